@@ -1,0 +1,101 @@
+"""Optimistix's Levenberg-Marquardt, stepped by hand, with a linear solve that knows the blocks."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array
+
+from ._condense import Condensed, correct, damped_inverse
+from ._lanes import select
+from ._problem import Frame, Jacobian, Residual, Unknowns
+from ._scaling import Scaling
+
+
+class Model(NamedTuple):
+    """The scaled problem, linearised at one point."""
+
+    residual: Residual
+    condensed: Condensed
+    scaling: Scaling
+
+
+class _DampedDescent(optx.AbstractDescent):
+    """The damped Newton step, with damping that vanishes with the residual.
+
+    The quadratic term bounds the first step by a quarter of the orbit's size. The linear one
+    keeps a step from running along a family of orbits (Fan and Yuan, Computing 74, 2005).
+    """
+
+    trial: Model
+
+    def init(self, y: Unknowns, f_info_struct: Any) -> Model:
+        return self.trial
+
+    def query(self, y: Unknowns, f_info: Any, state: Model) -> Model:
+        return self.trial
+
+    def step(self, step_size: Array, state: Model) -> tuple[Unknowns, optx.RESULTS]:
+        length = optx.two_norm(state.residual)
+        damping = (4 * length + 1e-3) * length / step_size
+        inverse = damped_inverse(state.condensed, damping)
+        change, _ = correct(state.condensed, inverse, state.residual, 1 / (1 + damping))
+        return state.scaling.to_unknowns(change), optx.RESULTS.successful
+
+
+class _Solver(optx.LevenbergMarquardt):
+    def __init__(self, trial: Model) -> None:
+        # The caller stops on the residual, so Optimistix's own tolerances are unused.
+        super().__init__(rtol=0.0, atol=0.0)
+        self.descent = _DampedDescent(trial)  # type: ignore[assignment]
+        self.search = optx.ClassicalTrustRegion(
+            high_cutoff=0.75, high_constant=5.0, low_constant=0.125
+        )
+
+
+class Memory(NamedTuple):
+    """The solver's state between steps, as arrays alone."""
+
+    point: Unknowns
+    model: Model
+    proposal: Unknowns
+    rejections: Array
+    rest: list[Array]
+
+
+def step(
+    memory: Memory | None,
+    restart: Array,
+    trial: Unknowns,
+    model: Model,
+    jacobian: Jacobian,
+    frame: Frame,
+) -> Memory:
+    """Accept or reject `trial`, at which `model` and the scaled `jacobian` were taken.
+
+    A restart accepts it, and forgets the damping.
+    """
+
+    def residual(unknowns: Unknowns, _: None) -> tuple[Residual, None]:
+        # Optimistix only asks for the value and the derivative at `trial`.
+        change = model.scaling.of_unknowns(jax.tree.map(jnp.subtract, unknowns, trial))
+        return jax.tree.map(jnp.add, model.residual, jacobian.times(frame, change)), None
+
+    solver, tags = _Solver(model), frozenset[object]()
+    state = solver.init(residual, trial, None, {}, model.residual, None, tags)
+    named = lambda s: (s.descent_state, s.y_eval)
+    without_named = lambda s: eqx.partition(eqx.tree_at(named, s, (None, None)), eqx.is_array)
+    point = trial
+    if memory is not None:
+        dynamic, static = without_named(state)
+        leaves, treedef = jax.tree.flatten(dynamic)
+        point, known, leaves = select(
+            restart, (trial, model, leaves), (memory.point, memory.model, memory.rest)
+        )
+        state = eqx.combine(treedef.unflatten(leaves), static)
+        state = eqx.tree_at(named, state, (known, trial), is_leaf=lambda v: v is None)
+        point, state, _ = solver.step(residual, point, None, {}, state, tags)
+    rest = jax.tree.leaves(without_named(state)[0])
+    return Memory(point, state.descent_state, state.y_eval, state.num_steps_since_acceptance, rest)

@@ -1,0 +1,73 @@
+"""The mesh that an orbit is integrated on.
+
+A mesh is fitted to a reference path, which is integrated with step size control together with
+one probe tangent, so that steps also resolve directions which the path does not excite. The
+unknowns never influence a step: holding the reference freezes the mesh, and the map being
+solved is fixed-step and smooth. Replaying the reference needs no storage, however many steps
+it takes.
+
+Time runs from 0 to 1. Arrays may carry trailing lane axes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._precision import epsilon
+
+LONGEST_STEP = 1 / 8
+FIRST_STEP = 1 / 16
+
+
+class Accuracy(NamedTuple):
+    """What the steps of a mesh must achieve."""
+
+    tolerance: Array
+    probe_tolerance: Array
+    scale: Array
+    # A component that keeps its sign can be tiny and still decide the orbit, as the height of
+    # a Rössler pulse is decided in its trough. It is held to a relative error.
+    keeps_sign: Array
+
+
+def max_steps(size: int) -> int:
+    """The most steps that one period may take, for a state of `size` components."""
+    return min(2**22, 2**29 // size**2)
+
+
+def generic_direction(size: int) -> np.ndarray:
+    """A vector unlikely to lie in any invariant subspace."""
+    return 0.5 + np.cos(2.4 * np.arange(size) + 0.3) + 0.1 * np.sqrt(np.arange(size))
+
+
+def error_ratio(
+    accuracy: Accuracy, before: Array, after: Array, error: Array, probe: Array, probe_error: Array
+) -> tuple[Array, Array]:
+    """The local error over the allowed one (infinite for NaN), and the probe at unit size."""
+    scale = accuracy.scale
+    size = jnp.maximum(abs(before), abs(after))
+    weight = jnp.where(accuracy.keeps_sign, jnp.clip(100 * size, 1e-20 * scale, scale), scale)
+    path = abs(error) / (accuracy.tolerance * weight + epsilon() * size)
+    length = jnp.max(abs(probe) / scale, 0)
+    tangent = abs(probe_error) / (scale * length * accuracy.probe_tolerance)
+    ratios = jnp.maximum(path, tangent)
+    return jnp.max(jnp.where(jnp.isfinite(ratios + after), ratios, jnp.inf), 0), probe / length
+
+
+def next_step(step: Array, ratio: Array, order: int) -> Array:
+    # Square roots vectorise, and `pow` does not.
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))) if order == 8 else ratio ** (1 / order)
+    return step * jnp.clip(0.85 / root, 0.2, 4)
+
+
+def step_towards(time: Array, step: Array, end: Array) -> Array:
+    """Where the next step ends. The last two share the rest, so neither is a sliver."""
+    rest = end - time
+    return jnp.where(rest <= step, end, time + jnp.minimum(step, rest / 2))
+
+
+def has_collapsed(time: Array, step: Array) -> Array:
+    """Whether steps have become too short to advance time, as at a blow-up."""
+    return ~(step > epsilon() * jnp.maximum(time, 1e-6))

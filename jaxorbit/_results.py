@@ -1,0 +1,85 @@
+"""Why a solve ended, and what to try next."""
+
+import enum
+from typing import Any
+
+
+class RESULTS(enum.IntEnum):
+    """The verdict on a solve. Compare with `==`, also under `jit` and on whole batches.
+
+    Each member has a `message` that gives the cause and a remedy.
+    """
+
+    # Saved files hold these numbers: add members, never renumber them.
+    successful = 0
+    equilibrium = 1
+    period_collapsed = 2
+    stalled = 3
+    max_iterations_reached = 4
+    nonfinite = 5
+    inaccurate = 6
+    max_steps_reached = 7
+    not_periodic = 8
+    invalid_guess = 9
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return f"RESULTS.{self.name}"
+
+
+_MESSAGES = {
+    RESULTS.successful: "The orbit closes to the requested accuracy.",
+    RESULTS.equilibrium: (
+        "The solve fell onto an equilibrium, which closes for any period. Start further from it, "
+        "hold a component away from it with `fix=[i]`, or pass `period=None` to simulate first."
+    ),
+    RESULTS.period_collapsed: (
+        "The period shrank to zero, where every point closes. Guess a longer period, or pass "
+        "`period=None` to estimate it by simulation."
+    ),
+    RESULTS.stalled: (
+        "The solve stalled before the orbit closed. Improve the guess (`period=None` simulates "
+        "first; a `Trajectory` suits unstable orbits), and check that an orbit can meet `fix` and "
+        "`constraints`."
+    ),
+    RESULTS.max_iterations_reached: (
+        "The iteration limit was reached. Raise `max_iterations`, or improve the guess."
+    ),
+    RESULTS.nonfinite: (
+        "The solution blew up, or the field gave NaN or infinity, within one period. Check the "
+        "guess and the parameters, or guess a shorter period. With `steps` given, pass more "
+        "steps; for a stiff system, `solver=diffrax.Kvaerno5()`."
+    ),
+    RESULTS.inaccurate: (
+        "The orbit closes, but its error could not be brought below `tol`: it is ill-conditioned "
+        "(at a bifurcation, say), the field is not smooth, or `steps` is far too small. See "
+        "`orbit.error`, and pass a larger `tol` or more `steps`."
+    ),
+    RESULTS.max_steps_reached: (
+        "One period takes too many steps. If the system is stiff, pass "
+        "`solver=diffrax.Kvaerno5()`; otherwise the guess is escaping, or the period is too long."
+    ),
+    RESULTS.not_periodic: (
+        "The path closes, but the field does not repeat after this period (or `symmetry` is not a "
+        "symmetry of it), so the motion does not. Give the system the right `forcing_period`, or "
+        "pass a multiple of the forcing's period as `period`."
+    ),
+    RESULTS.invalid_guess: (
+        "The guess holds NaN or infinity, its period is not positive, or its times do not rise. "
+        "Pass finite values and a period above zero."
+    ),
+}
+
+
+class OrbitError(RuntimeError):
+    """No periodic orbit was found. `orbit` is the last attempt, with its `result`."""
+
+    def __init__(self, message: str, orbit: Any = None) -> None:
+        super().__init__(message)
+        self.orbit = orbit

@@ -1,0 +1,45 @@
+"""Where an orbit is cut into segments."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._precision import by_precision
+
+
+def snap_to_steps(times: Array, steps: int | None) -> Array:
+    return times if steps is None else jnp.round(times * steps) / steps
+
+
+def pieces_wanted(end_by_node: Array, in_use: Array) -> Array:
+    """Into how many pieces each segment should be cut, given its scaled Jacobian."""
+    growth = jnp.max(jnp.max(abs(end_by_node), 2), 1)
+    limit = by_precision(100, 20)
+    pieces = 1 + sum(growth > limit**power for power in range(1, 8))
+    return jnp.where(in_use, pieces, 0)
+
+
+def split(
+    times: Array, nodes: Array, pieces: Array, steps: int | None
+) -> tuple[Array, Array, Array]:
+    """Cut segments into equal pieces as far as there is room: times, nodes, and which are new."""
+    capacity = len(nodes)
+    index = np.arange(capacity)
+    running_sum = lambda values: jnp.sum(jnp.where(index[:, None] >= index, values, 0), 1)
+    in_use = pieces > 0
+    extra = pieces - in_use
+    room = capacity - jnp.sum(in_use) - (running_sum(extra) - extra)
+    pieces = in_use + jnp.clip(room, 0, extra)
+    offset = index[:, None] - (running_sum(pieces) - pieces)
+    is_parent = (offset >= 0) & (offset < pieces)
+    starts = times[:-1] + (times[1:] - times[:-1]) * offset / jnp.maximum(pieces, 1)
+    starts = jnp.where(offset == 0, times[:-1], snap_to_steps(starts, steps))
+    starts = jnp.clip(starts, times[:-1], times[1:])
+    used = jnp.any(is_parent, 1)
+    starts = jnp.where(used, jnp.sum(jnp.where(is_parent, starts, 0), 1), 1)
+    inherited = jnp.sum(jnp.where(is_parent[:, :, None], nodes, 0), 1)
+    return (
+        jnp.append(starts, 1).astype(times.dtype),
+        jnp.where(used[:, None], inherited, nodes[0]),
+        jnp.any(is_parent & (offset > 0), 1),
+    )

@@ -1,0 +1,36 @@
+"""What a user writes to describe an ODE."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+
+class System(eqx.Module):
+    """An ODE x' = f(t, x), as an Equinox module whose fields are its parameters.
+
+    A periodically forced system also gives `forcing_period`, as a field or a property.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, t: Any, x: PyTree) -> PyTree:
+        """The rate of change of `x`, shaped like `x`."""
+
+    def __getattr__(self, name: str) -> Any:
+        # Not a class attribute: a subclass's field of this name would take it for a default.
+        if name == "forcing_period" and not hasattr(type(self), name):
+            return None
+        return object.__getattribute__(self, name)
+
+
+class VectorField(System):
+    """Adapts a Diffrax-style `f(t, y, args)`. The numbers in `args` are its parameters."""
+
+    f: Callable[[Any, PyTree, Any], PyTree]
+    args: PyTree = None
+    forcing_period: Any = None
+
+    def __call__(self, t: Any, x: PyTree) -> PyTree:
+        return self.f(t, x, self.args)

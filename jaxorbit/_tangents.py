@@ -1,0 +1,43 @@
+"""Helpers for derivative rules that receive symbolic zeros."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def is_perturbed(tangent: Any) -> bool:
+    symbolic = isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    return not symbolic and tangent.dtype != jax.dtypes.float0
+
+
+def perturbed_jvp(function: Callable, primal: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` that holds fixed the leaves whose tangent is a symbolic zero."""
+    leaves, treedef = jax.tree.flatten(primal)
+    tangents = treedef.flatten_up_to(tangent)
+    moving = [index for index, t in enumerate(tangents) if is_perturbed(t)]
+
+    def of_moving(*values: Array) -> PyTree:
+        changed = dict(zip(moving, values))
+        return function(treedef.unflatten([changed.get(i, v) for i, v in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
+
+
+@jax.custom_jvp
+def hold_unless(flag: Array, tree: PyTree) -> PyTree:
+    """`tree`, with its derivative cut where `flag` is off, even if that derivative is NaN."""
+    return tree
+
+
+def _hold_unless_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    return hold_unless(*primals), zero_unless(primals[0], tangents[1])
+
+
+hold_unless.defjvp(_hold_unless_jvp, symbolic_zeros=True)
+
+
+def zero_unless(flag: Array, tangent: PyTree) -> PyTree:
+    return jax.tree.map(lambda t: jnp.where(flag, t, 0) if is_perturbed(t) else t, tangent)

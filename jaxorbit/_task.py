@@ -1,0 +1,123 @@
+"""One call's worth of work, from the user's arguments to the arrays of an orbit."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from . import _guess, _implicit, _options
+from ._curve import Curve
+from ._function import Field, Function
+from ._orbit import Design, Form, Orbit
+from ._precision import usual_promotion
+from ._problem import Problem, Spec
+from ._solve import Guess, Solution
+from ._state import Layout
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Holds no Python function of the user's, so that equal problems share compiled code."""
+
+    field: Field
+    symmetry: Function | None
+    constraints: Function | None
+    source: _guess.Source
+    period: Array | None
+    tol: Array
+    max_iterations: Array
+    spec: Spec = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    capacity: int = dataclasses.field(metadata={"static": True})
+
+    def pose(self) -> tuple[Problem, Guess]:
+        period = self.period
+        if period is None:
+            period = _guess.implied_period(self.source, self.field, self.symmetry)
+        count: Any = "any" if self.spec.splits_segments else self.capacity
+        guess = _guess.first_segments(
+            self.source, self.field, period, self.capacity, count, self.spec.method.steps
+        )
+        problem = Problem(
+            self.field,
+            self.symmetry,
+            self.constraints,
+            guess.nodes[0],
+            period,
+            self.tol,
+            self.max_iterations,
+            self.spec,
+        )
+        return problem, guess
+
+    def design(self) -> Design | None:
+        is_design = self.constraints is not None or self.spec.free_system
+        return Design(self.constraints, self.spec) if is_design else None
+
+
+def make_task(
+    system: Any,
+    layout: Layout,
+    source: _guess.Source,
+    period: Array | None,
+    *,
+    fix: Any = (),
+    free: Any = (),
+    constraints: Callable | None = None,
+    symmetry: Callable | None = None,
+    segments: int | None = None,
+    steps: int | None = None,
+    solver: Any = None,
+    closure_points: int = 1,
+    tol: float | None = None,
+    max_iterations: int = 200,
+) -> tuple[Task, Form]:
+    field, mapping, form, spec = _options.prepare(
+        system,
+        layout,
+        fix=fix,
+        free=free,
+        symmetry=symmetry,
+        segments=segments,
+        steps=steps,
+        solver=solver,
+        closure_points=closure_points,
+    )
+    capacity = _guess.capacity_for(source, layout.size, segments)
+    task = Task(
+        field,
+        mapping,
+        _options.trace_constraints(constraints, field, mapping, form, spec.method, capacity),
+        source,
+        period,
+        _options.tolerance(tol),
+        _options.iteration_limit(max_iterations),
+        spec,
+        layout,
+        capacity,
+    )
+    return task, form
+
+
+def orbit_parts(problem: Problem, solution: Solution, layout: Layout) -> tuple:
+    """The fields of an `Orbit` up to its curve."""
+    nodes, scalars = solution.unknowns
+    field, symmetry, period = problem.resolve(scalars)
+    frame = solution.frame
+    curve = Curve(field, symmetry, nodes, frame.times, period, frame.accuracy, problem.spec.method)
+    verdict = solution.residual, solution.error, solution.iterations, solution.result
+    return layout.unflatten(nodes[0]), *verdict, curve
+
+
+@jax.jit
+@usual_promotion
+def solve_task(task: Task) -> tuple:
+    problem, guess = task.pose()
+    return orbit_parts(problem, _implicit.solve(problem, guess), task.layout)
+
+
+def run(task: Task, form: Form) -> Orbit:
+    return Orbit(*solve_task(task), task.design(), form)  # type: ignore[call-arg]

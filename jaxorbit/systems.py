@@ -1,0 +1,241 @@
+"""Ready-made systems. Each is a `System`, so its fields can be freed, swept and continued."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._system import System
+
+__all__ = [
+    "CR3BP",
+    "CoupledRossler",
+    "Duffing",
+    "HodgkinHuxley",
+    "KuramotoSivashinsky",
+    "Lorenz",
+    "Rossler",
+    "RotorBearing",
+    "VanDerPol",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+class Rossler(System):
+    """x' = -y - z, y' = x + a y, z' = b + z (x - c). The defaults are Dednam and Botha's."""
+
+    a: float = 0.15
+    b: float = 0.2
+    c: float = 3.5
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        x, y, z = state
+        return jnp.array([-y - z, x + self.a * y, self.b + z * (x - self.c)])
+
+
+class CoupledRossler(System):
+    """Two Rössler oscillators of frequencies `w1` and `w2`, coupled through their first variable.
+
+    Dednam and Botha, Section 6.
+    """
+
+    w1: float = 1.03
+    w2: float = 0.97
+    coupling: float = 0.13
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        def oscillator(w: float, x: Array, y: Array, z: Array, other: Array) -> list[Array]:
+            return [-w * y - z + self.coupling * (other - x), w * x + 0.15 * y, 0.2 + z * (x - 3.5)]
+
+        x1, y1, z1, x2, y2, z2 = state
+        return jnp.array(oscillator(self.w1, x1, y1, z1, x2) + oscillator(self.w2, x2, y2, z2, x1))
+
+
+class RotorBearing(System):
+    """A flexible Jeffcott rotor on oil-film bearings, driven by its unbalance at speed `omega`.
+
+    The state is the journal's position (x, y), the disc's, and then their velocities. Time is
+    the angle of the shaft. Dednam and Botha, Section 7.
+    """
+
+    omega: float = 1.2
+    sigma: float = 0.843
+    k: float = 5893.9
+    d: float = 7.677
+    gamma: float = 16.0
+    beta: float = 0.14328
+
+    @property
+    def forcing_period(self) -> float:
+        return 2 * math.pi
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        x, y, disc_x, disc_y, vx, vy, disc_vx, disc_vy = state
+        film_x, film_y = _oil_film_force(x, y, vx, vy)
+        damping, stiffness, weight = self.d / self.omega, self.k / self.omega**2, self.omega**-2
+        shaft_x = damping * (disc_vx - vx) + stiffness * (disc_x - x)
+        shaft_y = damping * (disc_vy - vy) + stiffness * (disc_y - y)
+        accelerations = [
+            shaft_x - self.sigma / self.omega * film_x,
+            shaft_y - self.sigma / self.omega * film_y - weight,
+            self.beta * jnp.cos(t) - shaft_x / self.gamma,
+            self.beta * jnp.sin(t) - shaft_y / self.gamma - weight,
+        ]
+        return jnp.array([vx, vy, disc_vx, disc_vy, *accelerations])
+
+
+def _oil_film_force(x: Array, y: Array, vx: Array, vy: Array) -> tuple[Array, Array]:
+    squared = x**2 + y**2
+    eccentricity = jnp.sqrt(squared)
+    squeeze = (x * vx + y * vy) / eccentricity
+    wedge = 1 - 2 * (x * vy - y * vx) / squared
+    gap, spread = 1 - squared, 2 + squared
+    radial = 6 * squared * wedge / (gap * spread)
+    radial += 3 * squeeze / (gap * jnp.sqrt(gap)) * (math.pi - 16 / (math.pi * spread))
+    tangential = 3 * math.pi * eccentricity * wedge / (jnp.sqrt(gap) * spread)
+    tangential += 12 * eccentricity * squeeze / (gap * spread)
+    cos, sin = -x / eccentricity, -y / eccentricity
+    return -radial * cos - tangential * sin, tangential * cos - radial * sin
+
+
+class Lorenz(System):
+    """x' = sigma (y - x), y' = rho x - y - x z, z' = x y - beta z."""
+
+    sigma: float = 10.0
+    rho: float = 28.0
+    beta: float = 8 / 3
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        x, y, z = state
+        return jnp.array([self.sigma * (y - x), self.rho * x - y - x * z, x * y - self.beta * z])
+
+
+class VanDerPol(System):
+    """x' = y, y' = mu (1 - x²) y - x."""
+
+    mu: float = 1.0
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        x, y = state
+        return jnp.array([y, self.mu * (1 - x**2) * y - x])
+
+
+class Duffing(System):
+    """x'' + delta x' + alpha x + beta x³ = gamma cos(omega t). The defaults have two wells."""
+
+    delta: float = 0.3
+    alpha: float = -1.0
+    beta: float = 1.0
+    gamma: float = 0.2
+    omega: float = 1.2
+
+    @property
+    def forcing_period(self) -> float:
+        return 2 * math.pi / self.omega
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        x, v = state
+        spring = self.alpha * x + self.beta * x**3
+        return jnp.array([v, self.gamma * jnp.cos(self.omega * t) - self.delta * v - spring])
+
+
+class HodgkinHuxley(System):
+    """The squid axon under a steady current `I`. The state is (V, m, h, n), V in mV above rest."""
+
+    I: float = 10.0  # noqa: E741
+    EL: float = 10.599
+    ENa: float = 115.0
+    EK: float = -12.0
+    gL: float = 0.3
+    gNa: float = 120.0
+    gK: float = 36.0
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        v, m, h, n = state
+        sodium = self.gNa * m**3 * h * (v - self.ENa)
+        potassium = self.gK * n**4 * (v - self.EK)
+        return jnp.array(
+            [
+                self.I - sodium - potassium - self.gL * (v - self.EL),
+                _over_expm1((25 - v) / 10) * (1 - m) - 4 * jnp.exp(-v / 18) * m,
+                0.07 * jnp.exp(-v / 20) * (1 - h) - h / (jnp.exp((30 - v) / 10) + 1),
+                0.1 * _over_expm1((10 - v) / 10) * (1 - n) - 0.125 * jnp.exp(-v / 80) * n,
+            ]
+        )
+
+
+def _over_expm1(u: Array) -> Array:
+    """u / (exp(u) - 1), with its derivatives intact through u = 0."""
+    near = abs(u) < 1e-2
+    away = jnp.where(near, 1, u)
+    return jnp.where(near, 1 - u / 2 + u**2 / 12 - u**4 / 720, away / jnp.expm1(away))
+
+
+class CR3BP(System):
+    """The circular restricted three-body problem in the rotating frame.
+
+    The state is (x, y, z, vx, vy, vz), and the primaries lie at x = -mu and x = 1 - mu. The
+    default mass ratio is the Earth-Moon value of JPL's catalogue of periodic orbits.
+    """
+
+    mu: float = 0.01215058560962404
+
+    def _distances(self, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        across = y**2 + z**2
+        return jnp.sqrt((x + self.mu) ** 2 + across), jnp.sqrt((x - 1 + self.mu) ** 2 + across)
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        x, y, z, vx, vy, vz = state
+        r1, r2 = self._distances(x, y, z)
+        pull1, pull2 = (1 - self.mu) / r1**3, self.mu / r2**3
+        ax = x + 2 * vy - pull1 * (x + self.mu) - pull2 * (x - 1 + self.mu)
+        return jnp.array([vx, vy, vz, ax, y - 2 * vx - (pull1 + pull2) * y, -(pull1 + pull2) * z])
+
+    def jacobi(self, state: Any) -> Array:
+        """The Jacobi constant of a state, or of each of an array of states."""
+        x, y, z, vx, vy, vz = jnp.moveaxis(jnp.asarray(state), -1, 0)
+        r1, r2 = self._distances(x, y, z)
+        return x**2 + y**2 + 2 * (1 - self.mu) / r1 + 2 * self.mu / r2 - vx**2 - vy**2 - vz**2
+
+
+class KuramotoSivashinsky(System):
+    """u_t = -u u_x - u_xx - u_xxxx on a ring of length `L`, with zero mean, in Fourier modes.
+
+    With u = sum of a_k exp(2 pi i k x / L), the state is the real parts of a_1 to a_modes and
+    then their imaginary parts. The product is computed without aliasing.
+    """
+
+    L: float = 22.0
+    modes: int = eqx.field(default=32, static=True)
+
+    def _waves(self, points: int) -> np.ndarray:
+        angles = 2 * np.pi * np.outer(np.arange(points) / points, np.arange(1, self.modes + 1))
+        return np.concatenate([np.cos(angles), -np.sin(angles)], 1)
+
+    def __call__(self, t: Any, state: Array) -> Array:
+        waves = self._waves(3 * self.modes + 1)
+        real, imaginary = jnp.split((2 * waves @ state) ** 2 @ (waves / len(waves)), 2)
+        q = 2 * math.pi / self.L * jnp.arange(1.0, self.modes + 1)
+        growth = jnp.tile(q**2 - q**4, 2)
+        return growth * state + jnp.concatenate([q * imaginary, -q * real]) / 2
+
+    def profile(self, state: Any, points: int = 128) -> Array:
+        """u at `points` equally spaced places, for a state or an array of states."""
+        return jnp.asarray(state) @ (2 * self._waves(points).T)
+
+    def shift(self, state: Array, distance: Any) -> Array:
+        """The state of u(x + distance), a symmetry of the equation."""
+        angles = 2 * math.pi * distance / self.L * jnp.arange(1.0, self.modes + 1)
+        (real, imaginary), cos, sin = jnp.split(state, 2), jnp.cos(angles), jnp.sin(angles)
+        return jnp.concatenate([cos * real - sin * imaginary, sin * real + cos * imaginary])
+
+    def reflect(self, state: Array) -> Array:
+        """The state of -u(-x), a symmetry of the equation."""
+        real, imaginary = jnp.split(state, 2)
+        return jnp.concatenate([-real, imaginary])
