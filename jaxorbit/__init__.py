@@ -5,3 +5,8 @@ from ._results import RESULTS, OrbitError
 from ._state import Trajectory
 from ._stepper import Butcher5
 from ._system import System, VectorField
+from ._stability import floquet
+from ._minimal_period import minimal_period
+from ._phase_response import phase_response
+from ._batch import find_orbits
+from ._orbit_set import OrbitSet

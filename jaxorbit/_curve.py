@@ -74,7 +74,9 @@ def _apply_symmetry(_: None, arguments: tuple[Function, Array, Array], bounded: 
 
 @jax.jit
 @usual_promotion
-def states_at(curve: Curve, found: Array, ts: Float[Array, " times"]) -> Float[Array, "times state"]:
+def states_at(
+    curve: Curve, found: Array, ts: Float[Array, " times"]
+) -> Float[Array, "times state"]:
     curve, ts = hold_unless(found, (curve, ts))
     cycles = ts / curve.period
     known = jnp.isfinite(cycles)

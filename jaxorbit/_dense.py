@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ._lanes import lanes_last
+from ._precision import epsilon, usual_promotion
 
 _SMALL = 12
 
@@ -56,3 +57,37 @@ def _householder(joined: Array, columns: int) -> Array:
         return jnp.where(index[:, None] == j, row, cleared)
 
     return lax.fori_loop(0, columns, clear_column, joined)
+
+
+def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The Q of a QR factorisation whose R has a positive diagonal. Differentiable."""
+    if len(matrix) > _SMALL:
+        q, r = jnp.linalg.qr(matrix)
+        return q * jnp.where(jnp.diagonal(r) < 0, -1, 1)
+    index = jnp.arange(len(matrix))
+
+    def straighten(j: Any, work: Array) -> Array:
+        column = lax.dynamic_index_in_dim(work, j, 1)
+        column /= jnp.sqrt(jnp.sum(column**2))
+        rest = work - column * jnp.where(index > j, jnp.sum(column * work, 0), 0)
+        return jnp.where(index == j, column, rest)
+
+    return lax.fori_loop(0, len(matrix), straighten, matrix)
+
+
+@jax.custom_jvp
+def eigen(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors. Simple ones can be differentiated to any order."""
+    return tuple(jnp.linalg.eig(matrix))
+
+
+@eigen.defjvp
+@usual_promotion
+def _eigen_jvp(primals: tuple, tangents: tuple) -> tuple:
+    values, vectors = eigen(*primals)
+    change = jnp.linalg.solve(vectors, matmul(tangents[0].astype(vectors.dtype), vectors))
+    # JAX's own rule would let one repeated eigenvalue turn every derivative into NaN.
+    gaps = values - values[:, None]
+    distinct = abs(gaps) > epsilon() ** 0.5 * abs(values)
+    mixing = jnp.where(distinct, change / jnp.where(distinct, gaps, 1), 0)
+    return (values, vectors), (jnp.diagonal(change), matmul(vectors, mixing))

@@ -46,7 +46,9 @@ class Tabulated:
     def _safe_table(self) -> Table:
         leaves = jax.tree.leaves(self)
         # JAX rebuilds pytrees around tracers and placeholders, and prints them in its errors.
-        concrete = all(v is self or isinstance(v, np.ndarray | np.generic | jax.Array) for v in leaves)
+        concrete = all(
+            v is self or isinstance(v, np.ndarray | np.generic | jax.Array) for v in leaves
+        )
         if is_traced(leaves) or not concrete:
             return Table(f"{type(self).__name__}(traced)", [])
         return self._table()

@@ -12,7 +12,7 @@ from ._guess import Point, check_values, read_guess
 from ._orbit import Orbit
 from ._precision import real_dtype
 from ._results import RESULTS, OrbitError
-from ._simulate import solve_by_simulating
+from ._period_guess import solve_by_simulating
 from ._state import namespace
 from ._task import make_task, run
 
@@ -98,7 +98,9 @@ def raise_if_failed(orbit: Orbit) -> Orbit:
         return orbit
     if isinstance(result, RESULTS):
         raise OrbitError(_headline(result), orbit)
-    messages = [f"{_headline(member)} Pass `throw=False` to get this as `result`." for member in RESULTS]
+    messages = [
+        f"{_headline(member)} Pass `throw=False` to get this as `result`." for member in RESULTS
+    ]
     curve = orbit._curve
     # The check runs if any of these is used, so that asking for `success` alone cannot skip it.
     x0, nodes, period, error, code = eqx.branched_error_if(

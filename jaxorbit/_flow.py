@@ -78,7 +78,9 @@ def flow(
             still_rate = rate(still_field, still_start, still_duration)
             advance = lambda x: method.step(still_rate, time, target - time, x, accuracy.scale)
             (after, error), pushed = jax.jvp(advance, (x,), (probe,))
-            ratio, unit_probe = _mesh.error_ratio(accuracy, x, after, error, *pushed)
+            ratio, unit_probe = _mesh.error_ratio(
+                accuracy, (target - time) * share, x, after, error, *pushed
+            )
             step = _mesh.next_step(target - time, ratio, method.order)
             return ratio <= 1, step, target, after, unit_probe
 
@@ -107,5 +109,3 @@ def flow(
     time, _, x, _, _ = loop(unfinished, advance, first, bounded=bounded)
     # A product, so that the derivative of an unfinished flow is NaN as well.
     return x * jnp.where(time == 1, 1, jnp.nan)
-
-

@@ -60,8 +60,9 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _is_integer(leaf: Any) -> bool:
-    return type(leaf) is int or (isinstance(leaf, _NUMERIC) and np.dtype(
-        getattr(leaf, "dtype", float)).kind in "iu")
+    return type(leaf) is int or (
+        isinstance(leaf, _NUMERIC) and np.dtype(getattr(leaf, "dtype", float)).kind in "iu"
+    )
 
 
 def _declared_float(tree: PyTree, path: tuple) -> bool:

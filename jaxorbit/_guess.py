@@ -1,5 +1,7 @@
 """From a point, a trajectory or an orbit to the segments that a solve starts from."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -49,7 +51,11 @@ def read_guess(guess: Any, batch_axes: int = 0) -> tuple[Layout, Source]:
         rows = [list(row) for row in rows]
     states = as_state(rows)
     shapes = [leaf.shape for leaf in jax.tree.leaves(states)]
-    if ts.ndim != batch_axes + 1 or ts.shape[-1] < 2 or any(s[: ts.ndim] != ts.shape for s in shapes):
+    if (
+        ts.ndim != batch_axes + 1
+        or ts.shape[-1] < 2
+        or any(s[: ts.ndim] != ts.shape for s in shapes)
+    ):
         raise ValueError(
             f"A Trajectory needs two or more times and one state for each, with time as the "
             f"leading axis, but `ts` has shape {ts.shape} and `xs` has {shapes}. SciPy's "
@@ -150,3 +156,23 @@ def first_segments(
     nodes = jnp.concatenate([x0[None], jnp.where(used[:, None], xs[order[nearest]], x0)])
     times = jnp.concatenate([jnp.zeros(1), jnp.where(used, fractions[nearest], 1), jnp.ones(1)])
     return Guess(nodes, jnp.where(jnp.all(jnp.diff(ts) > 0), times, jnp.nan), unchained)
+
+
+def stack_orbits(orbits: Sequence[Orbit]) -> Orbit:
+    """Orbits of one system as a batch. Those with fewer nodes get spare ones."""
+    capacity = max(len(orbit._curve.nodes) for orbit in orbits)
+
+    def padded(orbit: Orbit) -> Orbit:
+        curve, xp = orbit._curve, namespace(orbit)
+        spare = (0, capacity - len(curve.nodes))
+        nodes, times = (
+            xp.pad(curve.nodes, (spare, (0, 0)), "edge"),
+            xp.pad(curve.times, spare, "edge"),
+        )
+        curve = dataclasses.replace(curve, nodes=nodes, times=times, method=orbits[0]._curve.method)
+        return dataclasses.replace(orbit, _curve=curve, _design=None, _form=orbits[0]._form)
+
+    try:
+        return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *map(padded, orbits))
+    except ValueError as error:
+        raise ValueError("These orbits belong to different systems. Pass orbits of one.") from error

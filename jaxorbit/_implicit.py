@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from . import _mesh, _parameters, _solve
+from ._bundle import SMALL_STATE
 from ._condense import condense, correct, pseudoinverse
 from ._dense import matmul
 from ._flow import flow
@@ -23,7 +24,7 @@ from ._results import RESULTS
 from ._scaling import choose_scaling
 from ._solve import Guess, Solution
 from ._stepper import Method
-from ._sweep import SMALL_STATE, Path, Plan, sweep
+from ._sweep import Path, Plan, sweep
 from ._tangents import hold_unless, is_perturbed, perturbed_jvp, zero_unless
 
 # Up to this many parameters ride along as tangents of the sweep. More go through a flow that
@@ -93,7 +94,9 @@ def response(
     """The linear map from a change of the residual to the smallest change that cancels it."""
     _, jacobian, is_arbitrary = linearise(problem, frame, unknowns, ends, jacobians, slots)
     scaling = lax.stop_gradient(
-        choose_scaling(problem, frame, *lax.stop_gradient((unknowns.scalars, jacobian)), is_arbitrary)
+        choose_scaling(
+            problem, frame, *lax.stop_gradient((unknowns.scalars, jacobian)), is_arbitrary
+        )
     )
     jacobian = scaling.of_jacobian(jacobian)
     is_fixed = problem.is_fixed
@@ -137,7 +140,9 @@ def _segment_end(
     inputs, node, start, length = segment
     field, period = _parameters.write(field, slots, inputs[1:]), inputs[0]
     accuracy = _for_derivatives(frame.accuracy)
-    return flow(method, field, node, start * period, length * period, period, accuracy, bounded=True)
+    return flow(
+        method, field, node, start * period, length * period, period, accuracy, bounded=True
+    )
 
 
 def _segment_ends(

@@ -4,10 +4,8 @@ By default every array operation in a loop is dispatched on its own, which for a
 ODE costs more than the arithmetic. `fused` compiles a whole call as one native function.
 """
 
-import contextlib
-import contextvars
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +20,7 @@ _FUSABLE = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
     custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1
-    floor gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    floor gather ge gt imag integer_pow iota is_finite jit le log log1p logistic log2 lt max min mul ne
     neg not or pad pow real reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
     round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
     tan tanh tile transpose unstack while xla_metadata_value xor""".split()
@@ -34,7 +32,8 @@ _HANDLES_LARGE_ARRAYS = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0
 _SMALL_ARRAY = 4000
 _SMALL_PROGRAM = 30_000
 _LARGEST_ARRAY = 2**18
-_own_options = contextvars.ContextVar("own_options", default=False)
+# Set while tracing for a `jit` that has `compiler_options`. JAX keys its caches on it.
+with_compiler_options = jax.make_user_context(False)
 
 
 def on_cpu() -> bool:
@@ -55,18 +54,16 @@ def compiler_options() -> dict[str, Any]:
     return options
 
 
-@contextlib.contextmanager
-def with_compiler_options() -> Iterator[None]:
-    token = _own_options.set(True)
-    try:
-        yield
-    finally:
-        _own_options.reset(token)
-
-
 def fuses_lanes() -> bool:
     """Whether `fused` accepts arrays as large as a group of lanes makes them."""
-    return _HANDLES_LARGE_ARRAYS or _own_options.get()
+    return _HANDLES_LARGE_ARRAYS or with_compiler_options.value
+
+
+def _is_inner_product(eqn: Any) -> bool:
+    if eqn.primitive.name != "dot_general":
+        return False
+    batch_axes = eqn.params["dimension_numbers"][1][0]
+    return eqn.outvars[0].aval.ndim == len(batch_axes)
 
 
 def is_fusable(jaxpr: Any) -> bool:
@@ -75,7 +72,7 @@ def is_fusable(jaxpr: Any) -> bool:
     largest = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
     return (
         on_cpu()
-        and all(eqn.primitive.name in _FUSABLE for eqn in eqns)
+        and all(eqn.primitive.name in _FUSABLE or _is_inner_product(eqn) for eqn in eqns)
         and len(eqns) <= _SMALL_PROGRAM
         and largest <= (_LARGEST_ARRAY if fuses_lanes() else _SMALL_ARRAY)
     )
@@ -88,9 +85,20 @@ def fused(function: Callable) -> Callable:
         jitted = jax.jit(lambda *a: function(*a))
         if not is_fusable(jitted.trace(*args).jaxpr.jaxpr):
             return jitted(*args)
-        return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+        # XLA aborts on such a function if it has an unused parameter. Handing every parameter
+        # on to an inner call uses them all.
+        outer = jax.jit(lambda *a: _tagged(jitted, a, inlineable="false"))
+        return _tagged(outer, args, inlineable="false", xla_cpu_small_call="true")
 
     return call
+
+
+def _tagged(jitted: Callable, args: tuple, **attributes: str) -> Any:
+    """Call `jitted`, and mark the call through its outputs."""
+    # An input that `jit` hands straight back would mark whatever produced it.
+    inputs = {id(leaf) for leaf in jax.tree.leaves(args)}
+    mark = lambda leaf: leaf if id(leaf) in inputs else set_xla_metadata(leaf, **attributes)
+    return jax.tree.map(mark, jitted(*args))
 
 
 def unmerged(function: Callable) -> Callable:
@@ -101,4 +109,4 @@ def unmerged(function: Callable) -> Callable:
     if not on_cpu():
         return function
     jitted = jax.jit(function)
-    return lambda *args: set_xla_metadata(jitted(*args), inlineable="false")
+    return lambda *args: _tagged(jitted, args, inlineable="false")

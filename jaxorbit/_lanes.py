@@ -48,7 +48,7 @@ def lanes_last(function: Callable) -> Callable:
         def to_last(array: Array, flag: bool) -> Array:
             if flag:
                 return jnp.moveaxis(array, 0, -1)
-            return jnp.broadcast_to(array[..., None], (*array.shape, size))
+            return jnp.broadcast_to(jnp.expand_dims(array, -1), (*jnp.shape(array), size))
 
         lane_axes = (jax.tree.map(lambda flag: 0 if flag else None, flags[0]),)
         output = function(lane_axes, shared, jax.tree.map(to_last, arrays, flags[1]))

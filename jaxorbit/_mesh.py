@@ -19,6 +19,8 @@ from ._precision import epsilon
 
 LONGEST_STEP = 1 / 8
 FIRST_STEP = 1 / 16
+# A tiny component may be rounding noise, whose relative error no step is short enough for.
+_SHORTEST_RELATIVE_STEP = 2.0**-12
 
 
 class Accuracy(NamedTuple):
@@ -43,13 +45,21 @@ def generic_direction(size: int) -> np.ndarray:
 
 
 def error_ratio(
-    accuracy: Accuracy, before: Array, after: Array, error: Array, probe: Array, probe_error: Array
+    accuracy: Accuracy,
+    step: Array,
+    before: Array,
+    after: Array,
+    error: Array,
+    probe: Array,
+    probe_error: Array,
 ) -> tuple[Array, Array]:
     """The local error over the allowed one (infinite for NaN), and the probe at unit size."""
     scale = accuracy.scale
     size = jnp.maximum(abs(before), abs(after))
-    weight = jnp.where(accuracy.keeps_sign, jnp.clip(100 * size, 1e-20 * scale, scale), scale)
-    path = abs(error) / (accuracy.tolerance * weight + epsilon() * size)
+    absolute = abs(error) / (accuracy.tolerance * scale + epsilon() * size)
+    relative = abs(error) / (100 * accuracy.tolerance * size + np.finfo(size.dtype).tiny)
+    relative = jnp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4)
+    path = jnp.maximum(absolute, jnp.where(accuracy.keeps_sign, relative, 0))
     length = jnp.max(abs(probe) / scale, 0)
     tangent = abs(probe_error) / (scale * length * accuracy.probe_tolerance)
     ratios = jnp.maximum(path, tangent)

@@ -87,13 +87,13 @@ class Orbit(Tabulated):
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at any time `t`, or at each of an array of times."""
         ts = jnp.asarray(t, self._curve.nodes.dtype)
-        xs = for_each(lambda curve, found: states_at(curve, found, ts.ravel()), self)
+        xs = for_each(lambda one: states_at(one._curve, one.success, ts.ravel()), self)
         return self._form.layout.unflatten(xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1]))
 
     def sample(self, n: int) -> Trajectory:
         """The states at `n` equally spaced times in [0, period)."""
         count = positive_count("n", n)
-        ts, xs = for_each(lambda curve, found: equally_spaced(curve, found, count), self)
+        ts, xs = for_each(lambda one: equally_spaced(one._curve, one.success, count), self)
         return Trajectory(ts, self._form.layout.unflatten(xs))
 
     def _table(self) -> Table:
@@ -108,14 +108,16 @@ class Orbit(Tabulated):
             ("residual", f"{float(self.residual):.1e}"),
             ("iterations", str(int(self.iterations))),
         ]
-        return Table(f"Orbit: {self.result}", rows, note="" if self.success else self.result.message)
+        return Table(
+            f"Orbit: {self.result}", rows, note="" if self.success else self.result.message
+        )
 
 
-def for_each(function: Callable[[Curve, Array], PyTree], orbit: Orbit) -> PyTree:
-    """`function(curve, success)`, mapped over the batch axes that `vmap` left on `orbit`."""
+def for_each(function: Callable[[Orbit], PyTree], orbit: Orbit) -> PyTree:
+    """`function(orbit)`, mapped over the batch axes that `vmap` left on `orbit`."""
     for _ in range(np.ndim(orbit.period)):
         function = jax.vmap(function)
-    return function(orbit._curve, orbit.success)
+    return function(orbit)
 
 
 def positive_count(name: str, value: Any) -> int:

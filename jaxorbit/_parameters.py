@@ -50,9 +50,13 @@ def _by_name(tree: PyTree, name: str, role: str) -> list[Slot]:
     parent, _, index = dotted.rpartition(".")
     if parent in leaves and index.isdigit() and int(index) < np.size(leaves[parent][1]):
         return [Slot(leaves[parent][0], int(index))]
-    known = f"Its parameters are: {', '.join(leaves)}." if leaves else (
-        "It has no parameters: make them fields of a `jaxorbit.System`, or the `args` of a "
-        "`jaxorbit.VectorField`."
+    known = (
+        f"Its parameters are: {', '.join(leaves)}."
+        if leaves
+        else (
+            "It has no parameters: make them fields of a `jaxorbit.System`, or the `args` of a "
+            "`jaxorbit.VectorField`."
+        )
     )
     raise ValueError(f"The {role} has no parameter {name!r}. {known}")
 
@@ -78,12 +82,19 @@ def select(
     tree: PyTree, picks: Sequence[str | Callable], role: str = "system"
 ) -> tuple[Skeleton, tuple, list[tuple[Slot, ...]]]:
     """Split `tree` with the picked parameters as floats, and give each pick's slots."""
-    found = [_by_name(tree, p, role) if isinstance(p, str) else _by_function(tree, p) for p in picks]
+    found = [
+        _by_name(tree, p, role) if isinstance(p, str) else _by_function(tree, p) for p in picks
+    ]
     skeleton, numbers = split(tree, [slot.leaf for slots in found for slot in slots])
     positions = number_positions(skeleton) if found else []
-    return skeleton, numbers, [
-        tuple(Slot(positions.index(slot.leaf), slot.element) for slot in slots) for slots in found
-    ]
+    return (
+        skeleton,
+        numbers,
+        [
+            tuple(Slot(positions.index(slot.leaf), slot.element) for slot in slots)
+            for slots in found
+        ],
+    )
 
 
 def read(function: Function, slots: Sequence[Slot]) -> Array:

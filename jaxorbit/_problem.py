@@ -79,6 +79,7 @@ class Problem:
     period: Array
     tol: Array
     max_iterations: Array
+    max_steps: Array
     spec: Spec = dataclasses.field(metadata={"static": True})
 
     @property
@@ -183,7 +184,9 @@ def _conditions(
     if problem.constraints is not None:
         field, symmetry, period = problem.resolve(unknowns.scalars)
         arbitrary.append(
-            problem.constraints(field, symmetry, unknowns.nodes, frame.times, period, frame.accuracy)
+            problem.constraints(
+                field, symmetry, unknowns.nodes, frame.times, period, frame.accuracy
+            )
         )
     rows = jnp.concatenate(relative + arbitrary)
     return rows, np.arange(len(rows)) >= sum(map(len, relative))

@@ -43,6 +43,20 @@ def state_scale(extent: Array, rounding: Array, first_scale: Array) -> Array:
     return _positive(jnp.maximum(extent, jnp.minimum(floor, jnp.max(extent))))
 
 
+def lift_idle_components(field: Field, x: Array, scale: Array, jacobian: Array) -> Array:
+    """Give the orbit's size to tiny components that could as well be zero.
+
+    The z of a planar orbit may be guessed as 1e-24, which in its own units is a large error. A
+    component in small units differs: the others feel it, or they drive it.
+    """
+    size = jnp.max(scale)
+    tiny = jnp.maximum(scale, abs(x)) < 1e-4 * size
+    influence = abs(jacobian[:, : len(x)]) * scale / scale[:, None]
+    unfelt = jnp.all((influence < 1e-6) | tiny[:, None] | ~tiny)
+    undriven = jnp.all((field(0, jnp.where(tiny, 0, x)) == 0) | ~tiny)
+    return jnp.where(tiny & unfelt & undriven, size, scale)
+
+
 class Scaling(NamedTuple):
     state: Float[Array, " state"]
     scalars: Float[Array, " scalars"]

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -84,7 +83,9 @@ def _coarse_tolerance() -> float:
 
 
 def _with_tolerance(accuracy: _mesh.Accuracy, tolerance: Array) -> _mesh.Accuracy:
-    return accuracy._replace(tolerance=tolerance, probe_tolerance=jnp.minimum(1e3 * tolerance, 1e-3))
+    return accuracy._replace(
+        tolerance=tolerance, probe_tolerance=jnp.minimum(1e3 * tolerance, 1e-3)
+    )
 
 
 def _code(member: enum.IntEnum) -> Array:
@@ -104,7 +105,7 @@ def start(problem: Problem, guess: Guess) -> State:
     zero, infinity = jnp.zeros((), scale.dtype), jnp.full((), jnp.inf, scale.dtype)
     fine = jnp.clip(problem.tol / 4, 4 * epsilon(), _coarse_tolerance())
     first = zero + _coarse_tolerance() if problem.spec.method.steps is None else fine
-    accuracy = _with_tolerance(_mesh.Accuracy(zero, zero, scale, jnp.zeros(len(scale), bool)), first)
+    accuracy = _with_tolerance(_mesh.Accuracy(zero, zero, scale, jnp.ones(len(scale), bool)), first)
     frame = Frame(guess.times, accuracy, 1 / scale)
     valid = jnp.all(jnp.isfinite(guess.nodes)) & jnp.all(guess.times[1:] >= guess.times[:-1])
     valid &= (problem.period > 0) & jnp.isfinite(problem.period)
@@ -158,10 +159,6 @@ def _sweep(problem: Problem, path: Path, plan: Plan, *, check: bool = False) -> 
     return sweep(rate, problem.field, problem.spec.method, path, plan, check=check)
 
 
-def _step_limit(problem: Problem) -> int:
-    return problem.spec.method.steps or _mesh.max_steps(problem.field.size)
-
-
 def _measure(
     problem: Problem, state: State, unknowns: Unknowns, swept: Sweep
 ) -> tuple[Array, Array, Array]:
@@ -179,7 +176,7 @@ def _measure(
     return _scaling.state_scale(extent, rounding, state.first_scale), rounding, at_rest
 
 
-def _iterate(problem: Problem, state: State, step_cap: Array, active: Array) -> State:
+def _iterate(problem: Problem, state: State, active: Array) -> State:
     """Evaluate one point with its Jacobian, and decide what comes next."""
     solution, spec = state.solution, problem.spec
     frame, restart = solution.frame, state.stage == Stage.restart
@@ -188,7 +185,7 @@ def _iterate(problem: Problem, state: State, step_cap: Array, active: Array) -> 
     path = problem.path(trial, spec.free_system)
     reference = select(state.frozen, state.reference, path)
     # A trial that needs far more steps than the point it came from is not worth finishing.
-    limit = jnp.where(restart, step_cap, jnp.minimum(3 * state.steps + 64, step_cap))
+    limit = jnp.minimum(jnp.where(restart, 2**30, 3 * state.steps + 64), problem.max_steps)
     if spec.method.steps is not None:
         limit = jnp.int32(spec.method.steps + len(trial.nodes))
     swept = _sweep(
@@ -198,6 +195,8 @@ def _iterate(problem: Problem, state: State, step_cap: Array, active: Array) -> 
     reference = select(state.frozen, reference, reference._replace(nodes=trial.nodes))
 
     scale, _, at_rest = _measure(problem, state, trial, swept)
+    lifted = _scaling.lift_idle_components(problem.field, trial.nodes[0], scale, swept.jacobians[0])
+    scale = jnp.where(is_first, lifted, scale)
     keeps_sign = (swept.low > 0) | (swept.high < 0)
     accuracy = select(
         restart, frame.accuracy._replace(scale=scale, keeps_sign=keeps_sign), frame.accuracy
@@ -211,7 +210,9 @@ def _iterate(problem: Problem, state: State, step_cap: Array, active: Array) -> 
     )
     # Optimistix's test rejects a NaN residual; a NaN Jacobian must not be accepted either.
     usable = jnp.isfinite(jnp.sum(model.condensed.matrix))
-    model = model._replace(residual=jax.tree.map(lambda r: jnp.where(usable, r, jnp.nan), model.residual))
+    model = model._replace(
+        residual=jax.tree.map(lambda r: jnp.where(usable, r, jnp.nan), model.residual)
+    )
     memory = lm.step(state.memory, restart, trial, model, jacobian, frame)
     accepted = memory.rejections == 0
     size = largest(memory.model.residual)
@@ -235,7 +236,10 @@ def _iterate(problem: Problem, state: State, step_cap: Array, active: Array) -> 
     to_fine = is_coarse & is_near & ((accepted & (step < 3e-3)) | stalled)
     to_check = ~is_coarse & (settled | stalled) & (size < by_precision(1e-4, 1e-2))
     # A step that only chases the error of a coarse mesh could drift along a family.
-    takes_step = accepted & ~stalled & (to_check | (to_fine & (size > 10 * accuracy.tolerance)))
+    is_real = (size > 1e3 * accuracy.tolerance) | (
+        (step < 5 * size) & ((size > 1e2 * accuracy.tolerance) | (state.last_step > 0))
+    )
+    takes_step = accepted & ~stalled & (to_check | (to_fine & is_real))
 
     pieces = _segments.pieces_wanted(jacobian.end_by_node, frame.in_use)
     splits = accepted & jnp.any(pieces > 1) & ~frame.in_use[-1] & spec.splits_segments
@@ -261,12 +265,18 @@ def _iterate(problem: Problem, state: State, step_cap: Array, active: Array) -> 
     collapsed = accepted & (path.inputs[0] < 1e-3 * problem.period) & (spec.period != "given")
     continues = changes | to_fine | to_check
     result = _first_of(
-        (broken & (swept.steps > limit), RESULTS.max_steps_reached),
+        (
+            (swept.steps > problem.max_steps) & (spec.method.steps is None),
+            RESULTS.max_steps_reached,
+        ),
         (collapsed & ~is_first, RESULTS.period_collapsed),
         (accepted & swept.finished & at_rest, RESULTS.equilibrium),
         (broken, RESULTS.nonfinite),
         (stalled & ~continues, RESULTS.stalled),
-        ((iterations >= problem.max_iterations) & (changes | ~to_check), RESULTS.max_iterations_reached),
+        (
+            (iterations >= problem.max_iterations) & (changes | ~to_check),
+            RESULTS.max_iterations_reached,
+        ),
         otherwise=_code(RESULTS.successful),
     )
     stage = _first_of(
@@ -303,7 +313,7 @@ def _check(problem: Problem, state: State, active: Array) -> State:
     solution, model, method = state.solution, state.memory.model, problem.spec.method
     unknowns, frame = solution.unknowns, solution.frame
     path = problem.path(unknowns, problem.spec.free_system)
-    limit = jnp.int32(2 * _step_limit(problem) + len(path.nodes))
+    limit = jnp.int32(2 * (method.steps or _mesh.max_steps(problem.field.size)) + len(path.nodes))
     plan = Plan(frame.times, state.chained, path, frame.accuracy, limit, active)
     swept = _sweep(problem, path, plan, check=True)
     ends = jnp.where(swept.finished, swept.ends, jnp.nan)
@@ -334,8 +344,9 @@ def _check(problem: Problem, state: State, active: Array) -> State:
     else:
         # No residual vanishes on a mesh that breaks a conservation law; its error allows that.
         size, retries = solution.residual, jnp.array(False)
-        closes = size < jnp.maximum(100 * problem.tol, 4 * largest(
-            jax.tree.map(jnp.subtract, value, model.residual)))
+        closes = size < jnp.maximum(
+            100 * problem.tol, 4 * largest(jax.tree.map(jnp.subtract, value, model.residual))
+        )
         passed = closes & (error < _ARTEFACT)
     repeats = jnp.array(True)
     if problem.symmetry is not None or not problem.field.is_autonomous:
@@ -364,30 +375,16 @@ def _check(problem: Problem, state: State, active: Array) -> State:
     )
 
 
-def advance(problem: Problem, state: State, pause: Array, step_cap: Array) -> State:
-    """Go on until the solve is done, or has used `pause` iterations in all."""
-
-    def iterating(state: State) -> Array:
-        return (state.stage < Stage.check) & (state.solution.iterations < pause)
+def solve(problem: Problem, guess: Guess) -> Solution:
+    """Solve to the end. Not differentiable; see `_implicit`."""
+    iterating = lambda state: state.stage < Stage.check
 
     def attempt(state: State) -> State:
-        state = lax.while_loop(
-            iterating, lambda s: _iterate(problem, s, step_cap, iterating(s)), state
-        )
+        state = lax.while_loop(iterating, lambda s: _iterate(problem, s, iterating(s)), state)
         due = state.stage == Stage.check
         checked = lambda: select(due, _check(problem, state, due), state)
         return lax.cond(any_lane(due), checked, lambda: state)
 
-    return lax.while_loop(iterating, attempt, state)
-
-
-def finish(state: State) -> Solution:
-    solution = state.solution
+    solution = lax.while_loop(iterating, attempt, start(problem, guess)).solution
     was_checked = (solution.result == RESULTS.successful) | (solution.result == RESULTS.inaccurate)
     return solution._replace(error=jnp.where(was_checked, solution.error, jnp.inf))
-
-
-def solve(problem: Problem, guess: Guess) -> Solution:
-    """Solve to the end. Not differentiable; see `_implicit`."""
-    never = jnp.int32(np.iinfo(np.int32).max)
-    return finish(advance(problem, start(problem, guess), never, jnp.int32(_step_limit(problem))))

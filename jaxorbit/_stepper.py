@@ -128,6 +128,14 @@ class Method:
         return self.solver.tableau if explicit else None
 
     @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
+
+    @property
     def order(self) -> int:
         return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 

@@ -6,19 +6,16 @@ Nothing here can be differentiated; `_flow` is the general, slower counterpart.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from . import _mesh
-from ._kernel import fused, unmerged
+from ._bundle import BundleStepper
+from ._kernel import fused
 from ._lanes import lanes_last, select
-from ._stepper import Method, unrolled_step
-
-# Up to this size, lanes pay best with each component of the state in an array of its own.
-SMALL_STATE = 8
+from ._stepper import Method
 
 
 class Path(NamedTuple):
@@ -60,99 +57,10 @@ def sweep(
     """
 
     def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan]) -> Sweep:
-        def integrate(shared: PyTree, path: Path, plan: Plan) -> Sweep:
-            stepper = _Stepper(field, shared, lane_axes, method, path.nodes.shape[1])
-            return _integrate(stepper, path, plan, check)
-
-        return fused(integrate)(shared, *arrays)
+        stepper = BundleStepper(field, shared, lane_axes, method, arrays[0].nodes.shape[1])
+        return _integrate(stepper, *arrays, check)
 
     return lanes_last(run)(shared, (path, plan))
-
-
-class _Stepper:
-    """Steps a bundle: an array [state, 1 + tangents, lanes...] whose first column is the state."""
-
-    def __init__(
-        self, field: Callable, shared: PyTree, lane_axes: Any, method: Method, size: int
-    ) -> None:
-        self.field, self.shared, self.lane_axes, self.method = field, shared, lane_axes, method
-        self.by_rows = lane_axes is not None and size <= SMALL_STATE and method.tableau is not None
-
-    def pack(self, bundle: Array) -> PyTree:
-        return tuple(bundle) if self.by_rows else bundle
-
-    def unpack(self, bundle: PyTree) -> Array:
-        return jnp.stack(bundle) if self.by_rows else bundle
-
-    def column(self, bundle: PyTree, index: int) -> Array:
-        return jnp.stack([row[index] for row in bundle]) if self.by_rows else bundle[:, index]
-
-    def step(
-        self, time: Array, h: Array, bundle: PyTree, inputs: Array, seeds: np.ndarray, scale: Array
-    ) -> tuple[PyTree, PyTree]:
-        """`seeds` holds the tangents of the inputs: [inputs, 1 + tangents]."""
-        if self.method.tableau is None:
-
-            def own_step(shared: PyTree, time: Any, h: Any, y: Any, z: Any, scale: Any) -> Any:
-                def advance(x: Array, z: Array) -> tuple[Array, Array]:
-                    rate = lambda time, x: self.field(shared, time, x, z)
-                    return self.method.step(rate, time, h, x, scale)
-
-                return _with_tangents(advance, y, z, seeds)
-
-            return self._each_lane(own_step, 5)(self.shared, time, h, bundle, inputs, scale)
-
-        def one_lane(shared: PyTree, time: Array, h: Array, y: Array, z: Array) -> Array:
-            return _with_tangents(lambda x, z: h * self.field(shared, time, x, z), y, z, seeds)
-
-        if self.by_rows:
-            increment = unmerged(lambda *args: self._row_increments(*args, seeds))
-        else:
-            increment = unmerged(self._each_lane(one_lane, 4))
-        stage = lambda time, y: increment(self.shared, time, h, y, inputs)
-        return unrolled_step(self.method.tableau, stage, time, h, bundle)
-
-    def _each_lane(self, function: Callable, arrays: int) -> Callable:
-        if self.lane_axes is None:
-            return function
-        return jax.vmap(function, (*self.lane_axes, *[-1] * arrays), -1)
-
-    def _row_increments(
-        self, shared: PyTree, time: Array, h: Array, rows: tuple, inputs: Array, seeds: np.ndarray
-    ) -> tuple:
-        # XLA cancels the user's indexing and stacking against these, leaving plain arithmetic.
-        def one_lane(shared: PyTree, time: Array, h: Array, x: tuple, z: tuple) -> tuple:
-            rate = self.field(shared, time, jnp.stack(x), jnp.stack(z))
-            return tuple(h * rate[index] for index in range(len(x)))
-
-        lanes = jax.vmap(one_lane, (*self.lane_axes, 0, 0, 0, 0))
-        rates = lambda x, z: lanes(shared, time, h, x, z)
-        state, inputs_by_row = tuple(row[0] for row in rows), tuple(inputs)
-        if seeds.shape[1] == 1:
-            return tuple(rate[None] for rate in rates(state, inputs_by_row))
-        if seeds.any():
-            value, linear = jax.linearize(rates, state, inputs_by_row)
-            input_tangents = tuple(jnp.broadcast_to(s[:, None], rows[0].shape) for s in seeds)
-            tangents = jax.vmap(linear)(rows, input_tangents)
-        else:
-            value, linear = jax.linearize(lambda x: rates(x, inputs_by_row), state)
-            tangents = jax.vmap(linear)(rows)
-        is_state = (np.arange(seeds.shape[1]) == 0)[:, None]
-        return tuple(jnp.where(is_state, v, tangent) for v, tangent in zip(value, tangents))
-
-
-def _with_tangents(function: Callable, bundle: Array, inputs: Array, seeds: np.ndarray) -> PyTree:
-    """`function(x, inputs)` on the first column, and its derivative on the others."""
-    x, tangents = bundle[:, 0], bundle[:, 1:]
-    if tangents.shape[1] == 0:
-        return jax.tree.map(lambda value: value[:, None], function(x, inputs))
-    if seeds.any():
-        push = lambda dx, dz: jax.jvp(function, (x, inputs), (dx, dz))
-        value, pushed = jax.vmap(push, 1, (None, 1))(tangents, seeds[:, 1:])
-    else:
-        push_state = lambda dx: jax.jvp(lambda x: function(x, inputs), (x,), (dx,))
-        value, pushed = jax.vmap(push_state, 1, (None, 1))(tangents)
-    return jax.tree.map(lambda v, p: jnp.concatenate([v[:, None], p], 1), value, pushed)
 
 
 class _Progress(NamedTuple):
@@ -166,7 +74,7 @@ class _Progress(NamedTuple):
     alive: Array
 
 
-def _integrate(stepper: _Stepper, path: Path, plan: Plan, check: bool) -> Sweep:
+def _integrate(stepper: BundleStepper, path: Path, plan: Plan, check: bool) -> Sweep:
     method = stepper.method
     capacity, size, *lanes = path.nodes.shape
     dtype, inputs = path.nodes.dtype, len(path.inputs)
@@ -181,12 +89,14 @@ def _integrate(stepper: _Stepper, path: Path, plan: Plan, check: bool) -> Sweep:
         target = _mesh.step_towards(now.time, now.step, end)
         h = target - now.time
         scale = jnp.maximum(plan.accuracy.scale, now.high - now.low)
+        keeps_sign = plan.accuracy.keeps_sign & ((now.low > 0) | (now.high < 0))
         guide, error = stepper.step(
             now.time, h, now.guide, plan.reference.inputs, np.zeros((inputs, 2), dtype), scale
         )
         after = stepper.column(guide, 0)
         ratio, probe = _mesh.error_ratio(
-            plan.accuracy._replace(scale=scale),
+            plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign),
+            h,
             stepper.column(now.guide, 0),
             after,
             stepper.column(error, 0),
@@ -243,7 +153,7 @@ def _integrate(stepper: _Stepper, path: Path, plan: Plan, check: bool) -> Sweep:
             high=jnp.where(used, jnp.maximum(now.high, x), now.high),
         )
         unfinished = lambda now: jnp.any(now.alive & (now.time < end))
-        now = lax.while_loop(unfinished, lambda now: advance(now, end), now)
+        now = fused(lambda now: lax.while_loop(unfinished, lambda n: advance(n, end), now))(now)
         put = lambda array, value: lax.dynamic_update_index_in_dim(array, value, k, 0)
         return k + 1, now, put(starts, x), put(bundles, stepper.unpack(now.bundle))
 

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from . import _guess, _implicit, _options
 from ._curve import Curve
 from ._function import Field, Function
+from ._mesh import max_steps
 from ._orbit import Design, Form, Orbit
 from ._precision import usual_promotion
 from ._problem import Problem, Spec
@@ -29,6 +31,7 @@ class Task:
     period: Array | None
     tol: Array
     max_iterations: Array
+    max_steps: Array
     spec: Spec = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
     capacity: int = dataclasses.field(metadata={"static": True})
@@ -49,6 +52,7 @@ class Task:
             period,
             self.tol,
             self.max_iterations,
+            self.max_steps,
             self.spec,
         )
         return problem, guess
@@ -95,6 +99,7 @@ def make_task(
         period,
         _options.tolerance(tol),
         _options.iteration_limit(max_iterations),
+        np.asarray(max_steps(layout.size), np.int32),  # type: ignore[arg-type]
         spec,
         layout,
         capacity,

@@ -1,0 +1,101 @@
+"""A step of a state together with its forward-mode tangents, laid out for speed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ._kernel import unmerged
+from ._stepper import Method, unrolled_step
+
+# Up to this size, lanes pay best with each component of the state in an array of its own.
+SMALL_STATE = 8
+
+
+class BundleStepper:
+    """Steps a bundle: an array [state, 1 + tangents, lanes...] whose first column is the state."""
+
+    def __init__(
+        self, field: Callable, shared: PyTree, lane_axes: Any, method: Method, size: int
+    ) -> None:
+        self.field, self.shared, self.lane_axes, self.method = field, shared, lane_axes, method
+        self.by_rows = lane_axes is not None and size <= SMALL_STATE and method.tableau is not None
+
+    def pack(self, bundle: Array) -> PyTree:
+        return tuple(bundle) if self.by_rows else bundle
+
+    def unpack(self, bundle: PyTree) -> Array:
+        return jnp.stack(bundle) if self.by_rows else bundle
+
+    def column(self, bundle: PyTree, index: int) -> Array:
+        return jnp.stack([row[index] for row in bundle]) if self.by_rows else bundle[:, index]
+
+    def step(
+        self, time: Array, h: Array, bundle: PyTree, inputs: Array, seeds: np.ndarray, scale: Array
+    ) -> tuple[PyTree, PyTree]:
+        """`seeds` holds the tangents of the inputs: [inputs, 1 + tangents]."""
+        if self.method.tableau is None:
+
+            def own_step(shared: PyTree, time: Any, h: Any, y: Any, z: Any, scale: Any) -> Any:
+                def advance(x: Array, z: Array) -> tuple[Array, Array]:
+                    rate = lambda time, x: self.field(shared, time, x, z)
+                    return self.method.step(rate, time, h, x, scale)
+
+                return with_tangents(advance, y, z, seeds)
+
+            return self._each_lane(own_step, 5)(self.shared, time, h, bundle, inputs, scale)
+
+        def one_lane(shared: PyTree, time: Array, h: Array, y: Array, z: Array) -> Array:
+            return with_tangents(lambda x, z: h * self.field(shared, time, x, z), y, z, seeds)
+
+        if self.by_rows:
+            increment = unmerged(lambda *args: self._row_increments(*args, seeds))
+        else:
+            increment = unmerged(self._each_lane(one_lane, 4))
+        stage = lambda time, y: increment(self.shared, time, h, y, inputs)
+        return unrolled_step(self.method.tableau, stage, time, h, bundle)
+
+    def _each_lane(self, function: Callable, arrays: int) -> Callable:
+        if self.lane_axes is None:
+            return function
+        return jax.vmap(function, (*self.lane_axes, *[-1] * arrays), -1)
+
+    def _row_increments(
+        self, shared: PyTree, time: Array, h: Array, rows: tuple, inputs: Array, seeds: np.ndarray
+    ) -> tuple:
+        # XLA cancels the user's indexing and stacking against these, leaving plain arithmetic.
+        def one_lane(shared: PyTree, time: Array, h: Array, x: tuple, z: tuple) -> tuple:
+            rate = self.field(shared, time, jnp.stack(x), jnp.stack(z))
+            return tuple(h * rate[index] for index in range(len(x)))
+
+        lanes = jax.vmap(one_lane, (*self.lane_axes, 0, 0, 0, 0))
+        rates = lambda x, z: lanes(shared, time, h, x, z)
+        state, inputs_by_row = tuple(row[0] for row in rows), tuple(inputs)
+        if seeds.shape[1] == 1:
+            return tuple(rate[None] for rate in rates(state, inputs_by_row))
+        if seeds.any():
+            value, linear = jax.linearize(rates, state, inputs_by_row)
+            input_tangents = tuple(jnp.broadcast_to(s[:, None], rows[0].shape) for s in seeds)
+            tangents = jax.vmap(linear)(rows, input_tangents)
+        else:
+            value, linear = jax.linearize(lambda x: rates(x, inputs_by_row), state)
+            tangents = jax.vmap(linear)(rows)
+        is_state = (np.arange(seeds.shape[1]) == 0)[:, None]
+        return tuple(jnp.where(is_state, v, tangent) for v, tangent in zip(value, tangents))
+
+
+def with_tangents(function: Callable, bundle: Array, inputs: Array, seeds: np.ndarray) -> PyTree:
+    """`function(x, inputs)` on the first column, and its derivative on the others."""
+    x, tangents = bundle[:, 0], bundle[:, 1:]
+    if tangents.shape[1] == 0:
+        return jax.tree.map(lambda value: value[:, None], function(x, inputs))
+    if seeds.any():
+        push = lambda dx, dz: jax.jvp(function, (x, inputs), (dx, dz))
+        value, pushed = jax.vmap(push, 1, (None, 1))(tangents, seeds[:, 1:])
+    else:
+        push_state = lambda dx: jax.jvp(lambda x: function(x, inputs), (x,), (dx,))
+        value, pushed = jax.vmap(push_state, 1, (None, 1))(tangents)
+    return jax.tree.map(lambda v, p: jnp.concatenate([v[:, None], p], 1), value, pushed)

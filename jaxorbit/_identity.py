@@ -1,0 +1,148 @@
+"""Telling whether two orbits are the same curve, from integrals that do not depend on the phase."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from ._blocks import block_size, is_repeated, map_entries, take
+from ._bundle import SMALL_STATE
+from ._curve import Curve
+from ._function import Field
+from ._kernel import fuses_lanes
+from ._lanes import in_groups
+from ._mesh import Accuracy, max_steps
+from ._minimal_period import traversed_once
+from ._orbit import Orbit
+from ._precision import by_precision, usual_promotion
+from ._simulate import simulation_method
+from ._sweep import Path, Plan, sweep
+
+_INTEGRALS = 4
+
+
+class View(NamedTuple):
+    """Two generic directions in the state space, in which all the orbits are observed."""
+
+    centre: np.ndarray
+    directions: np.ndarray
+
+    @classmethod
+    def around(cls, centre: np.ndarray, scale: np.ndarray) -> "View":
+        directions = np.random.default_rng(1).normal(size=(2, len(scale)))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) * scale
+        return cls(centre, directions.astype(centre.dtype))
+
+
+def _observed(shared: tuple[Field, View], time: Array, state: Array, inputs: Array) -> Array:
+    (field, view), period = shared, inputs[0]
+    x = (
+        jnp.stack([state[i] for i in range(field.size)])
+        if len(state) <= SMALL_STATE
+        else state[: field.size]
+    )
+    a, b = (jnp.sum(direction * (x - view.centre)) for direction in view.directions)
+    rate, g = period * field(period * time, x), a + b * b
+    observed = [
+        g,
+        b + a * (a + b) * (1 + b),
+        g * jnp.cos(2 * np.pi * time),
+        g * jnp.sin(2 * np.pi * time),
+    ]
+    return jnp.concatenate([rate, jnp.stack(observed)])
+
+
+def _vectorises(curve: Curve) -> bool:
+    return curve.field.size <= SMALL_STATE and simulation_method(curve.method).tableau is not None
+
+
+@usual_promotion
+def _integrals(arguments: tuple[Curve, View]) -> Array:
+    """The means of two observables, and the size of the first one's first harmonic."""
+
+    def run(curve: Curve, view: View) -> Array:
+        extend = lambda v, value: jnp.pad(
+            v, [(0, 0)] * (v.ndim - 1) + [(0, _INTEGRALS)], constant_values=value
+        )
+        tolerance = jnp.maximum(curve.accuracy.tolerance, by_precision(1e-9, 1e-6))
+        scale, keeps_sign = (
+            extend(curve.accuracy.scale, 1),
+            extend(curve.accuracy.keeps_sign, False),
+        )
+        accuracy = Accuracy(tolerance, jnp.full_like(tolerance, 1e-2), scale, keeps_sign)
+        path = Path(extend(curve.nodes, 0), curve.period[None])
+        limit, chained = (
+            jnp.int32(4 * max_steps(curve.field.size)),
+            jnp.zeros(len(path.nodes), bool),
+        )
+        plan = Plan(curve.times, chained, path, accuracy, limit, jnp.array(True))
+        swept = sweep(
+            _observed, (curve.field, view), simulation_method(curve.method), path, plan, check=True
+        )
+        total = jnp.sum(jnp.where(curve.times[:-1, None] < 1, swept.ends[:, -_INTEGRALS:], 0), 0)
+        return jnp.stack([total[0], total[1], jnp.sqrt(total[2] ** 2 + total[3] ** 2)])
+
+    return in_groups(run, vectorise=_vectorises(arguments[0]) and fuses_lanes())(*arguments)
+
+
+def _once(arguments: tuple[Orbit, tuple]) -> tuple[Array, Array]:
+    curve = traversed_once(arguments[0])._curve
+    return curve.times, curve.period
+
+
+def radius(orbits: Orbit) -> float:
+    """How far apart the fingerprints of one orbit can be."""
+    return max(by_precision(1e-7, 1e-3), min(30 * float(np.max(orbits.error, initial=0)), 1e-2))
+
+
+def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
+    """A batch of orbits, each traversed once, and for each a point that stands for its curve."""
+    curve = orbits._curve
+    block = block_size(_vectorises(curve), 64 * curve.nodes.shape[1] * curve.nodes.shape[2])
+    integrals = map_entries(_integrals, curve, block, view)
+    # An orbit traversed twice has no first harmonic. Its means are those of one traversal.
+    suspects = np.flatnonzero(integrals[:, 2] < 100 * radius(orbits))
+    if len(suspects):
+        times, periods = np.array(curve.times), np.array(curve.period)
+        times[suspects], periods[suspects] = map_entries(_once, take(orbits, suspects), 1)
+        curve = dataclasses.replace(curve, times=times, period=periods)  # type: ignore[arg-type]
+        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, view)
+    points = np.column_stack([np.log(curve.period), np.arcsinh(integrals)])
+    return dataclasses.replace(orbits, _curve=curve), points
+
+
+def first_of_each(points: np.ndarray, distance: float) -> np.ndarray:
+    """The first index of each cluster of points, in order."""
+    # Merging on a grid first keeps a cluster of a million from giving a trillion pairs.
+    _, first = np.unique(np.floor(points / distance), axis=0, return_index=True)
+    first = np.sort(first)
+    pairs = KDTree(points[first]).query_pairs(2 * distance, p=np.inf, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(first), len(first)))
+    clusters = connected_components(links, directed=False)[1]
+    return first[np.sort(np.unique(clusters, return_index=True)[1])]
+
+
+def distinct(orbits: Orbit) -> Orbit:
+    """The first orbit on each curve, from a batch that holds at least one and no failures."""
+    curve = orbits._curve
+    view = View.around(np.median(curve.nodes[:, 0], 0), np.median(curve.accuracy.scale, 0))
+    parameters = [
+        leaf.reshape(len(leaf), -1)
+        for leaf in jax.tree.leaves(curve.field)
+        if not is_repeated(leaf)
+    ]
+    parameters = [p / np.maximum(abs(p).max(0), 1e-30) for p in parameters if p.dtype.kind in "fiu"]
+    # Copies that start at the same point need not be integrated.
+    starts = np.column_stack(
+        [np.log(curve.period), (curve.nodes[:, 0] - view.centre) @ view.directions.T]
+    )
+    earlier = first_of_each(np.column_stack([starts, *parameters]), 1e-3 * radius(orbits))
+    orbits, points = fingerprints(take(orbits, earlier), view)
+    points = np.column_stack([points, *(p[earlier] for p in parameters)])
+    return take(orbits, first_of_each(points, radius(orbits)))
