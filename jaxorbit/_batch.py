@@ -14,7 +14,7 @@ from jax.experimental import multihost_utils
 from . import _implicit
 from ._batch_input import make_tasks
 from ._blocks import block_size, map_blocks, repeat, take, workers
-from ._bundle import SMALL_STATE
+from ._bundle import vectorises
 from ._checkpoint import Checkpoint
 from ._columns import Columns, columns_of, from_columns, to_columns
 from ._curve import Curve
@@ -88,9 +88,8 @@ def _solve_entry(arguments: tuple[Task, tuple]) -> Columns:
 
 
 def _block(tasks: Task) -> int:
-    size = tasks.layout.size
-    vectorised = size <= SMALL_STATE and tasks.spec.method.tableau is not None
-    return block_size(vectorised, 64 * tasks.capacity * size**2)
+    numbers = 64 * tasks.capacity * tasks.layout.size**2
+    return block_size(vectorises(tasks.field, tasks.spec.method), numbers)
 
 
 def _in_stages(tasks: Task, pending: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:

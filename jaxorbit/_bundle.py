@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ._function import Field
 from ._kernel import unmerged
 from ._stepper import Method, unrolled_step
 
@@ -15,8 +16,17 @@ from ._stepper import Method, unrolled_step
 SMALL_STATE = 8
 
 
+def vectorises(field: Field, method: Method) -> bool:
+    """Whether lanes are faster side by side than one after another."""
+    return field.size <= SMALL_STATE and method.tableau is not None
+
+
 class BundleStepper:
-    """Steps a bundle: an array [state, 1 + tangents, lanes...] whose first column is the state."""
+    """Steps a bundle: an array [state, 1 + tangents, lanes...] whose first column is the state.
+
+    The ODE is x' = field(shared, t, x, parameters). Its inputs are the period and then those
+    parameters, and steps are in units of the period.
+    """
 
     def __init__(
         self, field: Callable, shared: PyTree, lane_axes: Any, method: Method, size: int
@@ -33,6 +43,21 @@ class BundleStepper:
     def column(self, bundle: PyTree, index: int) -> Array:
         return jnp.stack([row[index] for row in bundle]) if self.by_rows else bundle[:, index]
 
+    def slice(self, bundle: PyTree, index: int) -> PyTree:
+        """One column, as a bundle."""
+        return tuple(row[index][None] for row in bundle) if self.by_rows else bundle[:, index, None]
+
+    def join(self, left: PyTree, right: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda *parts: jnp.concatenate(parts, int(not self.by_rows)), left, right
+        )
+
+    def mix(self, bundle: PyTree, weights: Array) -> Array:
+        """A combination of the first tangents."""
+        if self.by_rows:
+            return jnp.stack([sum(row[1 + j] * w for j, w in enumerate(weights)) for row in bundle])
+        return jnp.sum(bundle[:, 1 : 1 + len(weights)] * weights, 1)
+
     def step(
         self, time: Array, h: Array, bundle: PyTree, inputs: Array, seeds: np.ndarray, scale: Array
     ) -> tuple[PyTree, PyTree]:
@@ -41,7 +66,7 @@ class BundleStepper:
 
             def own_step(shared: PyTree, time: Any, h: Any, y: Any, z: Any, scale: Any) -> Any:
                 def advance(x: Array, z: Array) -> tuple[Array, Array]:
-                    rate = lambda time, x: self.field(shared, time, x, z)
+                    rate = lambda time, x: z[0] * self.field(shared, z[0] * time, x, z[1:])
                     return self.method.step(rate, time, h, x, scale)
 
                 return with_tangents(advance, y, z, seeds)
@@ -49,7 +74,8 @@ class BundleStepper:
             return self._each_lane(own_step, 5)(self.shared, time, h, bundle, inputs, scale)
 
         def one_lane(shared: PyTree, time: Array, h: Array, y: Array, z: Array) -> Array:
-            return with_tangents(lambda x, z: h * self.field(shared, time, x, z), y, z, seeds)
+            change = lambda x, z: h * z[0] * self.field(shared, z[0] * time, x, z[1:])
+            return with_tangents(change, y, z, seeds)
 
         if self.by_rows:
             increment = unmerged(lambda *args: self._row_increments(*args, seeds))
@@ -68,8 +94,8 @@ class BundleStepper:
     ) -> tuple:
         # XLA cancels the user's indexing and stacking against these, leaving plain arithmetic.
         def one_lane(shared: PyTree, time: Array, h: Array, x: tuple, z: tuple) -> tuple:
-            rate = self.field(shared, time, jnp.stack(x), jnp.stack(z))
-            return tuple(h * rate[index] for index in range(len(x)))
+            rate = self.field(shared, z[0] * time, jnp.stack(x), jnp.array(z[1:]))
+            return tuple(h * z[0] * rate[index] for index in range(len(x)))
 
         lanes = jax.vmap(one_lane, (*self.lane_axes, 0, 0, 0, 0))
         rates = lambda x, z: lanes(shared, time, h, x, z)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ._dense import eliminate, matmul
-from ._lanes import any_lane, select
+from ._lanes import largest_in_lanes, select
 from ._precision import by_precision, epsilon
 from ._problem import Jacobian, Residual, Unknowns
 
@@ -32,37 +32,52 @@ class Condensed(NamedTuple):
 
 
 def _over_inner_nodes(
-    step: Callable, in_use: Array, carry: PyTree, inputs: PyTree, *, reverse: bool = False
+    step: Callable,
+    in_use: Array,
+    carry: PyTree,
+    inputs: PyTree,
+    *,
+    reverse: bool = False,
+    transposable: bool = False,
 ) -> tuple[PyTree, PyTree]:
-    """A scan that skips the unused segments, for which it outputs zeros."""
-    one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), inputs)
-    step = jax.jit(step)
-    shapes = jax.eval_shape(step, carry, one)[1]
-    zeros = lambda *lead: jax.tree.map(lambda s: jnp.zeros((*lead, *s.shape), s.dtype), shapes)
-    if len(in_use) == 1:
-        return carry, zeros(0)
+    """A scan over the segments after the first. Unused ones output zeros, and cost nothing
+    unless the scan has to be `transposable`."""
 
+    @jax.jit
     def guarded(carry: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
-        used, value = item
-        run = lambda: select(used, step(carry, value), (carry, zeros()))
-        return lax.cond(any_lane(used), run, lambda: (carry, zeros()))
+        moved, output = step(carry, item[1])
+        return select(item[0], (moved, output), (carry, jax.tree.map(jnp.zeros_like, output)))
 
-    return lax.cond(
-        any_lane(in_use[1]),
-        lambda: lax.scan(guarded, carry, (in_use[1:], inputs), reverse=reverse),
-        lambda: (carry, zeros(len(in_use) - 1)),
-    )
+    items = in_use[1:], inputs
+    if transposable or len(in_use) == 1:
+        return lax.scan(guarded, carry, items, reverse=reverse)
+    one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), items)
+    shapes = jax.eval_shape(guarded, carry, one)[1]
+    outputs = jax.tree.map(lambda s: jnp.zeros((len(in_use) - 1, *s.shape), s.dtype), shapes)
+    count = largest_in_lanes(jnp.sum(in_use[1:], dtype=jnp.uint32))
+
+    def advance(index: Array, state: tuple) -> tuple:
+        k = count - 1 - index if reverse else index
+        item = jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, k, keepdims=False), items)
+        carry, output = guarded(state[0], item)
+        put = lambda stack, value: lax.dynamic_update_index_in_dim(stack, value, k, 0)
+        return carry, jax.tree.map(put, state[1], output)
+
+    return lax.fori_loop(jnp.uint32(0), count, advance, (carry, outputs))
 
 
-def _back_substitute(in_use: Array, transforms: Array, offsets: Array, closing: Array) -> Array:
+def _back_substitute(
+    in_use: Array, transforms: Array, offsets: Array, closing: Array, transposable: bool = False
+) -> Array:
     size = len(closing)
 
     def previous(following: Array, item: tuple) -> tuple[Array, Array]:
-        node = matmul(item[0], following) - item[1]
+        node = matmul(item[0][:size, size:], following) - item[1]
         return node, node
 
-    links = transforms[:, :size, size:]
-    return _over_inner_nodes(previous, in_use, closing, (links, offsets), reverse=True)[1]
+    return _over_inner_nodes(
+        previous, in_use, closing, (transforms, offsets), reverse=True, transposable=transposable
+    )[1]
 
 
 def condense(jacobian: Jacobian, in_use: Array, is_fixed: np.ndarray) -> Condensed:
@@ -126,7 +141,12 @@ def pseudoinverse(condensed: Condensed) -> Float[Array, "head rows"]:
 
 
 def correct(
-    condensed: Condensed, inverse: Array, residual: Residual, share: Array | float = 1.0
+    condensed: Condensed,
+    inverse: Array,
+    residual: Residual,
+    share: Array | float = 1.0,
+    *,
+    transposable: bool = False,
 ) -> tuple[Unknowns, Array]:
     """The change of the unknowns that cancels `residual`, and what it leaves of it.
 
@@ -139,10 +159,14 @@ def correct(
         return mixed[size:], mixed[:size]
 
     carried, offsets = _over_inner_nodes(
-        carry_gap, condensed.in_use, residual.gaps[0], (condensed.transforms, residual.gaps[1:])
+        carry_gap,
+        condensed.in_use,
+        residual.gaps[0],
+        (condensed.transforms, residual.gaps[1:]),
+        transposable=transposable,
     )
     origin = jnp.zeros(size, carried.dtype)
-    inner = _back_substitute(condensed.in_use, condensed.transforms, offsets, origin)
+    inner = _back_substitute(condensed.in_use, condensed.transforms, offsets, origin, transposable)
     own = share * jnp.pad(inner, ((1, 0), (0, 0)))
     by_nodes = condensed.conditions_by_nodes
     conditions = residual.conditions + jnp.sum(by_nodes * own[: by_nodes.shape[1]], (1, 2))

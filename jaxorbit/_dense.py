@@ -41,7 +41,7 @@ def eliminate(
 
 
 def _householder(joined: Array, columns: int) -> Array:
-    index = jnp.arange(len(joined)).reshape(-1, *[1] * (joined.ndim - 2))
+    index = jnp.arange(len(joined), dtype=jnp.uint32).reshape(-1, *[1] * (joined.ndim - 2))
 
     def clear_column(j: Any, work: Array) -> Array:
         column = lax.dynamic_index_in_dim(work, j, 1, keepdims=False)
@@ -56,7 +56,7 @@ def _householder(joined: Array, columns: int) -> Array:
         cleared = work + normal[:, None] * overlap - above[:, None] * row
         return jnp.where(index[:, None] == j, row, cleared)
 
-    return lax.fori_loop(0, columns, clear_column, joined)
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(columns), clear_column, joined)
 
 
 def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

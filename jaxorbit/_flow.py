@@ -78,9 +78,8 @@ def flow(
             still_rate = rate(still_field, still_start, still_duration)
             advance = lambda x: method.step(still_rate, time, target - time, x, accuracy.scale)
             (after, error), pushed = jax.jvp(advance, (x,), (probe,))
-            ratio, unit_probe = _mesh.error_ratio(
-                accuracy, (target - time) * share, x, after, error, *pushed
-            )
+            ratio = _mesh.error_ratio(accuracy, (target - time) * share, x, after, error, pushed)
+            unit_probe = pushed[0] / (jnp.max(abs(pushed[0]) / accuracy.scale) + 1e-30)
             step = _mesh.next_step(target - time, ratio, method.order)
             return ratio <= 1, step, target, after, unit_probe
 

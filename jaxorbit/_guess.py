@@ -16,7 +16,7 @@ from ._options import max_segments
 from ._orbit import Orbit
 from ._precision import real_dtype
 from ._segments import snap_to_steps
-from ._solve import Guess
+from ._solve_state import Guess
 from ._state import Layout, Trajectory, as_state, is_traced, namespace
 
 # Room for the segments that the solve may cut by itself.

@@ -12,10 +12,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ._blocks import block_size, is_repeated, map_entries, take
-from ._bundle import SMALL_STATE
+from ._bundle import SMALL_STATE, vectorises
 from ._curve import Curve
 from ._function import Field
-from ._kernel import fuses_lanes
 from ._lanes import in_groups
 from ._mesh import Accuracy, max_steps
 from ._minimal_period import traversed_once
@@ -40,26 +39,25 @@ class View(NamedTuple):
         return cls(centre, directions.astype(centre.dtype))
 
 
-def _observed(shared: tuple[Field, View], time: Array, state: Array, inputs: Array) -> Array:
-    (field, view), period = shared, inputs[0]
-    x = (
-        jnp.stack([state[i] for i in range(field.size)])
-        if len(state) <= SMALL_STATE
-        else state[: field.size]
-    )
-    a, b = (jnp.sum(direction * (x - view.centre)) for direction in view.directions)
-    rate, g = period * field(period * time, x), a + b * b
-    observed = [
-        g,
-        b + a * (a + b) * (1 + b),
-        g * jnp.cos(2 * np.pi * time),
-        g * jnp.sin(2 * np.pi * time),
-    ]
-    return jnp.concatenate([rate, jnp.stack(observed)])
+def _observed(shared: tuple[Field, View, Array], t: Array, state: Array, _: Array) -> Array:
+    field, view, period = shared
+    x = state[: field.size]
+    if len(state) <= SMALL_STATE:
+        # Scalar by scalar, which XLA vectorises across lanes.
+        parts = [state[i] for i in range(field.size)]
+        a, b = (
+            sum(w[i] * (v - view.centre[i]) for i, v in enumerate(parts)) for w in view.directions
+        )
+        x = jnp.stack(parts)
+    else:
+        a, b = jnp.sum(view.directions * (x - view.centre), 1)
+    g, angle = a + b * b, 2 * np.pi * t / period
+    observed = [g, b + a * (a + b) * (1 + b), g * jnp.cos(angle), g * jnp.sin(angle)]
+    return jnp.concatenate([field(t, x), jnp.stack([value / period for value in observed])])
 
 
 def _vectorises(curve: Curve) -> bool:
-    return curve.field.size <= SMALL_STATE and simulation_method(curve.method).tableau is not None
+    return vectorises(curve.field, simulation_method(curve.method))
 
 
 @usual_promotion
@@ -70,7 +68,7 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
         extend = lambda v, value: jnp.pad(
             v, [(0, 0)] * (v.ndim - 1) + [(0, _INTEGRALS)], constant_values=value
         )
-        tolerance = jnp.maximum(curve.accuracy.tolerance, by_precision(1e-9, 1e-6))
+        tolerance = jnp.maximum(curve.accuracy.tolerance, by_precision(1e-10, 1e-6))
         scale, keeps_sign = (
             extend(curve.accuracy.scale, 1),
             extend(curve.accuracy.keeps_sign, False),
@@ -81,14 +79,18 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
             jnp.int32(4 * max_steps(curve.field.size)),
             jnp.zeros(len(path.nodes), bool),
         )
-        plan = Plan(curve.times, chained, path, accuracy, limit, jnp.array(True))
+        plan = Plan(curve.times, chained, accuracy, limit, jnp.array(True))
         swept = sweep(
-            _observed, (curve.field, view), simulation_method(curve.method), path, plan, check=True
+            _observed,
+            (curve.field, view, curve.period),
+            simulation_method(curve.method),
+            path,
+            plan,
         )
         total = jnp.sum(jnp.where(curve.times[:-1, None] < 1, swept.ends[:, -_INTEGRALS:], 0), 0)
         return jnp.stack([total[0], total[1], jnp.sqrt(total[2] ** 2 + total[3] ** 2)])
 
-    return in_groups(run, vectorise=_vectorises(arguments[0]) and fuses_lanes())(*arguments)
+    return in_groups(run, vectorise=_vectorises(arguments[0]))(*arguments)
 
 
 def _once(arguments: tuple[Orbit, tuple]) -> tuple[Array, Array]:

@@ -10,31 +10,25 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from . import _mesh, _parameters, _solve
-from ._bundle import SMALL_STATE
+from ._bundle import vectorises
 from ._condense import condense, correct, pseudoinverse
 from ._dense import matmul
 from ._flow import flow
 from ._function import Field
-from ._kernel import fuses_lanes
 from ._lanes import any_lane, in_groups
 from ._parameters import Slot
 from ._precision import usual_promotion
-from ._problem import Frame, Problem, Residual, Unknowns, linearise, on_unit_time, residual
+from ._problem import Frame, Problem, Residual, Unknowns, linearise, with_parameters, residual
 from ._results import RESULTS
 from ._scaling import choose_scaling
-from ._solve import Guess, Solution
+from ._solve_state import Guess, Solution
 from ._stepper import Method
-from ._sweep import Path, Plan, sweep
+from ._sweep import Path, Plan, sweep_with_tangents
 from ._tangents import hold_unless, is_perturbed, perturbed_jvp, zero_unless
 
 # Up to this many parameters ride along as tangents of the sweep. More go through a flow that
 # reverse mode can transpose, at a cost that does not grow with their number.
 _FEW_PARAMETERS = 8
-
-
-def vectorises(field: Field, method: Method) -> bool:
-    """Whether lanes are faster side by side than one after another."""
-    return field.size <= SMALL_STATE and method.tableau is not None and fuses_lanes()
 
 
 @jax.custom_jvp
@@ -107,7 +101,7 @@ def response(
 
     vectorise = vectorises(problem.field, problem.spec.method)
     factors = in_groups(factorise, vectorise=vectorise)(lax.stop_gradient(jacobian), frame.in_use)
-    cancel = lambda value: correct(*factors, value)[0]
+    cancel = lambda value: correct(*factors, value, transposable=True)[0]
 
     def respond(forcing: Residual) -> Unknowns:
         # With P the inverse held constant, J P is the identity here but not nearby. Solving with
@@ -162,9 +156,9 @@ def linearised_segments(
     def run(field: Field, path: Path, frame: Frame, active: Array) -> tuple[Array, Array]:
         limit = jnp.int32(4 * (method.steps or _mesh.max_steps(field.size)) + len(path.nodes))
         chained = jnp.zeros(len(path.nodes), bool)
-        plan = Plan(frame.times, chained, path, _for_derivatives(frame.accuracy), limit, active)
-        swept = sweep(on_unit_time(slots), field, method, path, plan)
-        return swept.ends, jnp.where(swept.finished, swept.jacobians, jnp.nan)
+        plan = Plan(frame.times, chained, _for_derivatives(frame.accuracy), limit, active)
+        swept = sweep_with_tangents(with_parameters(slots), field, method, path, plan)
+        return swept.ends, jnp.where(swept.finished, swept.extra, jnp.nan)
 
     return in_groups(run, vectorise=vectorises(field, method))(field, path, frame, active)
 

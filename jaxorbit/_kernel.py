@@ -16,21 +16,24 @@ from ._program import equations
 
 # What XLA can emit inside such a function. Library calls (LAPACK, FFT, matrix products),
 # scatters, sorts and callbacks are missing on purpose.
-_FUSABLE = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
-    cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
-    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1
-    floor gather ge gt imag integer_pow iota is_finite jit le log log1p logistic log2 lt max min mul ne
-    neg not or pad pow real reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
-    round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-    tan tanh tile transpose unstack while xla_metadata_value xor""".split()
+_ARITHMETIC = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh cbrt ceil clamp
+    complex conj convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not or pow real
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum rem round rsqrt select_n
+    sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+)
+_FUSABLE = _ARITHMETIC | frozenset(
+    """broadcast_in_dim closed_call concatenate cond copy custom_jvp_call custom_vmap_call
+    dynamic_slice dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze
+    stack stop_gradient tile transpose unstack while xla_metadata_value""".split()  # noqa: SIM905
 )
 
-# Before jaxlib 0.12, XLA hands larger arrays to threads or libraries even inside such a
+# Before jaxlib 0.12, XLA hands larger arrays and stages to threads or libraries even inside such a
 # function, and then fails to compile it. `compiler_options` turns that off.
 _HANDLES_LARGE_ARRAYS = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
 _SMALL_ARRAY = 4000
-_SMALL_PROGRAM = 30_000
+_SMALL_STAGE = 18_000
 _LARGEST_ARRAY = 2**18
 # Set while tracing for a `jit` that has `compiler_options`. JAX keys its caches on it.
 with_compiler_options = jax.make_user_context(False)
@@ -54,11 +57,6 @@ def compiler_options() -> dict[str, Any]:
     return options
 
 
-def fuses_lanes() -> bool:
-    """Whether `fused` accepts arrays as large as a group of lanes makes them."""
-    return _HANDLES_LARGE_ARRAYS or with_compiler_options.value
-
-
 def _is_inner_product(eqn: Any) -> bool:
     if eqn.primitive.name != "dot_general":
         return False
@@ -66,16 +64,27 @@ def _is_inner_product(eqn: Any) -> bool:
     return eqn.outvars[0].aval.ndim == len(batch_axes)
 
 
-def is_fusable(jaxpr: Any) -> bool:
+def _size(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))
+
+
+def _stage_work(eqn: Any) -> int:
+    """How many operations a call made by `unmerged` does, and zero for any other equation."""
+    if eqn.params.get("name") != "unmerged_call":
+        return 0
+    inner = equations(eqn.params["jaxpr"])
+    return sum(_size(e.outvars[0]) for e in inner if e.primitive.name in _ARITHMETIC and e.outvars)
+
+
+def _is_fusable(jaxpr: Any) -> bool:
     eqns = list(equations(jaxpr))
-    atoms = (atom for eqn in eqns for atom in (*eqn.invars, *eqn.outvars))
-    largest = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
-    return (
-        on_cpu()
-        and all(eqn.primitive.name in _FUSABLE or _is_inner_product(eqn) for eqn in eqns)
-        and len(eqns) <= _SMALL_PROGRAM
-        and largest <= (_LARGEST_ARRAY if fuses_lanes() else _SMALL_ARRAY)
-    )
+    if not on_cpu() or not all(e.primitive.name in _FUSABLE or _is_inner_product(e) for e in eqns):
+        return False
+    largest = max((_size(atom) for e in eqns for atom in (*e.invars, *e.outvars)), default=0)
+    if _HANDLES_LARGE_ARRAYS or with_compiler_options.value:
+        return largest <= _LARGEST_ARRAY
+    stages = {id(e.params.get("jaxpr")): e for e in eqns}.values()
+    return largest <= _SMALL_ARRAY and max(map(_stage_work, stages)) <= _SMALL_STAGE
 
 
 def fused(function: Callable) -> Callable:
@@ -83,7 +92,7 @@ def fused(function: Callable) -> Callable:
 
     def call(*args: Any) -> Any:
         jitted = jax.jit(lambda *a: function(*a))
-        if not is_fusable(jitted.trace(*args).jaxpr.jaxpr):
+        if not _is_fusable(jitted.trace(*args).jaxpr.jaxpr):
             return jitted(*args)
         # XLA aborts on such a function if it has an unused parameter. Handing every parameter
         # on to an inner call uses them all.
@@ -108,5 +117,9 @@ def unmerged(function: Callable) -> Callable:
     """
     if not on_cpu():
         return function
-    jitted = jax.jit(function)
+
+    def unmerged_call(*args: Any) -> Any:
+        return function(*args)
+
+    jitted = jax.jit(unmerged_call)
     return lambda *args: _tagged(jitted, args, inlineable="false")

@@ -17,14 +17,18 @@ GROUP = 64
 
 
 @custom_vmap
+def largest_in_lanes(value: Array) -> Array:
+    """`value`, or under `vmap` its maximum. A loop or `cond` on this can still skip work."""
+    return value
+
+
+@largest_in_lanes.def_vmap
+def _largest_in_lanes_batched(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return largest_in_lanes(jnp.max(value, initial=value.dtype.type(0))), False
+
+
 def any_lane(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it is set in any lane. A `cond` on this still skips work."""
-    return flag
-
-
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return any_lane(jnp.any(flag)), False
+    return largest_in_lanes(flag)
 
 
 def select(flag: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
@@ -101,7 +105,7 @@ def _over_lanes(function: Callable, size: int, flags: Sequence[bool], vectorise:
             jnp.concatenate([v, jnp.repeat(v[-1:], padding, 0)]).reshape(-1, GROUP, *v.shape[1:])
             for v in lanes
         ]
-        output = lax.map(lambda group: fused(together)(*with_lanes(group)), groups)
+        output = lax.map(lambda group: together(*with_lanes(group)), groups)
         return jax.tree.map(lambda v: v.reshape(size + padding, *v.shape[2:])[:size], output)
 
     @many.def_vmap

@@ -1,10 +1,9 @@
 """The mesh that an orbit is integrated on.
 
-A mesh is fitted to a reference path, which is integrated with step size control together with
-one probe tangent, so that steps also resolve directions which the path does not excite. The
-unknowns never influence a step: holding the reference freezes the mesh, and the map being
-solved is fixed-step and smooth. Replaying the reference needs no storage, however many steps
-it takes.
+Steps are fitted to the path, but their sizes come from a coarse ladder of values. Once the
+unknowns have nearly settled the mesh therefore stops changing: it is frozen, and the map being
+solved is fixed-step and smooth, without a mesh having to be stored. No derivative ever passes
+through a step size.
 
 Time runs from 0 to 1. Arrays may carry trailing lane axes.
 """
@@ -13,12 +12,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from ._precision import epsilon
 
 LONGEST_STEP = 1 / 8
 FIRST_STEP = 1 / 16
+_LADDER_BITS = 3
 # A tiny component may be rounding noise, whose relative error no step is short enough for.
 _SHORTEST_RELATIVE_STEP = 2.0**-12
 
@@ -27,6 +28,7 @@ class Accuracy(NamedTuple):
     """What the steps of a mesh must achieve."""
 
     tolerance: Array
+    # For a generic tangent, so that steps also resolve what the path itself does not excite.
     probe_tolerance: Array
     scale: Array
     # A component that keeps its sign can be tiny and still decide the orbit, as the height of
@@ -50,26 +52,26 @@ def error_ratio(
     before: Array,
     after: Array,
     error: Array,
-    probe: Array,
-    probe_error: Array,
-) -> tuple[Array, Array]:
-    """The local error over the allowed one (infinite for NaN), and the probe at unit size."""
+    probe: tuple[Array, Array] | None,
+) -> Array:
+    """The local error over the allowed one, or infinity. `probe` is a tangent and its error."""
     scale = accuracy.scale
     size = jnp.maximum(abs(before), abs(after))
     absolute = abs(error) / (accuracy.tolerance * scale + epsilon() * size)
     relative = abs(error) / (100 * accuracy.tolerance * size + np.finfo(size.dtype).tiny)
     relative = jnp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4)
-    path = jnp.maximum(absolute, jnp.where(accuracy.keeps_sign, relative, 0))
-    length = jnp.max(abs(probe) / scale, 0)
-    tangent = abs(probe_error) / (scale * length * accuracy.probe_tolerance)
-    ratios = jnp.maximum(path, tangent)
-    return jnp.max(jnp.where(jnp.isfinite(ratios + after), ratios, jnp.inf), 0), probe / length
+    ratios = jnp.maximum(absolute, jnp.where(accuracy.keeps_sign, relative, 0))
+    if probe is not None:
+        length = jnp.max(abs(probe[0]) / scale, 0) + 1e-30
+        ratios = jnp.maximum(ratios, abs(probe[1]) / (scale * length * accuracy.probe_tolerance))
+    return jnp.max(jnp.where(jnp.isfinite(ratios + after), ratios, jnp.inf), 0)
 
 
 def next_step(step: Array, ratio: Array, order: int) -> Array:
     # Square roots vectorise, and `pow` does not.
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))) if order == 8 else ratio ** (1 / order)
-    return step * jnp.clip(0.85 / root, 0.2, 4)
+    wanted = step * jnp.clip(0.85 / root, 0.2, 4)
+    return lax.reduce_precision(wanted, np.finfo(wanted.dtype).nexp, _LADDER_BITS)
 
 
 def step_towards(time: Array, step: Array, end: Array) -> Array:

@@ -21,6 +21,7 @@ from ._dense import matmul, orthonormalise
 from ._flow import loop, with_reversible_loops
 from ._lanes import any_lane, in_groups, select
 from ._precision import by_precision
+from ._problem import with_parameters
 from ._stepper import DEFAULT_METHOD, Method
 
 _MAX_LAPS = 6
@@ -81,14 +82,13 @@ def _lap(curve: Curve, frame: Array, tolerance: Array, active: Array, bounded: b
     still = lax.stop_gradient(curve)
     accuracy = still.accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
     scale = accuracy.scale[:, None]
-    rate = lambda curve, time, x, _: curve.period * curve.field(curve.period * time, x)
-    no_inputs, no_seeds = jnp.zeros(0), np.zeros((0, 1 + size))
-    stepper = BundleStepper(rate, still, None, method, size)
+    inputs, no_seeds = still.period[None], np.zeros((1, 1 + size))
+    stepper = BundleStepper(with_parameters(()), still.field, None, method, size)
 
     def differentiable_step(curve: Curve, time: Array, h: Array, bundle: Array) -> tuple:
-        field = lambda time, x: rate(curve, time, x, None)
+        field = lambda time, x: curve.period * curve.field(curve.period * time, x)
         advance = lambda x, _: method.step(field, time, h, x, accuracy.scale)
-        return with_tangents(advance, bundle, no_inputs, no_seeds)
+        return with_tangents(advance, bundle, inputs, no_seeds)
 
     def advance(carry: tuple, end: Array) -> tuple:
         time, step, x, lap, steps = carry
@@ -98,12 +98,11 @@ def _lap(curve: Curve, frame: Array, tolerance: Array, active: Array, bounded: b
         if bounded:
             after, error = differentiable_step(still, time, h, before)
         else:
-            after, error = stepper.step(time, h, before, no_inputs, no_seeds, accuracy.scale)
+            after, error = stepper.step(time, h, before, inputs, no_seeds, accuracy.scale)
         resolved = (lap.diagonal_logs > UNRESOLVED) | (not method.is_implicit)
         worst = jnp.max(jnp.where(resolved, abs(error[:, 1:]), 0), 1)
-        ratio, _ = _mesh.error_ratio(
-            accuracy, h, before[:, 0], after[:, 0], error[:, 0], accuracy.scale, worst
-        )
+        probe = accuracy.scale, worst
+        ratio = _mesh.error_ratio(accuracy, h, before[:, 0], after[:, 0], error[:, 0], probe)
         accepted = ratio <= 1
         if bounded:
             after = differentiable_step(curve, time, jnp.where(accepted, h, 0), bundle)[0]

@@ -129,14 +129,9 @@ class Problem:
         return x if symmetry is None else symmetry(x)
 
 
-def on_unit_time(slots: tuple[Slot, ...]) -> Callable:
-    """The field with one period as its unit of time, in the form that `sweep` takes."""
-
-    def rate(field: Field, time: Array, x: Array, inputs: Array) -> Array:
-        period = inputs[0]
-        return period * _parameters.write(field, slots, inputs[1:])(period * time, x)
-
-    return rate
+def with_parameters(slots: tuple[Slot, ...]) -> Callable:
+    """The field in the form that a sweep takes."""
+    return lambda field, t, x, values: _parameters.write(field, slots, values)(t, x)
 
 
 def repetition_defect(problem: Problem, unknowns: Unknowns, scale: Array) -> Array:

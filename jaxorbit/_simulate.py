@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._bundle import vectorises
 from ._function import Field
-from ._implicit import vectorises
 from ._lanes import in_groups
 from ._mesh import Accuracy, max_steps
 from ._precision import by_precision, usual_promotion
-from ._problem import on_unit_time
+from ._problem import with_parameters
 from ._scaling import guessed_scale
 from ._stepper import DEFAULT_METHOD, Method
 from ._sweep import Path, Plan, sweep
@@ -45,8 +45,8 @@ def simulate(
         accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, jnp.ones(len(x), bool))
         times = jnp.linspace(0, 1, intervals + 1, dtype=x.dtype)
         limit = jnp.minimum(step_limit, 4 * max_steps(len(x))).astype(jnp.int32)
-        plan = Plan(times, jnp.arange(intervals) > 0, path, accuracy, limit, jnp.array(True))
-        swept = sweep(on_unit_time(()), field, method, path, plan, check=True)
+        plan = Plan(times, jnp.arange(intervals) > 0, accuracy, limit, jnp.array(True))
+        swept = sweep(with_parameters(()), field, method, path, plan)
         states = jnp.concatenate([swept.starts, swept.ends[-1:]])
         return Window(states, swept.steps, swept.finished, ~swept.finished & (swept.steps <= limit))
 

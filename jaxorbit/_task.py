@@ -15,7 +15,7 @@ from ._mesh import max_steps
 from ._orbit import Design, Form, Orbit
 from ._precision import usual_promotion
 from ._problem import Problem, Spec
-from ._solve import Guess, Solution
+from ._solve_state import Guess, Solution
 from ._state import Layout
 
 
