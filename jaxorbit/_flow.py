@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, PyTree
 
 from . import _mesh
@@ -19,22 +20,35 @@ from ._tangents import perturbed_jvp
 # Reverse mode needs loops of fixed length. Nesting them bounds the memory by the sum of these
 # numbers, and the steps by their product.
 _LEVELS = (64, 64, 64)
+_FIRST_STEPS = 192
+# A field with more parameters than this is worth the longer compilation.
+_COSTLY_FIELD = 256
 
 
-def loop(unfinished: Callable, advance: Callable, carry: PyTree, *, bounded: bool) -> PyTree:
-    """A while loop. If `bounded` it can be reversed, and may stop while still `unfinished`."""
+def loop(
+    unfinished: Callable, advance: Callable, carry: PyTree, *, bounded: bool, costly: bool = False
+) -> PyTree:
+    """A while loop. If `bounded` it can be reversed, and may stop while still `unfinished`.
+
+    Reversing recomputes each step once per level. `costly` spares the first steps that, at the
+    price of compiling `advance` twice.
+    """
     if not bounded:
         return lax.while_loop(unfinished, advance, carry)
 
-    def repeat(body: Callable, times: int) -> Callable:
-        @functools.partial(jax.checkpoint, prevent_cse=False)
+    def repeat(body: Callable, times: int, policy: Any = None) -> Callable:
+        @functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
         def attempt(carry: PyTree, _: None) -> tuple[PyTree, None]:
             return lax.cond(any_lane(unfinished(carry)), body, lambda c: c, carry), None
 
         return lambda carry: lax.scan(attempt, carry, length=times)[0]
 
     guarded = lambda carry: select(unfinished(carry), advance(carry), carry)
-    return functools.reduce(repeat, _LEVELS, guarded)(carry)
+    nested = functools.reduce(repeat, _LEVELS, guarded)
+    if not costly:
+        return nested(carry)
+    keep_mesh = jax.checkpoint_policies.save_only_these_names("mesh")
+    return repeat(nested, 1)(repeat(guarded, _FIRST_STEPS, keep_mesh)(carry))
 
 
 def with_reversible_loops(function: Callable) -> Callable:
@@ -90,7 +104,10 @@ def flow(
         time, step, x, probe, steps = carry
         if method.steps is None:
             accepted, step, target, after, probe = fit_step(time, step, lax.stop_gradient(x), probe)
-            accepted |= time >= 1
+            accepted, target = (
+                checkpoint_name(accepted | (time >= 1), "mesh"),
+                checkpoint_name(target, "mesh"),
+            )
         else:
             accepted, target = True, jnp.where(time + 1.5 * step > 1, 1, time + step)
         if bounded or method.steps is not None:
@@ -105,6 +122,7 @@ def flow(
     probe = _mesh.generic_direction(len(x)).astype(x.dtype) * accuracy.scale
     unfinished = lambda carry: (carry[0] < 1) & (carry[4] < 8 * _mesh.max_steps(len(x)))
     first = jnp.zeros((), x.dtype), step, x, probe, jnp.int32(0)
-    time, _, x, _, _ = loop(unfinished, advance, first, bounded=bounded)
+    costly = sum(leaf.size for leaf in jax.tree.leaves(field)) > _COSTLY_FIELD
+    time, _, x, _, _ = loop(unfinished, advance, first, bounded=bounded, costly=costly)
     # A product, so that the derivative of an unfinished flow is NaN as well.
     return x * jnp.where(time == 1, 1, jnp.nan)

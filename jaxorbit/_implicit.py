@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from . import _mesh, _parameters, _solve
@@ -106,10 +107,12 @@ def response(
     def respond(forcing: Residual) -> Unknowns:
         # With P the inverse held constant, J P is the identity here but not nearby. Solving with
         # it changes no value, and gives every higher derivative.
-        restored = lambda value: jax.tree.map(jnp.negative, jacobian.times(frame, cancel(value)))
-        same = lambda _, value: value
-        value = lax.custom_linear_solve(restored, scaling.of_residual(forcing), same, same)
-        return scaling.to_unknowns(cancel(value))
+        flat, unravel = ravel_pytree(scaling.of_residual(forcing))
+        restored = lambda rows: -ravel_pytree(jacobian.times(frame, cancel(unravel(rows))))[0]
+        same = lambda _, rows: rows
+        return scaling.to_unknowns(
+            cancel(unravel(lax.custom_linear_solve(restored, flat, same, same)))
+        )
 
     return respond
 

@@ -9,7 +9,7 @@ from . import _levenberg_marquardt as lm
 from . import _scaling, _segments
 from ._condense import condense
 from ._lanes import any_lane, select
-from ._precision import by_precision
+from ._precision import by_precision, epsilon
 from ._problem import Frame, Jacobian, Problem, Unknowns, linearise, with_parameters
 from ._results import RESULTS
 from ._scaling import largest
@@ -52,11 +52,9 @@ def _sweep(problem: Problem, state: State, trial: Unknowns, active: Array) -> Sw
     return sweep_with_tangents(rate, problem.field, spec.method, path, plan)
 
 
-def _refitted(problem: Problem, state: State, x: Array, swept: Sweep, scale: Array) -> Frame:
+def _refitted(state: State, swept: Sweep, scale: Array) -> Frame:
     """The frame, which on a restart takes its units from the path just swept."""
     frame, is_first = state.solution.frame, state.solution.iterations == 0
-    lifted = _scaling.lift_idle_components(problem.field, x, scale, swept.extra[0])
-    scale = jnp.where(is_first, lifted, scale)
     fitted = frame.accuracy._replace(scale=scale, keeps_sign=(swept.low > 0) | (swept.high < 0))
     # Powers of two, so that the phase depends smoothly on the parameters.
     metric = jnp.where(is_first, jnp.exp2(-jnp.round(jnp.log2(scale))), frame.phase_metric)
@@ -96,7 +94,9 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     swept = _sweep(problem, state, trial, active)
     trial = select(swept.finished, trial._replace(nodes=swept.starts), trial)
     scale, at_rest = measure(problem, state, trial, swept)
-    frame = _refitted(problem, state, trial.nodes[0], swept, scale)
+    floor = _scaling.scale_floor(problem.field, trial.nodes[0], scale, swept.extra)
+    floor, scale = select(is_first, (floor, jnp.maximum(scale, floor)), (state.scale_floor, scale))
+    frame = _refitted(state, swept, scale)
     ends = jnp.where(swept.finished, swept.ends, jnp.nan)
     model, jacobian = build_model(
         problem, frame, trial, ends, swept.extra, state.memory.model.scaling, restart
@@ -122,8 +122,11 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     # Steps also shrink at a minimum that is no solution.
     nearly_closed = size < by_precision(1e-4, 1e-2)
     stalled |= (step < problem.tol) & ~nearly_closed
+    stalled |= size < 20 * epsilon()
     is_coarse = tolerance > state.fine_tolerance
-    to_polish = is_coarse & (size < 1e-2) & ((step < _POLISH_FROM) | stalled)
+    # In a soft direction, the coarse mesh's own error would ask for a long step.
+    chases_mesh = (size < 500 * tolerance) & (step > 5 * size)
+    to_polish = is_coarse & (size < 1e-2) & ((step < _POLISH_FROM) | stalled | chases_mesh)
     to_verify = ~is_coarse & (settled | stalled) & nearly_closed
     # A step that only chases the error of a coarse mesh could drift along a family.
     is_real = (step < 5 * size) & ((size > 10 * tolerance) | (state.last_step > 0))
@@ -165,6 +168,7 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
         chained=chained,
         memory=memory,
         first_scale=jnp.where(is_first, frame.accuracy.scale, state.first_scale),
+        scale_floor=floor,
         steps=jnp.where(accepted, swept.steps, state.steps),
         last_step=jnp.where(accepted & (stage == Stage.iterate), step, 0),
         staleness=jnp.maximum(jnp.maximum(step, size), 3 * tolerance),

@@ -100,9 +100,9 @@ def _over_lanes(function: Callable, size: int, flags: Sequence[bool], vectorise:
             return together(*values)
         if not vectorise or size < GROUP // 2:
             return lax.map(lambda lane: fused(function)(*with_lanes(lane)), lanes)
-        padding = -size % GROUP
+        padding, count = -size % GROUP, -(-size // GROUP)
         groups = [
-            jnp.concatenate([v, jnp.repeat(v[-1:], padding, 0)]).reshape(-1, GROUP, *v.shape[1:])
+            jnp.concatenate([v, jnp.repeat(v[-1:], padding, 0)]).reshape(count, GROUP, *v.shape[1:])
             for v in lanes
         ]
         output = lax.map(lambda group: together(*with_lanes(group)), groups)

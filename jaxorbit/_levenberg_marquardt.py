@@ -45,14 +45,41 @@ class _DampedDescent(optx.AbstractDescent):
         return state.scaling.to_unknowns(change), optx.RESULTS.successful
 
 
+class _ValleySearch(optx.AbstractSearch):
+    """Optimistix's trust region, which also accepts a step across a narrow, curved valley.
+
+    There Newton's step raises a residual that is tiny beside the step, and the next one
+    removes it again. Insisting on descent would crawl along the valley instead.
+    """
+
+    scaling: Scaling
+    trust_region: optx.ClassicalTrustRegion
+
+    def init(self, y: Unknowns, f_info_struct: Any) -> Any:
+        return self.trust_region.init(y, f_info_struct)
+
+    def step(
+        self, first_step: Array, y: Any, y_eval: Any, f_info: Any, f_eval_info: Any, state: Any
+    ) -> tuple:
+        _, accept, result, shrunk = self.trust_region.step(
+            first_step, y, y_eval, f_info, f_eval_info, state
+        )
+        length = optx.two_norm(self.scaling.of_unknowns(jax.tree.map(jnp.subtract, y_eval, y)))
+        before, after = (optx.two_norm(info.residual) for info in (f_info, f_eval_info))
+        crosses = (
+            (after < length / 30) & (after > before) & (length < 0.1) & (after < 100 * length**2)
+        )
+        state = select(crosses & ~accept, state, shrunk)
+        return state.step_size, accept | crosses, result, state
+
+
 class _Solver(optx.LevenbergMarquardt):
     def __init__(self, trial: Model) -> None:
         # The caller stops on the residual, so Optimistix's own tolerances are unused.
         super().__init__(rtol=0.0, atol=0.0)
         self.descent = _DampedDescent(trial)  # type: ignore[assignment]
-        self.search = optx.ClassicalTrustRegion(
-            high_cutoff=0.75, high_constant=5.0, low_constant=0.125
-        )
+        region = optx.ClassicalTrustRegion(high_cutoff=0.75, high_constant=5.0, low_constant=0.125)
+        self.search = _ValleySearch(trial.scaling, region)  # type: ignore[assignment]
 
 
 class Memory(NamedTuple):

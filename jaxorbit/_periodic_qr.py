@@ -48,8 +48,7 @@ def step_tolerance() -> float:
 
 def _method(curve: Curve) -> Method:
     """The multipliers belong to the ODE, so they never use a mesh or order chosen by the user."""
-    keeps_solver = curve.method.is_implicit and curve.method.is_adaptive
-    return Method(curve.method.solver, None) if keeps_solver else DEFAULT_METHOD
+    return Method(curve.method.solver, None) if curve.method.is_implicit else DEFAULT_METHOD
 
 
 def _absorb(curve: Curve, lap: Lap, x: Array, frame: Array) -> Lap:

@@ -11,6 +11,8 @@ from ._function import Field
 from ._precision import by_precision
 from ._problem import Frame, Jacobian, Problem, Residual, Unknowns
 
+_SLACK = 1e-3
+
 
 def rounding_size(field: Field, period: Array, x: Array, extent: Array) -> Array:
     """For each component, the size of the numbers whose rounding errors reach it."""
@@ -31,30 +33,32 @@ def guessed_scale(field: Field, period: Array, nodes: Array) -> Array:
     """A size for each component before any path is known."""
     x = nodes[0]
     moved = abs(period * field(0, x)) + rounding_size(field, period, x, jnp.zeros_like(x))
-    return _positive(jnp.maximum(jnp.max(abs(nodes), 0), 1e-4 * moved))
+    scale = jnp.maximum(jnp.max(abs(nodes), 0), 1e-4 * moved)
+    return _positive(jnp.maximum(scale, _SLACK * jnp.max(abs(nodes))))
 
 
-def state_scale(extent: Array, rounding: Array, first_scale: Array) -> Array:
-    """The range of each component over the path, raised where that would magnify noise.
-
-    A component that was there in the guess and is dying out keeps some of its first size.
-    """
-    floor = jnp.maximum(by_precision(1e-4, 3e-2) * rounding, by_precision(1e-3, 0.1) * first_scale)
+def state_scale(extent: Array, rounding: Array, floor: Array) -> Array:
+    """The range of each component over the path, raised where that would magnify noise."""
+    floor = jnp.maximum(by_precision(1e-4, 3e-2) * rounding, floor)
     return _positive(jnp.maximum(extent, jnp.minimum(floor, jnp.max(extent))))
 
 
-def lift_idle_components(field: Field, x: Array, scale: Array, jacobian: Array) -> Array:
-    """Give the orbit's size to tiny components that could as well be zero.
+def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array) -> Array:
+    """The least scale that each component deserves, judged from the first path.
 
-    The z of a planar orbit may be guessed as 1e-24, which in its own units is a large error. A
-    component in small units differs: the others feel it, or they drive it.
+    A tiny component may be in small units, and then deserves its own scale. But two kinds do
+    not: one that nothing feels, like a high Fourier mode, and one that could as well be zero,
+    like the z of a planar orbit guessed as 1e-24. Any other keeps some of its first size, in
+    case it dies out.
     """
     size = jnp.max(scale)
+    influence = jnp.max(abs(jacobians[:, :, : len(x)]), 0) * scale / scale[:, None]
+    felt_from = jnp.minimum(scale / jnp.minimum(jnp.max(influence, 0), 1), size)
     tiny = jnp.maximum(scale, abs(x)) < 1e-4 * size
-    influence = abs(jacobian[:, : len(x)]) * scale / scale[:, None]
-    unfelt = jnp.all((influence < 1e-6) | tiny[:, None] | ~tiny)
+    apart = jnp.all((influence < 1e-6) | tiny[:, None] | ~tiny)
     undriven = jnp.all((field(0, jnp.where(tiny, 0, x)) == 0) | ~tiny)
-    return jnp.where(tiny & unfelt & undriven, size, scale)
+    floor = by_precision(_SLACK, 0.1) * jnp.fmax(felt_from, scale)
+    return jnp.where(tiny & apart & undriven, size, floor)
 
 
 class Scaling(NamedTuple):

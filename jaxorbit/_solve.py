@@ -42,6 +42,7 @@ def _start(problem: Problem, guess: Guess) -> State:
         memory=jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(blank_memory)),
         fine_tolerance=fine,
         first_scale=jnp.zeros_like(scale),
+        scale_floor=jnp.zeros_like(scale),
         steps=jnp.int32(0),
         last_step=zero,
         staleness=zero,

@@ -51,6 +51,7 @@ class State(NamedTuple):
     memory: Memory
     fine_tolerance: Array
     first_scale: Array
+    scale_floor: Array
     steps: Array
     last_step: Array
     # Roughly the relative error of the Jacobian in `memory`.
@@ -95,4 +96,4 @@ def measure(
         x = unknowns.nodes[0]
         noise = jnp.sum(abs(jax.jacfwd(lambda x: field(0, x))(x) * x), 1)
         at_rest |= jnp.all(abs(field(0, x)) <= 4 * epsilon() * noise)
-    return _scaling.state_scale(extent, rounding, state.first_scale), at_rest
+    return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest

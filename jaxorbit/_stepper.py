@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._precision import by_precision
+
+_NEWTON_STEPS = 12
 
 
 class Butcher5(diffrax.AbstractERK):
@@ -89,6 +90,48 @@ def _looped_step(
     return y + sums[-2], sums[-1]
 
 
+def _newton(equations: Callable, z: Array) -> Array:
+    """A root of `equations`, or NaN. Convergence is quadratic, so a loose stop is enough."""
+
+    def improve(carry: tuple) -> tuple:
+        z, _, count = carry
+        change = jnp.linalg.solve(jax.jacfwd(equations)(z), equations(z))
+        return z - change, jnp.max(abs(change)), count + 1
+
+    small = by_precision(1e-9, 1e-4)
+    unsettled = lambda carry: (carry[1] > small) & (carry[2] < _NEWTON_STEPS)
+    z, change, _ = lax.while_loop(unsettled, improve, (z, jnp.ones((), z.dtype), 0))
+    return jnp.where(change <= small, z, jnp.nan)
+
+
+def _diagonally_implicit_step(
+    tableau: diffrax.ButcherTableau, rate: Callable, origin: Array
+) -> tuple[Array, Array]:
+    """A step of length 1 from zero. Diffrax's own raises when one that fails is differentiated."""
+    count, diagonal = tableau.num_stages, np.asarray(tableau.a_diagonal)
+    lower = np.array(
+        [np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower)]
+    )
+    nodes, slopes = np.append(tableau.c1, tableau.c), jnp.zeros((count, len(origin)), origin.dtype)
+    first = int(diagonal[0] == 0)
+    if first:
+        slopes = slopes.at[0].set(rate(nodes[0], origin))
+
+    def stage(carry: tuple, coefficients: tuple) -> tuple[tuple, None]:
+        (z, slopes), (index, node, row, own) = carry, coefficients
+        known = row @ slopes
+        equations = lambda z: z - known - own * rate(node, z)
+        linear_solve = lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(origin), b)
+        z = lax.custom_root(equations, z, _newton, linear_solve)
+        return (z, slopes.at[index].set((z - known) / own)), None
+
+    rest = [values[first:].astype(origin.dtype) for values in (nodes, lower, diagonal)]
+    (_, slopes), _ = lax.scan(stage, (origin, slopes), (np.arange(first, count), *rest))
+    return tableau.b_sol.astype(origin.dtype) @ slopes, tableau.b_error.astype(
+        origin.dtype
+    ) @ slopes
+
+
 class Unrolled(diffrax.AbstractAdaptiveSolver):
     """Any explicit Diffrax Runge-Kutta solver, with its stages unrolled and zeros dropped."""
 
@@ -123,13 +166,13 @@ class Method:
 
     @property
     def tableau(self) -> diffrax.ButcherTableau | None:
-        """The tableau if it is explicit. Other solvers keep their own `step`."""
+        """The tableau if it is explicit."""
         explicit = isinstance(self.solver, diffrax.AbstractERK)
         return self.solver.tableau if explicit else None
 
     @property
     def is_implicit(self) -> bool:
-        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+        return isinstance(self.solver, diffrax.AbstractDIRK)
 
     @property
     def is_adaptive(self) -> bool:
@@ -147,8 +190,12 @@ class Method:
         if self.tableau is not None:
             return _looped_step(self.tableau, lambda t, y: h * field(t, y), t, h, y)
         # Stepping the scaled change over unit time keeps the solver's tolerances meaningful.
-        term = diffrax.ODETerm(lambda u, z, _: h * field(t + u * h, y + z * scale) / scale)
+        rate = lambda u, z, *_: h * field(t + u * h, y + z * scale) / scale
         start, end, origin = jnp.zeros((), y.dtype), jnp.ones((), y.dtype), jnp.zeros_like(y)
+        if self.is_implicit:
+            change, error = _diagonally_implicit_step(self.solver.tableau, rate, origin)
+            return y + change * scale, error * scale
+        term = diffrax.ODETerm(rate)
         state = self.solver.init(term, start, end, origin, None)
         change, error, _, _, result = self.solver.step(term, start, end, origin, None, state, False)
         broken = jnp.where(result == diffrax.RESULTS.successful, 0, jnp.nan)
@@ -169,12 +216,16 @@ def choose_method(solver: Any, steps: int | None) -> Method:
         raise ValueError(
             f"{type(solver).__name__} has no error estimate to fit a mesh with. Pass `steps`."
         )
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        # Diffrax's default takes its tolerances from a step size controller; there is none here.
-        if not isinstance(solver.root_finder.rtol, float):
-            tolerance = by_precision(1e-12, 1e-5)
-            chord = optx.Chord(rtol=tolerance, atol=tolerance)
-            solver = eqx.tree_at(lambda s: s.root_finder, solver, chord)
-    if getattr(solver, "scan_kind", "") is None and not isinstance(solver, diffrax.AbstractERK):
-        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda v: v is None)
+    if (
+        solver.term_structure is not diffrax.AbstractTerm
+        and solver.term_structure is not diffrax.ODETerm
+    ):
+        raise ValueError(
+            f"{type(solver).__name__} needs the field split into several terms. Pass a solver for "
+            "plain ODEs, such as `diffrax.Tsit5()` or, if the system is stiff, `diffrax.Kvaerno5()`."
+        )
+    if isinstance(solver, diffrax.ImplicitEuler):
+        # Its default takes tolerances from a step size controller, and there is none here.
+        tolerance = by_precision(1e-12, 1e-5)
+        solver = diffrax.ImplicitEuler(optx.Newton(rtol=tolerance, atol=tolerance))
     return Method(solver, steps)

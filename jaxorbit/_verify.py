@@ -19,7 +19,7 @@ from ._scaling import largest
 from ._solve_state import Solution, Stage, State, code, first_of, measure, with_tolerance
 from ._sweep import Plan, sweep
 
-_MAX_VERIFICATIONS = 7
+_MAX_VERIFICATIONS = 8
 # An old Jacobian serves if each step with it gains at least this factor.
 _CONTRACTION = 30
 # With `steps` given, an orbit less accurate than this is an artefact of the mesh.
@@ -80,7 +80,7 @@ def refine(problem: Problem, state: State, active: Array) -> State:
         # The check means nothing unless the finer mesh is itself good to `tol`.
         passed = (error <= problem.tol) & (mesh_gap <= 100 * problem.tol)
         closes = size < jnp.maximum(100 * problem.tol, 1e4 * epsilon())
-        hopeless = (verifications > 3) & (error > solution.error / 2)
+        hopeless = (verifications > 4) & (error > solution.error / 2)
         goes_on = ~verifies | (~passed & ~hopeless & (verifications < _MAX_VERIFICATIONS))
     else:
         # No residual vanishes on a mesh that breaks a conservation law.
@@ -109,7 +109,7 @@ def refine(problem: Problem, state: State, active: Array) -> State:
         otherwise=code(Stage.polish),
     )
     # The next check must be finer than this one, whose mesh the step is about to fit.
-    factor = jnp.clip(problem.tol / (8 * error), jnp.where(takes_step, 0.1, 0.01), 0.2)
+    factor = jnp.clip(problem.tol / (8 * error), 0.01, 0.2)
     factor = jnp.minimum(factor, jnp.maximum(10 * problem.tol / mesh_gap, 0.01))
     tolerance = jnp.where(verifies & goes_on, state.fine_tolerance * factor, state.fine_tolerance)
     tolerance = jnp.fmax(tolerance, epsilon())
