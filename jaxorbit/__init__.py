@@ -10,3 +10,7 @@ from ._minimal_period import minimal_period
 from ._phase_response import phase_response
 from ._batch import find_orbits
 from ._orbit_set import OrbitSet
+from ._branch import Bifurcation, Branch
+from ._continuation import continue_orbit
+from ._switching import orbit_from_hopf, switch_branch
+from ._search import search_orbits

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from . import _implicit
 from ._batch_input import make_tasks
 from ._blocks import block_size, map_blocks, repeat, take, workers
 from ._bundle import vectorises
@@ -27,7 +26,7 @@ from ._precision import usual_promotion
 from ._progress import progress_bar
 from ._results import RESULTS
 from ._state import is_traced
-from ._task import Task, orbit_parts, run
+from ._task import Task, run, solve_task
 
 # Lanes that run side by side wait for the slowest. So each entry first gets few iterations, and
 # those that need more start again among their like.
@@ -82,8 +81,7 @@ def _varying(tasks: Task, columns: Columns) -> Columns:
 @usual_promotion
 def _solve_entry(arguments: tuple[Task, tuple]) -> Columns:
     task = arguments[0]
-    problem, guess = task.pose()
-    _, *verdict, curve = orbit_parts(problem, _implicit.solve(problem, guess), task.layout)
+    _, *verdict, curve = solve_task(task)
     return _varying(task, to_columns(curve, *verdict))
 
 

@@ -73,7 +73,7 @@ def _entry_count(lengths: Mapping[str, int]) -> int:
     return counts.pop() if counts else 1
 
 
-def _spread(tree: Any, count: int, *, has_axis: bool) -> Any:
+def spread_over(tree: Any, count: int, *, has_axis: bool) -> Any:
     def column(leaf: Any) -> Any:
         if has_axis and len(leaf) == count:
             return leaf if is_traced(leaf) else np.asarray(leaf)
@@ -121,7 +121,7 @@ def make_tasks(
         layout, source = read_guess(guesses, int(has_axis))
         given = len(jax.tree.leaves(source)[0]) if has_axis else 1
         count = _entry_count({"guesses": given, **lengths})
-        source = _spread(source, count, has_axis=has_axis)
+        source = spread_over(source, count, has_axis=has_axis)
         return *_task_for(system, layout, source, options), source, count
 
     try:
@@ -135,7 +135,7 @@ def make_tasks(
         except ValueError:
             raise error from None
 
-    tasks = _spread(dataclasses.replace(task, source=None), count, has_axis=False)  # type: ignore[arg-type]
+    tasks = spread_over(dataclasses.replace(task, source=None), count, has_axis=False)  # type: ignore[arg-type]
     columns = list(tasks.field.leaves)
     for (name, values), slots in zip(swept.items(), picked):
         leaf, element = slots[0]
@@ -145,7 +145,7 @@ def make_tasks(
                 f"`sweep` needs one value of shape {shape} per entry for {name!r}, and that name "
                 f"must pick a single field. Got an array of shape {values.shape}."
             )
-        values = _spread(values, count, has_axis=True)
+        values = spread_over(values, count, has_axis=True)
         if element is not None:
             old = columns[leaf]
             chosen = np.arange(old[0].size).reshape(old.shape[1:]) == element
@@ -157,7 +157,7 @@ def make_tasks(
         tasks,
         field=dataclasses.replace(tasks.field, leaves=tuple(columns)),
         source=source,
-        period=_spread(periods, count, has_axis=True),
+        period=spread_over(periods, count, has_axis=True),
     ), form
 
 

@@ -91,6 +91,16 @@ def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals:
     return across_devices
 
 
+def _padded(column: np.ndarray, size: int) -> np.ndarray:
+    """Spare entries are NaN, on which every loop here gives up at once."""
+    if len(column) == size:
+        return column
+    spare = np.repeat(column[-1:], size - len(column), 0)
+    return np.concatenate(
+        [column, np.full_like(spare, np.nan) if column.dtype.kind == "f" else spare]
+    )
+
+
 def map_blocks(
     function: Callable, entries: PyTree, indices: np.ndarray, block: int, shared: PyTree = ()
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
@@ -104,8 +114,9 @@ def map_blocks(
     once = [is_repeated(column) and column[0].size > 1024 for column in columns]
 
     def leaves_for(chosen: np.ndarray) -> list[np.ndarray]:
-        padded = np.concatenate([chosen, np.repeat(chosen[-1:], block - len(chosen))])
-        return [c[0, ...] if single else c[padded] for c, single in zip(columns, once)] + common
+        return [
+            c[0, ...] if single else _padded(c[chosen], block) for c, single in zip(columns, once)
+        ] + common
 
     pieces = [indices[start : start + block] for start in range(0, len(indices), block)]
     if not pieces:

@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._function import Field
-from ._kernel import unmerged
-from ._stepper import Method, unrolled_step
+from ._kernel import operation_count, unmerged
+from ._stepper import Method, switched_step, unrolled_step
 
 # Up to this size, lanes pay best with each component of the state in an array of its own.
 SMALL_STATE = 8
+# A field with more operations than this is compiled once, not once for each stage.
+_LONG_FIELD = 20
 
 
 def vectorises(field: Field, method: Method) -> bool:
@@ -33,6 +35,10 @@ class BundleStepper:
     ) -> None:
         self.field, self.shared, self.lane_axes, self.method = field, shared, lane_axes, method
         self.by_rows = lane_axes is not None and size <= SMALL_STATE and method.tableau is not None
+
+        fields = jax.tree.leaves(shared, lambda node: isinstance(node, Field))
+        length = sum(operation_count(f.program.jaxpr) for f in fields if isinstance(f, Field))
+        self.is_long = length > _LONG_FIELD
 
     def pack(self, bundle: Array) -> PyTree:
         return tuple(bundle) if self.by_rows else bundle
@@ -82,7 +88,9 @@ class BundleStepper:
         else:
             increment = unmerged(self._each_lane(one_lane, 4))
         stage = lambda time, y: increment(self.shared, time, h, y, inputs)
-        return unrolled_step(self.method.tableau, stage, time, h, bundle)
+        return (switched_step if self.is_long else unrolled_step)(
+            self.method.tableau, stage, time, h, bundle
+        )
 
     def _each_lane(self, function: Callable, arrays: int) -> Callable:
         if self.lane_axes is None:

@@ -42,12 +42,25 @@ def build_model(
     return lm.Model(scaling.of_residual(value), condensed, scaling), jacobian
 
 
-def _sweep(problem: Problem, state: State, trial: Unknowns, active: Array) -> Sweep:
+def _trial(problem: Problem, state: State) -> tuple[Array, Unknowns]:
+    """The node times and the unknowns to evaluate next."""
+    (point, frame), proposal = state.solution[:2], state.memory.proposal
+    times, nodes = frame.times, proposal.nodes
+    slides = problem.field.is_autonomous and problem.planes is None and len(nodes) > 1
+    if slides and problem.spec.method.steps is None:
+        field, _, period = problem.resolve(proposal.scalars)
+        velocities = period * jax.vmap(field, (None, 0))(0, point.nodes)
+        times, nodes = _segments.slide(times, point.nodes, nodes, velocities, frame.accuracy.scale)
+    moved = times, proposal._replace(nodes=nodes)
+    return select(state.stage == Stage.restart, (frame.times, point), moved)
+
+
+def _sweep(problem: Problem, state: State, times: Array, trial: Unknowns, active: Array) -> Sweep:
     spec, frame = problem.spec, state.solution.frame
     # A trial that needs far more steps than the point it came from is not worth finishing.
     limit = jnp.where(state.stage == Stage.restart, 2**30, 3 * state.steps + 64)
     limit = jnp.minimum(limit, problem.max_steps) if spec.method.steps is None else jnp.int32(2**30)
-    plan = Plan(frame.times, state.chained, frame.accuracy, limit, active)
+    plan = Plan(times, state.chained, frame.accuracy, limit, active)
     rate, path = with_parameters(spec.free_system), problem.path(trial, spec.free_system)
     return sweep_with_tangents(rate, problem.field, spec.method, path, plan)
 
@@ -90,13 +103,13 @@ def _cut_unstable_segments(
 def iterate(problem: Problem, state: State, active: Array) -> State:
     solution, spec = state.solution, problem.spec
     restart, is_first = state.stage == Stage.restart, solution.iterations == 0
-    trial = select(restart, solution.unknowns, state.memory.proposal)
-    swept = _sweep(problem, state, trial, active)
+    trial_times, trial = _trial(problem, state)
+    swept = _sweep(problem, state, trial_times, trial, active)
     trial = select(swept.finished, trial._replace(nodes=swept.starts), trial)
     scale, at_rest = measure(problem, state, trial, swept)
     floor = _scaling.scale_floor(problem.field, trial.nodes[0], scale, swept.extra)
     floor, scale = select(is_first, (floor, jnp.maximum(scale, floor)), (state.scale_floor, scale))
-    frame = _refitted(state, swept, scale)
+    frame = _refitted(state, swept, scale)._replace(times=trial_times)
     ends = jnp.where(swept.finished, swept.ends, jnp.nan)
     model, jacobian = build_model(
         problem, frame, trial, ends, swept.extra, state.memory.model.scaling, restart
@@ -107,6 +120,7 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     memory = lm.step(state.memory, restart, trial, model._replace(residual=value), jacobian, frame)
 
     accepted, iterations = memory.rejections == 0, solution.iterations + 1
+    frame = frame._replace(times=jnp.where(accepted, trial_times, solution.frame.times))
     size, tolerance = largest(memory.model.residual), frame.accuracy.tolerance
     change = jax.tree.map(jnp.subtract, memory.proposal, memory.point)
     step = largest(memory.model.scaling.of_unknowns(change))

@@ -68,6 +68,10 @@ def _size(atom: Any) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))
 
 
+def operation_count(jaxpr: Any) -> int:
+    return sum(eqn.primitive.name in _ARITHMETIC for eqn in equations(jaxpr))
+
+
 def _stage_work(eqn: Any) -> int:
     """How many operations a call made by `unmerged` does, and zero for any other equation."""
     if eqn.params.get("name") != "unmerged_call":

@@ -45,11 +45,11 @@ class _DampedDescent(optx.AbstractDescent):
         return state.scaling.to_unknowns(change), optx.RESULTS.successful
 
 
-class _ValleySearch(optx.AbstractSearch):
-    """Optimistix's trust region, which also accepts a step across a narrow, curved valley.
+class _BoldSearch(optx.AbstractSearch):
+    """Optimistix's trust region, which also accepts some steps that raise the residual.
 
-    There Newton's step raises a residual that is tiny beside the step, and the next one
-    removes it again. Insisting on descent would crawl along the valley instead.
+    Across a narrow, curved valley, or along unstable segments, a good Newton step leaves a
+    second-order residual that the next one removes. Insisting on descent would crawl instead.
     """
 
     scaling: Scaling
@@ -66,9 +66,9 @@ class _ValleySearch(optx.AbstractSearch):
         )
         length = optx.two_norm(self.scaling.of_unknowns(jax.tree.map(jnp.subtract, y_eval, y)))
         before, after = (optx.two_norm(info.residual) for info in (f_info, f_eval_info))
-        crosses = (
-            (after < length / 30) & (after > before) & (length < 0.1) & (after < 100 * length**2)
-        )
+        in_valley = (length < 0.1) & (after < jnp.minimum(length / 30, 100 * length**2))
+        far_off = (before > 1e-3) & (after < jnp.minimum(2 * before, 0.5))
+        crosses = (after > before) & (in_valley | far_off)
         state = select(crosses & ~accept, state, shrunk)
         return state.step_size, accept | crosses, result, state
 
@@ -79,7 +79,7 @@ class _Solver(optx.LevenbergMarquardt):
         super().__init__(rtol=0.0, atol=0.0)
         self.descent = _DampedDescent(trial)  # type: ignore[assignment]
         region = optx.ClassicalTrustRegion(high_cutoff=0.75, high_constant=5.0, low_constant=0.125)
-        self.search = _ValleySearch(trial.scaling, region)  # type: ignore[assignment]
+        self.search = _BoldSearch(trial.scaling, region)  # type: ignore[assignment]
 
 
 class Memory(NamedTuple):
@@ -102,16 +102,18 @@ def step(
 ) -> Memory:
     """Accept or reject `trial`, at which `model` and the scaled `jacobian` were taken.
 
-    A restart accepts it, and forgets the damping.
+    `trial` is the last proposal, or the same curve on other nodes. A restart accepts any trial,
+    and forgets the damping.
     """
+    proposed = trial if memory is None else select(restart, trial, memory.proposal)
 
     def residual(unknowns: Unknowns, _: None) -> tuple[Residual, None]:
-        # Optimistix only asks for the value and the derivative at `trial`.
-        change = model.scaling.of_unknowns(jax.tree.map(jnp.subtract, unknowns, trial))
+        # Optimistix only asks for the value and the derivative at `proposed`.
+        change = model.scaling.of_unknowns(jax.tree.map(jnp.subtract, unknowns, proposed))
         return jax.tree.map(jnp.add, model.residual, jacobian.times(frame, change)), None
 
     solver, tags = _Solver(model), frozenset[object]()
-    state = solver.init(residual, trial, None, {}, model.residual, None, tags)
+    state = solver.init(residual, proposed, None, {}, model.residual, None, tags)
     named = lambda s: (s.descent_state, s.y_eval)
     without_named = lambda s: eqx.partition(eqx.tree_at(named, s, (None, None)), eqx.is_array)
     point = trial
@@ -122,7 +124,10 @@ def step(
             restart, (trial, model, leaves), (memory.point, memory.model, memory.rest)
         )
         state = eqx.combine(treedef.unflatten(leaves), static)
-        state = eqx.tree_at(named, state, (known, trial), is_leaf=lambda v: v is None)
+        state = eqx.tree_at(named, state, (known, proposed), is_leaf=lambda v: v is None)
         point, state, _ = solver.step(residual, point, None, {}, state, tags)
     rest = jax.tree.leaves(without_named(state)[0])
-    return Memory(point, state.descent_state, state.y_eval, state.num_steps_since_acceptance, rest)
+    rejections = state.num_steps_since_acceptance
+    kept = select(rejections == 0, trial, point)
+    proposal = jax.tree.map(lambda new, old, base: base + (new - old), state.y_eval, point, kept)
+    return Memory(kept, state.descent_state, proposal, rejections, rest)

@@ -138,7 +138,7 @@ def prepare(
         closure_points=positive_count("closure_points", closure_points),
         splits_segments=segments is None,
     )
-    freed = sum(field.leaves[s.leaf].size if s.element is None else 1 for s in spec.free_system)
+    freed = _parameters.count(field, spec.free_system)
     if freed > _MAX_FREE_PARAMETERS:
         raise ValueError(
             f"`free` picks {freed} numbers, and the limit is {_MAX_FREE_PARAMETERS}. To fit many "

@@ -34,6 +34,8 @@ class Design:
 
     constraints: Function | None
     spec: Spec = dataclasses.field(metadata={"static": True})
+    # A file holds no functions.
+    lost_constraints: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -139,3 +141,13 @@ def require_orbit(value: Any, caller: str) -> None:
             f"`{caller}` needs an orbit that was found, but this one's result is "
             f"`{value.result}`. {value.result.message}"
         )
+
+
+def require_concrete_orbit(value: Any, caller: str) -> None:
+    require_orbit(value, caller)
+    if is_traced(value):
+        raise ValueError(
+            f"`{caller}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
+        )
+    if np.ndim(value.period):
+        raise ValueError(f"`{caller}` takes one orbit, not a batch. Pick one.")

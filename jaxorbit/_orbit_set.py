@@ -27,7 +27,7 @@ class SearchReport:
 
     Attributes:
         stop_reason: "dried_up", "max_seconds", "interrupted", "stable_orbit", "equilibrium",
-            "escape" or "no_returns".
+            "escape", "too_stiff" or "no_returns".
         still_finding: Whether new orbits were still turning up when it stopped.
         candidates: How many close returns were solved.
         message: The above in words, with what to try.

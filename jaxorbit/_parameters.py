@@ -97,6 +97,10 @@ def select(
     )
 
 
+def count(function: Function, slots: Sequence[Slot]) -> int:
+    return sum(function.leaves[s.leaf].size if s.element is None else 1 for s in slots)
+
+
 def read(function: Function, slots: Sequence[Slot]) -> Array:
     """The values in `slots`, as one vector. Captured values follow the function's own leaves."""
     leaves = jax.tree.leaves(function)

@@ -54,6 +54,13 @@ class Frame(NamedTuple):
         return self.in_use & (self.times[1:] >= 1)
 
 
+class Planes(NamedTuple):
+    """Linear conditions on the flattened unknowns. They stand in for the phase condition."""
+
+    normals: Float[Array, "planes unknowns"]
+    origin: Float[Array, " unknowns"]
+
+
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """The static part of a problem."""
@@ -81,6 +88,7 @@ class Problem:
     max_iterations: Array
     max_steps: Array
     spec: Spec = dataclasses.field(metadata={"static": True})
+    planes: Planes | None = None
 
     @property
     def is_fixed(self) -> np.ndarray:
@@ -88,7 +96,7 @@ class Problem:
 
     @property
     def has_phase_condition(self) -> bool:
-        return self.field.is_autonomous and not self.spec.fixed
+        return self.field.is_autonomous and not self.spec.fixed and self.planes is None
 
     def first_scalars(self) -> Array:
         parts = [self.period[None]] if self.spec.period == "free" else []
@@ -104,7 +112,7 @@ class Problem:
             period, scalars = scalars[0], scalars[1:]
         field = _parameters.write(self.field, self.spec.free_system, scalars)
         if symmetry is not None:
-            used = len(_parameters.read(field, self.spec.free_system))
+            used = _parameters.count(field, self.spec.free_system)
             symmetry = _parameters.write(symmetry, self.spec.free_symmetry, scalars[used:])
         if self.spec.period == "forced":
             # A symmetry can undo half a cycle of the forcing.
@@ -183,6 +191,9 @@ def _conditions(
                 field, symmetry, unknowns.nodes, frame.times, period, frame.accuracy
             )
         )
+    if problem.planes is not None:
+        offset = jnp.append(unknowns.nodes, unknowns.scalars) - problem.planes.origin
+        arbitrary.append(jnp.sum(problem.planes.normals * offset, 1))
     rows = jnp.concatenate(relative + arbitrary)
     return rows, np.arange(len(rows)) >= sum(map(len, relative))
 
@@ -248,6 +259,7 @@ def linearise(
     target_by_head = jnp.concatenate(jax.jacfwd(problem.target, (0, 1))(nodes[0], scalars), 1)
 
     reads_all = problem.constraints is not None or problem.spec.closure_points > 1
+    reads_all |= problem.planes is not None
     read = nodes if reads_all else nodes[:1]
     is_arbitrary = []
 
@@ -260,7 +272,8 @@ def linearise(
         is_arbitrary.append(arbitrary)
         return rows, rows
 
-    differentiate = jax.jacfwd if read.size <= _FORWARD_MODE_UNKNOWNS else jax.jacrev
+    many = read.size > _FORWARD_MODE_UNKNOWNS or (reads_all and problem.constraints is None)
+    differentiate = jax.jacrev if many and problem.spec.closure_points == 1 else jax.jacfwd
     blocks, rows = differentiate(conditions, (0, 1), has_aux=True)(read, scalars)
     gaps = gaps_between(frame, ends, nodes, problem.target(nodes[0], scalars))
     jacobian = Jacobian(by_node, by_scalars, target_by_head, *blocks)

@@ -11,6 +11,23 @@ def snap_to_steps(times: Array, steps: int | None) -> Array:
     return times if steps is None else jnp.round(times * steps) / steps
 
 
+def slide(
+    times: Array, nodes: Array, moved: Array, velocities: Array, scale: Array
+) -> tuple[Array, Array]:
+    """Turn the part of each inner node's move that is along the flow into a change of its time.
+
+    To first order nothing changes. But a node no longer leaves a curved orbit along its tangent
+    because an earlier part of the orbit got slower. `velocities` are per period.
+    """
+    speeds = velocities / scale
+    delay = jnp.sum((moved - nodes) / scale * speeds, 1) / (jnp.sum(speeds**2, 1) + 1)
+    lengths = jnp.diff(times)
+    room = 0.4 * jnp.minimum(lengths, jnp.append(0, lengths[:-1]))
+    delay = jnp.where(room > 0, jnp.clip(delay, -room, room), 0)
+    along = jnp.where(room[:, None] > 0, delay[:, None] * velocities, 0)
+    return times - jnp.append(delay, 0), moved - along
+
+
 def pieces_wanted(end_by_node: Array, in_use: Array) -> Array:
     """Into how many pieces each segment should be cut, given its scaled Jacobian."""
     growth = jnp.max(jnp.max(abs(end_by_node), 2), 1)

@@ -55,12 +55,16 @@ def simulate(
 
 def time_scale(field: Field, x: np.ndarray) -> float:
     """A first idea of how long one oscillation takes, from the field's Jacobian at `x`."""
-    jacobian = np.asarray(_jacobian(field, x))
+    jacobian = np.asarray(linearised(field, x)[1])
     rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
     return float(2 * np.pi / rates.max()) if rates.max() > 0 else 1.0
 
 
-_jacobian = jax.jit(usual_promotion(jax.jacfwd(lambda field, x: field(0, x), 1)))
+@jax.jit
+@usual_promotion
+def linearised(field: Field, x: Array) -> tuple[Array, Array]:
+    """The field at t = 0, and its Jacobian."""
+    return field(0, x), jax.jacfwd(lambda x: field(0, x))(x)
 
 
 def spread(states: np.ndarray) -> np.ndarray:
@@ -72,11 +76,14 @@ def spread(states: np.ndarray) -> np.ndarray:
 
 
 def count_turns(states: np.ndarray) -> int:
-    """How often a typical moving component swings through the middle of its range."""
-    middle = (states.min(0) + states.max(0)) / 2
-    swings = np.count_nonzero(np.diff(states > middle, axis=0), axis=0)
-    moving = np.ptp(states, axis=0) > 1e3 * np.finfo(states.dtype).eps * abs(middle)
-    return int(np.median(swings[moving])) // 2 if moving.any() else 0
+    """How many peaks a typical moving component has."""
+    extents, counts = np.ptp(states, axis=0), []
+    moving = extents > 1e3 * np.finfo(states.dtype).eps * abs(states).max(0)
+    for changes, extent in zip(np.diff(states, axis=0).T[moving], extents[moving]):
+        # An explicit solver jitters on a stiff system's slow stretches.
+        rises = changes[abs(changes) > 1e-4 * extent] > 0
+        counts.append(np.count_nonzero(rises[:-1] & ~rises[1:]))
+    return int(np.median(counts)) if counts else 0
 
 
 def is_at_rest(states: np.ndarray, first_spread: np.ndarray) -> bool:

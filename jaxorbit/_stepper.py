@@ -68,6 +68,27 @@ def unrolled_step(
     return jax.tree.map(jnp.add, y, change), _weighted_sum(tableau.b_error, slopes)
 
 
+def switched_step(
+    tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`unrolled_step` with the field compiled once: only the sums of slopes are unrolled."""
+    count = _stages_used(tableau)
+    nodes = np.append(tableau.c1, tableau.c).astype(h.dtype)
+    listed = lambda slopes: [jax.tree.map(lambda v, i=i: v[i], slopes) for i in range(count)]
+    advanced = lambda row, slopes: jax.tree.map(jnp.add, y, _weighted_sum(row, listed(slopes)))
+    rows = [*tableau.a_lower[: count - 1], tableau.b_sol]
+
+    def stage(index: Array, carry: tuple) -> tuple:
+        node = lax.dynamic_index_in_dim(nodes, index, keepdims=False)
+        put = lambda stack, slope: lax.dynamic_update_index_in_dim(stack, slope, index, 0)
+        slopes = jax.tree.map(put, carry[1], increment(t + node * h, carry[0]))
+        return lax.switch(index, [functools.partial(advanced, row) for row in rows], slopes), slopes
+
+    slopes = jax.tree.map(lambda v: jnp.zeros((count, *v.shape), v.dtype), y)
+    after, slopes = lax.fori_loop(jnp.uint32(0), jnp.uint32(count), stage, (y, slopes))
+    return after, _weighted_sum(tableau.b_error, listed(slopes))
+
+
 def _looped_step(
     tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: Array
 ) -> tuple[Array, Array]:

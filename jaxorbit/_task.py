@@ -58,7 +58,7 @@ class Task:
         return problem, guess
 
     def design(self) -> Design | None:
-        is_design = self.constraints is not None or self.spec.free_system
+        is_design = self.constraints is not None or self.spec.free_system or self.spec.free_symmetry
         return Design(self.constraints, self.spec) if is_design else None
 
 
@@ -107,21 +107,21 @@ def make_task(
     return task, form
 
 
-def orbit_parts(problem: Problem, solution: Solution, layout: Layout) -> tuple:
-    """The fields of an `Orbit` up to its curve."""
-    nodes, scalars = solution.unknowns
+def curve_of(problem: Problem, solution: Solution) -> Curve:
+    (nodes, scalars), frame = solution.unknowns, solution.frame
     field, symmetry, period = problem.resolve(scalars)
-    frame = solution.frame
-    curve = Curve(field, symmetry, nodes, frame.times, period, frame.accuracy, problem.spec.method)
-    verdict = solution.residual, solution.error, solution.iterations, solution.result
-    return layout.unflatten(nodes[0]), *verdict, curve
+    return Curve(field, symmetry, nodes, frame.times, period, frame.accuracy, problem.spec.method)
 
 
 @jax.jit
 @usual_promotion
 def solve_task(task: Task) -> tuple:
+    """The fields of an `Orbit`, up to its curve."""
     problem, guess = task.pose()
-    return orbit_parts(problem, _implicit.solve(problem, guess), task.layout)
+    solution = _implicit.solve(problem, guess)
+    x0 = task.layout.unflatten(solution.unknowns.nodes[0])
+    verdict = solution.residual, solution.error, solution.iterations, solution.result
+    return x0, *verdict, curve_of(problem, solution)
 
 
 def run(task: Task, form: Form) -> Orbit:

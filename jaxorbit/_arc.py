@@ -1,0 +1,53 @@
+"""The piece of a branch between two neighbouring points, as a function of arclength."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ._corrector import Corrector, Point
+
+
+class NotFound(Exception):
+    """A solve within an arc failed."""
+
+
+class Arc:
+    """Position s is the plane `normal · (vector - start) = s`; the ends are at 0 and `length`."""
+
+    def __init__(
+        self, corrector: Corrector, start: Point, end: Point, normal: np.ndarray, scale: np.ndarray
+    ) -> None:
+        self.corrector, self.normal, self.scale = corrector, normal, scale
+        self.start, self.end = start, end
+        self.length = float(normal @ (end.vector - start.vector))
+        self.points = {0.0: start, self.length: end}
+
+    def direction(self, point: Point) -> np.ndarray:
+        return point.outcome.direction / (self.normal @ point.outcome.direction)
+
+    def interpolate(self, s: float) -> np.ndarray:
+        """Hermite's cubic on the ends, whose directions are sound even if a singularity is near."""
+        u, h = s / self.length, self.length
+        ends = (1 + 2 * u) * (1 - u) ** 2 * self.start.vector + u**2 * (3 - 2 * u) * self.end.vector
+        return ends + h * u * (1 - u) * (
+            (1 - u) * self.direction(self.start) - u * self.direction(self.end)
+        )
+
+    def at(self, s: float) -> Point:
+        if s not in self.points:
+            point = self.corrector.solve(self.interpolate(s), self.normal, self.scale)
+            if not point.found:
+                raise NotFound
+            self.points[s] = point
+        return self.points[s]
+
+    def at_value(self, value: float) -> Point:
+        """The point whose parameter is `value`, which must lie between those of the ends."""
+        index = self.corrector.index
+        s = brentq(lambda s: self.interpolate(s)[index] - value, 0, self.length)
+        point = self.corrector.solve_at(self.interpolate(s), value, self.scale)
+        if (
+            not point.found
+            or abs(self.normal @ (point.vector - self.start.vector) - s) > self.length / 4
+        ):
+            raise NotFound
+        return point

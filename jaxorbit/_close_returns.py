@@ -1,0 +1,125 @@
+"""Stretches of trajectories that nearly close, and a signature to recognise them by."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_HARMONICS = 4
+
+
+class Returns(NamedTuple):
+    """Times are in sampling intervals, and gaps relative to the attractor's size."""
+
+    trajectory: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    gap: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Returns":
+        return Returns(*(column[index] for column in self))
+
+
+def interpolate(states: np.ndarray, trajectory: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The cubic through the four nearest samples."""
+    left = np.clip(time.astype(int), 1, states.shape[1] - 3)
+    u = (time - left)[..., None]
+    rows, flat = trajectory * states.shape[1] + left, states.reshape(-1, states.shape[2])
+    a, b, c, d = (flat.take(rows + shift, 0) for shift in (-1, 0, 1, 2))
+    return (u - 1) * (u - 2) * ((u + 1) * b / 2 - u * a / 6) + u * (u + 1) * (
+        (u - 1) * d / 6 - (u - 2) * c / 2
+    )
+
+
+def peaks(states: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where a linear function of the state peaks. Every orbit has such a place."""
+    height = states @ direction
+    before, here, after = height[:, :-2], height[:, 1:-1], height[:, 2:]
+    trajectory, time = where = np.nonzero((here > before) & (here >= after))
+    offset = (before[where] - after[where]) / (2 * (before[where] - 2 * here[where] + after[where]))
+    return trajectory, time + 1 + offset
+
+
+def cycle_starts(states: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    trajectory, cycle = np.indices((len(states), states.shape[1] // stride)).reshape(2, -1)
+    return trajectory, stride * cycle.astype(float)
+
+
+def close_returns(
+    scaled: np.ndarray, anchors: tuple[np.ndarray, np.ndarray], longest: float, reach: float
+) -> Returns:
+    """Pairs of anchors on one trajectory, at most `longest` apart in time and `reach` in state."""
+    trajectory, time = anchors
+    points = interpolate(scaled, trajectory, time)
+    # Time is one more coordinate, scaled so that the same reach limits it.
+    clock = (trajectory * (scaled.shape[1] + 2 * longest) + time) * reach / longest
+    tree = KDTree(np.column_stack([points, clock]), balanced_tree=False)
+    first, second = tree.query_pairs(reach, p=np.inf, output_type="ndarray").T
+    order = np.argsort((second - first).astype(np.int64) * len(time) + first)
+    first, second = first[order], second[order]
+    gap = abs(points[first] - points[second]).max(1, initial=0)
+    # Successive anchors that return together shadow the same orbit; the closest will do.
+    follows = (np.diff(first) == 1) & (np.diff(second) == 1)
+    beaten = np.zeros(len(gap), bool)
+    beaten[1:] |= follows & (gap[1:] >= gap[:-1])
+    beaten[:-1] |= follows & (gap[:-1] > gap[1:])
+    found = Returns(trajectory[first], time[first], time[second] - time[first], gap)
+    return found.take(~beaten & (found.length > 2))
+
+
+class Signer(NamedTuple):
+    """Maps a loop to a point that does not depend on where the loop starts.
+
+    The coordinates are the period and the lowest Fourier integrals of three projections, in units
+    of one turn. Loops that differ in a single turn are then about 1 apart however long they are,
+    while a loop that misses closing by a gap is within a few gaps of the orbit that it shadows.
+    """
+
+    projection: np.ndarray
+    bins: int
+    turn: float
+
+    @classmethod
+    def fitted(
+        cls, scaled: np.ndarray, turn: float, longest: float, rng: np.random.Generator
+    ) -> "Signer":
+        axes = np.linalg.svd(scaled.reshape(-1, scaled.shape[-1])[::37], full_matrices=False)[2][:3]
+        # Tilting the principal axes keeps any symmetry from hiding behind them.
+        mixing = np.eye(len(axes), 3) + 0.3 * rng.normal(size=(len(axes), 3))
+        return cls(
+            axes.T @ mixing,
+            int(np.clip(2 ** np.ceil(np.log2(2.5 * longest / turn)), 32, 512)),
+            turn,
+        )
+
+    def of_returns(self, scaled: np.ndarray, returns: Returns) -> np.ndarray:
+        values = scaled @ self.projection
+        running = (np.cumsum(values, 1) - values / 2).astype(np.float32).reshape(-1, 3)
+        edges = returns.start[:, None] + returns.length[:, None] * np.linspace(0, 1, self.bins + 1)
+        left = np.minimum(edges.astype(np.int32), scaled.shape[1] - 2)
+        share = (edges - left).astype(np.float32)[..., None]
+        left += (returns.trajectory * scaled.shape[1]).astype(np.int32)[:, None]
+        low = running.take(left, 0)
+        integrals = np.diff(low + share * (running.take(left + 1, 0) - low), axis=1)
+        return self._of_bins(integrals, returns.length)
+
+    def of_orbits(self, scaled: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """From a multiple of `bins` equally spaced states on each."""
+        values = (scaled + np.roll(scaled, -1, 1)) / 2 @ self.projection
+        means = values.reshape(len(values), self.bins, -1, 3).mean(2)
+        return self._of_bins(means * lengths[:, None, None] / self.bins, lengths)
+
+    def _of_bins(self, integrals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        angles = np.outer(np.arange(_HARMONICS + 1), np.arange(self.bins) * 2 * np.pi / self.bins)
+        waves = (np.concatenate([np.cos(angles), np.sin(angles)]) / self.turn).astype(
+            integrals.dtype
+        )
+        parts = waves @ integrals
+        spectrum = parts[:, : _HARMONICS + 1] - 1j * parts[:, _HARMONICS + 1 :]
+        sizes = np.linalg.norm(spectrum[:, 1:], axis=2)
+        # Products whose harmonics add up keep the relative phases, and so the order of the turns.
+        triples = (spectrum[:, 2:] * (spectrum[:, 1:-1] * spectrum[:, 1:2]).conj()).sum(2)
+        triples /= 0.03 + (sizes[:, 1:] ** 2 + sizes[:, :-1] ** 2 + sizes[:, :1] ** 2) / 2
+        return np.column_stack(
+            [lengths / self.turn, spectrum[:, 0].real, sizes, triples.real, triples.imag]
+        )

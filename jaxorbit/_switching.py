@@ -1,0 +1,150 @@
+"""Stepping onto a new branch: from a bifurcation of an orbit, or from a Hopf point."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ._branch import Bifurcation
+from ._branch_setup import corrector_for, segments_for, settle_phase
+from ._corrector import Corrector
+from ._curve import Curve
+from ._function import split, trace_symmetry
+from ._guess import Point, check_values, read_guess
+from ._hopf import find_hopf
+from ._mesh import Accuracy
+from ._options import check_sizes
+from ._orbit import Form, Orbit
+from ._parameters import select
+from ._precision import default_tolerance, real_dtype
+from ._results import OrbitError
+from ._stepper import choose_method
+
+_DISTANCES = (0.02, 0.005, 0.001, 0.08)
+_HOPF_NODES = 16
+
+
+class _Twice(eqx.Module):
+    once: Callable
+
+    def __call__(self, x: Any) -> Any:
+        return self.once(self.once(x))
+
+
+def _doubled(orbit: Orbit) -> Orbit:
+    """The orbit traversed twice, on as many nodes."""
+    curve, form = orbit._curve, orbit._form
+    count, symmetry = len(curve.nodes), curve.symmetry
+    times = np.linspace(0, 1, count + 1, dtype=real_dtype())
+    nodes = form.layout.flatten(orbit.evaluate(2 * curve.period * times[:-1]))
+    if symmetry is not None:
+        skeleton, leaves = split(_Twice(orbit.symmetry))
+        symmetry = trace_symmetry(skeleton, leaves, form.layout)
+        form = dataclasses.replace(form, symmetry=skeleton)
+    curve = dataclasses.replace(
+        curve, symmetry=symmetry, nodes=nodes, times=times, period=2 * curve.period
+    )  # type: ignore[arg-type]
+    return dataclasses.replace(orbit, _curve=curve, _form=form)
+
+
+def _step_off(
+    corrector: Corrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
+) -> Orbit | None:
+    """The orbit near `vector + change` on the plane across `change`, if there is one."""
+    weights = corrector.weights(vector, scale)
+    point = corrector.solve(vector + change, weights * change, scale)
+    miss = (point.vector - vector - change)[: point.nodes.size]
+    near = weights[: len(miss)] @ miss**2 < 100 * weights @ change**2
+    return corrector.orbit(point) if point.found and near else None
+
+
+def switch_branch(bifurcation: Bifurcation) -> Orbit:
+    """An orbit a short way along the other branch through a period doubling or a branch point.
+
+    It starts from the null vector of the shooting Jacobian that is orthogonal to the old branch,
+    for the doubled orbit in the case of a period doubling. Pass it to `continue_orbit`.
+    """
+    if not isinstance(bifurcation, Bifurcation):
+        raise TypeError("`switch_branch` takes one of a branch's `bifurcations`.")
+    if bifurcation.kind not in ("period_doubling", "branch_point"):
+        raise ValueError(
+            f"No other branch of periodic orbits starts at a {bifurcation.kind}. Pass a "
+            "period_doubling or a branch_point."
+        )
+    doubles = bifurcation.kind == "period_doubling"
+    orbit = _doubled(bifurcation.orbit) if doubles else bifurcation.orbit
+    corrector, orbit = corrector_for(orbit, bifurcation.parameter, bifurcation._span, None)
+    vector = corrector.vector_of(orbit._curve, len(orbit._curve.nodes))
+    scale = np.asarray(orbit._curve.accuracy.scale)
+    # A component at rest, like the z of a planar orbit, may be the very one that starts to move.
+    scale = np.where(np.ptp(orbit._curve.nodes, axis=0) < 1e-6 * scale, scale.max(), scale)
+    settle_phase(corrector, vector, scale)
+    weights = corrector.weights(vector, scale)
+    across = corrector.parameter_axis(len(vector)) if doubles else weights * bifurcation._direction
+    outcome = corrector.solve(vector, across, scale).outcome
+    if np.isfinite(outcome.matrix).all():
+        movable = outcome.expansion.any(0)
+        null = outcome.expansion[:, movable] @ np.linalg.svd(outcome.matrix[:, movable])[2][-1]
+        null /= np.sqrt(weights @ null**2) * np.sign(null[np.argmax(weights * null**2)])
+        for distance in _DISTANCES:
+            if found := _step_off(corrector, vector, distance * null, scale):
+                return found
+    raise OrbitError(
+        f"No orbit was found on another branch through this {bifurcation.kind}. It may be "
+        "degenerate: try `find_orbit` from a point displaced along `floquet(orbit).vectors`.",
+        bifurcation.orbit,
+    )
+
+
+def orbit_from_hopf(
+    system: Callable,
+    equilibrium: Any,
+    parameter: str,
+    *,
+    frequency: float | None = None,
+    solver: Any = None,
+) -> Orbit:
+    """A small orbit born at a Hopf point, with `parameter` at the value where it exists.
+
+    Args:
+        system: An autonomous system, with the parameter near the Hopf point.
+        equilibrium: A guess of the equilibrium. It and the Hopf point are refined first.
+        parameter: A name, or "period" for the family round a centre of a conservative system.
+        frequency: Picks the pair of eigenvalues nearest ±i·frequency. If None, it is the pair
+            nearest the imaginary axis, and of several on the axis, the fastest.
+        solver: As for `find_orbit`.
+    """
+    layout, source = read_guess(equilibrium)
+    if not isinstance(source, Point):
+        raise TypeError("`equilibrium` must be a state.")
+    check_values(source, None)
+    check_sizes(layout.size, None)
+    skeleton, leaves, picked = select(system, [] if parameter == "period" else [parameter])
+    hopf = find_hopf(skeleton, leaves, layout, np.asarray(source.x), picked, frequency)
+
+    real = lambda value: np.asarray(value, real_dtype())
+    times = real(np.linspace(0, 1, _HOPF_NODES + 1))
+    wave = (np.exp(2j * np.pi * times[:-1, None]) * hopf.mode).real
+    scale = real(np.maximum(2 * abs(hopf.mode), 1e-12 * abs(hopf.mode).max()))
+    tolerance = real(default_tolerance())
+    accuracy = Accuracy(tolerance, tolerance, scale, np.zeros(layout.size, bool))  # type: ignore[arg-type]
+    rest = real(np.tile(hopf.state, (_HOPF_NODES, 1)))
+    curve = Curve(
+        hopf.field, None, rest, times, real(hopf.period), accuracy, choose_method(solver, None)
+    )  # type: ignore[arg-type]
+    zero: Any = np.int32(0)
+    orbit = Orbit(
+        equilibrium, tolerance, tolerance, zero, zero, curve, None, Form(layout, skeleton, None)
+    )  # type: ignore[arg-type]
+    corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
+    vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
+    for size in (1, 0.2, 0.04, 5):
+        change = np.append(size * wave, np.zeros(corrector.scalar_count))
+        if found := _step_off(corrector, vector, change, size * scale):
+            return found
+    raise OrbitError(
+        f"There is a Hopf point with period {hopf.period:.6g}, but no small orbit was found near "
+        "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`."
+    )
