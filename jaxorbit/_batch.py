@@ -110,7 +110,7 @@ def _in_stages(tasks: Task, pending: np.ndarray) -> Iterator[tuple[np.ndarray, C
         slow: list[np.ndarray] = [pending[:0]]
         for indices, columns in map_blocks(_solve_entry, limited, pending, block):
             failed = columns["result"] != RESULTS.successful
-            is_long = (columns["result"] == RESULTS.max_steps_reached) & on_cpu()
+            is_long = (columns["result"] == RESULTS.max_steps_reached) & (lane_steps < tasks.max_steps[0])
             is_slow = failed & ~is_long & (columns["iterations"] >= budget) & (budget < allowed)
             long.append(indices[is_long])
             slow.append(indices[is_slow])

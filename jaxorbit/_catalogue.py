@@ -2,18 +2,23 @@
 
 import dataclasses
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
 from ._blocks import block_size, map_entries, take
+from ._bundle import vectorises
 from ._close_returns import Signer
 from ._columns import Columns, columns_of
-from ._curve import Curve, equally_spaced
+from ._curve import Curve
 from ._identity import View, fingerprints, first_of_each, radius
+from ._lanes import in_groups
 from ._orbit import Orbit
-from ._precision import by_precision
+from ._precision import by_precision, usual_promotion
+from ._problem import with_parameters
+from ._simulate import simulation_method
+from ._sweep import Path, Plan, sweep
 
 # Signatures of one orbit differ by this much from sampling alone, and by this multiple of a gap.
 _SIGNATURE_NOISE, _SIGNATURE_PER_GAP = 0.02, 3.0
@@ -47,15 +52,28 @@ class _Index:
 
 @dataclasses.dataclass(frozen=True)
 class _Sampler:
+    """Rough states at equal times; much faster than `Orbit.sample`, since lanes run together."""
+
     count: int
 
+    @usual_promotion
     def __call__(self, arguments: tuple[Curve, tuple]) -> Array:
         curve = arguments[0]
-        rough = jax.numpy.full_like(curve.period, by_precision(1e-5, 1e-4))
-        accuracy = curve.accuracy._replace(tolerance=rough, probe_tolerance=1e3 * rough)
-        return equally_spaced(dataclasses.replace(curve, accuracy=accuracy), np.True_, self.count)[
-            1
-        ]
+        method = simulation_method(curve.method)
+
+        def run(curve: Curve) -> Array:
+            # The sample times become segments of their own, chained to the nodes before them.
+            wanted = jnp.arange(self.count, dtype=curve.times.dtype) / self.count
+            order = jnp.argsort(jnp.append(curve.times[:-1], wanted))
+            times, nodes = jnp.append(curve.times[:-1], wanted)[order], len(curve.nodes)
+            rough = jnp.full_like(curve.period, by_precision(1e-5, 1e-4))
+            accuracy, limit = curve.accuracy._replace(tolerance=rough), jnp.int32(2**24)
+            plan = Plan(jnp.append(times, 1), order >= nodes, accuracy, limit, jnp.array(True))
+            path = Path(curve.nodes[jnp.minimum(order, nodes - 1)], curve.period[None])
+            swept = sweep(with_parameters(()), curve.field, method, path, plan)
+            return swept.starts[jnp.argsort(order)[nodes:]]
+
+        return in_groups(run, vectorise=vectorises(curve.field, method))(curve)
 
 
 class Catalogue:
@@ -114,7 +132,7 @@ class Catalogue:
         if not len(curves.period):
             return np.empty((0, 0))
         count = 3 * self.signer.bins
-        block = 32 if block_size(False, count) == 1 else block_size(False, 64 * count)
+        block = block_size(vectorises(curves.field, curves.method), 64 * count)
         states = map_entries(_Sampler(count), curves, block)
         signatures = self.signer.of_orbits(
             (states - self.centre) / self.scale, curves.period / self.interval

@@ -90,7 +90,7 @@ def continue_orbit(
     return Branch(
         parameter,
         np.array([point.value for point in points]),
-        OrbitSet(stack_orbits([corrector.orbit(point) for point in points])),
+        OrbitSet(stack_orbits([corrector.orbit(point) for point in points], keep_design=True)),
         np.array([point.outcome.stable for point in points]),
         [
             Bifurcation(

@@ -72,6 +72,7 @@ class Ensemble:
         twins = self.rng.choice(ends[alive], np.count_nonzero(~alive))
         ends[~alive] = twins * (1 + 1e-4 * self.rng.normal(size=twins.shape))
         self.states = ends
+        self.steps_per_interval = float(np.median(window.steps[alive])) / self.intervals
         return window.states[alive]
 
     def settle(self, longest_period: float) -> np.ndarray:

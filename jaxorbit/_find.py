@@ -10,9 +10,9 @@ import jax.numpy as jnp
 
 from ._guess import Point, check_values, read_guess
 from ._orbit import Orbit
+from ._period_guess import solve_by_simulating
 from ._precision import real_dtype
 from ._results import RESULTS, OrbitError
-from ._period_guess import solve_by_simulating
 from ._state import namespace
 from ._task import make_task, run
 

@@ -98,6 +98,12 @@ def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
     return Skeleton(treedef, rest), numbers
 
 
+def leaf_names(tree: PyTree) -> list[str]:
+    """The dotted name of every leaf."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+
+
 def number_positions(skeleton: Skeleton) -> list[int]:
     """For each number of the pytree, its place among all the leaves."""
     return [index for index, leaf in enumerate(skeleton.rest) if leaf is _ARRAY]

@@ -158,19 +158,19 @@ def first_segments(
     return Guess(nodes, jnp.where(jnp.all(jnp.diff(ts) > 0), times, jnp.nan), unchained)
 
 
-def stack_orbits(orbits: Sequence[Orbit]) -> Orbit:
+def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit:
     """Orbits of one system as a batch. Those with fewer nodes get spare ones."""
     capacity = max(len(orbit._curve.nodes) for orbit in orbits)
 
     def padded(orbit: Orbit) -> Orbit:
         curve, xp = orbit._curve, namespace(orbit)
-        spare = (0, capacity - len(curve.nodes))
+        spare = capacity - len(curve.nodes)
         nodes, times = (
-            xp.pad(curve.nodes, (spare, (0, 0)), "edge"),
-            xp.pad(curve.times, spare, "edge"),
+            xp.concatenate([v, xp.repeat(v[-1:], spare, 0)]) for v in (curve.nodes, curve.times)
         )
         curve = dataclasses.replace(curve, nodes=nodes, times=times, method=orbits[0]._curve.method)
-        return dataclasses.replace(orbit, _curve=curve, _design=None, _form=orbits[0]._form)
+        design = orbit._design if keep_design else None
+        return dataclasses.replace(orbit, _curve=curve, _design=design, _form=orbits[0]._form)
 
     try:
         return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *map(padded, orbits))

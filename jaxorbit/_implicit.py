@@ -19,7 +19,7 @@ from ._function import Field
 from ._lanes import any_lane, in_groups
 from ._parameters import Slot
 from ._precision import usual_promotion
-from ._problem import Frame, Problem, Residual, Unknowns, linearise, with_parameters, residual
+from ._problem import Frame, Problem, Residual, Unknowns, linearise, residual, with_parameters
 from ._results import RESULTS
 from ._scaling import choose_scaling
 from ._solve_state import Guess, Solution

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._function import Function, Skeleton, number_positions, split
+from ._function import Function, Skeleton, leaf_names, number_positions, split
 from ._precision import real_dtype
 
 _F = TypeVar("_F", bound=Function)
@@ -34,11 +34,8 @@ def _is_real(leaf: Any) -> bool:
 
 def named_leaves(tree: PyTree) -> dict[str, tuple[int, Any]]:
     """The real-valued leaves by dotted name, each with its place among all the leaves."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): (position, leaf)
-        for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree))
-        if _is_real(leaf)
-    }
+    leaves = enumerate(zip(leaf_names(tree), jax.tree.leaves(tree)))
+    return {name: (position, leaf) for position, (name, leaf) in leaves if _is_real(leaf)}
 
 
 def _by_name(tree: PyTree, name: str, role: str) -> list[Slot]:

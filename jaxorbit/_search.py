@@ -21,6 +21,7 @@ from ._orbit import Form, Orbit
 from ._orbit_set import OrbitSet, SearchReport
 from ._progress import progress_bar
 from ._simulate import simulation_method, spread
+from ._stability import floquet
 from ._state import is_traced
 from ._task import Task, make_task
 
@@ -32,6 +33,7 @@ _SOLVES_PER_TRAJECTORY = 16
 _MAX_ITERATIONS = 24
 # It has dried up after this many rounds without a new orbit, and half as many as it took before.
 _DRY_ROUNDS = 16
+_FEW_ORBITS = 4
 
 _MESSAGES = {
     "dried_up": "New orbits stopped turning up. Others may exist that the motion seldom comes near.",
@@ -125,7 +127,9 @@ class _Search:
         signer = Signer.fitted((states - centre) / scale, turn, self.longest, self.rng)
         self.catalogue = catalogue = Catalogue(centre, scale, signer, ensemble.interval)
         segments = 2 ** int(np.clip(np.ceil(np.log2(self.longest / turn / 3)), 3, 8))
-        self.task = dataclasses.replace(self.task, capacity=segments)
+        # A solve that needs many times the attractor's steps has strayed from it.
+        steps = min(1024 + 32 * ensemble.steps_per_interval * self.longest, self.task.max_steps)
+        self.task = dataclasses.replace(self.task, capacity=segments, max_steps=np.int32(steps))
 
         for reach in itertools.cycle(_REACHES):
             scaled = (states - centre) / scale
@@ -147,7 +151,8 @@ class _Search:
             states = ensemble.advance()
         if not len(catalogue):
             return "no_returns"
-        return "stable_orbit" if _repeats(scaled, self.longest) else "dried_up"
+        is_stable = len(catalogue) <= _FEW_ORBITS and floquet(OrbitSet(self.orbits())).stable.any()
+        return "stable_orbit" if is_stable else "dried_up"
 
     def _returns(self, scaled: np.ndarray, reach: float) -> Returns:
         if self.task.field.is_forced:
@@ -182,14 +187,3 @@ class _Search:
         columns = take(columns, np.argsort(columns["period"], kind="stable"))
         field = spread_over(self.task.field, len(columns["period"]), has_axis=False)
         return from_columns(columns, field, None, self.task.spec.method, None, self.form)
-
-
-def _repeats(scaled: np.ndarray, longest: float) -> bool:
-    """Whether the first trajectory follows itself at some lag throughout the window."""
-    path, lags = scaled[0], np.arange(4, int(longest) + 1)
-    probes = np.linspace(0, len(path) - lags[-1] - 2, 32).astype(int) if len(lags) else lags
-    stride = np.linalg.norm(np.diff(path, axis=0), axis=1).mean()
-    return any(
-        np.linalg.norm(path[probes + lag] - path[probes], axis=1).mean() < 0.6 * stride
-        for lag in lags
-    )

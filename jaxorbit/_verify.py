@@ -13,7 +13,7 @@ from ._lanes import select
 from ._levenberg_marquardt import Model
 from ._mesh import max_steps
 from ._precision import epsilon
-from ._problem import Problem, Unknowns, with_parameters, repetition_defect, residual
+from ._problem import Problem, Unknowns, repetition_defect, residual, with_parameters
 from ._results import RESULTS
 from ._scaling import largest
 from ._solve_state import Solution, Stage, State, code, first_of, measure, with_tolerance
@@ -113,10 +113,11 @@ def refine(problem: Problem, state: State, active: Array) -> State:
     factor = jnp.minimum(factor, jnp.maximum(10 * problem.tol / mesh_gap, 0.01))
     tolerance = jnp.where(verifies & goes_on, state.fine_tolerance * factor, state.fine_tolerance)
     tolerance = jnp.fmax(tolerance, epsilon())
+    # An orbit that passes takes its correction too: it is free, and gains a digit or two.
     moved = jax.tree.map(jnp.add, unknowns, model.scaling.to_unknowns(change))
     return state._replace(
         solution=Solution(
-            select(goes_on & takes_step, moved, unknowns),
+            select(jnp.where(goes_on, takes_step, passed & trusted & is_fitted), moved, unknowns),
             frame._replace(accuracy=with_tolerance(frame.accuracy, tolerance)),
             size,
             jnp.where(verifies, error, solution.error),

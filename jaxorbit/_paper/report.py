@@ -1,0 +1,64 @@
+"""Computed values beside the printed ones."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxorbit as jo
+
+from . import examples
+
+
+class Row(NamedTuple):
+    place: str
+    quantity: str
+    computed: float
+    printed: float
+    tolerance: float
+
+    @property
+    def agrees(self) -> bool:
+        return bool(abs(self.computed - self.printed) <= self.tolerance)
+
+
+def rows() -> Iterator[Row]:
+    first = examples.table_1()
+    values = (*first.x0[:2], first.period)
+    for name, value, printed in zip(("x1", "x2", "period"), values, examples.TABLE_1_PRINTED):
+        yield Row("Table 1", name, float(value), printed, 1e-9)
+    for name, example in examples.EXAMPLES.items():
+        orbit = examples.solve(name)
+        if example.printed_period is not None:
+            allowed = example.period_tolerance * example.printed_period
+            yield Row(name, "period", float(orbit.period), example.printed_period, allowed)
+        if example.printed_multiplier is not None:
+            largest = float(jo.floquet(orbit).max_multiplier)
+            yield Row(name, "multiplier", largest, example.printed_multiplier, 1e-6)
+    rotation = examples.pulse_rotation()
+    for angle in (0, 90, 180):
+        heights = [float(np.max(orbit.sample(512).xs[:, 2])) for orbit in rotation.at(angle)]
+        yield Row(
+            "Fig. 5", f"peak at {angle}°", max(heights, default=np.nan), examples.PULSE_HEIGHT, 1e-6
+        )
+
+
+def print_report() -> bool:
+    """Print the comparison as it is computed, and say whether everything agrees."""
+    print(f"{'':9}{'':14}{'computed':>19}{'printed':>21}{'difference':>12}")
+    all_agree = True
+    for row in rows():
+        difference = abs(row.computed - row.printed)
+        print(
+            f"{row.place:9}{row.quantity.replace('°', ' deg'):16}{row.computed:17.12f}{row.printed:21.15g}"
+            f"{difference:12.0e}  {'ok' if row.agrees else 'MISMATCH'}",
+            flush=True,
+        )
+        all_agree &= row.agrees
+    found = int(np.sum(examples.grid_orbits().success))
+    all_agree &= found >= 505
+    print(
+        f"Section 4: an orbit through {found} of 512 grid points  {'ok' if found >= 505 else 'MISMATCH'}"
+    )
+    print("Everything agrees with the paper." if all_agree else "Some values do not agree.")
+    return all_agree
