@@ -22,7 +22,7 @@ from ._kernel import on_cpu
 from ._orbit import Form, Orbit
 from ._orbit_set import OrbitSet
 from ._period_guess import solve_by_simulating
-from ._precision import usual_promotion
+from ._precision import integer, usual_promotion
 from ._progress import progress_bar
 from ._results import RESULTS
 from ._state import is_traced
@@ -104,13 +104,15 @@ def _in_stages(tasks: Task, pending: np.ndarray) -> Iterator[tuple[np.ndarray, C
     for budget in [*(b for b in _ITERATION_BUDGETS if b < allowed), allowed]:
         limited = dataclasses.replace(
             tasks,
-            max_iterations=repeat(np.int32(budget), count),  # type: ignore[arg-type]
-            max_steps=repeat(lane_steps, count),  # type: ignore[arg-type]
+            max_iterations=repeat(integer(budget), count),
+            max_steps=repeat(lane_steps, count),
         )
         slow: list[np.ndarray] = [pending[:0]]
         for indices, columns in map_blocks(_solve_entry, limited, pending, block):
             failed = columns["result"] != RESULTS.successful
-            is_long = (columns["result"] == RESULTS.max_steps_reached) & (lane_steps < tasks.max_steps[0])
+            is_long = (columns["result"] == RESULTS.max_steps_reached) & (
+                lane_steps < tasks.max_steps[0]
+            )
             is_slow = failed & ~is_long & (columns["iterations"] >= budget) & (budget < allowed)
             long.append(indices[is_long])
             slow.append(indices[is_slow])

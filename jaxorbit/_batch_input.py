@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _parameters
 from ._blocks import repeat
-from ._guess import Source, read_guess, stack_orbits
+from ._guess import Point, Source, read_guess, stack_orbits
 from ._options import as_tuple
 from ._orbit import Form, Orbit
 from ._orbit_set import OrbitSet
@@ -23,7 +23,8 @@ _TRAJECTORY_SAMPLES = 64
 
 def _thinned(trajectory: Trajectory) -> Trajectory:
     """A fixed number of samples, the last two among them, so that trajectories can be stacked."""
-    layout, (ts, xs) = read_guess(trajectory)  # type: ignore[misc]
+    layout, samples = read_guess(trajectory)
+    ts, xs = jax.tree.leaves(samples)
     if len(ts) < _TRAJECTORY_SAMPLES:
         raise ValueError(
             f"Trajectories of different lengths need at least {_TRAJECTORY_SAMPLES} samples each, "
@@ -135,7 +136,7 @@ def make_tasks(
         except ValueError:
             raise error from None
 
-    tasks = spread_over(dataclasses.replace(task, source=None), count, has_axis=False)  # type: ignore[arg-type]
+    tasks = spread_over(dataclasses.replace(task, source=Point(task.tol)), count, has_axis=False)
     columns = list(tasks.field.leaves)
     for (name, values), slots in zip(swept.items(), picked):
         leaf, element = slots[0]

@@ -14,9 +14,10 @@ from jaxtyping import PyTree
 
 from ._kernel import compiler_options, on_cpu, with_compiler_options
 from ._lanes import GROUP
+from ._precision import real_dtype
 
 
-def repeat(value: Any, count: int) -> np.ndarray:
+def repeat(value: Any, count: int) -> Any:
     """`value` for each of `count` entries, without copying it."""
     value = np.asarray(value)
     return np.broadcast_to(value, (count, *value.shape))
@@ -63,7 +64,8 @@ def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals:
         size = next(len(leaf) for leaf, is_shared in zip(leaves, shared) if not is_shared)
         return jax.vmap(one, [None if s else 0 for s in shared], axis_size=size)(*leaves)
 
-    mapped, shardings = on_device, [None] * len(avals)
+    mapped: Callable = on_device
+    shardings: list[Any] = [None] * len(avals)
     if jax.device_count() > 1:
         specs = tuple(PartitionSpec() if s else PartitionSpec("entries") for s in shared)
         mapped = jax.shard_map(
@@ -73,7 +75,7 @@ def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals:
             out_specs=PartitionSpec("entries"),
             check_vma=False,
         )
-        shardings = [NamedSharding(_mesh(), spec) for spec in specs]  # type: ignore[misc]
+        shardings = [NamedSharding(_mesh(), spec) for spec in specs]
     shapes = [jax.ShapeDtypeStruct(*aval, sharding=s) for aval, s in zip(avals, shardings)]
     with with_compiler_options(True):
         compiled = jax.jit(mapped).lower(*shapes).compile(compiler_options())
@@ -124,7 +126,7 @@ def map_blocks(
     avals = tuple((leaf.shape, leaf.dtype) for leaf in leaves_for(pieces[0]))
     flags = (*once, *[True] * len(common))
     compiled = _compiled(function, jax.tree.structure((entries, shared)), flags, avals)
-    x64 = jax.config.jax_enable_x64
+    x64 = real_dtype() == np.float64
 
     def work(chosen: np.ndarray) -> tuple[np.ndarray, PyTree]:
         with jax.enable_x64(x64):

@@ -82,7 +82,7 @@ class Branch(Tabulated):
         corrector, first = corrector_for(ends[0], self.parameter, self._span, self._tol)
         count = max(len(orbit._curve.nodes) for orbit in ends)
         start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
-        scale = np.maximum(*(orbit._curve.accuracy.scale for orbit in ends))
+        scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
         settle_phase(corrector, start, scale)
         normal = corrector.weights(start, scale) * (end - start)
         vectors = {0.0: start, 1.0: end}

@@ -1,7 +1,6 @@
 """From an orbit and the name of a parameter to the corrector that follows its branch."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from ._function import number_positions, trace_system
 from ._mesh import max_steps
 from ._orbit import Design, Orbit
 from ._parameters import Slot
+from ._precision import integer, real
 from ._problem import Problem, Spec
 from ._simulate import simulation_method
 
@@ -35,9 +35,7 @@ def segments_for(orbit: Orbit, segments: int | None) -> int:
     return segments or min(wanted, _options.max_segments(curve.field.size))
 
 
-def redesigned(
-    orbit: Orbit, fix: Any, free: Any, constraints: Callable | None, segments: int | None
-) -> Orbit:
+def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: int | None) -> Orbit:
     """`orbit`, carrying these conditions in place of those that it was found under."""
     curve, old = orbit._curve, orbit._design
     field, symmetry, form, spec = _options.prepare(
@@ -69,9 +67,9 @@ def redesigned(
     traced = _options.trace_constraints(
         constraints, field, symmetry, form, simulation_method(curve.method), count
     )
-    times = np.linspace(0, 1, count + 1, dtype=curve.nodes.dtype)
+    times = real(np.linspace(0, 1, count + 1))
     nodes = form.layout.flatten(dataclasses.replace(orbit, _design=None).sample(count).xs)
-    curve = dataclasses.replace(curve, nodes=nodes, times=times)  # type: ignore[arg-type]
+    curve = dataclasses.replace(curve, nodes=nodes, times=times)
     return dataclasses.replace(orbit, _curve=curve, _design=Design(traced, spec))
 
 
@@ -141,8 +139,8 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
         curve.nodes[0],
         curve.period,
         _options.tolerance(tol),
-        np.asarray(_CORRECTOR_ITERATIONS, np.int32),  # type: ignore[arg-type]
-        np.asarray(max_steps(curve.field.size), np.int32),  # type: ignore[arg-type]
+        integer(_CORRECTOR_ITERATIONS),
+        integer(max_steps(curve.field.size)),
         spec,
     )
     corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._form, design, 0, span)

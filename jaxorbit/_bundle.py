@@ -1,5 +1,6 @@
 """A step of a state together with its forward-mode tangents, laid out for speed."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -84,7 +85,7 @@ class BundleStepper:
             return with_tangents(change, y, z, seeds)
 
         if self.by_rows:
-            increment = unmerged(lambda *args: self._row_increments(*args, seeds))
+            increment = unmerged(functools.partial(self._row_increments, seeds))
         else:
             increment = unmerged(self._each_lane(one_lane, 4))
         stage = lambda time, y: increment(self.shared, time, h, y, inputs)
@@ -98,7 +99,7 @@ class BundleStepper:
         return jax.vmap(function, (*self.lane_axes, *[-1] * arrays), -1)
 
     def _row_increments(
-        self, shared: PyTree, time: Array, h: Array, rows: tuple, inputs: Array, seeds: np.ndarray
+        self, seeds: np.ndarray, shared: PyTree, time: Array, h: Array, rows: tuple, inputs: Array
     ) -> tuple:
         # XLA cancels the user's indexing and stacking against these, leaving plain arithmetic.
         def one_lane(shared: PyTree, time: Array, h: Array, x: tuple, z: tuple) -> tuple:

@@ -135,6 +135,6 @@ class Catalogue:
         block = block_size(vectorises(curves.field, curves.method), 64 * count)
         states = map_entries(_Sampler(count), curves, block)
         signatures = self.signer.of_orbits(
-            (states - self.centre) / self.scale, curves.period / self.interval
+            (states - self.centre) / self.scale, np.asarray(curves.period) / self.interval
         )
         return signatures[np.isfinite(signatures).all(1)]

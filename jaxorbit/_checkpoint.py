@@ -17,6 +17,7 @@ from ._blocks import take
 from ._columns import Columns
 from ._curve import Curve
 from ._mesh import Accuracy
+from ._precision import real
 from ._probes import agree, probe
 from ._task import Task
 
@@ -56,8 +57,8 @@ def _identity(tasks: Task) -> Columns:
         "probes": probe(task.field, task.symmetry, x),
     }
     if task.constraints is not None:
-        one = np.ones((), x.dtype)
-        accuracy = Accuracy(1e-12 * one, 1e-9 * one, abs(x) + 1, np.zeros(len(x), bool))
+        one = real(1)
+        accuracy = Accuracy(1e-12 * one, 1e-9 * one, abs(x) + 1, real(np.zeros(len(x))) > 0)
         nodes, times = np.tile(x, (task.capacity, 1)), np.minimum(np.arange(task.capacity + 1), one)
         values = task.constraints(
             task.field, task.symmetry, nodes, times.astype(x.dtype), one / 64, accuracy

@@ -58,5 +58,6 @@ def from_columns(
         method,
     )
     x0 = form.layout.unflatten(curve.nodes[..., 0, :])
-    verdict = (columns[name] for name in ("residual", "error", "iterations", "result"))
-    return Orbit(x0, *verdict, curve, design, form)  # type: ignore[call-arg]
+    names = "residual", "error", "iterations", "result"
+    residual, error, iterations, result = (columns[name] for name in names)
+    return Orbit(x0, residual, error, iterations, result, curve, design, form)

@@ -20,7 +20,7 @@ from ._floquet import analyse
 from ._iterate import build_model
 from ._kernel import fused
 from ._orbit import Design, Form, Orbit
-from ._precision import real_dtype, usual_promotion
+from ._precision import real, usual_promotion
 from ._problem import Planes, Problem, Residual, Unknowns, with_parameters
 from ._results import RESULTS
 from ._solve_state import Guess
@@ -94,7 +94,7 @@ def _correct(problem: Problem, vector: Array, normal: Array, phase_weights: Arra
     curve, verdict, *rest = fused(_solve_on_planes)(problem, vector, normal, phase_weights)
     stability = analyse(curve, verdict[3] == RESULTS.successful, verdict[1])
     columns = to_columns(curve, *verdict)
-    return _Outcome(columns, *rest, stability.exponents, stability.error, stability.stable)  # type: ignore[call-arg]
+    return _Outcome._make((columns, *rest, stability.exponents, stability.error, stability.stable))
 
 
 @dataclasses.dataclass
@@ -150,7 +150,7 @@ class Corrector:
     def solve(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray) -> Point:
         """The orbit on the plane through `vector` with this `normal`."""
         phase_weights = self.holds_phase * (scale.max() / scale) / scale
-        arrays = (np.asarray(v, real_dtype()) for v in (vector, normal, phase_weights))
+        arrays = (real(v) for v in (vector, normal, phase_weights))
         outcome = jax.tree.map(np.asarray, _correct(self.problem, *arrays))
         return Point(outcome, float(outcome.vector[self.index]), self.problem.field.is_autonomous)
 
@@ -165,13 +165,13 @@ class Corrector:
 
     def moved_to(self, point: Point, vector: np.ndarray) -> Point:
         """`point` with its unknowns replaced by values that lie within its error."""
-        vector = np.asarray(vector, real_dtype())
+        vector = real(vector)
         field, symmetry, period = _resolve(self.problem, vector[point.nodes.size :])
-        nodes = vector[: point.nodes.size].reshape(point.nodes.shape)
+        nodes = real(vector[: point.nodes.size].reshape(point.nodes.shape))
         old = self.orbit(point)
         curve = dataclasses.replace(
             old._curve, field=field, symmetry=symmetry, nodes=nodes, period=period
-        )  # type: ignore[arg-type]
+        )
         columns = to_columns(curve, old.residual, old.error, old.iterations, old._result)
         outcome = point.outcome._replace(columns=jax.tree.map(np.asarray, columns), vector=vector)
         return Point(outcome, float(vector[self.index]), point.has_trivial)

@@ -1,6 +1,7 @@
 """The closed curve of an orbit, and the state at any time on it."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
 def _states_within_period(_: None, arguments: tuple[Curve, Array], bounded: bool) -> Array:
     if bounded:
         return _march(*arguments, True)
-    return in_groups(lambda *a: _march(*a, False), vectorise=False)(*arguments)
+    return in_groups(functools.partial(_march, bounded=False), vectorise=False)(*arguments)
 
 
 @with_reversible_loops

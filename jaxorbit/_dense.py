@@ -78,7 +78,8 @@ def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @jax.custom_jvp
 def eigen(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors. Simple ones can be differentiated to any order."""
-    return tuple(jnp.linalg.eig(matrix))
+    values, vectors = jnp.linalg.eig(matrix)
+    return values, vectors
 
 
 @eigen.defjvp

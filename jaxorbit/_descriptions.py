@@ -41,7 +41,8 @@ def spec_from(description: dict, method: Method) -> Spec:
         name: tuple(Slot(*s) for s in description[name])
         for name in ("free_system", "free_symmetry")
     }
-    return Spec(method, **(description | slots | {"fixed": tuple(description["fixed"])}))
+    fields: dict = description | slots | {"fixed": tuple(description["fixed"])}
+    return Spec(method, **fields)
 
 
 def describe_layout(layout: Layout) -> dict:
@@ -71,7 +72,7 @@ def layout_from(description: dict, state: Any) -> Layout:
             return {key: node_from(value) for key, value in content.items()}
         return {"list": list, "tuple": tuple}[kind](map(node_from, content))
 
-    treedef = jax.tree.structure(node_from(description["tree"]) if state is None else state)
+    treedef: Any = jax.tree.structure(node_from(description["tree"]) if state is None else state)
     shapes = tuple(map(tuple, description["shapes"]))
     if treedef.num_leaves != len(shapes):
         raise LookupError(

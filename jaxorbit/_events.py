@@ -57,7 +57,7 @@ class Changes:
         self.arc, ends = arc, (arc.start, arc.end)
         self.margin = max(map(margin, ends))
         at_one = [np.count_nonzero(abs(p.logs) < 10 * self.margin) for p in ends]
-        self.unit_test = functools.partial(_unit_test, min(at_one))
+        self.unit_test = functools.partial(_unit_test, int(min(at_one)))
         outside = [p.logs[p.logs.real > self.margin] for p in ends]
         self.unstable = [len(logs) for logs in outside]
         self.spiralling = [np.count_nonzero(abs(np.sin(logs.imag)) > 1e-6) for logs in outside]

@@ -157,9 +157,8 @@ def _unpack(
         None, _descriptions.spec_from(description["design"], method), description["constrained"]
     )
     form = Form(layout, parts[0], symmetry_parts and symmetry_parts[0])
-    orbits = from_columns(
-        columns, *spread_over((field, mapping), count, has_axis=False), method, design, form
-    )  # type: ignore[call-arg]
+    field, mapping = spread_over((field, mapping), count, has_axis=False)
+    orbits = from_columns(columns, field, mapping, method, design, form)
     if any(len(leaf) != count for leaf in jax.tree.leaves(orbits)):
         raise ValueError("its arrays differ in length")
     probed = description["probed"]

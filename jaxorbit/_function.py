@@ -127,12 +127,13 @@ class Function:
 class Field(Function):
     """A system, acting on flat states."""
 
-    def __call__(self, t: Any, x: Any) -> Array:  # type: ignore[override]
+    def __call__(self, t: Any, x: Any) -> Array:
         return Function.__call__(self, jnp.asarray(t, x.dtype), x)[0]
 
     @property
     def size(self) -> int:
-        return self.program.jaxpr.invars[-1].aval.size  # type: ignore[attr-defined]
+        state: Any = self.program.jaxpr.invars[-1].aval
+        return state.size
 
     @property
     def is_forced(self) -> bool:

@@ -19,7 +19,7 @@ from ._lanes import in_groups
 from ._mesh import Accuracy, max_steps
 from ._minimal_period import traversed_once
 from ._orbit import Orbit
-from ._precision import by_precision, usual_promotion
+from ._precision import by_precision, real, usual_promotion
 from ._simulate import simulation_method
 from ._sweep import Path, Plan, sweep
 
@@ -111,9 +111,9 @@ def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
     # An orbit traversed twice has no first harmonic. Its means are those of one traversal.
     suspects = np.flatnonzero(integrals[:, 2] < 100 * radius(orbits))
     if len(suspects):
-        times, periods = np.array(curve.times), np.array(curve.period)
+        times, periods = real(curve.times).copy(), real(curve.period).copy()
         times[suspects], periods[suspects] = map_entries(_once, take(orbits, suspects), 1)
-        curve = dataclasses.replace(curve, times=times, period=periods)  # type: ignore[arg-type]
+        curve = dataclasses.replace(curve, times=times, period=periods)
         integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, view)
     points = np.column_stack([np.log(curve.period), np.arcsinh(integrals)])
     return dataclasses.replace(orbits, _curve=curve), points

@@ -101,8 +101,10 @@ def response(
         return condensed, pseudoinverse(condensed)
 
     vectorise = vectorises(problem.field, problem.spec.method)
-    factors = in_groups(factorise, vectorise=vectorise)(lax.stop_gradient(jacobian), frame.in_use)
-    cancel = lambda value: correct(*factors, value, transposable=True)[0]
+    condensed, inverse = in_groups(factorise, vectorise=vectorise)(
+        lax.stop_gradient(jacobian), frame.in_use
+    )
+    cancel = lambda value: correct(condensed, inverse, value, transposable=True)[0]
 
     def respond(forcing: Residual) -> Unknowns:
         # With P the inverse held constant, J P is the identity here but not nearby. Solving with
@@ -168,13 +170,13 @@ def linearised_segments(
 
 @usual_promotion
 def _linearised_segments_jvp(static: tuple, primals: tuple, tangents: tuple) -> tuple:
-    frame, active = primals[2:]
+    (method, slots), (frame, active) = static, primals[2:]
 
     def by_flow(moving: tuple[Field, Path]) -> tuple[Array, Array]:
         field, path = moving
 
         def linearised(node: Array, *span: Array) -> tuple[Array, Array]:
-            twice = lambda x, z: (_segment_end(*static, field, frame, z, x, *span),) * 2
+            twice = lambda x, z: (_segment_end(method, slots, field, frame, z, x, *span),) * 2
             blocks, end = jax.jacfwd(twice, (0, 1), has_aux=True)(node, path.inputs)
             return end, jnp.concatenate(blocks, 1)
 

@@ -71,7 +71,9 @@ def in_groups(function: Callable, *, vectorise: bool) -> Callable:
 
     def call(*args: PyTree) -> PyTree:
         leaves, treedef = jax.tree.flatten(args)
-        flat = jax.jit(usual_promotion(lambda *values: function(*treedef.unflatten(values))))
+        flat = jax.jit(
+            usual_promotion(lambda *values: function(*jax.tree.unflatten(treedef, values)))
+        )
 
         @custom_vmap
         def single(*values: Array) -> PyTree:

@@ -37,7 +37,7 @@ class _DampedDescent(optx.AbstractDescent):
     def query(self, y: Unknowns, f_info: Any, state: Model) -> Model:
         return self.trial
 
-    def step(self, step_size: Array, state: Model) -> tuple[Unknowns, optx.RESULTS]:
+    def step(self, step_size: Array, state: Model) -> tuple[Unknowns, Any]:
         length = optx.two_norm(state.residual)
         damping = (4 * length + 1e-3) * length / step_size
         inverse = damped_inverse(state.condensed, damping)
@@ -78,7 +78,9 @@ class _Solver(optx.LevenbergMarquardt):
         # The caller stops on the residual, so Optimistix's own tolerances are unused.
         super().__init__(rtol=0.0, atol=0.0)
         self.descent = _DampedDescent(trial)  # type: ignore[assignment]
-        region = optx.ClassicalTrustRegion(high_cutoff=0.75, high_constant=5.0, low_constant=0.125)
+        region: Any = optx.ClassicalTrustRegion(
+            high_cutoff=0.75, high_constant=5.0, low_constant=0.125
+        )
         self.search = _BoldSearch(trial.scaling, region)  # type: ignore[assignment]
 
 
@@ -123,7 +125,7 @@ def step(
         point, known, leaves = select(
             restart, (trial, model, leaves), (memory.point, memory.model, memory.rest)
         )
-        state = eqx.combine(treedef.unflatten(leaves), static)
+        state = eqx.combine(jax.tree.unflatten(treedef, leaves), static)
         state = eqx.tree_at(named, state, (known, proposed), is_leaf=lambda v: v is None)
         point, state, _ = solver.step(residual, point, None, {}, state, tags)
     rest = jax.tree.leaves(without_named(state)[0])

@@ -74,7 +74,7 @@ def next_step(step: Array, ratio: Array, order: int) -> Array:
     return lax.reduce_precision(wanted, np.finfo(wanted.dtype).nexp, _LADDER_BITS)
 
 
-def step_towards(time: Array, step: Array, end: Array) -> Array:
+def step_towards(time: Array, step: Array, end: Array | float) -> Array:
     """Where the next step ends. The last two share the rest, so neither is a sliver."""
     rest = end - time
     return jnp.where(rest <= step, end, time + jnp.minimum(step, rest / 2))

@@ -15,7 +15,7 @@ from ._function import Field, Function, split, trace_symmetry, trace_system, tra
 from ._mesh import Accuracy, max_steps
 from ._orbit import Form, Orbit, positive_count
 from ._parameters import Slot
-from ._precision import default_tolerance, epsilon, real_dtype
+from ._precision import default_tolerance, epsilon, integer, real, real_dtype
 from ._problem import Spec
 from ._results import RESULTS
 from ._state import Layout, as_state, is_traced, namespace
@@ -114,7 +114,8 @@ def prepare(
     picks = [e for e in free if e != "period" and not (symmetry is not None and of_symmetry(e))]
     skeleton, leaves, picked = _parameters.select(system, picks)
     field = trace_system(skeleton, leaves, layout)
-    mapping, symmetry_skeleton, symmetry_picked = None, None, []
+    mapping, symmetry_skeleton = None, None
+    symmetry_picked: list[tuple[Slot, ...]] = []
     if symmetry is not None:
         if not callable(symmetry):
             raise TypeError("`symmetry` must be a function or module that maps a state to a state.")
@@ -166,7 +167,7 @@ def tolerance(tol: Any) -> Array:
 def iteration_limit(max_iterations: Any) -> Array:
     if is_traced(max_iterations):
         return jnp.asarray(max_iterations, jnp.int32)
-    return np.asarray(min(positive_count("max_iterations", max_iterations), 2**30), np.int32)  # type: ignore[return-value]
+    return integer(min(positive_count("max_iterations", max_iterations), 2**30))
 
 
 def trace_constraints(
@@ -187,7 +188,8 @@ def trace_constraints(
         )
 
     def call(function: Callable, *parts: Any) -> Array:
-        curve = Curve(*parts, method)  # type: ignore[call-arg]
+        field, symmetry, nodes, times, period, accuracy = parts
+        curve = Curve(field, symmetry, nodes, times, period, accuracy, method)
         unknown, found = jnp.full((), jnp.inf), jnp.int32(RESULTS.successful.value)
         x0 = form.layout.unflatten(curve.nodes[0])
         values = as_state(function(Orbit(x0, unknown, unknown, found, found, curve, None, form)))
@@ -198,9 +200,9 @@ def trace_constraints(
             )
         return Layout.of(values).flatten(values)
 
-    zeros = lambda *shape: np.zeros(shape, real_dtype())
+    zeros = lambda *shape: real(np.zeros(shape))
     size = form.layout.size
-    accuracy = Accuracy(zeros(), zeros(), zeros(size), np.zeros(size, bool))  # type: ignore[arg-type]
+    accuracy = Accuracy(zeros(), zeros(), zeros(size), zeros(size) > 0)
     parts = field, symmetry, zeros(capacity, size), zeros(capacity + 1), zeros(), accuracy
     context = form, method, capacity, jax.tree.structure(parts)
     return Function(*traced("constraint function", context, *split(constraints), call, *parts))

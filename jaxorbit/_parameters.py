@@ -61,7 +61,9 @@ def _by_name(tree: PyTree, name: str, role: str) -> list[Slot]:
 def _by_function(tree: PyTree, where: Callable) -> list[Slot]:
     leaves, treedef = jax.tree.flatten(tree)
     try:
-        picked = jax.tree.leaves(where(treedef.unflatten(map(_Marker, range(len(leaves))))))
+        picked = jax.tree.leaves(
+            where(jax.tree.unflatten(treedef, map(_Marker, range(len(leaves)))))
+        )
     except (AttributeError, TypeError, KeyError, IndexError) as error:
         raise ValueError(
             f"The function that picks parameters failed ({error}). It must return fields of the "
@@ -120,4 +122,4 @@ def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
             new = jnp.where((np.arange(old.size) == element).reshape(old.shape), values[start], old)
         leaves[leaf] = new.astype(old.dtype)
         start += old.size if element is None else 1
-    return treedef.unflatten(leaves)
+    return jax.tree.unflatten(treedef, leaves)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from ._function import Field
 from ._guess import Point
 from ._minimal_period import traversed_once
 from ._orbit import Form, Orbit
+from ._precision import real
 from ._results import RESULTS
 from ._simulate import count_turns, is_at_rest, simulate, simulation_method, spread, time_scale
-from ._state import is_traced
+from ._state import is_traced, namespace
 from ._task import Task, run
 
 _INTERVALS = 4096
@@ -124,8 +125,8 @@ def solve_by_simulating(task: Task, form: Form) -> Orbit:
     guess = np.asarray(still.source.x)
     image = lambda x: x if still.symmetry is None else np.asarray(still.symmetry(x))
 
-    def from_start(task: Task, x: np.ndarray, period: float) -> Task:
-        return dataclasses.replace(task, source=Point(x), period=np.asarray(period, guess.dtype))  # type: ignore[arg-type]
+    def from_start(task: Task, x: Any, period: float) -> Task:
+        return dataclasses.replace(task, source=Point(x), period=real(period))
 
     with jax.core.eval_context():
         x, period, may_repeat, ending = guess, time_scale(still.field, guess), False, None
@@ -136,10 +137,9 @@ def solve_by_simulating(task: Task, form: Form) -> Orbit:
             x, period, may_repeat = _start_on(loop, guess, task.spec.fixed), *loop[1::2]
             if run(from_start(still, x, period), form).success or attempt == _MAX_ATTEMPTS:
                 break
-    if is_traced(task.source):
-        is_fixed = np.isin(np.arange(len(x)), task.spec.fixed)
-        x = jnp.where(is_fixed, task.source.x, x)  # type: ignore[assignment]
-    orbit = run(from_start(task, x, period), form)
+    is_fixed = np.isin(np.arange(len(x)), task.spec.fixed)
+    start = namespace(task.source).where(is_fixed, task.source.x, x)
+    orbit = run(from_start(task, start, period), form)
     if ending is not None:
         # What the simulation ran into says more than the last solve from a poor start.
         code = jnp.where(orbit.success, orbit._result, jnp.int32(ending.value))

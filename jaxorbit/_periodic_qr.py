@@ -6,6 +6,7 @@ with one logarithmic scale per row, which keeps rows of 1e+300 and 1e-300000 equ
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -189,4 +190,4 @@ def laps(_: None, arguments: tuple[Curve, Array, Array], bounded: bool) -> tuple
     """
     if bounded:
         return _laps(*arguments, True)
-    return in_groups(lambda *a: _laps(*a, False), vectorise=False)(*arguments)
+    return in_groups(functools.partial(_laps, bounded=False), vectorise=False)(*arguments)

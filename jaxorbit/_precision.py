@@ -18,6 +18,15 @@ def real_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def real(value: Any) -> Any:
+    """A concrete `value` as a NumPy array in the working precision, to go where JAX arrays do."""
+    return np.asarray(value, real_dtype())
+
+
+def integer(value: Any) -> Any:
+    return np.asarray(value, np.int32)
+
+
 def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
 

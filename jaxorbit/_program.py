@@ -50,7 +50,7 @@ def trace(function: Callable, args: tuple, *, hoist_numbers: bool) -> tuple[Prog
     inputs = list(jaxpr.constvars)
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f":  # type: ignore[attr-defined]
+        if not isinstance(atom, core.Literal) or np.asarray(atom.val).dtype.kind != "f":
             return atom
         captured.append(atom.val)
         inputs.append(core.Var(atom.aval))

@@ -19,6 +19,7 @@ from ._ensemble import Ensemble, NoAttractor
 from ._guess import Point, Samples, check_values, read_guess
 from ._orbit import Form, Orbit
 from ._orbit_set import OrbitSet, SearchReport
+from ._precision import integer, real
 from ._progress import progress_bar
 from ._simulate import simulation_method, spread
 from ._stability import floquet
@@ -128,8 +129,10 @@ class _Search:
         self.catalogue = catalogue = Catalogue(centre, scale, signer, ensemble.interval)
         segments = 2 ** int(np.clip(np.ceil(np.log2(self.longest / turn / 3)), 3, 8))
         # A solve that needs many times the attractor's steps has strayed from it.
-        steps = min(1024 + 32 * ensemble.steps_per_interval * self.longest, self.task.max_steps)
-        self.task = dataclasses.replace(self.task, capacity=segments, max_steps=np.int32(steps))
+        steps = min(
+            1024 + 32 * ensemble.steps_per_interval * self.longest, int(self.task.max_steps)
+        )
+        self.task = dataclasses.replace(self.task, capacity=segments, max_steps=integer(steps))
 
         for reach in itertools.cycle(_REACHES):
             scaled = (states - centre) / scale
@@ -158,7 +161,7 @@ class _Search:
         if self.task.field.is_forced:
             anchors = cycle_starts(scaled, self.ensemble.stride)
         else:
-            anchors = peaks(scaled, self.rng.normal(size=scaled.shape[-1]))
+            anchors = peaks(scaled, self.rng.normal(size=scaled.shape[-1:]))
         returns = close_returns(scaled, anchors, self.longest, reach)
         # In many dimensions nothing returns this closely.
         while len(returns.gap) < len(anchors[0]) * reach and reach < 0.3:
@@ -168,13 +171,13 @@ class _Search:
         return returns.take(np.sort(kept))
 
     def _solve(self, states: np.ndarray, returns: Returns) -> Orbit:
-        count, dtype = len(returns.gap), states.dtype
+        count = len(returns.gap)
         offsets = returns.length[:, None] * np.arange(self.task.capacity) / self.task.capacity
         nodes = interpolate(states, returns.trajectory[:, None], returns.start[:, None] + offsets)
         tasks = dataclasses.replace(
             spread_over(self.task, count, has_axis=False),
-            source=Samples((offsets * self.ensemble.interval).astype(dtype), nodes.astype(dtype)),
-            period=(returns.length * self.ensemble.interval).astype(dtype),
+            source=Samples(real(offsets * self.ensemble.interval), real(nodes)),
+            period=real(returns.length * self.ensemble.interval),
         )
         return solve_all(tasks, self.form)._orbits
 

@@ -52,6 +52,11 @@ def _start(problem: Problem, guess: Guess) -> State:
     )
 
 
+def _without_memory(state: State) -> State:
+    """Refining only reads the solver's memory, so its loop need not carry and copy it."""
+    return state._replace(memory=None)  # type: ignore[arg-type]
+
+
 def solve(problem: Problem, guess: Guess) -> Solution:
     """Not differentiable; see `_implicit`.
 
@@ -69,9 +74,9 @@ def solve(problem: Problem, guess: Guess) -> Solution:
             polishing = state.stage == Stage.polish
             due = jnp.where(any_lane(polishing), polishing, refining(state))
             refined = refine(problem, state._replace(memory=memory), due)
-            return select(due, refined._replace(memory=None), state)  # type: ignore[arg-type]
+            return select(due, _without_memory(refined), state)
 
-        state = state._replace(memory=None)  # type: ignore[arg-type]
+        state = _without_memory(state)
         state = lax.while_loop(lambda s: any_lane(refining(s)), refine_due, state)
         return state._replace(memory=memory)
 

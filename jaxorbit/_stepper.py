@@ -48,7 +48,7 @@ def _stages_used(tableau: diffrax.ButcherTableau) -> int:
     return int(np.flatnonzero(abs(tableau.b_sol) + abs(tableau.b_error))[-1]) + 1
 
 
-def _weighted_sum(weights: Sequence[float], slopes: Sequence[PyTree]) -> PyTree:
+def _weighted_sum(weights: np.ndarray, slopes: Sequence[PyTree]) -> PyTree:
     def leaf(*values: Array) -> Array:
         terms = [float(weight) * value for weight, value in zip(weights, values) if weight]
         return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values[0])
@@ -156,7 +156,7 @@ def _diagonally_implicit_step(
 class Unrolled(diffrax.AbstractAdaptiveSolver):
     """Any explicit Diffrax Runge-Kutta solver, with its stages unrolled and zeros dropped."""
 
-    solver: diffrax.AbstractERK
+    solver: Any
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
 

@@ -18,7 +18,7 @@ from ._mesh import Accuracy
 from ._options import check_sizes
 from ._orbit import Form, Orbit
 from ._parameters import select
-from ._precision import default_tolerance, real_dtype
+from ._precision import default_tolerance, integer, real
 from ._results import OrbitError
 from ._stepper import choose_method
 
@@ -37,7 +37,7 @@ def _doubled(orbit: Orbit) -> Orbit:
     """The orbit traversed twice, on as many nodes."""
     curve, form = orbit._curve, orbit._form
     count, symmetry = len(curve.nodes), curve.symmetry
-    times = np.linspace(0, 1, count + 1, dtype=real_dtype())
+    times = real(np.linspace(0, 1, count + 1))
     nodes = form.layout.flatten(orbit.evaluate(2 * curve.period * times[:-1]))
     if symmetry is not None:
         skeleton, leaves = split(_Twice(orbit.symmetry))
@@ -45,7 +45,7 @@ def _doubled(orbit: Orbit) -> Orbit:
         form = dataclasses.replace(form, symmetry=skeleton)
     curve = dataclasses.replace(
         curve, symmetry=symmetry, nodes=nodes, times=times, period=2 * curve.period
-    )  # type: ignore[arg-type]
+    )
     return dataclasses.replace(orbit, _curve=curve, _form=form)
 
 
@@ -124,20 +124,19 @@ def orbit_from_hopf(
     skeleton, leaves, picked = select(system, [] if parameter == "period" else [parameter])
     hopf = find_hopf(skeleton, leaves, layout, np.asarray(source.x), picked, frequency)
 
-    real = lambda value: np.asarray(value, real_dtype())
     times = real(np.linspace(0, 1, _HOPF_NODES + 1))
     wave = (np.exp(2j * np.pi * times[:-1, None]) * hopf.mode).real
     scale = real(np.maximum(2 * abs(hopf.mode), 1e-12 * abs(hopf.mode).max()))
     tolerance = real(default_tolerance())
-    accuracy = Accuracy(tolerance, tolerance, scale, np.zeros(layout.size, bool))  # type: ignore[arg-type]
+    accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
     rest = real(np.tile(hopf.state, (_HOPF_NODES, 1)))
     curve = Curve(
         hopf.field, None, rest, times, real(hopf.period), accuracy, choose_method(solver, None)
-    )  # type: ignore[arg-type]
-    zero: Any = np.int32(0)
+    )
+    zero = integer(0)
     orbit = Orbit(
         equilibrium, tolerance, tolerance, zero, zero, curve, None, Form(layout, skeleton, None)
-    )  # type: ignore[arg-type]
+    )
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
     for size in (1, 0.2, 0.04, 5):

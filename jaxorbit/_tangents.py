@@ -16,12 +16,14 @@ def is_perturbed(tangent: Any) -> bool:
 def perturbed_jvp(function: Callable, primal: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
     """`jax.jvp` that holds fixed the leaves whose tangent is a symbolic zero."""
     leaves, treedef = jax.tree.flatten(primal)
-    tangents = treedef.flatten_up_to(tangent)
+    tangents = jax.tree.leaves(tangent)
     moving = [index for index, t in enumerate(tangents) if is_perturbed(t)]
 
     def of_moving(*values: Array) -> PyTree:
         changed = dict(zip(moving, values))
-        return function(treedef.unflatten([changed.get(i, v) for i, v in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(treedef, [changed.get(i, v) for i, v in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
 

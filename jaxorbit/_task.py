@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import Array
 
 from . import _guess, _implicit, _options
@@ -13,7 +12,7 @@ from ._curve import Curve
 from ._function import Field, Function
 from ._mesh import max_steps
 from ._orbit import Design, Form, Orbit
-from ._precision import usual_promotion
+from ._precision import integer, usual_promotion
 from ._problem import Problem, Spec
 from ._solve_state import Guess, Solution
 from ._state import Layout
@@ -99,7 +98,7 @@ def make_task(
         period,
         _options.tolerance(tol),
         _options.iteration_limit(max_iterations),
-        np.asarray(max_steps(layout.size), np.int32),  # type: ignore[arg-type]
+        integer(max_steps(layout.size)),
         spec,
         layout,
         capacity,
@@ -125,4 +124,5 @@ def solve_task(task: Task) -> tuple:
 
 
 def run(task: Task, form: Form) -> Orbit:
-    return Orbit(*solve_task(task), task.design(), form)  # type: ignore[call-arg]
+    x0, residual, error, iterations, result, curve = solve_task(task)
+    return Orbit(x0, residual, error, iterations, result, curve, task.design(), form)

@@ -103,6 +103,7 @@ def orbit(
     ax = _axes(ax, 2 if in_time else len(chosen))
     several, dashes = in_time and len(chosen) > 2, itertools.cycle(_LINE_STYLES)
     few = len(found) <= _LEGEND_ENTRIES
+    own: dict[str, Any]
     for index, one in enumerate(found):
         ts, xs = outline(one)
         if several:
@@ -167,7 +168,7 @@ def branch(
 
     `measure` is a component, whose maximum is drawn; "period"; or a function of an orbit.
     """
-    listed = list(branches) if isinstance(branches, list | tuple) else [branches]
+    listed: list[Any] = list(branches) if isinstance(branches, list | tuple) else [branches]
     if not listed or not all(isinstance(one, Branch) for one in listed):
         raise TypeError("`plot.branch` takes a Branch from `continue_orbit`, or a list of them.")
     if callable(measure):
@@ -179,7 +180,7 @@ def branch(
         height, name = lambda one: one.period, "period"
     else:
         name = "max " + _names([measure], listed[0].orbits._orbits._form.layout.size, labels)[0]
-        height = lambda one: outline(one)[1][:, measure].max()  # type: ignore[call-overload]
+        height = lambda one: outline(one)[1][:, int(measure)].max()
     ax = _axes(ax)
     for one in listed:
         heights = np.array([float(height(point)) for point in one.orbits])
@@ -256,7 +257,7 @@ def poincare(
     return ax
 
 
-def _cycle_starts(one: Orbit) -> np.ndarray:
+def _cycle_starts(one: Orbit) -> Any:
     field = one._curve.field
     cycle = abs(float(field.forcing_period if field.is_forced else one.period))
     return one._form.layout.flatten(

@@ -107,7 +107,8 @@ def decay() -> Figure:
         orbit = examples.solve(f"Fig. 4{letter}")
         direction = np.array(jo.floquet(orbit).vectors[:, 0].real)
         direction *= np.sign(direction @ np.asarray(orbit.x0))
-        far: Any = lambda t, x, limit=2.5 * np.linalg.norm(orbit.x0): np.hypot(x[0], x[1]) - limit
+        limit = 2.5 * np.linalg.norm(orbit.x0)
+        far: Any = lambda t, x, limit=limit: np.hypot(x[0], x[1]) - limit
         far.terminal, duration = True, 70 * float(orbit.period)
         # Which way it leaves is up to the perturbation; (c) shows both.
         for sign, style in {"b": [(-1, "-")], "c": [(-1, "-"), (1, "--")]}.get(letter, [(1, "-")]):

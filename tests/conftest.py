@@ -1,0 +1,40 @@
+import os
+import tempfile
+
+import jax
+import matplotlib
+import pytest
+
+import jaxorbit as jo
+
+matplotlib.use("Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_configure(config):
+    # Compilation is most of the run time, so workers and subprocesses share what they compile.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = tempfile.TemporaryDirectory()
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(scope="session")
+def table1():
+    return jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9, fix=[2])
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each program lowered during the test."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,201 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import LITERATURE, StuartLandau, gap, rossler
+from scipy import special
+
+import jaxorbit as jo
+from jaxorbit import systems
+
+
+def kinds(branch):
+    return [point.kind for point in branch.bifurcations]
+
+
+def check(point, name):
+    entry = LITERATURE[name]
+    assert point.value == pytest.approx(entry["params"][point.parameter], rel=1e-8)
+    assert point.orbit.period == pytest.approx(entry["period"], rel=1e-6)
+
+
+def test_rossler_cascade():
+    orbit = jo.find_orbit(systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
+    for number in (1, 2, 3):
+        branch = jo.continue_orbit(orbit, "c", (2.5, 4.5))
+        (doubling,) = branch.bifurcations
+        assert doubling.kind == "period_doubling"
+        check(doubling, f"rossler/PD{number}")
+        assert branch.stop_reasons == ("bound" if number == 1 else "period_halved", "bound")
+        away = branch.values != doubling.value
+        np.testing.assert_array_equal(branch.stable[away], branch.values[away] < doubling.value)
+        assert branch.orbits.error.max() <= 1e-10
+        (inner,) = branch.at(4.4)
+        assert gap(rossler(0.2, 0.2, 4.4), inner) < 1e-8
+        orbit = jo.switch_branch(doubling)
+
+
+class Tor(jo.System):
+    nu: float = -0.59
+
+    def __call__(self, t, state):
+        x, y, z = state
+        cubic = 0.933578 * (y - x) ** 3
+        return [
+            (0.5 * y - (0.5 + self.nu) * x - 0.328578 * x**3 + cubic) / 0.6,
+            0.5 * x + 0.1 * y - z - cubic,
+            y,
+        ]
+
+
+def test_autos_tor():
+    symmetric = jo.continue_orbit(jo.orbit_from_hopf(Tor(), [0, 0, 0], "nu"), "nu", (-0.65, -0.55))
+    # The neutral saddle at -0.5881194 would be a third entry.
+    assert kinds(symmetric) == ["fold", "branch_point"]
+    fold, crossing = symmetric.bifurcations
+    check(fold, "auto/tor/LP1")
+    check(crossing, "auto/tor/BP1")
+    with pytest.raises(ValueError, match="fold"):
+        jo.switch_branch(fold)
+    broken = jo.continue_orbit(jo.switch_branch(crossing), "nu", (-0.62, -0.55))
+    assert kinds(broken) == ["period_doubling", "torus", "branch_point", "torus", "period_doubling"]
+    for point, name in zip(broken.bifurcations, ["PD1", "TR1", "BP1", "TR1", "PD1"]):
+        check(point, f"auto/tor/{name}")
+
+
+def test_lorenz_from_hopf_to_homoclinic():
+    small = jo.orbit_from_hopf(systems.Lorenz(rho=24), [8, 8, 23], "rho")
+    branch = jo.continue_orbit(small, "rho", (10, 30))
+    assert branch.stop_reasons == ("period_exploded", "hopf_point")
+    np.testing.assert_allclose(branch.values[[0, -1]], [13.9266, 470 / 19], atol=1e-3)
+    assert not branch.bifurcations
+    assert not branch.stable.any()
+    for rho in (24.3598, 14.8138):
+        (orbit,) = branch.at(rho)
+        assert orbit.period == pytest.approx(LITERATURE[f"auto/lrz/rho{rho}"]["period"], rel=1e-9)
+
+
+def test_brusselator():
+    field = lambda t, x, b: [1 - (b + 1) * x[0] + x[0] ** 2 * x[1], b * x[0] - x[0] ** 2 * x[1]]
+    branch = jo.continue_orbit(
+        jo.orbit_from_hopf(jo.VectorField(field, 1.9), [1, 2], "args"), "args", (1, 5)
+    )
+    assert branch.stop_reasons == ("hopf_point", "bound")
+    assert np.all(np.diff(branch.values) > 0)
+    assert not branch.bifurcations
+    assert (branch.values[0], branch.orbits.period[0]) == pytest.approx((2, 2 * np.pi), rel=1e-4)
+
+
+def test_fitzhugh_nagumo_through_the_canard():
+    field = lambda t, x, i: [x[0] - x[0] ** 3 / 3 - x[1] + i, 0.08 * (x[0] + 0.7 - 0.8 * x[1])]
+    small = jo.orbit_from_hopf(jo.VectorField(field, 0.33), [-1, -0.3], "args")
+    branch = jo.continue_orbit(small, "args", (0, 2))
+    assert branch.stop_reasons == ("hopf_point", "hopf_point")
+    assert kinds(branch) == ["fold", "fold"]
+    # The system is symmetric about I = 7/8.
+    assert sum(point.value for point in branch.bifurcations) == pytest.approx(1.75, rel=1e-8)
+    assert np.ptp(branch.at(0.875)[0].sample(64).xs[:, 0]) > 3.5
+
+
+@pytest.mark.slow
+def test_hodgkin_huxley_fold():
+    entry = LITERATURE["hodgkin-huxley/I10"]
+    orbit = jo.find_orbit(systems.HodgkinHuxley(), entry["x0"], entry["period"])
+    branch = jo.continue_orbit(orbit, "I", (5, 10))
+    check(min(branch.bifurcations, key=lambda point: point.value), "hodgkin-huxley/LP-main")
+
+
+def test_duffing_doubling():
+    branch = jo.continue_orbit(jo.find_orbit(systems.Duffing(), [0.57, 0.41]), "gamma", (0.1, 0.3))
+    check(*branch.bifurcations, "duffing/PD1")
+    doubled = jo.continue_orbit(jo.switch_branch(*branch.bifurcations), "gamma", (0.1, 0.28))
+    expected = complex(*LITERATURE["duffing/gamma0.28"]["multipliers"][0])
+    assert np.asarray(jo.floquet(*doubled.at(0.28)).multipliers)[0] == pytest.approx(
+        expected, rel=1e-7
+    )
+
+
+def test_resonance_curve():
+    orbit = jo.find_orbit(systems.Duffing(0.1, 1, 0.2, 0.5, 0.8), [1, 0])
+    branch = jo.continue_orbit(orbit, "omega", (0.6, 2.5))
+    assert kinds(branch) == ["fold", "fold"]
+    np.testing.assert_allclose(branch.orbits.period, 2 * np.pi / branch.values)
+    coexisting = branch.at(1.35)
+    assert [bool(jo.floquet(one).stable) for one in coexisting] == [True, False, True]
+    field = lambda t, x: [x[1], 0.5 * np.cos(1.35 * t) - 0.1 * x[1] - x[0] - 0.2 * x[0] ** 3]
+    assert all(gap(field, one) < 1e-8 for one in coexisting)
+    for fold in branch.bifurcations:
+        assert abs(len(branch.at(fold.value + 1e-7)) - len(branch.at(fold.value - 1e-7))) == 2
+
+
+def test_duffing_backbone():
+    orbit = jo.find_orbit(lambda t, x: [x[1], -x[0] - x[0] ** 3], [1.0, 0], 4.77)
+    branch = jo.continue_orbit(orbit, "period", (2, 6))
+    x, v = branch.orbits.x0.T
+    squared = np.sqrt(1 + 2 * (v**2 + x**2) + x**4) - 1
+    expected = 4 * special.ellipk(squared / (2 + 2 * squared)) / np.sqrt(1 + squared)
+    np.testing.assert_allclose(branch.values, expected, rtol=1e-9)
+    assert branch.stop_reasons == ("bound", "bound")
+    assert not branch.bifurcations
+
+
+@pytest.mark.slow
+def test_lyapunov_family_and_halos():
+    system = systems.CR3BP()
+    planar = jo.continue_orbit(
+        jo.orbit_from_hopf(system, [0.84, 0, 0, 0, 0, 0], "period"), "period", (2.5, 3)
+    )
+    assert kinds(planar) == ["branch_point"]
+    halos = jo.continue_orbit(jo.switch_branch(*planar.bifurcations), "period", (2.7, 2.78))
+    entry = LITERATURE["cr3bp/L1-halo-N/id1080"]
+    found = halos.at(entry["period"])
+    np.testing.assert_allclose(
+        [system.jacobi(one.x0) for one in found], [entry["jacobi"]] * 2, rtol=1e-8
+    )
+
+
+class Transverse(jo.System):
+    """A circle whose radius is 1, with directions across it that grow at the given rates."""
+
+    p: float
+
+    def __call__(self, t, x):
+        twin, brief = self.p - 0.5, 1e-4 - (self.p - 0.8) ** 2
+        across = [twin * x[2] - x[2] ** 3, twin * x[3] - x[3] ** 3, brief * x[4] - x[4] ** 3]
+        return jnp.array([*StuartLandau(mu=1.0)(t, x[:2]), *across])
+
+
+def test_a_double_crossing_and_two_close_ones():
+    branch = jo.continue_orbit(jo.find_orbit(Transverse(0.0), [1, 0, 0, 0, 0], 3.9), "p", (0, 2))
+    assert kinds(branch) == ["branch_point"] * 3
+    np.testing.assert_allclose(
+        [point.value for point in branch.bifurcations], [0.5, 0.79, 0.81], rtol=1e-8
+    )
+
+
+def test_an_isola_closes():
+    def field(t, x, p):
+        growth = 0.25 - p**2 - (x[0] ** 2 + x[1] ** 2 - 1) ** 2
+        return [growth * x[0] - x[1], growth * x[1] + x[0]]
+
+    branch = jo.continue_orbit(
+        jo.find_orbit(jo.VectorField(field, 0.1), [1.2, 0], 6.3), "args", (-1, 1)
+    )
+    assert branch.stop_reasons == ("closed_loop", "closed_loop")
+    np.testing.assert_allclose(
+        [point.value for point in branch.bifurcations], [0.5, -0.5], rtol=1e-8
+    )
+    assert len(branch.at(0.1)) == len(branch.at(0.3)) == 2
+
+
+@pytest.mark.parametrize(
+    ("parameter", "bounds", "message"),
+    [
+        ("d", (3, 4), "a, b, c"),
+        ("c", (4, 5), "outside the bounds"),
+        ("c", (3, np.inf), "finite"),
+        ("period", (5, 7), "conservative"),
+    ],
+)
+def test_bad_input_is_named(table1, parameter, bounds, message):
+    with pytest.raises(ValueError, match=message):
+        jo.continue_orbit(table1, parameter, bounds)
