@@ -67,10 +67,9 @@ class Branch(Tabulated):
     def at(self, value: float) -> list[Orbit]:
         """Every orbit of the branch at this value of the parameter, solved there exactly."""
         offsets = self.values - float(value)
-        if self.stop_reasons[1] == "closed_loop":
-            on_point = np.append(offsets[:-1] == 0, False)
-        else:
-            on_point = offsets == 0
+        on_point = offsets == 0
+        # The last point of a closed loop is its first again.
+        on_point[-1] &= self.stop_reasons[1] != "closed_loop"
         crosses = np.append(offsets[:-1] * offsets[1:] < 0, False)
         return [
             self.orbits[index] if on_point[index] else self._between(int(index), float(value))

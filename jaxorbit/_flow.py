@@ -15,7 +15,7 @@ from ._function import Field
 from ._lanes import any_lane, select
 from ._precision import usual_promotion
 from ._stepper import Method
-from ._tangents import perturbed_jvp
+from ._tangents import lanes_first, perturbed_jvp
 
 # Reverse mode needs loops of fixed length. Nesting them bounds the memory by the sum of these
 # numbers, and the steps by their product.
@@ -56,11 +56,11 @@ def with_reversible_loops(function: Callable) -> Callable:
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
     def wrapped(static: Any, dynamic: PyTree) -> PyTree:
-        return function(static, dynamic, False)
+        return lanes_first(function(static, dynamic, False))
 
     @usual_promotion
     def rule(static: Any, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-        return perturbed_jvp(lambda dynamic: function(static, dynamic, True), *primals, *tangents)
+        return perturbed_jvp(lambda d: lanes_first(function(static, d, True)), *primals, *tangents)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

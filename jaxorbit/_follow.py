@@ -97,7 +97,7 @@ class Follower:
         """Whether the orbit is shrinking onto a point, with nothing else left to change."""
         centred = lambda values: (values - values.mean(0)) / self.scale
         shape, rates = centred(self.point.nodes), centred(self._node_rates())
-        shrinkage = -np.sum(shape * rates) / np.sum(shape**2)
+        shrinkage = -np.sum(shape * rates) / max(np.sum(shape**2), 1e-30)
         if shrinkage < 0.5:
             return False
         size = self.point.scale.max()

@@ -25,7 +25,7 @@ from ._scaling import choose_scaling
 from ._solve_state import Guess, Solution
 from ._stepper import Method
 from ._sweep import Path, Plan, sweep_with_tangents
-from ._tangents import hold_unless, is_perturbed, perturbed_jvp, zero_unless
+from ._tangents import hold_unless, is_perturbed, lanes_first, perturbed_jvp, zero_unless
 
 # Up to this many parameters ride along as tangents of the sweep. More go through a flow that
 # reverse mode can transpose, at a cost that does not grow with their number.
@@ -180,7 +180,7 @@ def _linearised_segments_jvp(static: tuple, primals: tuple, tangents: tuple) -> 
             blocks, end = jax.jacfwd(twice, (0, 1), has_aux=True)(node, path.inputs)
             return end, jnp.concatenate(blocks, 1)
 
-        return _over_segments(linearised, path, frame, active)
+        return lanes_first(_over_segments(linearised, path, frame, active))
 
     return perturbed_jvp(by_flow, primals[:2], tangents[:2])
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -21,6 +22,7 @@ _MAX_REJECTIONS = 8
 _PATIENCE = 12
 # Steps this short leave the coarse mesh.
 _POLISH_FROM = 3e-4
+_STIFF_STEPS = 500
 
 
 def build_model(
@@ -100,6 +102,24 @@ def _cut_unstable_segments(
     return cuts, lax.cond(any_lane(cuts), cut, lambda: uncut)
 
 
+def _aim(problem: Problem, state: State, swept: Sweep, size: Array) -> tuple[Array, Array]:
+    """Whether the next iteration overshoots the period, and the factor to apply to it now.
+
+    If a stiff orbit starts near a jump, a period that is right to five digits can end on the
+    wrong side of it, where no derivative points the way. So look for the nearest return instead.
+    """
+    spec = problem.spec
+    applies = spec.period == "free" and problem.field.is_autonomous and spec.method.steps is None
+    if not applies or problem.symmetry is not None or problem.planes is not None:
+        return jnp.array(False), jnp.ones_like(size)
+    is_stiff = (swept.steps > _STIFF_STEPS) | spec.method.is_implicit
+    is_single = state.solution.frame.times[1] >= 1
+    overshoots = (state.solution.iterations == 0) & is_single & is_stiff & (size > 0.01)
+    return overshoots, jnp.where(
+        overshoots, 1.05, jnp.where(state.overshoots, swept.return_time, 1)
+    )
+
+
 def iterate(problem: Problem, state: State, active: Array) -> State:
     solution, spec = state.solution, problem.spec
     restart, is_first = state.stage == Stage.restart, solution.iterations == 0
@@ -146,11 +166,13 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     is_real = (step < 5 * size) & ((size > 10 * tolerance) | (state.last_step > 0))
     takes_step = accepted & ~stalled & (to_verify | (to_polish & is_real))
 
+    overshoots, stretch = _aim(problem, state, swept, size)
+    aims = overshoots | state.overshoots
     cuts, (times, nodes, chained) = _cut_unstable_segments(
-        problem, frame, memory.point.nodes, jacobian, accepted
+        problem, frame, memory.point.nodes, jacobian, accepted & ~aims
     )
     releases = _releases_phase(problem, state, frame, memory)
-    restarts = cuts | releases | (accepted & jnp.any(scale > 8 * frame.accuracy.scale))
+    restarts = aims | cuts | releases | (accepted & jnp.any(scale > 8 * frame.accuracy.scale))
     leaves = ~restarts & (to_polish | to_verify)
     period = problem.resolve(memory.point.scalars)[2]
     result = first_of(
@@ -174,6 +196,8 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
         otherwise=code(Stage.iterate),
     )
     unknowns = select(leaves & takes_step, memory.proposal, memory.point._replace(nodes=nodes))
+    is_period = np.arange(len(unknowns.scalars)) == 0
+    unknowns = unknowns._replace(scalars=unknowns.scalars * jnp.where(is_period, stretch, 1))
     unknowns, times = select(failed, (memory.point, frame.times), (unknowns, times))
     frame = Frame(times, frame.accuracy, jnp.where(releases, 0, frame.phase_metric))
     return state._replace(
@@ -183,6 +207,7 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
         memory=memory,
         first_scale=jnp.where(is_first, frame.accuracy.scale, state.first_scale),
         scale_floor=floor,
+        overshoots=overshoots,
         steps=jnp.where(accepted, swept.steps, state.steps),
         last_step=jnp.where(accepted & (stage == Stage.iterate), step, 0),
         staleness=jnp.maximum(jnp.maximum(step, size), 3 * tolerance),

@@ -25,7 +25,7 @@ _ARITHMETIC = frozenset(
 )
 _FUSABLE = _ARITHMETIC | frozenset(
     """broadcast_in_dim closed_call concatenate cond copy custom_jvp_call custom_vmap_call
-    dynamic_slice dynamic_update_slice gather iota jit pad reshape rev scan slice split squeeze
+    dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad reshape rev scan slice split squeeze
     stack stop_gradient tile transpose unstack while xla_metadata_value""".split()  # noqa: SIM905
 )
 
@@ -95,13 +95,18 @@ def fused(function: Callable) -> Callable:
     """`function` as one native call where XLA can do that. Not to be batched or differentiated."""
 
     def call(*args: Any) -> Any:
-        jitted = jax.jit(lambda *a: function(*a))
-        if not _is_fusable(jitted.trace(*args).jaxpr.jaxpr):
-            return jitted(*args)
-        # XLA aborts on such a function if it has an unused parameter. Handing every parameter
-        # on to an inner call uses them all.
-        outer = jax.jit(lambda *a: _tagged(jitted, a, inlineable="false"))
-        return _tagged(outer, args, inlineable="false", xla_cpu_small_call="true")
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        inputs = closed.consts, jax.tree.leaves(args)
+        jitted = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves))
+        if _is_fusable(closed.jaxpr):
+            # XLA aborts on such a function if a parameter is unused. The inner call uses them
+            # all, and the barrier keeps XLA from replacing any by a constant.
+            outer = jax.jit(lambda *values: _tagged(jitted, values, inlineable="false"))
+            inputs = jax.lax.optimization_barrier(inputs)
+            outputs = _tagged(outer, inputs, inlineable="false", xla_cpu_small_call="true")
+        else:
+            outputs = jitted(*inputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
 

@@ -82,4 +82,4 @@ def step_towards(time: Array, step: Array, end: Array | float) -> Array:
 
 def has_collapsed(time: Array, step: Array) -> Array:
     """Whether steps have become too short to advance time, as at a blow-up."""
-    return ~(step > epsilon() * jnp.maximum(time, 1e-6))
+    return ~(step > 8 * epsilon() * jnp.maximum(time, 1e-6))

@@ -29,6 +29,9 @@ class Program:
     def __deepcopy__(self, memo: dict) -> "Program":
         return self
 
+    def __reduce__(self) -> Any:
+        raise TypeError("A result holds traced code, which cannot be pickled. Use `jaxorbit.save`.")
+
     def first_output_reads(self, position: int) -> bool:
         """Whether the first output depends on the flat input at `position`."""
         wanted = [index == 0 for index in range(len(self.jaxpr.outvars))]

@@ -21,8 +21,8 @@ def _start(problem: Problem, guess: Guess) -> State:
     field, _, period = problem.resolve(unknowns.scalars)
     scale = guessed_scale(field, period, guess.nodes)
     zero, infinity = jnp.zeros((), scale.dtype), jnp.full((), jnp.inf, scale.dtype)
-    fine = jnp.clip(problem.tol, 4 * epsilon(), coarse_tolerance())
-    first = zero + coarse_tolerance() if problem.spec.method.steps is None else fine
+    fine = jnp.clip(problem.tol, 4 * epsilon(), coarse_tolerance(problem))
+    first = zero + coarse_tolerance(problem) if problem.spec.method.steps is None else fine
     accuracy = with_tolerance(Accuracy(zero, zero, scale, jnp.ones(len(scale), bool)), first)
     frame = Frame(guess.times, accuracy, 1 / scale)
     valid = jnp.all(jnp.isfinite(guess.nodes)) & jnp.all(guess.times[1:] >= guess.times[:-1])
@@ -49,6 +49,7 @@ def _start(problem: Problem, guess: Guess) -> State:
         record=infinity,
         record_iteration=jnp.int32(0),
         verifications=jnp.int32(0),
+        overshoots=jnp.array(False),
     )
 
 

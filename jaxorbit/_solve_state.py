@@ -60,10 +60,13 @@ class State(NamedTuple):
     record: Array
     record_iteration: Array
     verifications: Array
+    # Whether this iteration runs past the guessed period, to see when the path returns.
+    overshoots: Array
 
 
-def coarse_tolerance() -> float:
-    return by_precision(1e-5, 1e-4)
+def coarse_tolerance(problem: Problem) -> float:
+    # On a stiff orbit, a small error in the timing moves a whole jump past the end of the period.
+    return by_precision(1e-8 if problem.spec.method.is_implicit else 1e-5, 1e-4)
 
 
 def with_tolerance(accuracy: Accuracy, tolerance: Array) -> Accuracy:

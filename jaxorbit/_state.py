@@ -90,7 +90,11 @@ class Layout:
             stop = start + math.prod(shape) * (1 + is_complex)
             part = vector if stop - start == vector.shape[-1] else vector[..., start:stop]
             if is_complex:
-                join = jax.lax.complex if is_traced(part) else lambda re, im: re + 1j * im
+                join = (
+                    (lambda re, im: re + 1j * im)
+                    if isinstance(part, np.ndarray)
+                    else jax.lax.complex
+                )
                 part = join(part[..., 0::2], part[..., 1::2])
             leaves.append(part.reshape((*vector.shape[:-1], *shape)))
             start = stop

@@ -17,6 +17,8 @@ from ._kernel import fused
 from ._lanes import lanes_last, select
 from ._stepper import Method
 
+_LATE = 0.9
+
 
 class Path(NamedTuple):
     """Where each segment starts, and the inputs: the period, then the parameters."""
@@ -46,6 +48,8 @@ class Sweep(NamedTuple):
     high: Float[Array, " state"]
     steps: Array
     finished: Array
+    # When, late in the period, the path comes nearest to its start.
+    return_time: Array
 
 
 def sweep_with_tangents(
@@ -127,6 +131,8 @@ class _Progress(NamedTuple):
     high: Array
     steps: Array
     alive: Array
+    return_distance: Array
+    return_time: Array
 
 
 def _integrate(
@@ -164,7 +170,10 @@ def _integrate(
         stayed = now.time, now.bundle, now.low, now.high
         time, bundle, low, high = select(running & accepted, moved, stayed)
         alive = now.alive & ~(running & (failed | (now.steps >= plan.step_limit)))
-        return _Progress(time, proposed, bundle, low, high, now.steps + running, alive)
+        distance = jnp.sum(((x - path.nodes[0]) / scale) ** 2, 0)
+        nearer = running & accepted & (target > _LATE) & (distance < now.return_distance)
+        nearest = select(nearer, (distance, target), (now.return_distance, now.return_time))
+        return _Progress(time, proposed, bundle, low, high, now.steps + running, alive, *nearest)
 
     at = lambda array, k: lax.dynamic_index_in_dim(array, k, keepdims=False)
     put = lambda array, value, k: lax.dynamic_update_index_in_dim(array, value, k, 0)
@@ -185,7 +194,8 @@ def _integrate(
 
     x = path.nodes[0]
     first_step, steps = jnp.full(lanes, _mesh.FIRST_STEP, x.dtype), jnp.zeros(lanes, jnp.int32)
-    first = _Progress(plan.times[0], first_step, stepper.pack(begin(x)), x, x, steps, plan.active)
+    far, time, bundle = jnp.full(lanes, jnp.inf, x.dtype), plan.times[0], stepper.pack(begin(x))
+    first = _Progress(time, first_step, bundle, x, x, steps, plan.active, far, time + 1)
     bundles = jnp.zeros((len(path.nodes), *begin(x).shape), x.dtype)
     _, last, starts, bundles = lax.while_loop(
         lambda carry: jnp.any(carry[1].alive & (at(plan.times, carry[0]) < 1)),
@@ -193,4 +203,4 @@ def _integrate(
         (jnp.uint32(0), first, path.nodes, bundles),
     )
     ends, extra = bundles[:, :, 0], bundles[:, :, 1:]
-    return Sweep(starts, ends, extra, last.low, last.high, last.steps, last.alive)
+    return Sweep(starts, ends, extra, last.low, last.high, last.steps, last.alive, last.return_time)

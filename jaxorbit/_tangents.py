@@ -28,17 +28,17 @@ def perturbed_jvp(function: Callable, primal: PyTree, tangent: PyTree) -> tuple[
     return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
 
 
-@jax.custom_jvp
+def lanes_first(tree: PyTree) -> PyTree:
+    """`tree`, with the axis of an enclosing `vmap` moved to the front, as a reshape does.
+
+    JAX assumes, and does not check, that a function and its derivative rule agree on that axis.
+    """
+    return jax.tree.map(lambda leaf: leaf.reshape(1, -1, 1).reshape(leaf.shape), tree)
+
+
 def hold_unless(flag: Array, tree: PyTree) -> PyTree:
     """`tree`, with its derivative cut where `flag` is off, even if that derivative is NaN."""
-    return tree
-
-
-def _hold_unless_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    return hold_unless(*primals), zero_unless(primals[0], tangents[1])
-
-
-hold_unless.defjvp(_hold_unless_jvp, symbolic_zeros=True)
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, jax.lax.stop_gradient(leaf)), tree)
 
 
 def zero_unless(flag: Array, tangent: PyTree) -> PyTree:

@@ -134,13 +134,13 @@ def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: Any = None) -> Any:
     """
     ax = _axes(ax)
     result = result if isinstance(result, Floquet) else floquet(result)
-    values = np.ravel(result.nontrivial)
+    values = np.asarray(result.nontrivial).ravel()
     values = values[np.isfinite(values)]
     angles = np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(angles), np.sin(angles), color="0.5", linewidth=1)
     if np.size(result.nontrivial) < np.size(result.multipliers):
         ax.plot(1, 0, "+", color="black", markersize=11, label="trivial")
-    outside = abs(values) > 1 + 1e-4 * np.all(result.stable) + 1e-9
+    outside = abs(values) > 1 + 1e-4 * np.asarray(result.stable).all() + 1e-9
     for chosen, marker, color, label in (
         (values[~outside], "o", "C0", "inside or on the circle"),
         (values[outside], "X", "C3", "outside"),

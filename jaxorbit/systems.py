@@ -215,7 +215,8 @@ class KuramotoSivashinsky(System):
     modes: int = eqx.field(default=32, static=True)
 
     def _waves(self, points: int) -> np.ndarray:
-        angles = 2 * np.pi * np.outer(np.arange(points) / points, np.arange(1, self.modes + 1))
+        turns = np.outer(np.arange(points), np.arange(1, self.modes + 1)) % points
+        angles = 2 * np.pi * turns / points
         return np.concatenate([np.cos(angles), -np.sin(angles)], 1)
 
     def __call__(self, t: Any, state: Array) -> Array:

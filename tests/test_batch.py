@@ -71,7 +71,8 @@ def test_sweep_indexing_and_csv(tmp_path):
     assert len(orbits) == len(list(orbits)) == len(orbits.unique()) == 5
     assert orbits.period[0] == pytest.approx(TABLE1_PERIOD, rel=1e-10)
     assert gap(rossler(c=3.7), orbits[-1]) < 1e-9
-    np.testing.assert_array_equal(orbits[[3, 1]].system.c, orbits[::-2].system.c[:2] - 0.05)
+    np.testing.assert_array_equal(orbits[[3, 1]].system.c, orbits.system.c[[3, 1]])
+    np.testing.assert_array_equal(orbits[::-2].period, orbits.period[::-2])
     with pytest.raises(IndexError):
         orbits[5]
     orbits.to_csv(tmp_path / "orbits.csv")

@@ -147,6 +147,16 @@ def test_failures_are_named(system, guess, period, options, result):
     assert orbit.result.message in str(caught.value)
 
 
+def test_an_orbit_is_carried_through_scan(table1):
+    def step(orbit, c):
+        orbit = jo.find_orbit(Rossler(c=c), orbit)
+        return orbit, orbit.period
+
+    last, periods = jax.lax.scan(step, table1, jnp.array([3.5, 3.6]))
+    assert periods[0] == pytest.approx(TABLE1_PERIOD, rel=1e-10)
+    assert gap(rossler(c=3.6), last) < 1e-9
+
+
 def test_failure_under_jit():
     solve = eqx.filter_jit(lambda x, period: jo.find_orbit(Rossler(), x, period, fix=[2]))
     assert solve(jnp.array(GUESS), jnp.array(5.9)).result is jo.RESULTS.successful

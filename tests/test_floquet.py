@@ -8,7 +8,7 @@ from jaxorbit.systems import Rossler
 
 def circle(mu):
     system = StuartLandau(mu=mu, shear=0.4 / max(mu, 1))
-    return system, jo.find_orbit(system, [np.sqrt(mu), 0.0], 3.7, fix=[1])
+    return system, jo.find_orbit(system, [np.sqrt(mu), 0.0], 1.001 * system.true_period, fix=[1])
 
 
 @pytest.mark.parametrize("mu", [1e-4, 0.7, 400.0])

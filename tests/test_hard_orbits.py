@@ -69,6 +69,12 @@ def test_van_der_pol(name):
     assert orbit.x0[0] == pytest.approx(entry["x0"][0], rel=1e-5)
 
 
+@pytest.mark.parametrize("period", [1600, 1614, 1630])
+def test_a_stiff_orbit_from_a_rough_period(period):
+    orbit = jo.find_orbit(systems.VanDerPol(1000), [2, 0], period)
+    assert orbit.period == pytest.approx(LITERATURE["vanderpol/mu1000"]["period"], rel=1e-9)
+
+
 @pytest.mark.slow
 def test_implicit_solver():
     orbit, _ = solve(systems.VanDerPol, "vanderpol/mu1000", solver=diffrax.Kvaerno5())
@@ -88,7 +94,7 @@ def test_three_body_families(name, chosen_by):
     x0 = np.insert(x0, [2, 4], 0) if len(x0) == 4 else x0
     if chosen_by == "period":
         orbit = jo.find_orbit(system, rounded(x0, 6), entry["period"], fix=["period"])
-        assert system.jacobi(orbit.x0) == pytest.approx(system.jacobi(x0), abs=1e-8)
+        assert system.jacobi(orbit.x0) == pytest.approx(float(system.jacobi(x0)), abs=1e-8)
     else:
         target = entry.get("jacobi", float(system.jacobi(x0)))
         constraints = lambda orbit: orbit.system.jacobi(orbit.x0) - target

@@ -53,12 +53,12 @@ def test_implicit_step_matches_diffrax():
 
 
 def test_butcher5_has_order_five_on_a_forced_system():
-    # x' = cos t - x has the periodic solution (cos t + sin t) / 2.
-    field = lambda t, x: jnp.cos(t) - x
+    # x' = sin t - x has the periodic solution (sin t - cos t) / 2.
+    field = lambda t, x: jnp.sin(t) - x
     errors = []
     for steps in (24, 48):
         orbit = jo.find_orbit(field, [0.0], 2 * np.pi, solver=jo.Butcher5(), steps=steps)
-        errors.append(abs(float(orbit.x0[0]) - 0.5))
+        errors.append(abs(float(orbit.x0[0]) + 0.5))
         assert orbit.error == pytest.approx(errors[-1] / 2**0.5, rel=0.2)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.25)
 
