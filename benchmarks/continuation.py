@@ -57,7 +57,7 @@ with tempfile.TemporaryDirectory() as name:
     )
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     auto = lambda: subprocess.run(
-        ["./auto"], cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL
+        ["./auto"], cwd=folder, env=environment, check=True, capture_output=True
     )
     # About 100 points, and about as many as jaxorbit takes.
     for step in (0.06, 0.2):

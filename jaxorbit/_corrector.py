@@ -18,7 +18,7 @@ from ._condense import correct, pseudoinverse
 from ._curve import Curve, equally_spaced
 from ._floquet import analyse
 from ._iterate import build_model
-from ._kernel import fused
+from ._kernel import fused, jit
 from ._orbit import Design, Form, Orbit
 from ._precision import real, usual_promotion
 from ._problem import Planes, Problem, Residual, Unknowns, with_parameters
@@ -88,11 +88,11 @@ def _solve_on_planes(problem: Problem, vector: Array, normal: Array, phase_weigh
     )
 
 
-@jax.jit
+@jit
 @usual_promotion
 def _correct(problem: Problem, vector: Array, normal: Array, phase_weights: Array) -> _Outcome:
     curve, verdict, *rest = fused(_solve_on_planes)(problem, vector, normal, phase_weights)
-    stability = analyse(curve, verdict[3] == RESULTS.successful, verdict[1])
+    stability = analyse(curve, verdict[3] == RESULTS.successful, verdict[1], least=0.0)
     columns = to_columns(curve, *verdict)
     return _Outcome._make((columns, *rest, stability.exponents, stability.error, stability.stable))
 
@@ -133,8 +133,13 @@ class Point:
     def logs(self) -> np.ndarray:
         """The logarithms of the nontrivial multipliers, by falling modulus, kept finite."""
         exponents = self.outcome.exponents
-        logs = np.clip(exponents.real * self.period, -30, 30) + 1j * exponents.imag * self.period
+        logs = np.clip(exponents.real * self.period, -12, 30) + 1j * exponents.imag * self.period
         return np.delete(logs, np.argmin(abs(logs))) if self.has_trivial else logs
+
+    @functools.cached_property
+    def tamed(self) -> np.ndarray:
+        """Those multipliers, with the large ones cut down so that their products stay finite."""
+        return np.exp(np.minimum(self.logs.real, 2.5) + 1j * self.logs.imag)
 
 
 @dataclasses.dataclass

@@ -29,12 +29,8 @@ def margin(point: Point) -> float:
     return min(max(by_precision(1e-7, 1e-3), 10 * float(point.outcome.multiplier_error)), 1e-2)
 
 
-def _tamed(point: Point) -> np.ndarray:
-    return np.exp(np.minimum(point.logs.real, 2.5) + 1j * point.logs.imag)
-
-
 def _doubling_test(point: Point) -> float:
-    return float(np.prod(1 + _tamed(point)).real)
+    return float(np.prod(1 + point.tamed).real)
 
 
 def _unit_test(neutral: int, point: Point) -> float:
@@ -42,7 +38,7 @@ def _unit_test(neutral: int, point: Point) -> float:
 
     Taken as a coefficient of a polynomial, it is smooth even while multipliers collide at 1.
     """
-    factors = 1 - _tamed(point)
+    factors = 1 - point.tamed
     return (
         float(np.poly(-factors)[len(factors) - neutral].real)
         if neutral

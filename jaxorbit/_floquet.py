@@ -116,13 +116,12 @@ def _errors(fine: _Spectrum, rough: _Spectrum) -> Array:
     return jnp.min(jnp.where(fine.blocks[:, None] == rough.blocks, abs(own - others), jnp.inf), 1)
 
 
-@jax.jit
 @usual_promotion
-def analyse(curve: Curve, found: Array, orbit_error: Array) -> Floquet:
+def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.inf) -> Floquet:
     """The Floquet result of one curve; NaN unless it was `found`."""
     curve, orbit_error = hold_unless(found, curve), lax.stop_gradient(orbit_error)
     size, has_trivial = curve.field.size, curve.field.is_autonomous
-    lap, rough = _periodic_qr.laps(None, (curve, found, orbit_error))
+    lap, rough = _periodic_qr.laps(least, (curve, found, orbit_error))
     block, neglected = _periodic_qr.blocks(lap, has_trivial)
     spectrum = _spectrum(lap, block, has_trivial)
     units, logs, homes, block_vectors, schur, row_logs = spectrum

@@ -59,8 +59,8 @@ class Follower:
             self.direction = self.direction / np.sqrt(weights @ self.direction**2)
             if reason := self._reason_to_stop():
                 return reason
-            arc = self._next_arc(weights)
-            if arc is None:
+            changes = self._next_step(weights)
+            if changes is None:
                 if self._add_segments():
                     continue
                 return (
@@ -68,8 +68,8 @@ class Follower:
                     if self._lingers(0.1) and self._has_grown()
                     else "step_too_small"
                 )
-            closes = self._closing_arc(arc)
-            self._accept(closes or arc)
+            closes = self._closing_arc(changes.arc)
+            self._accept(Changes(closes) if closes else changes)
             report(self.point)
             if closes:
                 return "closed_loop"
@@ -142,18 +142,18 @@ class Follower:
                 return True
         return False
 
-    def _next_arc(self, weights: np.ndarray) -> Arc | None:
+    def _next_step(self, weights: np.ndarray) -> Changes | None:
         size, rate = self._doubling()
         # Beyond the point where the halves agree, the branch would retrace itself.
         longest = 0.4 * size / -rate if rate < 0 else np.inf
         while self.step > by_precision(1e-8, 1e-4):
             self.step = min(self.step, longest)
-            if arc := self._try_step(weights):
-                return arc
+            if changes := self._try_step(weights):
+                return changes
             self.step /= 2
         return None
 
-    def _try_step(self, weights: np.ndarray) -> Arc | None:
+    def _try_step(self, weights: np.ndarray) -> Changes | None:
         corrector, start, normal = self.corrector, self.point, weights * self.direction
         predicted = start.vector + self.step * self.direction
         bound = float(np.clip(predicted[corrector.index], *self.limits.bounds))
@@ -177,13 +177,12 @@ class Follower:
                 arc = Arc(corrector, start, arc.at_value(bound), normal, self.scale)
             except NotFound:
                 return None
-        if self.step > _UNTANGLED_STEP and (
-            self._may_hide_events(arc) or not Changes(arc).are_simple
-        ):
+        changes = Changes(arc)
+        if self.step > _UNTANGLED_STEP and (self._may_hide_events(arc) or not changes.are_simple):
             return None
         wanted = self.step * min(4, 0.5 * _LARGEST_TURN / max(turn, 1e-9))
         self.step = min(max(wanted, self.step / 2), self.limits.max_step)
-        return arc
+        return changes
 
     def _may_hide_events(self, arc: Arc) -> bool:
         """Whether a multiplier was heading across the unit circle, yet ends on the same side."""
@@ -215,8 +214,8 @@ class Follower:
             )
         return Arc(self.corrector, arc.start, point, arc.normal, arc.scale) if same else None
 
-    def _accept(self, arc: Arc) -> None:
-        events = Changes(arc).locate()
+    def _accept(self, changes: Changes) -> None:
+        arc, events = changes.arc, changes.locate()
         self.events += events
         self.points += [e.point for e in events if 0 < e.position < arc.length] + [arc.end]
         self.log_slopes = (arc.end.logs.real - arc.start.logs.real) / arc.length

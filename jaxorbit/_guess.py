@@ -163,8 +163,8 @@ def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit
     capacity = max(len(orbit._curve.nodes) for orbit in orbits)
 
     def padded(orbit: Orbit) -> Orbit:
-        curve, xp = orbit._curve, namespace(orbit)
-        spare = capacity - len(curve.nodes)
+        curve, spare = orbit._curve, capacity - len(orbit._curve.nodes)
+        xp = namespace(curve.nodes)
         nodes, times = (
             xp.concatenate([v, xp.repeat(v[-1:], spare, 0)]) for v in (curve.nodes, curve.times)
         )

@@ -159,7 +159,7 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     stalled |= size < 20 * epsilon()
     is_coarse = tolerance > state.fine_tolerance
     # In a soft direction, the coarse mesh's own error would ask for a long step.
-    chases_mesh = (size < 500 * tolerance) & (step > 5 * size)
+    chases_mesh = (step > 5 * size) & (size < tolerance * jnp.minimum(10 * step / size, 500))
     to_polish = is_coarse & (size < 1e-2) & ((step < _POLISH_FROM) | stalled | chases_mesh)
     to_verify = ~is_coarse & (settled | stalled) & nearly_closed
     # A step that only chases the error of a coarse mesh could drift along a family.

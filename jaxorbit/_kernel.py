@@ -4,6 +4,7 @@ By default every array operation in a loop is dispatched on its own, which for a
 ODE costs more than the arithmetic. `fused` compiles a whole call as one native function.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import jax
 import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state
 
 from ._program import equations
 
@@ -37,10 +39,34 @@ _SMALL_STAGE = 18_000
 _LARGEST_ARRAY = 2**18
 # Set while tracing for a `jit` that has `compiler_options`. JAX keys its caches on it.
 with_compiler_options = jax.make_user_context(False)
+# They take a quarter of the compile time on these nested loops, and gain nothing.
+_SLOW_PASSES = ",".join(
+    [
+        "while-loop-invariant-code-motion",
+        "while-loop-constant-sinking",
+        "simplify-while-loops",
+        "simplify-conditional",
+    ]
+)
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def jit(function: Callable) -> Callable:
+    """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options."""
+    nested = jax.jit(function)
+    alone = jax.jit(function, compiler_options={"xla_disable_hlo_passes": _SLOW_PASSES})
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        is_alone = on_cpu() and get_opaque_trace_state() == _TOP_LEVEL
+        return (alone if is_alone else nested)(*args)
+
+    return call
 
 
 def compiler_options() -> dict[str, Any]:

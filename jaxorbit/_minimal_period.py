@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ._curve import Curve, equally_spaced, states_at
+from ._kernel import jit
 from ._orbit import Orbit, for_each, require_orbit
 from ._precision import by_precision, usual_promotion
 
@@ -31,7 +32,7 @@ def traversed_once(orbit: Orbit) -> Orbit:
     return dataclasses.replace(orbit, _curve=_once(orbit._curve, orbit.success, orbit.error))
 
 
-@jax.jit
+@jit
 @usual_promotion
 def _once(curve: Curve, found: Array, error: Array) -> Curve:
     repeats = jnp.where(found, _count_repeats(*lax.stop_gradient((curve, found, error))), 1)

@@ -149,7 +149,9 @@ def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
     return block, jnp.max(jnp.where(is_cut, coupling, 0))
 
 
-def _laps(curve: Curve, active: Array, orbit_error: Array, bounded: bool) -> tuple[Lap, Lap]:
+def _laps(
+    curve: Curve, active: Array, orbit_error: Array, *, least: float, bounded: bool
+) -> tuple[Lap, Lap]:
     size, has_trivial = curve.field.size, curve.field.is_autonomous
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     frame, zeros = jnp.asarray(generic, curve.nodes.dtype), jnp.zeros(size, curve.nodes.dtype)
@@ -168,7 +170,9 @@ def _laps(curve: Curve, active: Array, orbit_error: Array, bounded: bool) -> tup
             bounded,
         )
         block, _ = blocks(lap, has_trivial)
-        logs = jnp.maximum(lap.diagonal_logs, UNRESOLVED if curve.method.is_implicit else -jnp.inf)
+        logs = jnp.maximum(
+            lap.diagonal_logs, max(least, UNRESOLVED) if curve.method.is_implicit else least
+        )
         spread = jnp.max(jnp.where(block[:, None] == block, logs[:, None] - logs, 0))
         unsorted = sorting & (spread > _BLOCK_RANGE) & (count < _MAX_LAPS)
         return select(
@@ -182,12 +186,15 @@ def _laps(curve: Curve, active: Array, orbit_error: Array, bounded: bool) -> tup
 
 
 @with_reversible_loops
-def laps(_: None, arguments: tuple[Curve, Array, Array], bounded: bool) -> tuple[Lap, Lap]:
+def laps(least: float, arguments: tuple[Curve, Array, Array], bounded: bool) -> tuple[Lap, Lap]:
     """For `(curve, active, orbit_error)`: a lap whose frame has settled, and a rough twin of it.
 
     The twin starts from nodes that are off by a multiple of the orbit's error, and takes longer
-    steps. How much the multipliers differ measures their error.
+    steps. How much the multipliers differ measures their error. Multipliers below exp(`least`)
+    get only absolute accuracy, which takes fewer laps.
     """
     if bounded:
-        return _laps(*arguments, True)
-    return in_groups(functools.partial(_laps, bounded=False), vectorise=False)(*arguments)
+        return _laps(*arguments, least=least, bounded=True)
+    return in_groups(functools.partial(_laps, least=least, bounded=False), vectorise=False)(
+        *arguments
+    )

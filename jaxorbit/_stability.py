@@ -3,10 +3,12 @@
 from ._blocks import block_size, map_entries
 from ._bundle import SMALL_STATE
 from ._floquet import Floquet, analyse
-from ._kernel import on_cpu
+from ._kernel import jit, on_cpu
 from ._orbit import Orbit, for_each, require_orbit
 from ._orbit_set import OrbitSet
 from ._state import is_traced
+
+_analyse = jit(analyse)
 
 
 def floquet(orbit: Orbit | OrbitSet) -> Floquet:
@@ -33,4 +35,4 @@ def _of_entry(arguments: tuple) -> Floquet:
 
 
 def _of_orbit(orbit: Orbit) -> Floquet:
-    return for_each(lambda one: analyse(one._curve, one.success, one.error), orbit)
+    return for_each(lambda one: _analyse(one._curve, one.success, one.error), orbit)

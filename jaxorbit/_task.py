@@ -10,6 +10,7 @@ from jaxtyping import Array
 from . import _guess, _implicit, _options
 from ._curve import Curve
 from ._function import Field, Function
+from ._kernel import jit
 from ._mesh import max_steps
 from ._orbit import Design, Form, Orbit
 from ._precision import integer, usual_promotion
@@ -112,7 +113,7 @@ def curve_of(problem: Problem, solution: Solution) -> Curve:
     return Curve(field, symmetry, nodes, frame.times, period, frame.accuracy, problem.spec.method)
 
 
-@jax.jit
+@jit
 @usual_promotion
 def solve_task(task: Task) -> tuple:
     """The fields of an `Orbit`, up to its curve."""
