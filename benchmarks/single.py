@@ -12,7 +12,7 @@ print_machine()
 guess = peers.TABLE_1_GUESS
 x0, period = jax.numpy.array([*guess[:2], 3.0]), jax.numpy.array(guess[2])
 solve = lambda x0, period: jo.find_orbit(jo.systems.Rossler(), x0, period, fix=[2])
-print(f"first call, with compilation: {timed(lambda: solve(x0, period))[0]:.1f} s\n")
+print(f"first call, with compilation: {timed(lambda: solve(x0, period))[0]:.1f} s")
 
 jitted, newton, stock = jax.jit(solve), peers.heyoka_newton(1), jax.jit(peers.stock_jax)
 plain, compiled = peers.papers_method(), peers.papers_method(numba.njit)
@@ -26,6 +26,7 @@ slow = {
     "diffeqsolve in stock LM": lambda: stock(guess),
     "leastsq, plain": lambda: plain(guess),
 }
+print(f"first call under jit: {timed(lambda: jitted(x0, period))[0]:.1f} s\n")
 errors = {
     name: abs(np.asarray(run()) / peers.TABLE_1_PERIOD - 1) for name, run in (fast | slow).items()
 }

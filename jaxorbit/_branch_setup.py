@@ -101,10 +101,9 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
     spec = Spec(simulation_method(orbit._curve.method), (), period, (), (), 1, False)
     if design is not None:
-        is_member_choice = not (
-            design.spec.free_system or design.spec.free_symmetry or design.spec.fixed
-        )
-        if parameter == "period" and is_member_choice:
+        frees = design.spec.free_system or design.spec.free_symmetry
+        constrains = design.constraints is not None or design.lost_constraints
+        if parameter == "period" and constrains and not frees:
             # Constraints alone can only have picked one member of the family.
             design = None
         elif design.lost_constraints:
