@@ -114,10 +114,10 @@ def _aim(problem: Problem, state: State, swept: Sweep, size: Array) -> tuple[Arr
         return jnp.array(False), jnp.ones_like(size)
     is_stiff = (swept.steps > _STIFF_STEPS) | spec.method.is_implicit
     is_single = state.solution.frame.times[1] >= 1
-    overshoots = (state.solution.iterations == 0) & is_single & is_stiff & (size > 0.01)
-    return overshoots, jnp.where(
-        overshoots, 1.05, jnp.where(state.overshoots, swept.return_time, 1)
-    )
+    may_miss = (state.solution.iterations == 0) & is_single & is_stiff
+    overshoots = may_miss & (size > 0.01)
+    has_passed = state.overshoots | (may_miss & (swept.return_time < 0.999))
+    return overshoots, jnp.where(overshoots, 1.05, jnp.where(has_passed, swept.return_time, 1))
 
 
 def iterate(problem: Problem, state: State, active: Array) -> State:
@@ -127,7 +127,9 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     swept = _sweep(problem, state, trial_times, trial, active)
     trial = select(swept.finished, trial._replace(nodes=swept.starts), trial)
     scale, at_rest = measure(problem, state, trial, swept)
-    floor = _scaling.scale_floor(problem.field, trial.nodes[0], scale, swept.extra)
+    floor = _scaling.scale_floor(
+        problem.field, trial.nodes[0], scale, swept.extra, solution.frame.accuracy
+    )
     floor, scale = select(is_first, (floor, jnp.maximum(scale, floor)), (state.scale_floor, scale))
     frame = _refitted(state, swept, scale)._replace(times=trial_times)
     ends = jnp.where(swept.finished, swept.ends, jnp.nan)
@@ -167,7 +169,7 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     takes_step = accepted & ~stalled & (to_verify | (to_polish & is_real))
 
     overshoots, stretch = _aim(problem, state, swept, size)
-    aims = overshoots | state.overshoots
+    aims = state.overshoots | (stretch != 1)
     cuts, (times, nodes, chained) = _cut_unstable_segments(
         problem, frame, memory.point.nodes, jacobian, accepted & ~aims
     )

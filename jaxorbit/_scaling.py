@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._function import Field
+from ._mesh import Accuracy
 from ._precision import by_precision
 from ._problem import Frame, Jacobian, Problem, Residual, Unknowns
 
@@ -43,7 +44,7 @@ def state_scale(extent: Array, rounding: Array, floor: Array) -> Array:
     return _positive(jnp.maximum(extent, jnp.minimum(floor, jnp.max(extent))))
 
 
-def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array) -> Array:
+def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Accuracy) -> Array:
     """The least scale that each component deserves, judged from the first path.
 
     A tiny component may be in small units, and then deserves its own scale. But two kinds do
@@ -52,8 +53,11 @@ def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array) -> Array
     case it dies out.
     """
     size = jnp.max(scale)
-    influence = jnp.max(abs(jacobians[:, :, : len(x)]), 0) * scale / scale[:, None]
-    felt_from = jnp.minimum(scale / jnp.minimum(jnp.max(influence, 0), 1), size)
+    entries = jnp.max(abs(jacobians[:, :, : len(x)]), 0)
+    influence = entries * scale / scale[:, None]
+    # At its limit of stability, an explicit solver leaves this much noise in the tangents.
+    is_real = entries > 30 * mesh.probe_tolerance * mesh.scale[:, None] / mesh.scale
+    felt_from = jnp.minimum(scale / jnp.minimum(jnp.max(influence * is_real, 0), 1), size)
     tiny = jnp.maximum(scale, abs(x)) < 1e-4 * size
     apart = jnp.all((influence < 1e-6) | tiny[:, None] | ~tiny)
     undriven = jnp.all((field(0, jnp.where(tiny, 0, x)) == 0) | ~tiny)
