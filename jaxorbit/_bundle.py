@@ -15,7 +15,7 @@ from ._stepper import Method, switched_step, unrolled_step
 
 # Up to this size, lanes pay best with each component of the state in an array of its own.
 SMALL_STATE = 8
-# A field with more operations than this is compiled once, not once for each stage.
+# A field with more operations than this, or with many rows, is compiled once, not once for each stage.
 _LONG_FIELD = 20
 
 
@@ -39,7 +39,7 @@ class BundleStepper:
 
         fields = jax.tree.leaves(shared, lambda node: isinstance(node, Field))
         length = sum(operation_count(f.program.jaxpr) for f in fields if isinstance(f, Field))
-        self.is_long = length > _LONG_FIELD
+        self.is_long = length > _LONG_FIELD or (self.by_rows and size > SMALL_STATE // 2)
 
     def pack(self, bundle: Array) -> PyTree:
         return tuple(bundle) if self.by_rows else bundle

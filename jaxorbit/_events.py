@@ -69,6 +69,11 @@ class Changes:
     def slope(self, point: Point) -> float:
         return float(self.arc.direction(point)[self.arc.corrector.index])
 
+    def test_values(self) -> np.ndarray:
+        """The doubling test and the unit test: a row for the arc's start, and one for its end."""
+        ends = self.arc.start, self.arc.end
+        return np.array([[_doubling_test(point), self.unit_test(point)] for point in ends])
+
     @property
     def are_simple(self) -> bool:
         """Whether at most one kind of thing happens, so that nothing hides anything else."""

@@ -34,6 +34,15 @@ def _half_period_difference(nodes: np.ndarray) -> np.ndarray:
     return nodes[len(nodes) // 2 :] - nodes[: len(nodes) // 2]
 
 
+def _watched(changes: Changes) -> np.ndarray:
+    """What changes sign at a bifurcation, at both ends of an arc.
+
+    The moduli show nothing of a conservative pair while it moves along the unit circle.
+    """
+    moduli = [point.logs.real for point in (changes.arc.start, changes.arc.end)]
+    return np.hstack([moduli, changes.test_values()])
+
+
 class Follower:
     """After `run`, `points` holds the branch beyond `start` and `events` its bifurcations."""
 
@@ -46,7 +55,7 @@ class Follower:
         # Each component's largest share of the orbit's size so far, so one can pass through zero.
         self.shape = start.scale / start.scale.max()
         self.step = min(_FIRST_STEP, limits.max_step)
-        self.log_slopes: np.ndarray | None = None
+        self.slopes: np.ndarray | None = None
 
     @property
     def scale(self) -> np.ndarray:
@@ -178,20 +187,22 @@ class Follower:
             except NotFound:
                 return None
         changes = Changes(arc)
-        if self.step > _UNTANGLED_STEP and (self._may_hide_events(arc) or not changes.are_simple):
+        if self.step > _UNTANGLED_STEP and (
+            self._may_hide_events(changes) or not changes.are_simple
+        ):
             return None
         wanted = self.step * min(4, 0.5 * _LARGEST_TURN / max(turn, 1e-9))
         self.step = min(max(wanted, self.step / 2), self.limits.max_step)
         return changes
 
-    def _may_hide_events(self, arc: Arc) -> bool:
-        """Whether a multiplier was heading across the unit circle, yet ends on the same side."""
-        if self.log_slopes is None:
+    def _may_hide_events(self, changes: Changes) -> bool:
+        """Whether something was heading across zero, yet ends on the same side."""
+        if self.slopes is None:
             return False
-        before, after = arc.start.logs.real, arc.end.logs.real
-        expected = before + self.log_slopes * arc.length
-        off_circle = np.minimum(abs(before), abs(after)) > 100 * margin(arc.end)
-        return bool(np.any(off_circle & (before * after > 0) & (before * expected < 0)))
+        before, after = _watched(changes)
+        expected = before + self.slopes * changes.arc.length
+        clear = np.minimum(abs(before), abs(after)) > 100 * margin(changes.arc.end)
+        return bool(np.any(clear & (before * after > 0) & (before * expected < 0)))
 
     def _closing_arc(self, arc: Arc) -> Arc | None:
         """`arc` cut short at the first point of the branch, if it passes through that again."""
@@ -218,7 +229,7 @@ class Follower:
         arc, events = changes.arc, changes.locate()
         self.events += events
         self.points += [e.point for e in events if 0 < e.position < arc.length] + [arc.end]
-        self.log_slopes = (arc.end.logs.real - arc.start.logs.real) / arc.length
+        self.slopes = np.diff(_watched(changes), axis=0)[0] / arc.length
         self.point, self.direction = arc.end, arc.direction(arc.end)
         self.shape = np.maximum(self.shape, arc.end.scale / arc.end.scale.max())
 

@@ -145,9 +145,12 @@ def test_lyapunov_family_and_halos():
         jo.orbit_from_hopf(system, [0.84, 0, 0, 0, 0, 0], "period"), "period", (2.5, 3)
     )
     assert kinds(planar) == ["branch_point"]
-    halos = jo.continue_orbit(jo.switch_branch(*planar.bifurcations), "period", (2.7, 2.78))
+    halos = jo.continue_orbit(jo.switch_branch(*planar.bifurcations), "period", (2.4, 3))
+    # The two doublings of each half are within one ordinary step of each other.
+    north = ["period_doubling", "period_doubling", "fold"]
+    assert kinds(halos) == [*north, "branch_point", *north[::-1]]
     entry = LITERATURE["cr3bp/L1-halo-N/id1080"]
-    found = halos.at(entry["period"])
+    found = [one for one in halos.at(entry["period"]) if system.jacobi(one.x0) > 3.11]
     np.testing.assert_allclose(
         [system.jacobi(one.x0) for one in found], [entry["jacobi"]] * 2, rtol=1e-8
     )
