@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ._lanes import lanes_last
 from ._precision import epsilon, usual_promotion
 
-_SMALL = 12
+_SMALL = 16
 
 
 def matmul(left: Array, right: Array) -> Array:
