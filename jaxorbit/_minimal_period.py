@@ -12,6 +12,7 @@ from ._curve import Curve, equally_spaced, states_at
 from ._kernel import jit
 from ._orbit import Orbit, for_each, require_orbit
 from ._precision import by_precision, usual_promotion
+from ._problem import PROBE_TIMES
 
 _MAX_REPEATS = 256
 _PHASES = 32
@@ -56,7 +57,7 @@ def _count_repeats(curve: Curve, found: Array, error: Array) -> Array:
     noise = jnp.maximum(jnp.minimum(noise, 1e-2), 10 * error * period * speeds[fastest])
     returns = distances < jnp.minimum(noise, 0.1 * speeds[fastest] * shifts)
     if not field.is_autonomous:
-        for phase in (t + 0.1319 * period, t + 0.4142 * period):
+        for phase in (t + fraction * period for fraction in PROBE_TIMES[:2]):
             moved, expected = jax.jvp(image, (x,), (field(phase, x),))
             later = jax.vmap(field, (0, None))(phase + shifts, moved)
             returns &= jnp.max(abs(later - expected) / (scale / period + abs(expected)), 1) < noise

@@ -21,7 +21,7 @@ from ._sweep import Path
 # The spacing of the paper's closure points, where `steps` does not set one.
 _CLOSURE_SPACING = 1 / 1024
 # Fractions of the period at which the field is compared with itself one period later.
-_PROBE_TIMES = (0.1319, 0.4142, 0.7548)
+PROBE_TIMES = (0.1319, 0.4142, 0.7548)
 # Beyond this many unknowns, reverse mode keeps the cost of constraints linear in the segments.
 _FORWARD_MODE_UNKNOWNS = 256
 
@@ -147,7 +147,7 @@ def repetition_defect(problem: Problem, unknowns: Unknowns, scale: Array) -> Arr
     field, _, period = problem.resolve(unknowns.scalars)
     x = unknowns.nodes[0]
     defects = []
-    for fraction in _PROBE_TIMES[:1] if field.is_autonomous else _PROBE_TIMES:
+    for fraction in PROBE_TIMES[:1] if field.is_autonomous else PROBE_TIMES:
         now = field(fraction * period, x)
         image, expected = jax.jvp(lambda x: problem.target(x, unknowns.scalars), (x,), (now,))
         later = field((1 + fraction) * period, image)

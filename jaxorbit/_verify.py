@@ -12,7 +12,7 @@ from ._condense import correct, damped_inverse
 from ._lanes import select
 from ._levenberg_marquardt import Model
 from ._mesh import max_steps
-from ._precision import by_precision, epsilon
+from ._precision import epsilon
 from ._problem import Problem, Unknowns, repetition_defect, residual, with_parameters
 from ._results import RESULTS
 from ._scaling import largest
@@ -42,9 +42,6 @@ def _repeats(problem: Problem, unknowns: Unknowns, scale: Array) -> Array:
     if problem.symmetry is None and problem.field.is_autonomous:
         return jnp.array(True)
     defect = jnp.max(abs(repetition_defect(problem, unknowns, scale)))
-    if problem.field.is_autonomous:
-        # A map that is no symmetry is far from being one, while rounding can be large.
-        return defect <= by_precision(1e-5, 1e-2)
     return defect <= jnp.minimum(100 * jnp.maximum(problem.tol, 1e3 * epsilon()), 1e-2)
 
 
