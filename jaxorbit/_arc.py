@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from ._corrector import Corrector, Point
+from ._corrector import Corrector
+from ._point import Point
 
 
 class NotFound(Exception):

@@ -7,14 +7,16 @@ import jax
 import numpy as np
 
 from . import _options, _parameters
-from ._corrector import Corrector, Point
+from ._corrector import Corrector
 from ._function import number_positions, trace_system
 from ._mesh import max_steps
 from ._orbit import Design, Orbit
 from ._parameters import Slot
+from ._point import Point
 from ._precision import integer, real
 from ._problem import Problem, Spec
 from ._simulate import simulation_method
+from ._stride import Course
 
 _CORRECTOR_ITERATIONS = 24
 _FEWEST_SEGMENTS = 16
@@ -142,10 +144,10 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
         integer(max_steps(curve.field.size)),
         spec,
     )
-    corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._form, design, 0, span)
     after = 0 if curve.symmetry is None else _parameters.count(curve.symmetry, spec.free_symmetry)
-    corrector.index = -corrector.scalar_count if parameter == "period" else -1 - after
-    corrector.holds_phase = curve.field.is_autonomous and not spec.fixed
+    index = -problem.scalar_count if parameter == "period" else -1 - after
+    course = Course(index, span, holds_phase=curve.field.is_autonomous and not spec.fixed)
+    corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._form, design, course)
     return corrector, dataclasses.replace(orbit, _design=design)
 
 
@@ -158,10 +160,10 @@ def without_spare_nodes(orbit: Orbit) -> Orbit:
 
 def settle_phase(corrector: Corrector, vector: np.ndarray, scale: np.ndarray) -> None:
     """Drop the phase condition if the constraints already set the phase."""
-    if corrector.holds_phase and corrector.problem.constraints is not None:
-        corrector.holds_phase = False
+    if corrector.course.holds_phase and corrector.problem.constraints is not None:
+        corrector.course = corrector.course._replace(holds_phase=False)
         point = corrector.solve(vector, np.zeros_like(vector), scale)
-        corrector.holds_phase = freedom(corrector, point) > 1
+        corrector.course = corrector.course._replace(holds_phase=freedom(corrector, point) > 1)
 
 
 def freedom(corrector: Corrector, point: Point) -> int:

@@ -8,12 +8,13 @@ import numpy as np
 
 from ._branch import Bifurcation, Branch
 from ._branch_setup import corrector_for, freedom, redesigned, segments_for, settle_phase
-from ._corrector import Corrector, Point
+from ._corrector import Corrector
 from ._follow import Follower, Limits
 from ._guess import stack_orbits
 from ._mesh import generic_direction
 from ._orbit import Orbit, positive_count, require_concrete_orbit
 from ._orbit_set import OrbitSet
+from ._point import Point
 from ._progress import progress_bar
 from ._results import OrbitError
 
@@ -68,9 +69,8 @@ def continue_orbit(
         )
     start = _first_point(corrector, vector, np.asarray(orbit._curve.accuracy.scale), parameter)
     adds_segments = segments is None and corrector.problem.constraints is None
-    limits = Limits(
-        (low, high), max_step, positive_count("max_points", max_points), max_period, adds_segments
-    )
+    corrector.course = corrector.course._replace(low=low, high=high, max_step=max_step)
+    limits = Limits(positive_count("max_points", max_points), max_period, adds_segments)
     down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
 
     reasons = {down: "interrupted", up: "interrupted"}
@@ -86,7 +86,7 @@ def continue_orbit(
         except KeyboardInterrupt:
             pass
 
-    points = [*down.points[::-1], start, *up.points]
+    points = [*down.points[:0:-1], *up.points]
     return Branch(
         parameter,
         np.array([point.value for point in points]),

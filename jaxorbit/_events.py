@@ -1,6 +1,7 @@
 """Noticing and locating the bifurcations on an arc, from its Floquet multipliers."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ._arc import Arc, NotFound
-from ._corrector import Point
+from ._point import Point
 from ._precision import by_precision
 
 _Test = Callable[[Point], float]
@@ -24,13 +25,8 @@ class Event(NamedTuple):
     direction: np.ndarray
 
 
-def margin(point: Point) -> float:
-    """How far from the unit circle a multiplier must be to count as off it."""
-    return min(max(by_precision(1e-7, 1e-3), 10 * float(point.outcome.multiplier_error)), 1e-2)
-
-
 def _doubling_test(point: Point) -> float:
-    return float(np.prod(1 + point.tamed).real)
+    return math.prod(1 + multiplier for multiplier in point.tamed).real
 
 
 def _unit_test(neutral: int, point: Point) -> float:
@@ -38,12 +34,11 @@ def _unit_test(neutral: int, point: Point) -> float:
 
     Taken as a coefficient of a polynomial, it is smooth even while multipliers collide at 1.
     """
-    factors = 1 - point.tamed
-    return (
-        float(np.poly(-factors)[len(factors) - neutral].real)
-        if neutral
-        else float(np.prod(factors).real)
-    )
+    coefficients: list[complex] = [1] + [0] * neutral
+    for multiplier in point.tamed:
+        pairs = zip(coefficients, [0, *coefficients])
+        coefficients = [own * (1 - multiplier) + lower for own, lower in pairs]
+    return coefficients[-1].real
 
 
 class Changes:
@@ -51,28 +46,38 @@ class Changes:
 
     def __init__(self, arc: Arc) -> None:
         self.arc, ends = arc, (arc.start, arc.end)
-        self.margin = max(map(margin, ends))
-        at_one = [np.count_nonzero(abs(p.logs) < 10 * self.margin) for p in ends]
-        self.unit_test = functools.partial(_unit_test, int(min(at_one)))
-        outside = [p.logs[p.logs.real > self.margin] for p in ends]
+        self.margin = max(point.margin for point in ends)
+        at_one = [sum(abs(log) < 10 * self.margin for log in point.logs) for point in ends]
+        self.unit_test = functools.partial(_unit_test, min(at_one))
+        outside = [[log for log in point.logs if log.real > self.margin] for point in ends]
         self.unstable = [len(logs) for logs in outside]
-        self.spiralling = [np.count_nonzero(abs(np.sin(logs.imag)) > 1e-6) for logs in outside]
-        flips = lambda test: test(arc.start) * test(arc.end) < 0
-        self.doubles, self.passes_one = flips(_doubling_test), flips(self.unit_test)
-        slopes = [abs(self.slope(p)) for p in ends]
-        self.turns = (
-            flips(self.slope) and max(slopes) > by_precision(1e-7, 1e-3) * arc.corrector.span
+        self.spiralling = [sum(abs(math.sin(log.imag)) > 1e-6 for log in logs) for logs in outside]
+        doubling, unit, slope = (
+            (test(arc.start), test(arc.end))
+            for test in (_doubling_test, self.unit_test, self.slope)
         )
+        self.doubles, self.passes_one = math.prod(doubling) < 0, math.prod(unit) < 0
+        least_slope = by_precision(1e-7, 1e-3) * arc.corrector.course.span
+        self.turns = math.prod(slope) < 0 and max(map(abs, slope)) > least_slope
         # A multiplier that only fades into the margin, as near a Hopf point, has not crossed.
         self.fades = at_one[0] != at_one[1]
+        # What changes sign at a bifurcation, at both ends. The moduli alone show nothing of a
+        # conservative pair while it moves along the unit circle.
+        moduli = [(a.real, b.real) for a, b in zip(arc.start.logs, arc.end.logs)]
+        self.watched = [*moduli, doubling, unit]
 
     def slope(self, point: Point) -> float:
         return float(self.arc.direction(point)[self.arc.corrector.index])
 
-    def test_values(self) -> np.ndarray:
-        """The doubling test and the unit test: a row for the arc's start, and one for its end."""
-        ends = self.arc.start, self.arc.end
-        return np.array([[_doubling_test(point), self.unit_test(point)] for point in ends])
+    def may_hide_events(self, previous: "Changes") -> bool:
+        """Whether something was heading across zero in the step before, yet ends on the same side."""
+        reach, clear = self.arc.length / previous.arc.length, 100 * self.arc.end.margin
+        return any(
+            min(abs(before), abs(after)) > clear
+            and before * after > 0
+            and before * (before + reach * (last - first)) < 0
+            for (first, last), (before, after) in zip(previous.watched, self.watched)
+        )
 
     @property
     def are_simple(self) -> bool:
@@ -107,7 +112,7 @@ class Changes:
         # In a conservative system it comes from on the circle, not from inside.
         inner = min(p.logs[rank].real for p in (self.arc.start, self.arc.end))
         level = self.margin if inner > -self.margin else 0.0
-        return _locate(self.arc, lambda point: float(point.logs[rank].real) - level, None, rank)
+        return _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
 
 
 def _kind(angle: float) -> str:
@@ -120,13 +125,13 @@ def _locate(arc: Arc, test: _Test, angle: float | None, rank: int = 0) -> Event:
     """The zero of `test`, where a multiplier has this `angle`, or else that of the one at `rank`."""
     kind_at = lambda point: _kind(point.logs[rank].imag if angle is None else angle)
     try:
-        spacing = min(by_precision(2e-3, 2e-2), arc.length / 10)
-        s = _approach(arc, test, spacing)
-        near = arc.points[min(arc.points, key=lambda position: abs(position - s))]
-        if kind_at(near) == "fold" and (event := _branch_point(arc, test, s, spacing)):
-            return event
-        low, high = _bracket(arc, test)
-        s = brentq(lambda s: test(arc.at(s)), low, high, xtol=by_precision(1e-10, 1e-5))
+        if angle != np.pi:
+            spacing = min(by_precision(2e-3, 2e-2), arc.length / 10)
+            s = _approach(arc, test, spacing)
+            near = arc.points[_nearest(arc, s)]
+            if kind_at(near) == "fold" and (event := _branch_point(arc, test, s, spacing)):
+                return event
+        s = _zero(arc, test)
         return Event(kind_at(arc.at(s)), s, arc.at(s), arc.direction(arc.at(s)))
     except NotFound:
         low, high = _bracket(arc, test)
@@ -138,6 +143,24 @@ def _locate(arc: Arc, test: _Test, angle: float | None, rank: int = 0) -> Event:
             stacklevel=5,
         )
         return Event(kind_at(point), s, point, arc.direction(point))
+
+
+def _nearest(arc: Arc, s: float) -> float:
+    return min(arc.points, key=lambda position: abs(position - s))
+
+
+def _zero(arc: Arc, test: _Test) -> float:
+    """Brent's method, less the last solves, which would only close the bracket."""
+    tolerance = by_precision(1e-10, 1e-5)
+
+    def value(s: float) -> float:
+        near = _nearest(arc, s)
+        here, there = test(arc.at(s)), test(arc.points[near])
+        is_linear = abs(s - near) < 1e-3 * arc.length
+        is_zero = is_linear and abs(here * (s - near)) < tolerance * abs(here - there)
+        return 0.0 if is_zero else here
+
+    return brentq(value, *_bracket(arc, test), xtol=tolerance)
 
 
 def _bracket(arc: Arc, test: _Test) -> tuple[float, float]:

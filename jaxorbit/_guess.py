@@ -164,10 +164,12 @@ def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit
 
     def padded(orbit: Orbit) -> Orbit:
         curve, spare = orbit._curve, capacity - len(orbit._curve.nodes)
-        xp = namespace(curve.nodes)
-        nodes, times = (
-            xp.concatenate([v, xp.repeat(v[-1:], spare, 0)]) for v in (curve.nodes, curve.times)
-        )
+        nodes, times = curve.nodes, curve.times
+        if spare:
+            xp = namespace(nodes)
+            nodes, times = (
+                xp.concatenate([v, xp.repeat(v[-1:], spare, 0)]) for v in (nodes, times)
+            )
         curve = dataclasses.replace(curve, nodes=nodes, times=times, method=orbits[0]._curve.method)
         design = orbit._design if keep_design else None
         return dataclasses.replace(orbit, _curve=curve, _design=design, _form=orbits[0]._form)

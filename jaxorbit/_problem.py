@@ -98,6 +98,13 @@ class Problem:
     def has_phase_condition(self) -> bool:
         return self.field.is_autonomous and not self.spec.fixed and self.planes is None
 
+    @property
+    def scalar_count(self) -> int:
+        count = (self.spec.period == "free") + _parameters.count(self.field, self.spec.free_system)
+        if self.symmetry is not None:
+            count += _parameters.count(self.symmetry, self.spec.free_symmetry)
+        return count
+
     def first_scalars(self) -> Array:
         parts = [self.period[None]] if self.spec.period == "free" else []
         parts.append(_parameters.read(self.field, self.spec.free_system))

@@ -140,7 +140,7 @@ def orbit_from_hopf(
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
     for size in (1, 0.2, 0.04, 5):
-        change = np.append(size * wave, np.zeros(corrector.scalar_count))
+        change = np.append(size * wave, np.zeros(corrector.problem.scalar_count))
         if found := _step_off(corrector, vector, change, size * scale):
             return found
     raise OrbitError(

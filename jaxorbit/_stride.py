@@ -1,0 +1,180 @@
+"""Pseudo-arclength steps in compiled code: predict, solve, and size the next step.
+
+A call costs as much as the solve of a small system, so one call takes several steps. It judges
+them by the branch's shape alone; `_follow` looks at the multipliers, and may discard some.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ._bundle import vectorises
+from ._lanes import select
+from ._packing import Records
+from ._point import Outcome, solve_point
+from ._precision import by_precision, usual_promotion
+from ._problem import Problem
+from ._state import namespace
+
+MOST_STRIDES = 16
+# A step of length 1 changes the orbit by about its own size, or the parameter by this share of
+# its bounds.
+_PARAMETER_UNIT = 0.2
+_LARGEST_TURN = 0.4
+
+
+class Course(NamedTuple):
+    """What holds along a whole branch."""
+
+    # The continued parameter's place in a vector, counted from the end, and its bounds' width.
+    index: Any
+    span: Any
+    holds_phase: Any
+    low: Any = -np.inf
+    high: Any = np.inf
+    max_step: Any = np.inf
+
+
+class Position(NamedTuple):
+    """Where a step starts."""
+
+    vector: Any
+    direction: Any
+    # The branch is about `vector + s * direction + s**2 * bend`.
+    bend: Any
+    # The orbit's size times each component's largest share of it so far, so that a component
+    # can pass through zero.
+    scale: Any
+    step: Any
+
+
+class Stride(NamedTuple):
+    """One attempt at a step, with the plane that it ended on."""
+
+    outcome: Outcome
+    normal: Any
+    length: Any
+    # Whether it found an orbit that continues the branch smoothly.
+    fits: Any
+    after: Position
+
+
+def shortest_step() -> float:
+    return by_precision(1e-8, 1e-4)
+
+
+def weights(problem: Problem, course: Course, vector: Any, scale: Any) -> Any:
+    """The diagonal of the inner product in which arclength is measured near `vector`."""
+    xp, count = namespace(vector), problem.scalar_count
+    entries, places = len(vector) - count, np.arange(-count, 0)
+    scalars = xp.where(places == course.index, (_PARAMETER_UNIT * course.span) ** -2.0, 0)
+    if problem.spec.period == "free":
+        scalars = xp.maximum(scalars, xp.where(places == -count, vector[-count] ** -2.0, 0))
+    return xp.append(xp.tile(2 / (entries * scale**2), entries // len(scale)), scalars)
+
+
+def halves_gap(problem: Problem, position: Position) -> tuple[Any, Any]:
+    """How much the orbit's two halves differ, and how fast that changes along the branch."""
+    xp, size = namespace(position.vector), problem.field.size
+    entries = len(position.vector) - problem.scalar_count
+    if entries % (2 * size) or problem.symmetry is not None:
+        return np.inf, 0.0
+    gaps, rates = (
+        (v[entries // 2 : entries] - v[: entries // 2]).reshape(-1, size) / position.scale
+        for v in (position.vector, position.direction)
+    )
+    gap = xp.sqrt((gaps**2).sum() / gaps.size)
+    # An orbit that is one loop traversed twice has no difference to lose.
+    is_real = gap > by_precision(1e-7, 1e-4)
+    return gap, is_real * (gaps * rates).sum() / gaps.size / (gap + ~is_real)
+
+
+def normalised(problem: Problem, course: Course, position: Position) -> Position:
+    """`position` with a direction of unit length."""
+    metric = weights(problem, course, position.vector, position.scale)
+    length = (metric * position.direction**2).sum() ** 0.5
+    return position._replace(direction=position.direction / length, bend=position.bend / length**2)
+
+
+def _plan(problem: Problem, course: Course, position: Position) -> tuple[Array, Array, Array]:
+    """The step's length, the prediction, and whether that was cut short at a bound."""
+    vector, direction, bend, scale, step = position
+    gap, rate = halves_gap(problem, position)
+    # Beyond the point where the halves agree, the branch would retrace itself.
+    step = jnp.where(rate < 0, jnp.minimum(step, 0.4 * gap / jnp.abs(rate)), step)
+    value = vector[course.index] + step * direction[course.index]
+    bound = jnp.clip(value, course.low, course.high)
+    step = jnp.where(bound != value, (bound - vector[course.index]) / direction[course.index], step)
+    along = jnp.sum(weights(problem, course, vector, scale) * direction * bend)
+    predicted = vector + step * direction + step**2 * (bend - along * direction)
+    on_bound = (np.arange(-len(vector), 0) == course.index) & (bound != value)
+    return step, jnp.where(on_bound, bound, predicted), on_bound
+
+
+def _stride(problem: Problem, course: Course, position: Position, is_plain: Array) -> Stride:
+    """If `is_plain`, only solve on the plane through the position, across its direction."""
+    vector, direction, _, scale, _ = position
+    metric = weights(problem, course, vector, scale)
+    step, predicted, on_bound = _plan(problem, course, position)
+    normal = metric * direction
+    plane = predicted, jnp.where(jnp.any(on_bound), on_bound, normal)
+    phase_weights = course.holds_phase * (scale.max() / scale) / scale
+    outcome = solve_point(problem, *select(is_plain, (vector, direction), plane), phase_weights)
+
+    distance = lambda change: jnp.sqrt(jnp.sum(metric * change**2))
+    chord = outcome.vector - vector
+    length = jnp.sum(normal * chord)
+    onward = outcome.direction / jnp.sum(normal * outcome.direction)
+    turn = distance(onward - direction)
+    miss = distance(chord - step * direction) - 100 * outcome.columns["error"]
+    fits = outcome.found & (turn < _LARGEST_TURN) & (miss < _LARGEST_TURN * step / 2) & (length > 0)
+
+    own = outcome.columns["mesh_scale"]
+    factor = jnp.clip(0.5 * _LARGEST_TURN / jnp.maximum(turn, 1e-9), 0.5, 4)
+    moved = Position(
+        outcome.vector,
+        onward,
+        # From the directions alone: the chord would feed a drift of the phase back into itself.
+        (onward - direction) / (2 * length),
+        jnp.maximum(scale * (own.max() / scale.max()), own),
+        jnp.minimum(factor * step, course.max_step),
+    )
+    after = select(fits, normalised(problem, course, moved), retreated(position, step))
+    return Stride(outcome, normal, step, fits, after)
+
+
+def retreated(position: Position, step: Any) -> Position:
+    """`position` after a step of this length has failed."""
+    return position._replace(step=step / 2, bend=0 * position.bend)
+
+
+@usual_promotion
+def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
+    """The strides from a position; the arguments are laid out by `Corrector.march`.
+
+    A count of zero asks for one plain solve, so that all solves share their compiled code.
+    """
+    size = problem.field.size
+    step, count, index, *rest = numbers[size:]
+    course = Course(index.astype(int), *rest)
+    first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step)
+    stride = jax.jit(usual_promotion(_stride))
+    # A large system gains nothing from a run, and would lose much with a discarded one.
+    capacity = MOST_STRIDES if vectorises(problem.field, problem.spec.method) else 1
+
+    def unfinished(carry: tuple[Position, Records]) -> Array:
+        position, done = carry[0], carry[1].count
+        value = position.vector[course.index]
+        is_free = (course.low < value) & (value < course.high) & (position.step > shortest_step())
+        return (done == 0) | (is_free & (done < jnp.minimum(count, capacity)))
+
+    def advance(carry: tuple[Position, Records]) -> tuple[Position, Records]:
+        taken = stride(problem, course, carry[0], count == 0)
+        return taken.after, carry[1].appended(taken)
+
+    records = Records.empty(stride.eval_shape(problem, course, first, count == 0), capacity)
+    return lax.while_loop(unfinished, advance, (first, records))[1]
