@@ -20,6 +20,7 @@ class Arc:
         self.corrector, self.normal, self.scale = corrector, normal, scale
         self.start, self.end = start, end
         self.length = float(normal @ (end.vector - start.vector))
+        self.mesh_tolerance = min(start.mesh_tolerance, end.mesh_tolerance)
         self.points = {0.0: start, self.length: end}
 
     def direction(self, point: Point) -> np.ndarray:
@@ -33,9 +34,12 @@ class Arc:
             (1 - u) * self.direction(self.start) - u * self.direction(self.end)
         )
 
+    def solve(self, guess: np.ndarray) -> Point:
+        return self.corrector.solve(guess, self.normal, self.scale, self.mesh_tolerance)
+
     def at(self, s: float) -> Point:
         if s not in self.points:
-            point = self.corrector.solve(self.interpolate(s), self.normal, self.scale)
+            point = self.solve(self.interpolate(s))
             if not point.found:
                 raise NotFound
             self.points[s] = point
@@ -45,7 +49,7 @@ class Arc:
         """The point whose parameter is `value`, which must lie between those of the ends."""
         index = self.corrector.index
         s = brentq(lambda s: self.interpolate(s)[index] - value, 0, self.length)
-        point = self.corrector.solve_at(self.interpolate(s), value, self.scale)
+        point = self.corrector.solve_at(self.interpolate(s), value, self.scale, self.mesh_tolerance)
         if (
             not point.found
             or abs(self.normal @ (point.vector - self.start.vector) - s) > self.length / 4

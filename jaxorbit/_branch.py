@@ -84,11 +84,12 @@ class Branch(Tabulated):
         scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
         settle_phase(corrector, start, scale)
         normal = corrector.weights(start, scale) * (end - start)
+        tolerance = min(float(orbit._curve.accuracy.tolerance) for orbit in ends)
         vectors = {0.0: start, 1.0: end}
 
         def along(share: float) -> np.ndarray:
             if share not in vectors:
-                point = corrector.solve(start + share * (end - start), normal, scale)
+                point = corrector.solve(start + share * (end - start), normal, scale, tolerance)
                 if not point.found:
                     raise NotFound
                 vectors[share] = point.vector
@@ -97,7 +98,7 @@ class Branch(Tabulated):
         # Searching along the chord first keeps to this side of a nearby fold.
         try:
             share = brentq(lambda share: along(share)[corrector.index] - value, 0, 1, xtol=1e-12)
-            point = corrector.solve(along(share), normal, scale)
+            point = corrector.solve(along(share), normal, scale, tolerance)
         except NotFound:
             raise OrbitError(
                 f"The orbit at {self.parameter} = {value} could not be solved for, probably because "

@@ -166,6 +166,15 @@ def settle_phase(corrector: Corrector, vector: np.ndarray, scale: np.ndarray) ->
         corrector.course = corrector.course._replace(holds_phase=freedom(corrector, point) > 1)
 
 
+def null_direction(point: Point) -> np.ndarray | None:
+    """The change of `point` that its conditions resist least, if its Jacobian is known."""
+    matrix, expansion = point.outcome.matrix, point.outcome.expansion
+    if not (np.isfinite(matrix).all() and np.isfinite(point.outcome.columns["error"])):
+        return None
+    movable = expansion.any(0)
+    return expansion[:, movable] @ np.linalg.svd(matrix[:, movable])[2][-1]
+
+
 def freedom(corrector: Corrector, point: Point) -> int:
     """In how many directions the solution can move, leaving the last plane aside."""
     matrix = point.outcome.matrix[:-1]

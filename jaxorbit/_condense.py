@@ -115,9 +115,11 @@ def noise_damping(condensed: Condensed) -> Array:
     """The square of the singular value below which a direction counts as free.
 
     Along a family of orbits the Jacobian is singular up to its own error, and dividing one
-    rounding error by another would send the solution along the family.
+    rounding error by another would send the solution along the family. A condition on
+    sensitive inner nodes has a long row, but its error only tilts that direction.
     """
-    return epsilon() * jnp.maximum(1, jnp.sum(condensed.matrix**2) / by_precision(100, 1000))
+    gaps = condensed.matrix[: condensed.nodes_by_head.shape[1]]
+    return epsilon() * jnp.maximum(1, jnp.sum(gaps**2) / by_precision(100, 1000))
 
 
 def damped_inverse(condensed: Condensed, damping: Array) -> Float[Array, "head rows"]:

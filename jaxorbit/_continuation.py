@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 
 from ._branch import Bifurcation, Branch
-from ._branch_setup import corrector_for, freedom, redesigned, segments_for, settle_phase
+from ._branch_setup import (
+    corrector_for,
+    freedom,
+    null_direction,
+    redesigned,
+    segments_for,
+    settle_phase,
+)
 from ._corrector import Corrector
 from ._follow import Follower, Limits
 from ._guess import stack_orbits
-from ._mesh import generic_direction
+from ._mesh import Accuracy
 from ._orbit import Orbit, positive_count, require_concrete_orbit
 from ._orbit_set import OrbitSet
 from ._point import Point
@@ -67,7 +74,7 @@ def continue_orbit(
             f"The orbit has {parameter} = {value:.10g}, outside the bounds ({low:g}, {high:g}). "
             "Widen them to include it."
         )
-    start = _first_point(corrector, vector, np.asarray(orbit._curve.accuracy.scale), parameter)
+    start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)
     adds_segments = segments is None and corrector.problem.constraints is None
     corrector.course = corrector.course._replace(low=low, high=high, max_step=max_step)
     limits = Limits(positive_count("max_points", max_points), max_period, adds_segments)
@@ -114,12 +121,11 @@ def _checked(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def _first_point(
-    corrector: Corrector, vector: np.ndarray, scale: np.ndarray, parameter: str
-) -> Point:
+def _first_point(corrector: Corrector, vector: np.ndarray, mesh: Accuracy, parameter: str) -> Point:
     """The orbit solved again, with a direction in which the parameter does not fall."""
+    scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
     settle_phase(corrector, vector, scale)
-    point = corrector.solve_at(vector, vector[corrector.index], scale)
+    point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
     if point.found and freedom(corrector, point) == 0:
         remedy = (
             "Only the orbits of a conservative system form a family in the period; name a parameter."
@@ -129,9 +135,10 @@ def _first_point(
         raise ValueError(f"This orbit cannot be continued in {parameter!r}. {remedy}")
     if not point.found or point.outcome.direction[corrector.index] < 0.999:
         # At or near a fold, a plane of constant parameter only grazes the branch.
-        normal = np.sqrt(corrector.weights(vector, scale)) * generic_direction(len(vector))
-        direction = corrector.solve(vector, normal, scale).outcome.direction
-        point = corrector.solve(vector, corrector.weights(vector, scale) * direction, scale)
+        loose = corrector.solve(vector, np.zeros_like(vector), scale, tolerance)
+        if (direction := null_direction(loose)) is not None:
+            normal = corrector.weights(vector, scale) * direction
+            point = corrector.solve(vector, normal, scale, tolerance)
     if not point.found:
         raise OrbitError(
             f"The orbit could not be solved again as the start of a branch ({point.result}). At a "

@@ -32,7 +32,9 @@ class Corrector:
     def march(self, position: Position, count: int) -> list[Stride]:
         """Up to `count` attempts at a step, each from where the one before it ended."""
         vectors = real([position.vector, position.direction, position.bend])
-        numbers = real([*position.scale, position.step, count, *self.course])
+        numbers = real(
+            [*position.scale, position.step, position.mesh_tolerance, count, *self.course]
+        )
         return self._march(vectors, numbers)
 
     @functools.cached_property
@@ -43,16 +45,20 @@ class Corrector:
         value = float(stride.outcome.vector[self.index])
         return Point(stride.outcome, value, self.problem.field.is_autonomous)
 
-    def solve(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray) -> Point:
+    def solve(
+        self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
+    ) -> Point:
         """The orbit on the plane through `vector` with this `normal`."""
-        position = Position(vector, normal, np.zeros_like(vector), scale, 0.0)
+        position = Position(vector, normal, np.zeros_like(vector), scale, 0.0, mesh_tolerance)
         return self.point(*self.march(position, 0))
 
-    def solve_at(self, vector: np.ndarray, value: float, scale: np.ndarray) -> Point:
+    def solve_at(
+        self, vector: np.ndarray, value: float, scale: np.ndarray, mesh_tolerance: float = 1.0
+    ) -> Point:
         """The orbit near `vector` whose parameter is `value`."""
         vector = vector.copy()
         vector[self.index] = value
-        return self.solve(vector, self.parameter_axis(len(vector)), scale)
+        return self.solve(vector, self.parameter_axis(len(vector)), scale, mesh_tolerance)
 
     def moved_to(self, point: Point, vector: np.ndarray) -> Point:
         """`point` with its unknowns replaced by values that lie within its error."""

@@ -5,7 +5,6 @@ import numpy as np
 from ._corrector import Corrector
 from ._point import Point
 from ._precision import by_precision
-from ._problem import Problem
 from ._stride import Position, halves_gap
 
 
@@ -18,32 +17,52 @@ def reason_to_stop(
         return "bound"
     if point.period > max_period or _nears_homoclinic(points, course.span):
         return "period_exploded"
-    drift = abs(slope) / min(course.span, 1 + abs(point.value))
-    if _is_vanishing(corrector.problem, points, position, drift):
-        return "hopf_point" if point.has_trivial else "equilibrium"
+    if _has_vanished(corrector, points, position):
+        return _vanished(point)
     gap, rate = halves_gap(corrector.problem, position)
     return "period_halved" if rate < 0 and gap < by_precision(1e-3, 1e-2) else None
 
 
-def reason_for_failure(points: list[Point]) -> str:
+def reason_for_failure(corrector: Corrector, points: list[Point], position: Position) -> str:
     """Why no step succeeds."""
-    exploded = _lingers(points[-1], 0.1) and _has_grown(points)
-    return "period_exploded" if exploded else "step_too_small"
+    if _lingers(points[-1], 0.1) and _has_grown(points):
+        return "period_exploded"
+    # Rounding can end the verification of a small orbit before the parameter has settled.
+    shrinkage, is_uniform = _shrinkage(corrector, position)
+    is_close = _drift(corrector, position) < by_precision(1e-2, 1e-1) * shrinkage
+    return _vanished(points[-1]) if is_uniform and is_close else "step_too_small"
 
 
-def _is_vanishing(problem: Problem, points: list[Point], position: Position, drift: float) -> bool:
-    """Whether the orbit is shrinking onto a point, with nothing else left to change."""
-    nodes = position.vector[: -problem.scalar_count].reshape(-1, problem.field.size)
-    centred = lambda values: (values - values.sum(0) / len(values)).ravel()
-    shape = centred(nodes / position.scale)
-    rates = centred(position.direction[: nodes.size].reshape(nodes.shape) / position.scale)
+def _vanished(point: Point) -> str:
+    return "hopf_point" if point.has_trivial else "equilibrium"
+
+
+def _shrinkage(corrector: Corrector, position: Position) -> tuple[float, bool]:
+    """The rate at which the orbit shrinks, or 0 if that is slow; and whether it keeps its shape."""
+    entries = len(position.vector) - corrector.problem.scalar_count
+    both = np.array([position.vector[:entries], position.direction[:entries]])
+    both = both.reshape(2, -1, len(position.scale)) / position.scale
+    shape, rates = (both - both.sum(1, keepdims=True) / both.shape[1]).reshape(2, -1)
     shrinkage = -(shape @ rates) / max(shape @ shape, 1e-30)
     if shrinkage < 0.5:
+        return 0.0, False
+    return shrinkage, bool(np.linalg.norm(rates + shrinkage * shape) < 0.02 * np.linalg.norm(rates))
+
+
+def _drift(corrector: Corrector, position: Position) -> float:
+    """The relative rate at which the parameter changes."""
+    value, slope = position.vector[corrector.index], position.direction[corrector.index]
+    return abs(slope) / min(corrector.course.span, 1 + abs(value))
+
+
+def _has_vanished(corrector: Corrector, points: list[Point], position: Position) -> bool:
+    """Whether the orbit is shrinking onto a point, with nothing else left to change."""
+    shrinkage, is_uniform = _shrinkage(corrector, position)
+    if not shrinkage:
         return False
-    size, largest = points[-1].scale.max(), max(point.scale.max() for point in points)
-    is_smooth = np.linalg.norm(rates + shrinkage * shape) < 0.02 * np.linalg.norm(rates)
-    settled = drift < by_precision(1e-4, 1e-2) * shrinkage and is_smooth and size < largest / 2
-    return bool(settled or size < by_precision(1e-6, 1e-2) * largest)
+    share = points[-1].scale.max() / max(point.scale.max() for point in points)
+    settled = is_uniform and _drift(corrector, position) < by_precision(1e-4, 1e-2) * shrinkage
+    return bool(share < (0.5 if settled else by_precision(1e-6, 1e-2)))
 
 
 def _lingers(point: Point, slowness: float) -> bool:

@@ -16,6 +16,7 @@ from ._precision import by_precision
 _Test = Callable[[Point], float]
 # A branch point is singular, so it is interpolated from points at these multiples of a spacing.
 _STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
+_ZOOM, _MOST_ZOOMS = 8, 2
 
 
 class Event(NamedTuple):
@@ -34,11 +35,21 @@ def _unit_test(neutral: int, point: Point) -> float:
 
     Taken as a coefficient of a polynomial, it is smooth even while multipliers collide at 1.
     """
-    coefficients: list[complex] = [1] + [0] * neutral
+    coefficients = [1 + 0j] + [0j] * neutral
     for multiplier in point.tamed:
         pairs = zip(coefficients, [0, *coefficients])
         coefficients = [own * (1 - multiplier) + lower for own, lower in pairs]
     return coefficients[-1].real
+
+
+def _dips(first: float, last: float, mean: float, depth: float) -> bool:
+    """Whether the parabola with these ends and this mean passes zero by `depth` and comes back."""
+    if first < 0:
+        first, last, mean = -first, -last, -mean
+    curvature = 3 * (first + last) - 6 * mean
+    if last <= 0 or curvature <= abs(last - first):
+        return False
+    return first - (curvature + first - last) ** 2 / (4 * curvature) < -depth
 
 
 class Changes:
@@ -59,6 +70,9 @@ class Changes:
         self.doubles, self.passes_one = math.prod(doubling) < 0, math.prod(unit) < 0
         least_slope = by_precision(1e-7, 1e-3) * arc.corrector.course.span
         self.turns = math.prod(slope) < 0 and max(map(abs, slope)) > least_slope
+        self.turns_twice = _dips(
+            *slope, (arc.end.value - arc.start.value) / arc.length, least_slope
+        )
         # A multiplier that only fades into the margin, as near a Hopf point, has not crossed.
         self.fades = at_one[0] != at_one[1]
         # What changes sign at a bifurcation, at both ends. The moduli alone show nothing of a
@@ -83,6 +97,8 @@ class Changes:
     def are_simple(self) -> bool:
         """Whether at most one kind of thing happens, so that nothing hides anything else."""
         change = abs(self.unstable[1] - self.unstable[0])
+        if self.turns_twice:
+            return False
         if not self.doubles and not self.passes_one:
             return change <= 2
         same_spirals = self.spiralling[0] == self.spiralling[1]
@@ -186,26 +202,43 @@ def _approach(arc: Arc, test: _Test, spacing: float) -> float:
     return s
 
 
-def _branch_point(arc: Arc, test: _Test, s: float, spacing: float) -> Event | None:
-    """The branch point near `s`, if the Jacobian is singular there."""
-    points = [arc.at(s + spacing * offset) for offset in _STENCIL]
-    roots = np.roots(np.polyfit(_STENCIL, [test(point) for point in points], 3))
-    root = float(roots[np.argmin(abs(roots))].real)
-    # A singular value that vanishes there is proportional to the distance from the root.
+def _is_singular(points: list[Point], root: float) -> bool:
+    """Whether some singular value of the Jacobian is proportional to the distance from `root`."""
     singular_values = np.array([np.linalg.svd(p.outcome.matrix, compute_uv=False) for p in points])
     kept = singular_values.max(0) > by_precision(1e-8, 1e-4)
     volumes = np.log(singular_values[:, kept]).sum(1)
     shape = np.column_stack([np.log(abs(_STENCIL - root) + 1e-9), _STENCIL, np.ones(4)])
-    if np.linalg.lstsq(shape, volumes)[0][0] < 0.5:
-        return None
+    return bool(np.linalg.lstsq(shape, volumes)[0][0] >= 0.5)
 
+
+def _interpolated(points: list[Point], test: _Test) -> tuple[float, Callable, np.ndarray]:
+    """On the stencil: the zero of `test`, the branch as a function, and its direction there."""
+    roots = np.roots(np.polyfit(_STENCIL, [test(point) for point in points], 3))
+    root = float(roots[np.argmin(abs(roots))].real)
     cubic = np.polyfit(_STENCIL, np.array([point.vector for point in points], float), 3)
-    vector, direction = (
-        root ** np.arange(3.0, -1, -1) @ cubic,
-        [3 * root**2, 2 * root, 1] @ cubic[:3],
-    )
+    branch = lambda offset: offset ** np.arange(3.0, -1, -1) @ cubic
+    return root, branch, [3 * root**2, 2 * root, 1] @ cubic[:3]
+
+
+def _branch_point(arc: Arc, test: _Test, s: float, spacing: float) -> Event | None:
+    """The branch point near `s`, if the Jacobian is singular there."""
+    points = [arc.at(s + spacing * offset) for offset in _STENCIL]
+    root, branch, direction = _interpolated(points, test)
+    if not _is_singular(points, root):
+        return None
+    for _ in range(_MOST_ZOOMS):
+        closer = [arc.solve(branch(root + offset / _ZOOM)) for offset in _STENCIL]
+        if not all(point.found for point in closer):
+            break
+        points, s, spacing = closer, s + spacing * root, spacing / _ZOOM
+        root, branch, direction = _interpolated(points, test)
+        # Each zoom gains a factor of _ZOOM**4 on this shift.
+        if abs(spacing * root) < by_precision(1e-8, 1e-3):
+            break
+
     # The solve checks the interpolation, but at a singularity it cannot improve on it.
-    check = arc.corrector.solve(vector, arc.normal, arc.scale)
+    vector = branch(root)
+    check = arc.solve(vector)
     moved = np.sqrt(arc.corrector.weights(vector, arc.scale) @ (check.vector - vector) ** 2)
     error = max(moved, float(check.outcome.columns["error"]))
     if not error < by_precision(1e-4, 1e-2):
@@ -213,9 +246,5 @@ def _branch_point(arc: Arc, test: _Test, s: float, spacing: float) -> Event | No
     near = points[1 if root < 0 else 2]
     columns = near.outcome.columns | {"error": np.asarray(error, near.vector.dtype)}
     near = Point(near.outcome._replace(columns=columns), near.value, near.has_trivial)
-    return Event(
-        "branch_point",
-        s + spacing * root,
-        arc.corrector.moved_to(near, vector),
-        direction / spacing,
-    )
+    point = arc.corrector.moved_to(near, vector)
+    return Event("branch_point", s + spacing * root, point, direction / spacing)

@@ -20,6 +20,8 @@ _FIRST_STEP = 0.003
 _FIRST_RUN = 8
 # Below this step, events that are still tangled are taken as they come.
 _UNTANGLED_STEP = 1e-5
+# At the limit of rounding, a short step succeeds now and then, and the branch would creep on.
+_MOST_FAILURES = 60
 _MOST_SEGMENTS = 256
 _LARGEST_GROWTH = 1e4
 
@@ -48,10 +50,14 @@ class Follower:
     def _stand_at(
         self, point: Point, direction: np.ndarray, scale: np.ndarray, step: float
     ) -> None:
-        position = Position(point.vector, direction, np.zeros_like(direction), scale, step)
+        position = Position(
+            point.vector, direction, np.zeros_like(direction), scale, step, point.mesh_tolerance
+        )
         self.point = point
         self.position = normalised(self.corrector.problem, self.corrector.course, position)
         self.ahead = []
+        # Solves that have failed, and the arclength covered meanwhile.
+        self.failures, self.progress = 0, 0.0
 
     def run(self, report: Callable[[Point], None]) -> str:
         """Follow the branch to its end, and say why it ends."""
@@ -65,7 +71,7 @@ class Follower:
             if step is None:
                 if self._add_segments():
                     continue
-                return reason_for_failure(self.points)
+                return reason_for_failure(self.corrector, self.points, self.position)
             changes, stride = step
             closes = self._closing_arc(changes.arc)
             self._accept(Changes(closes) if closes else changes, stride)
@@ -77,7 +83,7 @@ class Follower:
         return "max_points"
 
     def _next_step(self) -> tuple[Changes, Stride] | None:
-        while self.position.step > shortest_step():
+        while self.position.step > shortest_step() and self.failures < _MOST_FAILURES:
             if not self.ahead:
                 self.ahead = self.corrector.march(self.position, self.run_length)
                 self.run_length = min(2 * self.run_length, MOST_STRIDES)
@@ -86,6 +92,7 @@ class Follower:
                 if changes := self._vet(stride):
                     return changes, stride
                 self.ahead, self.run_length = [], 1
+            self.failures += not stride.outcome.found
             self.position = retreated(self.position, stride.length)
         return None
 
@@ -131,6 +138,9 @@ class Follower:
         self.events += events
         self.points += [e.point for e in events if 0 < e.position < arc.length] + [arc.end]
         self.last, self.point, self.position = changes, arc.end, stride.after
+        self.progress += arc.length
+        if self.progress > self.corrector.course.max_step / 4:
+            self.failures, self.progress = 0, 0.0
         if arc.end.outcome is not stride.outcome:
             self._stand_at(arc.end, arc.direction(arc.end), stride.after.scale, stride.after.step)
 
@@ -146,7 +156,9 @@ class Follower:
         normal = corrector.weights(old.vector, scale) * self.position.direction
         on_nodes = np.zeros((count, len(old.scale)))
         on_nodes[::4] = normal[: old.nodes.size].reshape(old.nodes.shape)
-        point = corrector.solve(vector, np.append(on_nodes, normal[old.nodes.size :]), scale)
+        point = corrector.solve(
+            vector, np.append(on_nodes, normal[old.nodes.size :]), scale, old.mesh_tolerance
+        )
         if point.found:
             self._stand_at(point, point.outcome.direction, scale, max(self.position.step, 1e-4))
         return point.found

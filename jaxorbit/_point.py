@@ -28,6 +28,15 @@ from ._sweep import Plan, sweep_with_tangents
 from ._task import curve_of
 
 
+class Request(NamedTuple):
+    """For the orbit on the plane through `vector` with this `normal`."""
+
+    vector: Array
+    normal: Array
+    phase_weights: Array
+    mesh_tolerance: Array
+
+
 class Outcome(NamedTuple):
     columns: Columns
     vector: Any
@@ -48,8 +57,8 @@ class Outcome(NamedTuple):
         return closed & (self.multiplier_error < np.inf)
 
 
-def _solve_on_planes(problem: Problem, vector: Array, normal: Array, phase_weights: Array) -> tuple:
-    size = problem.field.size
+def _solve_on_planes(problem: Problem, request: Request) -> tuple:
+    (vector, normal, phase_weights, tolerance), size = request, problem.field.size
     count = (len(vector) - problem.scalar_count) // size
     nodes, scalars = vector[: count * size].reshape(count, size), vector[count * size :]
     field, symmetry, period = problem.resolve(scalars)
@@ -60,7 +69,7 @@ def _solve_on_planes(problem: Problem, vector: Array, normal: Array, phase_weigh
         problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
     )
     times, unchained = jnp.linspace(0, 1, count + 1, dtype=vector.dtype), jnp.zeros(count, bool)
-    solution = _solve.solve(problem, Guess(nodes, times, unchained))
+    solution = _solve.solve(problem, Guess(nodes, times, unchained, tolerance))
 
     # A plane that holds one scalar holds it exactly, so that a branch can end on a bound.
     is_held = (normal[nodes.size :] != 0) & (jnp.count_nonzero(normal) == 1)
@@ -92,9 +101,8 @@ def _solve_on_planes(problem: Problem, vector: Array, normal: Array, phase_weigh
     )
 
 
-def solve_point(problem: Problem, vector: Array, normal: Array, phase_weights: Array) -> Outcome:
-    """The orbit on the plane through `vector` with this `normal`."""
-    curve, verdict, *rest = fused(_solve_on_planes)(problem, vector, normal, phase_weights)
+def solve_point(problem: Problem, request: Request) -> Outcome:
+    curve, verdict, *rest = fused(_solve_on_planes)(problem, request)
     stability = analyse(curve, verdict[3] == RESULTS.successful, verdict[1], least=0.0)
     columns = to_columns(curve, *verdict)
     return Outcome._make((columns, *rest, stability.exponents, stability.error, stability.stable))
@@ -117,6 +125,10 @@ class Point:
     @property
     def scale(self) -> np.ndarray:
         return self.outcome.columns["mesh_scale"]
+
+    @property
+    def mesh_tolerance(self) -> float:
+        return float(self.outcome.columns["mesh_tolerance"])
 
     @property
     def period(self) -> float:

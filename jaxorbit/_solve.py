@@ -23,6 +23,9 @@ def _start(problem: Problem, guess: Guess) -> State:
     zero, infinity = jnp.zeros((), scale.dtype), jnp.full((), jnp.inf, scale.dtype)
     fine = jnp.clip(problem.tol, 4 * epsilon(), coarse_tolerance(problem))
     first = zero + coarse_tolerance(problem) if problem.spec.method.steps is None else fine
+    if guess.tolerance is not None:
+        needed = jnp.clip(guess.tolerance, epsilon(), fine)
+        first, fine = first * (needed / fine), needed
     accuracy = with_tolerance(Accuracy(zero, zero, scale, jnp.ones(len(scale), bool)), first)
     frame = Frame(guess.times, accuracy, 1 / scale)
     valid = jnp.all(jnp.isfinite(guess.nodes)) & jnp.all(guess.times[1:] >= guess.times[:-1])

@@ -21,6 +21,9 @@ class Guess(NamedTuple):
     nodes: Array
     times: Array
     chained: Array
+    # The mesh tolerance that a similar orbit needed. Starting coarser, an ill-conditioned solve
+    # would first run far off after the mesh's error.
+    tolerance: Array | None = None
 
 
 class Solution(NamedTuple):

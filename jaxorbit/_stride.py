@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ._bundle import vectorises
 from ._lanes import select
 from ._packing import Records
-from ._point import Outcome, solve_point
+from ._point import Outcome, Request, solve_point
 from ._precision import by_precision, usual_promotion
 from ._problem import Problem
 from ._state import namespace
@@ -50,6 +50,7 @@ class Position(NamedTuple):
     # can pass through zero.
     scale: Any
     step: Any
+    mesh_tolerance: Any
 
 
 class Stride(NamedTuple):
@@ -102,7 +103,7 @@ def normalised(problem: Problem, course: Course, position: Position) -> Position
 
 def _plan(problem: Problem, course: Course, position: Position) -> tuple[Array, Array, Array]:
     """The step's length, the prediction, and whether that was cut short at a bound."""
-    vector, direction, bend, scale, step = position
+    vector, direction, bend, scale, step, _ = position
     gap, rate = halves_gap(problem, position)
     # Beyond the point where the halves agree, the branch would retrace itself.
     step = jnp.where(rate < 0, jnp.minimum(step, 0.4 * gap / jnp.abs(rate)), step)
@@ -117,20 +118,22 @@ def _plan(problem: Problem, course: Course, position: Position) -> tuple[Array, 
 
 def _stride(problem: Problem, course: Course, position: Position, is_plain: Array) -> Stride:
     """If `is_plain`, only solve on the plane through the position, across its direction."""
-    vector, direction, _, scale, _ = position
+    vector, direction, _, scale, _, tolerance = position
     metric = weights(problem, course, vector, scale)
     step, predicted, on_bound = _plan(problem, course, position)
     normal = metric * direction
     plane = predicted, jnp.where(jnp.any(on_bound), on_bound, normal)
     phase_weights = course.holds_phase * (scale.max() / scale) / scale
-    outcome = solve_point(problem, *select(is_plain, (vector, direction), plane), phase_weights)
+    origin, across = select(is_plain, (vector, direction), plane)
+    outcome = solve_point(problem, Request(origin, across, phase_weights, tolerance))
 
     distance = lambda change: jnp.sqrt(jnp.sum(metric * change**2))
     chord = outcome.vector - vector
     length = jnp.sum(normal * chord)
     onward = outcome.direction / jnp.sum(normal * outcome.direction)
     turn = distance(onward - direction)
-    miss = distance(chord - step * direction) - 100 * outcome.columns["error"]
+    error = outcome.columns["error"]
+    miss = distance(chord - step * direction) - 100 * error
     fits = outcome.found & (turn < _LARGEST_TURN) & (miss < _LARGEST_TURN * step / 2) & (length > 0)
 
     own = outcome.columns["mesh_scale"]
@@ -142,6 +145,7 @@ def _stride(problem: Problem, course: Course, position: Position, is_plain: Arra
         (onward - direction) / (2 * length),
         jnp.maximum(scale * (own.max() / scale.max()), own),
         jnp.minimum(factor * step, course.max_step),
+        outcome.columns["mesh_tolerance"] * jnp.clip(problem.tol / (4 * error), 0.5, 4),
     )
     after = select(fits, normalised(problem, course, moved), retreated(position, step))
     return Stride(outcome, normal, step, fits, after)
@@ -159,9 +163,9 @@ def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
     A count of zero asks for one plain solve, so that all solves share their compiled code.
     """
     size = problem.field.size
-    step, count, index, *rest = numbers[size:]
+    step, tolerance, count, index, *rest = numbers[size:]
     course = Course(index.astype(int), *rest)
-    first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step)
+    first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step, tolerance)
     stride = jax.jit(usual_promotion(_stride))
     # A large system gains nothing from a run, and would lose much with a discarded one.
     capacity = MOST_STRIDES if vectorises(problem.field, problem.spec.method) else 1

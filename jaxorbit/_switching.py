@@ -7,23 +7,25 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from . import _guess
 from ._branch import Bifurcation
-from ._branch_setup import corrector_for, segments_for, settle_phase
+from ._branch_setup import corrector_for, null_direction, segments_for, settle_phase
 from ._corrector import Corrector
 from ._curve import Curve
 from ._function import split, trace_symmetry
-from ._guess import Point, check_values, read_guess
 from ._hopf import find_hopf
 from ._mesh import Accuracy
 from ._options import check_sizes
 from ._orbit import Form, Orbit
 from ._parameters import select
-from ._precision import default_tolerance, integer, real
+from ._point import Point
+from ._precision import by_precision, default_tolerance, epsilon, integer, real
 from ._results import OrbitError
 from ._stepper import choose_method
 
 _DISTANCES = (0.02, 0.005, 0.001, 0.08)
 _HOPF_NODES = 16
+_HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
 
 
 class _Twice(eqx.Module):
@@ -51,13 +53,20 @@ def _doubled(orbit: Orbit) -> Orbit:
 
 def _step_off(
     corrector: Corrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
-) -> Orbit | None:
+) -> Point | None:
     """The orbit near `vector + change` on the plane across `change`, if there is one."""
     weights = corrector.weights(vector, scale)
     point = corrector.solve(vector + change, weights * change, scale)
     miss = (point.vector - vector - change)[: point.nodes.size]
     near = weights[: len(miss)] @ miss**2 < 100 * weights @ change**2
-    return corrector.orbit(point) if point.found and near else None
+    return point if point.found and near else None
+
+
+def _rounding_error(point: Point) -> float:
+    """Roughly how far rounding alone moves `point`, relative to its size."""
+    singular_values = np.linalg.svd(point.outcome.matrix, compute_uv=False)
+    softest = singular_values[singular_values > by_precision(1e-8, 1e-4)].min()
+    return float(epsilon() * np.max(abs(point.nodes) / point.scale) / softest)
 
 
 def switch_branch(bifurcation: Bifurcation) -> Orbit:
@@ -83,14 +92,11 @@ def switch_branch(bifurcation: Bifurcation) -> Orbit:
     settle_phase(corrector, vector, scale)
     weights = corrector.weights(vector, scale)
     across = corrector.parameter_axis(len(vector)) if doubles else weights * bifurcation._direction
-    outcome = corrector.solve(vector, across, scale).outcome
-    if np.isfinite(outcome.matrix).all():
-        movable = outcome.expansion.any(0)
-        null = outcome.expansion[:, movable] @ np.linalg.svd(outcome.matrix[:, movable])[2][-1]
+    if (null := null_direction(corrector.solve(vector, across, scale))) is not None:
         null /= np.sqrt(weights @ null**2) * np.sign(null[np.argmax(weights * null**2)])
         for distance in _DISTANCES:
             if found := _step_off(corrector, vector, distance * null, scale):
-                return found
+                return corrector.orbit(found)
     raise OrbitError(
         f"No orbit was found on another branch through this {bifurcation.kind}. It may be "
         "degenerate: try `find_orbit` from a point displaced along `floquet(orbit).vectors`.",
@@ -116,10 +122,10 @@ def orbit_from_hopf(
             nearest the imaginary axis, and of several on the axis, the fastest.
         solver: As for `find_orbit`.
     """
-    layout, source = read_guess(equilibrium)
-    if not isinstance(source, Point):
+    layout, source = _guess.read_guess(equilibrium)
+    if not isinstance(source, _guess.Point):
         raise TypeError("`equilibrium` must be a state.")
-    check_values(source, None)
+    _guess.check_values(source, None)
     check_sizes(layout.size, None)
     skeleton, leaves, picked = select(system, [] if parameter == "period" else [parameter])
     hopf = find_hopf(skeleton, leaves, layout, np.asarray(source.x), picked, frequency)
@@ -139,10 +145,14 @@ def orbit_from_hopf(
     )
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
-    for size in (1, 0.2, 0.04, 5):
-        change = np.append(size * wave, np.zeros(corrector.problem.scalar_count))
-        if found := _step_off(corrector, vector, change, size * scale):
-            return found
+    change = np.append(wave, np.zeros(corrector.problem.scalar_count))
+    of_size = lambda size: _step_off(corrector, vector, size * change, size * scale)
+    for size in _HOPF_SIZES:
+        if found := of_size(size):
+            # Rounding matters less as the square of the size. A branch needs room to spare.
+            growth = min((10 * _rounding_error(found) / tolerance) ** 0.5, 10)
+            larger = of_size(size * growth) if growth > 1.5 else None
+            return corrector.orbit(larger or found)
     raise OrbitError(
         f"There is a Hopf point with period {hopf.period:.6g}, but no small orbit was found near "
         "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`."
