@@ -5,6 +5,7 @@ from scipy.optimize import brentq
 
 from ._corrector import Corrector
 from ._point import Point
+from ._precision import by_precision
 
 
 class NotFound(Exception):
@@ -44,6 +45,16 @@ class Arc:
                 raise NotFound
             self.points[s] = point
         return self.points[s]
+
+    def is_broken(self) -> bool:
+        """Whether two of its points are too far apart for their planes: its ends lie on two branches."""
+        positions = sorted(self.points)
+        if len(positions) == 2:
+            return False
+        chords = np.diff([self.points[s].vector for s in positions], axis=0)
+        distances = np.sqrt(chords**2 @ self.corrector.weights(self.start.vector, self.scale))
+        noise = 1e3 * max(float(point.outcome.columns["error"]) for point in self.points.values())
+        return bool(np.any(distances > 10 * np.diff(positions) + noise + by_precision(1e-7, 1e-3)))
 
     def at_value(self, value: float) -> Point:
         """The point whose parameter is `value`, which must lie between those of the ends."""

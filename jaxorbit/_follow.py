@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,14 @@ class Limits:
     max_points: int
     max_period: float
     adds_segments: bool
+
+
+class _Step(NamedTuple):
+    stride: Stride
+    changes: Changes
+    events: list[Event]
+    # Whether it was cut short at the first point of the branch.
+    closes: bool
 
 
 class Follower:
@@ -72,32 +81,30 @@ class Follower:
                 if self._add_segments():
                     continue
                 return reason_for_failure(self.corrector, self.points, self.position)
-            changes, stride = step
-            closes = self._closing_arc(changes.arc)
-            self._accept(Changes(closes) if closes else changes, stride)
+            self._accept(step)
             report(self.point)
-            if closes:
+            if step.closes:
                 return "closed_loop"
             if self.point.outcome.growth > _LARGEST_GROWTH:
                 self._add_segments()
         return "max_points"
 
-    def _next_step(self) -> tuple[Changes, Stride] | None:
+    def _next_step(self) -> _Step | None:
         while self.position.step > shortest_step() and self.failures < _MOST_FAILURES:
             if not self.ahead:
                 self.ahead = self.corrector.march(self.position, self.run_length)
                 self.run_length = min(2 * self.run_length, MOST_STRIDES)
             stride = self.ahead.pop(0)
             if stride.fits:
-                if changes := self._vet(stride):
-                    return changes, stride
+                if step := self._vet(stride):
+                    return step
                 self.ahead, self.run_length = [], 1
             self.failures += not stride.outcome.found
             self.position = retreated(self.position, stride.length)
         return None
 
-    def _vet(self, stride: Stride) -> Changes | None:
-        """What changes in this step, unless it is too long to tell."""
+    def _vet(self, stride: Stride) -> _Step | None:
+        """What happens in this stride, unless it is too long to tell."""
         corrector, course = self.corrector, self.corrector.course
         arc_to = lambda end: Arc(corrector, self.point, end, stride.normal, self.position.scale)
         arc = arc_to(corrector.point(stride))
@@ -107,10 +114,15 @@ class Follower:
                 arc = arc_to(arc.at_value(bound))
             except NotFound:
                 return None
-        changes = Changes(arc)
+        closing = self._closing_arc(arc)
+        changes, may_refuse = Changes(closing or arc), stride.length > _UNTANGLED_STEP
         hides = self.last is not None and changes.may_hide_events(self.last)
-        is_clear = changes.are_simple and not hides
-        return changes if is_clear or stride.length <= _UNTANGLED_STEP else None
+        if may_refuse and (hides or not changes.are_simple):
+            return None
+        events = changes.locate()
+        if may_refuse and changes.arc.is_broken():
+            return None
+        return _Step(stride, changes, events, closing is not None)
 
     def _closing_arc(self, arc: Arc) -> Arc | None:
         """`arc` cut short at the first point of the branch, if it passes through that again."""
@@ -133,8 +145,8 @@ class Follower:
             )
         return Arc(self.corrector, arc.start, point, arc.normal, arc.scale) if same else None
 
-    def _accept(self, changes: Changes, stride: Stride) -> None:
-        arc, events = changes.arc, changes.locate()
+    def _accept(self, step: _Step) -> None:
+        (stride, changes, events, _), arc = step, step.changes.arc
         self.events += events
         self.points += [e.point for e in events if 0 < e.position < arc.length] + [arc.end]
         self.last, self.point, self.position = changes, arc.end, stride.after

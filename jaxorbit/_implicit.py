@@ -88,11 +88,8 @@ def response(
 ) -> Callable[[Residual], Unknowns]:
     """The linear map from a change of the residual to the smallest change that cancels it."""
     _, jacobian, is_arbitrary = linearise(problem, frame, unknowns, ends, jacobians, slots)
-    scaling = lax.stop_gradient(
-        choose_scaling(
-            problem, frame, *lax.stop_gradient((unknowns.scalars, jacobian)), is_arbitrary
-        )
-    )
+    still = lax.stop_gradient((unknowns, ends, jacobian))
+    scaling = lax.stop_gradient(choose_scaling(problem, frame, *still, is_arbitrary))
     jacobian = scaling.of_jacobian(jacobian)
     is_fixed = problem.is_fixed
 

@@ -23,6 +23,7 @@ _PATIENCE = 12
 # Steps this short leave the coarse mesh.
 _POLISH_FROM = 3e-4
 _STIFF_STEPS = 500
+_UNIT_DRIFT = 30
 
 
 def build_model(
@@ -33,15 +34,18 @@ def build_model(
     jacobians: Array,
     scaling: _scaling.Scaling | None,
     restart: Array | bool,
-) -> tuple[lm.Model, Jacobian]:
+) -> tuple[lm.Model, Jacobian, Array]:
+    """The scaled problem, its Jacobian, and whether the units kept from `scaling` still suit."""
     value, jacobian, is_arbitrary = linearise(
         problem, frame, unknowns, ends, jacobians, problem.spec.free_system
     )
-    fresh = _scaling.choose_scaling(problem, frame, unknowns.scalars, jacobian, is_arbitrary)
+    fresh = _scaling.choose_scaling(problem, frame, unknowns, ends, jacobian, is_arbitrary)
     scaling = fresh if scaling is None else select(restart, fresh, scaling)
+    drift = fresh.nodes / scaling.nodes
+    suits = ~jnp.any((drift > _UNIT_DRIFT) | (drift < 1 / _UNIT_DRIFT))
     jacobian = scaling.of_jacobian(jacobian)
     condensed = condense(jacobian, frame.in_use, problem.is_fixed)
-    return lm.Model(scaling.of_residual(value), condensed, scaling), jacobian
+    return lm.Model(scaling.of_residual(value), condensed, scaling), jacobian, suits
 
 
 def _trial(problem: Problem, state: State) -> tuple[Array, Unknowns]:
@@ -70,7 +74,10 @@ def _sweep(problem: Problem, state: State, times: Array, trial: Unknowns, active
 def _refitted(state: State, swept: Sweep, scale: Array) -> Frame:
     """The frame, which on a restart takes its units from the path just swept."""
     frame, is_first = state.solution.frame, state.solution.iterations == 0
-    fitted = frame.accuracy._replace(scale=scale, keeps_sign=(swept.low > 0) | (swept.high < 0))
+    # A component that stays far below its scale is felt by nothing.
+    is_felt = jnp.maximum(swept.high, -swept.low) > 1e-3 * scale
+    keeps_sign = is_felt & ((swept.low > 0) | (swept.high < 0))
+    fitted = frame.accuracy._replace(scale=scale, keeps_sign=keeps_sign)
     # Powers of two, so that the phase depends smoothly on the parameters.
     metric = jnp.where(is_first, jnp.exp2(-jnp.round(jnp.log2(scale))), frame.phase_metric)
     return Frame(frame.times, select(state.stage == Stage.restart, fitted, frame.accuracy), metric)
@@ -89,13 +96,13 @@ def _releases_phase(problem: Problem, state: State, frame: Frame, memory: lm.Mem
 
 
 def _cut_unstable_segments(
-    problem: Problem, frame: Frame, nodes: Array, jacobian: Jacobian, accepted: Array
+    problem: Problem, frame: Frame, nodes: Array, growth: Array, accepted: Array
 ) -> tuple[Array, tuple[Array, Array, Array]]:
     """Whether any segment is cut; and the times, the nodes, and which of those are new."""
     uncut = frame.times, nodes, jnp.zeros(len(nodes), bool)
     if not problem.spec.splits_segments or len(nodes) == 1:
         return jnp.array(False), uncut
-    pieces = _segments.pieces_wanted(jacobian.end_by_node, frame.in_use)
+    pieces = _segments.pieces_wanted(growth, frame.in_use)
     cuts = accepted & jnp.any(pieces > 1) & ~frame.in_use[-1]
     steps = problem.spec.method.steps
     cut = lambda: select(cuts, _segments.split(frame.times, nodes, pieces, steps), uncut)
@@ -133,7 +140,7 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     floor, scale = select(is_first, (floor, jnp.maximum(scale, floor)), (state.scale_floor, scale))
     frame = _refitted(state, swept, scale)._replace(times=trial_times)
     ends = jnp.where(swept.finished, swept.ends, jnp.nan)
-    model, jacobian = build_model(
+    model, jacobian, units_suit = build_model(
         problem, frame, trial, ends, swept.extra, state.memory.model.scaling, restart
     )
     # Optimistix rejects a NaN residual; a NaN Jacobian must not be accepted either.
@@ -171,10 +178,11 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     overshoots, stretch = _aim(problem, state, swept, size)
     aims = state.overshoots | (stretch != 1)
     cuts, (times, nodes, chained) = _cut_unstable_segments(
-        problem, frame, memory.point.nodes, jacobian, accepted & ~aims
+        problem, frame, memory.point.nodes, model.scaling.growth(jacobian), accepted & ~aims
     )
     releases = _releases_phase(problem, state, frame, memory)
-    restarts = aims | cuts | releases | (accepted & jnp.any(scale > 8 * frame.accuracy.scale))
+    outgrown = jnp.any(scale > 8 * frame.accuracy.scale) | ~units_suit
+    restarts = aims | cuts | releases | (accepted & outgrown)
     leaves = ~restarts & (to_polish | to_verify)
     period = problem.resolve(memory.point.scalars)[2]
     result = first_of(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ._precision import epsilon
+from ._precision import default_tolerance, epsilon
 
 LONGEST_STEP = 1 / 8
 FIRST_STEP = 1 / 16
@@ -59,7 +59,9 @@ def error_ratio(
     size = jnp.maximum(abs(before), abs(after))
     absolute = abs(error) / (accuracy.tolerance * scale + epsilon() * size)
     relative = abs(error) / (100 * accuracy.tolerance * size + np.finfo(size.dtype).tiny)
-    relative = jnp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4)
+    # A refined mesh has to be finer here too.
+    refinement = jnp.sqrt(jnp.maximum(default_tolerance() / accuracy.tolerance, 1))
+    relative = jnp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4 * refinement)
     ratios = jnp.maximum(absolute, jnp.where(accuracy.keeps_sign, relative, 0))
     if probe is not None:
         length = jnp.max(abs(probe[0]) / scale, 0) + 1e-30

@@ -24,6 +24,7 @@ from ._lanes import any_lane, in_groups, select
 from ._precision import by_precision
 from ._problem import with_parameters
 from ._stepper import DEFAULT_METHOD, Method
+from ._troughs import unit_for
 
 _MAX_LAPS = 6
 # Multipliers within this logarithmic range of each other are left to a dense eigensolver.
@@ -157,7 +158,9 @@ def _laps(
     frame, zeros = jnp.asarray(generic, curve.nodes.dtype), jnp.zeros(size, curve.nodes.dtype)
     seed = _absorb(curve, Lap(frame, frame, frame, zeros, zeros), curve.nodes[0], frame)
     directions = _mesh.generic_direction(curve.nodes.size).reshape(curve.nodes.shape)
-    nudge = lax.stop_gradient(jnp.minimum(ROUGHNESS * orbit_error, 1e-2) * curve.accuracy.scale)
+    scale = curve.accuracy.scale
+    units = jnp.where(curve.accuracy.keeps_sign, unit_for(abs(curve.nodes), scale), scale)
+    nudge = lax.stop_gradient(jnp.minimum(ROUGHNESS * orbit_error, 1e-2) * units)
 
     def again(carry: tuple) -> tuple:
         settled, _, sorting, pending, count = carry

@@ -79,7 +79,7 @@ def _solve_on_planes(problem: Problem, request: Request) -> tuple:
     plan = Plan(times, unchained, frame.accuracy, 4 * problem.max_steps, closes)
     path = problem.path(unknowns, slots)
     swept = sweep_with_tangents(with_parameters(slots), field, problem.spec.method, path, plan)
-    model, jacobian = build_model(problem, frame, unknowns, swept.ends, swept.extra, None, True)
+    model, jacobian, _ = build_model(problem, frame, unknowns, swept.ends, swept.extra, None, True)
     rows = len(model.residual.conditions)
     push = Residual(jnp.zeros_like(nodes), -jnp.eye(rows, dtype=vector.dtype)[-1])
     inverse = pseudoinverse(model.condensed)
@@ -96,7 +96,7 @@ def _solve_on_planes(problem: Problem, request: Request) -> tuple:
         flat(change),
         model.condensed.matrix,
         jax.vmap(flat, -1, -1)(by_head),
-        jnp.max(abs(jacobian.end_by_node)),
+        jnp.max(model.scaling.growth(jacobian)),
         jax.vmap(curve.field)(times[:-1] * curve.period, unknowns.nodes),
     )
 

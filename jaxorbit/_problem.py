@@ -205,7 +205,7 @@ def _conditions(
     return rows, np.arange(len(rows)) >= sum(map(len, relative))
 
 
-def _at_last(frame: Frame, blocks: Array) -> Array:
+def at_last(frame: Frame, blocks: Array) -> Array:
     return jnp.sum(jnp.where(frame.is_last.reshape(-1, *[1] * (blocks.ndim - 1)), blocks, 0), 0)
 
 
@@ -219,7 +219,7 @@ def residual(problem: Problem, frame: Frame, unknowns: Unknowns, ends: Array) ->
     target = problem.target(unknowns.nodes[0], unknowns.scalars)
     return Residual(
         gaps_between(frame, ends, unknowns.nodes, target),
-        _conditions(problem, frame, unknowns, _at_last(frame, ends))[0],
+        _conditions(problem, frame, unknowns, at_last(frame, ends))[0],
     )
 
 
@@ -274,7 +274,7 @@ def linearise(
         moved_ends = ends + matmul(by_node, (moved - read)[..., None])[..., 0]
         moved_ends += matmul(by_scalars, moved_scalars - scalars)
         rows, arbitrary = _conditions(
-            problem, frame, Unknowns(moved, moved_scalars), _at_last(frame, moved_ends)
+            problem, frame, Unknowns(moved, moved_scalars), at_last(frame, moved_ends)
         )
         is_arbitrary.append(arbitrary)
         return rows, rows

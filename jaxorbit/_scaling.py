@@ -11,6 +11,7 @@ from ._function import Field
 from ._mesh import Accuracy
 from ._precision import by_precision
 from ._problem import Frame, Jacobian, Problem, Residual, Unknowns
+from ._troughs import local_units
 
 _SLACK = 1e-3
 
@@ -66,46 +67,61 @@ def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Ac
 
 
 class Scaling(NamedTuple):
+    # The range of each component. Nodes and gaps have that unit too, except in a deep trough.
     state: Float[Array, " state"]
+    nodes: Float[Array, "segments state"]
+    gaps: Float[Array, "segments state"]
     scalars: Float[Array, " scalars"]
     conditions: Float[Array, " conditions"]
 
     def of_unknowns(self, change: Unknowns) -> Unknowns:
-        return Unknowns(change.nodes / self.state, change.scalars / self.scalars)
+        return Unknowns(change.nodes / self.nodes, change.scalars / self.scalars)
 
     def to_unknowns(self, change: Unknowns) -> Unknowns:
-        return Unknowns(change.nodes * self.state, change.scalars * self.scalars)
+        return Unknowns(change.nodes * self.nodes, change.scalars * self.scalars)
 
     def of_residual(self, residual: Residual) -> Residual:
-        return Residual(residual.gaps / self.state, residual.conditions / self.conditions)
+        return Residual(residual.gaps / self.gaps, residual.conditions / self.conditions)
 
     def of_jacobian(self, jacobian: Jacobian) -> Jacobian:
-        rows = self.state[:, None]
+        rows, read = self.gaps[..., None], self.nodes[: jacobian.conditions_by_nodes.shape[1]]
         return Jacobian(
-            jacobian.end_by_node * self.state / rows,
+            jacobian.end_by_node * self.nodes[:, None] / rows,
             jacobian.end_by_scalars * self.scalars / rows,
-            jacobian.target_by_head * jnp.concatenate([self.state, self.scalars]) / rows,
-            jacobian.conditions_by_nodes * self.state / self.conditions[:, None, None],
+            jacobian.target_by_head * jnp.concatenate([self.nodes[0], self.scalars]) / rows[-1],
+            jacobian.conditions_by_nodes * read / self.conditions[:, None, None],
             jacobian.conditions_by_scalars * self.scalars / self.conditions[:, None],
         )
 
+    def growth(self, scaled: Jacobian) -> Array:
+        """How much each segment magnifies a change, leaving out a mere change of units."""
+        depths = (self.gaps / self.state)[..., None] / (self.nodes / self.state)[:, None]
+        return jnp.max(jnp.max(abs(scaled.end_by_node) * jnp.minimum(depths, 1), 2), 1)
+
 
 def choose_scaling(
-    problem: Problem, frame: Frame, scalars: Array, jacobian: Jacobian, is_arbitrary: np.ndarray
+    problem: Problem,
+    frame: Frame,
+    unknowns: Unknowns,
+    ends: Array,
+    jacobian: Jacobian,
+    is_arbitrary: np.ndarray,
 ) -> Scaling:
     """A scalar's unit moves the segments' ends by about the size of the orbit."""
-    state = frame.accuracy.scale
+    state, scalars = frame.accuracy.scale, unknowns.scalars
+    nodes, gaps = local_units(frame, unknowns.nodes, ends, jacobian)
     by_scalars = jnp.where(frame.in_use[:, None, None], jacobian.end_by_scalars, 0)
-    effect = jnp.sum(jnp.sum((by_scalars / state[:, None]) ** 2, 0), 0)
-    effect += jnp.sum((jacobian.target_by_head[:, len(state) :] / state[:, None]) ** 2, 0)
+    effect = jnp.sum(jnp.sum((by_scalars / gaps[..., None]) ** 2, 0), 0)
+    effect += jnp.sum((jacobian.target_by_head[:, len(state) :] / gaps[-1][:, None]) ** 2, 0)
     effect, natural = jnp.sqrt(effect), jnp.maximum(abs(scalars), 1)
     units = jnp.where(effect * natural > 1e-6, 1 / effect, natural)
     if problem.spec.period == "free":
         is_period = np.arange(len(scalars)) == 0
         units = jnp.where(is_period, 1 / jnp.maximum(effect, 1 / abs(scalars)), units)
-    length = jnp.sum(jnp.sum((jacobian.conditions_by_nodes * state) ** 2, 1), 1)
+    read = nodes[: jacobian.conditions_by_nodes.shape[1]]
+    length = jnp.sum(jnp.sum((jacobian.conditions_by_nodes * read) ** 2, 1), 1)
     length = jnp.sqrt(length + jnp.sum((jacobian.conditions_by_scalars * units) ** 2, 1))
-    return Scaling(state, units, jnp.where(is_arbitrary & (length > 0), length, 1))
+    return Scaling(state, nodes, gaps, units, jnp.where(is_arbitrary & (length > 0), length, 1))
 
 
 def largest(tree: Residual | Unknowns) -> Array:

@@ -28,9 +28,8 @@ def slide(
     return times - jnp.append(delay, 0), moved - along
 
 
-def pieces_wanted(end_by_node: Array, in_use: Array) -> Array:
-    """Into how many pieces each segment should be cut, given its scaled Jacobian."""
-    growth = jnp.max(jnp.max(abs(end_by_node), 2), 1)
+def pieces_wanted(growth: Array, in_use: Array) -> Array:
+    """Into how many pieces each segment should be cut."""
     limit = by_precision(100, 20)
     pieces = 1 + sum(growth > limit**power for power in range(1, 8))
     return jnp.where(in_use, pieces, 0)

@@ -45,7 +45,7 @@ def simulate(
         accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, jnp.ones(len(x), bool))
         times = jnp.linspace(0, 1, intervals + 1, dtype=x.dtype)
         limit = jnp.minimum(step_limit, 4 * max_steps(len(x))).astype(jnp.int32)
-        plan = Plan(times, jnp.arange(intervals) > 0, accuracy, limit, jnp.array(True))
+        plan = Plan(times, jnp.arange(intervals) > 0, accuracy, limit, jnp.array(True), turns=16)
         swept = sweep(with_parameters(()), field, method, path, plan)
         states = jnp.concatenate([swept.starts, swept.ends[-1:]])
         return Window(states, swept.steps, swept.finished, ~swept.finished & (swept.steps <= limit))

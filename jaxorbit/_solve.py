@@ -35,7 +35,9 @@ def _start(problem: Problem, guess: Guess) -> State:
     def blank_memory() -> lm.Memory:
         inputs = problem.path(unknowns, problem.spec.free_system).inputs
         jacobians = jnp.zeros((*guess.nodes.shape, len(scale) + len(inputs)))
-        model, jacobian = build_model(problem, frame, unknowns, guess.nodes, jacobians, None, True)
+        model, jacobian, _ = build_model(
+            problem, frame, unknowns, guess.nodes, jacobians, None, True
+        )
         return lm.step(None, jnp.array(True), unknowns, model, jacobian, frame)
 
     return State(

@@ -110,8 +110,12 @@ def _plan(problem: Problem, course: Course, position: Position) -> tuple[Array, 
     value = vector[course.index] + step * direction[course.index]
     bound = jnp.clip(value, course.low, course.high)
     step = jnp.where(bound != value, (bound - vector[course.index]) / direction[course.index], step)
-    along = jnp.sum(weights(problem, course, vector, scale) * direction * bend)
-    predicted = vector + step * direction + step**2 * (bend - along * direction)
+    metric = weights(problem, course, vector, scale)
+    bend = step**2 * (bend - direction * jnp.sum(metric * direction * bend))
+    # Past a sharp fold, a parabola would lead back to the sheet that the branch came from.
+    on_nodes = lambda change: jnp.sum((metric * change**2)[: -problem.scalar_count])
+    is_gentle = 4 * on_nodes(bend) < on_nodes(step * direction)
+    predicted = vector + step * direction + jnp.where(is_gentle, bend, 0)
     on_bound = (np.arange(-len(vector), 0) == course.index) & (bound != value)
     return step, jnp.where(on_bound, bound, predicted), on_bound
 

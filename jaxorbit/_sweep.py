@@ -36,6 +36,8 @@ class Plan(NamedTuple):
     accuracy: _mesh.Accuracy
     step_limit: Array
     active: Array
+    # About how many periods pass between times 0 and 1.
+    turns: int = 1
 
 
 class Sweep(NamedTuple):
@@ -155,7 +157,7 @@ def _integrate(
         if method.steps is None:
             keeps_sign = plan.accuracy.keeps_sign & ((now.low > 0) | (now.high < 0))
             accuracy = plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign)
-            ratio = _mesh.error_ratio(accuracy, h, before, x, error, probe)
+            ratio = _mesh.error_ratio(accuracy, h * plan.turns, before, x, error, probe)
             accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
             # A step cut short by the segment's end says little about the next one.
             proposed = jnp.where(

@@ -24,6 +24,7 @@ from ._results import OrbitError
 from ._stepper import choose_method
 
 _DISTANCES = (0.02, 0.005, 0.001, 0.08)
+_NEAREST = 1e-5
 _HOPF_NODES = 16
 _HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
 
@@ -69,6 +70,12 @@ def _rounding_error(point: Point) -> float:
     return float(epsilon() * np.max(abs(point.nodes) / point.scale) / softest)
 
 
+def _remoteness(point: Point, bifurcation: Bifurcation) -> float:
+    """Above 1 if the next bifurcation, or a bound, may well lie between the two."""
+    shift = abs(point.value - bifurcation.value) / bifurcation._span
+    return max(shift / 0.01, min(map(abs, point.logs), default=0) / 0.2)
+
+
 def switch_branch(bifurcation: Bifurcation) -> Orbit:
     """An orbit a short way along the other branch through a period doubling or a branch point.
 
@@ -94,8 +101,13 @@ def switch_branch(bifurcation: Bifurcation) -> Orbit:
     across = corrector.parameter_axis(len(vector)) if doubles else weights * bifurcation._direction
     if (null := null_direction(corrector.solve(vector, across, scale))) is not None:
         null /= np.sqrt(weights @ null**2) * np.sign(null[np.argmax(weights * null**2)])
+        at_distance = lambda distance: _step_off(corrector, vector, distance * null, scale)
         for distance in _DISTANCES:
-            if found := _step_off(corrector, vector, distance * null, scale):
+            if found := at_distance(distance):
+                # Both the parameter and the multiplier move as the square of the distance.
+                while (excess := _remoteness(found, bifurcation)) > 1 and distance > _NEAREST:
+                    distance /= 2 * excess**0.5
+                    found = at_distance(distance) or found
                 return corrector.orbit(found)
     raise OrbitError(
         f"No orbit was found on another branch through this {bifurcation.kind}. It may be "

@@ -1,5 +1,6 @@
 """Reference values, and checks that use SciPy or a closed form in place of the library."""
 
+import functools
 import json
 import os
 import subprocess
@@ -29,6 +30,23 @@ def rossler(a=0.15, b=0.2, c=3.5):
 
 def lorenz(t, x):
     return [10 * (x[1] - x[0]), 28 * x[0] - x[1] - x[0] * x[2], x[0] * x[1] - 8 / 3 * x[2]]
+
+
+def predator_prey(t, x, capacity):
+    """Rosenzweig and MacArthur's model. The prey falls to 1e-12 at a capacity of 10."""
+    eaten = x[0] * x[1] / (1 + x[0])
+    return [x[0] * (1 - x[0] / capacity) - eaten, eaten - 0.3 * x[1]]
+
+
+@functools.cache
+def predator_prey_cycle(capacity):
+    """Its cycle by SciPy, in logarithms, where no trough is deep."""
+    field = lambda t, y: predator_prey(t, np.exp(y), capacity) / np.exp(y)
+    rising = lambda t, y: y[0]
+    rising.direction = 1
+    path = integrate(field, [0, 0], 40 * capacity, atol=1e-13, events=rising, dense_output=True)
+    ts = np.linspace(*path.t_events[0][-2:], 200)
+    return jo.Trajectory(ts - ts[0], np.exp(path.sol(ts)).T)
 
 
 def integrate(field, x0, duration, **options):

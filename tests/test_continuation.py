@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LITERATURE, StuartLandau, gap, rossler
+from helpers import LITERATURE, StuartLandau, gap, predator_prey, predator_prey_cycle, rossler
 from scipy import special
 
 import jaxorbit as jo
@@ -188,6 +188,91 @@ def test_an_isola_closes():
         [point.value for point in branch.bifurcations], [0.5, -0.5], rtol=1e-8
     )
     assert len(branch.at(0.1)) == len(branch.at(0.3)) == 2
+
+
+def test_switching_stays_short_of_the_next_doubling():
+    orbit, values = jo.find_orbit(systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7), []
+    for _ in range(7):
+        (doubling,) = jo.continue_orbit(orbit, "c", (2.5, 4.21)).bifurcations
+        values.append(doubling.value)
+        orbit = jo.switch_branch(doubling)
+        assert jo.floquet(orbit).stable
+    gaps = np.diff(values)
+    # Feigenbaum's constant.
+    assert gaps[-2] / gaps[-1] == pytest.approx(4.6692, abs=2e-3)
+
+
+def bautin(t, x, mu):
+    """Circles whose squared radius r satisfies mu = r^2 - r, which folds at -1/4."""
+    r = x[0] ** 2 + x[1] ** 2
+    return [(mu + r - r * r) * x[0] - x[1], (mu + r - r * r) * x[1] + x[0]]
+
+
+def test_zooming_in_on_a_fold():
+    whole = jo.continue_orbit(
+        jo.orbit_from_hopf(jo.VectorField(bautin, 0.0), [0, 0], "args"), "args", (-1, 1)
+    )
+    for width in (1, 1e-2, 1e-4, 1e-5):
+        bounds = -0.25 - width / 1000, -0.25 + width
+        branch = jo.continue_orbit(whole.bifurcations[0].orbit, "args", bounds)
+        assert kinds(branch) == ["fold"]
+        assert branch.bifurcations[0].value == pytest.approx(-0.25, abs=1e-11)
+        steps = np.diff(np.sum(branch.orbits.x0**2, 1))
+        assert np.all(steps > -1e-9) or np.all(steps < 1e-9)
+
+
+def test_a_branch_point_within_wide_bounds():
+    # At mu = 0 every circle is an orbit.
+    branch = jo.continue_orbit(jo.find_orbit(systems.VanDerPol(1.0), [2, 0], 6.6), "mu", (-1, 30))
+    assert kinds(branch) == ["branch_point"]
+    assert abs(branch.bifurcations[0].value) < 1e-10
+
+
+def test_a_canard_from_a_singular_hopf_point():
+    eps = 0.01
+    field = lambda t, x, a: [x[1] - x[0] ** 3 / 3 + x[0], eps * (a - x[0])]
+    small = jo.orbit_from_hopf(jo.VectorField(field, 1.01), [1, -0.66], "args")
+    branch = jo.continue_orbit(small, "args", (0.9, 1.1), max_period=130)
+    assert branch.stop_reasons == ("period_exploded", "hopf_point")
+    # The asymptotic series for the canard value.
+    assert branch.values[0] == pytest.approx(
+        1 - eps / 8 - 3 * eps**2 / 32 - 173 * eps**3 / 1024, abs=2e-8
+    )
+
+
+def test_no_fold_is_missed_on_the_way_to_a_saddle_focus():
+    chua = lambda t, u, a: [a * (u[1] - u[0] ** 3 / 16 + u[0] / 6), u[0] - u[1] + u[2], -14 * u[1]]
+    small = jo.orbit_from_hopf(jo.VectorField(chua, 6.5), [1.63, 0, -1.63], "args")
+    branch = jo.continue_orbit(small, "args", (5, 12))
+    assert branch.stop_reasons == ("hopf_point", "period_exploded")
+    periods = [point.orbit.period for point in branch.bifurcations if point.kind == "fold"]
+    # Each fold adds half a turn round the origin.
+    a = branch.values[-1]
+    frequency = np.linalg.eigvals([[a / 6, a, 0], [1, -1, 1], [0, -14, 0]]).imag.max()
+    assert len(periods) >= 9
+    np.testing.assert_allclose(np.diff(periods)[2:], np.pi / frequency, rtol=0.02)
+
+
+def test_a_double_homoclinic_end():
+    entry = LITERATURE["lorenz/viswanath/AB"]
+    orbit = jo.find_orbit(systems.Lorenz(), entry["x0"], entry["period"])
+    branch = jo.continue_orbit(orbit, "rho", (10, 28))
+    assert branch.stop_reasons == ("period_exploded", "bound")
+    assert branch.values[0] == pytest.approx(13.92656, abs=1e-4)
+    assert len(branch) < 100
+
+
+def test_through_deep_troughs():
+    small = jo.orbit_from_hopf(jo.VectorField(predator_prey, 1.8), [0.43, 1.1], "args")
+    branch = jo.continue_orbit(small, "args", (1, 15))
+    assert branch.stop_reasons == ("hopf_point", "bound")
+    assert branch.orbits.period[-1] == pytest.approx(predator_prey_cycle(15.0).ts[-1], rel=1e-9)
+
+
+def test_the_limit_on_points(table1):
+    branch = jo.continue_orbit(table1, "c", (2, 5), max_points=3, max_step=0.01)
+    assert branch.stop_reasons == ("max_points", "max_points")
+    assert len(branch) == 7
 
 
 @pytest.mark.parametrize(

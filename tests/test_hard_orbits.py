@@ -4,7 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LITERATURE, TABLE1_PERIOD, StuartLandau, integrate, lorenz, lorenz_word, rounded
+from helpers import (
+    LITERATURE,
+    TABLE1_PERIOD,
+    StuartLandau,
+    integrate,
+    lorenz,
+    lorenz_word,
+    predator_prey,
+    predator_prey_cycle,
+    rounded,
+)
 from scipy import special
 
 import jaxorbit as jo
@@ -267,3 +277,28 @@ def test_kuramoto_sivashinsky():
     assert np.ptp(path, axis=1).max() > 0.1
     np.testing.assert_allclose(path[:, -1], orbit.x0, atol=1e-8)
     assert orbit.period == pytest.approx(10.25, abs=0.01)
+
+
+@pytest.mark.parametrize("capacity", [10.0, 20.0, 40.0])
+def test_deep_troughs(capacity):
+    system, cycle = jo.VectorField(predator_prey, capacity), predator_prey_cycle(capacity)
+    period, lowest = cycle.ts[-1], cycle.xs[np.argmin(cycle.xs[:, 0])]
+    for guess in (cycle.xs[0], lowest):
+        orbit = jo.find_orbit(system, rounded(guess, 3), 1.001 * period)
+        assert orbit.period == pytest.approx(period, rel=1e-9)
+        assert jo.floquet(orbit).error < 1e-3
+    assert jo.find_orbit(system, [1.0, 1.0]).period == pytest.approx(period, rel=1e-9)
+
+
+def test_deep_troughs_between_segments():
+    def period(capacity):
+        cycle = predator_prey_cycle(10.0)
+        system = jo.VectorField(predator_prey, capacity)
+        return jo.find_orbit(system, cycle.xs[0], 1.001 * cycle.ts[-1], segments=16).period
+
+    value, slope = jax.jvp(period, (10.0,), (1.0,))
+    below, middle, above = (predator_prey_cycle(10.0 + h).ts[-1] for h in (-1e-3, 0, 1e-3))
+    assert (value, slope) == (
+        pytest.approx(middle, rel=1e-9),
+        pytest.approx((above - below) / 2e-3),
+    )

@@ -144,14 +144,7 @@ def starts_at_peak(orbit: jo.Orbit) -> list[Array]:
 def pulse_rotation() -> jo.Branch:
     """The pulse from the paper's guess, followed through half a turn."""
     guess = Pulse(a=-0.1, b=0.0, c=-0.1)
-    # One segment, because x3 dips to 1e-13, where a node would have no relative accuracy.
     pulse = jo.find_orbit(
-        guess,
-        guess.peak(),
-        4.0,
-        fix="state",
-        free=["a", "b", "c"],
-        constraints=starts_at_peak,
-        segments=1,
+        guess, guess.peak(), 4.0, fix="state", free=["a", "b", "c"], constraints=starts_at_peak
     )
     return jo.continue_orbit(pulse, "angle", (0, 180), fix=[2])
