@@ -30,7 +30,9 @@ def reason_for_failure(corrector: Corrector, points: list[Point], position: Posi
     # Rounding can end the verification of a small orbit before the parameter has settled.
     shrinkage, is_uniform = _shrinkage(corrector, position)
     is_close = _drift(corrector, position) < by_precision(1e-2, 1e-1) * shrinkage
-    return _vanished(points[-1]) if is_uniform and is_close else "step_too_small"
+    # Components of second order shrink faster than the rest, but a multiplier still nears 1.
+    is_linear = is_uniform or any(abs(log) < 0.05 for log in points[-1].logs)
+    return _vanished(points[-1]) if is_close and is_linear else "step_too_small"
 
 
 def _vanished(point: Point) -> str:

@@ -111,7 +111,11 @@ class Changes:
         if self.passes_one:
             events.append(_locate(self.arc, self.unit_test, 0.0))
         if self.turns and not any(event.kind == "fold" for event in events):
-            events.append(_locate(self.arc, self.slope, 0.0))
+            turn = _locate(self.arc, self.slope, 0.0)
+            # In a canard the slope is noise. Only a design problem turns with no multiplier at 1.
+            is_design = self.arc.corrector.design is not None
+            if is_design or any(abs(log) < 0.1 for log in turn.point.logs):
+                events.append(turn)
         fewest, most = sorted(self.unstable)
         if most - fewest > self.doubles + self.passes_one + self.fades:
             for rank in range(fewest, most):

@@ -15,6 +15,7 @@ from ._identity import distinct
 from ._options import max_segments
 from ._point import Point
 from ._precision import by_precision
+from ._results import RESULTS
 from ._stride import MOST_STRIDES, Position, Stride, normalised, retreated, shortest_step
 
 _FIRST_STEP = 0.003
@@ -99,7 +100,10 @@ class Follower:
                 if step := self._vet(stride):
                     return step
                 self.ahead, self.run_length = [], 1
-            self.failures += not stride.outcome.found
+            elif not stride.outcome.found:
+                # A shorter step seldom helps an orbit that closed but could not be verified.
+                closed = self.corrector.point(stride).result is RESULTS.inaccurate
+                self.failures += 5 if closed else 1
             self.position = retreated(self.position, stride.length)
         return None
 

@@ -21,8 +21,12 @@ def rounding_size(field: Field, period: Array, x: Array, extent: Array) -> Array
     coupling = abs(jax.jacfwd(lambda x: field(0, x))(x))
     coupling = jnp.where(jnp.isfinite(coupling), coupling, 0)
     own_rate = jnp.sum(coupling * np.eye(len(x), dtype=x.dtype), 1)
-    inherited = jnp.sum(coupling * (abs(x) + extent), 1) / (own_rate + 2 * np.pi / abs(period))
-    return jnp.maximum(abs(x), inherited)
+    inherited = lambda sizes: jnp.sum(coupling * sizes, 1) / (own_rate + 2 * np.pi / abs(period))
+    direct = jnp.maximum(abs(x), inherited(abs(x) + extent))
+    # A component that barely moves gets more room: it may be a position, which the rounding of
+    # a force reaches only through its velocity.
+    roomy = 10 * jnp.maximum(direct, inherited(direct))
+    return jnp.maximum(direct, jnp.minimum(roomy, by_precision(100, 0.3) * jnp.max(extent)))
 
 
 def _positive(scale: Array) -> Array:

@@ -174,15 +174,14 @@ def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
     # A large system gains nothing from a run, and would lose much with a discarded one.
     capacity = MOST_STRIDES if vectorises(problem.field, problem.spec.method) else 1
 
-    def unfinished(carry: tuple[Position, Records]) -> Array:
-        position, done = carry[0], carry[1].count
-        value = position.vector[course.index]
-        is_free = (course.low < value) & (value < course.high) & (position.step > shortest_step())
-        return (done == 0) | (is_free & (done < jnp.minimum(count, capacity)))
-
-    def advance(carry: tuple[Position, Records]) -> tuple[Position, Records]:
+    def advance(carry: tuple[Position, Records, Array]) -> tuple[Position, Records, Array]:
         taken = stride(problem, course, carry[0], count == 0)
-        return taken.after, carry[1].appended(taken)
+        position, records = taken.after, carry[1].appended(taken)
+        value = position.vector[course.index]
+        goes_on = (course.low < value) & (value < course.high) & (position.step > shortest_step())
+        # A solve that fails is dear, so whether to try again is left to the caller.
+        goes_on &= taken.outcome.found & (records.count < jnp.minimum(count, capacity))
+        return position, records, goes_on
 
     records = Records.empty(stride.eval_shape(problem, course, first, count == 0), capacity)
-    return lax.while_loop(unfinished, advance, (first, records))[1]
+    return lax.while_loop(lambda carry: carry[2], advance, (first, records, jnp.array(True)))[1]

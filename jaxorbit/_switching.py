@@ -144,7 +144,9 @@ def orbit_from_hopf(
 
     times = real(np.linspace(0, 1, _HOPF_NODES + 1))
     wave = (np.exp(2j * np.pi * times[:-1, None]) * hopf.mode).real
-    scale = real(np.maximum(2 * abs(hopf.mode), 1e-12 * abs(hopf.mode).max()))
+    # A component outside the mode, like the x of a vertical oscillation, moves at second order.
+    sizes = 2 * abs(hopf.mode)
+    scale = real(np.where(sizes > by_precision(1e-12, 1e-6) * sizes.max(), sizes, sizes.max()))
     tolerance = real(default_tolerance())
     accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
     rest = real(np.tile(hopf.state, (_HOPF_NODES, 1)))
