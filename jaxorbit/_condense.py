@@ -29,6 +29,8 @@ class Condensed(NamedTuple):
     conditions_by_nodes: Float[Array, "conditions nodes state"]
     matrix: Float[Array, "state+conditions head"]
     is_free: Float[Array, " head"]
+    # The gaps' rows of `matrix`, before the orbit's end is tied to its start.
+    relation: Float[Array, "state head+state"]
 
 
 def _over_inner_nodes(
@@ -106,9 +108,23 @@ def condense(jacobian: Jacobian, in_use: Array, is_fixed: np.ndarray) -> Condens
         Unknowns(nodes_by_head, scalars_by_head)
     )
     matrix = jnp.concatenate([by_head + matmul(by_next, target), conditions])
+    relation = jnp.concatenate([by_head, by_next], 1)
     return Condensed(
-        in_use, transforms, nodes_by_head, jacobian.conditions_by_nodes, matrix, is_free
+        in_use, transforms, nodes_by_head, jacobian.conditions_by_nodes, matrix, is_free, relation
     )
+
+
+def unexplained_size(condensed: Condensed, unexplained: Array) -> Array:
+    """How far the orbit is from closing, given the rows that no correction cancels.
+
+    A path that contracts by many decades and expands again makes the matrix as singular as a
+    family does. But then the relation itself is singular, and magnifies a gap or a rounding error.
+    """
+    gaps, size = unexplained[: len(condensed.relation)], jnp.max(abs(unexplained))
+    share = jnp.max(abs(matmul(condensed.relation.T, gaps / size)))
+    is_magnified = (share < by_precision(1e-6, 1e-3)) & (jnp.max(abs(gaps)) == size)
+    rounding = jnp.where(share < epsilon() ** 0.5, epsilon(), 0)
+    return jnp.where(is_magnified, jnp.maximum(size, rounding) / share, size)
 
 
 def noise_damping(condensed: Condensed) -> Array:

@@ -113,7 +113,7 @@ def choose_scaling(
 ) -> Scaling:
     """A scalar's unit moves the segments' ends by about the size of the orbit."""
     state, scalars = frame.accuracy.scale, unknowns.scalars
-    nodes, gaps = local_units(frame, unknowns.nodes, ends, jacobian)
+    nodes, gaps = local_units(frame, unknowns.nodes, ends, jacobian, problem.symmetry is not None)
     by_scalars = jnp.where(frame.in_use[:, None, None], jacobian.end_by_scalars, 0)
     effect = jnp.sum(jnp.sum((by_scalars / gaps[..., None]) ** 2, 0), 0)
     effect += jnp.sum((jacobian.target_by_head[:, len(state) :] / gaps[-1][:, None]) ** 2, 0)

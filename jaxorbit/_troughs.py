@@ -18,7 +18,9 @@ def unit_for(size: Array, scale: Array) -> Array:
     return jnp.where((depth > 0) & (depth < 1), depth * scale, scale)
 
 
-def local_units(frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian) -> tuple[Array, Array]:
+def local_units(
+    frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
+) -> tuple[Array, Array]:
     """The units of the nodes and of the gaps. Spare gaps repeat the one that closes the orbit.
 
     A small value is not enough, since it may be a crossing of zero. What arrives at the node
@@ -28,7 +30,9 @@ def local_units(frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian) -> 
     entries, symmetry = abs(jacobian.end_by_node), abs(jacobian.target_by_head[:, : len(scale)])
     nodes, ends = abs(nodes), abs(ends)
     arriving = jnp.maximum(ends, 1e-2 * jnp.sum(entries * unit_for(nodes, scale)[:, None], 2))
-    returning = jnp.sum(symmetry * at_last(frame, arriving)[:, None], 0)
+    returning = at_last(frame, arriving)
+    if has_symmetry:
+        returning = jnp.sum(symmetry * returning[:, None], 0)
     arriving = jnp.concatenate([returning[None], arriving[:-1]])
     unfelt = 1e-2 / jnp.max(entries / unit_for(ends, scale)[..., None], 1)
     # A component that is tiny and has no effect anywhere may be on its way to zero.
@@ -37,6 +41,8 @@ def local_units(frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian) -> 
     size = jnp.maximum(nodes, jnp.maximum(arriving, unfelt))
     units = jnp.where(in_use & matters, unit_for(size, scale), scale)
 
-    closing, usual = (jnp.sum(symmetry * unit, 1) for unit in (units[0], scale))
-    closing = jnp.where(closing < usual, jnp.minimum(closing, scale), scale)
+    closing = units[0]
+    if has_symmetry:
+        closing, usual = (jnp.sum(symmetry * unit, 1) for unit in (closing, scale))
+        closing = jnp.where(closing < usual, jnp.minimum(closing, scale), scale)
     return units, jnp.where(frame.times[1:, None] < 1, jnp.roll(units, -1, 0), closing)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._condense import correct, damped_inverse
+from ._condense import correct, damped_inverse, unexplained_size
 from ._lanes import select
 from ._levenberg_marquardt import Model
 from ._mesh import max_steps
@@ -34,7 +34,7 @@ def _relative_size(
     units = jnp.maximum(model.scaling.scalars / shrinkage, abs(unknowns.scalars))
     change = model.scaling.to_unknowns(change)
     relative = largest(Unknowns(change.nodes / scale, change.scalars / units))
-    size = jnp.maximum(relative, shrinkage * jnp.max(abs(unexplained)))
+    size = jnp.maximum(relative, shrinkage * unexplained_size(model.condensed, unexplained))
     return jnp.where(jnp.isnan(size), jnp.inf, size)
 
 

@@ -156,6 +156,17 @@ def test_lyapunov_family_and_halos():
     )
 
 
+@pytest.mark.slow
+def test_the_vertical_family():
+    system = systems.CR3BP()
+    small = jo.orbit_from_hopf(system, [0.84, 0, 0, 0, 0, 0], "period", frequency=2.27)
+    branch = jo.continue_orbit(small, "period", (2.5, 3))
+    assert branch.stop_reasons == ("hopf_point", "bound")
+    mu, x = system.mu, branch.orbits.x0[0, 0]
+    stiffness = (1 - mu) / abs(x + mu) ** 3 + mu / abs(x - 1 + mu) ** 3
+    assert branch.values[0] == pytest.approx(2 * np.pi / np.sqrt(stiffness), rel=1e-3)
+
+
 class Transverse(jo.System):
     """A circle whose radius is 1, with directions across it that grow at the given rates."""
 
@@ -208,6 +219,7 @@ def bautin(t, x, mu):
     return [(mu + r - r * r) * x[0] - x[1], (mu + r - r * r) * x[1] + x[0]]
 
 
+@pytest.mark.slow
 def test_zooming_in_on_a_fold():
     whole = jo.continue_orbit(
         jo.orbit_from_hopf(jo.VectorField(bautin, 0.0), [0, 0], "args"), "args", (-1, 1)
@@ -221,6 +233,7 @@ def test_zooming_in_on_a_fold():
         assert np.all(steps > -1e-9) or np.all(steps < 1e-9)
 
 
+@pytest.mark.slow
 def test_a_branch_point_within_wide_bounds():
     # At mu = 0 every circle is an orbit.
     branch = jo.continue_orbit(jo.find_orbit(systems.VanDerPol(1.0), [2, 0], 6.6), "mu", (-1, 30))
@@ -228,6 +241,7 @@ def test_a_branch_point_within_wide_bounds():
     assert abs(branch.bifurcations[0].value) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_canard_from_a_singular_hopf_point():
     eps = 0.01
     field = lambda t, x, a: [x[1] - x[0] ** 3 / 3 + x[0], eps * (a - x[0])]
@@ -240,6 +254,7 @@ def test_a_canard_from_a_singular_hopf_point():
     )
 
 
+@pytest.mark.slow
 def test_no_fold_is_missed_on_the_way_to_a_saddle_focus():
     chua = lambda t, u, a: [a * (u[1] - u[0] ** 3 / 16 + u[0] / 6), u[0] - u[1] + u[2], -14 * u[1]]
     small = jo.orbit_from_hopf(jo.VectorField(chua, 6.5), [1.63, 0, -1.63], "args")
@@ -262,6 +277,7 @@ def test_a_double_homoclinic_end():
     assert len(branch) < 100
 
 
+@pytest.mark.slow
 def test_through_deep_troughs():
     small = jo.orbit_from_hopf(jo.VectorField(predator_prey, 1.8), [0.43, 1.1], "args")
     branch = jo.continue_orbit(small, "args", (1, 15))

@@ -290,6 +290,7 @@ def test_deep_troughs(capacity):
     assert jo.find_orbit(system, [1.0, 1.0]).period == pytest.approx(period, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_deep_troughs_between_segments():
     def period(capacity):
         cycle = predator_prey_cycle(10.0)
@@ -302,3 +303,11 @@ def test_deep_troughs_between_segments():
         pytest.approx(middle, rel=1e-9),
         pytest.approx((above - below) / 2e-3),
     )
+
+
+def test_a_trough_that_rounding_hides_is_no_success():
+    shifted = lambda t, x: predator_prey(t, x - 1, 10.0)
+    cycle = predator_prey_cycle(10.0)
+    guess = jo.Trajectory(1.001 * cycle.ts, cycle.xs + 1)
+    for tol in (1e-10, 1e-6):
+        assert not jo.find_orbit(shifted, guess, tol=tol, throw=False).success

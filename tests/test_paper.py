@@ -88,7 +88,7 @@ def test_section_5_at_every_degree():
             assert gap(field, orbit, atol=1e-30) < 1e-7
         if entry := PAPER.get(f"pulse{angle}"):
             assert orbit.period == pytest.approx(entry["period"], rel=1e-9)
-            assert orbit.system.b == pytest.approx(entry["params"]["b"], rel=1e-5)
+            assert orbit.system.b == pytest.approx(entry["params"]["b"], rel=1e-8, abs=0)
 
 
 def test_section_5_with_the_period_fixed():
