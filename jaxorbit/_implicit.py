@@ -35,7 +35,7 @@ _FEW_PARAMETERS = 8
 @jax.custom_jvp
 def solve(problem: Problem, guess: Guess) -> Solution:
     vectorise = vectorises(problem.field, problem.spec.method)
-    return in_groups(_solve.solve, vectorise=vectorise)(problem, guess)
+    return in_groups(_solve.solve, vectorise=vectorise, alone=_solve.solve_alone)(problem, guess)
 
 
 @usual_promotion

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
@@ -117,6 +118,11 @@ def _is_fusable(jaxpr: Any) -> bool:
     return largest <= _SMALL_ARRAY and max(map(_stage_work, stages)) <= _SMALL_STAGE
 
 
+def is_small(tree: Any) -> bool:
+    """Whether all of `tree` could be one array of a `fused` function."""
+    return on_cpu() and sum(leaf.size for leaf in jax.tree.leaves(tree)) <= _SMALL_ARRAY
+
+
 def fused(function: Callable) -> Callable:
     """`function` as one native call where XLA can do that. Not to be batched or differentiated."""
 
@@ -135,6 +141,14 @@ def fused(function: Callable) -> Callable:
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
+
+
+def keeping_loop_apart(flag: Any) -> Any:
+    """`flag`, for the condition of a loop whose `fused` calls are to compile side by side.
+
+    From jaxlib 0.12, XLA makes one native function of any small loop, unless it holds a sort.
+    """
+    return jnp.sort(jnp.stack([flag, ~flag]))[1] & flag
 
 
 def _tagged(jitted: Callable, args: tuple, **attributes: str) -> Any:

@@ -62,11 +62,12 @@ def lanes_last(function: Callable) -> Callable:
     return single
 
 
-def in_groups(function: Callable, *, vectorise: bool) -> Callable:
+def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = None) -> Callable:
     """`function`, fused, and such that any nest of `vmap`s runs it a group of lanes at a time.
 
     On a CPU, groups stay in cache, and a slow lane delays only its own group. Without
-    `vectorise` a group is one lane. The result cannot be differentiated.
+    `vectorise` a group is one lane. The result cannot be differentiated. `alone` is an
+    equivalent to use outside any `vmap`.
     """
 
     def call(*args: PyTree) -> PyTree:
@@ -77,7 +78,9 @@ def in_groups(function: Callable, *, vectorise: bool) -> Callable:
 
         @custom_vmap
         def single(*values: Array) -> PyTree:
-            return fused(flat)(*values)
+            if alone is None:
+                return fused(flat)(*values)
+            return usual_promotion(alone)(*jax.tree.unflatten(treedef, values))
 
         @single.def_vmap
         def batched(size: int, flags: Sequence[bool], *values: Array) -> tuple[PyTree, PyTree]:

@@ -1,12 +1,10 @@
-"""Calls from a NumPy loop into compiled code, which cost little more than the code itself.
-
-Each array that crosses in either direction costs as much as dozens of Runge-Kutta steps.
-"""
+"""Pytrees as a few flat arrays, for where each array costs as much as many Runge-Kutta steps:
+between Python and compiled code, and between native functions."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,47 +17,58 @@ from ._kernel import jit
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Records:
-    """Pytrees of one structure. Each takes a row of the tables, of which each dtype has one."""
+class Packed:
+    """A pytree with one buffer for each dtype. Leading axes of the buffers go to every leaf."""
 
-    tables: list[Array]
-    count: Array
+    buffers: list[Any]
     treedef: Any = dataclasses.field(metadata={"static": True})
-    # For each leaf: its table, where it starts and ends in a row, and its shape.
+    # For each leaf: its buffer, where it starts and ends there, and its shape.
     places: tuple = dataclasses.field(metadata={"static": True})
+
+    def leaves(self) -> list[Any]:
+        leading = self.buffers[0].shape[:-1]
+        return [
+            self.buffers[index][..., start:end].reshape(leading + shape)
+            for index, start, end, shape in self.places
+        ]
+
+    def unpack(self) -> PyTree:
+        return self.treedef.unflatten(self.leaves())
+
+
+def pack(tree: PyTree) -> Packed:
+    leaves, treedef = jax.tree.flatten(tree)
+    groups: dict[Any, list[Array]] = {}
+    places = []
+    for leaf in leaves:
+        group = groups.setdefault(leaf.dtype, [])
+        start = sum(map(len, group))
+        group.append(leaf.ravel())
+        places.append((list(groups).index(leaf.dtype), start, start + leaf.size, leaf.shape))
+    return Packed([jnp.concatenate(group) for group in groups.values()], treedef, tuple(places))
+
+
+class Records(NamedTuple):
+    """Up to a fixed number of pytrees of one structure."""
+
+    rows: Packed
+    filled: Array
 
     @classmethod
     def empty(cls, example: PyTree, capacity: int) -> "Records":
-        leaves, treedef = jax.tree.flatten(example)
-        widths: dict[Any, int] = {}
-        places = []
-        for leaf in leaves:
-            start = widths.get(leaf.dtype, 0)
-            widths[leaf.dtype] = end = start + leaf.size
-            places.append((list(widths).index(leaf.dtype), start, end, leaf.shape))
-        tables = [jnp.zeros((capacity, width), dtype) for dtype, width in widths.items()]
-        return cls(tables, jnp.int32(0), treedef, tuple(places))
+        table = lambda row: jnp.zeros((capacity, *row.shape), row.dtype)
+        return cls(jax.tree.map(table, jax.eval_shape(pack, example)), jnp.int32(0))
 
     def appended(self, record: PyTree) -> "Records":
-        leaves = jax.tree.leaves(record)
-
-        def filled(table: Array) -> Array:
-            row = jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype == table.dtype])
-            return lax.dynamic_update_index_in_dim(table, row, self.count, 0)
-
-        return dataclasses.replace(
-            self, tables=list(map(filled, self.tables)), count=self.count + 1
-        )
+        put = lambda table, row: lax.dynamic_update_index_in_dim(table, row, self.filled, 0)
+        return Records(jax.tree.map(put, self.rows, pack(record)), self.filled + 1)
 
     def to_list(self) -> list[PyTree]:
-        count = int(np.asarray(self.count))
+        count = int(np.asarray(self.filled))
         # Copies, so that the unused rows are not kept alive.
-        tables = [np.asarray(table)[:count].copy() for table in self.tables]
-        columns = [
-            tables[index][:, start:end].reshape(count, *shape)
-            for index, start, end, shape in self.places
-        ]
-        return [self.treedef.unflatten([v[row, ...] for v in columns]) for row in range(count)]
+        rows = jax.tree.map(lambda table: np.asarray(table)[:count].copy(), self.rows)
+        columns = rows.leaves()
+        return [rows.treedef.unflatten([v[row, ...] for v in columns]) for row in range(count)]
 
 
 @functools.lru_cache(maxsize=256)

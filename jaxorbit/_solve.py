@@ -1,14 +1,19 @@
 """The one solve: iterate on a coarse mesh, polish on a fine one, verify on half its steps."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from . import _levenberg_marquardt as lm
 from ._iterate import build_model, iterate
+from ._kernel import fused, is_small, keeping_loop_apart
 from ._lanes import any_lane, select
 from ._mesh import Accuracy
-from ._precision import epsilon
+from ._packing import Packed, pack
+from ._precision import epsilon, usual_promotion
 from ._problem import Frame, Problem, Unknowns
 from ._results import RESULTS
 from ._scaling import guessed_scale
@@ -16,6 +21,8 @@ from ._solve_state import Guess, Solution, Stage, State, coarse_tolerance, code,
 from ._verify import refine
 
 
+@jax.jit
+@usual_promotion
 def _start(problem: Problem, guess: Guess) -> State:
     unknowns = Unknowns(guess.nodes, problem.first_scalars())
     field, _, period = problem.resolve(unknowns.scalars)
@@ -63,30 +70,60 @@ def _without_memory(state: State) -> State:
     return state._replace(memory=None)  # type: ignore[arg-type]
 
 
+def _is_iterating(state: State) -> Array:
+    return state.stage < Stage.polish
+
+
+@jax.jit
+@usual_promotion
+def _iterated(problem: Problem, state: State) -> State:
+    return lax.while_loop(_is_iterating, lambda s: iterate(problem, s, _is_iterating(s)), state)
+
+
+@jax.jit
+@usual_promotion
+def _refined(problem: Problem, state: State) -> State:
+    refining = lambda state: (state.stage == Stage.polish) | (state.stage == Stage.verify)
+    memory = state.memory
+
+    def refine_due(state: State) -> State:
+        polishing = state.stage == Stage.polish
+        due = jnp.where(any_lane(polishing), polishing, refining(state))
+        refined = refine(problem, state._replace(memory=memory), due)
+        return select(due, _without_memory(refined), state)
+
+    state = lax.while_loop(lambda s: any_lane(refining(s)), refine_due, _without_memory(state))
+    return state._replace(memory=memory)
+
+
+def _finished(state: State) -> Solution:
+    solution = state.solution
+    verified = (solution.result == RESULTS.successful) | (solution.result == RESULTS.inaccurate)
+    return solution._replace(error=jnp.where(verified, solution.error, jnp.inf))
+
+
 def solve(problem: Problem, guess: Guess) -> Solution:
     """Not differentiable; see `_implicit`.
 
     Under `vmap` the lanes go through the stages together, so that none pays for a dearer stage
     while it is still in a cheap one.
     """
-    iterating = lambda state: state.stage < Stage.polish
-    refining = lambda state: (state.stage == Stage.polish) | (state.stage == Stage.verify)
+    attempt = lambda state: _refined(problem, _iterated(problem, state))
+    unfinished = lambda state: any_lane(_is_iterating(state))
+    return _finished(lax.while_loop(unfinished, attempt, _start(problem, guess)))
 
-    def attempt(state: State) -> State:
-        state = lax.while_loop(iterating, lambda s: iterate(problem, s, iterating(s)), state)
-        memory = state.memory
 
-        def refine_due(state: State) -> State:
-            polishing = state.stage == Stage.polish
-            due = jnp.where(any_lane(polishing), polishing, refining(state))
-            refined = refine(problem, state._replace(memory=memory), due)
-            return select(due, _without_memory(refined), state)
+def solve_alone(problem: Problem, guess: Guess) -> Solution:
+    """`fused(solve)`, with each stage a native function of its own, which compiles faster."""
+    if not is_small((problem, _start.eval_shape(problem, guess))):
+        return fused(solve)(problem, guess)
 
-        state = _without_memory(state)
-        state = lax.while_loop(lambda s: any_lane(refining(s)), refine_due, state)
-        return state._replace(memory=memory)
+    def advanced(stage: Callable, carry: Packed) -> Packed:
+        run = lambda problem, state: pack((problem, stage(problem, state)))
+        return fused(lambda carry: run(*carry.unpack()))(carry)
 
-    unfinished = lambda state: any_lane(iterating(state))
-    solution = lax.while_loop(unfinished, attempt, _start(problem, guess)).solution
-    verified = (solution.result == RESULTS.successful) | (solution.result == RESULTS.inaccurate)
-    return solution._replace(error=jnp.where(verified, solution.error, jnp.inf))
+    first = fused(lambda problem, guess: pack((problem, _start(problem, guess))))(problem, guess)
+    attempt = lambda carry: advanced(_refined, advanced(_iterated, carry))
+    unfinished = lambda carry: keeping_loop_apart(_is_iterating(carry.unpack()[1]))
+    last = lax.while_loop(unfinished, attempt, first)
+    return fused(lambda carry: _finished(carry.unpack()[1]))(last)

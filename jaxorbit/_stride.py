@@ -180,7 +180,7 @@ def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
         value = position.vector[course.index]
         goes_on = (course.low < value) & (value < course.high) & (position.step > shortest_step())
         # A solve that fails is dear, so whether to try again is left to the caller.
-        goes_on &= taken.outcome.found & (records.count < jnp.minimum(count, capacity))
+        goes_on &= taken.outcome.found & (records.filled < jnp.minimum(count, capacity))
         return position, records, goes_on
 
     records = Records.empty(stride.eval_shape(problem, course, first, count == 0), capacity)
