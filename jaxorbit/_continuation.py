@@ -22,6 +22,7 @@ from ._mesh import Accuracy
 from ._orbit import Orbit, positive_count, require_concrete_orbit
 from ._orbit_set import OrbitSet
 from ._point import Point
+from ._precision import real
 from ._progress import progress_bar
 from ._results import OrbitError
 
@@ -113,7 +114,7 @@ def continue_orbit(
 
 def _checked(bounds: Any) -> tuple[float, float]:
     try:
-        low, high = sorted(map(float, bounds))
+        low, high = sorted(float(real(float(bound))) for bound in bounds)
     except (TypeError, ValueError):
         low = high = math.nan
     if not -math.inf < low < high < math.inf:

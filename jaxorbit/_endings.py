@@ -19,20 +19,33 @@ def reason_to_stop(
         return "period_exploded"
     if _has_vanished(corrector, points, position):
         return _vanished(point)
-    gap, rate = halves_gap(corrector.problem, position)
-    return "period_halved" if rate < 0 and gap < by_precision(1e-3, 1e-2) else None
+    # Deep in a cascade the halves are close all along the branch, but only at its end is a
+    # multiplier near 1.
+    has_halved = _is_halving(corrector, position, 1e-3 if _is_neutral(point) else 1e-6)
+    return "period_halved" if has_halved else None
 
 
 def reason_for_failure(corrector: Corrector, points: list[Point], position: Position) -> str:
     """Why no step succeeds."""
     if _lingers(points[-1], 0.1) and _has_grown(points):
         return "period_exploded"
+    if _is_halving(corrector, position):
+        return "period_halved"
     # Rounding can end the verification of a small orbit before the parameter has settled.
     shrinkage, is_uniform = _shrinkage(corrector, position)
     is_close = _drift(corrector, position) < by_precision(1e-2, 1e-1) * shrinkage
     # Components of second order shrink faster than the rest, but a multiplier still nears 1.
-    is_linear = is_uniform or any(abs(log) < 0.05 for log in points[-1].logs)
+    is_linear = is_uniform or _is_neutral(points[-1])
     return _vanished(points[-1]) if is_close and is_linear else "step_too_small"
+
+
+def _is_halving(corrector: Corrector, position: Position, within: float = 1e-3) -> bool:
+    gap, rate = halves_gap(corrector.problem, position)
+    return bool(rate < 0 and gap < by_precision(within, 1e-2))
+
+
+def _is_neutral(point: Point) -> bool:
+    return any(abs(log) < 0.05 for log in point.logs)
 
 
 def _vanished(point: Point) -> str:
@@ -59,12 +72,12 @@ def _drift(corrector: Corrector, position: Position) -> float:
 
 def _has_vanished(corrector: Corrector, points: list[Point], position: Position) -> bool:
     """Whether the orbit is shrinking onto a point, with nothing else left to change."""
-    shrinkage, is_uniform = _shrinkage(corrector, position)
-    if not shrinkage:
+    share = points[-1].size / max(point.size for point in points)
+    if share >= 0.5:
         return False
-    share = points[-1].scale.max() / max(point.scale.max() for point in points)
+    shrinkage, is_uniform = _shrinkage(corrector, position)
     settled = is_uniform and _drift(corrector, position) < by_precision(1e-4, 1e-2) * shrinkage
-    return bool(share < (0.5 if settled else by_precision(1e-6, 1e-2)))
+    return bool(settled or (shrinkage and share < by_precision(1e-6, 1e-2)))
 
 
 def _lingers(point: Point, slowness: float) -> bool:

@@ -81,7 +81,8 @@ class Changes:
         self.watched = [*moduli, doubling, unit]
 
     def slope(self, point: Point) -> float:
-        return float(self.arc.direction(point)[self.arc.corrector.index])
+        direction = point.outcome.direction
+        return float(direction[self.arc.corrector.index] / (self.arc.normal @ direction))
 
     def may_hide_events(self, previous: "Changes") -> bool:
         """Whether something was heading across zero in the step before, yet ends on the same side."""
@@ -160,7 +161,7 @@ def _locate(arc: Arc, test: _Test, angle: float | None, rank: int = 0) -> Event:
         warnings.warn(
             f"A {kind_at(point)} lies between {values[0]:.10g} and {values[1]:.10g}, but no orbit "
             "could be solved for nearer to it. Pass a larger `tol`, or more `segments`.",
-            stacklevel=5,
+            stacklevel=7,
         )
         return Event(kind_at(point), s, point, arc.direction(point))
 

@@ -19,7 +19,6 @@ from ._results import RESULTS
 from ._stride import MOST_STRIDES, Position, Stride, normalised, retreated, shortest_step
 
 _FIRST_STEP = 0.003
-_FIRST_RUN = 8
 # Below this step, events that are still tangled are taken as they come.
 _UNTANGLED_STEP = 1e-5
 # At the limit of rounding, a short step succeeds now and then, and the branch would creep on.
@@ -53,7 +52,7 @@ class Follower:
         self.last: Changes | None = None
         # Strides that are computed but not yet looked at, and how many to compute next.
         self.ahead: list[Stride] = []
-        self.run_length = _FIRST_RUN
+        self.run_length = MOST_STRIDES
         step = min(_FIRST_STEP, corrector.course.max_step)
         self._stand_at(start, sign * start.outcome.direction, start.scale, step)
 
@@ -119,12 +118,15 @@ class Follower:
             except NotFound:
                 return None
         closing = self._closing_arc(arc)
-        changes, may_refuse = Changes(closing or arc), stride.length > _UNTANGLED_STEP
+        arc = closing or arc
+        if not arc.length > 0:
+            return None
+        changes, may_refuse = Changes(arc), stride.length > _UNTANGLED_STEP
         hides = self.last is not None and changes.may_hide_events(self.last)
         if may_refuse and (hides or not changes.are_simple):
             return None
         events = changes.locate()
-        if may_refuse and changes.arc.is_broken():
+        if may_refuse and arc.is_broken():
             return None
         return _Step(stride, changes, events, closing is not None)
 

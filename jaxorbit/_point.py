@@ -23,7 +23,7 @@ from ._kernel import fused
 from ._precision import by_precision
 from ._problem import Planes, Problem, Residual, Unknowns, with_parameters
 from ._results import RESULTS
-from ._solve_state import Guess
+from ._solve_state import Guess, Solution
 from ._sweep import Plan, sweep_with_tangents
 from ._task import curve_of
 
@@ -57,10 +57,9 @@ class Outcome(NamedTuple):
         return closed & (self.multiplier_error < np.inf)
 
 
-def _solve_on_planes(problem: Problem, request: Request) -> tuple:
-    (vector, normal, phase_weights, tolerance), size = request, problem.field.size
-    count = (len(vector) - problem.scalar_count) // size
-    nodes, scalars = vector[: count * size].reshape(count, size), vector[count * size :]
+def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
+    (vector, normal, phase_weights, tolerance), entries = request, -problem.scalar_count
+    nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
     field, symmetry, period = problem.resolve(scalars)
     # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
     along = jax.vmap(field, (None, 0))(0, nodes) * phase_weights
@@ -68,43 +67,50 @@ def _solve_on_planes(problem: Problem, request: Request) -> tuple:
     problem = dataclasses.replace(
         problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
     )
-    times, unchained = jnp.linspace(0, 1, count + 1, dtype=vector.dtype), jnp.zeros(count, bool)
-    solution = _solve.solve(problem, Guess(nodes, times, unchained, tolerance))
+    times = jnp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
+    return problem, Guess(nodes, times, jnp.zeros(len(nodes), bool), tolerance)
 
-    # A plane that holds one scalar holds it exactly, so that a branch can end on a bound.
-    is_held = (normal[nodes.size :] != 0) & (jnp.count_nonzero(normal) == 1)
+
+def _held(request: Request, solution: Solution) -> Solution:
+    """A plane that holds one scalar holds it exactly, so that a branch can end on a bound."""
+    nodes, scalars = solution.unknowns
+    is_held = (request.normal[nodes.size :] != 0) & (jnp.count_nonzero(request.normal) == 1)
+    scalars = jnp.where(is_held, request.vector[nodes.size :], scalars)
+    return solution._replace(unknowns=Unknowns(nodes, scalars))
+
+
+def _surroundings(problem: Problem, solution: Solution) -> tuple:
+    """The fields of `Outcome` from `vector` to `rates`, from a fresh Jacobian."""
     unknowns, frame, slots = solution.unknowns, solution.frame, problem.spec.free_system
-    unknowns = unknowns._replace(scalars=jnp.where(is_held, scalars, unknowns.scalars))
+    (count, size), scalars = unknowns.nodes.shape, len(unknowns.scalars)
     closes = jnp.isfinite(solution.error)
-    plan = Plan(times, unchained, frame.accuracy, 4 * problem.max_steps, closes)
-    path = problem.path(unknowns, slots)
-    swept = sweep_with_tangents(with_parameters(slots), field, problem.spec.method, path, plan)
+    plan = Plan(frame.times, jnp.zeros(count, bool), frame.accuracy, 4 * problem.max_steps, closes)
+    rate, path = with_parameters(slots), problem.path(unknowns, slots)
+    swept = sweep_with_tangents(rate, problem.field, problem.spec.method, path, plan)
     model, jacobian, _ = build_model(problem, frame, unknowns, swept.ends, swept.extra, None, True)
-    rows = len(model.residual.conditions)
-    push = Residual(jnp.zeros_like(nodes), -jnp.eye(rows, dtype=vector.dtype)[-1])
-    inverse = pseudoinverse(model.condensed)
-    change, _ = correct(model.condensed, inverse, model.scaling.of_residual(push))
+    last_plane = jnp.eye(len(model.residual.conditions), dtype=unknowns.nodes.dtype)[-1]
+    push = model.scaling.of_residual(Residual(jnp.zeros_like(unknowns.nodes), -last_plane))
+    change, _ = correct(model.condensed, pseudoinverse(model.condensed), push)
     flat = lambda scaled: jnp.append(*model.scaling.to_unknowns(scaled))
-    by_head = Unknowns(
-        model.condensed.nodes_by_head, jnp.eye(len(scalars), size + len(scalars), size)
-    )
-    curve = curve_of(problem, solution._replace(unknowns=unknowns))
+    by_head = Unknowns(model.condensed.nodes_by_head, jnp.eye(scalars, size + scalars, size))
+    field, _, period = problem.resolve(unknowns.scalars)
     return (
-        curve,
-        (solution.residual, solution.error, solution.iterations, solution.result),
         jnp.append(*unknowns),
         flat(change),
         model.condensed.matrix,
         jax.vmap(flat, -1, -1)(by_head),
         jnp.max(model.scaling.growth(jacobian)),
-        jax.vmap(curve.field)(times[:-1] * curve.period, unknowns.nodes),
+        jax.vmap(field)(frame.times[:-1] * period, unknowns.nodes),
     )
 
 
 def solve_point(problem: Problem, request: Request) -> Outcome:
-    curve, verdict, *rest = fused(_solve_on_planes)(problem, request)
-    stability = analyse(curve, verdict[3] == RESULTS.successful, verdict[1], least=0.0)
-    columns = to_columns(curve, *verdict)
+    problem, guess = _posed(problem, request)
+    solution = _held(request, _solve.solve_alone(problem, guess))
+    curve = curve_of(problem, solution)
+    stability = analyse(curve, solution.result == RESULTS.successful, solution.error, least=0.0)
+    columns = to_columns(curve, *solution[2:])
+    rest = fused(_surroundings)(problem, solution)
     return Outcome._make((columns, *rest, stability.exponents, stability.error, stability.stable))
 
 
@@ -130,7 +136,7 @@ class Point:
     def mesh_tolerance(self) -> float:
         return float(self.outcome.columns["mesh_tolerance"])
 
-    @property
+    @functools.cached_property
     def period(self) -> float:
         return float(self.outcome.columns["period"])
 
@@ -141,6 +147,10 @@ class Point:
     @property
     def found(self) -> bool:
         return bool(self.outcome.found)
+
+    @functools.cached_property
+    def size(self) -> float:
+        return max(self.scale.tolist())
 
     @functools.cached_property
     def margin(self) -> float:

@@ -1,7 +1,16 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LITERATURE, StuartLandau, gap, predator_prey, predator_prey_cycle, rossler
+from helpers import (
+    LITERATURE,
+    StuartLandau,
+    gap,
+    output_of,
+    predator_prey,
+    predator_prey_cycle,
+    rossler,
+    start_python,
+)
 from scipy import special
 
 import jaxorbit as jo
@@ -204,10 +213,15 @@ def test_an_isola_closes():
 def test_switching_stays_short_of_the_next_doubling():
     orbit, values = jo.find_orbit(systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7), []
     for _ in range(7):
-        (doubling,) = jo.continue_orbit(orbit, "c", (2.5, 4.21)).bifurcations
+        branch = jo.continue_orbit(orbit, "c", (2.5, 4.21))
+        (doubling,) = branch.bifurcations
         values.append(doubling.value)
         orbit = jo.switch_branch(doubling)
         assert jo.floquet(orbit).stable
+    # From beyond its doubling, a branch whose halves nearly agree must still come back to it.
+    (beyond,) = branch.at(values[-1] + (values[-2] - values[-3]) / 10)
+    (again,) = jo.continue_orbit(beyond, "c", (2.5, 4.21)).bifurcations
+    assert again.value == pytest.approx(values[-1], rel=1e-10)
     gaps = np.diff(values)
     # Feigenbaum's constant.
     assert gaps[-2] / gaps[-1] == pytest.approx(4.6692, abs=2e-3)
@@ -283,6 +297,19 @@ def test_through_deep_troughs():
     branch = jo.continue_orbit(small, "args", (1, 15))
     assert branch.stop_reasons == ("hopf_point", "bound")
     assert branch.orbits.period[-1] == pytest.approx(predator_prey_cycle(15.0).ts[-1], rel=1e-9)
+
+
+@pytest.mark.slow
+def test_single_precision():
+    code = """
+        import json, jaxorbit as jo
+        orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.6), [4, 1, 2], 5.7)
+        branch = jo.continue_orbit(orbit, "c", (2.6, 3.1))
+        print(json.dumps([branch.stop_reasons, [point.value for point in branch.bifurcations]]))
+    """
+    reasons, values = output_of(start_python(code, JAX_ENABLE_X64="0"))
+    assert reasons == ["bound", "bound"]
+    assert values == pytest.approx([LITERATURE["rossler/PD1"]["params"]["c"]], rel=1e-4)
 
 
 def test_the_limit_on_points(table1):
