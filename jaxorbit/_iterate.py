@@ -134,9 +134,10 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
     swept = _sweep(problem, state, trial_times, trial, active)
     trial = select(swept.finished, trial._replace(nodes=swept.starts), trial)
     scale, at_rest = measure(problem, state, trial, swept)
-    floor = _scaling.scale_floor(
+    first_floor = lambda: _scaling.scale_floor(
         problem.field, trial.nodes[0], scale, swept.extra, solution.frame.accuracy
     )
+    floor = lax.cond(any_lane(is_first), first_floor, lambda: state.scale_floor)
     floor, scale = select(is_first, (floor, jnp.maximum(scale, floor)), (state.scale_floor, scale))
     frame = _refitted(state, swept, scale)._replace(times=trial_times)
     ends = jnp.where(swept.finished, swept.ends, jnp.nan)

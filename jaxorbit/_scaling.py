@@ -99,7 +99,7 @@ class Scaling(NamedTuple):
 
     def growth(self, scaled: Jacobian) -> Array:
         """How much each segment magnifies a change, leaving out a mere change of units."""
-        depths = (self.gaps / self.state)[..., None] / (self.nodes / self.state)[:, None]
+        depths = (self.gaps / self.state)[..., None] * (self.state / self.nodes)[:, None]
         return jnp.max(jnp.max(abs(scaled.end_by_node) * jnp.minimum(depths, 1), 2), 1)
 
 

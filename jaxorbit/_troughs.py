@@ -5,27 +5,44 @@ of its range, a gap there is invisible, and the Jacobian looks singular, as if a
 """
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from ._lanes import any_lane
 from ._precision import by_precision
 from ._problem import Frame, Jacobian, at_last
+
+
+def _depth() -> float:
+    """The share of its range below which a component counts as deep."""
+    return by_precision(1e-4, 1e-2)
 
 
 def unit_for(size: Array, scale: Array) -> Array:
     """`scale` for an ordinary `size`, passing smoothly to ten times a tiny one."""
     share = size / scale
-    depth = jnp.maximum(10 * share, (by_precision(1e4, 1e2) * share) ** 2)
+    depth = jnp.maximum(10 * share, (share / _depth()) ** 2)
     return jnp.where((depth > 0) & (depth < 1), depth * scale, scale)
 
 
 def local_units(
     frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
 ) -> tuple[Array, Array]:
-    """The units of the nodes and of the gaps. Spare gaps repeat the one that closes the orbit.
+    """The units of the nodes and of the gaps. Spare gaps repeat the one that closes the orbit."""
+    scale = frame.accuracy.scale
+    may_be_deep = jnp.any(frame.in_use[:, None] & (abs(nodes) < _depth() * scale))
+    return lax.cond(
+        any_lane(may_be_deep),
+        lambda: _units_in_troughs(frame, nodes, ends, jacobian, has_symmetry),
+        lambda: (jnp.broadcast_to(scale, nodes.shape),) * 2,
+    )
 
-    A small value is not enough, since it may be a crossing of zero. What arrives at the node
-    must also be insensitive to the node before, and what leaves it sensitive to this one.
-    """
+
+def _units_in_troughs(
+    frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
+) -> tuple[Array, Array]:
+    """A small value is not enough, since it may be a crossing of zero. What arrives at the node
+    must also be insensitive to the node before, and what leaves it sensitive to this one."""
     scale, in_use = frame.accuracy.scale, frame.in_use[:, None]
     entries, symmetry = abs(jacobian.end_by_node), abs(jacobian.target_by_head[:, : len(scale)])
     nodes, ends = abs(nodes), abs(ends)
