@@ -113,6 +113,7 @@ def test_bad_input_is_named(arguments, message):
         jo.find_orbits(Rossler(), **({"guesses": [GUESS, GUESS], "periods": 5.9} | arguments))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, monkeypatch):
     path, count = tmp_path / "run.checkpoint", 60_000
     expected = sweep(count)

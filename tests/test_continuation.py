@@ -195,6 +195,7 @@ def test_a_double_crossing_and_two_close_ones():
     )
 
 
+@pytest.mark.slow
 def test_an_isola_closes():
     def field(t, x, p):
         growth = 0.25 - p**2 - (x[0] ** 2 + x[1] ** 2 - 1) ** 2

@@ -51,6 +51,7 @@ def test_hessian_of_everything():
     )
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse():
     second = lambda f: jax.jit(jax.jacrev(jax.grad(f)))(PARAMETERS)
     np.testing.assert_allclose(
@@ -58,6 +59,7 @@ def test_reverse_over_reverse():
     )
 
 
+@pytest.mark.slow
 def test_closed_over_value_through_scan():
     first = jo.find_orbit(StuartLandau(), [0.8, 0.0], 3.6)
 

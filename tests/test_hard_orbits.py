@@ -54,6 +54,7 @@ def test_multipliers_do_not_depend_on_the_segments(segments):
     np.testing.assert_allclose(jo.floquet(orbit).multipliers, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_lorenz_orbit_of_44_symbols():
     peak = lambda t, x: lorenz(t, x)[2]
     peak.direction = -1
@@ -91,6 +92,7 @@ def test_implicit_solver():
     assert jo.floquet(orbit).stable
 
 
+@pytest.mark.slow
 def test_hodgkin_huxley():
     orbit, _ = solve(systems.HodgkinHuxley, "hodgkin-huxley/I10")
     assert jo.floquet(orbit).max_multiplier == pytest.approx(0.07404737108550816, rel=1e-7)
@@ -98,6 +100,7 @@ def test_hodgkin_huxley():
 
 @pytest.mark.parametrize("chosen_by", ["period", "jacobi"])
 @pytest.mark.parametrize("name", [*named("cr3bp"), "arenstorf/T17"])
+@pytest.mark.slow
 def test_three_body_families(name, chosen_by):
     entry = LITERATURE[name]
     system, x0 = systems.CR3BP(**entry["params"]), entry["x0"]
@@ -121,6 +124,7 @@ def test_three_body_families(name, chosen_by):
     assert result.stable == ("DRO" in name)
 
 
+@pytest.mark.slow
 def test_figure_eight_is_neutrally_stable():
     def field(t, state):
         offsets = state[:6].reshape(1, 3, 2) - state[:6].reshape(3, 1, 2)
@@ -153,6 +157,7 @@ def test_pendulum_at_a_given_energy():
     assert slope == pytest.approx((e - (1 - m) * k) / (m * (1 - m)), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_linear_conservation_law_is_kept():
     def field(t, state):
         dx, dy = StuartLandau()(t, state[:2])
@@ -224,6 +229,7 @@ def test_mathieu_characteristic_values(x0, order, value):
     assert orbit.system.a == pytest.approx(value(order, 1), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_lorenz_half_period_with_its_symmetry():
     entry, flip = LITERATURE["lorenz/viswanath/AB"], lambda x: x * jnp.array([-1.0, -1.0, 1.0])
     orbit = jo.find_orbit(systems.Lorenz(), rounded(entry["x0"], 6), 0.78, symmetry=flip)

@@ -62,6 +62,7 @@ def test_the_papers_scheme_gives_the_printed_period(name):
         assert 5e-11 < orbit.error < 1e-9
 
 
+@pytest.mark.slow
 def test_section_4_grid():
     orbits = examples.grid_orbits()
     found = np.flatnonzero(orbits.success)
@@ -75,6 +76,7 @@ def test_section_4_grid():
         assert np.all(path[2] * path[2, 0] > 0)
 
 
+@pytest.mark.slow
 def test_section_5_at_every_degree():
     rotation = examples.pulse_rotation()
     assert rotation.stop_reasons == ("bound", "bound")
