@@ -66,6 +66,7 @@ def test_floquet_of_a_set(wild):
     np.testing.assert_allclose(result.exponents[orbits.success].real.sum(1), -41 / 3, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_sweep_indexing_and_csv(tmp_path):
     orbits = sweep(5)
     assert len(orbits) == len(list(orbits)) == len(orbits.unique()) == 5

@@ -104,12 +104,14 @@ def unstable_period(rho):
         (unstable_period, 28.0),
     ],
 )
+@pytest.mark.slow
 def test_against_finite_differences(function, value):
     np.testing.assert_allclose(
         jax.jacrev(function)(value), central_difference(function, value), rtol=1e-6, atol=1e-8
     )
 
 
+@pytest.mark.slow
 def test_failed_entries_leave_the_others_gradients_alone():
     def loss(shear, mus):
         orbits = jax.vmap(lambda mu: circle((mu, shear), throw=False))(mus)

@@ -113,6 +113,7 @@ def test_section_6():
     assert as_printed.result == jo.RESULTS.equilibrium
 
 
+@pytest.mark.slow
 def test_report_notices_a_mismatch(monkeypatch, capsys):
     assert report.print_report()
     monkeypatch.setattr(examples, "TABLE_1_PRINTED", (2.6286556703, 3.5094562052, 5.9203403))
