@@ -3,25 +3,24 @@
 Importing this package turns on `jax_enable_x64`, unless `JAX_ENABLE_X64` is set.
 """
 
-from . import _precision  # noqa: F401, I001  (first, since it sets the precision)
 from . import plot, systems
-from ._batch import find_orbits
-from ._branch import Bifurcation, Branch
-from ._continuation import continue_orbit
-from ._files import load, save
-from ._find import find_orbit
-from ._floquet import Floquet
-from ._minimal_period import minimal_period
-from ._orbit import Orbit
-from ._orbit_set import OrbitSet
-from ._phase_response import phase_response
-from ._results import RESULTS, OrbitError
-from ._search import search_orbits
-from ._stability import floquet
-from ._state import Trajectory
-from ._stepper import Butcher5
-from ._switching import orbit_from_hopf, switch_branch
-from ._system import System, VectorField
+from ._batch.batch import find_orbits
+from ._batch.orbit_set import OrbitSet
+from ._batch.stability import floquet
+from ._continuation.branch import Bifurcation, Branch
+from ._continuation.continuation import continue_orbit
+from ._continuation.switching import orbit_from_hopf, switch_branch
+from ._files.files import load, save
+from ._flow.stepper import Butcher5
+from ._model.results import RESULTS, OrbitError
+from ._model.state import Trajectory
+from ._model.system import System, VectorField
+from ._orbit.find import find_orbit
+from ._orbit.minimal_period import minimal_period
+from ._orbit.orbit import Orbit
+from ._search.search import search_orbits
+from ._stability.floquet import Floquet
+from ._stability.phase_response import phase_response
 
 __all__ = [
     "RESULTS",

@@ -5,8 +5,8 @@ import importlib.util
 import sys
 from pathlib import Path
 
+from ._model.results import OrbitError
 from ._paper.report import print_report
-from ._results import OrbitError
 
 
 def _main() -> int:

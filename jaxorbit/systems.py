@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._system import System
+from ._model.system import System
 
 __all__ = [
     "CR3BP",

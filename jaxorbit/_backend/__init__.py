@@ -1,0 +1,1 @@
+"""All that knows XLA, devices, threads and the operating system."""

@@ -1,0 +1,153 @@
+"""Mapping a function over many entries, in blocks of one fixed size, on every core or device."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from .._model.precision import real_dtype
+from .kernel import compiler_options, on_cpu, with_compiler_options
+from .lanes import GROUP
+
+
+def repeat(value: Any, count: int) -> Any:
+    """`value` for each of `count` entries, without copying it."""
+    value = np.asarray(value)
+    return np.broadcast_to(value, (count, *value.shape))
+
+
+def is_repeated(column: Any) -> bool:
+    return isinstance(column, np.ndarray) and column.strides[:1] == (0,) and column.size > 0
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf; a repeated one stays uncopied."""
+
+    def of_column(column: Any) -> Any:
+        if is_repeated(column) and isinstance(index, np.ndarray):
+            return repeat(column[0], len(index))
+        return column[index, ...]
+
+    return jax.tree.map(of_column, tree)
+
+
+def block_size(vectorised: bool, numbers_per_entry: int) -> int:
+    """Entries per device and call. It never depends on the batch, so nothing recompiles."""
+    if on_cpu():
+        return 4 * GROUP if vectorised else 1
+    return int(np.clip(2**26 // numbers_per_entry, 1, 2**14))
+
+
+def workers() -> int:
+    """How many blocks can be worked on at once."""
+    if jax.device_count() > 1 or not on_cpu():
+        return jax.device_count()
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("entries",))
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals: tuple) -> Callable:
+    def on_device(*leaves: Any) -> PyTree:
+        one = lambda *values: function(treedef.unflatten(values))
+        size = next(len(leaf) for leaf, is_shared in zip(leaves, shared) if not is_shared)
+        return jax.vmap(one, [None if s else 0 for s in shared], axis_size=size)(*leaves)
+
+    mapped: Callable = on_device
+    shardings: list[Any] = [None] * len(avals)
+    if jax.device_count() > 1:
+        specs = tuple(PartitionSpec() if s else PartitionSpec("entries") for s in shared)
+        mapped = jax.shard_map(
+            on_device,
+            mesh=_mesh(),
+            in_specs=specs,
+            out_specs=PartitionSpec("entries"),
+            check_vma=False,
+        )
+        shardings = [NamedSharding(_mesh(), spec) for spec in specs]
+    shapes = [jax.ShapeDtypeStruct(*aval, sharding=s) for aval, s in zip(avals, shardings)]
+    with with_compiler_options(True):
+        compiled = jax.jit(mapped).lower(*shapes).compile(compiler_options())
+    if jax.device_count() == 1:
+        return lambda *leaves: jax.tree.map(np.asarray, compiled(*leaves))
+
+    def across_devices(*leaves: np.ndarray) -> PyTree:
+        # Every host holds all the inputs, and hands each of its devices that device's share.
+        spread = lambda leaf, s: jax.make_array_from_callback(leaf.shape, s, lambda i: leaf[i])
+        output = compiled(*map(spread, leaves, shardings))
+        if jax.process_count() > 1:
+            output = multihost_utils.process_allgather(output, tiled=True)
+        return jax.tree.map(np.asarray, output)
+
+    return across_devices
+
+
+def _padded(column: np.ndarray, size: int) -> np.ndarray:
+    """Spare entries are NaN, on which every loop here gives up at once."""
+    if len(column) == size:
+        return column
+    spare = np.repeat(column[-1:], size - len(column), 0)
+    return np.concatenate(
+        [column, np.full_like(spare, np.nan) if column.dtype.kind == "f" else spare]
+    )
+
+
+def map_blocks(
+    function: Callable, entries: PyTree, indices: np.ndarray, block: int, shared: PyTree = ()
+) -> Iterator[tuple[np.ndarray, PyTree]]:
+    """Yield `(some of the indices, their outputs)` for `function((entry, shared))`, in order.
+
+    Every leaf of `entries` has a leading axis. Large repeated leaves are passed only once.
+    """
+    block *= jax.device_count()
+    columns, common = ([np.asarray(v) for v in jax.tree.leaves(t)] for t in (entries, shared))
+    # Small ones are copied, so that sweeping another parameter needs no new compilation.
+    once = [is_repeated(column) and column[0].size > 1024 for column in columns]
+
+    def leaves_for(chosen: np.ndarray) -> list[np.ndarray]:
+        return [
+            c[0, ...] if single else _padded(c[chosen], block) for c, single in zip(columns, once)
+        ] + common
+
+    pieces = [indices[start : start + block] for start in range(0, len(indices), block)]
+    if not pieces:
+        return
+    avals = tuple((leaf.shape, leaf.dtype) for leaf in leaves_for(pieces[0]))
+    flags = (*once, *[True] * len(common))
+    compiled = _compiled(function, jax.tree.structure((entries, shared)), flags, avals)
+    x64 = real_dtype() == np.float64
+
+    def work(chosen: np.ndarray) -> tuple[np.ndarray, PyTree]:
+        with jax.enable_x64(x64):
+            return chosen, jax.tree.map(lambda v: v[: len(chosen)], compiled(*leaves_for(chosen)))
+
+    if jax.device_count() > 1 or workers() == 1 or len(pieces) == 1:
+        yield from map(work, pieces)
+        return
+    pool = ThreadPoolExecutor(workers())
+    try:
+        yield from pool.map(work, pieces)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_entries(function: Callable, entries: PyTree, block: int, shared: PyTree = ()) -> PyTree:
+    """`function((entry, shared))` for every entry, as NumPy arrays."""
+    count = len(jax.tree.leaves(entries)[0])
+    if count == 0:
+        one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), entries)
+        shapes = jax.eval_shape(function, (one, shared))
+        return jax.tree.map(lambda s: np.empty((0, *s.shape), s.dtype), shapes)
+    outputs = [out for _, out in map_blocks(function, entries, np.arange(count), block, shared)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)

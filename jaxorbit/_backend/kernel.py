@@ -1,0 +1,174 @@
+"""Hints that make XLA's CPU backend compile small loops well. They never change a result.
+
+By default every array operation in a loop is dispatched on its own, which for a three-variable
+ODE costs more than the arithmetic. `fused` compiles a whole call as one native function.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state
+
+from .._model.program import equations
+
+# What XLA can emit inside such a function. Library calls (LAPACK, FFT, matrix products),
+# scatters, sorts and callbacks are missing on purpose.
+_ARITHMETIC = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh cbrt ceil clamp
+    complex conj convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not or pow real
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum rem round rsqrt select_n
+    sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+)
+_FUSABLE = _ARITHMETIC | frozenset(
+    """broadcast_in_dim closed_call concatenate cond copy custom_jvp_call custom_vmap_call
+    dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad reshape rev scan slice split squeeze
+    stack stop_gradient tile transpose unstack while xla_metadata_value""".split()  # noqa: SIM905
+)
+
+# Before jaxlib 0.12, XLA hands larger arrays and stages to threads or libraries even inside such a
+# function, and then fails to compile it. `compiler_options` turns that off.
+_HANDLES_LARGE_ARRAYS = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
+_SMALL_ARRAY = 4000
+_SMALL_STAGE = 18_000
+_LARGEST_ARRAY = 2**18
+# Set while tracing for a `jit` that has `compiler_options`. JAX keys its caches on it.
+with_compiler_options = jax.make_user_context(False)
+# They take a quarter of the compile time on these nested loops, and gain nothing.
+_SLOW_PASSES = ",".join(
+    [
+        "while-loop-invariant-code-motion",
+        "while-loop-constant-sinking",
+        "simplify-while-loops",
+        "simplify-conditional",
+    ]
+)
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def jit(function: Callable) -> Callable:
+    """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options."""
+    nested = jax.jit(function)
+    alone = jax.jit(function, compiler_options={"xla_disable_hlo_passes": _SLOW_PASSES})
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        is_alone = on_cpu() and get_opaque_trace_state() == _TOP_LEVEL
+        return (alone if is_alone else nested)(*args)
+
+    return call
+
+
+def compiler_options() -> dict[str, Any]:
+    """For a top-level `jit` over many lanes, traced within `with_compiler_options`."""
+    if not on_cpu():
+        return {}
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # The cores are better spent on separate chunks.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    if not _HANDLES_LARGE_ARRAYS:
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    return options
+
+
+def _is_inner_product(eqn: Any) -> bool:
+    if eqn.primitive.name != "dot_general":
+        return False
+    batch_axes = eqn.params["dimension_numbers"][1][0]
+    return eqn.outvars[0].aval.ndim == len(batch_axes)
+
+
+def _size(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))
+
+
+def operation_count(jaxpr: Any) -> int:
+    return sum(eqn.primitive.name in _ARITHMETIC for eqn in equations(jaxpr))
+
+
+def _stage_work(eqn: Any) -> int:
+    """How many operations a call made by `unmerged` does, and zero for any other equation."""
+    if eqn.params.get("name") != "unmerged_call":
+        return 0
+    inner = equations(eqn.params["jaxpr"])
+    return sum(_size(e.outvars[0]) for e in inner if e.primitive.name in _ARITHMETIC and e.outvars)
+
+
+def _is_fusable(jaxpr: Any) -> bool:
+    eqns = list(equations(jaxpr))
+    if not on_cpu() or not all(e.primitive.name in _FUSABLE or _is_inner_product(e) for e in eqns):
+        return False
+    largest = max((_size(atom) for e in eqns for atom in (*e.invars, *e.outvars)), default=0)
+    if _HANDLES_LARGE_ARRAYS or with_compiler_options.value:
+        return largest <= _LARGEST_ARRAY
+    stages = {id(e.params.get("jaxpr")): e for e in eqns}.values()
+    return largest <= _SMALL_ARRAY and max(map(_stage_work, stages)) <= _SMALL_STAGE
+
+
+def is_small(tree: Any) -> bool:
+    """Whether all of `tree` could be one array of a `fused` function."""
+    return on_cpu() and sum(leaf.size for leaf in jax.tree.leaves(tree)) <= _SMALL_ARRAY
+
+
+def fused(function: Callable) -> Callable:
+    """`function` as one native call where XLA can do that. Not to be batched or differentiated."""
+
+    def call(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        inputs = closed.consts, jax.tree.leaves(args)
+        jitted = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves))
+        if _is_fusable(closed.jaxpr):
+            # XLA aborts on such a function if a parameter is unused. The inner call uses them
+            # all, and the barrier keeps XLA from replacing any by a constant.
+            outer = jax.jit(lambda *values: _tagged(jitted, values, inlineable="false"))
+            inputs = jax.lax.optimization_barrier(inputs)
+            outputs = _tagged(outer, inputs, inlineable="false", xla_cpu_small_call="true")
+        else:
+            outputs = jitted(*inputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call
+
+
+def keeping_loop_apart(flag: Any) -> Any:
+    """`flag`, for the condition of a loop whose `fused` calls are to compile side by side.
+
+    From jaxlib 0.12, XLA makes one native function of any small loop, unless it holds a sort.
+    """
+    return jnp.sort(jnp.stack([flag, ~flag]))[1] & flag
+
+
+def _tagged(jitted: Callable, args: tuple, **attributes: str) -> Any:
+    """Call `jitted`, and mark the call through its outputs."""
+    # An input that `jit` hands straight back would mark whatever produced it.
+    inputs = {id(leaf) for leaf in jax.tree.leaves(args)}
+    mark = lambda leaf: leaf if id(leaf) in inputs else set_xla_metadata(leaf, **attributes)
+    return jax.tree.map(mark, jitted(*args))
+
+
+def unmerged(function: Callable) -> Callable:
+    """`function` as a call whose outputs are stored once.
+
+    Without this, XLA recomputes every earlier Runge-Kutta stage for each of its consumers.
+    """
+    if not on_cpu():
+        return function
+
+    def unmerged_call(*args: Any) -> Any:
+        return function(*args)
+
+    jitted = jax.jit(unmerged_call)
+    return lambda *args: _tagged(jitted, args, inlineable="false")

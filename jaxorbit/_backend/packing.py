@@ -1,0 +1,83 @@
+"""Pytrees as a few flat arrays, for where each array costs as much as many Runge-Kutta steps:
+between Python and compiled code, and between native functions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .kernel import jit
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree with one buffer for each dtype. Leading axes of the buffers go to every leaf."""
+
+    buffers: list[Any]
+    treedef: Any = dataclasses.field(metadata={"static": True})
+    # For each leaf: its buffer, where it starts and ends there, and its shape.
+    places: tuple = dataclasses.field(metadata={"static": True})
+
+    def leaves(self) -> list[Any]:
+        leading = self.buffers[0].shape[:-1]
+        return [
+            self.buffers[index][..., start:end].reshape(leading + shape)
+            for index, start, end, shape in self.places
+        ]
+
+    def unpack(self) -> PyTree:
+        return self.treedef.unflatten(self.leaves())
+
+
+def pack(tree: PyTree) -> Packed:
+    leaves, treedef = jax.tree.flatten(tree)
+    groups: dict[Any, list[Array]] = {}
+    places = []
+    for leaf in leaves:
+        group = groups.setdefault(leaf.dtype, [])
+        start = sum(map(len, group))
+        group.append(leaf.ravel())
+        places.append((list(groups).index(leaf.dtype), start, start + leaf.size, leaf.shape))
+    return Packed([jnp.concatenate(group) for group in groups.values()], treedef, tuple(places))
+
+
+class Records(NamedTuple):
+    """Up to a fixed number of pytrees of one structure."""
+
+    rows: Packed
+    filled: Array
+
+    @classmethod
+    def empty(cls, example: PyTree, capacity: int) -> "Records":
+        table = lambda row: jnp.zeros((capacity, *row.shape), row.dtype)
+        return cls(jax.tree.map(table, jax.eval_shape(pack, example)), jnp.int32(0))
+
+    def appended(self, record: PyTree) -> "Records":
+        put = lambda table, row: lax.dynamic_update_index_in_dim(table, row, self.filled, 0)
+        return Records(jax.tree.map(put, self.rows, pack(record)), self.filled + 1)
+
+    def to_list(self) -> list[PyTree]:
+        count = int(np.asarray(self.filled))
+        # Copies, so that the unused rows are not kept alive.
+        rows = jax.tree.map(lambda table: np.asarray(table)[:count].copy(), self.rows)
+        columns = rows.leaves()
+        return [rows.treedef.unflatten([v[row, ...] for v in columns]) for row in range(count)]
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(function: Callable, treedef: Any) -> Callable:
+    return jit(lambda leaves, *rest: function(treedef.unflatten(leaves), *rest))
+
+
+def bind(function: Callable[..., Records], first: PyTree) -> Callable[..., list[PyTree]]:
+    """`function` compiled, with `first` kept on the device. Its records hold NumPy arrays."""
+    leaves, treedef = jax.tree.flatten(first)
+    compiled, leaves = _compiled(function, treedef), jax.device_put(leaves)
+    return lambda *rest: compiled(leaves, *rest).to_list()

@@ -1,0 +1,187 @@
+"""`find_orbits`: many solves, with the slow ones set aside so that they hold up no others."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._backend.blocks import block_size, map_blocks, repeat, take, workers
+from .._backend.kernel import on_cpu
+from .._backend.progress import progress_bar
+from .._flow.bundle import vectorises
+from .._flow.curve import Curve
+from .._model.precision import integer, usual_promotion
+from .._model.results import RESULTS
+from .._model.state import is_traced
+from .._orbit.guess import Point
+from .._orbit.orbit import Form, Orbit
+from .._orbit.period_guess import solve_by_simulating
+from .._orbit.task import Task, run, solve_task
+from .batch_input import make_tasks
+from .checkpoint import Checkpoint
+from .columns import Columns, columns_of, from_columns, to_columns
+from .orbit_set import OrbitSet
+
+# Lanes that run side by side wait for the slowest. So each entry first gets few iterations, and
+# those that need more start again among their like.
+_ITERATION_BUDGETS = (8, 32)
+# An entry that needs more steps than this is solved on its own.
+_LANE_STEPS = 2**14
+_LARGEST_CHUNK = 2**16
+_CHUNK_SECONDS = 1.0
+
+
+def find_orbits(
+    system: Callable,
+    guesses: Any,
+    periods: Any = None,
+    *,
+    sweep: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> OrbitSet:
+    """Solve from many guesses, on every core and device. A failed entry never raises.
+
+    Args:
+        system: As for `find_orbit`.
+        guesses: States along a leading axis, a list of guesses, an `OrbitSet`, or one guess.
+        periods: One for each entry, one for all, or None as in `find_orbit`.
+        sweep: For each named parameter, one value for each entry.
+        checkpoint: A file that finished work is appended to. Calling again resumes from it.
+        progress: Whether to show a bar. If None, long work shows one in a terminal or notebook.
+        **options: The keyword arguments of `find_orbit`.
+
+    Each entry is what `find_orbit` gives alone. Under `jit` or `grad` this is a plain `vmap`.
+    With `jax.distributed`, every process makes the same call and gets the whole result.
+    """
+    tasks, form = make_tasks(system, guesses, periods, sweep, options)
+    simulates = periods is None and isinstance(tasks.source, Point) and not tasks.field.is_forced
+    if is_traced(tasks):
+        if checkpoint is not None or simulates:
+            raise ValueError("Under a JAX transformation, pass `periods` and no `checkpoint`.")
+        return OrbitSet(jax.vmap(lambda task: run(task, form))(tasks))
+    log = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), tasks)
+    with progress_bar(progress, len(tasks.tol), "guesses") as bar:
+        return solve_all(tasks, form, bar.update, log, simulates=simulates)
+
+
+def _varying(tasks: Task, columns: Columns) -> Columns:
+    """Without the parameters that the solve leaves as they were."""
+    freed = {f"system_{slot.leaf}" for slot in tasks.spec.free_system}
+    return {k: v for k, v in columns.items() if k in freed or not k.startswith("system_")}
+
+
+@usual_promotion
+def _solve_entry(arguments: tuple[Task, tuple]) -> Columns:
+    task = arguments[0]
+    _, *verdict, curve = solve_task(task)
+    return _varying(task, to_columns(curve, *verdict))
+
+
+def _block(tasks: Task) -> int:
+    numbers = 64 * tasks.capacity * tasks.layout.size**2
+    return block_size(vectorises(tasks.field, tasks.spec.method), numbers)
+
+
+def _in_stages(tasks: Task, pending: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:
+    """The final result of each pending entry, as it comes."""
+    count, block, allowed = len(tasks.tol), _block(tasks), int(tasks.max_iterations[0])
+    if block == 1:
+        yield from map_blocks(_solve_entry, tasks, pending, 1)
+        return
+    periods = tasks.source.period if isinstance(tasks.source, Curve) else tasks.period
+    # Long periods first: neighbours then take similar numbers of steps, and threads end together.
+    pending = pending if periods is None else pending[np.argsort(-periods[pending], kind="stable")]
+    lane_steps = np.minimum(tasks.max_steps[0], _LANE_STEPS if on_cpu() else tasks.max_steps[0])
+    long: list[np.ndarray] = [pending[:0]]
+    for budget in [*(b for b in _ITERATION_BUDGETS if b < allowed), allowed]:
+        limited = dataclasses.replace(
+            tasks,
+            max_iterations=repeat(integer(budget), count),
+            max_steps=repeat(lane_steps, count),
+        )
+        slow: list[np.ndarray] = [pending[:0]]
+        for indices, columns in map_blocks(_solve_entry, limited, pending, block):
+            failed = columns["result"] != RESULTS.successful
+            is_long = (columns["result"] == RESULTS.max_steps_reached) & (
+                lane_steps < tasks.max_steps[0]
+            )
+            is_slow = failed & ~is_long & (columns["iterations"] >= budget) & (budget < allowed)
+            long.append(indices[is_long])
+            slow.append(indices[is_slow])
+            final = np.flatnonzero(~is_long & ~is_slow)
+            yield indices[final], take(columns, final)
+        pending = np.concatenate(slow)
+    yield from map_blocks(_solve_entry, tasks, np.concatenate(long), 1)
+
+
+def _by_simulating(
+    tasks: Task, form: Form, pending: np.ndarray
+) -> Iterator[tuple[np.ndarray, Columns]]:
+    for index in pending:
+        task = take(tasks, index)
+        if np.isfinite(task.source.x).all():
+            orbit = solve_by_simulating(task, form)
+        else:
+            orbit = run(dataclasses.replace(task, period=np.ones_like(task.tol)), form)
+        columns = _varying(tasks, columns_of(orbit))
+        yield np.array([index]), {name: np.asarray(v)[None] for name, v in columns.items()}
+
+
+def solve_all(
+    tasks: Task,
+    form: Form,
+    report: Callable[[int], Any] = lambda count: None,
+    log: Checkpoint | None = None,
+    *,
+    simulates: bool = False,
+) -> OrbitSet:
+    """Solve every entry, a chunk at a time, and `report` how many more are done."""
+    count, done = len(tasks.tol), 0
+    results: Columns = {}
+
+    def store(indices: Any, columns: Columns) -> None:
+        for name, values in columns.items():
+            if name not in results:
+                results[name] = np.empty((count, *values.shape[1:]), values.dtype)
+            results[name][indices] = values
+        report(len(columns["result"]))
+
+    for chunk in log.resume() if log else ():
+        store(slice(done, done + len(chunk["result"])), chunk)
+        done += len(chunk["result"])
+    if log and jax.process_count() > 1:
+        multihost_utils.assert_equal(done, "The hosts must share the checkpoint's file system.")
+    # With a checkpoint, chunks start small and grow for as long as little would be lost.
+    size = min(4 * _block(tasks) * workers(), _LARGEST_CHUNK) if log else _LARGEST_CHUNK
+    while done < count:
+        began, pending = time.monotonic(), np.arange(done, min(done + size, count))
+        for solved in (
+            _by_simulating(tasks, form, pending) if simulates else _in_stages(tasks, pending)
+        ):
+            store(*solved)
+        if log:
+            log.append(take(results, slice(done, done + len(pending))))
+        done += len(pending)
+        if time.monotonic() - began < _CHUNK_SECONDS and jax.process_count() == 1:
+            size = min(2 * size, _LARGEST_CHUNK)
+    return OrbitSet(_assemble(tasks, form, results or _no_results(tasks)))
+
+
+def _no_results(tasks: Task) -> Columns:
+    one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), tasks)
+    shapes = jax.eval_shape(_solve_entry, (dataclasses.replace(one, period=one.tol), ()))
+    return {name: np.empty((0, *s.shape), s.dtype) for name, s in shapes.items()}
+
+
+def _assemble(tasks: Task, form: Form, columns: Columns) -> Orbit:
+    return from_columns(
+        columns, tasks.field, tasks.symmetry, tasks.spec.method, tasks.design(), form
+    )

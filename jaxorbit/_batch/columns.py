@@ -1,0 +1,63 @@
+"""Orbits as named arrays: the form in which batches, checkpoints and files hold them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from .._flow.curve import Curve
+from .._flow.mesh import Accuracy
+from .._flow.stepper import Method
+from .._model.function import Field, Function
+from .._orbit.orbit import Design, Form, Orbit
+
+Columns = dict[str, Any]
+
+
+def to_columns(curve: Curve, residual: Any, error: Any, iterations: Any, result: Any) -> Columns:
+    columns = {
+        "period": curve.period,
+        "nodes": curve.nodes,
+        "node_times": curve.times,
+        "residual": residual,
+        "error": error,
+        "iterations": iterations,
+        "result": result,
+    }
+    columns |= {f"mesh_{name}": value for name, value in curve.accuracy._asdict().items()}
+    columns |= {f"system_{index}": leaf for index, leaf in enumerate(curve.field.leaves)}
+    if curve.symmetry is not None:
+        columns |= {f"symmetry_{index}": leaf for index, leaf in enumerate(curve.symmetry.leaves)}
+    return columns
+
+
+def columns_of(orbit: Orbit) -> Columns:
+    return to_columns(orbit._curve, orbit.residual, orbit.error, orbit.iterations, orbit._result)
+
+
+def from_columns(
+    columns: Mapping[str, Any],
+    field: Field,
+    symmetry: Function | None,
+    method: Method,
+    design: Design | None,
+    form: Form,
+) -> Orbit:
+    """A parameter with no column keeps its value in `field` or `symmetry`."""
+
+    def updated(function: Any, prefix: str) -> Any:
+        leaves = (columns.get(f"{prefix}_{i}", leaf) for i, leaf in enumerate(function.leaves))
+        return dataclasses.replace(function, leaves=tuple(leaves))
+
+    curve = Curve(
+        updated(field, "system"),
+        None if symmetry is None else updated(symmetry, "symmetry"),
+        columns["nodes"],
+        columns["node_times"],
+        columns["period"],
+        Accuracy(*(columns[f"mesh_{name}"] for name in Accuracy._fields)),
+        method,
+    )
+    x0 = form.layout.unflatten(curve.nodes[..., 0, :])
+    names = "residual", "error", "iterations", "result"
+    residual, error, iterations, result = (columns[name] for name in names)
+    return Orbit(x0, residual, error, iterations, result, curve, design, form)

@@ -1,0 +1,150 @@
+"""Telling whether two orbits are the same curve, from integrals that do not depend on the phase."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from .._backend.blocks import block_size, is_repeated, map_entries, take
+from .._backend.lanes import in_groups
+from .._flow.bundle import SMALL_STATE, vectorises
+from .._flow.curve import Curve
+from .._flow.mesh import Accuracy, max_steps
+from .._flow.sweep import Path, Plan, sweep
+from .._model.function import Field
+from .._model.precision import by_precision, real, usual_promotion
+from .._orbit.minimal_period import traversed_once
+from .._orbit.orbit import Orbit
+from .._orbit.simulate import simulation_method
+
+_INTEGRALS = 4
+
+
+class View(NamedTuple):
+    """Two generic directions in the state space, in which all the orbits are observed."""
+
+    centre: np.ndarray
+    directions: np.ndarray
+
+    @classmethod
+    def around(cls, centre: np.ndarray, scale: np.ndarray) -> "View":
+        directions = np.random.default_rng(1).normal(size=(2, len(scale)))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) * scale
+        return cls(centre, directions.astype(centre.dtype))
+
+
+def _observed(shared: tuple[Field, View, Array], t: Array, state: Array, _: Array) -> Array:
+    field, view, period = shared
+    x = state[: field.size]
+    if len(state) <= SMALL_STATE:
+        # Scalar by scalar, which XLA vectorises across lanes.
+        parts = [state[i] for i in range(field.size)]
+        a, b = (
+            sum(w[i] * (v - view.centre[i]) for i, v in enumerate(parts)) for w in view.directions
+        )
+        x = jnp.stack(parts)
+    else:
+        a, b = jnp.sum(view.directions * (x - view.centre), 1)
+    g, angle = a + b * b, 2 * np.pi * t / period
+    observed = [g, b + a * (a + b) * (1 + b), g * jnp.cos(angle), g * jnp.sin(angle)]
+    return jnp.concatenate([field(t, x), jnp.stack([value / period for value in observed])])
+
+
+def _vectorises(curve: Curve) -> bool:
+    return vectorises(curve.field, simulation_method(curve.method))
+
+
+@usual_promotion
+def _integrals(arguments: tuple[Curve, View]) -> Array:
+    """The means of two observables, and the size of the first one's first harmonic."""
+
+    def run(curve: Curve, view: View) -> Array:
+        extend = lambda v, value: jnp.pad(
+            v, [(0, 0)] * (v.ndim - 1) + [(0, _INTEGRALS)], constant_values=value
+        )
+        tolerance = jnp.maximum(curve.accuracy.tolerance, by_precision(1e-10, 1e-6))
+        scale, keeps_sign = (
+            extend(curve.accuracy.scale, 1),
+            extend(curve.accuracy.keeps_sign, False),
+        )
+        accuracy = Accuracy(tolerance, jnp.full_like(tolerance, 1e-2), scale, keeps_sign)
+        path = Path(extend(curve.nodes, 0), curve.period[None])
+        limit, chained = (
+            jnp.int32(4 * max_steps(curve.field.size)),
+            jnp.zeros(len(path.nodes), bool),
+        )
+        plan = Plan(curve.times, chained, accuracy, limit, jnp.array(True))
+        swept = sweep(
+            _observed,
+            (curve.field, view, curve.period),
+            simulation_method(curve.method),
+            path,
+            plan,
+        )
+        total = jnp.sum(jnp.where(curve.times[:-1, None] < 1, swept.ends[:, -_INTEGRALS:], 0), 0)
+        return jnp.stack([total[0], total[1], jnp.sqrt(total[2] ** 2 + total[3] ** 2)])
+
+    return in_groups(run, vectorise=_vectorises(arguments[0]))(*arguments)
+
+
+def _once(arguments: tuple[Orbit, tuple]) -> tuple[Array, Array]:
+    curve = traversed_once(arguments[0])._curve
+    return curve.times, curve.period
+
+
+def radius(orbits: Orbit) -> float:
+    """How far apart the fingerprints of one orbit can be."""
+    return max(by_precision(1e-7, 1e-3), min(30 * float(np.max(orbits.error, initial=0)), 1e-2))
+
+
+def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
+    """A batch of orbits, each traversed once, and for each a point that stands for its curve."""
+    curve = orbits._curve
+    block = block_size(_vectorises(curve), 64 * curve.nodes.shape[1] * curve.nodes.shape[2])
+    integrals = map_entries(_integrals, curve, block, view)
+    # An orbit traversed twice has no first harmonic. Its means are those of one traversal.
+    suspects = np.flatnonzero(integrals[:, 2] < 100 * radius(orbits))
+    if len(suspects):
+        times, periods = real(curve.times).copy(), real(curve.period).copy()
+        times[suspects], periods[suspects] = map_entries(_once, take(orbits, suspects), 1)
+        curve = dataclasses.replace(curve, times=times, period=periods)
+        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, view)
+    points = np.column_stack([np.log(curve.period), np.arcsinh(integrals)])
+    return dataclasses.replace(orbits, _curve=curve), points
+
+
+def first_of_each(points: np.ndarray, distance: float) -> np.ndarray:
+    """The first index of each cluster of points, in order."""
+    # Merging on a grid first keeps a cluster of a million from giving a trillion pairs.
+    _, first = np.unique(np.floor(points / distance), axis=0, return_index=True)
+    first = np.sort(first)
+    pairs = KDTree(points[first]).query_pairs(2 * distance, p=np.inf, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(first), len(first)))
+    clusters = connected_components(links, directed=False)[1]
+    return first[np.sort(np.unique(clusters, return_index=True)[1])]
+
+
+def distinct(orbits: Orbit) -> Orbit:
+    """The first orbit on each curve, from a batch that holds at least one and no failures."""
+    curve = orbits._curve
+    view = View.around(np.median(curve.nodes[:, 0], 0), np.median(curve.accuracy.scale, 0))
+    parameters = [
+        leaf.reshape(len(leaf), -1)
+        for leaf in jax.tree.leaves(curve.field)
+        if not is_repeated(leaf)
+    ]
+    parameters = [p / np.maximum(abs(p).max(0), 1e-30) for p in parameters if p.dtype.kind in "fiu"]
+    # Copies that start at the same point need not be integrated.
+    starts = np.column_stack(
+        [np.log(curve.period), (curve.nodes[:, 0] - view.centre) @ view.directions.T]
+    )
+    earlier = first_of_each(np.column_stack([starts, *parameters]), 1e-3 * radius(orbits))
+    orbits, points = fingerprints(take(orbits, earlier), view)
+    points = np.column_stack([points, *(p[earlier] for p in parameters)])
+    return take(orbits, first_of_each(points, radius(orbits)))

@@ -1,0 +1,69 @@
+"""The piece of a branch between two neighbouring points, as a function of arclength."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._model.precision import by_precision
+from .corrector import Corrector
+from .point import Point
+
+
+class NotFound(Exception):
+    """A solve within an arc failed."""
+
+
+class Arc:
+    """Position s is the plane `normal · (vector - start) = s`; the ends are at 0 and `length`."""
+
+    def __init__(
+        self, corrector: Corrector, start: Point, end: Point, normal: np.ndarray, scale: np.ndarray
+    ) -> None:
+        self.corrector, self.normal, self.scale = corrector, normal, scale
+        self.start, self.end = start, end
+        self.length = float(normal @ (end.vector - start.vector))
+        self.mesh_tolerance = min(start.mesh_tolerance, end.mesh_tolerance)
+        self.points = {0.0: start, self.length: end}
+
+    def direction(self, point: Point) -> np.ndarray:
+        return point.outcome.direction / (self.normal @ point.outcome.direction)
+
+    def interpolate(self, s: float) -> np.ndarray:
+        """Hermite's cubic on the ends, whose directions are sound even if a singularity is near."""
+        u, h = s / self.length, self.length
+        ends = (1 + 2 * u) * (1 - u) ** 2 * self.start.vector + u**2 * (3 - 2 * u) * self.end.vector
+        return ends + h * u * (1 - u) * (
+            (1 - u) * self.direction(self.start) - u * self.direction(self.end)
+        )
+
+    def solve(self, guess: np.ndarray) -> Point:
+        return self.corrector.solve(guess, self.normal, self.scale, self.mesh_tolerance)
+
+    def at(self, s: float) -> Point:
+        if s not in self.points:
+            point = self.solve(self.interpolate(s))
+            if not point.found:
+                raise NotFound
+            self.points[s] = point
+        return self.points[s]
+
+    def is_broken(self) -> bool:
+        """Whether two of its points are too far apart for their planes: its ends lie on two branches."""
+        positions = sorted(self.points)
+        if len(positions) == 2:
+            return False
+        chords = np.diff([self.points[s].vector for s in positions], axis=0)
+        distances = np.sqrt(chords**2 @ self.corrector.weights(self.start.vector, self.scale))
+        noise = 1e3 * max(float(point.outcome.columns["error"]) for point in self.points.values())
+        return bool(np.any(distances > 10 * np.diff(positions) + noise + by_precision(1e-7, 1e-3)))
+
+    def at_value(self, value: float) -> Point:
+        """The point whose parameter is `value`, which must lie between those of the ends."""
+        index = self.corrector.index
+        s = brentq(lambda s: self.interpolate(s)[index] - value, 0, self.length)
+        point = self.corrector.solve_at(self.interpolate(s), value, self.scale, self.mesh_tolerance)
+        if (
+            not point.found
+            or abs(self.normal @ (point.vector - self.start.vector) - s) > self.length / 4
+        ):
+            raise NotFound
+        return point

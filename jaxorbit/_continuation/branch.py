@@ -1,0 +1,125 @@
+"""The result of a continuation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._batch.orbit_set import OrbitSet
+from .._model.display import Table, Tabulated, describe_system, shown_rows
+from .._model.results import OrbitError
+from .._orbit.orbit import Orbit
+from .arc import NotFound
+from .branch_setup import corrector_for, settle_phase, without_spare_nodes
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Bifurcation(Tabulated):
+    """A point of a branch at which the orbit's stability or the branch's course changes.
+
+    Attributes:
+        kind: "fold", "period_doubling", "torus" or "branch_point".
+        parameter: The name of the continued parameter.
+        value: Its value here.
+        orbit: The orbit here.
+    """
+
+    kind: str
+    parameter: str
+    value: float
+    orbit: Orbit
+    # The course of the branch, as a vector of its corrector, and the width of its bounds.
+    _direction: np.ndarray
+    _span: float
+
+    def _table(self) -> Table:
+        place = f"{self.parameter} = {self.value:.10g}, period {float(self.orbit.period):.10g}"
+        return Table(f"Bifurcation: {self.kind} at {place}", [])
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Branch(Tabulated):
+    """A curve of orbits, in order along the curve. Its bifurcations are among its points.
+
+    Attributes:
+        parameter: The name of the continued parameter.
+        values: Its value at each point.
+        orbits: The orbit at each point.
+        stable: Whether each is stable.
+        bifurcations: In order along the curve.
+        stop_reasons: Why the branch ends, at its first point and at its last.
+    """
+
+    parameter: str
+    values: np.ndarray
+    orbits: OrbitSet
+    stable: np.ndarray
+    bifurcations: list[Bifurcation]
+    stop_reasons: tuple[str, str]
+    _span: float
+    _tol: float
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def at(self, value: float) -> list[Orbit]:
+        """Every orbit of the branch at this value of the parameter, solved there exactly."""
+        offsets = self.values - float(value)
+        on_point = offsets == 0
+        # The last point of a closed loop is its first again.
+        on_point[-1] &= self.stop_reasons[1] != "closed_loop"
+        crosses = np.append(offsets[:-1] * offsets[1:] < 0, False)
+        return [
+            self.orbits[index] if on_point[index] else self._between(int(index), float(value))
+            for index in np.flatnonzero(on_point | crosses)
+        ]
+
+    def _between(self, index: int, value: float) -> Orbit:
+        ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
+        corrector, first = corrector_for(ends[0], self.parameter, self._span, self._tol)
+        count = max(len(orbit._curve.nodes) for orbit in ends)
+        start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
+        scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
+        settle_phase(corrector, start, scale)
+        normal = corrector.weights(start, scale) * (end - start)
+        tolerance = min(float(orbit._curve.accuracy.tolerance) for orbit in ends)
+        vectors = {0.0: start, 1.0: end}
+
+        def along(share: float) -> np.ndarray:
+            if share not in vectors:
+                point = corrector.solve(start + share * (end - start), normal, scale, tolerance)
+                if not point.found:
+                    raise NotFound
+                vectors[share] = point.vector
+            return vectors[share]
+
+        # Searching along the chord first keeps to this side of a nearby fold.
+        try:
+            share = brentq(lambda share: along(share)[corrector.index] - value, 0, 1, xtol=1e-12)
+            point = corrector.solve(along(share), normal, scale, tolerance)
+        except NotFound:
+            raise OrbitError(
+                f"The orbit at {self.parameter} = {value} could not be solved for, probably because "
+                "it is at a branch point. Ask for a value nearby, or use `bifurcations`.",
+                first,
+            ) from None
+        vector = point.vector.copy()
+        vector[corrector.index] = value
+        return corrector.orbit(corrector.moved_to(point, vector))
+
+    def _table(self) -> Table:
+        def line(what: str, value: float, period: Any) -> tuple[str, ...]:
+            return what, f"{value:.10g}", f"{float(period):.10g}"
+
+        found, periods = self.bifurcations, self.orbits.period
+        event: Callable = lambda i: line(found[i].kind, found[i].value, found[i].orbit.period)
+        rows = [
+            line(f"end: {self.stop_reasons[0]}", self.values[0], periods[0]),
+            *(("...",) * 3 if i is None else event(i) for i in shown_rows(len(found))),
+            line(f"end: {self.stop_reasons[1]}", self.values[-1], periods[-1]),
+        ]
+        name = describe_system(self.orbits.system).partition("(")[0]
+        title = f"Branch of {name}: {len(self)} orbits, {int(self.stable.sum())} stable"
+        return Table(title, rows, ("", self.parameter, "period"))

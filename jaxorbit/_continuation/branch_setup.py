@@ -1,0 +1,185 @@
+"""From an orbit and the name of a parameter to the corrector that follows its branch."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._flow.mesh import max_steps
+from .._model import parameters as _parameters
+from .._model.function import number_positions, trace_system
+from .._model.parameters import Slot
+from .._model.precision import integer, real
+from .._orbit import options as _options
+from .._orbit.orbit import Design, Orbit
+from .._orbit.simulate import simulation_method
+from .._shooting.problem import Problem, Spec
+from .corrector import Corrector
+from .point import Point
+from .stride import Course
+
+_CORRECTOR_ITERATIONS = 24
+_FEWEST_SEGMENTS = 16
+
+
+def segments_for(orbit: Orbit, segments: int | None) -> int:
+    curve = orbit._curve
+    if orbit._design is not None and orbit._design.constraints is not None:
+        if segments not in (None, len(curve.nodes)):
+            raise ValueError(
+                "The orbit's constraints are tied to its segments. Pass `constraints` again."
+            )
+        return len(curve.nodes)
+    _options.check_sizes(curve.field.size, segments)
+    used = int(np.sum(np.asarray(curve.times) < 1))
+    # Only a few sizes, so that branches share compiled code.
+    wanted = next((count for count in (_FEWEST_SEGMENTS, 64) if used <= count), used)
+    return segments or min(wanted, _options.max_segments(curve.field.size))
+
+
+def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: int | None) -> Orbit:
+    """`orbit`, carrying these conditions in place of those that it was found under."""
+    curve, old = orbit._curve, orbit._design
+    field, symmetry, form, spec = _options.prepare(
+        orbit.system,
+        orbit._form.layout,
+        fix=fix,
+        free=free,
+        symmetry=orbit.symmetry,
+        segments=None,
+        steps=None,
+        solver=None,
+        closure_points=1,
+    )
+    if old is not None and fix is None:
+        period = old.spec.period if free is None else spec.period
+        spec = dataclasses.replace(spec, fixed=old.spec.fixed, period=period)
+    if old is not None and free is None:
+        spec = dataclasses.replace(
+            spec, free_system=old.spec.free_system, free_symmetry=old.spec.free_symmetry
+        )
+    curve = dataclasses.replace(curve, field=field, symmetry=symmetry)
+    orbit = dataclasses.replace(orbit, _curve=curve, _form=form)
+    if constraints is None:
+        design = Design(None, spec) if old is None else dataclasses.replace(old, spec=spec)
+        return dataclasses.replace(orbit, _design=design)
+    if constraints == ():
+        return dataclasses.replace(orbit, _design=Design(None, spec))
+    count = segments_for(dataclasses.replace(orbit, _design=None), segments)
+    traced = _options.trace_constraints(
+        constraints, field, symmetry, form, simulation_method(curve.method), count
+    )
+    times = real(np.linspace(0, 1, count + 1))
+    nodes = form.layout.flatten(dataclasses.replace(orbit, _design=None).sample(count).xs)
+    curve = dataclasses.replace(curve, nodes=nodes, times=times)
+    return dataclasses.replace(orbit, _curve=curve, _design=Design(traced, spec))
+
+
+def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
+    """The parameter's slot, in an orbit in which it is a float."""
+    if not isinstance(parameter, str):
+        raise TypeError(f'`parameter` must be a name such as "c", or "period", not {parameter!r}.')
+    skeleton, leaves, (slots,) = _parameters.select(orbit.system, [parameter])
+    if len(slots) > 1 or (slots[0].element is None and leaves[slots[0].leaf].size > 1):
+        raise ValueError(f'{parameter!r} holds several numbers. Name one, as in "{parameter}[0]".')
+    old = orbit._curve.field.leaves
+    if [v.dtype for v in leaves] != [v.dtype for v in old]:
+        if orbit._design is not None and number_positions(skeleton) != number_positions(
+            orbit._form.system
+        ):
+            raise ValueError(f"Give {parameter!r} as a float to continue a design problem in it.")
+        curve = dataclasses.replace(
+            orbit._curve, field=trace_system(skeleton, leaves, orbit._form.layout)
+        )
+        orbit = dataclasses.replace(
+            orbit, _curve=curve, _form=dataclasses.replace(orbit._form, system=skeleton)
+        )
+    return orbit, slots[0]
+
+
+def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[Corrector, Orbit]:
+    """The corrector, and `orbit` in the form that the corrector uses."""
+    design, field = orbit._design, orbit._curve.field
+    period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
+    spec = Spec(simulation_method(orbit._curve.method), (), period, (), (), 1, False)
+    if design is not None:
+        frees = design.spec.free_system or design.spec.free_symmetry
+        constrains = design.constraints is not None or design.lost_constraints
+        if parameter == "period" and constrains and not frees:
+            # Constraints alone can only have picked one member of the family.
+            design = None
+        elif design.lost_constraints:
+            raise ValueError(
+                "This orbit was found under `constraints`, which a file cannot hold. Pass them to "
+                "`continue_orbit` again, or `constraints=()` to go on without them."
+            )
+        else:
+            spec = dataclasses.replace(
+                design.spec, method=spec.method, closure_points=1, splits_segments=False
+            )
+
+    if parameter == "period":
+        if not field.is_autonomous:
+            raise ValueError(
+                "The forcing sets this system's period. Continue in its frequency instead."
+            )
+        spec = dataclasses.replace(spec, period="free")
+    else:
+        orbit, slot = _with_parameter(orbit, parameter)
+        if slot in spec.free_system:
+            raise ValueError(
+                f"{parameter!r} was solved for, so it cannot vary on its own. Pass `free=` without "
+                "it, and `fix=` to match."
+            )
+        spec = dataclasses.replace(spec, free_system=(*spec.free_system, slot))
+    curve = orbit._curve
+    problem = Problem(
+        curve.field,
+        curve.symmetry,
+        None if design is None else design.constraints,
+        curve.nodes[0],
+        curve.period,
+        _options.tolerance(tol),
+        integer(_CORRECTOR_ITERATIONS),
+        integer(max_steps(curve.field.size)),
+        spec,
+    )
+    after = 0 if curve.symmetry is None else _parameters.count(curve.symmetry, spec.free_symmetry)
+    index = -problem.scalar_count if parameter == "period" else -1 - after
+    course = Course(index, span, holds_phase=curve.field.is_autonomous and not spec.fixed)
+    corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._form, design, course)
+    return corrector, dataclasses.replace(orbit, _design=design)
+
+
+def without_spare_nodes(orbit: Orbit) -> Orbit:
+    curve = orbit._curve
+    used = int(np.sum(np.asarray(curve.times) < 1))
+    curve = dataclasses.replace(curve, nodes=curve.nodes[:used], times=curve.times[: used + 1])
+    return dataclasses.replace(orbit, _curve=curve)
+
+
+def settle_phase(corrector: Corrector, vector: np.ndarray, scale: np.ndarray) -> None:
+    """Drop the phase condition if the constraints already set the phase."""
+    if corrector.course.holds_phase and corrector.problem.constraints is not None:
+        corrector.course = corrector.course._replace(holds_phase=False)
+        point = corrector.solve(vector, np.zeros_like(vector), scale)
+        corrector.course = corrector.course._replace(holds_phase=freedom(corrector, point) > 1)
+
+
+def null_direction(point: Point) -> np.ndarray | None:
+    """The change of `point` that its conditions resist least, if its Jacobian is known."""
+    matrix, expansion = point.outcome.matrix, point.outcome.expansion
+    if not (np.isfinite(matrix).all() and np.isfinite(point.outcome.columns["error"])):
+        return None
+    movable = expansion.any(0)
+    return expansion[:, movable] @ np.linalg.svd(matrix[:, movable])[2][-1]
+
+
+def freedom(corrector: Corrector, point: Point) -> int:
+    """In how many directions the solution can move, leaving the last plane aside."""
+    matrix = point.outcome.matrix[:-1]
+    if not np.isfinite(matrix).all():
+        return 0
+    rank = np.linalg.matrix_rank(matrix, tol=np.finfo(matrix.dtype).eps ** 0.45)
+    return int(matrix.shape[1] - len(corrector.problem.spec.fixed) - rank)

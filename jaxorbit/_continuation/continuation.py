@@ -1,0 +1,153 @@
+"""`continue_orbit`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._backend.progress import progress_bar
+from .._batch.orbit_set import OrbitSet
+from .._flow.mesh import Accuracy
+from .._model.precision import real
+from .._model.results import OrbitError
+from .._orbit.guess import stack_orbits
+from .._orbit.orbit import Orbit, positive_count, require_concrete_orbit
+from .branch import Bifurcation, Branch
+from .branch_setup import (
+    corrector_for,
+    freedom,
+    null_direction,
+    redesigned,
+    segments_for,
+    settle_phase,
+)
+from .corrector import Corrector
+from .follow import Follower, Limits
+from .point import Point
+
+
+def continue_orbit(
+    orbit: Orbit,
+    parameter: str,
+    bounds: tuple[float, float],
+    *,
+    fix: Any = None,
+    free: Any = None,
+    constraints: Callable | tuple[()] | None = None,
+    max_step: float = 0.2,
+    max_points: int = 2000,
+    max_period: float = math.inf,
+    segments: int | None = None,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> Branch:
+    """Follow `orbit` both ways as `parameter` varies within `bounds`, round any folds.
+
+    Args:
+        orbit: An orbit that was found, with the parameter within the bounds.
+        parameter: A name as for `free`, or "period" for a conservative family.
+        bounds: The lowest and highest value.
+        fix, free, constraints: As for `find_orbit`. If None, an orbit found with `free` or
+            `constraints` keeps all three; for any other the phase follows the orbit.
+        max_step: The longest step. A step of 1 changes the orbit by about its own size, or the
+            parameter by a fifth of the bounds.
+        max_points: The most points in each direction.
+        max_period: Stop beyond this period. A homoclinic end is noticed without it.
+        segments: The number of shooting segments. If None, it grows as needed.
+        tol: As for `find_orbit`, for every point.
+        progress: As for `find_orbits`.
+
+    The method is pseudo-arclength continuation (H. B. Keller, 1977). Bifurcations are located as
+    zeros of functions of the Floquet multipliers. Ctrl-C returns the branch so far.
+    """
+    require_concrete_orbit(orbit, "continue_orbit")
+    low, high = _checked(bounds)
+    if not 0 < max_step < math.inf or not max_period > 0:
+        raise ValueError("`max_step` and `max_period` must be positive.")
+    if not (fix is None and free is None and constraints is None):
+        orbit = redesigned(orbit, fix, free, constraints, segments)
+    corrector, orbit = corrector_for(orbit, parameter, high - low, tol)
+    vector = corrector.vector_of(orbit._curve, segments_for(orbit, segments))
+    value = float(vector[corrector.index])
+    if not low <= value <= high:
+        raise ValueError(
+            f"The orbit has {parameter} = {value:.10g}, outside the bounds ({low:g}, {high:g}). "
+            "Widen them to include it."
+        )
+    start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)
+    adds_segments = segments is None and corrector.problem.constraints is None
+    corrector.course = corrector.course._replace(low=low, high=high, max_step=max_step)
+    limits = Limits(positive_count("max_points", max_points), max_period, adds_segments)
+    down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
+
+    reasons = {down: "interrupted", up: "interrupted"}
+    with progress_bar(progress, None, "orbits") as bar:
+
+        def report(point: Point) -> None:
+            bar.set_postfix_str(f"{parameter} = {point.value:.6g}", refresh=False)
+            bar.update()
+
+        try:
+            reasons[up] = up.run(report)
+            reasons[down] = "closed_loop" if reasons[up] == "closed_loop" else down.run(report)
+        except KeyboardInterrupt:
+            pass
+
+    points = [*down.points[:0:-1], *up.points]
+    return Branch(
+        parameter,
+        np.array([point.value for point in points]),
+        OrbitSet(stack_orbits([corrector.orbit(point) for point in points], keep_design=True)),
+        np.array([point.outcome.stable for point in points]),
+        [
+            Bifurcation(
+                e.kind, parameter, e.point.value, corrector.orbit(e.point), e.direction, high - low
+            )
+            for e in (*down.events[::-1], *up.events)
+        ],
+        (reasons[down], reasons[up]),
+        high - low,
+        float(corrector.problem.tol),
+    )
+
+
+def _checked(bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = sorted(float(real(float(bound))) for bound in bounds)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(f"`bounds` must be two different finite numbers, not {bounds!r}.")
+    return low, high
+
+
+def _first_point(corrector: Corrector, vector: np.ndarray, mesh: Accuracy, parameter: str) -> Point:
+    """The orbit solved again, with a direction in which the parameter does not fall."""
+    scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
+    settle_phase(corrector, vector, scale)
+    point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
+    if point.found and freedom(corrector, point) == 0:
+        remedy = (
+            "Only the orbits of a conservative system form a family in the period; name a parameter."
+            if parameter == "period"
+            else "Its `fix` and `constraints` leave no freedom; free another parameter, or fix less."
+        )
+        raise ValueError(f"This orbit cannot be continued in {parameter!r}. {remedy}")
+    if not point.found or point.outcome.direction[corrector.index] < 0.999:
+        # At or near a fold, a plane of constant parameter only grazes the branch.
+        loose = corrector.solve(vector, np.zeros_like(vector), scale, tolerance)
+        if (direction := null_direction(loose)) is not None:
+            normal = corrector.weights(vector, scale) * direction
+            point = corrector.solve(vector, normal, scale, tolerance)
+    if not point.found:
+        raise OrbitError(
+            f"The orbit could not be solved again as the start of a branch ({point.result}). At a "
+            "branch point, use `switch_branch`; otherwise pass a larger `tol` or more `segments`.",
+            corrector.orbit(point),
+        )
+    direction = point.outcome.direction
+    point.outcome = point.outcome._replace(
+        direction=np.copysign(1, direction[corrector.index]) * direction
+    )
+    return point

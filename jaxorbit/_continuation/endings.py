@@ -1,0 +1,100 @@
+"""Recognising the end of a branch. `points` is the branch so far; `position` is at its last."""
+
+import numpy as np
+
+from .._model.precision import by_precision
+from .corrector import Corrector
+from .point import Point
+from .stride import Position, halves_gap
+
+
+def reason_to_stop(
+    corrector: Corrector, points: list[Point], position: Position, max_period: float
+) -> str | None:
+    point, course = points[-1], corrector.course
+    slope = position.direction[course.index]
+    if (point.value <= course.low and slope < 0) or (point.value >= course.high and slope > 0):
+        return "bound"
+    if point.period > max_period or _nears_homoclinic(points, course.span):
+        return "period_exploded"
+    if _has_vanished(corrector, points, position):
+        return _vanished(point)
+    # Deep in a cascade the halves are close all along the branch, but only at its end is a
+    # multiplier near 1.
+    has_halved = _is_halving(corrector, position, 1e-3 if _is_neutral(point) else 1e-6)
+    return "period_halved" if has_halved else None
+
+
+def reason_for_failure(corrector: Corrector, points: list[Point], position: Position) -> str:
+    """Why no step succeeds."""
+    if _lingers(points[-1], 0.1) and _has_grown(points):
+        return "period_exploded"
+    if _is_halving(corrector, position):
+        return "period_halved"
+    # Rounding can end the verification of a small orbit before the parameter has settled.
+    shrinkage, is_uniform = _shrinkage(corrector, position)
+    is_close = _drift(corrector, position) < by_precision(1e-2, 1e-1) * shrinkage
+    # Components of second order shrink faster than the rest, but a multiplier still nears 1.
+    is_linear = is_uniform or _is_neutral(points[-1])
+    return _vanished(points[-1]) if is_close and is_linear else "step_too_small"
+
+
+def _is_halving(corrector: Corrector, position: Position, within: float = 1e-3) -> bool:
+    gap, rate = halves_gap(corrector.problem, position)
+    return bool(rate < 0 and gap < by_precision(within, 1e-2))
+
+
+def _is_neutral(point: Point) -> bool:
+    return any(abs(log) < 0.05 for log in point.logs)
+
+
+def _vanished(point: Point) -> str:
+    return "hopf_point" if point.has_trivial else "equilibrium"
+
+
+def _shrinkage(corrector: Corrector, position: Position) -> tuple[float, bool]:
+    """The rate at which the orbit shrinks, or 0 if that is slow; and whether it keeps its shape."""
+    entries = len(position.vector) - corrector.problem.scalar_count
+    both = np.array([position.vector[:entries], position.direction[:entries]])
+    both = both.reshape(2, -1, len(position.scale)) / position.scale
+    shape, rates = (both - both.sum(1, keepdims=True) / both.shape[1]).reshape(2, -1)
+    shrinkage = -(shape @ rates) / max(shape @ shape, 1e-30)
+    if shrinkage < 0.5:
+        return 0.0, False
+    return shrinkage, bool(np.linalg.norm(rates + shrinkage * shape) < 0.02 * np.linalg.norm(rates))
+
+
+def _drift(corrector: Corrector, position: Position) -> float:
+    """The relative rate at which the parameter changes."""
+    value, slope = position.vector[corrector.index], position.direction[corrector.index]
+    return abs(slope) / min(corrector.course.span, 1 + abs(value))
+
+
+def _has_vanished(corrector: Corrector, points: list[Point], position: Position) -> bool:
+    """Whether the orbit is shrinking onto a point, with nothing else left to change."""
+    share = points[-1].size / max(point.size for point in points)
+    if share >= 0.5:
+        return False
+    shrinkage, is_uniform = _shrinkage(corrector, position)
+    settled = is_uniform and _drift(corrector, position) < by_precision(1e-4, 1e-2) * shrinkage
+    return bool(settled or (shrinkage and share < by_precision(1e-6, 1e-2)))
+
+
+def _lingers(point: Point, slowness: float) -> bool:
+    speeds = (abs(point.outcome.rates) / point.scale).max(1)
+    return point.has_trivial and bool(speeds.min() * point.period < slowness)
+
+
+def _has_grown(points: list[Point]) -> bool:
+    return points[-1].period > min(point.period for point in points) * 1.25
+
+
+def _nears_homoclinic(points: list[Point], span: float) -> bool:
+    """Whether the period has grown by a quarter at an all but constant parameter."""
+    point = points[-1]
+    for earlier in reversed(points):
+        if abs(earlier.value - point.value) > by_precision(1e-5, 1e-3) * span:
+            return False
+        if earlier.period * 1.25 < point.period:
+            return _lingers(point, 1e-2)
+    return False

@@ -1,0 +1,174 @@
+"""One point of a branch: the usual solve with two planes added, and what is known at the result.
+
+A point is one vector: the nodes, which are equally spaced in time, then the scalars.
+"""
+
+import cmath
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.kernel import fused
+from .._batch.columns import Columns, to_columns
+from .._flow.sweep import Plan, sweep_with_tangents
+from .._model.precision import by_precision
+from .._model.results import RESULTS
+from .._orbit.task import curve_of
+from .._shooting import solve as _solve
+from .._shooting.condense import correct, pseudoinverse
+from .._shooting.iterate import build_model
+from .._shooting.problem import Planes, Problem, Residual, Unknowns, with_parameters
+from .._shooting.solve_state import Guess, Solution
+from .._stability.floquet import analyse
+
+
+class Request(NamedTuple):
+    """For the orbit on the plane through `vector` with this `normal`."""
+
+    vector: Array
+    normal: Array
+    phase_weights: Array
+    mesh_tolerance: Array
+
+
+class Outcome(NamedTuple):
+    columns: Columns
+    vector: Any
+    # Its product with the last plane's normal is 1.
+    direction: Any
+    # The condensed Jacobian, and the vector that each of its columns stands for.
+    matrix: Any
+    expansion: Any
+    growth: Any
+    rates: Any
+    exponents: Any
+    multiplier_error: Any
+    stable: Any
+
+    @property
+    def found(self) -> Any:
+        closed = self.columns["result"] == RESULTS.successful.value
+        return closed & (self.multiplier_error < np.inf)
+
+
+def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
+    (vector, normal, phase_weights, tolerance), entries = request, -problem.scalar_count
+    nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
+    field, symmetry, period = problem.resolve(scalars)
+    # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
+    along = jax.vmap(field, (None, 0))(0, nodes) * phase_weights
+    planes = Planes(jnp.stack([jnp.append(along, jnp.zeros_like(scalars)), normal]), vector)
+    problem = dataclasses.replace(
+        problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
+    )
+    times = jnp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
+    return problem, Guess(nodes, times, jnp.zeros(len(nodes), bool), tolerance)
+
+
+def _held(request: Request, solution: Solution) -> Solution:
+    """A plane that holds one scalar holds it exactly, so that a branch can end on a bound."""
+    nodes, scalars = solution.unknowns
+    is_held = (request.normal[nodes.size :] != 0) & (jnp.count_nonzero(request.normal) == 1)
+    scalars = jnp.where(is_held, request.vector[nodes.size :], scalars)
+    return solution._replace(unknowns=Unknowns(nodes, scalars))
+
+
+def _surroundings(problem: Problem, solution: Solution) -> tuple:
+    """The fields of `Outcome` from `vector` to `rates`, from a fresh Jacobian."""
+    unknowns, frame, slots = solution.unknowns, solution.frame, problem.spec.free_system
+    (count, size), scalars = unknowns.nodes.shape, len(unknowns.scalars)
+    closes = jnp.isfinite(solution.error)
+    plan = Plan(frame.times, jnp.zeros(count, bool), frame.accuracy, 4 * problem.max_steps, closes)
+    rate, path = with_parameters(slots), problem.path(unknowns, slots)
+    swept = sweep_with_tangents(rate, problem.field, problem.spec.method, path, plan)
+    model, jacobian, _ = build_model(problem, frame, unknowns, swept.ends, swept.extra, None, True)
+    last_plane = jnp.eye(len(model.residual.conditions), dtype=unknowns.nodes.dtype)[-1]
+    push = model.scaling.of_residual(Residual(jnp.zeros_like(unknowns.nodes), -last_plane))
+    change, _ = correct(model.condensed, pseudoinverse(model.condensed), push)
+    flat = lambda scaled: jnp.append(*model.scaling.to_unknowns(scaled))
+    by_head = Unknowns(model.condensed.nodes_by_head, jnp.eye(scalars, size + scalars, size))
+    field, _, period = problem.resolve(unknowns.scalars)
+    return (
+        jnp.append(*unknowns),
+        flat(change),
+        model.condensed.matrix,
+        jax.vmap(flat, -1, -1)(by_head),
+        jnp.max(model.scaling.growth(jacobian)),
+        jax.vmap(field)(frame.times[:-1] * period, unknowns.nodes),
+    )
+
+
+def solve_point(problem: Problem, request: Request) -> Outcome:
+    problem, guess = _posed(problem, request)
+    solution = _held(request, _solve.solve_alone(problem, guess))
+    curve = curve_of(problem, solution)
+    stability = analyse(curve, solution.result == RESULTS.successful, solution.error, least=0.0)
+    columns = to_columns(curve, *solution[2:])
+    rest = fused(_surroundings)(problem, solution)
+    return Outcome._make((columns, *rest, stability.exponents, stability.error, stability.stable))
+
+
+@dataclasses.dataclass
+class Point:
+    outcome: Outcome
+    value: float
+    has_trivial: bool
+
+    @property
+    def vector(self) -> np.ndarray:
+        return self.outcome.vector
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return self.outcome.columns["nodes"]
+
+    @property
+    def scale(self) -> np.ndarray:
+        return self.outcome.columns["mesh_scale"]
+
+    @property
+    def mesh_tolerance(self) -> float:
+        return float(self.outcome.columns["mesh_tolerance"])
+
+    @functools.cached_property
+    def period(self) -> float:
+        return float(self.outcome.columns["period"])
+
+    @property
+    def result(self) -> RESULTS:
+        return RESULTS(int(self.outcome.columns["result"]))
+
+    @property
+    def found(self) -> bool:
+        return bool(self.outcome.found)
+
+    @functools.cached_property
+    def size(self) -> float:
+        return max(self.scale.tolist())
+
+    @functools.cached_property
+    def margin(self) -> float:
+        """How far from the unit circle a multiplier must be to count as off it."""
+        return min(max(by_precision(1e-7, 1e-3), 10 * float(self.outcome.multiplier_error)), 1e-2)
+
+    @functools.cached_property
+    def logs(self) -> list[complex]:
+        """The logarithms of the nontrivial multipliers, by falling modulus, kept finite."""
+        logs = [
+            complex(min(max(rate.real * self.period, -12), 30), rate.imag * self.period)
+            for rate in self.outcome.exponents.tolist()
+        ]
+        if self.has_trivial:
+            logs.remove(min(logs, key=abs))
+        return logs
+
+    @functools.cached_property
+    def tamed(self) -> list[complex]:
+        """Those multipliers, with the large ones cut down so that their products stay finite."""
+        return [cmath.rect(math.exp(min(log.real, 2.5)), log.imag) for log in self.logs]

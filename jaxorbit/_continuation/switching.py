@@ -1,0 +1,173 @@
+"""Stepping onto a new branch: from a bifurcation of an orbit, or from a Hopf point."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._flow.curve import Curve
+from .._flow.mesh import Accuracy
+from .._flow.stepper import choose_method
+from .._model.function import split, trace_symmetry
+from .._model.parameters import select
+from .._model.precision import by_precision, default_tolerance, epsilon, integer, real
+from .._model.results import OrbitError
+from .._orbit import guess as _guess
+from .._orbit.options import check_sizes
+from .._orbit.orbit import Form, Orbit
+from .branch import Bifurcation
+from .branch_setup import corrector_for, null_direction, segments_for, settle_phase
+from .corrector import Corrector
+from .hopf import find_hopf
+from .point import Point
+
+_DISTANCES = (0.02, 0.005, 0.001, 0.08)
+_NEAREST = 1e-5
+_HOPF_NODES = 16
+_HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
+
+
+class _Twice(eqx.Module):
+    once: Callable
+
+    def __call__(self, x: Any) -> Any:
+        return self.once(self.once(x))
+
+
+def _doubled(orbit: Orbit) -> Orbit:
+    """The orbit traversed twice, on as many nodes."""
+    curve, form = orbit._curve, orbit._form
+    count, symmetry = len(curve.nodes), curve.symmetry
+    times = real(np.linspace(0, 1, count + 1))
+    nodes = form.layout.flatten(orbit.evaluate(2 * curve.period * times[:-1]))
+    if symmetry is not None:
+        skeleton, leaves = split(_Twice(orbit.symmetry))
+        symmetry = trace_symmetry(skeleton, leaves, form.layout)
+        form = dataclasses.replace(form, symmetry=skeleton)
+    curve = dataclasses.replace(
+        curve, symmetry=symmetry, nodes=nodes, times=times, period=2 * curve.period
+    )
+    return dataclasses.replace(orbit, _curve=curve, _form=form)
+
+
+def _step_off(
+    corrector: Corrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
+) -> Point | None:
+    """The orbit near `vector + change` on the plane across `change`, if there is one."""
+    weights = corrector.weights(vector, scale)
+    point = corrector.solve(vector + change, weights * change, scale)
+    miss = (point.vector - vector - change)[: point.nodes.size]
+    near = weights[: len(miss)] @ miss**2 < 100 * weights @ change**2
+    return point if point.found and near else None
+
+
+def _rounding_error(point: Point) -> float:
+    """Roughly how far rounding alone moves `point`, relative to its size."""
+    singular_values = np.linalg.svd(point.outcome.matrix, compute_uv=False)
+    softest = singular_values[singular_values > by_precision(1e-8, 1e-4)].min()
+    return float(epsilon() * np.max(abs(point.nodes) / point.scale) / softest)
+
+
+def _remoteness(point: Point, bifurcation: Bifurcation) -> float:
+    """Above 1 if the next bifurcation, or a bound, may well lie between the two."""
+    shift = abs(point.value - bifurcation.value) / bifurcation._span
+    return max(shift / 0.01, min(map(abs, point.logs), default=0) / 0.2)
+
+
+def switch_branch(bifurcation: Bifurcation) -> Orbit:
+    """An orbit a short way along the other branch through a period doubling or a branch point.
+
+    It starts from the null vector of the shooting Jacobian that is orthogonal to the old branch,
+    for the doubled orbit in the case of a period doubling. Pass it to `continue_orbit`.
+    """
+    if not isinstance(bifurcation, Bifurcation):
+        raise TypeError("`switch_branch` takes one of a branch's `bifurcations`.")
+    if bifurcation.kind not in ("period_doubling", "branch_point"):
+        raise ValueError(
+            f"No other branch of periodic orbits starts at a {bifurcation.kind}. Pass a "
+            "period_doubling or a branch_point."
+        )
+    doubles = bifurcation.kind == "period_doubling"
+    orbit = _doubled(bifurcation.orbit) if doubles else bifurcation.orbit
+    corrector, orbit = corrector_for(orbit, bifurcation.parameter, bifurcation._span, None)
+    vector = corrector.vector_of(orbit._curve, len(orbit._curve.nodes))
+    scale = np.asarray(orbit._curve.accuracy.scale)
+    # A component at rest, like the z of a planar orbit, may be the very one that starts to move.
+    scale = np.where(np.ptp(orbit._curve.nodes, axis=0) < 1e-6 * scale, scale.max(), scale)
+    settle_phase(corrector, vector, scale)
+    weights = corrector.weights(vector, scale)
+    across = corrector.parameter_axis(len(vector)) if doubles else weights * bifurcation._direction
+    if (null := null_direction(corrector.solve(vector, across, scale))) is not None:
+        null /= np.sqrt(weights @ null**2) * np.sign(null[np.argmax(weights * null**2)])
+        at_distance = lambda distance: _step_off(corrector, vector, distance * null, scale)
+        for distance in _DISTANCES:
+            if found := at_distance(distance):
+                # Both the parameter and the multiplier move as the square of the distance.
+                while (excess := _remoteness(found, bifurcation)) > 1 and distance > _NEAREST:
+                    distance /= 2 * excess**0.5
+                    found = at_distance(distance) or found
+                return corrector.orbit(found)
+    raise OrbitError(
+        f"No orbit was found on another branch through this {bifurcation.kind}. It may be "
+        "degenerate: try `find_orbit` from a point displaced along `floquet(orbit).vectors`.",
+        bifurcation.orbit,
+    )
+
+
+def orbit_from_hopf(
+    system: Callable,
+    equilibrium: Any,
+    parameter: str,
+    *,
+    frequency: float | None = None,
+    solver: Any = None,
+) -> Orbit:
+    """A small orbit born at a Hopf point, with `parameter` at the value where it exists.
+
+    Args:
+        system: An autonomous system, with the parameter near the Hopf point.
+        equilibrium: A guess of the equilibrium. It and the Hopf point are refined first.
+        parameter: A name, or "period" for the family round a centre of a conservative system.
+        frequency: Picks the pair of eigenvalues nearest ±i·frequency. If None, it is the pair
+            nearest the imaginary axis, and of several on the axis, the fastest.
+        solver: As for `find_orbit`.
+    """
+    layout, source = _guess.read_guess(equilibrium)
+    if not isinstance(source, _guess.Point):
+        raise TypeError("`equilibrium` must be a state.")
+    _guess.check_values(source, None)
+    check_sizes(layout.size, None)
+    skeleton, leaves, picked = select(system, [] if parameter == "period" else [parameter])
+    hopf = find_hopf(skeleton, leaves, layout, np.asarray(source.x), picked, frequency)
+
+    times = real(np.linspace(0, 1, _HOPF_NODES + 1))
+    wave = (np.exp(2j * np.pi * times[:-1, None]) * hopf.mode).real
+    # A component outside the mode, like the x of a vertical oscillation, moves at second order.
+    sizes = 2 * abs(hopf.mode)
+    scale = real(np.where(sizes > by_precision(1e-12, 1e-6) * sizes.max(), sizes, sizes.max()))
+    tolerance = real(default_tolerance())
+    accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
+    rest = real(np.tile(hopf.state, (_HOPF_NODES, 1)))
+    curve = Curve(
+        hopf.field, None, rest, times, real(hopf.period), accuracy, choose_method(solver, None)
+    )
+    zero = integer(0)
+    orbit = Orbit(
+        equilibrium, tolerance, tolerance, zero, zero, curve, None, Form(layout, skeleton, None)
+    )
+    corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
+    vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
+    change = np.append(wave, np.zeros(corrector.problem.scalar_count))
+    of_size = lambda size: _step_off(corrector, vector, size * change, size * scale)
+    for size in _HOPF_SIZES:
+        if found := of_size(size):
+            # Rounding matters less as the square of the size. A branch needs room to spare.
+            growth = min((10 * _rounding_error(found) / tolerance) ** 0.5, 10)
+            larger = of_size(size * growth) if growth > 1.5 else None
+            return corrector.orbit(larger or found)
+    raise OrbitError(
+        f"There is a Hopf point with period {hopf.period:.6g}, but no small orbit was found near "
+        "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`."
+    )

@@ -1,0 +1,102 @@
+"""The static parts of an orbit as JSON, and back. Only names from fixed lists are looked up."""
+
+from typing import Any
+
+import diffrax
+import jax
+
+from .. import systems
+from .._flow.stepper import Butcher5, Method, choose_method
+from .._model.function import Skeleton, leaf_names, number_positions
+from .._model.parameters import Slot
+from .._model.state import Layout
+from .._shooting.problem import Spec
+
+_SOLVERS = {
+    name: getattr(diffrax, name)
+    for name in """Bosh3 Dopri5 Dopri8 Euler Heun ImplicitEuler Kvaerno3 Kvaerno4 Kvaerno5
+    LeapfrogMidpoint Midpoint Ralston ReversibleHeun Tsit5""".split()  # noqa: SIM905
+} | {"Butcher5": Butcher5}
+
+
+def describe_method(method: Method) -> dict:
+    name = type(method.solver).__name__
+    known = _SOLVERS.get(name) is type(method.solver)
+    return {"solver": name if known else None, "steps": method.steps if known else None}
+
+
+def method_from(description: dict) -> Method:
+    """A solver of the user's own is replaced by the default, on a fitted mesh."""
+    name = description["solver"]
+    return choose_method(None if name is None else _SOLVERS[name](), description["steps"])
+
+
+def describe_spec(spec: Spec) -> dict:
+    names = ("fixed", "period", "free_system", "free_symmetry", "closure_points", "splits_segments")
+    return {name: getattr(spec, name) for name in names}
+
+
+def spec_from(description: dict, method: Method) -> Spec:
+    slots = {
+        name: tuple(Slot(*s) for s in description[name])
+        for name in ("free_system", "free_symmetry")
+    }
+    fields: dict = description | slots | {"fixed": tuple(description["fixed"])}
+    return Spec(method, **fields)
+
+
+def describe_layout(layout: Layout) -> dict:
+    def of_node(node: Any) -> Any:
+        if node is None or isinstance(node, int):
+            return node
+        if type(node) is dict and all(isinstance(key, str) for key in node):
+            return {"dict": {key: of_node(value) for key, value in node.items()}}
+        if type(node) in (list, tuple):
+            return {type(node).__name__: list(map(of_node, node))}
+        return {"class": type(node).__name__}
+
+    tree = layout.treedef.unflatten(range(len(layout.shapes)))
+    return {"tree": of_node(tree), "shapes": layout.shapes, "complex": layout.is_complex}
+
+
+def layout_from(description: dict, state: Any) -> Layout:
+    """`state`, if given, supplies the structure. It is needed if that has classes of its own."""
+
+    def node_from(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        ((kind, content),) = node.items()
+        if kind == "class":
+            raise LookupError(f"its states are of class {content}. Pass any such state as `state=`")
+        if kind == "dict":
+            return {key: node_from(value) for key, value in content.items()}
+        return {"list": list, "tuple": tuple}[kind](map(node_from, content))
+
+    treedef: Any = jax.tree.structure(node_from(description["tree"]) if state is None else state)
+    shapes = tuple(map(tuple, description["shapes"]))
+    if treedef.num_leaves != len(shapes):
+        raise LookupError(
+            f"its states have {len(shapes)} arrays, and `state` has {treedef.num_leaves}"
+        )
+    return Layout(treedef, shapes, tuple(description["complex"]))
+
+
+def describe_owner(skeleton: Skeleton) -> dict:
+    """A system or symmetry: its name, and where its saved numbers go."""
+    positions = number_positions(skeleton)
+    owner = skeleton.build([0.0] * len(positions))
+    paths = leaf_names(owner)
+    name = getattr(owner, "__name__", type(owner).__name__)
+    built_in = name in systems.__all__ and type(owner) is getattr(systems, name)
+    return {
+        "name": name,
+        "built_in": built_in,
+        "parameters": [paths[position] for position in positions],
+        "settings": {"modes": owner.modes} if built_in and hasattr(owner, "modes") else {},
+    }
+
+
+def built_in_from(description: dict) -> Any:
+    if not description["built_in"] or description["name"] not in systems.__all__:
+        return None
+    return getattr(systems, description["name"])(**description["settings"])

@@ -1,0 +1,136 @@
+"""A step of a state together with its forward-mode tangents, laid out for speed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._backend.kernel import operation_count, unmerged
+from .._model.function import Field
+from .stepper import Method, switched_step, unrolled_step
+
+# Up to this size, lanes pay best with each component of the state in an array of its own.
+SMALL_STATE = 8
+# A field with more operations than this, or with many rows, is compiled once, not once for each stage.
+_LONG_FIELD = 20
+
+
+def vectorises(field: Field, method: Method) -> bool:
+    """Whether lanes are faster side by side than one after another."""
+    return field.size <= SMALL_STATE and method.tableau is not None
+
+
+class BundleStepper:
+    """Steps a bundle: an array [state, 1 + tangents, lanes...] whose first column is the state.
+
+    The ODE is x' = field(shared, t, x, parameters). Its inputs are the period and then those
+    parameters, and steps are in units of the period.
+    """
+
+    def __init__(
+        self, field: Callable, shared: PyTree, lane_axes: Any, method: Method, size: int
+    ) -> None:
+        self.field, self.shared, self.lane_axes, self.method = field, shared, lane_axes, method
+        self.by_rows = lane_axes is not None and size <= SMALL_STATE and method.tableau is not None
+
+        fields = jax.tree.leaves(shared, lambda node: isinstance(node, Field))
+        length = sum(operation_count(f.program.jaxpr) for f in fields if isinstance(f, Field))
+        self.is_long = length > _LONG_FIELD or (self.by_rows and size > SMALL_STATE // 2)
+
+    def pack(self, bundle: Array) -> PyTree:
+        return tuple(bundle) if self.by_rows else bundle
+
+    def unpack(self, bundle: PyTree) -> Array:
+        return jnp.stack(bundle) if self.by_rows else bundle
+
+    def column(self, bundle: PyTree, index: int) -> Array:
+        return jnp.stack([row[index] for row in bundle]) if self.by_rows else bundle[:, index]
+
+    def slice(self, bundle: PyTree, index: int) -> PyTree:
+        """One column, as a bundle."""
+        return tuple(row[index][None] for row in bundle) if self.by_rows else bundle[:, index, None]
+
+    def join(self, left: PyTree, right: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda *parts: jnp.concatenate(parts, int(not self.by_rows)), left, right
+        )
+
+    def mix(self, bundle: PyTree, weights: Array) -> Array:
+        """A combination of the first tangents."""
+        if self.by_rows:
+            return jnp.stack([sum(row[1 + j] * w for j, w in enumerate(weights)) for row in bundle])
+        return jnp.sum(bundle[:, 1 : 1 + len(weights)] * weights, 1)
+
+    def step(
+        self, time: Array, h: Array, bundle: PyTree, inputs: Array, seeds: np.ndarray, scale: Array
+    ) -> tuple[PyTree, PyTree]:
+        """`seeds` holds the tangents of the inputs: [inputs, 1 + tangents]."""
+        if self.method.tableau is None:
+
+            def own_step(shared: PyTree, time: Any, h: Any, y: Any, z: Any, scale: Any) -> Any:
+                def advance(x: Array, z: Array) -> tuple[Array, Array]:
+                    rate = lambda time, x: z[0] * self.field(shared, z[0] * time, x, z[1:])
+                    return self.method.step(rate, time, h, x, scale)
+
+                return with_tangents(advance, y, z, seeds)
+
+            return self._each_lane(own_step, 5)(self.shared, time, h, bundle, inputs, scale)
+
+        def one_lane(shared: PyTree, time: Array, h: Array, y: Array, z: Array) -> Array:
+            change = lambda x, z: h * z[0] * self.field(shared, z[0] * time, x, z[1:])
+            return with_tangents(change, y, z, seeds)
+
+        if self.by_rows:
+            increment = unmerged(functools.partial(self._row_increments, seeds))
+        else:
+            increment = unmerged(self._each_lane(one_lane, 4))
+        stage = lambda time, y: increment(self.shared, time, h, y, inputs)
+        return (switched_step if self.is_long else unrolled_step)(
+            self.method.tableau, stage, time, h, bundle
+        )
+
+    def _each_lane(self, function: Callable, arrays: int) -> Callable:
+        if self.lane_axes is None:
+            return function
+        return jax.vmap(function, (*self.lane_axes, *[-1] * arrays), -1)
+
+    def _row_increments(
+        self, seeds: np.ndarray, shared: PyTree, time: Array, h: Array, rows: tuple, inputs: Array
+    ) -> tuple:
+        # XLA cancels the user's indexing and stacking against these, leaving plain arithmetic.
+        def one_lane(shared: PyTree, time: Array, h: Array, x: tuple, z: tuple) -> tuple:
+            rate = self.field(shared, z[0] * time, jnp.stack(x), jnp.array(z[1:]))
+            return tuple(h * z[0] * rate[index] for index in range(len(x)))
+
+        lanes = jax.vmap(one_lane, (*self.lane_axes, 0, 0, 0, 0))
+        rates = lambda x, z: lanes(shared, time, h, x, z)
+        state, inputs_by_row = tuple(row[0] for row in rows), tuple(inputs)
+        if seeds.shape[1] == 1:
+            return tuple(rate[None] for rate in rates(state, inputs_by_row))
+        if seeds.any():
+            value, linear = jax.linearize(rates, state, inputs_by_row)
+            input_tangents = tuple(jnp.broadcast_to(s[:, None], rows[0].shape) for s in seeds)
+            tangents = jax.vmap(linear)(rows, input_tangents)
+        else:
+            value, linear = jax.linearize(lambda x: rates(x, inputs_by_row), state)
+            tangents = jax.vmap(linear)(rows)
+        is_state = (np.arange(seeds.shape[1]) == 0)[:, None]
+        return tuple(jnp.where(is_state, v, tangent) for v, tangent in zip(value, tangents))
+
+
+def with_tangents(function: Callable, bundle: Array, inputs: Array, seeds: np.ndarray) -> PyTree:
+    """`function(x, inputs)` on the first column, and its derivative on the others."""
+    x, tangents = bundle[:, 0], bundle[:, 1:]
+    if tangents.shape[1] == 0:
+        return jax.tree.map(lambda value: value[:, None], function(x, inputs))
+    if seeds.any():
+        push = lambda dx, dz: jax.jvp(function, (x, inputs), (dx, dz))
+        value, pushed = jax.vmap(push, 1, (None, 1))(tangents, seeds[:, 1:])
+    else:
+        push_state = lambda dx: jax.jvp(lambda x: function(x, inputs), (x,), (dx,))
+        value, pushed = jax.vmap(push_state, 1, (None, 1))(tangents)
+    return jax.tree.map(lambda v, p: jnp.concatenate([v[:, None], p], 1), value, pushed)

@@ -1,0 +1,87 @@
+"""The mesh that an orbit is integrated on.
+
+Steps are fitted to the path, but their sizes come from a coarse ladder of values. Once the
+unknowns have nearly settled the mesh therefore stops changing: it is frozen, and the map being
+solved is fixed-step and smooth, without a mesh having to be stored. No derivative ever passes
+through a step size.
+
+Time runs from 0 to 1. Arrays may carry trailing lane axes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._model.precision import default_tolerance, epsilon
+
+LONGEST_STEP = 1 / 8
+FIRST_STEP = 1 / 16
+_LADDER_BITS = 3
+# A tiny component may be rounding noise, whose relative error no step is short enough for.
+_SHORTEST_RELATIVE_STEP = 2.0**-12
+
+
+class Accuracy(NamedTuple):
+    """What the steps of a mesh must achieve."""
+
+    tolerance: Array
+    # For a generic tangent, so that steps also resolve what the path itself does not excite.
+    probe_tolerance: Array
+    scale: Array
+    # A component that keeps its sign can be tiny and still decide the orbit, as the height of
+    # a Rössler pulse is decided in its trough. It is held to a relative error.
+    keeps_sign: Array
+
+
+def max_steps(size: int) -> int:
+    """The most steps that one period may take, for a state of `size` components."""
+    return min(2**22, 2**29 // size**2)
+
+
+def generic_direction(size: int) -> np.ndarray:
+    """A vector unlikely to lie in any invariant subspace."""
+    return 0.5 + np.cos(2.4 * np.arange(size) + 0.3) + 0.1 * np.sqrt(np.arange(size))
+
+
+def error_ratio(
+    accuracy: Accuracy,
+    step: Array,
+    before: Array,
+    after: Array,
+    error: Array,
+    probe: tuple[Array, Array] | None,
+) -> Array:
+    """The local error over the allowed one, or infinity. `probe` is a tangent and its error."""
+    scale = accuracy.scale
+    size = jnp.maximum(abs(before), abs(after))
+    absolute = abs(error) / (accuracy.tolerance * scale + epsilon() * size)
+    relative = abs(error) / (100 * accuracy.tolerance * size + np.finfo(size.dtype).tiny)
+    # A refined mesh has to be finer here too.
+    refinement = jnp.sqrt(jnp.maximum(default_tolerance() / accuracy.tolerance, 1))
+    relative = jnp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4 * refinement)
+    ratios = jnp.maximum(absolute, jnp.where(accuracy.keeps_sign, relative, 0))
+    if probe is not None:
+        length = jnp.max(abs(probe[0]) / scale, 0) + 1e-30
+        ratios = jnp.maximum(ratios, abs(probe[1]) / (scale * length * accuracy.probe_tolerance))
+    return jnp.max(jnp.where(jnp.isfinite(ratios + after), ratios, jnp.inf), 0)
+
+
+def next_step(step: Array, ratio: Array, order: int) -> Array:
+    # Square roots vectorise, and `pow` does not.
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))) if order == 8 else ratio ** (1 / order)
+    wanted = step * jnp.clip(0.85 / root, 0.2, 4)
+    return lax.reduce_precision(wanted, np.finfo(wanted.dtype).nexp, _LADDER_BITS)
+
+
+def step_towards(time: Array, step: Array, end: Array | float) -> Array:
+    """Where the next step ends. The last two share the rest, so neither is a sliver."""
+    rest = end - time
+    return jnp.where(rest <= step, end, time + jnp.minimum(step, rest / 2))
+
+
+def has_collapsed(time: Array, step: Array) -> Array:
+    """Whether steps have become too short to advance time, as at a blow-up."""
+    return ~(step > 8 * epsilon() * jnp.maximum(time, 1e-6))

@@ -1,0 +1,252 @@
+"""One Runge-Kutta step, from a Diffrax solver."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._model.precision import by_precision
+
+_NEWTON_STEPS = 12
+
+
+class Butcher5(diffrax.AbstractERK):
+    """Butcher's six-stage scheme of order 5, the one that Dednam and Botha use.
+
+    Its nodes are the row sums of the tableau, not the misprinted ones of their appendix. The
+    error estimate is the difference from Simpson's rule on stages 1, 4 and 6.
+    """
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        c=np.array([1 / 2, 1 / 4, 1 / 2, 3 / 4, 1]),
+        a_lower=(
+            np.array([1]) / 2,
+            np.array([3, 1]) / 16,
+            np.array([0, 0, 1]) / 2,
+            np.array([0, -3, 6, 9]) / 16,
+            np.array([1, 4, 6, -12, 8]) / 7,
+        ),
+        b_sol=np.array([7, 0, 32, 12, 32, 7]) / 90,
+        b_error=np.array([7, 0, 32, 12, 32, 7]) / 90 - np.array([1, 0, 0, 4, 0, 1]) / 6,
+    )
+    interpolation_cls: ClassVar[Callable] = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
+    def order(self, terms: PyTree) -> int:
+        return 5
+
+
+def _stages_used(tableau: diffrax.ButcherTableau) -> int:
+    """A last stage that only serves as the next step's first is left out."""
+    return int(np.flatnonzero(abs(tableau.b_sol) + abs(tableau.b_error))[-1]) + 1
+
+
+def _weighted_sum(weights: np.ndarray, slopes: Sequence[PyTree]) -> PyTree:
+    def leaf(*values: Array) -> Array:
+        terms = [float(weight) * value for weight, value in zip(weights, values) if weight]
+        return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values[0])
+
+    return jax.tree.map(leaf, *slopes)
+
+
+def unrolled_step(
+    tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The next state and the local error. `increment(t, y)` is h f(t, y)."""
+    slopes = [increment(t + tableau.c1 * h, y)]
+    for node, row in list(zip(tableau.c, tableau.a_lower))[: _stages_used(tableau) - 1]:
+        stage = jax.tree.map(jnp.add, y, _weighted_sum(row, slopes))
+        slopes.append(increment(t + float(node) * h, stage))
+    change = _weighted_sum(tableau.b_sol, slopes)
+    return jax.tree.map(jnp.add, y, change), _weighted_sum(tableau.b_error, slopes)
+
+
+def switched_step(
+    tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`unrolled_step` with the field compiled once: only the sums of slopes are unrolled."""
+    count = _stages_used(tableau)
+    nodes = np.append(tableau.c1, tableau.c).astype(h.dtype)
+    listed = lambda slopes: [jax.tree.map(lambda v, i=i: v[i], slopes) for i in range(count)]
+    advanced = lambda row, slopes: jax.tree.map(jnp.add, y, _weighted_sum(row, listed(slopes)))
+    rows = [*tableau.a_lower[: count - 1], tableau.b_sol]
+
+    def stage(index: Array, carry: tuple) -> tuple:
+        node = lax.dynamic_index_in_dim(nodes, index, keepdims=False)
+        put = lambda stack, slope: lax.dynamic_update_index_in_dim(stack, slope, index, 0)
+        slopes = jax.tree.map(put, carry[1], increment(t + node * h, carry[0]))
+        return lax.switch(index, [functools.partial(advanced, row) for row in rows], slopes), slopes
+
+    slopes = jax.tree.map(lambda v: jnp.zeros((count, *v.shape), v.dtype), y)
+    after, slopes = lax.fori_loop(jnp.uint32(0), jnp.uint32(count), stage, (y, slopes))
+    return after, _weighted_sum(tableau.b_error, listed(slopes))
+
+
+def _looped_step(
+    tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: Array
+) -> tuple[Array, Array]:
+    """The same step with the field traced once, which keeps its derivatives small."""
+    count = _stages_used(tableau)
+    # Column j holds the weight of slope j in every later stage, the solution and the error.
+    weights = np.zeros((count + 2, count))
+    for stage, row in enumerate(tableau.a_lower[: count - 1], 1):
+        weights[stage, :stage] = row
+    weights[count:] = tableau.b_sol[:count], tableau.b_error[:count]
+    nodes = np.append(tableau.c1, tableau.c)[:count]
+
+    def add_slope(sums: Array, stage: tuple) -> tuple[Array, None]:
+        index, node, column = stage
+        slope = increment(t + node * h, y + lax.dynamic_index_in_dim(sums, index, keepdims=False))
+        return sums + column.reshape(-1, *[1] * y.ndim) * slope, None
+
+    stages = np.arange(count), nodes.astype(y.dtype), weights.T.astype(y.dtype)
+    sums = lax.scan(add_slope, jnp.zeros((count + 2, *y.shape), y.dtype), stages)[0]
+    return y + sums[-2], sums[-1]
+
+
+def _newton(equations: Callable, z: Array) -> Array:
+    """A root of `equations`, or NaN. Convergence is quadratic, so a loose stop is enough."""
+
+    def improve(carry: tuple) -> tuple:
+        z, _, count = carry
+        change = jnp.linalg.solve(jax.jacfwd(equations)(z), equations(z))
+        return z - change, jnp.max(abs(change)), count + 1
+
+    small = by_precision(1e-9, 1e-4)
+    unsettled = lambda carry: (carry[1] > small) & (carry[2] < _NEWTON_STEPS)
+    z, change, _ = lax.while_loop(unsettled, improve, (z, jnp.ones((), z.dtype), 0))
+    return jnp.where(change <= small, z, jnp.nan)
+
+
+def _diagonally_implicit_step(
+    tableau: diffrax.ButcherTableau, rate: Callable, origin: Array
+) -> tuple[Array, Array]:
+    """A step of length 1 from zero. Diffrax's own raises when one that fails is differentiated."""
+    count, diagonal = tableau.num_stages, np.asarray(tableau.a_diagonal)
+    lower = np.array(
+        [np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower)]
+    )
+    nodes, slopes = np.append(tableau.c1, tableau.c), jnp.zeros((count, len(origin)), origin.dtype)
+    first = int(diagonal[0] == 0)
+    if first:
+        slopes = slopes.at[0].set(rate(nodes[0], origin))
+
+    def stage(carry: tuple, coefficients: tuple) -> tuple[tuple, None]:
+        (z, slopes), (index, node, row, own) = carry, coefficients
+        known = row @ slopes
+        equations = lambda z: z - known - own * rate(node, z)
+        linear_solve = lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(origin), b)
+        z = lax.custom_root(equations, z, _newton, linear_solve)
+        return (z, slopes.at[index].set((z - known) / own)), None
+
+    rest = [values[first:].astype(origin.dtype) for values in (nodes, lower, diagonal)]
+    (_, slopes), _ = lax.scan(stage, (origin, slopes), (np.arange(first, count), *rest))
+    return tableau.b_sol.astype(origin.dtype) @ slopes, tableau.b_error.astype(
+        origin.dtype
+    ) @ slopes
+
+
+class Unrolled(diffrax.AbstractAdaptiveSolver):
+    """Any explicit Diffrax Runge-Kutta solver, with its stages unrolled and zeros dropped."""
+
+    solver: Any
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: PyTree) -> int | None:
+        return self.solver.order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        control = terms.contr(t0, t1)
+        increment = lambda t, y: terms.vf_prod(t, y, args, control)
+        y1, error = unrolled_step(self.solver.tableau, increment, t0, t1 - t0, y0)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How a period is integrated: a solver, on `steps` equal steps or on a fitted mesh."""
+
+    solver: Any
+    steps: int | None
+
+    @property
+    def tableau(self) -> diffrax.ButcherTableau | None:
+        """The tableau if it is explicit."""
+        explicit = isinstance(self.solver, diffrax.AbstractERK)
+        return self.solver.tableau if explicit else None
+
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractDIRK)
+
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
+
+    @property
+    def order(self) -> int:
+        return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+
+    def step(self, field: Callable, t: Any, h: Any, y: Array, scale: Array) -> tuple[Array, Array]:
+        """The next state and the local error, differentiable to any order.
+
+        `scale` is the size of each component, to which an implicit solver converges.
+        """
+        if self.tableau is not None:
+            return _looped_step(self.tableau, lambda t, y: h * field(t, y), t, h, y)
+        # Stepping the scaled change over unit time keeps the solver's tolerances meaningful.
+        rate = lambda u, z, *_: h * field(t + u * h, y + z * scale) / scale
+        start, end, origin = jnp.zeros((), y.dtype), jnp.ones((), y.dtype), jnp.zeros_like(y)
+        if self.is_implicit:
+            change, error = _diagonally_implicit_step(self.solver.tableau, rate, origin)
+            return y + change * scale, error * scale
+        term = diffrax.ODETerm(rate)
+        state = self.solver.init(term, start, end, origin, None)
+        change, error, _, _, result = self.solver.step(term, start, end, origin, None, state, False)
+        broken = jnp.where(result == diffrax.RESULTS.successful, 0, jnp.nan)
+        return y + change * scale + broken, broken + (origin if error is None else error * scale)
+
+
+DEFAULT_METHOD = Method(diffrax.Dopri8(), None)
+
+
+def choose_method(solver: Any, steps: int | None) -> Method:
+    if solver is None:
+        return Method(DEFAULT_METHOD.solver, steps)
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(
+            f"`solver` must be a Diffrax solver such as `diffrax.Tsit5()`, not {solver!r}."
+        )
+    if steps is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(
+            f"{type(solver).__name__} has no error estimate to fit a mesh with. Pass `steps`."
+        )
+    if (
+        solver.term_structure is not diffrax.AbstractTerm
+        and solver.term_structure is not diffrax.ODETerm
+    ):
+        raise ValueError(
+            f"{type(solver).__name__} needs the field split into several terms. Pass a solver for "
+            "plain ODEs, such as `diffrax.Tsit5()` or, if the system is stiff, `diffrax.Kvaerno5()`."
+        )
+    if isinstance(solver, diffrax.ImplicitEuler):
+        # Its default takes tolerances from a step size controller, and there is none here.
+        tolerance = by_precision(1e-12, 1e-5)
+        solver = diffrax.ImplicitEuler(optx.Newton(rtol=tolerance, atol=tolerance))
+    return Method(solver, steps)

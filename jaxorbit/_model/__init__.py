@@ -1,0 +1,1 @@
+"""A user's callable as arrays and a traced program."""

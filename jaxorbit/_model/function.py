@@ -1,0 +1,239 @@
+"""A user's callable (system, symmetry or constraints) as arrays plus a traced program."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .precision import real_dtype
+from .program import Program, trace
+from .state import Layout, is_traced
+
+_NUMERIC = (float, complex, np.ndarray, np.generic, jax.Array)
+_ARRAY = object()
+
+
+def _is_library_value(leaf: Any) -> bool:
+    if isinstance(leaf, int | str) or leaf is _ARRAY:
+        return True
+    function = getattr(leaf, "fun", leaf)
+    return str(getattr(function, "__module__", "")).startswith(("jax.", "equinox."))
+
+
+class Skeleton:
+    """What is left of a user's pytree when its numbers are taken out."""
+
+    def __init__(self, treedef: Any, rest: tuple) -> None:
+        self.treedef = treedef
+        self.rest = rest
+        # Any other leaf (a Python function, say) can read state that changes between calls.
+        self.is_pure = all(map(_is_library_value, rest))
+        self._key = treedef, tuple(v if isinstance(v, Hashable) else id(v) for v in rest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Skeleton) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __deepcopy__(self, memo: dict) -> "Skeleton":
+        return self
+
+    def build(self, leaves: Sequence[Any]) -> Any:
+        numbers = iter(leaves)
+        return self.treedef.unflatten([next(numbers) if v is _ARRAY else v for v in self.rest])
+
+
+def _as_array(leaf: Any) -> Any:
+    """A strongly typed array, so that `3.5` and `jnp.array(3.5)` share compiled code."""
+    if isinstance(leaf, jax.core.Tracer):
+        return jnp.asarray(leaf, leaf.dtype)
+    if isinstance(leaf, jax.Array) and not leaf.weak_type:
+        return leaf
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def _is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or (
+        isinstance(leaf, _NUMERIC) and np.dtype(getattr(leaf, "dtype", float)).kind in "iu"
+    )
+
+
+def _declared_float(tree: PyTree, path: tuple) -> bool:
+    owner = None
+    for key in path:
+        owner = tree
+        if isinstance(key, jax.tree_util.GetAttrKey):
+            tree = getattr(tree, key.name)
+        elif isinstance(key, jax.tree_util.DictKey | jax.tree_util.SequenceKey):
+            tree = tree[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
+        else:
+            return False
+    field = getattr(owner, "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
+    return field is not None and field.type in (float, "float")
+
+
+def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
+    """Separate the numbers of `tree` from the rest.
+
+    A Python integer may set a size, so it stays static, unless its field is annotated `float`
+    or its place among the leaves is in `as_float`.
+    """
+    leaves, treedef = jax.tree.flatten(tree)
+    floats = set(as_float)
+    if any(map(_is_integer, leaves)):
+        for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
+            if _is_integer(leaf) and _declared_float(tree, path):
+                floats.add(index)
+    for index in floats:
+        leaves[index] = _as_array(leaves[index]).astype(real_dtype())
+    rest = tuple(_ARRAY if isinstance(leaf, _NUMERIC) else leaf for leaf in leaves)
+    numbers = tuple(_as_array(leaf) for leaf in leaves if isinstance(leaf, _NUMERIC))
+    return Skeleton(treedef, rest), numbers
+
+
+def leaf_names(tree: PyTree) -> list[str]:
+    """The dotted name of every leaf."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+
+
+def number_positions(skeleton: Skeleton) -> list[int]:
+    """For each number of the pytree, its place among all the leaves."""
+    return [index for index, leaf in enumerate(skeleton.rest) if leaf is _ARRAY]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A callable with all its data as leaves: its own numbers, and those it closes over."""
+
+    leaves: tuple
+    captured: tuple
+    program: Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        return self.program(self.captured, self.leaves, *args)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Field(Function):
+    """A system, acting on flat states."""
+
+    def __call__(self, t: Any, x: Any) -> Array:
+        return Function.__call__(self, jnp.asarray(t, x.dtype), x)[0]
+
+    @property
+    def size(self) -> int:
+        state: Any = self.program.jaxpr.invars[-1].aval
+        return state.size
+
+    @property
+    def is_forced(self) -> bool:
+        return len(self.program.jaxpr.outvars) == 2
+
+    @property
+    def is_autonomous(self) -> bool:
+        return not self.is_forced and not _reads_time(self.program)
+
+    @property
+    def forcing_period(self) -> Array:
+        return Function.__call__(self, jnp.zeros(()), jnp.zeros(self.size))[1]
+
+
+@functools.lru_cache(maxsize=256)
+def _reads_time(program: Program) -> bool:
+    return program.first_output_reads(-2)
+
+
+_pure_traces: dict[Hashable, tuple[Program, tuple]] = {}
+_MAX_PURE_TRACES = 256
+
+
+def traced(
+    role: str, context: Hashable, skeleton: Skeleton, leaves: tuple, call: Callable, *args: PyTree
+) -> tuple[tuple, tuple, Program]:
+    """The parts of a `Function` that runs `call(user's object, *args)`.
+
+    `context` stands for everything else that `call` and the shapes of `args` depend on.
+    """
+    key = role, context, skeleton, real_dtype(), tuple((v.shape, v.dtype) for v in leaves)
+    if skeleton.is_pure and key in _pure_traces:
+        program, captured = _pure_traces[key]
+        return leaves, captured, program
+    shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), (leaves, *args))
+    try:
+        program, captured = trace(
+            lambda numbers, *rest: call(skeleton.build(numbers), *rest),
+            shapes,
+            hoist_numbers=not skeleton.is_pure,
+        )
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"The {role} uses a Python `if`, `while`, `min` or `max` on the state or a parameter, "
+            "which JAX cannot trace. Use `jax.numpy.where`, `minimum` or `maximum` instead."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise _numpy_error(role) from error
+    except ValueError as error:
+        # Assigning into a NumPy array hides JAX's error behind NumPy's own.
+        if isinstance(error.__cause__, jax.errors.JAXTypeError) or "array element" in str(error):
+            raise _numpy_error(role) from error
+        raise
+    if skeleton.is_pure and not is_traced(captured):
+        if len(_pure_traces) >= _MAX_PURE_TRACES:
+            del _pure_traces[next(iter(_pure_traces))]
+        _pure_traces[key] = program, captured
+    return leaves, captured, program
+
+
+def _numpy_error(role: str) -> TypeError:
+    return TypeError(
+        f"The {role} passes the state or a parameter to NumPy, `math` or `float`, which JAX cannot "
+        "trace. Use `jax.numpy` instead (`jnp.sin`, `jnp.array`), or return a plain list."
+    )
+
+
+def _on_flat_state(role: str, layout: Layout, call: Callable[[PyTree], PyTree], x: Array) -> Array:
+    try:
+        output = call(layout.unflatten(x))
+    except (ValueError, IndexError, TypeError) as error:
+        hints = ("unpack", "out of bounds", "shapes", "positional argument", "0-dimensional")
+        if isinstance(error, jax.errors.JAXTypeError) or not any(h in str(error) for h in hints):
+            raise
+        signature = "f(t, x)" if role == "system" else "S(x)"
+        raise ValueError(
+            f"The {role} failed on a state of {layout.describe()}: {error}. Check that the guess "
+            f"has the size that it expects, and that it can be called as `{signature}`."
+        ) from error
+    return layout.flatten_output(output, role)
+
+
+def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Field:
+    def call(system: Any, t: Array, x: Array) -> tuple:
+        if not callable(system) or isinstance(system, type):
+            raise TypeError(
+                "The system must be callable as `f(t, x)`: a function, or an instance such as "
+                f"`Rossler()`. Got {system!r}."
+            )
+        rate = _on_flat_state("system", layout, lambda state: system(t, state), x)
+        forcing = getattr(system, "forcing_period", None)
+        return rate, None if forcing is None else jnp.asarray(forcing, x.dtype)
+
+    x = np.zeros(layout.size, real_dtype())
+    return Field(*traced("system", layout, skeleton, leaves, call, x[0], x))
+
+
+def trace_symmetry(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Function:
+    def call(symmetry: Any, x: Array) -> Array:
+        return _on_flat_state("symmetry", layout, symmetry, x)
+
+    x = np.zeros(layout.size, real_dtype())
+    return Function(*traced("symmetry", layout, skeleton, leaves, call, x))

@@ -1,0 +1,125 @@
+"""Parameters picked by name or by a `tree_at` function, and their places among the leaves."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .function import Function, Skeleton, leaf_names, number_positions, split
+from .precision import real_dtype
+
+_F = TypeVar("_F", bound=Function)
+
+
+class Slot(NamedTuple):
+    """One numeric leaf of a pytree, or one element of that leaf."""
+
+    leaf: int
+    element: int | None = None
+
+
+class _Marker:
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+def _is_real(leaf: Any) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    return type(leaf) in (int, float) if dtype is None else np.dtype(dtype).kind in "iuf"
+
+
+def named_leaves(tree: PyTree) -> dict[str, tuple[int, Any]]:
+    """The real-valued leaves by dotted name, each with its place among all the leaves."""
+    leaves = enumerate(zip(leaf_names(tree), jax.tree.leaves(tree)))
+    return {name: (position, leaf) for position, (name, leaf) in leaves if _is_real(leaf)}
+
+
+def _by_name(tree: PyTree, name: str, role: str) -> list[Slot]:
+    leaves = named_leaves(tree)
+    dotted = re.sub(r"\[['\"]?(\w+)['\"]?\]", r".\1", name)
+    matches = [p for key, (p, _) in leaves.items() if f"{key}.".startswith(f"{dotted}.")]
+    if matches:
+        return [Slot(position) for position in matches]
+    parent, _, index = dotted.rpartition(".")
+    if parent in leaves and index.isdigit() and int(index) < np.size(leaves[parent][1]):
+        return [Slot(leaves[parent][0], int(index))]
+    known = (
+        f"Its parameters are: {', '.join(leaves)}."
+        if leaves
+        else (
+            "It has no parameters: make them fields of a `jaxorbit.System`, or the `args` of a "
+            "`jaxorbit.VectorField`."
+        )
+    )
+    raise ValueError(f"The {role} has no parameter {name!r}. {known}")
+
+
+def _by_function(tree: PyTree, where: Callable) -> list[Slot]:
+    leaves, treedef = jax.tree.flatten(tree)
+    try:
+        picked = jax.tree.leaves(
+            where(jax.tree.unflatten(treedef, map(_Marker, range(len(leaves)))))
+        )
+    except (AttributeError, TypeError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"The function that picks parameters failed ({error}). It must return fields of the "
+            f"system, as for `equinox.tree_at`. They are: {', '.join(named_leaves(tree))}."
+        ) from error
+    slots = [
+        Slot(m.position) for m in picked if isinstance(m, _Marker) and _is_real(leaves[m.position])
+    ]
+    if not slots:
+        raise ValueError("The function that picks parameters returned no real-valued field.")
+    return slots
+
+
+def select(
+    tree: PyTree, picks: Sequence[str | Callable], role: str = "system"
+) -> tuple[Skeleton, tuple, list[tuple[Slot, ...]]]:
+    """Split `tree` with the picked parameters as floats, and give each pick's slots."""
+    found = [
+        _by_name(tree, p, role) if isinstance(p, str) else _by_function(tree, p) for p in picks
+    ]
+    skeleton, numbers = split(tree, [slot.leaf for slots in found for slot in slots])
+    positions = number_positions(skeleton) if found else []
+    return (
+        skeleton,
+        numbers,
+        [
+            tuple(Slot(positions.index(slot.leaf), slot.element) for slot in slots)
+            for slots in found
+        ],
+    )
+
+
+def count(function: Function, slots: Sequence[Slot]) -> int:
+    return sum(function.leaves[s.leaf].size if s.element is None else 1 for s in slots)
+
+
+def read(function: Function, slots: Sequence[Slot]) -> Array:
+    """The values in `slots`, as one vector. Captured values follow the function's own leaves."""
+    leaves = jax.tree.leaves(function)
+    parts = [
+        jnp.ravel(leaves[leaf]) if element is None else jnp.ravel(leaves[leaf])[element][None]
+        for leaf, element in slots
+    ]
+    return jnp.concatenate(parts, dtype=real_dtype()) if parts else jnp.zeros(0)
+
+
+def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
+    """`function` with the start of the vector `values` in its `slots`."""
+    leaves, treedef = jax.tree.flatten(function)
+    start = 0
+    for leaf, element in slots:
+        old = leaves[leaf]
+        if element is None:
+            new = values[start : start + old.size].reshape(old.shape)
+        else:
+            new = jnp.where((np.arange(old.size) == element).reshape(old.shape), values[start], old)
+        leaves[leaf] = new.astype(old.dtype)
+        start += old.size if element is None else 1
+    return jax.tree.unflatten(treedef, leaves)

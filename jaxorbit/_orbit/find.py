@@ -1,0 +1,113 @@
+"""`find_orbit`."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._model.precision import real_dtype
+from .._model.results import RESULTS, OrbitError
+from .._model.state import namespace
+from .guess import Point, check_values, read_guess
+from .orbit import Orbit
+from .period_guess import solve_by_simulating
+from .task import make_task, run
+
+
+def find_orbit(
+    system: Callable,
+    guess: Any,
+    period: Any = None,
+    *,
+    fix: int | str | Sequence[int | str] = (),
+    free: str | Callable | Sequence[str | Callable] = (),
+    constraints: Callable[[Orbit], Any] | None = None,
+    symmetry: Callable | None = None,
+    segments: int | None = None,
+    steps: int | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    closure_points: int = 1,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    throw: bool = True,
+) -> Orbit:
+    """Find a periodic orbit of x' = system(t, x) near `guess`.
+
+    Args:
+        system: A `System`, any Equinox module, or a function `f(t, x)`.
+        guess: A state, a `Trajectory` that goes roughly once round, or an `Orbit`.
+        period: A guess of the period. If None it comes from `guess` or from the forcing; for a
+            bare state it is found by simulating, which needs concrete values.
+        fix: What stays as guessed: indices into the flattened state, "state", "period".
+        free: What else is solved for: parameter names, a function as for `equinox.tree_at`,
+            "symmetry.<name>", or "period" for a forced system.
+        constraints: A function of the candidate orbit whose values are driven to zero.
+        symmetry: A map S of the state; the orbit then satisfies x(period) = S(x(0)).
+        segments: The number of shooting segments. If None, unstable stretches are cut as needed.
+        steps: The number of equal steps in a period. If None, a mesh is fitted to meet `tol`.
+        solver: A Diffrax solver; `Dopri8` if None. Pass an implicit one for a stiff system.
+        closure_points: Close the orbit at this many successive steps (the paper's p).
+        tol: The relative error to reach: 1e-10 if None, or 1e-4 in float32.
+        max_iterations: The most evaluations of the Jacobian.
+        throw: Whether a failure raises. If not, look at `success` and `result`.
+
+    The period and any freed parameters join the state as unknowns, and Levenberg-Marquardt drives
+    x(T) - x(0) to zero. The error is then measured on a mesh of half the step size. Derivatives
+    come from the implicit function theorem.
+
+    W. Dednam and A. E. Botha, "Optimized shooting method for finding periodic orbits of nonlinear
+    dynamical systems", Engineering with Computers.
+    """
+    layout, source = read_guess(guess)
+    if period is not None:
+        period = namespace(period).asarray(period, real_dtype())
+    check_values(source, period)
+    task, form = make_task(
+        system,
+        layout,
+        source,
+        period,
+        fix=fix,
+        free=free,
+        constraints=constraints,
+        symmetry=symmetry,
+        segments=segments,
+        steps=steps,
+        solver=solver,
+        closure_points=closure_points,
+        tol=tol,
+        max_iterations=max_iterations,
+    )
+    if period is None and isinstance(source, Point) and not task.field.is_forced:
+        orbit = solve_by_simulating(task, form)
+    else:
+        orbit = run(task, form)
+    return raise_if_failed(orbit) if throw else orbit
+
+
+def _headline(result: RESULTS) -> str:
+    return f"No periodic orbit was found ({result}). {result.message}"
+
+
+def raise_if_failed(orbit: Orbit) -> Orbit:
+    result = orbit.result
+    if result is RESULTS.successful:
+        return orbit
+    if isinstance(result, RESULTS):
+        raise OrbitError(_headline(result), orbit)
+    messages = [
+        f"{_headline(member)} Pass `throw=False` to get this as `result`." for member in RESULTS
+    ]
+    curve = orbit._curve
+    # The check runs if any of these is used, so that asking for `success` alone cannot skip it.
+    x0, nodes, period, error, code = eqx.branched_error_if(
+        (orbit.x0, curve.nodes, curve.period, orbit.error, orbit._result),
+        ~orbit.success,
+        jnp.asarray(result),
+        messages,
+    )
+    curve = dataclasses.replace(curve, nodes=nodes, period=period)
+    return dataclasses.replace(orbit, x0=x0, error=error, _result=code, _curve=curve)

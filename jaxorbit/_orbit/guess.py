@@ -1,0 +1,180 @@
+"""From a point, a trajectory or an orbit to the segments that a solve starts from."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._flow.curve import Curve, equally_spaced
+from .._model.function import Field, Function
+from .._model.precision import real_dtype
+from .._model.state import Layout, Trajectory, as_state, is_traced, namespace
+from .._shooting.segments import snap_to_steps
+from .._shooting.solve_state import Guess
+from .options import max_segments
+from .orbit import Orbit
+
+# Room for the segments that the solve may cut by itself.
+_POINT_CAPACITY = 8
+_TRAJECTORY_CAPACITY = 64
+
+
+class Point(NamedTuple):
+    x: Array
+
+
+class Samples(NamedTuple):
+    ts: Array
+    xs: Array
+
+
+Source = Point | Samples | Curve
+
+
+def read_guess(guess: Any, batch_axes: int = 0) -> tuple[Layout, Source]:
+    if isinstance(guess, Orbit):
+        if np.ndim(guess.period) != batch_axes:
+            raise ValueError("The guess is a batch of orbits. Pass one, or use `find_orbits`.")
+        return guess._form.layout, guess._curve
+    if not isinstance(guess, Trajectory):
+        state = as_state(guess)
+        layout = Layout.of(state, batch_axes)
+        return layout, Point(layout.flatten(state))
+    ts = namespace(guess.ts).asarray(guess.ts, real_dtype())
+    rows = guess.xs
+    if type(rows) is list and len(rows) == ts.size and all(np.iterable(row) for row in rows):
+        rows = [list(row) for row in rows]
+    states = as_state(rows)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(states)]
+    if (
+        ts.ndim != batch_axes + 1
+        or ts.shape[-1] < 2
+        or any(s[: ts.ndim] != ts.shape for s in shapes)
+    ):
+        raise ValueError(
+            f"A Trajectory needs two or more times and one state for each, with time as the "
+            f"leading axis, but `ts` has shape {ts.shape} and `xs` has {shapes}. SciPy's "
+            "solution goes in as `Trajectory(sol.t, sol.y.T)`."
+        )
+    layout = Layout.of(states, ts.ndim)
+    return layout, Samples(ts, layout.flatten(states))
+
+
+def check_values(source: Source, period: Any) -> None:
+    """Name what is wrong with the values that are concrete; the solve flags the others."""
+    values = source.nodes if isinstance(source, Curve) else source
+    if not is_traced(values) and not all(np.isfinite(v).all() for v in jax.tree.leaves(values)):
+        raise ValueError("The guess contains NaN or infinity. Pass finite numbers.")
+    if isinstance(source, Samples) and not is_traced(source.ts) and np.any(np.diff(source.ts) <= 0):
+        raise ValueError("The times of the Trajectory must rise. Sort them and drop repeats.")
+    if period is not None and period.ndim:
+        raise ValueError(
+            f"`period` must be one number, but has shape {period.shape}. For many guesses, use "
+            "`find_orbits`."
+        )
+    if period is not None and not is_traced(period) and not 0 < period < np.inf:
+        raise ValueError(
+            f"`period` must be positive and finite, not {period}. Pass None to estimate it."
+        )
+
+
+def capacity_for(source: Source, size: int, segments: int | None) -> int:
+    if segments is not None:
+        return segments
+    if isinstance(source, Curve):
+        return source.nodes.shape[-2]
+    wanted = _POINT_CAPACITY
+    if isinstance(source, Samples):
+        wanted = min(_TRAJECTORY_CAPACITY, max(wanted, 2 * source.ts.shape[-1]))
+    return min(wanted, max_segments(size))
+
+
+def implied_period(source: Source, field: Field, symmetry: Function | None) -> Array:
+    """The period that a guess suggests when none is given."""
+    if isinstance(source, Curve):
+        if field.is_forced and source.field.is_forced:
+            return source.period * abs(field.forcing_period / source.field.forcing_period)
+        return source.period
+    if isinstance(source, Point):
+        return abs(field.forcing_period)
+    # The last sample may close the loop, or stop one step short of it as `Orbit.sample` does.
+    ts, xs = source
+    spread = jnp.ptp(xs, 0)
+    target = xs[0] if symmetry is None else symmetry(xs[0])
+    stride, gap = (v / jnp.where(spread > 0, spread, 1) for v in (xs[-1] - xs[-2], target - xs[-1]))
+    strides = jnp.sum(gap * stride) / jnp.sum(stride**2)
+    short = jnp.sum(gap**2) > jnp.sum(stride**2) / 16
+    extra = jnp.where(short & ((strides > 0) | (len(ts) < 16)), ts[-1] - ts[-2], 0)
+    return ts[-1] - ts[0] + extra
+
+
+def first_segments(
+    source: Source,
+    field: Field,
+    period: Array,
+    capacity: int,
+    count: int | Literal["any"],
+    steps: int | None,
+) -> Guess:
+    """`count` segments of equal duration, or as many as suit the source."""
+    dtype, unchained = real_dtype(), jnp.zeros(capacity, bool)
+
+    def equal_times(count: int) -> Array:
+        return snap_to_steps(jnp.minimum(jnp.arange(capacity + 1, dtype=dtype) / count, 1), steps)
+
+    if isinstance(source, Point):
+        times = equal_times(1 if count == "any" else count)
+        chained = (times[:-1] > 0) & (times[:-1] < 1)
+        return Guess(jnp.broadcast_to(source.x, (capacity, field.size)), times, chained)
+    if isinstance(source, Curve):
+        spare = capacity - len(source.nodes)
+        if count == "any" and spare >= 0:
+            nodes = jnp.concatenate([source.nodes, jnp.repeat(source.nodes[:1], spare, 0)])
+            return Guess(nodes, jnp.append(source.times, jnp.ones(spare, dtype)), unchained)
+        inner = equally_spaced(lax.stop_gradient(source), jnp.array(True), capacity)[1][1:]
+        return Guess(jnp.concatenate([source.nodes[:1], inner]), equal_times(capacity), unchained)
+
+    ts, xs = source
+    fractions, x0 = lax.stop_gradient((ts - ts[0]) / period), xs[0]
+    if not field.is_autonomous:
+        # The orbit starts at t = 0, which the samples meet after a whole number of cycles.
+        cycle = abs(field.forcing_period) if field.is_forced else period
+        origin = cycle * jnp.ceil(ts[0] / cycle - 1e-9)
+        x0 = jax.vmap(lambda values: jnp.interp(origin, ts, values), 1)(xs)
+        fractions = lax.stop_gradient(((ts - origin) / period) % 1)
+    wanted = equal_times(min(len(ts), max(capacity // 2, 1)) if count == "any" else count)[1:-1]
+    # Nodes sit on samples, since interpolation would add an error of its own.
+    order = jnp.argsort(fractions)
+    fractions = fractions[order]
+    nearest = jnp.searchsorted((fractions[1:] + fractions[:-1]) / 2, wanted)
+    used = (wanted < 1) & (fractions[nearest] < 1 - 1e-6)
+    nodes = jnp.concatenate([x0[None], jnp.where(used[:, None], xs[order[nearest]], x0)])
+    times = jnp.concatenate([jnp.zeros(1), jnp.where(used, fractions[nearest], 1), jnp.ones(1)])
+    return Guess(nodes, jnp.where(jnp.all(jnp.diff(ts) > 0), times, jnp.nan), unchained)
+
+
+def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit:
+    """Orbits of one system as a batch. Those with fewer nodes get spare ones."""
+    capacity = max(len(orbit._curve.nodes) for orbit in orbits)
+
+    def padded(orbit: Orbit) -> Orbit:
+        curve, spare = orbit._curve, capacity - len(orbit._curve.nodes)
+        nodes, times = curve.nodes, curve.times
+        if spare:
+            xp = namespace(nodes)
+            nodes, times = (
+                xp.concatenate([v, xp.repeat(v[-1:], spare, 0)]) for v in (nodes, times)
+            )
+        curve = dataclasses.replace(curve, nodes=nodes, times=times, method=orbits[0]._curve.method)
+        design = orbit._design if keep_design else None
+        return dataclasses.replace(orbit, _curve=curve, _design=design, _form=orbits[0]._form)
+
+    try:
+        return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *map(padded, orbits))
+    except ValueError as error:
+        raise ValueError("These orbits belong to different systems. Pass orbits of one.") from error

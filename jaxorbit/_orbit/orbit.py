@@ -1,0 +1,153 @@
+"""The result of a solve."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._flow.curve import Curve, equally_spaced, states_at
+from .._model.display import Table, Tabulated, describe_system, vector
+from .._model.function import Function, Skeleton
+from .._model.results import RESULTS
+from .._model.state import Layout, Trajectory, is_traced
+from .._shooting.problem import Spec
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """How to turn an orbit's arrays back into the user's own objects."""
+
+    layout: Layout
+    system: Skeleton
+    symmetry: Skeleton | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """The conditions under which an orbit with freed parameters or constraints was found."""
+
+    constraints: Function | None
+    spec: Spec = dataclasses.field(metadata={"static": True})
+    # A file holds no functions.
+    lost_constraints: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Orbit(Tabulated):
+    """A periodic orbit, or the last attempt at one: see `success`. Made by `find_orbit`.
+
+    Attributes:
+        x0: The state at t = 0, structured like the guess.
+        residual: The largest gap or constraint, relative to the orbit's size.
+        error: The estimated true relative error of `x0`, `period` and the freed parameters,
+            discretisation included. Infinite if the orbit did not close.
+        iterations: How many times the Jacobian was evaluated.
+    """
+
+    x0: PyTree
+    residual: Array
+    error: Array
+    iterations: Array
+    _result: Array
+    _curve: Curve
+    _design: Design | None
+    _form: Form = dataclasses.field(metadata={"static": True})
+
+    @property
+    def period(self) -> Array:
+        return self._curve.period
+
+    @property
+    def system(self) -> Any:
+        """The system, with any freed parameters at their solved values."""
+        return self._form.system.build(self._curve.field.leaves)
+
+    @property
+    def symmetry(self) -> Any:
+        """The map S with x(period) = S(x0), likewise solved; None if there is none."""
+        if self._form.symmetry is None or self._curve.symmetry is None:
+            return None
+        return self._form.symmetry.build(self._curve.symmetry.leaves)
+
+    @property
+    def result(self) -> Any:
+        """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
+        single = not is_traced(self._result) and np.ndim(self._result) == 0
+        return RESULTS(int(self._result)) if single else self._result
+
+    @property
+    def success(self) -> Array:
+        return self._result == RESULTS.successful.value
+
+    def evaluate(self, t: ArrayLike) -> PyTree:
+        """The state at any time `t`, or at each of an array of times."""
+        ts = jnp.asarray(t, self._curve.nodes.dtype)
+        xs = for_each(lambda one: states_at(one._curve, one.success, ts.ravel()), self)
+        return self._form.layout.unflatten(xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1]))
+
+    def sample(self, n: int) -> Trajectory:
+        """The states at `n` equally spaced times in [0, period)."""
+        count = positive_count("n", n)
+        ts, xs = for_each(lambda one: equally_spaced(one._curve, one.success, count), self)
+        return Trajectory(ts, self._form.layout.unflatten(xs))
+
+    def _table(self) -> Table:
+        if np.ndim(self.period):
+            found = int(np.sum(self.success))
+            return Table(f"Orbit batch of shape {np.shape(self.period)}: {found} successful", [])
+        rows = [
+            ("system", describe_system(self.system)),
+            ("period", f"{float(self.period):.13g}"),
+            ("x0", vector(self._curve.nodes[0])),
+            ("error", f"{float(self.error):.1e}"),
+            ("residual", f"{float(self.residual):.1e}"),
+            ("iterations", str(int(self.iterations))),
+        ]
+        return Table(
+            f"Orbit: {self.result}", rows, note="" if self.success else self.result.message
+        )
+
+
+def for_each(function: Callable[[Orbit], PyTree], orbit: Orbit) -> PyTree:
+    """`function(orbit)`, mapped over the batch axes that `vmap` left on `orbit`."""
+    for _ in range(np.ndim(orbit.period)):
+        function = jax.vmap(function)
+    return function(orbit)
+
+
+def positive_count(name: str, value: Any) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = 0
+    if count < 1 or isinstance(value, bool):
+        raise ValueError(f"`{name}` must be a Python integer of at least 1, not {value!r}.")
+    return count
+
+
+def require_orbit(value: Any, caller: str) -> None:
+    """Refuse anything but one orbit that was found, as far as that is known at this point."""
+    if not isinstance(value, Orbit):
+        raise TypeError(f"`{caller}` takes an Orbit from `find_orbit`, not {type(value).__name__}.")
+    if isinstance(value.result, RESULTS) and value.result != RESULTS.successful:
+        raise ValueError(
+            f"`{caller}` needs an orbit that was found, but this one's result is "
+            f"`{value.result}`. {value.result.message}"
+        )
+
+
+def require_concrete_orbit(value: Any, caller: str) -> None:
+    require_orbit(value, caller)
+    if is_traced(value):
+        raise ValueError(
+            f"`{caller}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
+        )
+    if np.ndim(value.period):
+        raise ValueError(f"`{caller}` takes one orbit, not a batch. Pick one.")

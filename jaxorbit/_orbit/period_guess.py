@@ -1,0 +1,147 @@
+"""Finding an orbit from a bare point, by simulating until the motion nearly repeats."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._model.function import Field
+from .._model.precision import real
+from .._model.results import RESULTS
+from .._model.state import is_traced, namespace
+from .guess import Point
+from .minimal_period import traversed_once
+from .orbit import Form, Orbit
+from .simulate import count_turns, is_at_rest, simulate, simulation_method, spread, time_scale
+from .task import Task, run
+
+_INTERVALS = 4096
+_TURNS = 24
+_MAX_WINDOWS = 60
+_MAX_ATTEMPTS = 12
+# Gaps relative to the loop's size: for a settled motion, and for one worth a try otherwise.
+_SETTLED, _NEAR = 1e-3, 3e-2
+
+
+class _Loop(NamedTuple):
+    states: np.ndarray
+    period: float
+    gap: float
+    # Whether the path came near its start before, so that it may go round more than once.
+    may_repeat: bool
+
+
+def _first_return(
+    states: np.ndarray, interval: float, target: np.ndarray, threshold: float
+) -> _Loop | None:
+    offsets = (states - target) / spread(states)
+    reach = np.maximum.accumulate(np.linalg.norm((states - states[0]) / spread(states), axis=1))
+    chords = np.diff(offsets, axis=0)
+    along = -np.sum(offsets[:-1] * chords, 1) / np.maximum(np.sum(chords**2, 1), 1e-30)
+    along = np.clip(along, 0, 1)
+    gaps = np.linalg.norm(offsets[:-1] + along[:, None] * chords, axis=1)
+    gaps /= np.maximum(reach[1:], 1e-30)
+    lowest = np.flatnonzero((gaps[1:-1] <= gaps[:-2]) & (gaps[1:-1] < gaps[2:])) + 1
+    lowest = lowest[(lowest >= 8) & (reach[lowest] > 1e-3)]
+    close = lowest[gaps[lowest] < threshold]
+    if not close.size:
+        return None
+    end = close[0]
+    may_repeat = bool(np.any(gaps[lowest[lowest < end]] < 0.3))
+    return _Loop(states[: end + 2], (end + along[end]) * interval, gaps[end], may_repeat)
+
+
+def _loops(field: Field, task: Task, x: np.ndarray, image: Callable) -> Iterator[_Loop | RESULTS]:
+    """Nearly closed loops, the most promising first; last of all, why there are no more."""
+    method = simulation_method(task.spec.method)
+    duration, first_spread = 4 * time_scale(field, x), None
+    fallbacks: list[_Loop] = []
+    at_guess, ending = True, RESULTS.stalled
+    for _ in range(_MAX_WINDOWS):
+        window = simulate(
+            field, x, np.asarray(duration, x.dtype), 2**30, method=method, intervals=_INTERVALS
+        )
+        if not window.finished:
+            ending = RESULTS.nonfinite if window.blew_up else RESULTS.max_steps_reached
+            if first_spread is not None or not window.blew_up:
+                break
+            duration /= 8
+            continue
+        states, interval = np.asarray(window.states), duration / _INTERVALS
+        late = states[_INTERVALS // 2 :]
+        first_spread = spread(states) if first_spread is None else first_spread
+        if is_at_rest(late, first_spread) and duration > 100 * time_scale(field, states[-1]):
+            ending = RESULTS.equilibrium
+            break
+        if at_guess and (loop := _first_return(states, interval, image(x), _NEAR)):
+            at_guess = False
+            yield loop
+        turns = 2 * count_turns(late)
+        # The straightest stretch is where a chord between samples is most accurate.
+        bends = np.linalg.norm(np.diff(late[: _INTERVALS // 8] / spread(late), 2, axis=0), axis=1)
+        strides = np.linalg.norm(np.diff(late[: _INTERVALS // 8] / spread(late), axis=0), axis=1)
+        anchor = int(np.argmin(bends / (strides[1:] + 1e-30) ** 0.5 + (strides[1:] == 0)))
+        if loop := _first_return(late[anchor:], interval, image(late[anchor]), _SETTLED):
+            yield loop
+        for anchor in range(0, _INTERVALS * 3 // 4, 128) if turns >= _TURNS // 2 else ():
+            loop = _first_return(states[anchor:], interval, image(states[anchor]), _NEAR)
+            fallbacks += [loop] if loop else []
+        if turns >= _TURNS // 2 or not at_guess:
+            x, at_guess = states[-1], False
+        duration *= float(np.clip(_TURNS / max(turns, 1), 0.25, 4))
+    if ending != RESULTS.equilibrium:
+        yield from sorted(fallbacks, key=lambda loop: loop.gap * len(loop.states) ** 3)
+    yield ending
+
+
+def _start_on(loop: _Loop, guess: np.ndarray, fixed: tuple[int, ...]) -> np.ndarray:
+    """The loop's start; with fixed components, its point nearest the guess that has them."""
+    if not fixed:
+        return loop.states[0]
+    offsets = (loop.states - guess) / spread(loop.states)
+    cost = 100 * np.sum(offsets[:, fixed] ** 2, 1) + 1e-2 * np.sum(offsets**2, 1)
+    return np.where(np.isin(np.arange(len(guess)), fixed), guess, loop.states[np.argmin(cost)])
+
+
+def solve_by_simulating(task: Task, form: Form) -> Orbit:
+    if not task.field.is_autonomous:
+        raise ValueError(
+            "The system depends on t and declares no `forcing_period`, so the period is unknown. "
+            "Pass `period`, or give the system a `forcing_period`."
+        )
+    if task.spec.period != "free":
+        raise ValueError('`fix` holds "period", but no period was given. Pass `period`.')
+    still = jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, task)
+    if is_traced(still):
+        raise ValueError(
+            "Estimating the period by simulation needs concrete values, but this call is under "
+            "`jit` or `vmap`. Pass `period`, or find one orbit outside and pass it as the guess."
+        )
+    assert isinstance(still.source, Point) and isinstance(task.source, Point)
+    guess = np.asarray(still.source.x)
+    image = lambda x: x if still.symmetry is None else np.asarray(still.symmetry(x))
+
+    def from_start(task: Task, x: Any, period: float) -> Task:
+        return dataclasses.replace(task, source=Point(x), period=real(period))
+
+    with jax.core.eval_context():
+        x, period, may_repeat, ending = guess, time_scale(still.field, guess), False, None
+        for attempt, loop in enumerate(_loops(still.field, still, guess, image), 1):
+            if isinstance(loop, RESULTS):
+                ending = loop if attempt == 1 or loop != RESULTS.stalled else None
+                break
+            x, period, may_repeat = _start_on(loop, guess, task.spec.fixed), *loop[1::2]
+            if run(from_start(still, x, period), form).success or attempt == _MAX_ATTEMPTS:
+                break
+    is_fixed = np.isin(np.arange(len(x)), task.spec.fixed)
+    start = namespace(task.source).where(is_fixed, task.source.x, x)
+    orbit = run(from_start(task, start, period), form)
+    if ending is not None:
+        # What the simulation ran into says more than the last solve from a poor start.
+        code = jnp.where(orbit.success, orbit._result, jnp.int32(ending.value))
+        return dataclasses.replace(orbit, _result=code)
+    return traversed_once(orbit) if may_repeat else orbit

@@ -1,0 +1,96 @@
+"""Plain simulation, sampled at equal times."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.lanes import in_groups
+from .._flow.bundle import vectorises
+from .._flow.mesh import Accuracy, max_steps
+from .._flow.stepper import DEFAULT_METHOD, Method
+from .._flow.sweep import Path, Plan, sweep
+from .._model.function import Field
+from .._model.precision import by_precision, usual_promotion
+from .._shooting.problem import with_parameters
+from .._shooting.scaling import guessed_scale
+
+
+class Window(NamedTuple):
+    """`states[k]` is the state after k equal intervals; the last one ends the window."""
+
+    states: Array
+    steps: Array
+    finished: Array
+    blew_up: Array
+
+
+def simulation_method(method: Method) -> Method:
+    return Method(method.solver, None) if method.is_adaptive else DEFAULT_METHOD
+
+
+@jax.jit(static_argnames=("method", "intervals"))
+@usual_promotion
+def simulate(
+    field: Field, x: Array, duration: Array, step_limit: Array, *, method: Method, intervals: int
+) -> Window:
+    """Integrate from t = 0 for `duration`, to about six digits a step."""
+
+    def run(field: Field, x: Array, duration: Array, step_limit: Array) -> Window:
+        path = Path(jnp.broadcast_to(x, (intervals, len(x))), duration[None])
+        tolerance = jnp.full((), by_precision(1e-6, 1e-4), x.dtype)
+        scale = guessed_scale(field, duration / intervals, x[None])
+        accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, jnp.ones(len(x), bool))
+        times = jnp.linspace(0, 1, intervals + 1, dtype=x.dtype)
+        limit = jnp.minimum(step_limit, 4 * max_steps(len(x))).astype(jnp.int32)
+        plan = Plan(times, jnp.arange(intervals) > 0, accuracy, limit, jnp.array(True), turns=16)
+        swept = sweep(with_parameters(()), field, method, path, plan)
+        states = jnp.concatenate([swept.starts, swept.ends[-1:]])
+        return Window(states, swept.steps, swept.finished, ~swept.finished & (swept.steps <= limit))
+
+    return in_groups(run, vectorise=vectorises(field, method))(field, x, duration, step_limit)
+
+
+def time_scale(field: Field, x: np.ndarray) -> float:
+    """A first idea of how long one oscillation takes, from the field's Jacobian at `x`."""
+    jacobian = np.asarray(linearised(field, x)[1])
+    rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
+    return float(2 * np.pi / rates.max()) if rates.max() > 0 else 1.0
+
+
+@jax.jit
+@usual_promotion
+def linearised(field: Field, x: Array) -> tuple[Array, Array]:
+    """The field at t = 0, and its Jacobian."""
+    return field(0, x), jax.jacfwd(lambda x: field(0, x))(x)
+
+
+def spread(states: np.ndarray) -> np.ndarray:
+    """The range of each component; one that barely moves is not blown up to the others' size."""
+    extent = np.ptp(states, axis=0)
+    floor = np.minimum(1e-4 * abs(states).max(0), extent.max())
+    extent = np.maximum(extent, floor)
+    return np.where(extent > 1e-30 * extent.max(), extent, extent.max() or 1)
+
+
+def count_turns(states: np.ndarray) -> int:
+    """How many peaks a typical moving component has."""
+    extents, counts = np.ptp(states, axis=0), []
+    moving = extents > 1e3 * np.finfo(states.dtype).eps * abs(states).max(0)
+    for changes, extent in zip(np.diff(states, axis=0).T[moving], extents[moving]):
+        # An explicit solver jitters on a stiff system's slow stretches.
+        rises = changes[abs(changes) > 1e-4 * extent] > 0
+        counts.append(np.count_nonzero(rises[:-1] & ~rises[1:]))
+    return int(np.median(counts)) if counts else 0
+
+
+def is_at_rest(states: np.ndarray, first_spread: np.ndarray) -> bool:
+    extent = np.ptp(states, axis=0)
+    # An explicit solver keeps jittering at the level of its tolerance.
+    return bool(
+        np.all(
+            extent <= by_precision(1e-6, 1e-3) * np.maximum(first_spread, 1e-3 * abs(states[-1]))
+        )
+    )

@@ -1,0 +1,1 @@
+"""The search for the orbits of a chaotic attractor."""

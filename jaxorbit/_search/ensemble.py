@@ -1,0 +1,118 @@
+"""Many trajectories on one attractor, simulated a window at a time."""
+
+import dataclasses
+
+import numpy as np
+
+from .._backend.blocks import block_size, map_entries
+from .._flow.bundle import vectorises
+from .._flow.stepper import Method
+from .._model.function import Field
+from .._model.precision import by_precision
+from .._orbit.simulate import (
+    Window,
+    count_turns,
+    is_at_rest,
+    linearised,
+    simulate,
+    spread,
+    time_scale,
+)
+
+_SAMPLES_PER_TURN = 16
+_INTERVALS = 2048
+_STEPS_PER_INTERVAL = 400
+_MAX_SETTLING_WINDOWS = 40
+
+
+class NoAttractor(Exception):
+    """The motion ends in an "equilibrium" or an "escape", or is "too_stiff" to follow."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Simulation:
+    method: Method
+    intervals: int
+
+    def __call__(self, arguments: tuple) -> Window:
+        x, (field, duration) = arguments
+        limit = _STEPS_PER_INTERVAL * self.intervals
+        return simulate(field, x, duration, limit, method=self.method, intervals=self.intervals)
+
+
+class Ensemble:
+    """After `settle`, each `advance` gives states [trajectory, time, component], `interval` apart.
+
+    A forced system's windows start at a whole number of cycles, each of `stride` intervals.
+    """
+
+    def __init__(
+        self, field: Field, method: Method, x0: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.field, self.method, self.rng = field, method, rng
+        self.block = block_size(vectorises(field, method), 8 * _INTERVALS * field.size)
+        self.block = min(self.block, 128)
+        # The count must not depend on the machine, so that the result does not.
+        count = 256 if vectorises(field, method) else 16
+        size = abs(x0) + 1e-3 * abs(x0).max() + 1e-9
+        nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(count, len(x0)))
+        self.x0, self.states = x0, (x0 + nudges).astype(x0.dtype)
+        self.cycle = abs(float(field.forcing_period)) if field.is_forced else None
+        self.intervals, self.stride = _INTERVALS, 1
+        self._set_interval((self.cycle or time_scale(field, x0)) / _SAMPLES_PER_TURN)
+
+    def _set_interval(self, interval: float) -> None:
+        if self.cycle is not None:
+            self.stride = int(2 ** np.clip(np.round(np.log2(self.cycle / interval)), 3, 8))
+            interval = self.cycle / self.stride
+        self.interval = interval
+
+    def advance(self) -> np.ndarray:
+        duration = np.asarray(self.interval * self.intervals, self.states.dtype)
+        run = _Simulation(self.method, self.intervals)
+        window = map_entries(run, self.states, self.block, (self.field, duration))
+        alive = window.finished & (abs(window.states[:, -1]).max(1) < by_precision(1e100, 1e15))
+        if not alive.any():
+            grew = abs(window.states).max() > 1e3 * abs(self.states).max()
+            raise NoAttractor("escape" if window.blew_up.any() or grew else "too_stiff")
+        # A trajectory that is lost is replaced by a neighbour of one that is not.
+        ends = window.states[:, -1].copy()
+        twins = self.rng.choice(ends[alive], np.count_nonzero(~alive))
+        ends[~alive] = twins * (1 + 1e-4 * self.rng.normal(size=twins.shape))
+        self.states = ends
+        self.steps_per_interval = float(np.median(window.steps[alive])) / self.intervals
+        return window.states[alive]
+
+    def settle(self, longest_period: float) -> np.ndarray:
+        """Run until the transient is over and the sampling suits the motion; the last window."""
+        if self.field.is_autonomous and not linearised(self.field, self.x0)[0].any():
+            raise NoAttractor("equilibrium")
+        first_spread, last_spread, steady = None, None, 0
+        for _ in range(_MAX_SETTLING_WINDOWS):
+            states = self.advance()
+            late = states[:16, self.intervals // 2 :]
+            first_spread = spread(states[0]) if first_spread is None else first_spread
+            duration = self.interval * self.intervals
+            waited = self.cycle is not None or duration > 100 * time_scale(self.field, late[0, -1])
+            if waited and all(is_at_rest(one, first_spread) for one in late):
+                raise NoAttractor("equilibrium")
+            turns = 2 * float(np.median([count_turns(one) for one in late]))
+            change = np.clip(self.intervals / _SAMPLES_PER_TURN / max(turns, 1), 0.1, 4)
+            extent = spread(late.reshape(-1, self.field.size))
+            sampled_well = 0.7 < change < 1.4 or self.cycle is not None
+            same_size = last_spread is not None and abs(np.log(extent / last_spread)).max() < 0.5
+            steady, last_spread = steady + 1 if sampled_well and same_size else 0, extent
+            if steady == 2:
+                break
+            if not 0.7 < change < 1.4:
+                self._set_interval(self.interval * change)
+        else:
+            if first_spread is not None and extent.max() > 1e3 * first_spread.max():
+                raise NoAttractor("escape")
+        while self.intervals * self.interval < 3 * longest_period:
+            self.intervals *= 4
+        return self.advance()
+
+    @property
+    def turn_time(self) -> float:
+        return _SAMPLES_PER_TURN * self.interval

@@ -1,0 +1,1 @@
+"""The residual, the solve and its derivative."""

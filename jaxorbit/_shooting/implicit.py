@@ -1,0 +1,187 @@
+"""Derivatives of a solved orbit, by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .._backend.dense import matmul
+from .._backend.lanes import any_lane, in_groups
+from .._backend.tangents import hold_unless, is_perturbed, lanes_first, perturbed_jvp, zero_unless
+from .._flow import mesh as _mesh
+from .._flow.bundle import vectorises
+from .._flow.flow import flow
+from .._flow.stepper import Method
+from .._flow.sweep import Path, Plan, sweep_with_tangents
+from .._model import parameters as _parameters
+from .._model.function import Field
+from .._model.parameters import Slot
+from .._model.precision import usual_promotion
+from .._model.results import RESULTS
+from . import solve as _solve
+from .condense import condense, correct, pseudoinverse
+from .problem import Frame, Problem, Residual, Unknowns, linearise, residual, with_parameters
+from .scaling import choose_scaling
+from .solve_state import Guess, Solution
+
+# Up to this many parameters ride along as tangents of the sweep. More go through a flow that
+# reverse mode can transpose, at a cost that does not grow with their number.
+_FEW_PARAMETERS = 8
+
+
+@jax.custom_jvp
+def solve(problem: Problem, guess: Guess) -> Solution:
+    vectorise = vectorises(problem.field, problem.spec.method)
+    return in_groups(_solve.solve, vectorise=vectorise, alone=_solve.solve_alone)(problem, guess)
+
+
+@usual_promotion
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    problem, tangent = primals[0], tangents[0]
+    solution = solve(problem, lax.stop_gradient(primals[1]))
+    found = solution.result == RESULTS.successful
+    # Gating what goes in and what comes out keeps a failed lane's NaN from the other lanes.
+    problem = hold_unless(found, problem)
+    tangent = zero_unless(found, tangent)
+    frame, unknowns = lax.stop_gradient(solution.frame), solution.unknowns
+    method, slots = problem.spec.method, problem.spec.free_system
+
+    moving = [(i, t) for i, t in enumerate(jax.tree.leaves(tangent.field)) if is_perturbed(t)]
+    few = sum(t.size for _, t in moving) <= _FEW_PARAMETERS
+    few &= all(t.dtype.kind == "f" for _, t in moving)
+    if few:
+        slots += tuple(Slot(i) for i, _ in moving if Slot(i) not in slots)
+    path = problem.path(unknowns, slots)
+    ends, jacobians = linearised_segments((method, slots), problem.field, path, frame, found)
+
+    def at_moved_problem(moved: Problem) -> tuple[Unknowns, Residual]:
+        pinned = moved.pin(unknowns)
+        nodes, inputs = jax.tree.map(jnp.subtract, moved.path(pinned, slots), path)
+        shift = jnp.concatenate([nodes, jnp.broadcast_to(inputs, (len(nodes), len(inputs)))], 1)
+        moved_ends = ends if few else _segment_ends(method, slots, moved.field, path, frame, found)
+        moved_ends += matmul(jacobians, shift[..., None])[..., 0]
+        return pinned, residual(moved, frame, pinned, moved_ends)
+
+    direct, forcing = perturbed_jvp(at_moved_problem, problem, tangent)[1]
+    respond = response(problem, frame, unknowns, ends, jacobians, slots)
+    change = jax.tree.map(lambda a, b: jnp.where(found, a + b, 0), direct, respond(forcing))
+    return solution, jax.tree.map(_zero_tangent, solution)._replace(unknowns=change)
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _zero_tangent(value: Array) -> Any:
+    return jax.custom_derivatives.zero_from_primal(value, symbolic_zeros=True)
+
+
+def response(
+    problem: Problem,
+    frame: Frame,
+    unknowns: Unknowns,
+    ends: Array,
+    jacobians: Array,
+    slots: tuple[Slot, ...],
+) -> Callable[[Residual], Unknowns]:
+    """The linear map from a change of the residual to the smallest change that cancels it."""
+    _, jacobian, is_arbitrary = linearise(problem, frame, unknowns, ends, jacobians, slots)
+    still = lax.stop_gradient((unknowns, ends, jacobian))
+    scaling = lax.stop_gradient(choose_scaling(problem, frame, *still, is_arbitrary))
+    jacobian = scaling.of_jacobian(jacobian)
+    is_fixed = problem.is_fixed
+
+    def factorise(jacobian: Any, in_use: Array) -> tuple:
+        condensed = condense(jacobian, in_use, is_fixed)
+        return condensed, pseudoinverse(condensed)
+
+    vectorise = vectorises(problem.field, problem.spec.method)
+    condensed, inverse = in_groups(factorise, vectorise=vectorise)(
+        lax.stop_gradient(jacobian), frame.in_use
+    )
+    cancel = lambda value: correct(condensed, inverse, value, transposable=True)[0]
+
+    def respond(forcing: Residual) -> Unknowns:
+        # With P the inverse held constant, J P is the identity here but not nearby. Solving with
+        # it changes no value, and gives every higher derivative.
+        flat, unravel = ravel_pytree(scaling.of_residual(forcing))
+        restored = lambda rows: -ravel_pytree(jacobian.times(frame, cancel(unravel(rows))))[0]
+        same = lambda _, rows: rows
+        return scaling.to_unknowns(
+            cancel(unravel(lax.custom_linear_solve(restored, flat, same, same)))
+        )
+
+    return respond
+
+
+def _for_derivatives(accuracy: _mesh.Accuracy) -> _mesh.Accuracy:
+    return accuracy._replace(probe_tolerance=10 * accuracy.tolerance)
+
+
+def _over_segments(function: Callable, path: Path, frame: Frame, active: Array) -> PyTree:
+    """`function(node, start, length)` for each segment in use, and zeros for the others."""
+    lengths = jnp.where(active, jnp.diff(frame.times), 0)
+    function = jax.jit(function)
+    shapes = jax.eval_shape(function, path.nodes[0], lengths[0], lengths[0])
+    zeros = lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    each = lambda item: lax.cond(any_lane(item[0]), function, zeros, *item[1:])
+    return lax.map(each, (frame.in_use & active, path.nodes, frame.times[:-1], lengths))
+
+
+def _segment_end(
+    method: Method, slots: tuple[Slot, ...], field: Field, frame: Frame, *segment: Array
+) -> Array:
+    inputs, node, start, length = segment
+    field, period = _parameters.write(field, slots, inputs[1:]), inputs[0]
+    accuracy = _for_derivatives(frame.accuracy)
+    return flow(
+        method, field, node, start * period, length * period, period, accuracy, bounded=True
+    )
+
+
+def _segment_ends(
+    method: Method, slots: tuple[Slot, ...], field: Field, path: Path, frame: Frame, active: Array
+) -> Array:
+    end = functools.partial(_segment_end, method, slots, field, frame, path.inputs)
+    return _over_segments(end, path, frame, active)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def linearised_segments(
+    static: tuple[Method, tuple[Slot, ...]], field: Field, path: Path, frame: Frame, active: Array
+) -> tuple[Array, Array]:
+    """The ends of the segments and their Jacobians: a sweep that can be differentiated."""
+    method, slots = static
+
+    def run(field: Field, path: Path, frame: Frame, active: Array) -> tuple[Array, Array]:
+        limit = jnp.int32(4 * (method.steps or _mesh.max_steps(field.size)) + len(path.nodes))
+        chained = jnp.zeros(len(path.nodes), bool)
+        plan = Plan(frame.times, chained, _for_derivatives(frame.accuracy), limit, active)
+        swept = sweep_with_tangents(with_parameters(slots), field, method, path, plan)
+        return swept.ends, jnp.where(swept.finished, swept.extra, jnp.nan)
+
+    return in_groups(run, vectorise=vectorises(field, method))(field, path, frame, active)
+
+
+@usual_promotion
+def _linearised_segments_jvp(static: tuple, primals: tuple, tangents: tuple) -> tuple:
+    (method, slots), (frame, active) = static, primals[2:]
+
+    def by_flow(moving: tuple[Field, Path]) -> tuple[Array, Array]:
+        field, path = moving
+
+        def linearised(node: Array, *span: Array) -> tuple[Array, Array]:
+            twice = lambda x, z: (_segment_end(method, slots, field, frame, z, x, *span),) * 2
+            blocks, end = jax.jacfwd(twice, (0, 1), has_aux=True)(node, path.inputs)
+            return end, jnp.concatenate(blocks, 1)
+
+        return lanes_first(_over_segments(linearised, path, frame, active))
+
+    return perturbed_jvp(by_flow, primals[:2], tangents[:2])
+
+
+linearised_segments.defjvp(_linearised_segments_jvp, symbolic_zeros=True)

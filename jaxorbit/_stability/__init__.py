@@ -1,0 +1,1 @@
+"""Floquet multipliers and the phase response."""

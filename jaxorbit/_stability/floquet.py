@@ -1,0 +1,158 @@
+"""Floquet multipliers, exponents and vectors."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.dense import eigen, matmul
+from .._backend.tangents import hold_unless
+from .._flow.curve import Curve
+from .._model.display import Table, Tabulated, shown_rows
+from .._model.precision import by_precision, epsilon, usual_promotion
+from . import periodic_qr as _periodic_qr
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Floquet(Tabulated):
+    """The linear stability of an orbit. For a set of orbits, each array has a leading axis.
+
+    Attributes:
+        multipliers: All of them, complex, by falling modulus.
+        exponents: log(multipliers) / period, computed without overflow or underflow.
+        nontrivial: The multipliers without the 1 that belongs to the flow's direction.
+        max_multiplier: The largest modulus in `nontrivial`.
+        stable: Whether no multiplier is outside the unit circle by more than its own error.
+        monodromy: The matrix that they are the eigenvalues of, for the flattened state.
+        vectors: Its eigenvectors at `x0`, as columns of unit length, ordered like `multipliers`.
+        error: The estimated error of the multipliers, relative to max(1, modulus).
+    """
+
+    multipliers: Array
+    exponents: Array
+    nontrivial: Array
+    max_multiplier: Array
+    stable: Array
+    monodromy: Array
+    vectors: Array
+    error: Array
+
+    def _table(self) -> Table:
+        if np.ndim(self.stable):
+            largest, stable = np.ravel(self.max_multiplier), np.ravel(self.stable)
+            line = lambda i: (str(i), f"{largest[i]:.8g}", str(stable[i]))
+            rows = [("...",) * 3 if i is None else line(i) for i in shown_rows(len(stable))]
+            title = f"Floquet: {stable.sum()} of {len(stable)} orbits stable"
+            return Table(title, rows, ("orbit", "max_multiplier", "stable"))
+        values, exponents = np.asarray(self.multipliers), np.asarray(self.exponents)
+        number = lambda z: f"{z.real:.8g}" + (f" {z.imag:+.8g}i" if z.imag else "")
+        line = lambda i: (number(values[i]), f"{abs(values[i]):.8g}", f"{exponents[i].real:.8g}")
+        verdict = "stable" if self.stable else "unstable" if np.isfinite(self.error) else "unknown"
+        return Table(
+            f"Floquet: {verdict}, max_multiplier {float(self.max_multiplier):.8g}, "
+            f"error {float(self.error):.1e}",
+            [("...",) * 3 if i is None else line(i) for i in shown_rows(len(values))],
+            ("multiplier", "modulus", "growth rate"),
+        )
+
+
+def _from_log(unit: Array, log: Array) -> Array:
+    """`unit * exp(log)`, which keeps a zero part zero when the other overflows."""
+    scaled = lambda part: jnp.where(part == 0, part, part * jnp.exp(log))
+    return lax.complex(scaled(unit.real), scaled(unit.imag))
+
+
+def _eigenvector(schur: Array, row_logs: Array, block: Array, item: tuple) -> Array:
+    """Extend an eigenvector of one diagonal block to the blocks above it."""
+    vector, own_block, unit, log = item
+    top = jnp.maximum(row_logs, log)
+    shift = (unit * (1 + 4 * epsilon())) * jnp.exp(log - top)
+    equations = schur * jnp.exp(row_logs - top)[:, None] - jnp.diag(shift)
+    above = (block < own_block)[:, None]
+    return jnp.linalg.solve(jnp.where(above, equations, jnp.eye(len(vector))), vector)
+
+
+def _unit_columns(vectors: Array) -> Array:
+    peak = jnp.take_along_axis(vectors, jnp.argmax(abs(vectors), 0)[None], 0)
+    vectors = vectors / peak
+    return vectors / jnp.sqrt(jnp.sum((vectors * vectors.conj()).real, 0))
+
+
+class _Spectrum(NamedTuple):
+    """Multiplier j is `units[j] * exp(logs[j])`, an eigenvalue of block `blocks[j]`."""
+
+    units: Array
+    logs: Array
+    blocks: Array
+    block_vectors: Array
+    # Block upper triangular, with row i divided by exp(row_logs[i]).
+    schur: Array
+    row_logs: Array
+
+
+def _spectrum(lap: _periodic_qr.Lap, block: Array, has_trivial: bool) -> _Spectrum:
+    same = block[:, None] == block
+    row_logs = lax.stop_gradient(jnp.max(jnp.where(same, lap.row_logs, -jnp.inf), 1))
+    turn = jnp.where(same, matmul(lap.first.T, lap.last), 0)
+    schur = matmul(turn, jnp.exp(lap.row_logs - row_logs)[:, None] * lap.rows)
+    is_trivial = (np.arange(len(block)) == 0) & has_trivial
+    values, vectors = eigen(jnp.where(np.diag(is_trivial), 1, jnp.where(same, schur, 0)))
+    home = jnp.argmax(abs(vectors), 0)
+    values = jnp.where(values == 0, np.finfo(schur.dtype).tiny, values)
+    logs = jnp.log(abs(values)) + jnp.where(is_trivial, 0, row_logs)[home]
+    return _Spectrum(values / abs(values), logs, block[home], vectors, schur, row_logs)
+
+
+def _errors(fine: _Spectrum, rough: _Spectrum) -> Array:
+    """The distance from each multiplier to the nearest rough one, over max(1, modulus)."""
+    top = jnp.maximum(fine.logs, 0)[:, None]
+    own = fine.units[:, None] * jnp.exp(fine.logs[:, None] - top)
+    others = rough.units * jnp.exp(jnp.minimum(rough.logs - top, 9))
+    return jnp.min(jnp.where(fine.blocks[:, None] == rough.blocks, abs(own - others), jnp.inf), 1)
+
+
+@usual_promotion
+def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.inf) -> Floquet:
+    """The Floquet result of one curve; NaN unless it was `found`."""
+    curve, orbit_error = hold_unless(found, curve), lax.stop_gradient(orbit_error)
+    size, has_trivial = curve.field.size, curve.field.is_autonomous
+    lap, rough = _periodic_qr.laps(least, (curve, found, orbit_error))
+    block, neglected = _periodic_qr.blocks(lap, has_trivial)
+    spectrum = _spectrum(lap, block, has_trivial)
+    units, logs, homes, block_vectors, schur, row_logs = spectrum
+    trivial = (homes == block[0]) & has_trivial
+
+    extend = lambda item: _eigenvector(schur, row_logs, block, item)
+    vectors = lax.map(extend, (block_vectors.T, homes, units, logs), batch_size=min(size, 8)).T
+    scale = lax.stop_gradient(curve.accuracy.scale)[:, None]
+    vectors = _unit_columns(scale * matmul(lap.first, vectors))
+    monodromy = matmul(matmul(lap.last * jnp.exp(lap.row_logs), lap.rows), lap.first.T)
+
+    errors = _errors(lax.stop_gradient(spectrum), _spectrum(rough, block, has_trivial))
+    floor = neglected + orbit_error + _periodic_qr.step_tolerance()
+    if has_trivial:
+        floor += abs(lap.diagonal_logs[0])
+    logs = jnp.where((logs < _periodic_qr.UNRESOLVED) & curve.method.is_implicit, -jnp.inf, logs)
+    still_logs = lax.stop_gradient(logs)
+    # One comparison can come out small by chance, so neutral multipliers pool their errors.
+    margin = 4 * jnp.max(jnp.where(abs(still_logs) < 0.1, errors, 0)) + by_precision(100, 4) * floor
+    order = jnp.lexsort((-lax.stop_gradient(units.imag), -still_logs))
+    others = order[jnp.argsort(trivial[order])[: size - has_trivial]]
+    multipliers = _from_log(units, logs)
+    valid = found & jnp.all(jnp.isfinite(schur))
+    known = lambda value: jnp.where(valid, value, jnp.nan)
+    return Floquet(
+        multipliers=known(multipliers[order]),
+        exponents=known(lax.complex(logs / curve.period, jnp.angle(units) / curve.period)[order]),
+        nontrivial=known(multipliers[others]),
+        max_multiplier=known(jnp.exp(logs[others[0]]) if len(others) else 0.0),
+        stable=valid & jnp.all(still_logs <= jnp.log1p(margin)),
+        monodromy=known(scale * monodromy / scale.T),
+        vectors=known(vectors[:, order]),
+        error=jnp.where(valid, jnp.max(errors) + floor, jnp.inf),
+    )

@@ -1,0 +1,265 @@
+"""Plots. Each function takes `ax=` and returns the axes. They need Matplotlib: `jaxorbit[plot]`.
+
+Components are indices into the flattened state, and `labels` names all of them in order.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._batch.orbit_set import OrbitSet
+from .._batch.stability import floquet
+from .._continuation.branch import Branch
+from .._orbit.orbit import Orbit, require_concrete_orbit
+from .._stability.floquet import Floquet
+from ._sections import crossings, outline
+
+__all__ = ["branch", "multipliers", "orbit", "poincare"]
+
+_LINE_STYLES = ("-", "--", "-.", ":")
+_POINT_STYLES = ("o", "s", "^", "D", "v", "P")
+_BIFURCATION_MARKERS = {"fold": "o", "period_doubling": "s", "torus": "D", "branch_point": "^"}
+_LEGEND_ENTRIES = 6
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _axes(ax: Any, dimensions: int = 2) -> Any:
+    if ax is not None:
+        if dimensions == 3 and ax.name != "3d":
+            raise ValueError('Three components need axes made with `projection="3d"`.')
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plotting needs Matplotlib. Install the extra `jaxorbit[plot]`, or `matplotlib` itself."
+        ) from error
+    return plt.figure(layout="constrained").add_subplot(
+        projection="3d" if dimensions == 3 else None
+    )
+
+
+def _found(orbits: Any, caller: str) -> tuple[list[Orbit], int]:
+    """The successful orbits, and the size of their state."""
+    if isinstance(orbits, OrbitSet):
+        return list(orbits[np.asarray(orbits.success)]), orbits._orbits._form.layout.size
+    listed = list(orbits) if isinstance(orbits, list | tuple) and orbits else [orbits]
+    for one in listed:
+        require_concrete_orbit(one, f"plot.{caller}")
+    return listed, listed[0]._form.layout.size
+
+
+def _names(components: Sequence[Any], size: int, labels: Sequence[str] | None) -> list[str]:
+    if labels is not None and len(labels) != size:
+        raise ValueError(
+            f"`labels` must name all {size} components, but has {len(labels)} entries."
+        )
+    for component in components:
+        if component != "t" and not (
+            isinstance(component, int | np.integer) and -size <= component < size
+        ):
+            raise ValueError(f"There is no component {component!r}. Use 0 to {size - 1}.")
+    return [c if c == "t" else labels[c] if labels else f"x[{c % size}]" for c in components]
+
+
+def _label_axes(ax: Any, names: Sequence[str]) -> None:
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
+
+
+def _period_label(one: Orbit, count: int) -> dict:
+    return {"label": f"T = {float(one.period):.6g}"} if 1 < count <= _LEGEND_ENTRIES else {}
+
+
+def orbit(
+    orbits: Orbit | OrbitSet | Sequence[Orbit],
+    components: Sequence[int | str] | str | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw one orbit, or the successful ones of a set.
+
+    `components` is two or three indices for a projection, `("t", i, ...)` for those components
+    against time, or `"t"` for all of them. The default is the first two, or three on 3-D axes.
+    `style` goes to Matplotlib's `plot`.
+    """
+    found, size = _found(orbits, "orbit")
+    if components is None:
+        components = "t" if size == 1 else (0, 1, 2) if getattr(ax, "name", "") == "3d" else (0, 1)
+    chosen: list[Any] = (
+        ["t", *range(size)]
+        if isinstance(components, str) and components == "t"
+        else list(components)
+    )
+    names, in_time = _names(chosen, size, labels), chosen[:1] == ["t"]
+    if len(chosen) < 2 or "t" in chosen[1:] or (len(chosen) > 3 and not in_time):
+        raise ValueError('`components` must be two or three indices, "t", or "t" and then indices.')
+    ax = _axes(ax, 2 if in_time else len(chosen))
+    several, dashes = in_time and len(chosen) > 2, itertools.cycle(_LINE_STYLES)
+    few = len(found) <= _LEGEND_ENTRIES
+    own: dict[str, Any]
+    for index, one in enumerate(found):
+        ts, xs = outline(one)
+        if several:
+            for k, (name, dash) in enumerate(zip(names[1:], itertools.cycle(_LINE_STYLES))):
+                own = {"color": f"C{k}", "linestyle": dash, "label": None if index else name}
+                ax.plot(ts, xs[:, chosen[k + 1]], **_styled(own, style))
+            continue
+        own = {"linestyle": next(dashes)} if few else {"linewidth": 0.5}
+        columns = [ts if c == "t" else xs[:, c] for c in chosen]
+        ax.plot(*columns, **_styled(own | _period_label(one, len(found)), style))
+    _label_axes(ax, ["t", "state"] if several else names)
+    if (several and len(chosen) <= 9) or (few and len(found) > 1):
+        ax.legend()
+    return ax
+
+
+def _styled(own: dict, style: dict) -> dict:
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    return own | normalize_kwargs(style, Line2D)
+
+
+def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: Any = None) -> Any:
+    """Draw the Floquet multipliers in the complex plane, with the unit circle.
+
+    Beyond modulus 4 the axes are logarithmic, so that the circle stays visible.
+    """
+    ax = _axes(ax)
+    result = result if isinstance(result, Floquet) else floquet(result)
+    values = np.asarray(result.nontrivial).ravel()
+    values = values[np.isfinite(values)]
+    angles = np.linspace(0, 2 * np.pi, 361)
+    ax.plot(np.cos(angles), np.sin(angles), color="0.5", linewidth=1)
+    if np.size(result.nontrivial) < np.size(result.multipliers):
+        ax.plot(1, 0, "+", color="black", markersize=11, label="trivial")
+    outside = abs(values) > 1 + 1e-4 * np.asarray(result.stable).all() + 1e-9
+    for chosen, marker, color, label in (
+        (values[~outside], "o", "C0", "inside or on the circle"),
+        (values[outside], "X", "C3", "outside"),
+    ):
+        if len(chosen):
+            ax.plot(chosen.real, chosen.imag, marker, color=color, label=label)
+    if abs(values).max(initial=0) > 4:
+        for set_scale in (ax.set_xscale, ax.set_yscale):
+            set_scale("symlog", linthresh=1, linscale=1.5)
+    ax.set_aspect("equal", adjustable="datalim")
+    _label_axes(ax, ["real part", "imaginary part"])
+    ax.legend(loc="upper left")
+    return ax
+
+
+def branch(
+    branches: Branch | Sequence[Branch],
+    measure: int | str | Callable[[Orbit], Any] = 0,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw branches against their parameter: stable solid, unstable dashed, bifurcations marked.
+
+    `measure` is a component, whose maximum is drawn; "period"; or a function of an orbit.
+    """
+    listed: list[Any] = list(branches) if isinstance(branches, list | tuple) else [branches]
+    if not listed or not all(isinstance(one, Branch) for one in listed):
+        raise TypeError("`plot.branch` takes a Branch from `continue_orbit`, or a list of them.")
+    if callable(measure):
+        height, name = (
+            measure,
+            getattr(measure, "__name__", "").replace("<lambda>", "") or "measure",
+        )
+    elif measure == "period":
+        height, name = lambda one: one.period, "period"
+    else:
+        name = "max " + _names([measure], listed[0].orbits._orbits._form.layout.size, labels)[0]
+        height = lambda one: outline(one)[1][:, int(measure)].max()
+    ax = _axes(ax)
+    for one in listed:
+        heights = np.array([float(height(point)) for point in one.orbits])
+        # A bifurcation is on the border, so a piece next to one takes its other end's stability.
+        marginal = np.isin(one.values, [point.value for point in one.bifurcations])
+        stable = np.where(marginal[:-1], one.stable[1:], one.stable[:-1])
+        own, start = {"color": ax._get_lines.get_next_color()}, 0
+        for is_stable, run in itertools.groupby(stable):
+            piece = slice(start, (start := start + len(list(run))) + 1)
+            dashes = {"linestyle": "-" if is_stable else "--"}
+            ax.plot(one.values[piece], heights[piece], **_styled(own, style) | dashes)
+        for point in one.bifurcations:
+            label = point.kind.replace("_", " ")
+            ax.plot(
+                point.value,
+                float(height(point.orbit)),
+                _BIFURCATION_MARKERS[point.kind],
+                color="black",
+                markerfacecolor="white",
+                zorder=3,
+                label=None if label in ax.get_legend_handles_labels()[1] else label,
+            )
+    if "stable" not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], "-", color="0.3", label="stable")
+        ax.plot([], [], "--", color="0.3", label="unstable")
+    _label_axes(ax, [listed[0].parameter, name])
+    ax.legend()
+    return ax
+
+
+def poincare(
+    orbits: Orbit | OrbitSet | Sequence[Orbit],
+    component: int | None = None,
+    level: float | None = None,
+    *,
+    direction: int = 1,
+    components: Sequence[int] | None = None,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw the points at which orbits pass `x[component] = level`.
+
+    `direction` is 1 for upwards, -1 for downwards, or 0 for both. By default a forced system is
+    seen once per forcing cycle; any other at the middle of its last component's range.
+    `components` are the two that are drawn.
+    """
+    found, size = _found(orbits, "poincare")
+    if direction not in (-1, 0, 1):
+        raise ValueError(f"`direction` must be 1, -1 or 0, not {direction!r}.")
+    stroboscopic = component is None and bool(found) and not found[0]._curve.field.is_autonomous
+    component = -1 if component is None else component
+    section = _names([component], size, labels)[0]
+    others = [c for c in range(size) if stroboscopic or c != component % size]
+    shown = list((others + [component] * 2)[:2] if components is None else components)
+    if len(shown) != 2:
+        raise ValueError("`components` must be two indices.")
+    names, ax = _names(shown, size, labels), _axes(ax)
+    if level is None and found and not stroboscopic:
+        heights = outline(found[0])[1][:, component]
+        level = float(f"{(heights.min() + heights.max()) / 2:.3g}")
+    few = len(found) <= _LEGEND_ENTRIES
+    for one, marker in zip(found, itertools.cycle(_POINT_STYLES)):
+        points = (
+            _cycle_starts(one) if stroboscopic else crossings(one, component, level or 0, direction)
+        )
+        own = {"marker": marker} if few else {"marker": ".", "color": "C0", "markersize": 3}
+        own |= {"linestyle": "none"} | _period_label(one, len(found))
+        ax.plot(*points[:, shown].T, **_styled(own, style))
+    _label_axes(ax, names)
+    ax.set_title("once per forcing cycle" if stroboscopic else f"{section} = {level or 0:g}")
+    if few and len(found) > 1:
+        ax.legend()
+    return ax
+
+
+def _cycle_starts(one: Orbit) -> Any:
+    field = one._curve.field
+    cycle = abs(float(field.forcing_period if field.is_forced else one.period))
+    return one._form.layout.flatten(
+        one.evaluate(cycle * np.arange(max(round(float(one.period) / cycle), 1)))
+    )
