@@ -75,7 +75,7 @@ def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals:
             out_specs=PartitionSpec("entries"),
             check_vma=False,
         )
-        shardings = [NamedSharding(_mesh(), spec) for spec in specs]
+        shardings = [NamedSharding(_mesh(), formulation) for formulation in specs]
     shapes = [jax.ShapeDtypeStruct(*aval, sharding=s) for aval, s in zip(avals, shardings)]
     with with_compiler_options(True):
         compiled = jax.jit(mapped).lower(*shapes).compile(compiler_options())

@@ -19,10 +19,10 @@ from .._flow.curve import Curve
 from .._model.precision import integer, usual_promotion
 from .._model.results import RESULTS
 from .._model.state import is_traced
-from .._orbit.guess import Point
-from .._orbit.orbit import Form, Orbit
+from .._orbit.guess import BareState
+from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.period_guess import solve_by_simulating
-from .._orbit.task import Task, run, solve_task
+from .._orbit.task import OrbitTask, run, solve_task
 from .batch_input import make_tasks
 from .checkpoint import Checkpoint
 from .columns import Columns, columns_of, from_columns, to_columns
@@ -61,36 +61,38 @@ def find_orbits(
     Each entry is what `find_orbit` gives alone. Under `jit` or `grad` this is a plain `vmap`.
     With `jax.distributed`, every process makes the same call and gets the whole result.
     """
-    tasks, form = make_tasks(system, guesses, periods, sweep, options)
-    simulates = periods is None and isinstance(tasks.source, Point) and not tasks.field.is_forced
+    tasks, structure = make_tasks(system, guesses, periods, sweep, options)
+    simulates = (
+        periods is None and isinstance(tasks.source, BareState) and not tasks.field.is_forced
+    )
     if is_traced(tasks):
         if checkpoint is not None or simulates:
             raise ValueError("Under a JAX transformation, pass `periods` and no `checkpoint`.")
-        return OrbitSet(jax.vmap(lambda task: run(task, form))(tasks))
+        return OrbitSet(jax.vmap(lambda task: run(task, structure))(tasks))
     log = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), tasks)
     with progress_bar(progress, len(tasks.tol), "guesses") as bar:
-        return solve_all(tasks, form, bar.update, log, simulates=simulates)
+        return solve_all(tasks, structure, bar.update, log, simulates=simulates)
 
 
-def _varying(tasks: Task, columns: Columns) -> Columns:
+def _varying(tasks: OrbitTask, columns: Columns) -> Columns:
     """Without the parameters that the solve leaves as they were."""
-    freed = {f"system_{slot.leaf}" for slot in tasks.spec.free_system}
+    freed = {f"system_{slot.leaf}" for slot in tasks.formulation.free_system}
     return {k: v for k, v in columns.items() if k in freed or not k.startswith("system_")}
 
 
 @usual_promotion
-def _solve_entry(arguments: tuple[Task, tuple]) -> Columns:
+def _solve_entry(arguments: tuple[OrbitTask, tuple]) -> Columns:
     task = arguments[0]
     _, *verdict, curve = solve_task(task)
     return _varying(task, to_columns(curve, *verdict))
 
 
-def _block(tasks: Task) -> int:
+def _block(tasks: OrbitTask) -> int:
     numbers = 64 * tasks.capacity * tasks.layout.size**2
-    return block_size(vectorises(tasks.field, tasks.spec.method), numbers)
+    return block_size(vectorises(tasks.field, tasks.formulation.method), numbers)
 
 
-def _in_stages(tasks: Task, pending: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:
+def _in_stages(tasks: OrbitTask, pending: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:
     """The final result of each pending entry, as it comes."""
     count, block, allowed = len(tasks.tol), _block(tasks), int(tasks.max_iterations[0])
     if block == 1:
@@ -123,21 +125,21 @@ def _in_stages(tasks: Task, pending: np.ndarray) -> Iterator[tuple[np.ndarray, C
 
 
 def _by_simulating(
-    tasks: Task, form: Form, pending: np.ndarray
+    tasks: OrbitTask, structure: UserStructure, pending: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Columns]]:
     for index in pending:
         task = take(tasks, index)
         if np.isfinite(task.source.x).all():
-            orbit = solve_by_simulating(task, form)
+            orbit = solve_by_simulating(task, structure)
         else:
-            orbit = run(dataclasses.replace(task, period=np.ones_like(task.tol)), form)
+            orbit = run(dataclasses.replace(task, period=np.ones_like(task.tol)), structure)
         columns = _varying(tasks, columns_of(orbit))
         yield np.array([index]), {name: np.asarray(v)[None] for name, v in columns.items()}
 
 
 def solve_all(
-    tasks: Task,
-    form: Form,
+    tasks: OrbitTask,
+    structure: UserStructure,
     report: Callable[[int], Any] = lambda count: None,
     log: Checkpoint | None = None,
     *,
@@ -164,7 +166,7 @@ def solve_all(
     while done < count:
         began, pending = time.monotonic(), np.arange(done, min(done + size, count))
         for solved in (
-            _by_simulating(tasks, form, pending) if simulates else _in_stages(tasks, pending)
+            _by_simulating(tasks, structure, pending) if simulates else _in_stages(tasks, pending)
         ):
             store(*solved)
         if log:
@@ -172,16 +174,16 @@ def solve_all(
         done += len(pending)
         if time.monotonic() - began < _CHUNK_SECONDS and jax.process_count() == 1:
             size = min(2 * size, _LARGEST_CHUNK)
-    return OrbitSet(_assemble(tasks, form, results or _no_results(tasks)))
+    return OrbitSet(_assemble(tasks, structure, results or _no_results(tasks)))
 
 
-def _no_results(tasks: Task) -> Columns:
+def _no_results(tasks: OrbitTask) -> Columns:
     one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), tasks)
     shapes = jax.eval_shape(_solve_entry, (dataclasses.replace(one, period=one.tol), ()))
     return {name: np.empty((0, *s.shape), s.dtype) for name, s in shapes.items()}
 
 
-def _assemble(tasks: Task, form: Form, columns: Columns) -> Orbit:
+def _assemble(tasks: OrbitTask, structure: UserStructure, columns: Columns) -> Orbit:
     return from_columns(
-        columns, tasks.field, tasks.symmetry, tasks.spec.method, tasks.design(), form
+        columns, tasks.field, tasks.symmetry, tasks.formulation.method, tasks.design(), structure
     )

@@ -12,10 +12,10 @@ from .._backend.blocks import repeat
 from .._model import parameters as _parameters
 from .._model.precision import real_dtype
 from .._model.state import Layout, Trajectory, as_state, is_traced, namespace
-from .._orbit.guess import Point, Source, read_guess, stack_orbits
+from .._orbit.guess import BareState, Source, read_guess, stack_orbits
 from .._orbit.options import as_tuple
-from .._orbit.orbit import Form, Orbit
-from .._orbit.task import Task, make_task
+from .._orbit.orbit import Orbit, UserStructure
+from .._orbit.task import OrbitTask, make_task
 from .orbit_set import OrbitSet
 
 _TRAJECTORY_SAMPLES = 64
@@ -95,7 +95,7 @@ def _swept_values(sweep: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def make_tasks(
     system: Any, guesses: Any, periods: Any, sweep: Mapping[str, Any] | None, options: dict
-) -> tuple[Task, Form]:
+) -> tuple[OrbitTask, UserStructure]:
     """A task each of whose leaves has a leading axis of entries."""
     swept = _swept_values(sweep)
     lengths = {f"values of {name!r}": len(values) for name, values in swept.items()}
@@ -118,7 +118,7 @@ def make_tasks(
 
     guesses, is_batch = _stacked(guesses)
 
-    def single_task(has_axis: bool) -> tuple[Task, Form, Source, int]:
+    def single_task(has_axis: bool) -> tuple[OrbitTask, UserStructure, Source, int]:
         layout, source = read_guess(guesses, int(has_axis))
         given = len(jax.tree.leaves(source)[0]) if has_axis else 1
         count = _entry_count({"guesses": given, **lengths})
@@ -126,17 +126,19 @@ def make_tasks(
         return *_task_for(system, layout, source, options), source, count
 
     try:
-        task, form, source, count = single_task(is_batch is not False)
+        task, structure, source, count = single_task(is_batch is not False)
     except ValueError as error:
         if is_batch is not None:
             raise
         # The leading axis may belong to the state itself.
         try:
-            task, form, source, count = single_task(False)
+            task, structure, source, count = single_task(False)
         except ValueError:
             raise error from None
 
-    tasks = spread_over(dataclasses.replace(task, source=Point(task.tol)), count, has_axis=False)
+    tasks = spread_over(
+        dataclasses.replace(task, source=BareState(task.tol)), count, has_axis=False
+    )
     columns = list(tasks.field.leaves)
     for (name, values), slots in zip(swept.items(), picked):
         leaf, element = slots[0]
@@ -159,10 +161,12 @@ def make_tasks(
         field=dataclasses.replace(tasks.field, leaves=tuple(columns)),
         source=source,
         period=spread_over(periods, count, has_axis=True),
-    ), form
+    ), structure
 
 
-def _task_for(system: Any, layout: Layout, source: Source, options: dict) -> tuple[Task, Form]:
+def _task_for(
+    system: Any, layout: Layout, source: Source, options: dict
+) -> tuple[OrbitTask, UserStructure]:
     if "throw" in options:
         if options["throw"]:
             raise ValueError("`find_orbits` never raises for a failed entry: look at `success`.")

@@ -17,7 +17,7 @@ from .._backend.blocks import take
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
 from .._model.precision import real
-from .._orbit.task import Task
+from .._orbit.task import OrbitTask
 from .columns import Columns
 from .probes import agree, probe
 
@@ -26,9 +26,9 @@ _VERSION = 1
 _LENGTH_BYTES = 8
 
 
-def _identity(tasks: Task) -> Columns:
+def _identity(tasks: OrbitTask) -> Columns:
     """What a batch's results depend on: its numbers, its options, and how its functions act."""
-    spec, source = tasks.spec, tasks.source
+    formulation, source = tasks.formulation, tasks.source
     guesses = (source.nodes, source.times, source.period) if isinstance(source, Curve) else source
     symmetry_leaves = () if tasks.symmetry is None else tasks.symmetry.leaves
     numbers = (guesses, tasks.period, tasks.tol, tasks.field.leaves, symmetry_leaves)
@@ -39,13 +39,13 @@ def _identity(tasks: Task) -> Columns:
         digest.update(repr(column.shape).encode())
         digest.update(np.ascontiguousarray(column[:1] if repeated else column).tobytes())
     options = (
-        spec.fixed,
-        spec.period,
-        [tuple(slot) for slot in spec.free_system + spec.free_symmetry],
-        spec.closure_points,
-        None if spec.splits_segments else tasks.capacity,
-        spec.method.steps,
-        type(spec.method.solver).__name__,
+        formulation.fixed,
+        formulation.period,
+        [tuple(slot) for slot in formulation.free_system + formulation.free_symmetry],
+        formulation.closure_points,
+        None if formulation.splits_segments else tasks.capacity,
+        formulation.method.steps,
+        type(formulation.method.solver).__name__,
         int(tasks.max_iterations[0]),
     )
     digest.update(repr(options).encode())
@@ -88,7 +88,7 @@ def _read_record(file: BinaryIO, end: int) -> Columns | None:
 @dataclasses.dataclass
 class Checkpoint:
     path: Path
-    tasks: Task
+    tasks: OrbitTask
 
     def resume(self) -> Iterator[Columns]:
         """The finished chunks in order. Leaves the file ready for `append`."""

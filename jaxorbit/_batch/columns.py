@@ -8,7 +8,7 @@ from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
 from .._flow.stepper import Method
 from .._model.function import Field, Function
-from .._orbit.orbit import Design, Form, Orbit
+from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 
 Columns = dict[str, Any]
 
@@ -39,8 +39,8 @@ def from_columns(
     field: Field,
     symmetry: Function | None,
     method: Method,
-    design: Design | None,
-    form: Form,
+    design: DesignConditions | None,
+    structure: UserStructure,
 ) -> Orbit:
     """A parameter with no column keeps its value in `field` or `symmetry`."""
 
@@ -57,7 +57,7 @@ def from_columns(
         Accuracy(*(columns[f"mesh_{name}"] for name in Accuracy._fields)),
         method,
     )
-    x0 = form.layout.unflatten(curve.nodes[..., 0, :])
+    x0 = structure.layout.unflatten(curve.nodes[..., 0, :])
     names = "residual", "error", "iterations", "result"
     residual, error, iterations, result = (columns[name] for name in names)
-    return Orbit(x0, residual, error, iterations, result, curve, design, form)
+    return Orbit(x0, residual, error, iterations, result, curve, design, structure)

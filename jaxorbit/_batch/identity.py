@@ -16,7 +16,7 @@ from .._backend.lanes import in_groups
 from .._flow.bundle import SMALL_STATE, vectorises
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy, max_steps
-from .._flow.sweep import Path, Plan, sweep
+from .._flow.shot import Path, Plan, shoot
 from .._model.function import Field
 from .._model.precision import by_precision, real, usual_promotion
 from .._orbit.minimal_period import traversed_once
@@ -80,14 +80,14 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
             jnp.zeros(len(path.nodes), bool),
         )
         plan = Plan(curve.times, chained, accuracy, limit, jnp.array(True))
-        swept = sweep(
+        shot = shoot(
             _observed,
             (curve.field, view, curve.period),
             simulation_method(curve.method),
             path,
             plan,
         )
-        total = jnp.sum(jnp.where(curve.times[:-1, None] < 1, swept.ends[:, -_INTEGRALS:], 0), 0)
+        total = jnp.sum(jnp.where(curve.times[:-1, None] < 1, shot.ends[:, -_INTEGRALS:], 0), 0)
         return jnp.stack([total[0], total[1], jnp.sqrt(total[2] ** 2 + total[3] ** 2)])
 
     return in_groups(run, vectorise=_vectorises(arguments[0]))(*arguments)

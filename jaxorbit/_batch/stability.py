@@ -23,7 +23,7 @@ def floquet(orbit: Orbit | OrbitSet) -> Floquet:
     if isinstance(orbit, OrbitSet):
         if is_traced(orbit):
             return _of_orbit(orbit._orbits)
-        size = orbit._orbits._form.layout.size
+        size = orbit._orbits._structure.layout.size
         block = (16 if size <= SMALL_STATE else 1) if on_cpu() else block_size(True, 256 * size**2)
         return map_entries(_of_entry, (orbit._orbits._curve, orbit.success, orbit.error), block)
     require_orbit(orbit, "floquet")

@@ -12,12 +12,12 @@ from .._model.function import number_positions, trace_system
 from .._model.parameters import Slot
 from .._model.precision import integer, real
 from .._orbit import options as _options
-from .._orbit.orbit import Design, Orbit
+from .._orbit.orbit import DesignConditions, Orbit
 from .._orbit.simulate import simulation_method
-from .._shooting.problem import Problem, Spec
+from .._shooting.problem import Formulation, Problem
 from .corrector import Corrector
 from .point import Point
-from .stride import Course
+from .stride import BranchSettings
 
 _CORRECTOR_ITERATIONS = 24
 _FEWEST_SEGMENTS = 16
@@ -41,9 +41,9 @@ def segments_for(orbit: Orbit, segments: int | None) -> int:
 def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: int | None) -> Orbit:
     """`orbit`, carrying these conditions in place of those that it was found under."""
     curve, old = orbit._curve, orbit._design
-    field, symmetry, form, spec = _options.prepare(
+    field, symmetry, structure, formulation = _options.prepare(
         orbit.system,
-        orbit._form.layout,
+        orbit._structure.layout,
         fix=fix,
         free=free,
         symmetry=orbit.symmetry,
@@ -53,27 +53,33 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
         closure_points=1,
     )
     if old is not None and fix is None:
-        period = old.spec.period if free is None else spec.period
-        spec = dataclasses.replace(spec, fixed=old.spec.fixed, period=period)
+        period = old.formulation.period if free is None else formulation.period
+        formulation = dataclasses.replace(formulation, fixed=old.formulation.fixed, period=period)
     if old is not None and free is None:
-        spec = dataclasses.replace(
-            spec, free_system=old.spec.free_system, free_symmetry=old.spec.free_symmetry
+        formulation = dataclasses.replace(
+            formulation,
+            free_system=old.formulation.free_system,
+            free_symmetry=old.formulation.free_symmetry,
         )
     curve = dataclasses.replace(curve, field=field, symmetry=symmetry)
-    orbit = dataclasses.replace(orbit, _curve=curve, _form=form)
+    orbit = dataclasses.replace(orbit, _curve=curve, _structure=structure)
     if constraints is None:
-        design = Design(None, spec) if old is None else dataclasses.replace(old, spec=spec)
+        design = (
+            DesignConditions(None, formulation)
+            if old is None
+            else dataclasses.replace(old, formulation=formulation)
+        )
         return dataclasses.replace(orbit, _design=design)
     if constraints == ():
-        return dataclasses.replace(orbit, _design=Design(None, spec))
+        return dataclasses.replace(orbit, _design=DesignConditions(None, formulation))
     count = segments_for(dataclasses.replace(orbit, _design=None), segments)
     traced = _options.trace_constraints(
-        constraints, field, symmetry, form, simulation_method(curve.method), count
+        constraints, field, symmetry, structure, simulation_method(curve.method), count
     )
     times = real(np.linspace(0, 1, count + 1))
-    nodes = form.layout.flatten(dataclasses.replace(orbit, _design=None).sample(count).xs)
+    nodes = structure.layout.flatten(dataclasses.replace(orbit, _design=None).sample(count).xs)
     curve = dataclasses.replace(curve, nodes=nodes, times=times)
-    return dataclasses.replace(orbit, _curve=curve, _design=Design(traced, spec))
+    return dataclasses.replace(orbit, _curve=curve, _design=DesignConditions(traced, formulation))
 
 
 def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
@@ -86,14 +92,14 @@ def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
     old = orbit._curve.field.leaves
     if [v.dtype for v in leaves] != [v.dtype for v in old]:
         if orbit._design is not None and number_positions(skeleton) != number_positions(
-            orbit._form.system
+            orbit._structure.system
         ):
             raise ValueError(f"Give {parameter!r} as a float to continue a design problem in it.")
         curve = dataclasses.replace(
-            orbit._curve, field=trace_system(skeleton, leaves, orbit._form.layout)
+            orbit._curve, field=trace_system(skeleton, leaves, orbit._structure.layout)
         )
         orbit = dataclasses.replace(
-            orbit, _curve=curve, _form=dataclasses.replace(orbit._form, system=skeleton)
+            orbit, _curve=curve, _structure=dataclasses.replace(orbit._structure, system=skeleton)
         )
     return orbit, slots[0]
 
@@ -102,9 +108,9 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
     """The corrector, and `orbit` in the form that the corrector uses."""
     design, field = orbit._design, orbit._curve.field
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
-    spec = Spec(simulation_method(orbit._curve.method), (), period, (), (), 1, False)
+    formulation = Formulation(simulation_method(orbit._curve.method), (), period, (), (), 1, False)
     if design is not None:
-        frees = design.spec.free_system or design.spec.free_symmetry
+        frees = design.formulation.free_system or design.formulation.free_symmetry
         constrains = design.constraints is not None or design.lost_constraints
         if parameter == "period" and constrains and not frees:
             # Constraints alone can only have picked one member of the family.
@@ -115,8 +121,11 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
                 "`continue_orbit` again, or `constraints=()` to go on without them."
             )
         else:
-            spec = dataclasses.replace(
-                design.spec, method=spec.method, closure_points=1, splits_segments=False
+            formulation = dataclasses.replace(
+                design.formulation,
+                method=formulation.method,
+                closure_points=1,
+                splits_segments=False,
             )
 
     if parameter == "period":
@@ -124,15 +133,15 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
             raise ValueError(
                 "The forcing sets this system's period. Continue in its frequency instead."
             )
-        spec = dataclasses.replace(spec, period="free")
+        formulation = dataclasses.replace(formulation, period="free")
     else:
         orbit, slot = _with_parameter(orbit, parameter)
-        if slot in spec.free_system:
+        if slot in formulation.free_system:
             raise ValueError(
                 f"{parameter!r} was solved for, so it cannot vary on its own. Pass `free=` without "
                 "it, and `fix=` to match."
             )
-        spec = dataclasses.replace(spec, free_system=(*spec.free_system, slot))
+        formulation = dataclasses.replace(formulation, free_system=(*formulation.free_system, slot))
     curve = orbit._curve
     problem = Problem(
         curve.field,
@@ -143,12 +152,18 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
         _options.tolerance(tol),
         integer(_CORRECTOR_ITERATIONS),
         integer(max_steps(curve.field.size)),
-        spec,
+        formulation,
     )
-    after = 0 if curve.symmetry is None else _parameters.count(curve.symmetry, spec.free_symmetry)
+    after = (
+        0
+        if curve.symmetry is None
+        else _parameters.count(curve.symmetry, formulation.free_symmetry)
+    )
     index = -problem.scalar_count if parameter == "period" else -1 - after
-    course = Course(index, span, holds_phase=curve.field.is_autonomous and not spec.fixed)
-    corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._form, design, course)
+    settings = BranchSettings(
+        index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
+    )
+    corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._structure, design, settings)
     return corrector, dataclasses.replace(orbit, _design=design)
 
 
@@ -161,10 +176,10 @@ def without_spare_nodes(orbit: Orbit) -> Orbit:
 
 def settle_phase(corrector: Corrector, vector: np.ndarray, scale: np.ndarray) -> None:
     """Drop the phase condition if the constraints already set the phase."""
-    if corrector.course.holds_phase and corrector.problem.constraints is not None:
-        corrector.course = corrector.course._replace(holds_phase=False)
+    if corrector.settings.holds_phase and corrector.problem.constraints is not None:
+        corrector.settings = corrector.settings._replace(holds_phase=False)
         point = corrector.solve(vector, np.zeros_like(vector), scale)
-        corrector.course = corrector.course._replace(holds_phase=freedom(corrector, point) > 1)
+        corrector.settings = corrector.settings._replace(holds_phase=freedom(corrector, point) > 1)
 
 
 def null_direction(point: Point) -> np.ndarray | None:
@@ -182,4 +197,4 @@ def freedom(corrector: Corrector, point: Point) -> int:
     if not np.isfinite(matrix).all():
         return 0
     rank = np.linalg.matrix_rank(matrix, tol=np.finfo(matrix.dtype).eps ** 0.45)
-    return int(matrix.shape[1] - len(corrector.problem.spec.fixed) - rank)
+    return int(matrix.shape[1] - len(corrector.problem.formulation.fixed) - rank)

@@ -77,7 +77,7 @@ def continue_orbit(
         )
     start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)
     adds_segments = segments is None and corrector.problem.constraints is None
-    corrector.course = corrector.course._replace(low=low, high=high, max_step=max_step)
+    corrector.settings = corrector.settings._replace(low=low, high=high, max_step=max_step)
     limits = Limits(positive_count("max_points", max_points), max_period, adds_segments)
     down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
 

@@ -11,29 +11,29 @@ from .._backend.packing import bind
 from .._batch.columns import from_columns, to_columns
 from .._flow.curve import Curve, equally_spaced
 from .._model.precision import real, usual_promotion
-from .._orbit.orbit import Design, Form, Orbit
+from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._shooting.problem import Problem
 from . import stride as _stride
 from .point import Point
-from .stride import Course, Position, Stride
+from .stride import BranchSettings, Position, Stride
 
 
 @dataclasses.dataclass
 class Corrector:
     problem: Problem
-    form: Form
-    design: Design | None
-    course: Course
+    structure: UserStructure
+    design: DesignConditions | None
+    settings: BranchSettings
 
     @property
     def index(self) -> int:
-        return self.course.index
+        return self.settings.index
 
     def march(self, position: Position, count: int) -> list[Stride]:
         """Up to `count` attempts at a step, each from where the one before it ended."""
         vectors = real([position.vector, position.direction, position.bend])
         numbers = real(
-            [*position.scale, position.step, position.mesh_tolerance, count, *self.course]
+            [*position.scale, position.step, position.mesh_tolerance, count, *self.settings]
         )
         return self._march(vectors, numbers)
 
@@ -79,7 +79,7 @@ class Corrector:
         return axis
 
     def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return _stride.weights(self.problem, self.course, vector, scale)
+        return _stride.weights(self.problem, self.settings, vector, scale)
 
     def vector_of(self, curve: Curve, count: int) -> np.ndarray:
         """`curve` as a vector with `count` nodes."""
@@ -99,9 +99,9 @@ class Corrector:
             point.outcome.columns,
             problem.field,
             problem.symmetry,
-            problem.spec.method,
+            problem.formulation.method,
             self.design,
-            self.form,
+            self.structure,
         )
 
 

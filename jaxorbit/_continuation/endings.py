@@ -11,11 +11,11 @@ from .stride import Position, halves_gap
 def reason_to_stop(
     corrector: Corrector, points: list[Point], position: Position, max_period: float
 ) -> str | None:
-    point, course = points[-1], corrector.course
-    slope = position.direction[course.index]
-    if (point.value <= course.low and slope < 0) or (point.value >= course.high and slope > 0):
+    point, settings = points[-1], corrector.settings
+    slope = position.direction[settings.index]
+    if (point.value <= settings.low and slope < 0) or (point.value >= settings.high and slope > 0):
         return "bound"
-    if point.period > max_period or _nears_homoclinic(points, course.span):
+    if point.period > max_period or _nears_homoclinic(points, settings.span):
         return "period_exploded"
     if _has_vanished(corrector, points, position):
         return _vanished(point)
@@ -67,7 +67,7 @@ def _shrinkage(corrector: Corrector, position: Position) -> tuple[float, bool]:
 def _drift(corrector: Corrector, position: Position) -> float:
     """The relative rate at which the parameter changes."""
     value, slope = position.vector[corrector.index], position.direction[corrector.index]
-    return abs(slope) / min(corrector.course.span, 1 + abs(value))
+    return abs(slope) / min(corrector.settings.span, 1 + abs(value))
 
 
 def _has_vanished(corrector: Corrector, points: list[Point], position: Position) -> bool:

@@ -68,7 +68,7 @@ class Changes:
             for test in (_doubling_test, self.unit_test, self.slope)
         )
         self.doubles, self.passes_one = math.prod(doubling) < 0, math.prod(unit) < 0
-        least_slope = by_precision(1e-7, 1e-3) * arc.corrector.course.span
+        least_slope = by_precision(1e-7, 1e-3) * arc.corrector.settings.span
         self.turns = math.prod(slope) < 0 and max(map(abs, slope)) > least_slope
         self.turns_twice = _dips(
             *slope, (arc.end.value - arc.start.value) / arc.length, least_slope

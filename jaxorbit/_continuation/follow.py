@@ -53,7 +53,7 @@ class Follower:
         # Strides that are computed but not yet looked at, and how many to compute next.
         self.ahead: list[Stride] = []
         self.run_length = MOST_STRIDES
-        step = min(_FIRST_STEP, corrector.course.max_step)
+        step = min(_FIRST_STEP, corrector.settings.max_step)
         self._stand_at(start, sign * start.outcome.direction, start.scale, step)
 
     def _stand_at(
@@ -63,7 +63,7 @@ class Follower:
             point.vector, direction, np.zeros_like(direction), scale, step, point.mesh_tolerance
         )
         self.point = point
-        self.position = normalised(self.corrector.problem, self.corrector.course, position)
+        self.position = normalised(self.corrector.problem, self.corrector.settings, position)
         self.ahead = []
         # Solves that have failed, and the arclength covered meanwhile.
         self.failures, self.progress = 0, 0.0
@@ -108,10 +108,10 @@ class Follower:
 
     def _vet(self, stride: Stride) -> _Step | None:
         """What happens in this stride, unless it is too long to tell."""
-        corrector, course = self.corrector, self.corrector.course
+        corrector, settings = self.corrector, self.corrector.settings
         arc_to = lambda end: Arc(corrector, self.point, end, stride.normal, self.position.scale)
         arc = arc_to(corrector.point(stride))
-        bound = min(max(arc.end.value, course.low), course.high)
+        bound = min(max(arc.end.value, settings.low), settings.high)
         if bound != arc.end.value:
             try:
                 arc = arc_to(arc.at_value(bound))
@@ -157,7 +157,7 @@ class Follower:
         self.points += [e.point for e in events if 0 < e.position < arc.length] + [arc.end]
         self.last, self.point, self.position = changes, arc.end, stride.after
         self.progress += arc.length
-        if self.progress > self.corrector.course.max_step / 4:
+        if self.progress > self.corrector.settings.max_step / 4:
             self.failures, self.progress = 0, 0.0
         if arc.end.outcome is not stride.outcome:
             self._stand_at(arc.end, arc.direction(arc.end), stride.after.scale, stride.after.step)

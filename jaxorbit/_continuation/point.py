@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from .._backend.kernel import fused
 from .._batch.columns import Columns, to_columns
-from .._flow.sweep import Plan, sweep_with_tangents
+from .._flow.shot import Plan, shoot_with_tangents
 from .._model.precision import by_precision
 from .._model.results import RESULTS
 from .._orbit.task import curve_of
@@ -81,13 +81,13 @@ def _held(request: Request, solution: Solution) -> Solution:
 
 def _surroundings(problem: Problem, solution: Solution) -> tuple:
     """The fields of `Outcome` from `vector` to `rates`, from a fresh Jacobian."""
-    unknowns, frame, slots = solution.unknowns, solution.frame, problem.spec.free_system
+    unknowns, grid, slots = solution.unknowns, solution.grid, problem.formulation.free_system
     (count, size), scalars = unknowns.nodes.shape, len(unknowns.scalars)
     closes = jnp.isfinite(solution.error)
-    plan = Plan(frame.times, jnp.zeros(count, bool), frame.accuracy, 4 * problem.max_steps, closes)
+    plan = Plan(grid.times, jnp.zeros(count, bool), grid.accuracy, 4 * problem.max_steps, closes)
     rate, path = with_parameters(slots), problem.path(unknowns, slots)
-    swept = sweep_with_tangents(rate, problem.field, problem.spec.method, path, plan)
-    model, jacobian, _ = build_model(problem, frame, unknowns, swept.ends, swept.extra, None, True)
+    shot = shoot_with_tangents(rate, problem.field, problem.formulation.method, path, plan)
+    model, jacobian, _ = build_model(problem, grid, unknowns, shot.ends, shot.extra, None, True)
     last_plane = jnp.eye(len(model.residual.conditions), dtype=unknowns.nodes.dtype)[-1]
     push = model.scaling.of_residual(Residual(jnp.zeros_like(unknowns.nodes), -last_plane))
     change, _ = correct(model.condensed, pseudoinverse(model.condensed), push)
@@ -100,7 +100,7 @@ def _surroundings(problem: Problem, solution: Solution) -> tuple:
         model.condensed.matrix,
         jax.vmap(flat, -1, -1)(by_head),
         jnp.max(model.scaling.growth(jacobian)),
-        jax.vmap(field)(frame.times[:-1] * period, unknowns.nodes),
+        jax.vmap(field)(grid.times[:-1] * period, unknowns.nodes),
     )
 
 

@@ -27,7 +27,7 @@ _PARAMETER_UNIT = 0.2
 _LARGEST_TURN = 0.4
 
 
-class Course(NamedTuple):
+class BranchSettings(NamedTuple):
     """What holds along a whole branch."""
 
     # The continued parameter's place in a vector, counted from the end, and its bounds' width.
@@ -68,12 +68,12 @@ def shortest_step() -> float:
     return by_precision(1e-8, 1e-4)
 
 
-def weights(problem: Problem, course: Course, vector: Any, scale: Any) -> Any:
+def weights(problem: Problem, settings: BranchSettings, vector: Any, scale: Any) -> Any:
     """The diagonal of the inner product in which arclength is measured near `vector`."""
     xp, count = namespace(vector), problem.scalar_count
     entries, places = len(vector) - count, np.arange(-count, 0)
-    scalars = xp.where(places == course.index, (_PARAMETER_UNIT * course.span) ** -2.0, 0)
-    if problem.spec.period == "free":
+    scalars = xp.where(places == settings.index, (_PARAMETER_UNIT * settings.span) ** -2.0, 0)
+    if problem.formulation.period == "free":
         scalars = xp.maximum(scalars, xp.where(places == -count, vector[-count] ** -2.0, 0))
     return xp.append(xp.tile(2 / (entries * scale**2), entries // len(scale)), scalars)
 
@@ -94,40 +94,46 @@ def halves_gap(problem: Problem, position: Position) -> tuple[Any, Any]:
     return gap, is_real * (gaps * rates).sum() / gaps.size / (gap + ~is_real)
 
 
-def normalised(problem: Problem, course: Course, position: Position) -> Position:
+def normalised(problem: Problem, settings: BranchSettings, position: Position) -> Position:
     """`position` with a direction of unit length."""
-    metric = weights(problem, course, position.vector, position.scale)
+    metric = weights(problem, settings, position.vector, position.scale)
     length = (metric * position.direction**2).sum() ** 0.5
     return position._replace(direction=position.direction / length, bend=position.bend / length**2)
 
 
-def _plan(problem: Problem, course: Course, position: Position) -> tuple[Array, Array, Array]:
+def _plan(
+    problem: Problem, settings: BranchSettings, position: Position
+) -> tuple[Array, Array, Array]:
     """The step's length, the prediction, and whether that was cut short at a bound."""
     vector, direction, bend, scale, step, _ = position
     gap, rate = halves_gap(problem, position)
     # Beyond the point where the halves agree, the branch would retrace itself.
     step = jnp.where(rate < 0, jnp.minimum(step, 0.4 * gap / jnp.abs(rate)), step)
-    value = vector[course.index] + step * direction[course.index]
-    bound = jnp.clip(value, course.low, course.high)
-    step = jnp.where(bound != value, (bound - vector[course.index]) / direction[course.index], step)
-    metric = weights(problem, course, vector, scale)
+    value = vector[settings.index] + step * direction[settings.index]
+    bound = jnp.clip(value, settings.low, settings.high)
+    step = jnp.where(
+        bound != value, (bound - vector[settings.index]) / direction[settings.index], step
+    )
+    metric = weights(problem, settings, vector, scale)
     bend = step**2 * (bend - direction * jnp.sum(metric * direction * bend))
     # Past a sharp fold, a parabola would lead back to the sheet that the branch came from.
     on_nodes = lambda change: jnp.sum((metric * change**2)[: -problem.scalar_count])
     is_gentle = 4 * on_nodes(bend) < on_nodes(step * direction)
     predicted = vector + step * direction + jnp.where(is_gentle, bend, 0)
-    on_bound = (np.arange(-len(vector), 0) == course.index) & (bound != value)
+    on_bound = (np.arange(-len(vector), 0) == settings.index) & (bound != value)
     return step, jnp.where(on_bound, bound, predicted), on_bound
 
 
-def _stride(problem: Problem, course: Course, position: Position, is_plain: Array) -> Stride:
+def _stride(
+    problem: Problem, settings: BranchSettings, position: Position, is_plain: Array
+) -> Stride:
     """If `is_plain`, only solve on the plane through the position, across its direction."""
     vector, direction, _, scale, _, tolerance = position
-    metric = weights(problem, course, vector, scale)
-    step, predicted, on_bound = _plan(problem, course, position)
+    metric = weights(problem, settings, vector, scale)
+    step, predicted, on_bound = _plan(problem, settings, position)
     normal = metric * direction
     plane = predicted, jnp.where(jnp.any(on_bound), on_bound, normal)
-    phase_weights = course.holds_phase * (scale.max() / scale) / scale
+    phase_weights = settings.holds_phase * (scale.max() / scale) / scale
     origin, across = select(is_plain, (vector, direction), plane)
     outcome = solve_point(problem, Request(origin, across, phase_weights, tolerance))
 
@@ -148,10 +154,10 @@ def _stride(problem: Problem, course: Course, position: Position, is_plain: Arra
         # From the directions alone: the chord would feed a drift of the phase back into itself.
         (onward - direction) / (2 * length),
         jnp.maximum(scale * (own.max() / scale.max()), own),
-        jnp.minimum(factor * step, course.max_step),
+        jnp.minimum(factor * step, settings.max_step),
         outcome.columns["mesh_tolerance"] * jnp.clip(problem.tol / (4 * error), 0.5, 4),
     )
-    after = select(fits, normalised(problem, course, moved), retreated(position, step))
+    after = select(fits, normalised(problem, settings, moved), retreated(position, step))
     return Stride(outcome, normal, step, fits, after)
 
 
@@ -168,20 +174,22 @@ def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
     """
     size = problem.field.size
     step, tolerance, count, index, *rest = numbers[size:]
-    course = Course(index.astype(int), *rest)
+    settings = BranchSettings(index.astype(int), *rest)
     first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step, tolerance)
     stride = jax.jit(usual_promotion(_stride))
     # A large system gains nothing from a run, and would lose much with a discarded one.
-    capacity = MOST_STRIDES if vectorises(problem.field, problem.spec.method) else 1
+    capacity = MOST_STRIDES if vectorises(problem.field, problem.formulation.method) else 1
 
     def advance(carry: tuple[Position, Records, Array]) -> tuple[Position, Records, Array]:
-        taken = stride(problem, course, carry[0], count == 0)
+        taken = stride(problem, settings, carry[0], count == 0)
         position, records = taken.after, carry[1].appended(taken)
-        value = position.vector[course.index]
-        goes_on = (course.low < value) & (value < course.high) & (position.step > shortest_step())
+        value = position.vector[settings.index]
+        goes_on = (
+            (settings.low < value) & (value < settings.high) & (position.step > shortest_step())
+        )
         # A solve that fails is dear, so whether to try again is left to the caller.
         goes_on &= taken.outcome.found & (records.filled < jnp.minimum(count, capacity))
         return position, records, goes_on
 
-    records = Records.empty(stride.eval_shape(problem, course, first, count == 0), capacity)
+    records = Records.empty(stride.eval_shape(problem, settings, first, count == 0), capacity)
     return lax.while_loop(lambda carry: carry[2], advance, (first, records, jnp.array(True)))[1]

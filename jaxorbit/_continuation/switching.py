@@ -16,7 +16,7 @@ from .._model.precision import by_precision, default_tolerance, epsilon, integer
 from .._model.results import OrbitError
 from .._orbit import guess as _guess
 from .._orbit.options import check_sizes
-from .._orbit.orbit import Form, Orbit
+from .._orbit.orbit import Orbit, UserStructure
 from .branch import Bifurcation
 from .branch_setup import corrector_for, null_direction, segments_for, settle_phase
 from .corrector import Corrector
@@ -38,18 +38,18 @@ class _Twice(eqx.Module):
 
 def _doubled(orbit: Orbit) -> Orbit:
     """The orbit traversed twice, on as many nodes."""
-    curve, form = orbit._curve, orbit._form
+    curve, structure = orbit._curve, orbit._structure
     count, symmetry = len(curve.nodes), curve.symmetry
     times = real(np.linspace(0, 1, count + 1))
-    nodes = form.layout.flatten(orbit.evaluate(2 * curve.period * times[:-1]))
+    nodes = structure.layout.flatten(orbit.evaluate(2 * curve.period * times[:-1]))
     if symmetry is not None:
         skeleton, leaves = split(_Twice(orbit.symmetry))
-        symmetry = trace_symmetry(skeleton, leaves, form.layout)
-        form = dataclasses.replace(form, symmetry=skeleton)
+        symmetry = trace_symmetry(skeleton, leaves, structure.layout)
+        structure = dataclasses.replace(structure, symmetry=skeleton)
     curve = dataclasses.replace(
         curve, symmetry=symmetry, nodes=nodes, times=times, period=2 * curve.period
     )
-    return dataclasses.replace(orbit, _curve=curve, _form=form)
+    return dataclasses.replace(orbit, _curve=curve, _structure=structure)
 
 
 def _step_off(
@@ -135,7 +135,7 @@ def orbit_from_hopf(
         solver: As for `find_orbit`.
     """
     layout, source = _guess.read_guess(equilibrium)
-    if not isinstance(source, _guess.Point):
+    if not isinstance(source, _guess.BareState):
         raise TypeError("`equilibrium` must be a state.")
     _guess.check_values(source, None)
     check_sizes(layout.size, None)
@@ -155,7 +155,14 @@ def orbit_from_hopf(
     )
     zero = integer(0)
     orbit = Orbit(
-        equilibrium, tolerance, tolerance, zero, zero, curve, None, Form(layout, skeleton, None)
+        equilibrium,
+        tolerance,
+        tolerance,
+        zero,
+        zero,
+        curve,
+        None,
+        UserStructure(layout, skeleton, None),
     )
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))

@@ -10,7 +10,7 @@ from .._flow.stepper import Butcher5, Method, choose_method
 from .._model.function import Skeleton, leaf_names, number_positions
 from .._model.parameters import Slot
 from .._model.state import Layout
-from .._shooting.problem import Spec
+from .._shooting.problem import Formulation
 
 _SOLVERS = {
     name: getattr(diffrax, name)
@@ -31,18 +31,18 @@ def method_from(description: dict) -> Method:
     return choose_method(None if name is None else _SOLVERS[name](), description["steps"])
 
 
-def describe_spec(spec: Spec) -> dict:
+def describe_formulation(formulation: Formulation) -> dict:
     names = ("fixed", "period", "free_system", "free_symmetry", "closure_points", "splits_segments")
-    return {name: getattr(spec, name) for name in names}
+    return {name: getattr(formulation, name) for name in names}
 
 
-def spec_from(description: dict, method: Method) -> Spec:
+def formulation_from(description: dict, method: Method) -> Formulation:
     slots = {
         name: tuple(Slot(*s) for s in description[name])
         for name in ("free_system", "free_symmetry")
     }
     fields: dict = description | slots | {"fixed": tuple(description["fixed"])}
-    return Spec(method, **fields)
+    return Formulation(method, **fields)
 
 
 def describe_layout(layout: Layout) -> dict:

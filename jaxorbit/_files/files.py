@@ -28,7 +28,7 @@ from .._model.function import (
 )
 from .._model.precision import real_dtype
 from .._model.state import is_traced
-from .._orbit.orbit import Design, Form, Orbit
+from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from . import descriptions as _descriptions
 
 _FORMAT, _VERSION = "jaxorbit", 1
@@ -46,7 +46,7 @@ def _probes(orbits: Orbit, index: int) -> np.ndarray:
 def _pack(orbits: Orbit, prefix: str) -> tuple[dict, Columns]:
     """A batch of orbits as a description and arrays."""
     orbits = jax.tree.map(np.asarray, orbits)
-    form, design, columns = orbits._form, orbits._design, columns_of(orbits)
+    structure, design, columns = orbits._structure, orbits._design, columns_of(orbits)
     shared = [name for name, column in columns.items() if is_repeated(column)]
     arrays = {name: column[0] if name in shared else column for name, column in columns.items()}
     arrays["x0"] = orbits._curve.nodes[:, 0]
@@ -58,11 +58,11 @@ def _pack(orbits: Orbit, prefix: str) -> tuple[dict, Columns]:
         "count": len(orbits.period),
         "shared": shared,
         "probed": probed,
-        "state": _descriptions.describe_layout(form.layout),
-        "system": _descriptions.describe_owner(form.system),
-        "symmetry": form.symmetry and _descriptions.describe_owner(form.symmetry),
+        "state": _descriptions.describe_layout(structure.layout),
+        "system": _descriptions.describe_owner(structure.system),
+        "symmetry": structure.symmetry and _descriptions.describe_owner(structure.symmetry),
         "method": _descriptions.describe_method(orbits._curve.method),
-        "design": design and _descriptions.describe_spec(design.spec),
+        "design": design and _descriptions.describe_formulation(design.formulation),
         "constrained": constrained,
     }
     return description, {prefix + name: array for name, array in arrays.items()}
@@ -160,12 +160,14 @@ def _unpack(
         raise _Mismatch(f"the system given does not fit it. {str(error).rstrip('.')}") from error
 
     method = _descriptions.method_from(description["method"])
-    design = description["design"] and Design(
-        None, _descriptions.spec_from(description["design"], method), description["constrained"]
+    design = description["design"] and DesignConditions(
+        None,
+        _descriptions.formulation_from(description["design"], method),
+        description["constrained"],
     )
-    form = Form(layout, parts[0], symmetry_parts and symmetry_parts[0])
+    structure = UserStructure(layout, parts[0], symmetry_parts and symmetry_parts[0])
     field, mapping = spread_over((field, mapping), count, has_axis=False)
-    orbits = from_columns(columns, field, mapping, method, design, form)
+    orbits = from_columns(columns, field, mapping, method, design, structure)
     if any(len(leaf) != count for leaf in jax.tree.leaves(orbits)):
         raise ValueError("its arrays differ in length")
     probed = description["probed"]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._model.precision import real_dtype
 from .._model.results import RESULTS, OrbitError
 from .._model.state import namespace
-from .guess import Point, check_values, read_guess
+from .guess import BareState, check_values, read_guess
 from .orbit import Orbit
 from .period_guess import solve_by_simulating
 from .task import make_task, run
@@ -65,7 +65,7 @@ def find_orbit(
     if period is not None:
         period = namespace(period).asarray(period, real_dtype())
     check_values(source, period)
-    task, form = make_task(
+    task, structure = make_task(
         system,
         layout,
         source,
@@ -81,10 +81,10 @@ def find_orbit(
         tol=tol,
         max_iterations=max_iterations,
     )
-    if period is None and isinstance(source, Point) and not task.field.is_forced:
-        orbit = solve_by_simulating(task, form)
+    if period is None and isinstance(source, BareState) and not task.field.is_forced:
+        orbit = solve_by_simulating(task, structure)
     else:
-        orbit = run(task, form)
+        orbit = run(task, structure)
     return raise_if_failed(orbit) if throw else orbit
 
 

@@ -24,7 +24,7 @@ _POINT_CAPACITY = 8
 _TRAJECTORY_CAPACITY = 64
 
 
-class Point(NamedTuple):
+class BareState(NamedTuple):
     x: Array
 
 
@@ -33,18 +33,18 @@ class Samples(NamedTuple):
     xs: Array
 
 
-Source = Point | Samples | Curve
+Source = BareState | Samples | Curve
 
 
 def read_guess(guess: Any, batch_axes: int = 0) -> tuple[Layout, Source]:
     if isinstance(guess, Orbit):
         if np.ndim(guess.period) != batch_axes:
             raise ValueError("The guess is a batch of orbits. Pass one, or use `find_orbits`.")
-        return guess._form.layout, guess._curve
+        return guess._structure.layout, guess._curve
     if not isinstance(guess, Trajectory):
         state = as_state(guess)
         layout = Layout.of(state, batch_axes)
-        return layout, Point(layout.flatten(state))
+        return layout, BareState(layout.flatten(state))
     ts = namespace(guess.ts).asarray(guess.ts, real_dtype())
     rows = guess.xs
     if type(rows) is list and len(rows) == ts.size and all(np.iterable(row) for row in rows):
@@ -100,7 +100,7 @@ def implied_period(source: Source, field: Field, symmetry: Function | None) -> A
         if field.is_forced and source.field.is_forced:
             return source.period * abs(field.forcing_period / source.field.forcing_period)
         return source.period
-    if isinstance(source, Point):
+    if isinstance(source, BareState):
         return abs(field.forcing_period)
     # The last sample may close the loop, or stop one step short of it as `Orbit.sample` does.
     ts, xs = source
@@ -127,7 +127,7 @@ def first_segments(
     def equal_times(count: int) -> Array:
         return snap_to_steps(jnp.minimum(jnp.arange(capacity + 1, dtype=dtype) / count, 1), steps)
 
-    if isinstance(source, Point):
+    if isinstance(source, BareState):
         times = equal_times(1 if count == "any" else count)
         chained = (times[:-1] > 0) & (times[:-1] < 1)
         return Guess(jnp.broadcast_to(source.x, (capacity, field.size)), times, chained)
@@ -172,7 +172,9 @@ def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit
             )
         curve = dataclasses.replace(curve, nodes=nodes, times=times, method=orbits[0]._curve.method)
         design = orbit._design if keep_design else None
-        return dataclasses.replace(orbit, _curve=curve, _design=design, _form=orbits[0]._form)
+        return dataclasses.replace(
+            orbit, _curve=curve, _design=design, _structure=orbits[0]._structure
+        )
 
     try:
         return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *map(padded, orbits))

@@ -18,8 +18,8 @@ from .._model.parameters import Slot
 from .._model.precision import default_tolerance, epsilon, integer, real, real_dtype
 from .._model.results import RESULTS
 from .._model.state import Layout, as_state, is_traced, namespace
-from .._shooting.problem import Spec
-from .orbit import Form, Orbit, positive_count
+from .._shooting.problem import Formulation
+from .orbit import Orbit, UserStructure, positive_count
 
 MAX_STATE_SIZE = 512
 _MAX_FREE_PARAMETERS = 512
@@ -92,7 +92,7 @@ def prepare(
     steps: int | None,
     solver: Any,
     closure_points: int,
-) -> tuple[Field, Function | None, Form, Spec]:
+) -> tuple[Field, Function | None, UserStructure, Formulation]:
     fix, free = as_tuple(fix), as_tuple(free)
     check_sizes(layout.size, segments)
     if steps is not None:
@@ -130,7 +130,7 @@ def prepare(
         period = "free"
     elif field.is_forced:
         period = "forced"
-    spec = Spec(
+    formulation = Formulation(
         method=choose_method(solver, steps),
         fixed=_fixed_indices(fix, layout.size),
         period=period,
@@ -139,18 +139,22 @@ def prepare(
         closure_points=positive_count("closure_points", closure_points),
         splits_segments=segments is None,
     )
-    freed = _parameters.count(field, spec.free_system)
+    freed = _parameters.count(field, formulation.free_system)
     if freed > _MAX_FREE_PARAMETERS:
         raise ValueError(
             f"`free` picks {freed} numbers, and the limit is {_MAX_FREE_PARAMETERS}. To fit many "
             "parameters, differentiate through `find_orbit` and use an optimiser."
         )
-    if len(spec.fixed) == layout.size and period != "free" and not freed + len(spec.free_symmetry):
+    if (
+        len(formulation.fixed) == layout.size
+        and period != "free"
+        and not freed + len(formulation.free_symmetry)
+    ):
         raise ValueError(
             "There is nothing left to solve for: the state and the period are fixed, and no "
             "parameter is free. Fix less, or name a parameter in `free`."
         )
-    return field, mapping, Form(layout, skeleton, symmetry_skeleton), spec
+    return field, mapping, UserStructure(layout, skeleton, symmetry_skeleton), formulation
 
 
 def tolerance(tol: Any) -> Array:
@@ -174,7 +178,7 @@ def trace_constraints(
     constraints: Callable | None,
     field: Field,
     symmetry: Function | None,
-    form: Form,
+    structure: UserStructure,
     method: Method,
     capacity: int,
 ) -> Function | None:
@@ -191,8 +195,10 @@ def trace_constraints(
         field, symmetry, nodes, times, period, accuracy = parts
         curve = Curve(field, symmetry, nodes, times, period, accuracy, method)
         unknown, found = jnp.full((), jnp.inf), jnp.int32(RESULTS.successful.value)
-        x0 = form.layout.unflatten(curve.nodes[0])
-        values = as_state(function(Orbit(x0, unknown, unknown, found, found, curve, None, form)))
+        x0 = structure.layout.unflatten(curve.nodes[0])
+        values = as_state(
+            function(Orbit(x0, unknown, unknown, found, found, curve, None, structure))
+        )
         leaves = jax.tree.leaves(values)
         if not leaves or any(leaf.dtype == bool for leaf in leaves):
             raise ValueError(
@@ -201,8 +207,8 @@ def trace_constraints(
         return Layout.of(values).flatten(values)
 
     zeros = lambda *shape: real(np.zeros(shape))
-    size = form.layout.size
+    size = structure.layout.size
     accuracy = Accuracy(zeros(), zeros(), zeros(size), zeros(size) > 0)
     parts = field, symmetry, zeros(capacity, size), zeros(capacity + 1), zeros(), accuracy
-    context = form, method, capacity, jax.tree.structure(parts)
+    context = structure, method, capacity, jax.tree.structure(parts)
     return Function(*traced("constraint function", context, *split(constraints), call, *parts))

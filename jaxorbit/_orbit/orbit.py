@@ -15,11 +15,11 @@ from .._model.display import Table, Tabulated, describe_system, vector
 from .._model.function import Function, Skeleton
 from .._model.results import RESULTS
 from .._model.state import Layout, Trajectory, is_traced
-from .._shooting.problem import Spec
+from .._shooting.problem import Formulation
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class UserStructure:
     """How to turn an orbit's arrays back into the user's own objects."""
 
     layout: Layout
@@ -29,11 +29,11 @@ class Form:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Design:
+class DesignConditions:
     """The conditions under which an orbit with freed parameters or constraints was found."""
 
     constraints: Function | None
-    spec: Spec = dataclasses.field(metadata={"static": True})
+    formulation: Formulation = dataclasses.field(metadata={"static": True})
     # A file holds no functions.
     lost_constraints: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -57,8 +57,8 @@ class Orbit(Tabulated):
     iterations: Array
     _result: Array
     _curve: Curve
-    _design: Design | None
-    _form: Form = dataclasses.field(metadata={"static": True})
+    _design: DesignConditions | None
+    _structure: UserStructure = dataclasses.field(metadata={"static": True})
 
     @property
     def period(self) -> Array:
@@ -67,14 +67,14 @@ class Orbit(Tabulated):
     @property
     def system(self) -> Any:
         """The system, with any freed parameters at their solved values."""
-        return self._form.system.build(self._curve.field.leaves)
+        return self._structure.system.build(self._curve.field.leaves)
 
     @property
     def symmetry(self) -> Any:
         """The map S with x(period) = S(x0), likewise solved; None if there is none."""
-        if self._form.symmetry is None or self._curve.symmetry is None:
+        if self._structure.symmetry is None or self._curve.symmetry is None:
             return None
-        return self._form.symmetry.build(self._curve.symmetry.leaves)
+        return self._structure.symmetry.build(self._curve.symmetry.leaves)
 
     @property
     def result(self) -> Any:
@@ -90,13 +90,13 @@ class Orbit(Tabulated):
         """The state at any time `t`, or at each of an array of times."""
         ts = jnp.asarray(t, self._curve.nodes.dtype)
         xs = for_each(lambda one: states_at(one._curve, one.success, ts.ravel()), self)
-        return self._form.layout.unflatten(xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1]))
+        return self._structure.layout.unflatten(xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1]))
 
     def sample(self, n: int) -> Trajectory:
         """The states at `n` equally spaced times in [0, period)."""
         count = positive_count("n", n)
         ts, xs = for_each(lambda one: equally_spaced(one._curve, one.success, count), self)
-        return Trajectory(ts, self._form.layout.unflatten(xs))
+        return Trajectory(ts, self._structure.layout.unflatten(xs))
 
     def _table(self) -> Table:
         if np.ndim(self.period):

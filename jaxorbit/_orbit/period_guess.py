@@ -13,11 +13,11 @@ from .._model.function import Field
 from .._model.precision import real
 from .._model.results import RESULTS
 from .._model.state import is_traced, namespace
-from .guess import Point
+from .guess import BareState
 from .minimal_period import traversed_once
-from .orbit import Form, Orbit
+from .orbit import Orbit, UserStructure
 from .simulate import count_turns, is_at_rest, simulate, simulation_method, spread, time_scale
-from .task import Task, run
+from .task import OrbitTask, run
 
 _INTERVALS = 4096
 _TURNS = 24
@@ -55,9 +55,11 @@ def _first_return(
     return _Loop(states[: end + 2], (end + along[end]) * interval, gaps[end], may_repeat)
 
 
-def _loops(field: Field, task: Task, x: np.ndarray, image: Callable) -> Iterator[_Loop | RESULTS]:
+def _loops(
+    field: Field, task: OrbitTask, x: np.ndarray, image: Callable
+) -> Iterator[_Loop | RESULTS]:
     """Nearly closed loops, the most promising first; last of all, why there are no more."""
-    method = simulation_method(task.spec.method)
+    method = simulation_method(task.formulation.method)
     duration, first_spread = 4 * time_scale(field, x), None
     fallbacks: list[_Loop] = []
     at_guess, ending = True, RESULTS.stalled
@@ -107,13 +109,13 @@ def _start_on(loop: _Loop, guess: np.ndarray, fixed: tuple[int, ...]) -> np.ndar
     return np.where(np.isin(np.arange(len(guess)), fixed), guess, loop.states[np.argmin(cost)])
 
 
-def solve_by_simulating(task: Task, form: Form) -> Orbit:
+def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
     if not task.field.is_autonomous:
         raise ValueError(
             "The system depends on t and declares no `forcing_period`, so the period is unknown. "
             "Pass `period`, or give the system a `forcing_period`."
         )
-    if task.spec.period != "free":
+    if task.formulation.period != "free":
         raise ValueError('`fix` holds "period", but no period was given. Pass `period`.')
     still = jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, task)
     if is_traced(still):
@@ -121,12 +123,12 @@ def solve_by_simulating(task: Task, form: Form) -> Orbit:
             "Estimating the period by simulation needs concrete values, but this call is under "
             "`jit` or `vmap`. Pass `period`, or find one orbit outside and pass it as the guess."
         )
-    assert isinstance(still.source, Point) and isinstance(task.source, Point)
+    assert isinstance(still.source, BareState) and isinstance(task.source, BareState)
     guess = np.asarray(still.source.x)
     image = lambda x: x if still.symmetry is None else np.asarray(still.symmetry(x))
 
-    def from_start(task: Task, x: Any, period: float) -> Task:
-        return dataclasses.replace(task, source=Point(x), period=real(period))
+    def from_start(task: OrbitTask, x: Any, period: float) -> OrbitTask:
+        return dataclasses.replace(task, source=BareState(x), period=real(period))
 
     with jax.core.eval_context():
         x, period, may_repeat, ending = guess, time_scale(still.field, guess), False, None
@@ -134,12 +136,12 @@ def solve_by_simulating(task: Task, form: Form) -> Orbit:
             if isinstance(loop, RESULTS):
                 ending = loop if attempt == 1 or loop != RESULTS.stalled else None
                 break
-            x, period, may_repeat = _start_on(loop, guess, task.spec.fixed), *loop[1::2]
-            if run(from_start(still, x, period), form).success or attempt == _MAX_ATTEMPTS:
+            x, period, may_repeat = _start_on(loop, guess, task.formulation.fixed), *loop[1::2]
+            if run(from_start(still, x, period), structure).success or attempt == _MAX_ATTEMPTS:
                 break
-    is_fixed = np.isin(np.arange(len(x)), task.spec.fixed)
+    is_fixed = np.isin(np.arange(len(x)), task.formulation.fixed)
     start = namespace(task.source).where(is_fixed, task.source.x, x)
-    orbit = run(from_start(task, start, period), form)
+    orbit = run(from_start(task, start, period), structure)
     if ending is not None:
         # What the simulation ran into says more than the last solve from a poor start.
         code = jnp.where(orbit.success, orbit._result, jnp.int32(ending.value))

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from .._backend.lanes import in_groups
 from .._flow.bundle import vectorises
 from .._flow.mesh import Accuracy, max_steps
+from .._flow.shot import Path, Plan, shoot
 from .._flow.stepper import DEFAULT_METHOD, Method
-from .._flow.sweep import Path, Plan, sweep
 from .._model.function import Field
 from .._model.precision import by_precision, usual_promotion
 from .._shooting.problem import with_parameters
@@ -46,9 +46,9 @@ def simulate(
         times = jnp.linspace(0, 1, intervals + 1, dtype=x.dtype)
         limit = jnp.minimum(step_limit, 4 * max_steps(len(x))).astype(jnp.int32)
         plan = Plan(times, jnp.arange(intervals) > 0, accuracy, limit, jnp.array(True), turns=16)
-        swept = sweep(with_parameters(()), field, method, path, plan)
-        states = jnp.concatenate([swept.starts, swept.ends[-1:]])
-        return Window(states, swept.steps, swept.finished, ~swept.finished & (swept.steps <= limit))
+        shot = shoot(with_parameters(()), field, method, path, plan)
+        states = jnp.concatenate([shot.starts, shot.ends[-1:]])
+        return Window(states, shot.steps, shot.finished, ~shot.finished & (shot.steps <= limit))
 
     return in_groups(run, vectorise=vectorises(field, method))(field, x, duration, step_limit)
 

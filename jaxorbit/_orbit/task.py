@@ -14,16 +14,16 @@ from .._model.function import Field, Function
 from .._model.precision import integer, usual_promotion
 from .._model.state import Layout
 from .._shooting import implicit as _implicit
-from .._shooting.problem import Problem, Spec
+from .._shooting.problem import Formulation, Problem
 from .._shooting.solve_state import Guess, Solution
 from . import guess as _guess
 from . import options as _options
-from .orbit import Design, Form, Orbit
+from .orbit import DesignConditions, Orbit, UserStructure
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Task:
+class OrbitTask:
     """Holds no Python function of the user's, so that equal problems share compiled code."""
 
     field: Field
@@ -34,7 +34,7 @@ class Task:
     tol: Array
     max_iterations: Array
     max_steps: Array
-    spec: Spec = dataclasses.field(metadata={"static": True})
+    formulation: Formulation = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
     capacity: int = dataclasses.field(metadata={"static": True})
 
@@ -42,9 +42,9 @@ class Task:
         period = self.period
         if period is None:
             period = _guess.implied_period(self.source, self.field, self.symmetry)
-        count: Any = "any" if self.spec.splits_segments else self.capacity
+        count: Any = "any" if self.formulation.splits_segments else self.capacity
         guess = _guess.first_segments(
-            self.source, self.field, period, self.capacity, count, self.spec.method.steps
+            self.source, self.field, period, self.capacity, count, self.formulation.method.steps
         )
         problem = Problem(
             self.field,
@@ -55,13 +55,17 @@ class Task:
             self.tol,
             self.max_iterations,
             self.max_steps,
-            self.spec,
+            self.formulation,
         )
         return problem, guess
 
-    def design(self) -> Design | None:
-        is_design = self.constraints is not None or self.spec.free_system or self.spec.free_symmetry
-        return Design(self.constraints, self.spec) if is_design else None
+    def design(self) -> DesignConditions | None:
+        is_design = (
+            self.constraints is not None
+            or self.formulation.free_system
+            or self.formulation.free_symmetry
+        )
+        return DesignConditions(self.constraints, self.formulation) if is_design else None
 
 
 def make_task(
@@ -80,8 +84,8 @@ def make_task(
     closure_points: int = 1,
     tol: float | None = None,
     max_iterations: int = 200,
-) -> tuple[Task, Form]:
-    field, mapping, form, spec = _options.prepare(
+) -> tuple[OrbitTask, UserStructure]:
+    field, mapping, structure, formulation = _options.prepare(
         system,
         layout,
         fix=fix,
@@ -93,31 +97,35 @@ def make_task(
         closure_points=closure_points,
     )
     capacity = _guess.capacity_for(source, layout.size, segments)
-    task = Task(
+    task = OrbitTask(
         field,
         mapping,
-        _options.trace_constraints(constraints, field, mapping, form, spec.method, capacity),
+        _options.trace_constraints(
+            constraints, field, mapping, structure, formulation.method, capacity
+        ),
         source,
         period,
         _options.tolerance(tol),
         _options.iteration_limit(max_iterations),
         integer(max_steps(layout.size)),
-        spec,
+        formulation,
         layout,
         capacity,
     )
-    return task, form
+    return task, structure
 
 
 def curve_of(problem: Problem, solution: Solution) -> Curve:
-    (nodes, scalars), frame = solution.unknowns, solution.frame
+    (nodes, scalars), grid = solution.unknowns, solution.grid
     field, symmetry, period = problem.resolve(scalars)
-    return Curve(field, symmetry, nodes, frame.times, period, frame.accuracy, problem.spec.method)
+    return Curve(
+        field, symmetry, nodes, grid.times, period, grid.accuracy, problem.formulation.method
+    )
 
 
 @jit
 @usual_promotion
-def solve_task(task: Task) -> tuple:
+def solve_task(task: OrbitTask) -> tuple:
     """The fields of an `Orbit`, up to its curve."""
     problem, guess = task.pose()
     solution = _implicit.solve(problem, guess)
@@ -126,6 +134,6 @@ def solve_task(task: Task) -> tuple:
     return x0, *verdict, curve_of(problem, solution)
 
 
-def run(task: Task, form: Form) -> Orbit:
+def run(task: OrbitTask, structure: UserStructure) -> Orbit:
     x0, residual, error, iterations, result, curve = solve_task(task)
-    return Orbit(x0, residual, error, iterations, result, curve, task.design(), form)
+    return Orbit(x0, residual, error, iterations, result, curve, task.design(), structure)

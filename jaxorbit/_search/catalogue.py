@@ -13,7 +13,7 @@ from .._batch.columns import Columns, columns_of
 from .._batch.identity import View, fingerprints, first_of_each, radius
 from .._flow.bundle import vectorises
 from .._flow.curve import Curve
-from .._flow.sweep import Path, Plan, sweep
+from .._flow.shot import Path, Plan, shoot
 from .._model.precision import by_precision, usual_promotion
 from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
@@ -70,8 +70,8 @@ class _Sampler:
             accuracy, limit = curve.accuracy._replace(tolerance=rough), jnp.int32(2**24)
             plan = Plan(jnp.append(times, 1), order >= nodes, accuracy, limit, jnp.array(True))
             path = Path(curve.nodes[jnp.minimum(order, nodes - 1)], curve.period[None])
-            swept = sweep(with_parameters(()), curve.field, method, path, plan)
-            return swept.starts[jnp.argsort(order)[nodes:]]
+            shot = shoot(with_parameters(()), curve.field, method, path, plan)
+            return shot.starts[jnp.argsort(order)[nodes:]]
 
         return in_groups(run, vectorise=vectorises(curve.field, method))(curve)
 

@@ -18,10 +18,10 @@ from .._batch.orbit_set import OrbitSet, SearchReport
 from .._batch.stability import floquet
 from .._model.precision import integer, real
 from .._model.state import is_traced
-from .._orbit.guess import Point, Samples, check_values, read_guess
-from .._orbit.orbit import Form, Orbit
+from .._orbit.guess import BareState, Samples, check_values, read_guess
+from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.simulate import simulation_method, spread
-from .._orbit.task import Task, make_task
+from .._orbit.task import OrbitTask, make_task
 from .catalogue import Catalogue
 from .close_returns import Returns, Signer, close_returns, cycle_starts, interpolate, peaks
 from .ensemble import Ensemble, NoAttractor
@@ -78,11 +78,11 @@ def search_orbits(
     """
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     layout, source = read_guess(x0)
-    if not isinstance(source, Point):
+    if not isinstance(source, BareState):
         raise TypeError("`x0` must be a state. For an orbit, pass its `x0`.")
     check_values(source, None)
     options = {"solver": solver, "tol": tol, "max_iterations": _MAX_ITERATIONS, "segments": 8}
-    task, form = make_task(system, layout, source, None, **options)
+    task, structure = make_task(system, layout, source, None, **options)
     if is_traced((task, max_period)):
         raise ValueError(
             "`search_orbits` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
@@ -94,7 +94,7 @@ def search_orbits(
     if not (task.field.is_autonomous or task.field.is_forced):
         raise ValueError("The system depends on t, so the search needs its `forcing_period`.")
 
-    search = _Search(task, form, float(max_period), np.random.default_rng(seed))
+    search = _Search(task, structure, float(max_period), np.random.default_rng(seed))
     with progress_bar(progress, None, "orbits") as bar:
         try:
             reason = search.run(deadline, bar.update)
@@ -110,14 +110,16 @@ def search_orbits(
 
 
 class _Search:
-    def __init__(self, task: Task, form: Form, max_period: float, rng: np.random.Generator) -> None:
-        self.task, self.form, self.max_period, self.rng = task, form, max_period, rng
+    def __init__(
+        self, task: OrbitTask, structure: UserStructure, max_period: float, rng: np.random.Generator
+    ) -> None:
+        self.task, self.structure, self.max_period, self.rng = task, structure, max_period, rng
         self.catalogue: Catalogue | None = None
         self.rounds = self.dry_rounds = self.solves = 0
 
     def run(self, deadline: float, report: Callable[[int], Any]) -> str:
-        assert isinstance(self.task.source, Point)
-        method, x0 = simulation_method(self.task.spec.method), np.asarray(self.task.source.x)
+        assert isinstance(self.task.source, BareState)
+        method, x0 = simulation_method(self.task.formulation.method), np.asarray(self.task.source.x)
         self.ensemble = ensemble = Ensemble(self.task.field, method, x0, self.rng)
         states = ensemble.settle(self.max_period)
         flat = states.reshape(-1, len(x0))
@@ -179,14 +181,16 @@ class _Search:
             source=Samples(real(offsets * self.ensemble.interval), real(nodes)),
             period=real(returns.length * self.ensemble.interval),
         )
-        return solve_all(tasks, self.form)._orbits
+        return solve_all(tasks, self.structure)._orbits
 
     def orbits(self) -> Orbit:
         batches = [b for b in self.catalogue.batches if len(b["period"])] if self.catalogue else []
         if not batches:
-            return solve_all(spread_over(self.task, 0, has_axis=False), self.form)._orbits
+            return solve_all(spread_over(self.task, 0, has_axis=False), self.structure)._orbits
         names = [name for name in batches[0] if not name.startswith("system_")]
         columns = {name: np.concatenate([batch[name] for batch in batches]) for name in names}
         columns = take(columns, np.argsort(columns["period"], kind="stable"))
         field = spread_over(self.task.field, len(columns["period"]), has_axis=False)
-        return from_columns(columns, field, None, self.task.spec.method, None, self.form)
+        return from_columns(
+            columns, field, None, self.task.formulation.method, None, self.structure
+        )

@@ -16,8 +16,8 @@ from .._backend.tangents import hold_unless, is_perturbed, lanes_first, perturbe
 from .._flow import mesh as _mesh
 from .._flow.bundle import vectorises
 from .._flow.flow import flow
+from .._flow.shot import Path, Plan, shoot_with_tangents
 from .._flow.stepper import Method
-from .._flow.sweep import Path, Plan, sweep_with_tangents
 from .._model import parameters as _parameters
 from .._model.function import Field
 from .._model.parameters import Slot
@@ -25,18 +25,18 @@ from .._model.precision import usual_promotion
 from .._model.results import RESULTS
 from . import solve as _solve
 from .condense import condense, correct, pseudoinverse
-from .problem import Frame, Problem, Residual, Unknowns, linearise, residual, with_parameters
+from .problem import Problem, Residual, SegmentGrid, Unknowns, linearise, residual, with_parameters
 from .scaling import choose_scaling
 from .solve_state import Guess, Solution
 
-# Up to this many parameters ride along as tangents of the sweep. More go through a flow that
+# Up to this many parameters ride along as tangents of the shot. More go through a flow that
 # reverse mode can transpose, at a cost that does not grow with their number.
 _FEW_PARAMETERS = 8
 
 
 @jax.custom_jvp
 def solve(problem: Problem, guess: Guess) -> Solution:
-    vectorise = vectorises(problem.field, problem.spec.method)
+    vectorise = vectorises(problem.field, problem.formulation.method)
     return in_groups(_solve.solve, vectorise=vectorise, alone=_solve.solve_alone)(problem, guess)
 
 
@@ -48,8 +48,8 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     # Gating what goes in and what comes out keeps a failed lane's NaN from the other lanes.
     problem = hold_unless(found, problem)
     tangent = zero_unless(found, tangent)
-    frame, unknowns = lax.stop_gradient(solution.frame), solution.unknowns
-    method, slots = problem.spec.method, problem.spec.free_system
+    grid, unknowns = lax.stop_gradient(solution.grid), solution.unknowns
+    method, slots = problem.formulation.method, problem.formulation.free_system
 
     moving = [(i, t) for i, t in enumerate(jax.tree.leaves(tangent.field)) if is_perturbed(t)]
     few = sum(t.size for _, t in moving) <= _FEW_PARAMETERS
@@ -57,18 +57,18 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     if few:
         slots += tuple(Slot(i) for i, _ in moving if Slot(i) not in slots)
     path = problem.path(unknowns, slots)
-    ends, jacobians = linearised_segments((method, slots), problem.field, path, frame, found)
+    ends, jacobians = linearised_segments((method, slots), problem.field, path, grid, found)
 
     def at_moved_problem(moved: Problem) -> tuple[Unknowns, Residual]:
         pinned = moved.pin(unknowns)
         nodes, inputs = jax.tree.map(jnp.subtract, moved.path(pinned, slots), path)
         shift = jnp.concatenate([nodes, jnp.broadcast_to(inputs, (len(nodes), len(inputs)))], 1)
-        moved_ends = ends if few else _segment_ends(method, slots, moved.field, path, frame, found)
+        moved_ends = ends if few else _segment_ends(method, slots, moved.field, path, grid, found)
         moved_ends += matmul(jacobians, shift[..., None])[..., 0]
-        return pinned, residual(moved, frame, pinned, moved_ends)
+        return pinned, residual(moved, grid, pinned, moved_ends)
 
     direct, forcing = perturbed_jvp(at_moved_problem, problem, tangent)[1]
-    respond = response(problem, frame, unknowns, ends, jacobians, slots)
+    respond = response(problem, grid, unknowns, ends, jacobians, slots)
     change = jax.tree.map(lambda a, b: jnp.where(found, a + b, 0), direct, respond(forcing))
     return solution, jax.tree.map(_zero_tangent, solution)._replace(unknowns=change)
 
@@ -82,16 +82,16 @@ def _zero_tangent(value: Array) -> Any:
 
 def response(
     problem: Problem,
-    frame: Frame,
+    grid: SegmentGrid,
     unknowns: Unknowns,
     ends: Array,
     jacobians: Array,
     slots: tuple[Slot, ...],
 ) -> Callable[[Residual], Unknowns]:
     """The linear map from a change of the residual to the smallest change that cancels it."""
-    _, jacobian, is_arbitrary = linearise(problem, frame, unknowns, ends, jacobians, slots)
+    _, jacobian, is_arbitrary = linearise(problem, grid, unknowns, ends, jacobians, slots)
     still = lax.stop_gradient((unknowns, ends, jacobian))
-    scaling = lax.stop_gradient(choose_scaling(problem, frame, *still, is_arbitrary))
+    scaling = lax.stop_gradient(choose_scaling(problem, grid, *still, is_arbitrary))
     jacobian = scaling.of_jacobian(jacobian)
     is_fixed = problem.is_fixed
 
@@ -99,9 +99,9 @@ def response(
         condensed = condense(jacobian, in_use, is_fixed)
         return condensed, pseudoinverse(condensed)
 
-    vectorise = vectorises(problem.field, problem.spec.method)
+    vectorise = vectorises(problem.field, problem.formulation.method)
     condensed, inverse = in_groups(factorise, vectorise=vectorise)(
-        lax.stop_gradient(jacobian), frame.in_use
+        lax.stop_gradient(jacobian), grid.in_use
     )
     cancel = lambda value: correct(condensed, inverse, value, transposable=True)[0]
 
@@ -109,7 +109,7 @@ def response(
         # With P the inverse held constant, J P is the identity here but not nearby. Solving with
         # it changes no value, and gives every higher derivative.
         flat, unravel = ravel_pytree(scaling.of_residual(forcing))
-        restored = lambda rows: -ravel_pytree(jacobian.times(frame, cancel(unravel(rows))))[0]
+        restored = lambda rows: -ravel_pytree(jacobian.times(grid, cancel(unravel(rows))))[0]
         same = lambda _, rows: rows
         return scaling.to_unknowns(
             cancel(unravel(lax.custom_linear_solve(restored, flat, same, same)))
@@ -122,64 +122,73 @@ def _for_derivatives(accuracy: _mesh.Accuracy) -> _mesh.Accuracy:
     return accuracy._replace(probe_tolerance=10 * accuracy.tolerance)
 
 
-def _over_segments(function: Callable, path: Path, frame: Frame, active: Array) -> PyTree:
+def _over_segments(function: Callable, path: Path, grid: SegmentGrid, active: Array) -> PyTree:
     """`function(node, start, length)` for each segment in use, and zeros for the others."""
-    lengths = jnp.where(active, jnp.diff(frame.times), 0)
+    lengths = jnp.where(active, jnp.diff(grid.times), 0)
     function = jax.jit(function)
     shapes = jax.eval_shape(function, path.nodes[0], lengths[0], lengths[0])
     zeros = lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     each = lambda item: lax.cond(any_lane(item[0]), function, zeros, *item[1:])
-    return lax.map(each, (frame.in_use & active, path.nodes, frame.times[:-1], lengths))
+    return lax.map(each, (grid.in_use & active, path.nodes, grid.times[:-1], lengths))
 
 
 def _segment_end(
-    method: Method, slots: tuple[Slot, ...], field: Field, frame: Frame, *segment: Array
+    method: Method, slots: tuple[Slot, ...], field: Field, grid: SegmentGrid, *segment: Array
 ) -> Array:
     inputs, node, start, length = segment
     field, period = _parameters.write(field, slots, inputs[1:]), inputs[0]
-    accuracy = _for_derivatives(frame.accuracy)
+    accuracy = _for_derivatives(grid.accuracy)
     return flow(
         method, field, node, start * period, length * period, period, accuracy, bounded=True
     )
 
 
 def _segment_ends(
-    method: Method, slots: tuple[Slot, ...], field: Field, path: Path, frame: Frame, active: Array
+    method: Method,
+    slots: tuple[Slot, ...],
+    field: Field,
+    path: Path,
+    grid: SegmentGrid,
+    active: Array,
 ) -> Array:
-    end = functools.partial(_segment_end, method, slots, field, frame, path.inputs)
-    return _over_segments(end, path, frame, active)
+    end = functools.partial(_segment_end, method, slots, field, grid, path.inputs)
+    return _over_segments(end, path, grid, active)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def linearised_segments(
-    static: tuple[Method, tuple[Slot, ...]], field: Field, path: Path, frame: Frame, active: Array
+    static: tuple[Method, tuple[Slot, ...]],
+    field: Field,
+    path: Path,
+    grid: SegmentGrid,
+    active: Array,
 ) -> tuple[Array, Array]:
-    """The ends of the segments and their Jacobians: a sweep that can be differentiated."""
+    """The ends of the segments and their Jacobians: a shot that can be differentiated."""
     method, slots = static
 
-    def run(field: Field, path: Path, frame: Frame, active: Array) -> tuple[Array, Array]:
+    def run(field: Field, path: Path, grid: SegmentGrid, active: Array) -> tuple[Array, Array]:
         limit = jnp.int32(4 * (method.steps or _mesh.max_steps(field.size)) + len(path.nodes))
         chained = jnp.zeros(len(path.nodes), bool)
-        plan = Plan(frame.times, chained, _for_derivatives(frame.accuracy), limit, active)
-        swept = sweep_with_tangents(with_parameters(slots), field, method, path, plan)
-        return swept.ends, jnp.where(swept.finished, swept.extra, jnp.nan)
+        plan = Plan(grid.times, chained, _for_derivatives(grid.accuracy), limit, active)
+        shot = shoot_with_tangents(with_parameters(slots), field, method, path, plan)
+        return shot.ends, jnp.where(shot.finished, shot.extra, jnp.nan)
 
-    return in_groups(run, vectorise=vectorises(field, method))(field, path, frame, active)
+    return in_groups(run, vectorise=vectorises(field, method))(field, path, grid, active)
 
 
 @usual_promotion
 def _linearised_segments_jvp(static: tuple, primals: tuple, tangents: tuple) -> tuple:
-    (method, slots), (frame, active) = static, primals[2:]
+    (method, slots), (grid, active) = static, primals[2:]
 
     def by_flow(moving: tuple[Field, Path]) -> tuple[Array, Array]:
         field, path = moving
 
         def linearised(node: Array, *span: Array) -> tuple[Array, Array]:
-            twice = lambda x, z: (_segment_end(method, slots, field, frame, z, x, *span),) * 2
+            twice = lambda x, z: (_segment_end(method, slots, field, grid, z, x, *span),) * 2
             blocks, end = jax.jacfwd(twice, (0, 1), has_aux=True)(node, path.inputs)
             return end, jnp.concatenate(blocks, 1)
 
-        return lanes_first(_over_segments(linearised, path, frame, active))
+        return lanes_first(_over_segments(linearised, path, grid, active))
 
     return perturbed_jvp(by_flow, primals[:2], tangents[:2])
 

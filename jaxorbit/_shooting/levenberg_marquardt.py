@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._backend.lanes import select
 from .condense import Condensed, correct, damped_inverse
-from .problem import Frame, Jacobian, Residual, Unknowns
+from .problem import Jacobian, Residual, SegmentGrid, Unknowns
 from .scaling import Scaling
 
 
@@ -100,7 +100,7 @@ def step(
     trial: Unknowns,
     model: Model,
     jacobian: Jacobian,
-    frame: Frame,
+    grid: SegmentGrid,
 ) -> Memory:
     """Accept or reject `trial`, at which `model` and the scaled `jacobian` were taken.
 
@@ -112,7 +112,7 @@ def step(
     def residual(unknowns: Unknowns, _: None) -> tuple[Residual, None]:
         # Optimistix only asks for the value and the derivative at `proposed`.
         change = model.scaling.of_unknowns(jax.tree.map(jnp.subtract, unknowns, proposed))
-        return jax.tree.map(jnp.add, model.residual, jacobian.times(frame, change)), None
+        return jax.tree.map(jnp.add, model.residual, jacobian.times(grid, change)), None
 
     solver, tags = _Solver(model), frozenset[object]()
     state = solver.init(residual, proposed, None, {}, model.residual, None, tags)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._backend.dense import matmul
 from .._flow.mesh import Accuracy
+from .._flow.shot import Path
 from .._flow.stepper import Method
-from .._flow.sweep import Path
 from .._model import parameters as _parameters
 from .._model.function import Field, Function
 from .._model.parameters import Slot
@@ -37,7 +37,7 @@ class Residual(NamedTuple):
     conditions: Float[Array, " conditions"]
 
 
-class Frame(NamedTuple):
+class SegmentGrid(NamedTuple):
     """What the residual depends on besides the problem and the unknowns."""
 
     times: Float[Array, " segments+1"]
@@ -62,7 +62,7 @@ class Planes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Spec:
+class Formulation:
     """The static part of a problem."""
 
     method: Method
@@ -87,41 +87,43 @@ class Problem:
     tol: Array
     max_iterations: Array
     max_steps: Array
-    spec: Spec = dataclasses.field(metadata={"static": True})
+    formulation: Formulation = dataclasses.field(metadata={"static": True})
     planes: Planes | None = None
 
     @property
     def is_fixed(self) -> np.ndarray:
-        return np.isin(np.arange(self.field.size), self.spec.fixed)
+        return np.isin(np.arange(self.field.size), self.formulation.fixed)
 
     @property
     def has_phase_condition(self) -> bool:
-        return self.field.is_autonomous and not self.spec.fixed and self.planes is None
+        return self.field.is_autonomous and not self.formulation.fixed and self.planes is None
 
     @property
     def scalar_count(self) -> int:
-        count = (self.spec.period == "free") + _parameters.count(self.field, self.spec.free_system)
+        count = (self.formulation.period == "free") + _parameters.count(
+            self.field, self.formulation.free_system
+        )
         if self.symmetry is not None:
-            count += _parameters.count(self.symmetry, self.spec.free_symmetry)
+            count += _parameters.count(self.symmetry, self.formulation.free_symmetry)
         return count
 
     def first_scalars(self) -> Array:
-        parts = [self.period[None]] if self.spec.period == "free" else []
-        parts.append(_parameters.read(self.field, self.spec.free_system))
+        parts = [self.period[None]] if self.formulation.period == "free" else []
+        parts.append(_parameters.read(self.field, self.formulation.free_system))
         if self.symmetry is not None:
-            parts.append(_parameters.read(self.symmetry, self.spec.free_symmetry))
+            parts.append(_parameters.read(self.symmetry, self.formulation.free_symmetry))
         return jnp.concatenate(parts)
 
     def resolve(self, scalars: Array) -> tuple[Field, Function | None, Array]:
         """The system, symmetry and period that `scalars` stand for."""
         period, symmetry = self.period, self.symmetry
-        if self.spec.period == "free":
+        if self.formulation.period == "free":
             period, scalars = scalars[0], scalars[1:]
-        field = _parameters.write(self.field, self.spec.free_system, scalars)
+        field = _parameters.write(self.field, self.formulation.free_system, scalars)
         if symmetry is not None:
-            used = _parameters.count(field, self.spec.free_system)
-            symmetry = _parameters.write(symmetry, self.spec.free_symmetry, scalars[used:])
-        if self.spec.period == "forced":
+            used = _parameters.count(field, self.formulation.free_system)
+            symmetry = _parameters.write(symmetry, self.formulation.free_symmetry, scalars[used:])
+        if self.formulation.period == "forced":
             # A symmetry can undo half a cycle of the forcing.
             parts = 1 if symmetry is None else 2
             cycles = lax.stop_gradient(jnp.round(parts * period / abs(self.field.forcing_period)))
@@ -134,7 +136,7 @@ class Problem:
         return unknowns._replace(nodes=jnp.where(pinned, self.start, unknowns.nodes))
 
     def path(self, unknowns: Unknowns, slots: tuple[Slot, ...]) -> Path:
-        """What a sweep starts from. Its inputs are the period and the parameters in `slots`."""
+        """What a shot starts from. Its inputs are the period and the parameters in `slots`."""
         field, _, period = self.resolve(unknowns.scalars)
         return Path(unknowns.nodes, jnp.append(period, _parameters.read(field, slots)))
 
@@ -145,7 +147,7 @@ class Problem:
 
 
 def with_parameters(slots: tuple[Slot, ...]) -> Callable:
-    """The field in the form that a sweep takes."""
+    """The field in the form that a shot takes."""
     return lambda field, t, x, values: _parameters.write(field, slots, values)(t, x)
 
 
@@ -165,7 +167,7 @@ def repetition_defect(problem: Problem, unknowns: Unknowns, scale: Array) -> Arr
 def _closure_gaps(problem: Problem, unknowns: Unknowns, end: Array, scale: Array) -> Array:
     """The paper's further blocks: the gap one, two, ... steps past the end of the period."""
     field, _, period = problem.resolve(unknowns.scalars)
-    method = problem.spec.method
+    method = problem.formulation.method
     h = period * (_CLOSURE_SPACING if method.steps is None else 1 / method.steps)
 
     def further(pair: Array, index: Array) -> tuple[Array, Array]:
@@ -174,29 +176,27 @@ def _closure_gaps(problem: Problem, unknowns: Unknowns, end: Array, scale: Array
         return pair, (pair[1] - problem.target(pair[0], unknowns.scalars)) / scale
 
     first = jnp.stack([unknowns.nodes[0], end])
-    return lax.scan(further, first, jnp.arange(problem.spec.closure_points - 1))[1].ravel()
+    return lax.scan(further, first, jnp.arange(problem.formulation.closure_points - 1))[1].ravel()
 
 
 def _conditions(
-    problem: Problem, frame: Frame, unknowns: Unknowns, end: Array
+    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, end: Array
 ) -> tuple[Array, np.ndarray]:
     """The rows beyond the gaps, and which of them are in arbitrary units."""
-    scale = frame.accuracy.scale
+    scale = grid.accuracy.scale
     relative, arbitrary = [jnp.zeros(0)], [jnp.zeros(0)]
-    if problem.spec.closure_points > 1:
+    if problem.formulation.closure_points > 1:
         relative.append(_closure_gaps(problem, unknowns, end, scale))
-    if problem.spec.period == "free" and not problem.field.is_autonomous:
+    if problem.formulation.period == "free" and not problem.field.is_autonomous:
         # Closure alone holds for a whole curve of periods.
         relative.append(repetition_defect(problem, unknowns, scale))
     if problem.has_phase_condition:
-        normal = problem.field(0, problem.start) * frame.phase_metric * frame.phase_metric
+        normal = problem.field(0, problem.start) * grid.phase_metric * grid.phase_metric
         arbitrary.append(jnp.sum(normal * (unknowns.nodes[0] - problem.start))[None])
     if problem.constraints is not None:
         field, symmetry, period = problem.resolve(unknowns.scalars)
         arbitrary.append(
-            problem.constraints(
-                field, symmetry, unknowns.nodes, frame.times, period, frame.accuracy
-            )
+            problem.constraints(field, symmetry, unknowns.nodes, grid.times, period, grid.accuracy)
         )
     if problem.planes is not None:
         offset = jnp.append(unknowns.nodes, unknowns.scalars) - problem.planes.origin
@@ -205,21 +205,21 @@ def _conditions(
     return rows, np.arange(len(rows)) >= sum(map(len, relative))
 
 
-def at_last(frame: Frame, blocks: Array) -> Array:
-    return jnp.sum(jnp.where(frame.is_last.reshape(-1, *[1] * (blocks.ndim - 1)), blocks, 0), 0)
+def at_last(grid: SegmentGrid, blocks: Array) -> Array:
+    return jnp.sum(jnp.where(grid.is_last.reshape(-1, *[1] * (blocks.ndim - 1)), blocks, 0), 0)
 
 
-def gaps_between(frame: Frame, ends: Array, nodes: Array, target: Array) -> Array:
-    following = jnp.where(frame.is_last[:, None], target, jnp.roll(nodes, -1, 0))
-    return jnp.where(frame.in_use[:, None], ends - following, 0)
+def gaps_between(grid: SegmentGrid, ends: Array, nodes: Array, target: Array) -> Array:
+    following = jnp.where(grid.is_last[:, None], target, jnp.roll(nodes, -1, 0))
+    return jnp.where(grid.in_use[:, None], ends - following, 0)
 
 
-def residual(problem: Problem, frame: Frame, unknowns: Unknowns, ends: Array) -> Residual:
+def residual(problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Array) -> Residual:
     """The residual, given where the segments end."""
     target = problem.target(unknowns.nodes[0], unknowns.scalars)
     return Residual(
-        gaps_between(frame, ends, unknowns.nodes, target),
-        _conditions(problem, frame, unknowns, at_last(frame, ends))[0],
+        gaps_between(grid, ends, unknowns.nodes, target),
+        _conditions(problem, grid, unknowns, at_last(grid, ends))[0],
     )
 
 
@@ -233,12 +233,12 @@ class Jacobian(NamedTuple):
     conditions_by_nodes: Float[Array, "conditions nodes state"]
     conditions_by_scalars: Float[Array, "conditions scalars"]
 
-    def times(self, frame: Frame, change: Unknowns) -> Residual:
+    def times(self, grid: SegmentGrid, change: Unknowns) -> Residual:
         nodes, scalars = change
         ends = matmul(self.end_by_node, nodes[..., None])[..., 0]
         ends += matmul(self.end_by_scalars, scalars)
         target = matmul(self.target_by_head, jnp.concatenate([nodes[0], scalars]))
-        return Residual(gaps_between(frame, ends, nodes, target), self.conditions_times(change))
+        return Residual(gaps_between(grid, ends, nodes, target), self.conditions_times(change))
 
     def conditions_times(self, change: Unknowns) -> Array:
         read = change.nodes[: self.conditions_by_nodes.shape[1]]
@@ -248,7 +248,7 @@ class Jacobian(NamedTuple):
 
 def linearise(
     problem: Problem,
-    frame: Frame,
+    grid: SegmentGrid,
     unknowns: Unknowns,
     ends: Array,
     jacobians: Array,
@@ -256,7 +256,7 @@ def linearise(
 ) -> tuple[Residual, Jacobian, np.ndarray]:
     """The residual, its Jacobian, and which conditions are in arbitrary units.
 
-    `ends` and `jacobians` come from a sweep of `problem.path(unknowns, slots)`.
+    `ends` and `jacobians` come from a shot of `problem.path(unknowns, slots)`.
     """
     nodes, scalars = unknowns
     size = nodes.shape[1]
@@ -265,7 +265,7 @@ def linearise(
     by_scalars = matmul(jacobians[..., size:], inputs_by_scalars(scalars))
     target_by_head = jnp.concatenate(jax.jacfwd(problem.target, (0, 1))(nodes[0], scalars), 1)
 
-    reads_all = problem.constraints is not None or problem.spec.closure_points > 1
+    reads_all = problem.constraints is not None or problem.formulation.closure_points > 1
     reads_all |= problem.planes is not None
     read = nodes if reads_all else nodes[:1]
     is_arbitrary = []
@@ -274,14 +274,14 @@ def linearise(
         moved_ends = ends + matmul(by_node, (moved - read)[..., None])[..., 0]
         moved_ends += matmul(by_scalars, moved_scalars - scalars)
         rows, arbitrary = _conditions(
-            problem, frame, Unknowns(moved, moved_scalars), at_last(frame, moved_ends)
+            problem, grid, Unknowns(moved, moved_scalars), at_last(grid, moved_ends)
         )
         is_arbitrary.append(arbitrary)
         return rows, rows
 
     many = read.size > _FORWARD_MODE_UNKNOWNS or (reads_all and problem.constraints is None)
-    differentiate = jax.jacrev if many and problem.spec.closure_points == 1 else jax.jacfwd
+    differentiate = jax.jacrev if many and problem.formulation.closure_points == 1 else jax.jacfwd
     blocks, rows = differentiate(conditions, (0, 1), has_aux=True)(read, scalars)
-    gaps = gaps_between(frame, ends, nodes, problem.target(nodes[0], scalars))
+    gaps = gaps_between(grid, ends, nodes, problem.target(nodes[0], scalars))
     jacobian = Jacobian(by_node, by_scalars, target_by_head, *blocks)
     return Residual(gaps, rows), jacobian, is_arbitrary[0]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._flow.mesh import Accuracy
 from .._model.function import Field
 from .._model.precision import by_precision
-from .problem import Frame, Jacobian, Problem, Residual, Unknowns
+from .problem import Jacobian, Problem, Residual, SegmentGrid, Unknowns
 from .troughs import local_units
 
 _SLACK = 1e-3
@@ -105,21 +105,21 @@ class Scaling(NamedTuple):
 
 def choose_scaling(
     problem: Problem,
-    frame: Frame,
+    grid: SegmentGrid,
     unknowns: Unknowns,
     ends: Array,
     jacobian: Jacobian,
     is_arbitrary: np.ndarray,
 ) -> Scaling:
     """A scalar's unit moves the segments' ends by about the size of the orbit."""
-    state, scalars = frame.accuracy.scale, unknowns.scalars
-    nodes, gaps = local_units(frame, unknowns.nodes, ends, jacobian, problem.symmetry is not None)
-    by_scalars = jnp.where(frame.in_use[:, None, None], jacobian.end_by_scalars, 0)
+    state, scalars = grid.accuracy.scale, unknowns.scalars
+    nodes, gaps = local_units(grid, unknowns.nodes, ends, jacobian, problem.symmetry is not None)
+    by_scalars = jnp.where(grid.in_use[:, None, None], jacobian.end_by_scalars, 0)
     effect = jnp.sum(jnp.sum((by_scalars / gaps[..., None]) ** 2, 0), 0)
     effect += jnp.sum((jacobian.target_by_head[:, len(state) :] / gaps[-1][:, None]) ** 2, 0)
     effect, natural = jnp.sqrt(effect), jnp.maximum(abs(scalars), 1)
     units = jnp.where(effect * natural > 1e-6, 1 / effect, natural)
-    if problem.spec.period == "free":
+    if problem.formulation.period == "free":
         is_period = np.arange(len(scalars)) == 0
         units = jnp.where(is_period, 1 / jnp.maximum(effect, 1 / abs(scalars)), units)
     read = nodes[: jacobian.conditions_by_nodes.shape[1]]

@@ -15,7 +15,7 @@ from .._model.precision import epsilon, usual_promotion
 from .._model.results import RESULTS
 from . import levenberg_marquardt as lm
 from .iterate import build_model, iterate
-from .problem import Frame, Problem, Unknowns
+from .problem import Problem, SegmentGrid, Unknowns
 from .scaling import guessed_scale
 from .solve_state import Guess, Solution, Stage, State, coarse_tolerance, code, with_tolerance
 from .verify import refine
@@ -29,26 +29,26 @@ def _start(problem: Problem, guess: Guess) -> State:
     scale = guessed_scale(field, period, guess.nodes)
     zero, infinity = jnp.zeros((), scale.dtype), jnp.full((), jnp.inf, scale.dtype)
     fine = jnp.clip(problem.tol, 4 * epsilon(), coarse_tolerance(problem))
-    first = zero + coarse_tolerance(problem) if problem.spec.method.steps is None else fine
+    first = zero + coarse_tolerance(problem) if problem.formulation.method.steps is None else fine
     if guess.tolerance is not None:
         needed = jnp.clip(guess.tolerance, epsilon(), fine)
         first, fine = first * (needed / fine), needed
     accuracy = with_tolerance(Accuracy(zero, zero, scale, jnp.ones(len(scale), bool)), first)
-    frame = Frame(guess.times, accuracy, 1 / scale)
+    grid = SegmentGrid(guess.times, accuracy, 1 / scale)
     valid = jnp.all(jnp.isfinite(guess.nodes)) & jnp.all(guess.times[1:] >= guess.times[:-1])
     valid &= (problem.period > 0) & jnp.isfinite(problem.period)
     result = jnp.where(valid, code(RESULTS.successful), code(RESULTS.invalid_guess))
 
     def blank_memory() -> lm.Memory:
-        inputs = problem.path(unknowns, problem.spec.free_system).inputs
+        inputs = problem.path(unknowns, problem.formulation.free_system).inputs
         jacobians = jnp.zeros((*guess.nodes.shape, len(scale) + len(inputs)))
         model, jacobian, _ = build_model(
-            problem, frame, unknowns, guess.nodes, jacobians, None, True
+            problem, grid, unknowns, guess.nodes, jacobians, None, True
         )
-        return lm.step(None, jnp.array(True), unknowns, model, jacobian, frame)
+        return lm.step(None, jnp.array(True), unknowns, model, jacobian, grid)
 
     return State(
-        solution=Solution(unknowns, frame, infinity, infinity, jnp.int32(0), result),
+        solution=Solution(unknowns, grid, infinity, infinity, jnp.int32(0), result),
         stage=jnp.where(valid, code(Stage.restart), code(Stage.done)),
         chained=guess.chained,
         memory=jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(blank_memory)),

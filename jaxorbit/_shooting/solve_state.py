@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._flow.mesh import Accuracy
-from .._flow.sweep import Sweep
+from .._flow.shot import Shot
 from .._model.precision import by_precision, epsilon
 from . import scaling as _scaling
 from .levenberg_marquardt import Memory
-from .problem import Frame, Problem, Unknowns
+from .problem import Problem, SegmentGrid, Unknowns
 
 
 class Guess(NamedTuple):
@@ -28,7 +28,7 @@ class Guess(NamedTuple):
 
 class Solution(NamedTuple):
     unknowns: Unknowns
-    frame: Frame
+    grid: SegmentGrid
     residual: Array
     error: Array
     iterations: Array
@@ -69,7 +69,7 @@ class State(NamedTuple):
 
 def coarse_tolerance(problem: Problem) -> float:
     # On a stiff orbit, a small error in the timing moves a whole jump past the end of the period.
-    return by_precision(1e-8 if problem.spec.method.is_implicit else 1e-5, 1e-4)
+    return by_precision(1e-8 if problem.formulation.method.is_implicit else 1e-5, 1e-4)
 
 
 def with_tolerance(accuracy: Accuracy, tolerance: Array) -> Accuracy:
@@ -88,12 +88,10 @@ def first_of(*cases: tuple[Array, enum.IntEnum], otherwise: Array) -> Array:
     return otherwise
 
 
-def measure(
-    problem: Problem, state: State, unknowns: Unknowns, swept: Sweep
-) -> tuple[Array, Array]:
-    """The scale of the swept path, and whether it is at rest."""
+def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> tuple[Array, Array]:
+    """The scale of the path, and whether it is at rest."""
     field, _, period = problem.resolve(unknowns.scalars)
-    extent = swept.high - swept.low
+    extent = shot.high - shot.low
     rounding = _scaling.rounding_size(field, period, unknowns.nodes[0], extent)
     shrunk = by_precision(1e-8, 1e-4) * state.first_scale
     at_rest = jnp.all(extent <= jnp.maximum(shrunk, by_precision(1e3, 30) * epsilon() * rounding))

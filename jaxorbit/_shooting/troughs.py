@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._backend.lanes import any_lane
 from .._model.precision import by_precision
-from .problem import Frame, Jacobian, at_last
+from .problem import Jacobian, SegmentGrid, at_last
 
 
 def _depth() -> float:
@@ -26,35 +26,35 @@ def unit_for(size: Array, scale: Array) -> Array:
 
 
 def local_units(
-    frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
+    grid: SegmentGrid, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
 ) -> tuple[Array, Array]:
     """The units of the nodes and of the gaps. Spare gaps repeat the one that closes the orbit."""
-    scale = frame.accuracy.scale
-    may_be_deep = jnp.any(frame.in_use[:, None] & (abs(nodes) < _depth() * scale))
+    scale = grid.accuracy.scale
+    may_be_deep = jnp.any(grid.in_use[:, None] & (abs(nodes) < _depth() * scale))
     return lax.cond(
         any_lane(may_be_deep),
-        lambda: _units_in_troughs(frame, nodes, ends, jacobian, has_symmetry),
+        lambda: _units_in_troughs(grid, nodes, ends, jacobian, has_symmetry),
         lambda: (jnp.broadcast_to(scale, nodes.shape),) * 2,
     )
 
 
 def _units_in_troughs(
-    frame: Frame, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
+    grid: SegmentGrid, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
 ) -> tuple[Array, Array]:
     """A small value is not enough, since it may be a crossing of zero. What arrives at the node
     must also be insensitive to the node before, and what leaves it sensitive to this one."""
-    scale, in_use = frame.accuracy.scale, frame.in_use[:, None]
+    scale, in_use = grid.accuracy.scale, grid.in_use[:, None]
     entries, symmetry = abs(jacobian.end_by_node), abs(jacobian.target_by_head[:, : len(scale)])
     nodes, ends = abs(nodes), abs(ends)
     arriving = jnp.maximum(ends, 1e-2 * jnp.sum(entries * unit_for(nodes, scale)[:, None], 2))
-    returning = at_last(frame, arriving)
+    returning = at_last(grid, arriving)
     if has_symmetry:
         returning = jnp.sum(symmetry * returning[:, None], 0)
     arriving = jnp.concatenate([returning[None], arriving[:-1]])
     unfelt = 1e-2 / jnp.max(entries / unit_for(ends, scale)[..., None], 1)
     # A component that is tiny and has no effect anywhere may be on its way to zero.
     effect = jnp.max(entries / scale[:, None], 1) * nodes
-    matters = frame.accuracy.keeps_sign | jnp.any(in_use & (effect > 1e-3), 0)
+    matters = grid.accuracy.keeps_sign | jnp.any(in_use & (effect > 1e-3), 0)
     size = jnp.maximum(nodes, jnp.maximum(arriving, unfelt))
     units = jnp.where(in_use & matters, unit_for(size, scale), scale)
 
@@ -62,4 +62,4 @@ def _units_in_troughs(
     if has_symmetry:
         closing, usual = (jnp.sum(symmetry * unit, 1) for unit in (closing, scale))
         closing = jnp.where(closing < usual, jnp.minimum(closing, scale), scale)
-    return units, jnp.where(frame.times[1:, None] < 1, jnp.roll(units, -1, 0), closing)
+    return units, jnp.where(grid.times[1:, None] < 1, jnp.roll(units, -1, 0), closing)

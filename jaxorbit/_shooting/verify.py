@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._backend.lanes import select
 from .._flow.mesh import max_steps
-from .._flow.sweep import Plan, sweep
+from .._flow.shot import Plan, shoot
 from .._model.precision import epsilon
 from .._model.results import RESULTS
 from .condense import correct, damped_inverse, unexplained_size
@@ -47,32 +47,35 @@ def _repeats(problem: Problem, unknowns: Unknowns, scale: Array) -> Array:
 
 def refine(problem: Problem, state: State, active: Array) -> State:
     """One pass without tangents, which polishes or verifies according to the stage."""
-    solution, model, spec = state.solution, state.memory.model, problem.spec
+    solution, model, formulation = state.solution, state.memory.model, problem.formulation
     unknowns, verifies, is_fitted = (
         solution.unknowns,
         state.stage == Stage.verify,
-        spec.method.steps is None,
+        formulation.method.steps is None,
     )
     inverse = damped_inverse(model.condensed, jnp.zeros((), unknowns.nodes.dtype))
     contraction = jnp.sqrt(jnp.sum(inverse**2)) * state.staleness
     trusted = contraction < 1 / _CONTRACTION
-    frame = solution.frame._replace(
-        accuracy=with_tolerance(solution.frame.accuracy, state.fine_tolerance)
+    grid = solution.grid._replace(
+        accuracy=with_tolerance(solution.grid.accuracy, state.fine_tolerance)
     )
     limit = jnp.int32(4 * max_steps(problem.field.size) if is_fitted else 2**30)
-    plan = Plan(frame.times, state.chained, frame.accuracy, limit, active & (verifies | trusted))
-    path, rate = problem.path(unknowns, spec.free_system), with_parameters(spec.free_system)
-    swept = sweep(rate, problem.field, spec.method, path, plan, halved=verifies)
-    scale, at_rest = measure(problem, state, unknowns, swept)
+    plan = Plan(grid.times, state.chained, grid.accuracy, limit, active & (verifies | trusted))
+    path, rate = (
+        problem.path(unknowns, formulation.free_system),
+        with_parameters(formulation.free_system),
+    )
+    shot = shoot(rate, problem.field, formulation.method, path, plan, halved=verifies)
+    scale, at_rest = measure(problem, state, unknowns, shot)
 
-    ends = jnp.where(swept.finished, jnp.where(verifies, swept.extra, swept.ends), jnp.nan)
-    value = model.scaling.of_residual(residual(problem, frame, unknowns, ends))
+    ends = jnp.where(shot.finished, jnp.where(verifies, shot.extra, shot.ends), jnp.nan)
+    value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
     change, unexplained = correct(model.condensed, inverse, value)
     distance = _relative_size(model, unknowns, scale, change, unexplained)
     # Halving the steps removes most of the error, but only half of it where the field jumps.
-    error = distance * (2 if is_fitted else 1 / (1 - 2.0**-spec.method.order))
+    error = distance * (2 if is_fitted else 1 / (1 - 2.0**-formulation.method.order))
     error = jnp.maximum(error, epsilon() * jnp.max(abs(unknowns.nodes[0]) / scale + 1))
-    mesh_gap = jnp.max(jnp.where(frame.in_use[:, None], abs(swept.extra - swept.ends) / scale, 0))
+    mesh_gap = jnp.max(jnp.where(grid.in_use[:, None], abs(shot.extra - shot.ends) / scale, 0))
     verifications = state.verifications + verifies
 
     if is_fitted:
@@ -94,7 +97,7 @@ def refine(problem: Problem, state: State, active: Array) -> State:
     goes_on &= takes_step | ~exhausted
     repeats = _repeats(problem, unknowns, scale)
     result = first_of(
-        (swept.finished & at_rest, RESULTS.equilibrium),
+        (shot.finished & at_rest, RESULTS.equilibrium),
         (closes & ~repeats, RESULTS.not_periodic),
         (goes_on | (verifies & passed & repeats), RESULTS.successful),
         (verifies & closes, RESULTS.inaccurate),
@@ -118,7 +121,7 @@ def refine(problem: Problem, state: State, active: Array) -> State:
     return state._replace(
         solution=Solution(
             select(jnp.where(goes_on, takes_step, passed & trusted & is_fitted), moved, unknowns),
-            frame._replace(accuracy=with_tolerance(frame.accuracy, tolerance)),
+            grid._replace(accuracy=with_tolerance(grid.accuracy, tolerance)),
             size,
             jnp.where(verifies, error, solution.error),
             solution.iterations,

@@ -14,7 +14,7 @@ from .._model.state import Trajectory, is_traced
 from .._orbit.options import max_segments
 from .._orbit.orbit import Orbit, for_each, positive_count, require_orbit
 from .._shooting.implicit import linearised_segments, response
-from .._shooting.problem import Frame, Problem, Residual, Spec, Unknowns
+from .._shooting.problem import Formulation, Problem, Residual, SegmentGrid, Unknowns
 
 _FEWEST_SEGMENTS = 32
 
@@ -29,7 +29,7 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
     E. Brown, J. Moehlis and P. Holmes, Neural Computation 16 (2004).
     """
     require_orbit(orbit, "phase_response")
-    count, size = positive_count("n", n), orbit._form.layout.size
+    count, size = positive_count("n", n), orbit._structure.layout.size
     if not orbit._curve.field.is_autonomous:
         raise ValueError(
             "A forced system has no phase response, since the forcing sets its phase. Pass an "
@@ -45,7 +45,7 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
             "This orbit has no phase response: it has a second multiplier of 1, as in a "
             "conservative system or at a fold, so a kick changes its period. Pass an isolated orbit."
         )
-    return Trajectory(ts, orbit._form.layout.unflatten(zs))
+    return Trajectory(ts, orbit._structure.layout.unflatten(zs))
 
 
 @jax.jit(static_argnums=2)
@@ -57,17 +57,25 @@ def _response(curve: Curve, found: Array, count: int) -> tuple[Array, Array]:
     times = jnp.linspace(0, 1, len(nodes) + 1, dtype=nodes.dtype)
     accuracy = lax.stop_gradient(curve.accuracy)
     method = Method(curve.method.solver, None) if curve.method.is_adaptive else curve.method
-    spec = Spec(method, (), "free", (), (), 1, False)
+    formulation = Formulation(method, (), "free", (), (), 1, False)
     unused = jnp.zeros(())
     problem = Problem(
-        curve.field, curve.symmetry, None, nodes[0], curve.period, unused, unused, unused, spec
+        curve.field,
+        curve.symmetry,
+        None,
+        nodes[0],
+        curve.period,
+        unused,
+        unused,
+        unused,
+        formulation,
     )
-    frame, unknowns = (
-        Frame(times, accuracy, 1 / accuracy.scale),
+    grid, unknowns = (
+        SegmentGrid(times, accuracy, 1 / accuracy.scale),
         Unknowns(nodes, curve.period[None]),
     )
-    swept = linearised_segments((method, ()), curve.field, problem.path(unknowns, ()), frame, found)
-    respond = response(problem, frame, unknowns, *swept, ())
+    shot = linearised_segments((method, ()), curve.field, problem.path(unknowns, ()), grid, found)
+    respond = response(problem, grid, unknowns, *shot, ())
 
     delay = lambda gaps: respond(Residual(gaps, jnp.zeros(1))).scalars[0]
     at_ends = -jax.grad(delay)(jnp.zeros_like(nodes))

@@ -47,11 +47,11 @@ def _axes(ax: Any, dimensions: int = 2) -> Any:
 def _found(orbits: Any, caller: str) -> tuple[list[Orbit], int]:
     """The successful orbits, and the size of their state."""
     if isinstance(orbits, OrbitSet):
-        return list(orbits[np.asarray(orbits.success)]), orbits._orbits._form.layout.size
+        return list(orbits[np.asarray(orbits.success)]), orbits._orbits._structure.layout.size
     listed = list(orbits) if isinstance(orbits, list | tuple) and orbits else [orbits]
     for one in listed:
         require_concrete_orbit(one, f"plot.{caller}")
-    return listed, listed[0]._form.layout.size
+    return listed, listed[0]._structure.layout.size
 
 
 def _names(components: Sequence[Any], size: int, labels: Sequence[str] | None) -> list[str]:
@@ -179,7 +179,9 @@ def branch(
     elif measure == "period":
         height, name = lambda one: one.period, "period"
     else:
-        name = "max " + _names([measure], listed[0].orbits._orbits._form.layout.size, labels)[0]
+        name = (
+            "max " + _names([measure], listed[0].orbits._orbits._structure.layout.size, labels)[0]
+        )
         height = lambda one: outline(one)[1][:, int(measure)].max()
     ax = _axes(ax)
     for one in listed:
@@ -260,6 +262,6 @@ def poincare(
 def _cycle_starts(one: Orbit) -> Any:
     field = one._curve.field
     cycle = abs(float(field.forcing_period if field.is_forced else one.period))
-    return one._form.layout.flatten(
+    return one._structure.layout.flatten(
         one.evaluate(cycle * np.arange(max(round(float(one.period) / cycle), 1)))
     )

@@ -13,7 +13,7 @@ _CHORD = 0.02
 def _states(orbit: Orbit, ts: np.ndarray) -> np.ndarray:
     """Flat states at `ts`, asked for in pieces of one size so that nothing recompiles."""
     padded = np.pad(ts, (0, -len(ts) % _SAMPLES), "edge").reshape(-1, _SAMPLES)
-    pieces = [orbit._form.layout.flatten(orbit.evaluate(piece)) for piece in padded]
+    pieces = [orbit._structure.layout.flatten(orbit.evaluate(piece)) for piece in padded]
     return np.concatenate(pieces)[: len(ts)]
 
 

@@ -6,11 +6,11 @@ import pytest
 
 import jaxorbit as jo
 from jaxorbit._flow.mesh import Accuracy
+from jaxorbit._flow.shot import Plan, shoot_with_tangents
 from jaxorbit._flow.stepper import Method, Unrolled, switched_step
-from jaxorbit._flow.sweep import Plan, sweep_with_tangents
 from jaxorbit._orbit.guess import read_guess
 from jaxorbit._orbit.task import make_task
-from jaxorbit._shooting.problem import Frame, Unknowns, linearise, residual, with_parameters
+from jaxorbit._shooting.problem import SegmentGrid, Unknowns, linearise, residual, with_parameters
 
 SOLVERS = [diffrax.Dopri8(), diffrax.Tsit5(), diffrax.Heun(), jo.Butcher5()]
 X0 = np.array([1.0, 0.3])
@@ -69,22 +69,24 @@ def test_jacobian_matches_jacfwd_of_the_plain_residual():
     task, _ = make_task(jo.systems.Rossler(), layout, source, np.array(5.9), **options)
     problem, guess = task.pose()
     unknowns = Unknowns(jnp.array([[2.7, 3.5, 3.0], [-4.0, -2.0, 0.1]]), problem.first_scalars())
-    one, slots = jnp.ones(()), problem.spec.free_system
-    frame = Frame(guess.times, Accuracy(one, one, jnp.ones(3), jnp.zeros(3, bool)), jnp.ones(3))
+    one, slots = jnp.ones(()), problem.formulation.free_system
+    grid = SegmentGrid(
+        guess.times, Accuracy(one, one, jnp.ones(3), jnp.zeros(3, bool)), jnp.ones(3)
+    )
 
     def plain(unknowns):
         period, c = unknowns.scalars
         field = lambda t, x, _: jo.systems.Rossler(c=c)(t, x)
         half = lambda x: by_diffrax(diffrax.Dopri8(), field, 0, period / 2, 8, x)
-        return residual(problem, frame, unknowns, jax.vmap(half)(unknowns.nodes))
+        return residual(problem, grid, unknowns, jax.vmap(half)(unknowns.nodes))
 
     @jax.jit
     def tuned(change):
-        plan = Plan(guess.times, jnp.zeros(2, bool), frame.accuracy, jnp.int32(99), jnp.array(True))
-        path, method = problem.path(unknowns, slots), problem.spec.method
-        swept = sweep_with_tangents(with_parameters(slots), problem.field, method, path, plan)
-        return linearise(problem, frame, unknowns, swept.ends, swept.extra, slots)[1].times(
-            frame, change
+        plan = Plan(guess.times, jnp.zeros(2, bool), grid.accuracy, jnp.int32(99), jnp.array(True))
+        path, method = problem.path(unknowns, slots), problem.formulation.method
+        shot = shoot_with_tangents(with_parameters(slots), problem.field, method, path, plan)
+        return linearise(problem, grid, unknowns, shot.ends, shot.extra, slots)[1].times(
+            grid, change
         )
 
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

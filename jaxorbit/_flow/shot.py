@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     turns: int = 1
 
 
-class Sweep(NamedTuple):
+class Shot(NamedTuple):
     starts: Float[Array, "segments state"]
     ends: Float[Array, "segments state"]
     # With tangents: [segments, state, columns], by the segment's start and then by the inputs.
@@ -54,12 +54,12 @@ class Sweep(NamedTuple):
     return_time: Array
 
 
-def sweep_with_tangents(
+def shoot_with_tangents(
     field: Callable, shared: PyTree, method: Method, path: Path, plan: Plan
-) -> Sweep:
+) -> Shot:
     """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians."""
 
-    def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan]) -> Sweep:
+    def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan]) -> Shot:
         (path, plan), dtype = arrays, arrays[0].nodes.dtype
         size, inputs, unit = path.nodes.shape[1], len(path.inputs), [1] * (path.nodes.ndim - 2)
         stepper = BundleStepper(field, shared, lane_axes, method, size)
@@ -81,7 +81,7 @@ def sweep_with_tangents(
     return lanes_last(run)(shared, (path, plan))
 
 
-def sweep(
+def shoot(
     field: Callable,
     shared: PyTree,
     method: Method,
@@ -89,10 +89,10 @@ def sweep(
     plan: Plan,
     *,
     halved: Array | None = None,
-) -> Sweep:
+) -> Shot:
     """Integrate without tangents. Where `halved` holds, do so on the mesh of half steps too."""
 
-    def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan, Array | None]) -> Sweep:
+    def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan, Array | None]) -> Shot:
         path, plan, halved = arrays
         stepper = BundleStepper(field, shared, lane_axes, method, path.nodes.shape[1])
         seeds = np.zeros((len(path.inputs), 1), path.nodes.dtype)
@@ -119,8 +119,8 @@ def sweep(
             whole, error, halves = lax.fori_loop(0, count, take, (whole, whole, halves))
             return stepper.join(whole, halves), stepper.column(error, 0), None
 
-        swept = _integrate(stepper, double, lambda x: jnp.stack([x, x], 1), path, plan)
-        return swept._replace(extra=swept.extra[:, :, 0])
+        shot = _integrate(stepper, double, lambda x: jnp.stack([x, x], 1), path, plan)
+        return shot._replace(extra=shot.extra[:, :, 0])
 
     return lanes_last(run)(shared, (path, plan, halved))
 
@@ -139,7 +139,7 @@ class _Progress(NamedTuple):
 
 def _integrate(
     stepper: BundleStepper, step: Callable, begin: Callable, path: Path, plan: Plan
-) -> Sweep:
+) -> Shot:
     """`step` gives the next bundle, its state's error and a probe; `begin` makes a bundle."""
     method, lanes = stepper.method, path.nodes.shape[2:]
 
@@ -205,4 +205,4 @@ def _integrate(
         (jnp.uint32(0), first, path.nodes, bundles),
     )
     ends, extra = bundles[:, :, 0], bundles[:, :, 1:]
-    return Sweep(starts, ends, extra, last.low, last.high, last.steps, last.alive, last.return_time)
+    return Shot(starts, ends, extra, last.low, last.high, last.steps, last.alive, last.return_time)
