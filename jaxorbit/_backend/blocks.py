@@ -1,10 +1,11 @@
 """Mapping a function over many entries, in blocks of one fixed size, on every core or device."""
 
 import functools
+import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,9 +13,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._model.precision import real_dtype
-from .kernel import compiler_options, on_cpu, with_compiler_options
+from .._model.precision import real_dtype, usual_promotion
 from .lanes import GROUP
+from .native import compiler_options, on_cpu, with_compiler_options
+from .tiers import account_of, in_working_precision, to_host
+
+# The cost of the entries that are left is judged from a multiple of this many.
+_ENTRIES_TO_JUDGE = 8
 
 
 def repeat(value: Any, count: int) -> Any:
@@ -78,7 +83,7 @@ def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals:
         shardings = [NamedSharding(_mesh(), formulation) for formulation in specs]
     shapes = [jax.ShapeDtypeStruct(*aval, sharding=s) for aval, s in zip(avals, shardings)]
     with with_compiler_options(True):
-        compiled = jax.jit(mapped).lower(*shapes).compile(compiler_options())
+        compiled = jax.jit(usual_promotion(mapped)).lower(*shapes).compile(compiler_options())
     if jax.device_count() == 1:
         return lambda *leaves: jax.tree.map(np.asarray, compiled(*leaves))
 
@@ -103,6 +108,12 @@ def _padded(column: np.ndarray, size: int) -> np.ndarray:
     )
 
 
+def _are_captured(tree: PyTree) -> list[bool]:
+    """For each leaf, whether it is a constant of a user's function, and so no parameter."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.GetAttrKey("captured") in path for path in paths]
+
+
 def map_blocks(
     function: Callable, entries: PyTree, indices: np.ndarray, block: int, shared: PyTree = ()
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
@@ -110,10 +121,14 @@ def map_blocks(
 
     Every leaf of `entries` has a leading axis. Large repeated leaves are passed only once.
     """
+    if not len(indices):
+        return
     block *= jax.device_count()
     columns, common = ([np.asarray(v) for v in jax.tree.leaves(t)] for t in (entries, shared))
-    # Small ones are copied, so that sweeping another parameter needs no new compilation.
-    once = [is_repeated(column) and column[0].size > 1024 for column in columns]
+    # Small parameters are copied, so that sweeping another parameter needs no new compilation.
+    once = [
+        is_repeated(c) and (c[0].size > 1024 or f) for c, f in zip(columns, _are_captured(entries))
+    ]
 
     def leaves_for(chosen: np.ndarray) -> list[np.ndarray]:
         return [
@@ -121,8 +136,6 @@ def map_blocks(
         ] + common
 
     pieces = [indices[start : start + block] for start in range(0, len(indices), block)]
-    if not pieces:
-        return
     avals = tuple((leaf.shape, leaf.dtype) for leaf in leaves_for(pieces[0]))
     flags = (*once, *[True] * len(common))
     compiled = _compiled(function, jax.tree.structure((entries, shared)), flags, avals)
@@ -142,12 +155,54 @@ def map_blocks(
         pool.shutdown(cancel_futures=True)
 
 
-def map_entries(function: Callable, entries: PyTree, block: int, shared: PyTree = ()) -> PyTree:
+class Price(NamedTuple):
+    """When a program for many entries is worth compiling: for so many entries in one call, or
+    once their work on the host would come to so many nominal seconds."""
+
+    entries: int
+    seconds: float
+
+
+def map_on_host(
+    function: Callable, entries: PyTree, indices: np.ndarray, price: Price, shared: PyTree = ()
+) -> Generator[tuple[np.ndarray, PyTree], None, np.ndarray]:
+    """Like `map_blocks`, for as long as compiling would not pay. Returns the indices that are left."""
+    leaves, treedef = jax.tree.flatten((entries, shared))
+    account = account_of((function, treedef))
+    spent = lambda: account.python + account.native
+    if len(leaves[0]) >= price.entries or jax.device_count() > 1:
+        account.python = math.inf
+    if spent() > price.seconds:
+        return indices
+    (entries, shared), before = to_host((entries, shared)), spent()
+    for done, index in enumerate(indices, 1):
+        with account.charged():
+            output = in_working_precision(function((take(entries, index), shared)))
+        yield indices[done - 1 : done], jax.tree.map(lambda v: v[None], output)
+        left = (spent() - before) / done * (len(indices) - done)
+        # Past the half, finishing here is quicker than compiling.
+        if (
+            done % _ENTRIES_TO_JUDGE == 0
+            and left > price.seconds / 2
+            and spent() + left > price.seconds
+        ):
+            account.python = math.inf
+            return indices[done:]
+    return indices[:0]
+
+
+def map_entries(
+    function: Callable, entries: PyTree, block: int, price: Price, shared: PyTree = ()
+) -> PyTree:
     """`function((entry, shared))` for every entry, as NumPy arrays."""
     count = len(jax.tree.leaves(entries)[0])
     if count == 0:
         one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), entries)
-        shapes = jax.eval_shape(function, (one, shared))
+        shapes = jax.eval_shape(usual_promotion(function), (one, shared))
         return jax.tree.map(lambda s: np.empty((0, *s.shape), s.dtype), shapes)
-    outputs = [out for _, out in map_blocks(function, entries, np.arange(count), block, shared)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+
+    def pieces() -> Iterator[tuple[np.ndarray, PyTree]]:
+        left = yield from map_on_host(function, entries, np.arange(count), price, shared)
+        yield from map_blocks(function, entries, left, block, shared)
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *(out for _, out in pieces()))

@@ -4,9 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from scipy.linalg import lapack
 
+from .._model.arrays import xp
 from .._model.precision import epsilon, usual_promotion
 from .lanes import lanes_last
 
@@ -15,6 +18,8 @@ _SMALL = 16
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`, for a vector or a stack of matrices on the right."""
+    if xp.on_host:
+        return left @ right
     if right.ndim == 1:
         return matmul(left, right[:, None])[..., 0]
     if left.shape[-1] > 2 * _SMALL:
@@ -30,7 +35,9 @@ def eliminate(
     The top rows of `T` are the pseudoinverse of `matrix`, which must have full column rank,
     and the others are orthonormal. Not differentiable.
     """
-    rows, columns = matrix.shape
+    columns = matrix.shape[1]
+    if xp.on_host:
+        return _eliminate_on_host(matrix, others)
     if columns <= _SMALL:
         reduce = lanes_last(lambda _, __, joined: _householder(joined, columns))
         return reduce((), jnp.concatenate([matrix, others], 1))[:, columns:]
@@ -38,6 +45,33 @@ def eliminate(
     rotated = matmul(q.T, others)
     top = jax.scipy.linalg.solve_triangular(r[:columns], rotated[:columns])
     return jnp.concatenate([top, rotated[columns:]])
+
+
+def _eliminate_on_host(matrix: Any, others: Any) -> Any:
+    # NumPy's own routines raise on NaN, and take five times as long on small matrices.
+    columns = matrix.shape[1]
+    reflectors, factors, _, _ = lapack.dgeqrf(matrix)
+    rotated = lapack.dormqr("L", "T", reflectors, factors, others, 64 * others.shape[1])[0]
+    top, is_singular = lapack.dtrtrs(reflectors[:columns], rotated[:columns])
+    rotated[:columns] = np.nan if is_singular else top
+    return rotated
+
+
+def solve_linear(matrix: Array, right: Array) -> Array:
+    """Not finite if `matrix` is singular."""
+    if not xp.on_host:
+        return jnp.linalg.solve(matrix, right)
+    try:
+        return np.linalg.solve(matrix, right)  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return right * np.nan
+
+
+def join_complex(real: Any, imaginary: Any) -> Any:
+    """`real + 1j * imaginary`, in which an infinite part leaves the other alone."""
+    if not xp.on_host:
+        return lax.complex(real, imaginary)
+    return np.stack([real, imaginary], -1, dtype=float).view(complex)[..., 0]
 
 
 def _householder(joined: Array, columns: int) -> Array:
@@ -61,9 +95,9 @@ def _householder(joined: Array, columns: int) -> Array:
 
 def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The Q of a QR factorisation whose R has a positive diagonal. Differentiable."""
-    if len(matrix) > _SMALL:
-        q, r = jnp.linalg.qr(matrix)
-        return q * jnp.where(jnp.diagonal(r) < 0, -1, 1)
+    if xp.on_host or len(matrix) > _SMALL:
+        q, r = (np if xp.on_host else jnp).linalg.qr(matrix)
+        return q * xp.where(r.diagonal() < 0, -1, 1)
     index = jnp.arange(len(matrix))
 
     def straighten(j: Any, work: Array) -> Array:
@@ -75,17 +109,25 @@ def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.fori_loop(0, len(matrix), straighten, matrix)
 
 
-@jax.custom_jvp
-def eigen(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+def eigen(matrix: Float[Array, "n n"]) -> tuple[Any, Any]:
     """Eigenvalues and eigenvectors. Simple ones can be differentiated to any order."""
+    if not xp.on_host:
+        return _eigen(matrix)
+    is_finite = np.isfinite(matrix).all()
+    parts = np.linalg.eig(matrix) if is_finite else (matrix[0] * np.nan, matrix * np.nan)
+    return parts[0].astype(complex), parts[1].astype(complex)
+
+
+@jax.custom_jvp
+def _eigen(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eig(matrix)
     return values, vectors
 
 
-@eigen.defjvp
+@_eigen.defjvp
 @usual_promotion
 def _eigen_jvp(primals: tuple, tangents: tuple) -> tuple:
-    values, vectors = eigen(*primals)
+    values, vectors = _eigen(*primals)
     change = jnp.linalg.solve(vectors, matmul(tangents[0].astype(vectors.dtype), vectors))
     # JAX's own rule would let one repeated eigenvalue turn every derivative into NaN.
     gaps = values - values[:, None]

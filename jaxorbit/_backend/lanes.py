@@ -9,30 +9,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from .._model.arrays import xp
 from .._model.precision import usual_promotion
-from .kernel import fused, on_cpu
+from .native import fused, on_cpu
 
 # LLVM unrolls shorter loops instead of vectorising them; longer ones outgrow the L1 cache.
 GROUP = 64
-
-
-@custom_vmap
-def largest_in_lanes(value: Array) -> Array:
-    """`value`, or under `vmap` its maximum. A loop or `cond` on this can still skip work."""
-    return value
-
-
-@largest_in_lanes.def_vmap
-def _largest_in_lanes_batched(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
-    return largest_in_lanes(jnp.max(value, initial=value.dtype.type(0))), False
-
-
-def any_lane(flag: Array) -> Array:
-    return largest_in_lanes(flag)
-
-
-def select(flag: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
 
 
 def lanes_last(function: Callable) -> Callable:
@@ -69,6 +51,8 @@ def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = N
     `vectorise` a group is one lane. The result cannot be differentiated. `alone` is an
     equivalent to use outside any `vmap`.
     """
+    if xp.on_host:
+        return function
 
     def call(*args: PyTree) -> PyTree:
         leaves, treedef = jax.tree.flatten(args)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .kernel import jit
+from .native import jit
 
 
 @jax.tree_util.register_dataclass

@@ -1,13 +1,17 @@
 """A progress bar for long work."""
 
 import sys
+import threading
+import time
 import warnings
 from typing import Any
 
 import jax
 
+_DELAY = 2
 
-def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:
+
+def progress_bar(progress: bool | None, total: int | None, unit: str, delay: float = _DELAY) -> Any:
     """With `progress=None` it appears after two seconds, and only in a terminal or notebook."""
     with warnings.catch_warnings():
         # Without ipywidgets, tqdm warns that it falls back to text.
@@ -20,6 +24,53 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:
         total=total,
         unit=f" {unit}",
         disable=not shown,
-        delay=0 if progress else 2,
+        delay=0 if progress else delay,
+        miniters=0,
         leave=bool(progress),
     )
+
+
+class Watch:
+    """A bar for one solve. It is made only once it is due, since that costs more than most solves."""
+
+    def __init__(self, progress: bool | None) -> None:
+        self.progress, self.bar = progress, None
+        self.due = time.monotonic() + (0 if progress else _DELAY)
+        self.iterations, self.residual = 0, None
+
+    def __enter__(self) -> None:
+        self.outer, _current.watch = _current.watch, self
+
+    def __exit__(self, *_: object) -> None:
+        _current.watch = self.outer
+        if self.bar is not None:
+            self.bar.close()
+
+    def show(self) -> None:
+        if self.progress is False or time.monotonic() < self.due:
+            return
+        bar: Any = self.bar
+        if bar is None:
+            self.bar = bar = progress_bar(self.progress, None, "iterations", delay=0)
+        if self.residual is not None:
+            bar.set_postfix_str(f"residual {self.residual:.1e}", refresh=False)
+        bar.update(self.iterations - bar.n)
+
+
+class _Current(threading.local):
+    watch: Any = None
+
+
+_current = _Current()
+
+
+def heartbeat() -> None:
+    """Keep the clock of a solve's bar running."""
+    if _current.watch is not None:
+        _current.watch.show()
+
+
+def report_iteration(residual: Any) -> None:
+    if (watch := _current.watch) is not None:
+        watch.iterations, watch.residual = watch.iterations + 1, residual
+        watch.show()

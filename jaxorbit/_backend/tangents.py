@@ -7,10 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._model.arrays import xp
+
 
 def is_perturbed(tangent: Any) -> bool:
     symbolic = isinstance(tangent, jax.custom_derivatives.SymbolicZero)
     return not symbolic and tangent.dtype != jax.dtypes.float0
+
+
+def zero_tangent(value: Array) -> Any:
+    return jax.custom_derivatives.zero_from_primal(value, symbolic_zeros=True)
 
 
 def perturbed_jvp(function: Callable, primal: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
@@ -38,6 +44,8 @@ def lanes_first(tree: PyTree) -> PyTree:
 
 def hold_unless(flag: Array, tree: PyTree) -> PyTree:
     """`tree`, with its derivative cut where `flag` is off, even if that derivative is NaN."""
+    if xp.on_host:
+        return tree
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, jax.lax.stop_gradient(leaf)), tree)
 
 

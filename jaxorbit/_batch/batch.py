@@ -11,18 +11,21 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._backend.blocks import block_size, map_blocks, repeat, take, workers
-from .._backend.kernel import on_cpu
+from .._backend.blocks import Price, block_size, map_blocks, map_on_host, repeat, take, workers
+from .._backend.native import on_cpu
 from .._backend.progress import progress_bar
+from .._backend.tiers import in_working_precision
 from .._flow.bundle import vectorises
 from .._flow.curve import Curve
-from .._model.precision import integer, usual_promotion
+from .._model.arrays import on_host
+from .._model.precision import integer, real
 from .._model.results import RESULTS
 from .._model.state import is_traced
 from .._orbit.guess import BareState
 from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.period_guess import solve_by_simulating
-from .._orbit.task import OrbitTask, run, solve_task
+from .._orbit.run import COMPILED_STEPS, run, solve_task
+from .._orbit.task import OrbitTask
 from .batch_input import make_tasks
 from .checkpoint import Checkpoint
 from .columns import Columns, columns_of, from_columns, to_columns
@@ -31,8 +34,8 @@ from .orbit_set import OrbitSet
 # Lanes that run side by side wait for the slowest. So each entry first gets few iterations, and
 # those that need more start again among their like.
 _ITERATION_BUDGETS = (8, 32)
-# An entry that needs more steps than this is solved on its own.
-_LANE_STEPS = 2**14
+# The program for a batch takes as long to compile as some two thousand easy solves on the host.
+_PRICE = Price(entries=2048, seconds=8)
 _LARGEST_CHUNK = 2**16
 _CHUNK_SECONDS = 1.0
 
@@ -80,10 +83,9 @@ def _varying(tasks: OrbitTask, columns: Columns) -> Columns:
     return {k: v for k, v in columns.items() if k in freed or not k.startswith("system_")}
 
 
-@usual_promotion
 def _solve_entry(arguments: tuple[OrbitTask, tuple]) -> Columns:
     task = arguments[0]
-    _, *verdict, curve = solve_task(task)
+    _, *verdict, curve = solve_task.function(task)
     return _varying(task, to_columns(curve, *verdict))
 
 
@@ -95,13 +97,14 @@ def _block(tasks: OrbitTask) -> int:
 def _in_stages(tasks: OrbitTask, pending: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:
     """The final result of each pending entry, as it comes."""
     count, block, allowed = len(tasks.tol), _block(tasks), int(tasks.max_iterations[0])
+    pending = yield from map_on_host(_solve_entry, tasks, pending, _PRICE)
     if block == 1:
         yield from map_blocks(_solve_entry, tasks, pending, 1)
         return
     periods = tasks.source.period if isinstance(tasks.source, Curve) else tasks.period
     # Long periods first: neighbours then take similar numbers of steps, and threads end together.
     pending = pending if periods is None else pending[np.argsort(-periods[pending], kind="stable")]
-    lane_steps = np.minimum(tasks.max_steps[0], _LANE_STEPS if on_cpu() else tasks.max_steps[0])
+    lane_steps = np.minimum(tasks.max_steps[0], COMPILED_STEPS if on_cpu() else tasks.max_steps[0])
     long: list[np.ndarray] = [pending[:0]]
     for budget in [*(b for b in _ITERATION_BUDGETS if b < allowed), allowed]:
         limited = dataclasses.replace(
@@ -121,7 +124,10 @@ def _in_stages(tasks: OrbitTask, pending: np.ndarray) -> Iterator[tuple[np.ndarr
             final = np.flatnonzero(~is_long & ~is_slow)
             yield indices[final], take(columns, final)
         pending = np.concatenate(slow)
-    yield from map_blocks(_solve_entry, tasks, np.concatenate(long), 1)
+    for index in np.concatenate(long):
+        with on_host():
+            columns = in_working_precision(_solve_entry((take(tasks, index), ())))
+        yield index[None], {name: values[None] for name, values in columns.items()}
 
 
 def _by_simulating(
@@ -178,9 +184,14 @@ def solve_all(
 
 
 def _no_results(tasks: OrbitTask) -> Columns:
-    one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), tasks)
-    shapes = jax.eval_shape(_solve_entry, (dataclasses.replace(one, period=one.tol), ()))
-    return {name: np.empty((0, *s.shape), s.dtype) for name, s in shapes.items()}
+    """Columns of no entries, shaped like those of a guess that is refused at once."""
+    task = jax.tree.map(lambda column: np.zeros(column.shape[1:], column.dtype), tasks)
+    task = dataclasses.replace(
+        task, source=BareState(real(np.zeros(task.layout.size))), period=real(0)
+    )
+    with on_host():
+        columns = in_working_precision(_solve_entry((task, ())))
+    return {name: values[None][:0] for name, values in columns.items()}
 
 
 def _assemble(tasks: OrbitTask, structure: UserStructure, columns: Columns) -> Orbit:

@@ -1,7 +1,7 @@
 """Telling whether two orbits are the same curve, from integrals that do not depend on the phase."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,21 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._backend.blocks import block_size, is_repeated, map_entries, take
+from .._backend.blocks import Price, block_size, is_repeated, map_entries, take
 from .._backend.lanes import in_groups
 from .._flow.bundle import SMALL_STATE, vectorises
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy, max_steps
 from .._flow.shot import Path, Plan, shoot
+from .._model.arrays import xp
 from .._model.function import Field
-from .._model.precision import by_precision, real, usual_promotion
+from .._model.precision import by_precision, real
 from .._orbit.minimal_period import traversed_once
 from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
 
 _INTEGRALS = 4
+_PRICE = Price(entries=4096, seconds=2)
 
 
 class View(NamedTuple):
@@ -60,26 +62,26 @@ def _vectorises(curve: Curve) -> bool:
     return vectorises(curve.field, simulation_method(curve.method))
 
 
-@usual_promotion
 def _integrals(arguments: tuple[Curve, View]) -> Array:
     """The means of two observables, and the size of the first one's first harmonic."""
 
     def run(curve: Curve, view: View) -> Array:
-        extend = lambda v, value: jnp.pad(
-            v, [(0, 0)] * (v.ndim - 1) + [(0, _INTEGRALS)], constant_values=value
-        )
-        tolerance = jnp.maximum(curve.accuracy.tolerance, by_precision(1e-10, 1e-6))
+        def extend(array: Array, value: Any) -> Array:
+            added = xp.full((*array.shape[:-1], _INTEGRALS), value, array.dtype)
+            return xp.concatenate([array, added], -1)
+
+        tolerance = xp.maximum(curve.accuracy.tolerance, by_precision(1e-10, 1e-6))
         scale, keeps_sign = (
             extend(curve.accuracy.scale, 1),
             extend(curve.accuracy.keeps_sign, False),
         )
-        accuracy = Accuracy(tolerance, jnp.full_like(tolerance, 1e-2), scale, keeps_sign)
+        accuracy = Accuracy(tolerance, xp.full_like(tolerance, 1e-2), scale, keeps_sign)
         path = Path(extend(curve.nodes, 0), curve.period[None])
         limit, chained = (
-            jnp.int32(4 * max_steps(curve.field.size)),
-            jnp.zeros(len(path.nodes), bool),
+            np.int32(4 * max_steps(curve.field.size)),
+            xp.zeros(len(path.nodes), bool),
         )
-        plan = Plan(curve.times, chained, accuracy, limit, jnp.array(True))
+        plan = Plan(curve.times, chained, accuracy, limit, xp.asarray(True))
         shot = shoot(
             _observed,
             (curve.field, view, curve.period),
@@ -87,8 +89,8 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
             path,
             plan,
         )
-        total = jnp.sum(jnp.where(curve.times[:-1, None] < 1, shot.ends[:, -_INTEGRALS:], 0), 0)
-        return jnp.stack([total[0], total[1], jnp.sqrt(total[2] ** 2 + total[3] ** 2)])
+        total = xp.sum(xp.where(curve.times[:-1, None] < 1, shot.ends[:, -_INTEGRALS:], 0), 0)
+        return xp.stack([total[0], total[1], xp.sqrt(total[2] ** 2 + total[3] ** 2)])
 
     return in_groups(run, vectorise=_vectorises(arguments[0]))(*arguments)
 
@@ -107,14 +109,14 @@ def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
     """A batch of orbits, each traversed once, and for each a point that stands for its curve."""
     curve = orbits._curve
     block = block_size(_vectorises(curve), 64 * curve.nodes.shape[1] * curve.nodes.shape[2])
-    integrals = map_entries(_integrals, curve, block, view)
+    integrals = map_entries(_integrals, curve, block, _PRICE, view)
     # An orbit traversed twice has no first harmonic. Its means are those of one traversal.
     suspects = np.flatnonzero(integrals[:, 2] < 100 * radius(orbits))
     if len(suspects):
         times, periods = real(curve.times).copy(), real(curve.period).copy()
-        times[suspects], periods[suspects] = map_entries(_once, take(orbits, suspects), 1)
+        times[suspects], periods[suspects] = map_entries(_once, take(orbits, suspects), 1, _PRICE)
         curve = dataclasses.replace(curve, times=times, period=periods)
-        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, view)
+        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, _PRICE, view)
     points = np.column_stack([np.log(curve.period), np.arcsinh(integrals)])
     return dataclasses.replace(orbits, _curve=curve), points
 

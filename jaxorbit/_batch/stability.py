@@ -1,14 +1,16 @@
 """`floquet`, for one orbit or many."""
 
-from .._backend.blocks import block_size, map_entries
-from .._backend.kernel import jit, on_cpu
+from .._backend.blocks import Price, block_size, map_entries
+from .._backend.native import on_cpu
+from .._backend.tiers import Tiered, to_device
 from .._flow.bundle import SMALL_STATE
 from .._model.state import is_traced
 from .._orbit.orbit import Orbit, for_each, require_orbit
 from .._stability.floquet import Floquet, analyse
 from .orbit_set import OrbitSet
 
-_analyse = jit(analyse)
+_analyse = Tiered(analyse, price=1.0)
+_PRICE = Price(entries=1024, seconds=3)
 
 
 def floquet(orbit: Orbit | OrbitSet) -> Floquet:
@@ -25,9 +27,11 @@ def floquet(orbit: Orbit | OrbitSet) -> Floquet:
             return _of_orbit(orbit._orbits)
         size = orbit._orbits._structure.layout.size
         block = (16 if size <= SMALL_STATE else 1) if on_cpu() else block_size(True, 256 * size**2)
-        return map_entries(_of_entry, (orbit._orbits._curve, orbit.success, orbit.error), block)
+        return map_entries(
+            _of_entry, (orbit._orbits._curve, orbit.success, orbit.error), block, _PRICE
+        )
     require_orbit(orbit, "floquet")
-    return _of_orbit(orbit)
+    return to_device(_of_orbit(orbit))
 
 
 def _of_entry(arguments: tuple) -> Floquet:

@@ -8,14 +8,18 @@ import jax
 import numpy as np
 
 from .._backend.packing import bind
+from .._backend.tiers import Account, Tiered, account_of, in_working_precision
 from .._batch.columns import from_columns, to_columns
 from .._flow.curve import Curve, equally_spaced
-from .._model.precision import real, usual_promotion
+from .._model.precision import real
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._shooting.problem import Problem
 from . import stride as _stride
 from .point import Point
 from .stride import BranchSettings, Position, Stride
+
+# Compiling the steps takes as long as a dozen small branches on the host.
+_PRICE = 6.0
 
 
 @dataclasses.dataclass
@@ -31,11 +35,20 @@ class Corrector:
 
     def march(self, position: Position, count: int) -> list[Stride]:
         """Up to `count` attempts at a step, each from where the one before it ended."""
+        if not self._account.repays(_PRICE):
+            with self._account.charged():
+                arrays = jax.tree.map(real, position)
+                taken = _stride.stride(self.problem, self.settings, arrays, np.bool_(count == 0))  # type: ignore[arg-type]
+            return [in_working_precision(taken)]
         vectors = real([position.vector, position.direction, position.bend])
         numbers = real(
             [*position.scale, position.step, position.mesh_tolerance, count, *self.settings]
         )
         return self._march(vectors, numbers)
+
+    @functools.cached_property
+    def _account(self) -> Account:
+        return account_of((_stride.march, jax.tree.structure(self.problem)))
 
     @functools.cached_property
     def _march(self) -> Callable:
@@ -105,5 +118,5 @@ class Corrector:
         )
 
 
-_resolve = jax.jit(usual_promotion(Problem.resolve))
-_scalars = jax.jit(usual_promotion(Problem.first_scalars))
+_resolve = Tiered(Problem.resolve)
+_scalars = Tiered(Problem.first_scalars)

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from .._flow.pointwise import linearised
 from .._model import parameters as _parameters
+from .._model.arrays import on_host
 from .._model.function import Field, Skeleton, trace_system
 from .._model.parameters import Slot
-from .._model.precision import by_precision, epsilon, real_dtype
+from .._model.precision import by_precision, epsilon, real, real_dtype
 from .._model.state import Layout
-from .._orbit.simulate import linearised
 
 # The first orbit is as large as it can be with its field this close to linear.
 _NONLINEARITY = 1e-2
@@ -91,14 +91,16 @@ def find_hopf(
 
     def growth_rate(parameter: float) -> float:
         nonlocal field, x, value, mode
-        field = _parameters.write(field, picked[0], jnp.array([parameter]))
+        with on_host():
+            field = _parameters.write(field, picked[0], real([parameter]))
         x = _equilibrium(field, x)
         value, mode = _oscillation(field, x, value)
         return value.real / abs(value)
 
     is_on_axis = lambda: abs(value.real) < by_precision(1e-8, 1e-4) * abs(value)
     if picked and not is_on_axis():
-        start = float(_parameters.read(field, picked[0])[0])
+        with on_host():
+            start = float(_parameters.read(field, picked[0])[0])
         nudged = start + 1e-3 * (abs(start) or 1)
         with np.errstate(all="ignore"):
             root = optimize.root_scalar(

@@ -9,22 +9,24 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.kernel import fused
+from .._backend.native import fused
 from .._batch.columns import Columns, to_columns
+from .._flow.bundle import WithParameters
+from .._flow.pointwise import rates
 from .._flow.shot import Plan, shoot_with_tangents
+from .._model.arrays import xp
 from .._model.precision import by_precision
 from .._model.results import RESULTS
-from .._orbit.task import curve_of
 from .._shooting import solve as _solve
 from .._shooting.condense import correct, pseudoinverse
-from .._shooting.iterate import build_model
-from .._shooting.problem import Planes, Problem, Residual, Unknowns, with_parameters
-from .._shooting.solve_state import Guess, Solution
+from .._shooting.evaluation import build_model
+from .._shooting.problem import Planes, Problem, Unknowns
+from .._shooting.residual import Residual
+from .._shooting.scaling import Scaling
+from .._shooting.solve_state import Guess, Solution, curve_of
 from .._stability.floquet import analyse
 
 
@@ -62,20 +64,20 @@ def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
     nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
     field, symmetry, period = problem.resolve(scalars)
     # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
-    along = jax.vmap(field, (None, 0))(0, nodes) * phase_weights
-    planes = Planes(jnp.stack([jnp.append(along, jnp.zeros_like(scalars)), normal]), vector)
+    along = rates(field, 0, nodes) * phase_weights
+    planes = Planes(xp.stack([xp.append(along, xp.zeros_like(scalars)), normal]), vector)
     problem = dataclasses.replace(
         problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
     )
-    times = jnp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
-    return problem, Guess(nodes, times, jnp.zeros(len(nodes), bool), tolerance)
+    times = xp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
+    return problem, Guess(nodes, times, xp.zeros(len(nodes), bool), tolerance)
 
 
 def _held(request: Request, solution: Solution) -> Solution:
     """A plane that holds one scalar holds it exactly, so that a branch can end on a bound."""
     nodes, scalars = solution.unknowns
-    is_held = (request.normal[nodes.size :] != 0) & (jnp.count_nonzero(request.normal) == 1)
-    scalars = jnp.where(is_held, request.vector[nodes.size :], scalars)
+    is_held = (request.normal[nodes.size :] != 0) & (xp.count_nonzero(request.normal) == 1)
+    scalars = xp.where(is_held, request.vector[nodes.size :], scalars)
     return solution._replace(unknowns=Unknowns(nodes, scalars))
 
 
@@ -83,24 +85,30 @@ def _surroundings(problem: Problem, solution: Solution) -> tuple:
     """The fields of `Outcome` from `vector` to `rates`, from a fresh Jacobian."""
     unknowns, grid, slots = solution.unknowns, solution.grid, problem.formulation.free_system
     (count, size), scalars = unknowns.nodes.shape, len(unknowns.scalars)
-    closes = jnp.isfinite(solution.error)
-    plan = Plan(grid.times, jnp.zeros(count, bool), grid.accuracy, 4 * problem.max_steps, closes)
-    rate, path = with_parameters(slots), problem.path(unknowns, slots)
+    closes = xp.isfinite(solution.error)
+    plan = Plan(grid.times, xp.zeros(count, bool), grid.accuracy, 4 * problem.max_steps, closes)
+    rate, path = WithParameters(slots), problem.path(unknowns, slots)
     shot = shoot_with_tangents(rate, problem.field, problem.formulation.method, path, plan)
-    model, jacobian, _ = build_model(problem, grid, unknowns, shot.ends, shot.extra, None, True)
-    last_plane = jnp.eye(len(model.residual.conditions), dtype=unknowns.nodes.dtype)[-1]
-    push = model.scaling.of_residual(Residual(jnp.zeros_like(unknowns.nodes), -last_plane))
+    blank = Scaling.blank(problem, unknowns)
+    model, growth, _ = build_model(problem, grid, unknowns, shot.ends, shot.extra, blank, np.True_)
+    last_plane = xp.eye(len(blank.conditions), dtype=unknowns.nodes.dtype)[-1]
+    push = model.scaling.of_residual(Residual(xp.zeros_like(unknowns.nodes), -last_plane))
     change, _ = correct(model.condensed, pseudoinverse(model.condensed), push)
-    flat = lambda scaled: jnp.append(*model.scaling.to_unknowns(scaled))
-    by_head = Unknowns(model.condensed.nodes_by_head, jnp.eye(scalars, size + scalars, size))
+    units, scalars_by_head = (
+        xp.append(model.scaling.nodes, model.scaling.scalars),
+        xp.eye(scalars, size + scalars, size),
+    )
+    by_head = xp.concatenate(
+        [model.condensed.nodes_by_head.reshape(count * size, -1), scalars_by_head]
+    )
     field, _, period = problem.resolve(unknowns.scalars)
     return (
-        jnp.append(*unknowns),
-        flat(change),
+        xp.append(*unknowns),
+        units * xp.append(*change),
         model.condensed.matrix,
-        jax.vmap(flat, -1, -1)(by_head),
-        jnp.max(model.scaling.growth(jacobian)),
-        jax.vmap(field)(grid.times[:-1] * period, unknowns.nodes),
+        units[:, None] * by_head,
+        xp.max(growth),
+        rates(field, grid.times[:-1] * period, unknowns.nodes),
     )
 
 

@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import select
+from .._backend.control import select, traced_once
 from .._backend.packing import Records
 from .._flow.bundle import vectorises
+from .._model.arrays import xp
 from .._model.precision import by_precision, usual_promotion
 from .._model.state import namespace
 from .._shooting.problem import Problem
@@ -108,23 +109,23 @@ def _plan(
     vector, direction, bend, scale, step, _ = position
     gap, rate = halves_gap(problem, position)
     # Beyond the point where the halves agree, the branch would retrace itself.
-    step = jnp.where(rate < 0, jnp.minimum(step, 0.4 * gap / jnp.abs(rate)), step)
+    step = xp.where(rate < 0, xp.minimum(step, 0.4 * gap / abs(rate)), step)
     value = vector[settings.index] + step * direction[settings.index]
-    bound = jnp.clip(value, settings.low, settings.high)
-    step = jnp.where(
+    bound = xp.clip(value, settings.low, settings.high)
+    step = xp.where(
         bound != value, (bound - vector[settings.index]) / direction[settings.index], step
     )
     metric = weights(problem, settings, vector, scale)
-    bend = step**2 * (bend - direction * jnp.sum(metric * direction * bend))
+    bend = step**2 * (bend - direction * xp.sum(metric * direction * bend))
     # Past a sharp fold, a parabola would lead back to the sheet that the branch came from.
-    on_nodes = lambda change: jnp.sum((metric * change**2)[: -problem.scalar_count])
+    on_nodes = lambda change: xp.sum((metric * change**2)[: -problem.scalar_count])
     is_gentle = 4 * on_nodes(bend) < on_nodes(step * direction)
-    predicted = vector + step * direction + jnp.where(is_gentle, bend, 0)
+    predicted = vector + step * direction + xp.where(is_gentle, bend, 0)
     on_bound = (np.arange(-len(vector), 0) == settings.index) & (bound != value)
-    return step, jnp.where(on_bound, bound, predicted), on_bound
+    return step, xp.where(on_bound, bound, predicted), on_bound
 
 
-def _stride(
+def stride(
     problem: Problem, settings: BranchSettings, position: Position, is_plain: Array
 ) -> Stride:
     """If `is_plain`, only solve on the plane through the position, across its direction."""
@@ -132,30 +133,30 @@ def _stride(
     metric = weights(problem, settings, vector, scale)
     step, predicted, on_bound = _plan(problem, settings, position)
     normal = metric * direction
-    plane = predicted, jnp.where(jnp.any(on_bound), on_bound, normal)
+    plane = predicted, xp.where(xp.any(on_bound), on_bound, normal)
     phase_weights = settings.holds_phase * (scale.max() / scale) / scale
     origin, across = select(is_plain, (vector, direction), plane)
     outcome = solve_point(problem, Request(origin, across, phase_weights, tolerance))
 
-    distance = lambda change: jnp.sqrt(jnp.sum(metric * change**2))
+    distance = lambda change: xp.sqrt(xp.sum(metric * change**2))
     chord = outcome.vector - vector
-    length = jnp.sum(normal * chord)
-    onward = outcome.direction / jnp.sum(normal * outcome.direction)
+    length = xp.sum(normal * chord)
+    onward = outcome.direction / xp.sum(normal * outcome.direction)
     turn = distance(onward - direction)
     error = outcome.columns["error"]
     miss = distance(chord - step * direction) - 100 * error
     fits = outcome.found & (turn < _LARGEST_TURN) & (miss < _LARGEST_TURN * step / 2) & (length > 0)
 
     own = outcome.columns["mesh_scale"]
-    factor = jnp.clip(0.5 * _LARGEST_TURN / jnp.maximum(turn, 1e-9), 0.5, 4)
+    factor = xp.clip(0.5 * _LARGEST_TURN / xp.maximum(turn, 1e-9), 0.5, 4)
     moved = Position(
         outcome.vector,
         onward,
         # From the directions alone: the chord would feed a drift of the phase back into itself.
         (onward - direction) / (2 * length),
-        jnp.maximum(scale * (own.max() / scale.max()), own),
-        jnp.minimum(factor * step, settings.max_step),
-        outcome.columns["mesh_tolerance"] * jnp.clip(problem.tol / (4 * error), 0.5, 4),
+        xp.maximum(scale * (own.max() / scale.max()), own),
+        xp.minimum(factor * step, settings.max_step),
+        outcome.columns["mesh_tolerance"] * xp.clip(problem.tol / (4 * error), 0.5, 4),
     )
     after = select(fits, normalised(problem, settings, moved), retreated(position, step))
     return Stride(outcome, normal, step, fits, after)
@@ -176,12 +177,12 @@ def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
     step, tolerance, count, index, *rest = numbers[size:]
     settings = BranchSettings(index.astype(int), *rest)
     first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step, tolerance)
-    stride = jax.jit(usual_promotion(_stride))
+    take = traced_once(stride)
     # A large system gains nothing from a run, and would lose much with a discarded one.
     capacity = MOST_STRIDES if vectorises(problem.field, problem.formulation.method) else 1
 
     def advance(carry: tuple[Position, Records, Array]) -> tuple[Position, Records, Array]:
-        taken = stride(problem, settings, carry[0], count == 0)
+        taken = take(problem, settings, carry[0], count == 0)
         position, records = taken.after, carry[1].appended(taken)
         value = position.vector[settings.index]
         goes_on = (
@@ -191,5 +192,5 @@ def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
         goes_on &= taken.outcome.found & (records.filled < jnp.minimum(count, capacity))
         return position, records, goes_on
 
-    records = Records.empty(stride.eval_shape(problem, settings, first, count == 0), capacity)
+    records = Records.empty(jax.eval_shape(take, problem, settings, first, count == 0), capacity)
     return lax.while_loop(lambda carry: carry[2], advance, (first, records, jnp.array(True)))[1]

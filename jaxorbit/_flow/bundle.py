@@ -1,5 +1,6 @@
 """A step of a state together with its forward-mode tangents, laid out for speed."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._backend.kernel import operation_count, unmerged
+from .._backend.native import operation_count, unmerged
 from .._model.function import Field
+from .._model.parameters import Slot, write
 from .stepper import Method, switched_step, unrolled_step
 
 # Up to this size, lanes pay best with each component of the state in an array of its own.
@@ -24,22 +26,52 @@ def vectorises(field: Field, method: Method) -> bool:
     return field.size <= SMALL_STATE and method.tableau is not None
 
 
+@dataclasses.dataclass(frozen=True)
+class WithParameters:
+    """A field in the form that a bundle is stepped with, with the values of `slots` as inputs."""
+
+    slots: tuple[Slot, ...] = ()
+
+    def __call__(self, field: Field, t: Array, x: Array, values: Array) -> Array:
+        return write(field, self.slots, values)(t, x)
+
+
+def _fields(shared: PyTree) -> list[Field]:
+    leaves = jax.tree.leaves(shared, lambda node: isinstance(node, Field))
+    return [leaf for leaf in leaves if isinstance(leaf, Field)]
+
+
+def step_cost(shared: PyTree, method: Method, size: int, columns: int) -> int:
+    """Roughly how many arithmetic operations one step of a bundle takes."""
+    field = sum(field.program.cost for field in _fields(shared)) + 10 * size
+    if method.is_implicit:
+        return 20 * (field * (size + columns) + size**3 // 8 + 2000)
+    return 12 * field * columns
+
+
 class BundleStepper:
     """Steps a bundle: an array [state, 1 + tangents, lanes...] whose first column is the state.
 
     The ODE is x' = field(shared, t, x, parameters). Its inputs are the period and then those
-    parameters, and steps are in units of the period.
+    parameters, and steps are in units of the period. A `compact` step compiles sooner, and runs a
+    little slower.
     """
 
     def __init__(
-        self, field: Callable, shared: PyTree, lane_axes: Any, method: Method, size: int
+        self,
+        field: Callable,
+        shared: PyTree,
+        lane_axes: Any,
+        method: Method,
+        size: int,
+        *,
+        compact: bool = False,
     ) -> None:
         self.field, self.shared, self.lane_axes, self.method = field, shared, lane_axes, method
         self.by_rows = lane_axes is not None and size <= SMALL_STATE and method.tableau is not None
 
-        fields = jax.tree.leaves(shared, lambda node: isinstance(node, Field))
-        length = sum(operation_count(f.program.jaxpr) for f in fields if isinstance(f, Field))
-        self.is_long = length > _LONG_FIELD or (self.by_rows and size > SMALL_STATE // 2)
+        length = sum(operation_count(field.program.jaxpr) for field in _fields(shared))
+        self.compact = compact or length > _LONG_FIELD or (self.by_rows and size > SMALL_STATE // 2)
 
     def pack(self, bundle: Array) -> PyTree:
         return tuple(bundle) if self.by_rows else bundle
@@ -89,7 +121,7 @@ class BundleStepper:
         else:
             increment = unmerged(self._each_lane(one_lane, 4))
         stage = lambda time, y: increment(self.shared, time, h, y, inputs)
-        return (switched_step if self.is_long else unrolled_step)(
+        return (switched_step if self.compact else unrolled_step)(
             self.method.tableau, stage, time, h, bundle
         )
 

@@ -5,15 +5,22 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._backend.control import stop_gradient
+from .._backend.host import Kernel, in_pieces
 from .._backend.lanes import in_groups
 from .._backend.tangents import hold_unless
+from .._backend.tiers import tiered
+from .._model.arrays import xp
 from .._model.function import Field, Function
-from .._model.precision import usual_promotion
+from .._model.precision import real
+from .bundle import WithParameters
 from .flow import flow, loop, with_reversible_loops
-from .mesh import Accuracy
+from .mesh import Accuracy, max_steps
+from .shot import Path, Plan, shoot
 from .stepper import Method
 
 
@@ -33,8 +40,7 @@ class Curve:
 
 def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
     """The states at rising `fractions` of the period, restarting from each node on the way."""
-    starts = curve.times[:-1]
-    accuracy = curve.accuracy._replace(tolerance=curve.accuracy.tolerance / 8)
+    starts, accuracy = curve.times[:-1], curve.accuracy
 
     def reach(carry: tuple, fraction: Array) -> tuple[tuple, Array]:
         segment, time, x = carry
@@ -49,8 +55,32 @@ def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
     return lax.scan(reach, (jnp.int32(0), starts[0], curve.nodes[0]), fractions)[1]
 
 
+def shoot_through(curve: Curve, fractions: Array) -> Array:
+    """`_march` by the hot loop: each time starts a segment, chained to the node before it."""
+    nodes, times = len(curve.nodes), xp.append(curve.times[:-1], fractions)
+    order = xp.argsort(times)
+    unreached = xp.full((len(fractions), curve.field.size), np.nan, curve.nodes.dtype)
+    path = Path(xp.concatenate([curve.nodes, unreached])[order], curve.period[None])
+    limit = np.int32(
+        min(8 * max(max_steps(curve.field.size), curve.method.steps or 0) + len(times), 2**30)
+    )
+    plan = Plan(xp.append(times[order], 1), order >= nodes, curve.accuracy, limit, np.True_)
+    shot = shoot(WithParameters(), curve.field, curve.method, path, plan)
+    return shot.starts[xp.argsort(order)[nodes:]]
+
+
+def _finer(curve: Curve) -> Curve:
+    """The nodes were corrected to a mesh of half steps, which the states between should match."""
+    accuracy = curve.accuracy._replace(tolerance=curve.accuracy.tolerance / 8)
+    return dataclasses.replace(curve, accuracy=accuracy)
+
+
 @with_reversible_loops
 def _states_within_period(_: None, arguments: tuple[Curve, Array], bounded: bool) -> Array:
+    arguments = _finer(arguments[0]), arguments[1]
+    if xp.on_host:
+        # The solve has compiled this kernel already.
+        return shoot_through(*arguments)
     if bounded:
         return _march(*arguments, True)
     return in_groups(functools.partial(_march, bounded=False), vectorise=False)(*arguments)
@@ -73,27 +103,41 @@ def _apply_symmetry(_: None, arguments: tuple[Function, Array, Array], bounded: 
     return x * jnp.where(left == 0, 1, jnp.nan)
 
 
-@jax.jit
-@usual_promotion
+@Kernel
+def _turn_each(symmetry: Function, xs: Array, turns: Array) -> Array:
+    return jax.vmap(lambda x, count: _apply_symmetry(None, (symmetry, x, count)))(xs, turns)
+
+
+def _turned(symmetry: Function, xs: Array, turns: Array) -> Array:
+    if not xp.on_host:
+        return _turn_each(symmetry, xs, turns)
+    return in_pieces(functools.partial(_turn_each, symmetry), xs, turns) if turns.any() else xs
+
+
+@tiered()
 def states_at(
     curve: Curve, found: Array, ts: Float[Array, " times"]
 ) -> Float[Array, "times state"]:
     curve, ts = hold_unless(found, (curve, ts))
     cycles = ts / curve.period
-    known = jnp.isfinite(cycles)
-    cycles = jnp.where(known, cycles, 0)
-    turns = lax.stop_gradient(jnp.floor(cycles))
-    order = jnp.argsort(cycles - turns)
-    xs = _states_within_period(None, (curve, (cycles - turns)[order]))[jnp.argsort(order)]
+    known = xp.isfinite(cycles)
+    cycles = xp.where(known, cycles, 0)
+    turns = stop_gradient(xp.floor(cycles))
+    # Just below a whole number of turns, the difference rounds to 1.
+    turns = xp.where(cycles - turns < 1, turns, turns + 1)
+    fractions = xp.where(cycles < turns, 0, cycles - turns)
+    order = xp.argsort(fractions)
+    xs = _states_within_period(None, (curve, fractions[order]))[xp.argsort(order)]
     if curve.symmetry is not None:
-        turn = lambda x, count: _apply_symmetry(None, (curve.symmetry, x, count))
-        xs = jax.vmap(turn)(xs, turns.astype(jnp.int32))
-    return jnp.where(known[:, None], xs, jnp.nan)
+        xs = _turned(curve.symmetry, xs, turns.astype(np.int32))
+    return xp.where(known[:, None], xs, np.nan)
 
 
-@jax.jit(static_argnums=2)
-@usual_promotion
 def equally_spaced(curve: Curve, found: Array, count: int) -> tuple[Array, Array]:
-    fractions = jnp.arange(count, dtype=curve.nodes.dtype) / count
+    return _at_fractions(curve, found, real(np.arange(count) / count))
+
+
+@tiered()
+def _at_fractions(curve: Curve, found: Array, fractions: Array) -> tuple[Array, Array]:
     curve = hold_unless(found, curve)
     return fractions * curve.period, _states_within_period(None, (curve, fractions))

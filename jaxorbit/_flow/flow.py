@@ -10,8 +10,9 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, PyTree
 
-from .._backend.lanes import any_lane, select
+from .._backend.control import any_lane, select
 from .._backend.tangents import lanes_first, perturbed_jvp
+from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import usual_promotion
 from . import mesh as _mesh
@@ -63,7 +64,7 @@ def with_reversible_loops(function: Callable) -> Callable:
         return perturbed_jvp(lambda d: lanes_first(function(static, d, True)), *primals, *tangents)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+    return lambda *args: function(*args, False) if xp.on_host else wrapped(*args)
 
 
 def flow(

@@ -3,6 +3,7 @@
 Nothing here can be differentiated; `_flow` is the general, slower counterpart.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +12,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._backend.kernel import fused
-from .._backend.lanes import lanes_last, select
+from .._backend.control import select
+from .._backend.host import Kernel, Static, count_operations, padded, steps_between_pauses
+from .._backend.lanes import lanes_last
+from .._backend.native import fused
+from .._backend.progress import heartbeat
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.parameters import Slot, count
+from .._model.precision import integer, real
 from . import mesh as _mesh
-from .bundle import BundleStepper
+from .bundle import BundleStepper, WithParameters, step_cost
 from .stepper import Method
 
+# Returns to the start count from this share of the period on.
 _LATE = 0.9
+# The host integrates as many segments in one call as have this many numbers in their bundles.
+_PIECE_NUMBERS = 2048
 
 
 class Path(NamedTuple):
@@ -37,7 +48,7 @@ class Plan(NamedTuple):
     step_limit: Array
     active: Array
     # About how many periods pass between times 0 and 1.
-    turns: int = 1
+    turns: Any = 1
 
 
 class Shot(NamedTuple):
@@ -54,31 +65,19 @@ class Shot(NamedTuple):
     return_time: Array
 
 
+class _Scheme(NamedTuple):
+    """What is integrated: x' = field(shared, t, x, parameters), with or without its tangents."""
+
+    field: Callable
+    method: Method
+    has_tangents: bool
+
+
 def shoot_with_tangents(
     field: Callable, shared: PyTree, method: Method, path: Path, plan: Plan
 ) -> Shot:
     """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians."""
-
-    def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan]) -> Shot:
-        (path, plan), dtype = arrays, arrays[0].nodes.dtype
-        size, inputs, unit = path.nodes.shape[1], len(path.inputs), [1] * (path.nodes.ndim - 2)
-        stepper = BundleStepper(field, shared, lane_axes, method, size)
-        seeds = np.eye(inputs, 1 + size + inputs, 1 + size, dtype)
-        identity = np.eye(size, size + inputs, dtype=dtype).reshape(size, -1, *unit)
-        mix = _mesh.generic_direction(size).astype(dtype).reshape(-1, *unit) * plan.accuracy.scale
-
-        def step(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
-            after, error = stepper.step(time, h, bundle, path.inputs, seeds, scale)
-            probe = stepper.mix(after, mix), stepper.mix(error, mix)
-            return after, stepper.column(error, 0), probe
-
-        def begin(x: Array) -> Array:
-            tangents = jnp.broadcast_to(identity, (size, size + inputs, *x.shape[1:]))
-            return jnp.concatenate([x[:, None], tangents], 1)
-
-        return _integrate(stepper, step, begin, path, plan)
-
-    return lanes_last(run)(shared, (path, plan))
+    return _shoot(_Scheme(field, method, True), shared, path, plan, None)
 
 
 def shoot(
@@ -91,36 +90,20 @@ def shoot(
     halved: Array | None = None,
 ) -> Shot:
     """Integrate without tangents. Where `halved` holds, do so on the mesh of half steps too."""
+    shot = _shoot(_Scheme(field, method, False), shared, path, plan, halved)
+    return shot if halved is None else shot._replace(extra=shot.extra[:, :, 0])
+
+
+def _shoot(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any) -> Shot:
+    if xp.on_host:
+        return _shoot_in_pieces(scheme, shared, path, plan, halved)
 
     def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan, Array | None]) -> Shot:
         path, plan, halved = arrays
-        stepper = BundleStepper(field, shared, lane_axes, method, path.nodes.shape[1])
-        seeds = np.zeros((len(path.inputs), 1), path.nodes.dtype)
-        alone = lambda time, h, x, scale: stepper.step(time, h, x, path.inputs, seeds, scale)
-        if halved is None:
-
-            def single(*arguments: Any) -> tuple:
-                after, error = alone(*arguments)
-                return after, stepper.column(error, 0), None
-
-            return _integrate(stepper, single, lambda x: x[:, None], path, plan)
-
-        def double(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
-            # One loop takes the whole step and the two halves, so the stages compile once.
-            def take(index: Array, carry: tuple) -> tuple:
-                whole, error, halves = carry
-                is_whole, start = index == 0, jnp.where(index == 2, time + h / 2, time)
-                x = select(is_whole, whole, halves)
-                after, new_error = alone(start, jnp.where(is_whole, h, h / 2), x, scale)
-                return select(is_whole, (after, new_error, halves), (whole, error, after))
-
-            whole, halves = stepper.slice(bundle, 0), stepper.slice(bundle, 1)
-            count = jnp.where(jnp.any(halved & plan.active), 3, 1)
-            whole, error, halves = lax.fori_loop(0, count, take, (whole, whole, halves))
-            return stepper.join(whole, halves), stepper.column(error, 0), None
-
-        shot = _integrate(stepper, double, lambda x: jnp.stack([x, x], 1), path, plan)
-        return shot._replace(extra=shot.extra[:, :, 0])
+        stepper = BundleStepper(scheme.field, shared, lane_axes, scheme.method, path.nodes.shape[1])
+        first = _first_progress(scheme, path, plan, halved)
+        first = first._replace(bundle=stepper.pack(first.bundle))
+        return _finished(*_integrate(scheme, stepper, path, plan, halved, path.nodes[0], first)[1:])
 
     return lanes_last(run)(shared, (path, plan, halved))
 
@@ -137,11 +120,86 @@ class _Progress(NamedTuple):
     return_time: Array
 
 
+def _bundle_at(scheme: _Scheme, x: Array, inputs: int, halved: Any) -> Array:
+    """The bundle with which a segment starts."""
+    if not scheme.has_tangents:
+        return x[:, None] if halved is None else xp.stack([x, x], 1)
+    size, lanes = len(x), x.shape[1:]
+    identity = np.eye(size, size + inputs, dtype=x.dtype).reshape(size, -1, *[1] * len(lanes))
+    return xp.concatenate([x[:, None], xp.broadcast_to(identity, (size, size + inputs, *lanes))], 1)
+
+
+def _first_progress(scheme: _Scheme, path: Path, plan: Plan, halved: Any) -> _Progress:
+    x, time, lanes = path.nodes[0], plan.times[0], path.nodes.shape[2:]
+    step, far = (xp.full(lanes, value, x.dtype) for value in (_mesh.FIRST_STEP, np.inf))
+    bundle, steps = _bundle_at(scheme, x, len(path.inputs), halved), xp.zeros(lanes, np.int32)
+    return _Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1)
+
+
+def _finished(last: _Progress, starts: Any, bundles: Any) -> Shot:
+    ends, extra = bundles[:, :, 0], bundles[:, :, 1:]
+    return Shot(starts, ends, extra, last.low, last.high, last.steps, last.alive, last.return_time)
+
+
+def _step_with_tangents(stepper: BundleStepper, path: Path, plan: Plan) -> Callable:
+    (_, size, *lanes), inputs, dtype = path.nodes.shape, len(path.inputs), path.nodes.dtype
+    seeds = np.eye(inputs, 1 + size + inputs, 1 + size, dtype)
+    direction = _mesh.generic_direction(size).astype(dtype).reshape(-1, *[1] * len(lanes))
+    mix = direction * plan.accuracy.scale
+
+    def step(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
+        after, error = stepper.step(time, h, bundle, path.inputs, seeds, scale)
+        probe = stepper.mix(after, mix), stepper.mix(error, mix)
+        return after, stepper.column(error, 0), probe
+
+    return step
+
+
+def _step_without_tangents(stepper: BundleStepper, path: Path, plan: Plan, halved: Any) -> Callable:
+    seeds = np.zeros((len(path.inputs), 1), path.nodes.dtype)
+    alone = lambda time, h, x, scale: stepper.step(time, h, x, path.inputs, seeds, scale)
+
+    def single(*arguments: Any) -> tuple:
+        after, error = alone(*arguments)
+        return after, stepper.column(error, 0), None
+
+    def double(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
+        # One loop takes the whole step and the two halves, so the stages compile once.
+        def take(index: Array, carry: tuple) -> tuple:
+            whole, error, halves = carry
+            is_whole, start = index == 0, jnp.where(index == 2, time + h / 2, time)
+            x = select(is_whole, whole, halves)
+            after, new_error = alone(start, jnp.where(is_whole, h, h / 2), x, scale)
+            return select(is_whole, (after, new_error, halves), (whole, error, after))
+
+        whole, halves = stepper.slice(bundle, 0), stepper.slice(bundle, 1)
+        count = jnp.where(jnp.any(halved & plan.active), 3, 1)
+        whole, error, halves = lax.fori_loop(0, count, take, (whole, whole, halves))
+        return stepper.join(whole, halves), stepper.column(error, 0), None
+
+    return single if halved is None else double
+
+
 def _integrate(
-    stepper: BundleStepper, step: Callable, begin: Callable, path: Path, plan: Plan
-) -> Shot:
-    """`step` gives the next bundle, its state's error and a probe; `begin` makes a bundle."""
-    method, lanes = stepper.method, path.nodes.shape[2:]
+    scheme: _Scheme,
+    stepper: BundleStepper,
+    path: Path,
+    plan: Plan,
+    halved: Any,
+    origin: Array,
+    first: _Progress,
+    pause: Array | None = None,
+) -> tuple[Array, _Progress, Array, Array]:
+    """How many segments were finished, the progress, and each one's start and last bundle.
+
+    With `pause`, it stops at that count of steps, and `first` may be within the first segment.
+    """
+    method = scheme.method
+    if scheme.has_tangents:
+        step = _step_with_tangents(stepper, path, plan)
+    else:
+        step = _step_without_tangents(stepper, path, plan, halved)
+    is_awake = lambda now: now.alive if pause is None else now.alive & (now.steps < pause)
 
     def advance(now: _Progress, end: Array) -> _Progress:
         running = now.alive & (now.time < end)
@@ -172,7 +230,7 @@ def _integrate(
         stayed = now.time, now.bundle, now.low, now.high
         time, bundle, low, high = select(running & accepted, moved, stayed)
         alive = now.alive & ~(running & (failed | (now.steps >= plan.step_limit)))
-        distance = jnp.sum(((x - path.nodes[0]) / scale) ** 2, 0)
+        distance = jnp.sum(((x - origin) / scale) ** 2, 0)
         nearer = running & accepted & (target > _LATE) & (distance < now.return_distance)
         nearest = select(nearer, (distance, target), (now.return_distance, now.return_time))
         return _Progress(time, proposed, bundle, low, high, now.steps + running, alive, *nearest)
@@ -184,25 +242,81 @@ def _integrate(
         k, now, starts, bundles = carry
         time, end = at(plan.times, k), at(plan.times, k + 1)
         x = jnp.where(at(plan.chained, k), stepper.column(now.bundle, 0), at(path.nodes, k))
-        now = now._replace(
+        begun = now._replace(
             time=time,
-            bundle=stepper.pack(begin(x)),
+            bundle=stepper.pack(_bundle_at(scheme, x, len(path.inputs), halved)),
             low=jnp.where(time < end, jnp.minimum(now.low, x), now.low),
             high=jnp.where(time < end, jnp.maximum(now.high, x), now.high),
         )
-        unfinished = lambda now: jnp.any(now.alive & (now.time < end))
+        now = begun if pause is None else select(now.time > time, now, begun)
+        unfinished = lambda now: jnp.any(is_awake(now) & (now.time < end))
         now = fused(lambda now: lax.while_loop(unfinished, lambda n: advance(n, end), now))(now)
-        return k + 1, now, put(starts, x, k), put(bundles, stepper.unpack(now.bundle), k)
+        following = k + 1 if pause is None else k + (now.time >= end)
+        return following, now, put(starts, x, k), put(bundles, stepper.unpack(now.bundle), k)
 
-    x = path.nodes[0]
-    first_step, steps = jnp.full(lanes, _mesh.FIRST_STEP, x.dtype), jnp.zeros(lanes, jnp.int32)
-    far, time, bundle = jnp.full(lanes, jnp.inf, x.dtype), plan.times[0], stepper.pack(begin(x))
-    first = _Progress(time, first_step, bundle, x, x, steps, plan.active, far, time + 1)
-    bundles = jnp.zeros((len(path.nodes), *begin(x).shape), x.dtype)
-    _, last, starts, bundles = lax.while_loop(
-        lambda carry: jnp.any(carry[1].alive & (at(plan.times, carry[0]) < 1)),
-        segment,
-        (jnp.uint32(0), first, path.nodes, bundles),
+    def has_segments(carry: tuple) -> Array:
+        k, now = carry[:2]
+        return jnp.any(is_awake(now) & (at(plan.times, k) < 1)) & (k < len(path.nodes))
+
+    bundles = jnp.zeros((len(path.nodes), *stepper.unpack(first.bundle).shape), path.nodes.dtype)
+    return lax.while_loop(has_segments, segment, (jnp.uint32(0), first, path.nodes, bundles))
+
+
+@functools.partial(Kernel, loops=True)
+def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: Any) -> tuple:
+    scheme, size = static.value, path.nodes.shape[1]
+    stepper = BundleStepper(scheme.field, shared, None, scheme.method, size, compact=True)
+    return fused(functools.partial(_integrate, scheme, stepper))(path, plan, *rest)
+
+
+def _piece_arguments(
+    scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any, now: _Progress, k: int
+) -> tuple:
+    """For the segments from `k` on. Their number is fixed, so that one kernel serves any path."""
+    size, columns = now.bundle.shape
+    count = max(_PIECE_NUMBERS // (size * columns), 1)
+    nodes, chained = (padded(v[k : k + count], count) for v in (path.nodes, plan.chained))
+    plan = Plan(
+        padded(plan.times[k : k + count + 1], count + 1, 1),
+        chained,
+        plan.accuracy,
+        np.int32(plan.step_limit),
+        plan.active,
+        real(plan.turns),
     )
-    ends, extra = bundles[:, :, 0], bundles[:, :, 1:]
-    return Shot(starts, ends, extra, last.low, last.high, last.steps, last.alive, last.return_time)
+    pause = now.steps + steps_between_pauses(step_cost(shared, scheme.method, size, columns))
+    return Static(scheme), shared, Path(nodes, path.inputs), plan, halved, path.nodes[0], now, pause
+
+
+def _shoot_in_pieces(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any) -> Shot:
+    halved = None if scheme.has_tangents else np.bool_(bool(halved))
+    now: Any = _first_progress(scheme, path, plan, halved)
+    starts, chained = np.array(path.nodes), np.array(plan.chained)
+    bundles = np.zeros((len(starts), *now.bundle.shape), starts.dtype)
+    path, plan, k = Path(starts, path.inputs), plan._replace(chained=chained), 0  # type: ignore[arg-type]
+    while now.alive and plan.times[k] < 1 and k < len(starts):
+        done, now, begun, ended = _piece(
+            *_piece_arguments(scheme, shared, path, plan, halved, now, k)
+        )
+        # A segment in which it paused keeps its start.
+        count = int(done) + bool(now.time > plan.times[k + int(done)])
+        starts[k : k + count], chained[k : k + count] = begun[:count], False
+        bundles[k : k + count] = ended[:count]
+        k += int(done)
+        heartbeat()
+    count_operations(int(now.steps) * step_cost(shared, scheme.method, *now.bundle.shape))
+    return _finished(now, starts, bundles)
+
+
+def prepare_shot(field: Field, method: Method, slots: tuple[Slot, ...], *, tangents: bool) -> None:
+    """Start compiling the host's kernel for this shot, so that several compile side by side."""
+    scheme, halved = (
+        _Scheme(WithParameters(slots), method, tangents),
+        None if tangents else np.False_,
+    )
+    x, one = real(np.zeros(field.size)), real(1)
+    path = Path(x[None], real(np.zeros(1 + count(field, slots))))
+    accuracy = _mesh.Accuracy(one, one, x, x > 0)
+    plan = Plan(real([0, 1]), np.zeros(1, bool), accuracy, integer(0), np.True_)  # type: ignore[arg-type]
+    now = _first_progress(scheme, path, plan, halved)
+    _piece.prepare(*_piece_arguments(scheme, field, path, plan, halved, now, 0))

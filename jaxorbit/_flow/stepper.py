@@ -153,31 +153,6 @@ def _diagonally_implicit_step(
     ) @ slopes
 
 
-class Unrolled(diffrax.AbstractAdaptiveSolver):
-    """Any explicit Diffrax Runge-Kutta solver, with its stages unrolled and zeros dropped."""
-
-    solver: Any
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: PyTree) -> int | None:
-        return self.solver.order(terms)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple:
-        control = terms.contr(t0, t1)
-        increment = lambda t, y: terms.vf_prod(t, y, args, control)
-        y1, error = unrolled_step(self.solver.tableau, increment, t0, t1 - t0, y0)
-        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
 @dataclasses.dataclass(frozen=True)
 class Method:
     """How a period is integrated: a solver, on `steps` equal steps or on a fitted mesh."""
@@ -185,13 +160,17 @@ class Method:
     solver: Any
     steps: int | None
 
+    def __hash__(self) -> int:
+        # Hashing an Equinox module takes longer than a kernel's whole call.
+        return hash((type(self.solver), self.steps))
+
     @property
     def tableau(self) -> diffrax.ButcherTableau | None:
         """The tableau if it is explicit."""
         explicit = isinstance(self.solver, diffrax.AbstractERK)
         return self.solver.tableau if explicit else None
 
-    @property
+    @functools.cached_property
     def is_implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractDIRK)
 
@@ -199,7 +178,7 @@ class Method:
     def is_adaptive(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
 
-    @property
+    @functools.cached_property
     def order(self) -> int:
         return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
@@ -228,7 +207,7 @@ DEFAULT_METHOD = Method(diffrax.Dopri8(), None)
 
 def choose_method(solver: Any, steps: int | None) -> Method:
     if solver is None:
-        return Method(DEFAULT_METHOD.solver, steps)
+        return DEFAULT_METHOD if steps is None else Method(DEFAULT_METHOD.solver, steps)
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(
             f"`solver` must be a Diffrax solver such as `diffrax.Tsit5()`, not {solver!r}."

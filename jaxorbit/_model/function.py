@@ -121,6 +121,11 @@ class Function:
     def __call__(self, *args: Any) -> Any:
         return self.program(self.captured, self.leaves, *args)
 
+    @property
+    def output_size(self) -> int:
+        output: Any = self.program.jaxpr.outvars[0].aval
+        return output.size
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -132,8 +137,7 @@ class Field(Function):
 
     @property
     def size(self) -> int:
-        state: Any = self.program.jaxpr.invars[-1].aval
-        return state.size
+        return self.output_size
 
     @property
     def is_forced(self) -> bool:
@@ -143,8 +147,7 @@ class Field(Function):
     def is_autonomous(self) -> bool:
         return not self.is_forced and not _reads_time(self.program)
 
-    @property
-    def forcing_period(self) -> Array:
+    def declared_forcing_period(self) -> Array:
         return Function.__call__(self, jnp.zeros(()), jnp.zeros(self.size))[1]
 
 
@@ -173,7 +176,6 @@ def traced(
         program, captured = trace(
             lambda numbers, *rest: call(skeleton.build(numbers), *rest),
             shapes,
-            hoist_numbers=not skeleton.is_pure,
         )
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(

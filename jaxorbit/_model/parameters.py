@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .arrays import xp
 from .function import Function, Skeleton, leaf_names, number_positions, split
 from .precision import real_dtype
 
@@ -97,21 +97,40 @@ def select(
 
 
 def count(function: Function, slots: Sequence[Slot]) -> int:
-    return sum(function.leaves[s.leaf].size if s.element is None else 1 for s in slots)
+    leaves = (*function.leaves, *function.captured)
+    return sum(leaves[s.leaf].size if s.element is None else 1 for s in slots)
+
+
+def selection(function: Function, wanted: Sequence[Slot], given: Sequence[Slot]) -> np.ndarray:
+    """The derivative of the values in `wanted` by those in `given`."""
+    leaves = (*function.leaves, *function.captured)
+
+    def elements(slots: Sequence[Slot]) -> list[tuple[int, int]]:
+        return [
+            (leaf, index)
+            for leaf, element in slots
+            for index in (range(leaves[leaf].size) if element is None else [element])
+        ]
+
+    rows, columns = elements(wanted), elements(given)
+    matches = [[row == column for column in columns] for row in rows]
+    return np.array(matches, real_dtype()).reshape(len(rows), len(columns))
 
 
 def read(function: Function, slots: Sequence[Slot]) -> Array:
     """The values in `slots`, as one vector. Captured values follow the function's own leaves."""
-    leaves = jax.tree.leaves(function)
+    leaves = (*function.leaves, *function.captured)
     parts = [
-        jnp.ravel(leaves[leaf]) if element is None else jnp.ravel(leaves[leaf])[element][None]
+        xp.ravel(leaves[leaf]) if element is None else xp.ravel(leaves[leaf])[element][None]
         for leaf, element in slots
     ]
-    return jnp.concatenate(parts, dtype=real_dtype()) if parts else jnp.zeros(0)
+    return xp.concatenate(parts, dtype=real_dtype()) if parts else xp.zeros(0)
 
 
 def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
     """`function` with the start of the vector `values` in its `slots`."""
+    if not slots:
+        return function
     leaves, treedef = jax.tree.flatten(function)
     start = 0
     for leaf, element in slots:
@@ -119,7 +138,7 @@ def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
         if element is None:
             new = values[start : start + old.size].reshape(old.shape)
         else:
-            new = jnp.where((np.arange(old.size) == element).reshape(old.shape), values[start], old)
+            new = xp.where((np.arange(old.size) == element).reshape(old.shape), values[start], old)
         leaves[leaf] = new.astype(old.dtype)
         start += old.size if element is None else 1
     return jax.tree.unflatten(treedef, leaves)

@@ -4,6 +4,8 @@ Two lambdas that compute the same thing become the same `Program`, so neither a 
 a new value of a captured variable compiles anything, and a changed global is never stale.
 """
 
+import functools
+import math
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -13,6 +15,8 @@ import jax.extend.core as core
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
+
+from .arrays import tracing
 
 
 class Program:
@@ -32,6 +36,11 @@ class Program:
     def __reduce__(self) -> Any:
         raise TypeError("A result holds traced code, which cannot be pickled. Use `jaxorbit.save`.")
 
+    @functools.cached_property
+    def cost(self) -> int:
+        """Roughly how many arithmetic operations one call takes."""
+        return sum(map(_cost, equations(self.jaxpr)))
+
     def first_output_reads(self, position: int) -> bool:
         """Whether the first output depends on the flat input at `position`."""
         wanted = [index == 0 for index in range(len(self.jaxpr.outvars))]
@@ -42,13 +51,14 @@ _programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueD
 _nested_keys: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
 
 
-def trace(function: Callable, args: tuple, *, hoist_numbers: bool) -> tuple[Program, tuple]:
+def trace(function: Callable, args: tuple) -> tuple[Program, tuple]:
     """The program of `function(*args)`, and the values that it captured.
 
-    With `hoist_numbers`, floats written into the code count as captured too.
+    Floats written into the code count as captured too, so that editing one compiles nothing.
     """
     # A fresh wrapper keeps JAX from reusing an earlier trace of the same function.
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    with tracing():
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     jaxpr, captured = closed.jaxpr, list(closed.consts)
     inputs = list(jaxpr.constvars)
 
@@ -62,7 +72,7 @@ def trace(function: Callable, args: tuple, *, hoist_numbers: bool) -> tuple[Prog
     # A literal exponent lets XLA turn `x ** 2.0` into a product.
     eqns = [
         eqn.replace(invars=[hoist(atom) for atom in eqn.invars])
-        if hoist_numbers and eqn.primitive.name != "pow"
+        if eqn.primitive.name != "pow"
         else eqn
         for eqn in jaxpr.eqns
     ]
@@ -78,6 +88,15 @@ def equations(jaxpr: Any) -> Iterator[core.JaxprEqn]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def _cost(eqn: Any) -> int:
+    size = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
+    if eqn.primitive.name != "dot_general":
+        return size
+    # Matrix products use the vector units, which do about eight at once.
+    summed = eqn.params["dimension_numbers"][0][0]
+    return size * max(math.prod(eqn.invars[0].aval.shape[axis] for axis in summed) // 8, 1)
 
 
 def _jaxpr_key(jaxpr: Any) -> Hashable:

@@ -8,13 +8,16 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._backend.progress import Watch
+from .._backend.tiers import to_device
 from .._model.precision import real_dtype
 from .._model.results import RESULTS, OrbitError
 from .._model.state import namespace
 from .guess import BareState, check_values, read_guess
 from .orbit import Orbit
 from .period_guess import solve_by_simulating
-from .task import make_task, run
+from .run import run
+from .task import make_task
 
 
 def find_orbit(
@@ -33,6 +36,7 @@ def find_orbit(
     tol: float | None = None,
     max_iterations: int = 200,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Orbit:
     """Find a periodic orbit of x' = system(t, x) near `guess`.
 
@@ -53,6 +57,7 @@ def find_orbit(
         tol: The relative error to reach: 1e-10 if None, or 1e-4 in float32.
         max_iterations: The most evaluations of the Jacobian.
         throw: Whether a failure raises. If not, look at `success` and `result`.
+        progress: Whether to show a bar. If None, a long solve shows one in a terminal or notebook.
 
     The period and any freed parameters join the state as unknowns, and Levenberg-Marquardt drives
     x(T) - x(0) to zero. The error is then measured on a mesh of half the step size. Derivatives
@@ -81,10 +86,9 @@ def find_orbit(
         tol=tol,
         max_iterations=max_iterations,
     )
-    if period is None and isinstance(source, BareState) and not task.field.is_forced:
-        orbit = solve_by_simulating(task, structure)
-    else:
-        orbit = run(task, structure)
+    simulates = period is None and isinstance(source, BareState) and not task.field.is_forced
+    with Watch(progress):
+        orbit = to_device((solve_by_simulating if simulates else run)(task, structure))
     return raise_if_failed(orbit) if throw else orbit
 
 

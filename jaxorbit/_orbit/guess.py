@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._backend.control import for_rows, stop_gradient
 from .._flow.curve import Curve, equally_spaced
+from .._flow.pointwise import forcing_period, image
+from .._model.arrays import xp
 from .._model.function import Field, Function
 from .._model.precision import real_dtype
 from .._model.state import Layout, Trajectory, as_state, is_traced, namespace
@@ -98,18 +99,18 @@ def implied_period(source: Source, field: Field, symmetry: Function | None) -> A
     """The period that a guess suggests when none is given."""
     if isinstance(source, Curve):
         if field.is_forced and source.field.is_forced:
-            return source.period * abs(field.forcing_period / source.field.forcing_period)
+            return source.period * (forcing_period(field) / forcing_period(source.field))
         return source.period
     if isinstance(source, BareState):
-        return abs(field.forcing_period)
+        return forcing_period(field)
     # The last sample may close the loop, or stop one step short of it as `Orbit.sample` does.
     ts, xs = source
-    spread = jnp.ptp(xs, 0)
-    target = xs[0] if symmetry is None else symmetry(xs[0])
-    stride, gap = (v / jnp.where(spread > 0, spread, 1) for v in (xs[-1] - xs[-2], target - xs[-1]))
-    strides = jnp.sum(gap * stride) / jnp.sum(stride**2)
-    short = jnp.sum(gap**2) > jnp.sum(stride**2) / 16
-    extra = jnp.where(short & ((strides > 0) | (len(ts) < 16)), ts[-1] - ts[-2], 0)
+    spread = xp.ptp(xs, 0)
+    target = xs[0] if symmetry is None else image(symmetry, xs[0])
+    stride, gap = (v / xp.where(spread > 0, spread, 1) for v in (xs[-1] - xs[-2], target - xs[-1]))
+    strides = xp.sum(gap * stride) / xp.sum(stride**2)
+    short = xp.sum(gap**2) > xp.sum(stride**2) / 16
+    extra = xp.where(short & ((strides > 0) | (len(ts) < 16)), ts[-1] - ts[-2], 0)
     return ts[-1] - ts[0] + extra
 
 
@@ -122,40 +123,40 @@ def first_segments(
     steps: int | None,
 ) -> Guess:
     """`count` segments of equal duration, or as many as suit the source."""
-    dtype, unchained = real_dtype(), jnp.zeros(capacity, bool)
+    dtype, unchained = real_dtype(), xp.zeros(capacity, bool)
 
     def equal_times(count: int) -> Array:
-        return snap_to_steps(jnp.minimum(jnp.arange(capacity + 1, dtype=dtype) / count, 1), steps)
+        return snap_to_steps(xp.minimum(xp.arange(capacity + 1, dtype=dtype) / count, 1), steps)
 
     if isinstance(source, BareState):
         times = equal_times(1 if count == "any" else count)
         chained = (times[:-1] > 0) & (times[:-1] < 1)
-        return Guess(jnp.broadcast_to(source.x, (capacity, field.size)), times, chained)
+        return Guess(xp.broadcast_to(source.x, (capacity, field.size)), times, chained)
     if isinstance(source, Curve):
         spare = capacity - len(source.nodes)
         if count == "any" and spare >= 0:
-            nodes = jnp.concatenate([source.nodes, jnp.repeat(source.nodes[:1], spare, 0)])
-            return Guess(nodes, jnp.append(source.times, jnp.ones(spare, dtype)), unchained)
-        inner = equally_spaced(lax.stop_gradient(source), jnp.array(True), capacity)[1][1:]
-        return Guess(jnp.concatenate([source.nodes[:1], inner]), equal_times(capacity), unchained)
+            nodes = xp.concatenate([source.nodes, xp.repeat(source.nodes[:1], spare, 0)])
+            return Guess(nodes, xp.append(source.times, xp.ones(spare, dtype)), unchained)
+        inner = equally_spaced(stop_gradient(source), xp.asarray(True), capacity)[1][1:]
+        return Guess(xp.concatenate([source.nodes[:1], inner]), equal_times(capacity), unchained)
 
     ts, xs = source
-    fractions, x0 = lax.stop_gradient((ts - ts[0]) / period), xs[0]
+    fractions, x0 = stop_gradient((ts - ts[0]) / period), xs[0]
     if not field.is_autonomous:
         # The orbit starts at t = 0, which the samples meet after a whole number of cycles.
-        cycle = abs(field.forcing_period) if field.is_forced else period
-        origin = cycle * jnp.ceil(ts[0] / cycle - 1e-9)
-        x0 = jax.vmap(lambda values: jnp.interp(origin, ts, values), 1)(xs)
-        fractions = lax.stop_gradient(((ts - origin) / period) % 1)
+        cycle = forcing_period(field) if field.is_forced else period
+        origin = cycle * xp.ceil(ts[0] / cycle - 1e-9)
+        x0 = for_rows(lambda values: xp.interp(origin, ts, values), xs.T)
+        fractions = stop_gradient(((ts - origin) / period) % 1)
     wanted = equal_times(min(len(ts), max(capacity // 2, 1)) if count == "any" else count)[1:-1]
     # Nodes sit on samples, since interpolation would add an error of its own.
-    order = jnp.argsort(fractions)
+    order = xp.argsort(fractions)
     fractions = fractions[order]
-    nearest = jnp.searchsorted((fractions[1:] + fractions[:-1]) / 2, wanted)
+    nearest = xp.searchsorted((fractions[1:] + fractions[:-1]) / 2, wanted)
     used = (wanted < 1) & (fractions[nearest] < 1 - 1e-6)
-    nodes = jnp.concatenate([x0[None], jnp.where(used[:, None], xs[order[nearest]], x0)])
-    times = jnp.concatenate([jnp.zeros(1), jnp.where(used, fractions[nearest], 1), jnp.ones(1)])
-    return Guess(nodes, jnp.where(jnp.all(jnp.diff(ts) > 0), times, jnp.nan), unchained)
+    nodes = xp.concatenate([x0[None], xp.where(used[:, None], xs[order[nearest]], x0)])
+    times = xp.concatenate([xp.zeros(1), xp.where(used, fractions[nearest], 1), xp.ones(1)])
+    return Guess(nodes, xp.where(xp.all(xp.diff(ts) > 0), times, np.nan), unchained)
 
 
 def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit:
@@ -166,9 +167,8 @@ def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit
         curve, spare = orbit._curve, capacity - len(orbit._curve.nodes)
         nodes, times = curve.nodes, curve.times
         if spare:
-            xp = namespace(nodes)
             nodes, times = (
-                xp.concatenate([v, xp.repeat(v[-1:], spare, 0)]) for v in (nodes, times)
+                v[np.minimum(np.arange(len(v) + spare), len(v) - 1)] for v in (nodes, times)
             )
         curve = dataclasses.replace(curve, nodes=nodes, times=times, method=orbits[0]._curve.method)
         design = orbit._design if keep_design else None

@@ -2,16 +2,17 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._backend.kernel import jit
+from .._backend.control import stop_gradient
+from .._backend.dense import matmul
+from .._backend.tiers import tiered, to_device
 from .._flow.curve import Curve, equally_spaced, states_at
-from .._model.precision import by_precision, usual_promotion
-from .._shooting.problem import PROBE_TIMES
+from .._flow.pointwise import image, linearised_map, rates
+from .._model.arrays import xp
+from .._model.precision import by_precision
+from .._shooting.residual import PROBE_TIMES
 from .orbit import Orbit, for_each, require_orbit
 
 _MAX_REPEATS = 256
@@ -26,39 +27,40 @@ def minimal_period(orbit: Orbit) -> Orbit:
     whole number of forcing cycles.
     """
     require_orbit(orbit, "minimal_period")
-    return for_each(traversed_once, orbit)
+    return to_device(for_each(traversed_once, orbit))
 
 
 def traversed_once(orbit: Orbit) -> Orbit:
     return dataclasses.replace(orbit, _curve=_once(orbit._curve, orbit.success, orbit.error))
 
 
-@jit
-@usual_promotion
+@tiered()
 def _once(curve: Curve, found: Array, error: Array) -> Curve:
-    repeats = jnp.where(found, _count_repeats(*lax.stop_gradient((curve, found, error))), 1)
+    repeats = xp.where(found, _count_repeats(*stop_gradient((curve, found, error))), 1)
     times = curve.times * repeats
-    times = jnp.where(times < 1 - 1e-6, times, 1)
+    times = xp.where(times < 1 - 1e-6, times, 1)
     return dataclasses.replace(curve, times=times, period=curve.period / repeats)
 
 
 def _count_repeats(curve: Curve, found: Array, error: Array) -> Array:
     scale, period, field = curve.accuracy.scale, curve.period, curve.field
-    image = (lambda x: x) if curve.symmetry is None else curve.symmetry
     ts, xs = equally_spaced(curve, found, _PHASES)
     # Where the motion is slow, a state is still close to itself after a short time.
-    speeds = jnp.max(abs(jax.vmap(field)(ts, xs)) / scale, 1)
-    fastest = jnp.argmax(speeds)
+    speeds = xp.max(abs(rates(field, ts, xs)) / scale, 1)
+    fastest = xp.argmax(speeds)
     t, x = ts[fastest], xs[fastest]
-    repeats = np.arange(1, _MAX_REPEATS + 1)
+    repeats = np.arange(1, _MAX_REPEATS + 1, dtype=xs.dtype)
+    moved = image(curve.symmetry, x)
     shifts = period / repeats
-    distances = jnp.max(abs(states_at(curve, found, t + shifts) - image(x)) / scale, 1)
-    noise = jnp.maximum(by_precision(1e3, 30) * error, by_precision(1e-8, 1e-3))
-    noise = jnp.maximum(jnp.minimum(noise, 1e-2), 10 * error * period * speeds[fastest])
-    returns = distances < jnp.minimum(noise, 0.1 * speeds[fastest] * shifts)
+    distances = xp.max(abs(states_at(curve, found, t + shifts) - moved) / scale, 1)
+    noise = xp.maximum(by_precision(1e3, 30) * error, by_precision(1e-8, 1e-3))
+    noise = xp.maximum(xp.minimum(noise, 1e-2), 10 * error * period * speeds[fastest])
+    returns = distances < xp.minimum(noise, 0.1 * speeds[fastest] * shifts)
     if not field.is_autonomous:
         for phase in (t + fraction * period for fraction in PROBE_TIMES[:2]):
-            moved, expected = jax.jvp(image, (x,), (field(phase, x),))
-            later = jax.vmap(field, (0, None))(phase + shifts, moved)
-            returns &= jnp.max(abs(later - expected) / (scale / period + abs(expected)), 1) < noise
-    return jnp.max(jnp.where(returns, repeats, 1))
+            expected = rates(field, phase, x[None])[0]
+            if curve.symmetry is not None:
+                expected = matmul(linearised_map(curve.symmetry, x)[1], expected)
+            later = rates(field, phase + shifts, xp.broadcast_to(moved, (len(shifts), len(x))))
+            returns &= xp.max(abs(later - expected) / (scale / period + abs(expected)), 1) < noise
+    return xp.max(xp.where(returns, repeats, 1))

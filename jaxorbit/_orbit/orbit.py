@@ -6,15 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._backend.tiers import to_device
 from .._flow.curve import Curve, equally_spaced, states_at
 from .._model.display import Table, Tabulated, describe_system, vector
 from .._model.function import Function, Skeleton
 from .._model.results import RESULTS
-from .._model.state import Layout, Trajectory, is_traced
+from .._model.state import Layout, Trajectory, is_traced, namespace
 from .._shooting.problem import Formulation
 
 
@@ -80,7 +80,7 @@ class Orbit(Tabulated):
     def result(self) -> Any:
         """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
         single = not is_traced(self._result) and np.ndim(self._result) == 0
-        return RESULTS(int(self._result)) if single else self._result
+        return RESULTS(int(np.asarray(self._result))) if single else self._result
 
     @property
     def success(self) -> Array:
@@ -88,15 +88,16 @@ class Orbit(Tabulated):
 
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at any time `t`, or at each of an array of times."""
-        ts = jnp.asarray(t, self._curve.nodes.dtype)
+        ts = namespace(t).asarray(t, self._curve.nodes.dtype)
         xs = for_each(lambda one: states_at(one._curve, one.success, ts.ravel()), self)
-        return self._structure.layout.unflatten(xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1]))
+        xs = xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1])
+        return to_device(self._structure.layout.unflatten(xs))
 
     def sample(self, n: int) -> Trajectory:
         """The states at `n` equally spaced times in [0, period)."""
         count = positive_count("n", n)
         ts, xs = for_each(lambda one: equally_spaced(one._curve, one.success, count), self)
-        return Trajectory(ts, self._structure.layout.unflatten(xs))
+        return to_device(Trajectory(ts, self._structure.layout.unflatten(xs)))
 
     def _table(self) -> Table:
         if np.ndim(self.period):
@@ -105,7 +106,7 @@ class Orbit(Tabulated):
         rows = [
             ("system", describe_system(self.system)),
             ("period", f"{float(self.period):.13g}"),
-            ("x0", vector(self._curve.nodes[0])),
+            ("x0", vector(np.asarray(self._curve.nodes)[0])),
             ("error", f"{float(self.error):.1e}"),
             ("residual", f"{float(self.residual):.1e}"),
             ("iterations", str(int(self.iterations))),

@@ -5,19 +5,22 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from .._backend.tiers import to_host, without_derivatives
+from .._flow.pointwise import image
+from .._model.arrays import on_host
 from .._model.function import Field
 from .._model.precision import real
 from .._model.results import RESULTS
 from .._model.state import is_traced, namespace
+from .._shooting.solve import prepare_kernels
 from .guess import BareState
 from .minimal_period import traversed_once
 from .orbit import Orbit, UserStructure
+from .run import run
 from .simulate import count_turns, is_at_rest, simulate, simulation_method, spread, time_scale
-from .task import OrbitTask, run
+from .task import OrbitTask
 
 _INTERVALS = 4096
 _TURNS = 24
@@ -64,9 +67,10 @@ def _loops(
     fallbacks: list[_Loop] = []
     at_guess, ending = True, RESULTS.stalled
     for _ in range(_MAX_WINDOWS):
-        window = simulate(
-            field, x, np.asarray(duration, x.dtype), 2**30, method=method, intervals=_INTERVALS
-        )
+        with on_host():
+            window = simulate(
+                field, real(x), real(duration), 2**30, method=method, intervals=_INTERVALS
+            )
         if not window.finished:
             ending = RESULTS.nonfinite if window.blew_up else RESULTS.max_steps_reached
             if first_spread is not None or not window.blew_up:
@@ -117,22 +121,27 @@ def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
         )
     if task.formulation.period != "free":
         raise ValueError('`fix` holds "period", but no period was given. Pass `period`.')
-    still = jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, task)
+    still = without_derivatives(task)
     if is_traced(still):
         raise ValueError(
             "Estimating the period by simulation needs concrete values, but this call is under "
             "`jit` or `vmap`. Pass `period`, or find one orbit outside and pass it as the guess."
         )
-    assert isinstance(still.source, BareState) and isinstance(task.source, BareState)
-    guess = np.asarray(still.source.x)
-    image = lambda x: x if still.symmetry is None else np.asarray(still.symmetry(x))
+    still = to_host(still)
+    assert isinstance(task.source, BareState)
+    guess = still.source.x
+    target = lambda x: np.asarray(image(still.symmetry, real(x)))
 
     def from_start(task: OrbitTask, x: Any, period: float) -> OrbitTask:
-        return dataclasses.replace(task, source=BareState(x), period=real(period))
+        return dataclasses.replace(
+            task, source=BareState(x if is_traced(x) else real(x)), period=real(period)
+        )
 
+    with on_host():
+        prepare_kernels(from_start(still, guess, 1).pose()[0])
     with jax.core.eval_context():
         x, period, may_repeat, ending = guess, time_scale(still.field, guess), False, None
-        for attempt, loop in enumerate(_loops(still.field, still, guess, image), 1):
+        for attempt, loop in enumerate(_loops(still.field, still, guess, target), 1):
             if isinstance(loop, RESULTS):
                 ending = loop if attempt == 1 or loop != RESULTS.stalled else None
                 break
@@ -144,6 +153,6 @@ def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
     orbit = run(from_start(task, start, period), structure)
     if ending is not None:
         # What the simulation ran into says more than the last solve from a poor start.
-        code = jnp.where(orbit.success, orbit._result, jnp.int32(ending.value))
+        code = namespace(orbit._result).where(orbit.success, orbit._result, np.int32(ending))
         return dataclasses.replace(orbit, _result=code)
     return traversed_once(orbit) if may_repeat else orbit

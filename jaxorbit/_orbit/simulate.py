@@ -1,20 +1,19 @@
 """Plain simulation, sampled at equal times."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._backend.lanes import in_groups
-from .._flow.bundle import vectorises
+from .._flow.bundle import WithParameters, vectorises
 from .._flow.mesh import Accuracy, max_steps
+from .._flow.pointwise import linearised
 from .._flow.shot import Path, Plan, shoot
 from .._flow.stepper import DEFAULT_METHOD, Method
+from .._model.arrays import xp
 from .._model.function import Field
-from .._model.precision import by_precision, usual_promotion
-from .._shooting.problem import with_parameters
+from .._model.precision import by_precision, integer
 from .._shooting.scaling import guessed_scale
 
 
@@ -31,26 +30,26 @@ def simulation_method(method: Method) -> Method:
     return Method(method.solver, None) if method.is_adaptive else DEFAULT_METHOD
 
 
-@jax.jit(static_argnames=("method", "intervals"))
-@usual_promotion
 def simulate(
-    field: Field, x: Array, duration: Array, step_limit: Array, *, method: Method, intervals: int
+    field: Field, x: Array, duration: Array, step_limit: Any, *, method: Method, intervals: int
 ) -> Window:
     """Integrate from t = 0 for `duration`, to about six digits a step."""
 
     def run(field: Field, x: Array, duration: Array, step_limit: Array) -> Window:
-        path = Path(jnp.broadcast_to(x, (intervals, len(x))), duration[None])
-        tolerance = jnp.full((), by_precision(1e-6, 1e-4), x.dtype)
+        path = Path(xp.broadcast_to(x, (intervals, len(x))), duration[None])
+        tolerance = xp.full((), by_precision(1e-6, 1e-4), x.dtype)
         scale = guessed_scale(field, duration / intervals, x[None])
-        accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, jnp.ones(len(x), bool))
-        times = jnp.linspace(0, 1, intervals + 1, dtype=x.dtype)
-        limit = jnp.minimum(step_limit, 4 * max_steps(len(x))).astype(jnp.int32)
-        plan = Plan(times, jnp.arange(intervals) > 0, accuracy, limit, jnp.array(True), turns=16)
-        shot = shoot(with_parameters(()), field, method, path, plan)
-        states = jnp.concatenate([shot.starts, shot.ends[-1:]])
+        accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, xp.ones(len(x), bool))
+        times = xp.linspace(0, 1, intervals + 1, dtype=x.dtype)
+        limit = xp.minimum(step_limit, 4 * max_steps(len(x))).astype(np.int32)
+        plan = Plan(times, xp.arange(intervals) > 0, accuracy, limit, xp.asarray(True), turns=16)
+        shot = shoot(WithParameters(), field, method, path, plan)
+        states = xp.concatenate([shot.starts, shot.ends[-1:]])
         return Window(states, shot.steps, shot.finished, ~shot.finished & (shot.steps <= limit))
 
-    return in_groups(run, vectorise=vectorises(field, method))(field, x, duration, step_limit)
+    return in_groups(run, vectorise=vectorises(field, method))(
+        field, x, duration, integer(step_limit)
+    )
 
 
 def time_scale(field: Field, x: np.ndarray) -> float:
@@ -58,13 +57,6 @@ def time_scale(field: Field, x: np.ndarray) -> float:
     jacobian = np.asarray(linearised(field, x)[1])
     rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
     return float(2 * np.pi / rates.max()) if rates.max() > 0 else 1.0
-
-
-@jax.jit
-@usual_promotion
-def linearised(field: Field, x: Array) -> tuple[Array, Array]:
-    """The field at t = 0, and its Jacobian."""
-    return field(0, x), jax.jacfwd(lambda x: field(0, x))(x)
 
 
 def spread(states: np.ndarray) -> np.ndarray:

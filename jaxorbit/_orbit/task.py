@@ -7,18 +7,15 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from .._backend.kernel import jit
-from .._flow.curve import Curve
 from .._flow.mesh import max_steps
 from .._model.function import Field, Function
-from .._model.precision import integer, usual_promotion
+from .._model.precision import integer
 from .._model.state import Layout
-from .._shooting import implicit as _implicit
 from .._shooting.problem import Formulation, Problem
-from .._shooting.solve_state import Guess, Solution
+from .._shooting.solve_state import Guess
 from . import guess as _guess
 from . import options as _options
-from .orbit import DesignConditions, Orbit, UserStructure
+from .orbit import DesignConditions, UserStructure
 
 
 @jax.tree_util.register_dataclass
@@ -38,26 +35,21 @@ class OrbitTask:
     layout: Layout = dataclasses.field(metadata={"static": True})
     capacity: int = dataclasses.field(metadata={"static": True})
 
-    def pose(self) -> tuple[Problem, Guess]:
+    def problem(self, start: Array) -> Problem:
         period = self.period
         if period is None:
             period = _guess.implied_period(self.source, self.field, self.symmetry)
+        limits = self.tol, self.max_iterations, self.max_steps
+        functions = self.field, self.symmetry, self.constraints
+        return Problem(*functions, start, period, *limits, self.formulation)
+
+    def pose(self) -> tuple[Problem, Guess]:
+        problem, steps = self.problem(self.tol), self.formulation.method.steps
         count: Any = "any" if self.formulation.splits_segments else self.capacity
         guess = _guess.first_segments(
-            self.source, self.field, period, self.capacity, count, self.formulation.method.steps
+            self.source, self.field, problem.period, self.capacity, count, steps
         )
-        problem = Problem(
-            self.field,
-            self.symmetry,
-            self.constraints,
-            guess.nodes[0],
-            period,
-            self.tol,
-            self.max_iterations,
-            self.max_steps,
-            self.formulation,
-        )
-        return problem, guess
+        return dataclasses.replace(problem, start=guess.nodes[0]), guess
 
     def design(self) -> DesignConditions | None:
         is_design = (
@@ -113,27 +105,3 @@ def make_task(
         capacity,
     )
     return task, structure
-
-
-def curve_of(problem: Problem, solution: Solution) -> Curve:
-    (nodes, scalars), grid = solution.unknowns, solution.grid
-    field, symmetry, period = problem.resolve(scalars)
-    return Curve(
-        field, symmetry, nodes, grid.times, period, grid.accuracy, problem.formulation.method
-    )
-
-
-@jit
-@usual_promotion
-def solve_task(task: OrbitTask) -> tuple:
-    """The fields of an `Orbit`, up to its curve."""
-    problem, guess = task.pose()
-    solution = _implicit.solve(problem, guess)
-    x0 = task.layout.unflatten(solution.unknowns.nodes[0])
-    verdict = solution.residual, solution.error, solution.iterations, solution.result
-    return x0, *verdict, curve_of(problem, solution)
-
-
-def run(task: OrbitTask, structure: UserStructure) -> Orbit:
-    x0, residual, error, iterations, result, curve = solve_task(task)
-    return Orbit(x0, residual, error, iterations, result, curve, task.design(), structure)

@@ -2,26 +2,24 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from .._backend.blocks import block_size, map_entries, take
+from .._backend.blocks import Price, block_size, map_entries, take
 from .._backend.lanes import in_groups
 from .._batch.columns import Columns, columns_of
 from .._batch.identity import View, fingerprints, first_of_each, radius
 from .._flow.bundle import vectorises
-from .._flow.curve import Curve
-from .._flow.shot import Path, Plan, shoot
-from .._model.precision import by_precision, usual_promotion
+from .._flow.curve import Curve, shoot_through
+from .._model.precision import by_precision, real
 from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
-from .._shooting.problem import with_parameters
 from .close_returns import Signer
 
 # Signatures of one orbit differ by this much from sampling alone, and by this multiple of a gap.
 _SIGNATURE_NOISE, _SIGNATURE_PER_GAP = 0.02, 3.0
+_SAMPLING_PRICE = Price(entries=4096, seconds=2)
 
 
 class _Index:
@@ -56,24 +54,12 @@ class _Sampler:
 
     count: int
 
-    @usual_promotion
     def __call__(self, arguments: tuple[Curve, tuple]) -> Array:
         curve = arguments[0]
-        method = simulation_method(curve.method)
-
-        def run(curve: Curve) -> Array:
-            # The sample times become segments of their own, chained to the nodes before them.
-            wanted = jnp.arange(self.count, dtype=curve.times.dtype) / self.count
-            order = jnp.argsort(jnp.append(curve.times[:-1], wanted))
-            times, nodes = jnp.append(curve.times[:-1], wanted)[order], len(curve.nodes)
-            rough = jnp.full_like(curve.period, by_precision(1e-5, 1e-4))
-            accuracy, limit = curve.accuracy._replace(tolerance=rough), jnp.int32(2**24)
-            plan = Plan(jnp.append(times, 1), order >= nodes, accuracy, limit, jnp.array(True))
-            path = Path(curve.nodes[jnp.minimum(order, nodes - 1)], curve.period[None])
-            shot = shoot(with_parameters(()), curve.field, method, path, plan)
-            return shot.starts[jnp.argsort(order)[nodes:]]
-
-        return in_groups(run, vectorise=vectorises(curve.field, method))(curve)
+        rough = curve.accuracy._replace(tolerance=real(by_precision(1e-5, 1e-4)))
+        curve = dataclasses.replace(curve, accuracy=rough, method=simulation_method(curve.method))
+        run = lambda curve: shoot_through(curve, real(np.arange(self.count) / self.count))
+        return in_groups(run, vectorise=vectorises(curve.field, curve.method))(curve)
 
 
 class Catalogue:
@@ -133,7 +119,7 @@ class Catalogue:
             return np.empty((0, 0))
         count = 3 * self.signer.bins
         block = block_size(vectorises(curves.field, curves.method), 64 * count)
-        states = map_entries(_Sampler(count), curves, block)
+        states = map_entries(_Sampler(count), curves, block, _SAMPLING_PRICE)
         signatures = self.signer.of_orbits(
             (states - self.centre) / self.scale, np.asarray(curves.period) / self.interval
         )

@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from .._backend.blocks import block_size, map_entries
+from .._backend.blocks import Price, block_size, map_entries
 from .._flow.bundle import vectorises
+from .._flow.pointwise import forcing_period, linearised
 from .._flow.stepper import Method
 from .._model.function import Field
 from .._model.precision import by_precision
@@ -13,7 +14,6 @@ from .._orbit.simulate import (
     Window,
     count_turns,
     is_at_rest,
-    linearised,
     simulate,
     spread,
     time_scale,
@@ -23,6 +23,8 @@ _SAMPLES_PER_TURN = 16
 _INTERVALS = 2048
 _STEPS_PER_INTERVAL = 400
 _MAX_SETTLING_WINDOWS = 40
+# Every search simulates enough to repay it.
+_PRICE = Price(entries=1, seconds=0)
 
 
 class NoAttractor(Exception):
@@ -57,7 +59,7 @@ class Ensemble:
         size = abs(x0) + 1e-3 * abs(x0).max() + 1e-9
         nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(count, len(x0)))
         self.x0, self.states = x0, (x0 + nudges).astype(x0.dtype)
-        self.cycle = abs(float(field.forcing_period)) if field.is_forced else None
+        self.cycle = float(forcing_period(field)) if field.is_forced else None
         self.intervals, self.stride = _INTERVALS, 1
         self._set_interval((self.cycle or time_scale(field, x0)) / _SAMPLES_PER_TURN)
 
@@ -70,7 +72,7 @@ class Ensemble:
     def advance(self) -> np.ndarray:
         duration = np.asarray(self.interval * self.intervals, self.states.dtype)
         run = _Simulation(self.method, self.intervals)
-        window = map_entries(run, self.states, self.block, (self.field, duration))
+        window = map_entries(run, self.states, self.block, _PRICE, (self.field, duration))
         alive = window.finished & (abs(window.states[:, -1]).max(1) < by_precision(1e100, 1e15))
         if not alive.any():
             grew = abs(window.states).max() > 1e3 * abs(self.states).max()

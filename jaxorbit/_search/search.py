@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.blocks import take
 from .._backend.progress import progress_bar
+from .._backend.tiers import fresh_accounts
 from .._batch.batch import solve_all
 from .._batch.batch_input import spread_over
 from .._batch.columns import from_columns
@@ -95,7 +96,7 @@ def search_orbits(
         raise ValueError("The system depends on t, so the search needs its `forcing_period`.")
 
     search = _Search(task, structure, float(max_period), np.random.default_rng(seed))
-    with progress_bar(progress, None, "orbits") as bar:
+    with fresh_accounts(), progress_bar(progress, None, "orbits") as bar:
         try:
             reason = search.run(deadline, bar.update)
         except NoAttractor as ending:

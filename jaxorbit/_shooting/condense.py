@@ -6,18 +6,19 @@ first node and the scalars. With one segment that is the whole problem.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._backend.control import largest_in_lanes, select
 from .._backend.dense import eliminate, matmul
-from .._backend.lanes import largest_in_lanes, select
+from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
-from .problem import Jacobian, Residual, Unknowns
+from .problem import Unknowns
+from .residual import Jacobian, Residual
 
 
 class Condensed(NamedTuple):
@@ -28,7 +29,6 @@ class Condensed(NamedTuple):
     nodes_by_head: Float[Array, "segments state head"]
     conditions_by_nodes: Float[Array, "conditions nodes state"]
     matrix: Float[Array, "state+conditions head"]
-    is_free: Float[Array, " head"]
     # The gaps' rows of `matrix`, before the orbit's end is tied to its start.
     relation: Float[Array, "state head+state"]
 
@@ -37,33 +37,41 @@ def _over_inner_nodes(
     step: Callable,
     in_use: Array,
     carry: PyTree,
-    inputs: PyTree,
+    inputs: tuple,
+    shapes: tuple,
     *,
     reverse: bool = False,
     transposable: bool = False,
-) -> tuple[PyTree, PyTree]:
-    """A scan over the segments after the first. Unused ones output zeros, and cost nothing
-    unless the scan has to be `transposable`."""
+) -> tuple[PyTree, tuple]:
+    """A scan over the segments after the first, each of which outputs arrays of these `shapes`.
 
-    @jax.jit
+    Unused ones output zeros, and cost nothing unless the scan has to be `transposable`.
+    """
+    outputs = tuple(xp.zeros((len(in_use) - 1, *shape), inputs[0].dtype) for shape in shapes)
+    if len(in_use) == 1:
+        return carry, outputs
+    if xp.on_host:
+        for k in range(np.count_nonzero(in_use) - 1)[:: -1 if reverse else 1]:
+            carry, values = step(carry, *[v[k] for v in inputs])
+            for stack, value in zip(outputs, values):
+                stack[k] = value
+        return carry, outputs
+
     def guarded(carry: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
-        moved, output = step(carry, item[1])
-        return select(item[0], (moved, output), (carry, jax.tree.map(jnp.zeros_like, output)))
+        moved, values = step(carry, *item[1:])
+        return select(item[0], (moved, values), (carry, tuple(map(jnp.zeros_like, values))))
 
-    items = in_use[1:], inputs
-    if transposable or len(in_use) == 1:
+    items = in_use[1:], *inputs
+    if transposable:
         return lax.scan(guarded, carry, items, reverse=reverse)
-    one = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), items)
-    shapes = jax.eval_shape(guarded, carry, one)[1]
-    outputs = jax.tree.map(lambda s: jnp.zeros((len(in_use) - 1, *s.shape), s.dtype), shapes)
     count = largest_in_lanes(jnp.sum(in_use[1:], dtype=jnp.uint32))
 
     def advance(index: Array, state: tuple) -> tuple:
         k = count - 1 - index if reverse else index
-        item = jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, k, keepdims=False), items)
-        carry, output = guarded(state[0], item)
+        item = tuple(lax.dynamic_index_in_dim(v, k, keepdims=False) for v in items)
+        carry, values = guarded(state[0], item)
         put = lambda stack, value: lax.dynamic_update_index_in_dim(stack, value, k, 0)
-        return carry, jax.tree.map(put, state[1], output)
+        return carry, tuple(map(put, state[1], values))
 
     return lax.fori_loop(jnp.uint32(0), count, advance, (carry, outputs))
 
@@ -73,45 +81,45 @@ def _back_substitute(
 ) -> Array:
     size = len(closing)
 
-    def previous(following: Array, item: tuple) -> tuple[Array, Array]:
-        node = matmul(item[0][:size, size:], following) - item[1]
-        return node, node
+    def previous(following: Array, by_following: Array, offset: Array) -> tuple:
+        node = matmul(by_following[:size, size:], following) - offset
+        return node, (node,)
 
+    inputs, shapes = (transforms, offsets), (closing.shape,)
     return _over_inner_nodes(
-        previous, in_use, closing, (transforms, offsets), reverse=True, transposable=transposable
-    )[1]
+        previous, in_use, closing, inputs, shapes, reverse=True, transposable=transposable
+    )[1][0]
 
 
 def condense(jacobian: Jacobian, in_use: Array, is_fixed: np.ndarray) -> Condensed:
-    by_node, by_scalars = jacobian.end_by_node, jacobian.end_by_scalars
+    by_node, by_scalars, target_by_head, conditions_by_nodes, conditions_by_scalars = jacobian
     _, size, scalars = by_scalars.shape
-    dtype = by_node.dtype
-    is_free = jnp.asarray(np.append(~is_fixed, np.ones(scalars)), dtype)
+    eye = lambda *shape: np.eye(*shape, dtype=by_node.dtype)
+    beside_zeros = lambda block: xp.concatenate(
+        [np.zeros((len(block), size), block.dtype), block], 1
+    )
+    is_free, identity = np.append(~is_fixed, np.ones(scalars)).astype(by_node.dtype), eye(2 * size)
 
-    def remove_node(carry: tuple, blocks: tuple) -> tuple[tuple, tuple]:
+    def remove_node(carry: tuple, by_own: Array, by_scalars: Array) -> tuple[tuple, tuple]:
         by_head, by_next = carry
-        transform = eliminate(jnp.concatenate([by_next, blocks[0]]), jnp.eye(2 * size, dtype=dtype))
-        own = jnp.pad(blocks[1], ((0, 0), (size, 0)))
-        mixed = matmul(transform, jnp.concatenate([by_head, own]))
+        transform = eliminate(xp.concatenate([by_next, by_own]), identity)
+        mixed = matmul(transform, xp.concatenate([by_head, beside_zeros(by_scalars)]))
         return (mixed[size:], -transform[size:, size:]), (transform, mixed[:size])
 
-    first = jnp.concatenate([by_node[0], by_scalars[0]], 1) * is_free, -jnp.eye(size, dtype=dtype)
+    first = xp.concatenate([by_node[0], by_scalars[0]], 1) * is_free, -eye(size)
+    shapes = identity.shape, first[0].shape
     (by_head, by_next), (transforms, offsets) = _over_inner_nodes(
-        remove_node, in_use, first, (by_node[1:], by_scalars[1:])
+        remove_node, in_use, first, (by_node[1:], by_scalars[1:]), shapes
     )
-    target = jacobian.target_by_head * is_free
-    first_node = jnp.eye(size, size + scalars, dtype=dtype) * is_free
+    target = target_by_head * is_free
     inner = _back_substitute(in_use, transforms, offsets, target)
-    nodes_by_head = jnp.concatenate([first_node[None], inner])
-    scalars_by_head = jnp.eye(scalars, size + scalars, size, dtype=dtype)
-    conditions = jax.vmap(jacobian.conditions_times, -1, -1)(
-        Unknowns(nodes_by_head, scalars_by_head)
-    )
-    matrix = jnp.concatenate([by_head + matmul(by_next, target), conditions])
-    relation = jnp.concatenate([by_head, by_next], 1)
-    return Condensed(
-        in_use, transforms, nodes_by_head, jacobian.conditions_by_nodes, matrix, is_free, relation
-    )
+    nodes_by_head = xp.concatenate([(eye(size, size + scalars) * is_free)[None], inner])
+    read = nodes_by_head[: conditions_by_nodes.shape[1]]
+    conditions = xp.sum(conditions_by_nodes[..., None] * read, (1, 2))
+    conditions += beside_zeros(conditions_by_scalars)
+    matrix = xp.concatenate([by_head + matmul(by_next, target), conditions])
+    relation = xp.concatenate([by_head, by_next], 1)
+    return Condensed(in_use, transforms, nodes_by_head, conditions_by_nodes, matrix, relation)
 
 
 def unexplained_size(condensed: Condensed, unexplained: Array) -> Array:
@@ -120,11 +128,11 @@ def unexplained_size(condensed: Condensed, unexplained: Array) -> Array:
     A path that contracts by many decades and expands again makes the matrix as singular as a
     family does. But then the relation itself is singular, and magnifies a gap or a rounding error.
     """
-    gaps, size = unexplained[: len(condensed.relation)], jnp.max(abs(unexplained))
-    share = jnp.max(abs(matmul(condensed.relation.T, gaps / size)))
-    is_magnified = (share < by_precision(1e-6, 1e-3)) & (jnp.max(abs(gaps)) == size)
-    rounding = jnp.where(share < epsilon() ** 0.5, epsilon(), 0)
-    return jnp.where(is_magnified, jnp.maximum(size, rounding) / share, size)
+    gaps, size = unexplained[: len(condensed.relation)], xp.max(abs(unexplained))
+    share = xp.max(abs(matmul(condensed.relation.T, gaps / size)))
+    is_magnified = (share < by_precision(1e-6, 1e-3)) & (xp.max(abs(gaps)) == size)
+    rounding = xp.where(share < epsilon() ** 0.5, epsilon(), 0)
+    return xp.where(is_magnified, xp.maximum(size, rounding) / share, size)
 
 
 def noise_damping(condensed: Condensed) -> Array:
@@ -135,60 +143,62 @@ def noise_damping(condensed: Condensed) -> Array:
     sensitive inner nodes has a long row, but its error only tilts that direction.
     """
     gaps = condensed.matrix[: condensed.nodes_by_head.shape[1]]
-    return epsilon() * jnp.maximum(1, jnp.sum(gaps**2) / by_precision(100, 1000))
+    return epsilon() * xp.maximum(1, xp.sum(gaps**2) / by_precision(100, 1000))
 
 
-def damped_inverse(condensed: Condensed, damping: Array) -> Float[Array, "head rows"]:
-    """The Levenberg-Marquardt inverse of the head's matrix, blind to its free directions."""
-    matrix = condensed.matrix
+def damped_inverse(matrix: Array, floor: Array, damping: Any) -> Float[Array, "head rows"]:
+    """The Levenberg-Marquardt inverse of `matrix`, blind to directions softer than `floor`."""
     rows, columns = matrix.shape
-    floor = noise_damping(condensed)
-    ridge = jnp.sqrt(damping + floor) * jnp.eye(columns, dtype=matrix.dtype)
-    identity = jnp.eye(rows + columns, rows, dtype=matrix.dtype)
-    inverse = eliminate(jnp.concatenate([matrix, ridge]), identity)[:columns]
+    ridge = xp.sqrt(damping + floor) * np.eye(columns, dtype=matrix.dtype)
+    identity = np.eye(rows + columns, rows, dtype=matrix.dtype)
+    inverse = eliminate(xp.concatenate([matrix, ridge]), identity)[:columns]
     # Filtering twice makes the cut at the smallest damping sharp.
     sharp = matmul(matmul(inverse, matrix), inverse)
-    chosen = jnp.where(damping < by_precision(1e5, 1) * floor, sharp, inverse)
-    return condensed.is_free[:, None] * chosen
+    return xp.where(damping < by_precision(1e5, 1) * floor, sharp, inverse)
+
+
+def undamped_inverse(condensed: Condensed) -> Float[Array, "head rows"]:
+    return damped_inverse(condensed.matrix, noise_damping(condensed), 0)
 
 
 def pseudoinverse(condensed: Condensed) -> Float[Array, "head rows"]:
-    """`damped_inverse` without damping, and with the bias of its cut squared away."""
-    inverse = damped_inverse(condensed, jnp.zeros((), condensed.matrix.dtype))
+    """`undamped_inverse`, with the bias of its cut squared away."""
+    inverse = undamped_inverse(condensed)
     return 2 * inverse - matmul(matmul(inverse, condensed.matrix), inverse)
 
 
-def correct(
-    condensed: Condensed,
-    inverse: Array,
-    residual: Residual,
-    share: Array | float = 1.0,
-    *,
-    transposable: bool = False,
-) -> tuple[Unknowns, Array]:
-    """The change of the unknowns that cancels `residual`, and what it leaves of it.
-
-    The inner nodes take only `share` of their own correction. Linear in `residual`.
-    """
+def reduce(
+    condensed: Condensed, residual: Residual, *, transposable: bool = False
+) -> tuple[Array, Array, Array]:
+    """What is left of the gaps once the inner nodes have cancelled all that they can; their
+    change, which does that; and what that change adds to the conditions."""
     size = residual.gaps.shape[1]
 
-    def carry_gap(carried: Array, item: tuple) -> tuple[Array, Array]:
-        mixed = matmul(item[0], jnp.concatenate([carried, item[1]]))
-        return mixed[size:], mixed[:size]
+    def carry_gap(carried: Array, transform: Array, gap: Array) -> tuple:
+        mixed = matmul(transform, xp.concatenate([carried, gap]))
+        return mixed[size:], (mixed[:size],)
 
-    carried, offsets = _over_inner_nodes(
-        carry_gap,
-        condensed.in_use,
-        residual.gaps[0],
-        (condensed.transforms, residual.gaps[1:]),
-        transposable=transposable,
+    in_use, transforms = condensed.in_use, condensed.transforms
+    inputs = transforms, residual.gaps[1:]
+    carried, (offsets,) = _over_inner_nodes(
+        carry_gap, in_use, residual.gaps[0], inputs, ((size,),), transposable=transposable
     )
-    origin = jnp.zeros(size, carried.dtype)
-    inner = _back_substitute(condensed.in_use, condensed.transforms, offsets, origin, transposable)
-    own = share * jnp.pad(inner, ((1, 0), (0, 0)))
-    by_nodes = condensed.conditions_by_nodes
-    conditions = residual.conditions + jnp.sum(by_nodes * own[: by_nodes.shape[1]], (1, 2))
-    remaining = jnp.concatenate([carried, conditions])
+    origin = xp.zeros(size, carried.dtype)
+    inner = _back_substitute(in_use, transforms, offsets, origin, transposable)
+    own, by_nodes = xp.concatenate([origin[None], inner]), condensed.conditions_by_nodes
+    return carried, own, xp.sum(by_nodes * own[: by_nodes.shape[1]], (1, 2))
+
+
+def expand(condensed: Condensed, own: Array, head: Array) -> Unknowns:
+    """The change of all the unknowns, from that of the head and the inner nodes' `own`."""
+    return Unknowns(own + matmul(condensed.nodes_by_head, head), head[own.shape[1] :])
+
+
+def correct(
+    condensed: Condensed, inverse: Array, residual: Residual, *, transposable: bool = False
+) -> tuple[Unknowns, Array]:
+    """The change of the unknowns that cancels `residual`, and what it leaves of it. Linear."""
+    carried, own, added = reduce(condensed, residual, transposable=transposable)
+    remaining = xp.concatenate([carried, residual.conditions + added])
     head = -matmul(inverse, remaining)
-    change = Unknowns(own + matmul(condensed.nodes_by_head, head), head[size:])
-    return change, remaining + matmul(condensed.matrix, head)
+    return expand(condensed, own, head), remaining + matmul(condensed.matrix, head)

@@ -2,51 +2,61 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._flow.mesh import Accuracy
+from .._flow.pointwise import linearised, rate
+from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import by_precision
-from .problem import Jacobian, Problem, Residual, SegmentGrid, Unknowns
+from .problem import Problem, SegmentGrid, Unknowns
+from .residual import Jacobian, Residual, has_arbitrary_units
 from .troughs import local_units
 
+# No component that nothing feels, or that has died out, gets a smaller share of its former scale.
 _SLACK = 1e-3
+# A component below this share of the orbit is tiny, and one whose effect is below this is apart.
+_TINY, _APART = 1e-4, 1e-6
+# At its limit of stability, an explicit solver leaves this multiple of its tolerance in the tangents.
+_TANGENT_NOISE = 30
+# A scalar that moves the path by less than this, when it doubles, is measured by its own size.
+_LEAST_EFFECT = 1e-6
 
 
-def rounding_size(field: Field, period: Array, x: Array, extent: Array) -> Array:
+def rounding_size(jacobian: Array, period: Array, x: Array, extent: Array) -> Array:
     """For each component, the size of the numbers whose rounding errors reach it."""
-    coupling = abs(jax.jacfwd(lambda x: field(0, x))(x))
-    coupling = jnp.where(jnp.isfinite(coupling), coupling, 0)
-    own_rate = jnp.sum(coupling * np.eye(len(x), dtype=x.dtype), 1)
-    inherited = lambda sizes: jnp.sum(coupling * sizes, 1) / (own_rate + 2 * np.pi / abs(period))
-    direct = jnp.maximum(abs(x), inherited(abs(x) + extent))
+    coupling = xp.where(xp.isfinite(jacobian), abs(jacobian), 0)
+    own_rate = xp.sum(coupling * np.eye(len(x), dtype=x.dtype), 1)
+    inherited = lambda sizes: xp.sum(coupling * sizes, 1) / (own_rate + 2 * np.pi / abs(period))
+    direct = xp.maximum(abs(x), inherited(abs(x) + extent))
     # A component that barely moves gets more room: it may be a position, which the rounding of
     # a force reaches only through its velocity.
-    roomy = 10 * jnp.maximum(direct, inherited(direct))
-    return jnp.maximum(direct, jnp.minimum(roomy, by_precision(100, 0.3) * jnp.max(extent)))
+    roomy = 10 * xp.maximum(direct, inherited(direct))
+    return xp.maximum(direct, xp.minimum(roomy, by_precision(100, 0.3) * xp.max(extent)))
 
 
 def _positive(scale: Array) -> Array:
-    largest = jnp.max(scale)
-    scale = jnp.where(scale > by_precision(1e-60, 1e-15) * largest, scale, largest)
-    return jnp.where(largest > 0, scale, 1)
+    """`scale`, without entries so small that their squares would underflow."""
+    largest = xp.max(scale)
+    scale = xp.where(scale > by_precision(1e-60, 1e-15) * largest, scale, largest)
+    return xp.where(largest > 0, scale, 1)
 
 
 def guessed_scale(field: Field, period: Array, nodes: Array) -> Array:
     """A size for each component before any path is known."""
     x = nodes[0]
-    moved = abs(period * field(0, x)) + rounding_size(field, period, x, jnp.zeros_like(x))
-    scale = jnp.maximum(jnp.max(abs(nodes), 0), 1e-4 * moved)
-    return _positive(jnp.maximum(scale, _SLACK * jnp.max(abs(nodes))))
+    speed, jacobian = linearised(field, x)
+    moved = abs(period * speed) + rounding_size(jacobian, period, x, xp.zeros_like(x))
+    scale = xp.maximum(xp.max(abs(nodes), 0), 1e-4 * moved)
+    return _positive(xp.maximum(scale, _SLACK * xp.max(abs(nodes))))
 
 
 def state_scale(extent: Array, rounding: Array, floor: Array) -> Array:
     """The range of each component over the path, raised where that would magnify noise."""
-    floor = jnp.maximum(by_precision(1e-4, 3e-2) * rounding, floor)
-    return _positive(jnp.maximum(extent, jnp.minimum(floor, jnp.max(extent))))
+    # On this share of their size, rounding errors are still a hundredth of the default `tol`.
+    floor = xp.maximum(by_precision(1e-4, 3e-2) * rounding, floor)
+    return _positive(xp.maximum(extent, xp.minimum(floor, xp.max(extent))))
 
 
 def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Accuracy) -> Array:
@@ -57,17 +67,16 @@ def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Ac
     like the z of a planar orbit guessed as 1e-24. Any other keeps some of its first size, in
     case it dies out.
     """
-    size = jnp.max(scale)
-    entries = jnp.max(abs(jacobians[:, :, : len(x)]), 0)
+    size = xp.max(scale)
+    entries = xp.max(abs(jacobians[:, :, : len(x)]), 0)
     influence = entries * scale / scale[:, None]
-    # At its limit of stability, an explicit solver leaves this much noise in the tangents.
-    is_real = entries > 30 * mesh.probe_tolerance * mesh.scale[:, None] / mesh.scale
-    felt_from = jnp.minimum(scale / jnp.minimum(jnp.max(influence * is_real, 0), 1), size)
-    tiny = jnp.maximum(scale, abs(x)) < 1e-4 * size
-    apart = jnp.all((influence < 1e-6) | tiny[:, None] | ~tiny)
-    undriven = jnp.all((field(0, jnp.where(tiny, 0, x)) == 0) | ~tiny)
-    floor = by_precision(_SLACK, 0.1) * jnp.fmax(felt_from, scale)
-    return jnp.where(tiny & apart & undriven, size, floor)
+    is_real = entries > _TANGENT_NOISE * mesh.probe_tolerance * mesh.scale[:, None] / mesh.scale
+    felt_from = xp.minimum(scale / xp.minimum(xp.max(influence * is_real, 0), 1), size)
+    tiny = xp.maximum(scale, abs(x)) < _TINY * size
+    apart = xp.all((influence < _APART) | tiny[:, None] | ~tiny)
+    undriven = xp.all((rate(field, xp.where(tiny, 0, x)) == 0) | ~tiny)
+    floor = by_precision(_SLACK, 0.1) * xp.fmax(felt_from, scale)
+    return xp.where(tiny & apart & undriven, size, floor)
 
 
 class Scaling(NamedTuple):
@@ -78,8 +87,11 @@ class Scaling(NamedTuple):
     scalars: Float[Array, " scalars"]
     conditions: Float[Array, " conditions"]
 
-    def of_unknowns(self, change: Unknowns) -> Unknowns:
-        return Unknowns(change.nodes / self.nodes, change.scalars / self.scalars)
+    @classmethod
+    def blank(cls, problem: Problem, unknowns: Unknowns) -> "Scaling":
+        nodes, scalars = map(xp.zeros_like, unknowns)
+        conditions = xp.zeros(len(has_arbitrary_units(problem)), nodes.dtype)
+        return cls(nodes[0], nodes, nodes, scalars, conditions)
 
     def to_unknowns(self, change: Unknowns) -> Unknowns:
         return Unknowns(change.nodes * self.nodes, change.scalars * self.scalars)
@@ -92,7 +104,7 @@ class Scaling(NamedTuple):
         return Jacobian(
             jacobian.end_by_node * self.nodes[:, None] / rows,
             jacobian.end_by_scalars * self.scalars / rows,
-            jacobian.target_by_head * jnp.concatenate([self.nodes[0], self.scalars]) / rows[-1],
+            jacobian.target_by_head * xp.concatenate([self.nodes[0], self.scalars]) / rows[-1],
             jacobian.conditions_by_nodes * read / self.conditions[:, None, None],
             jacobian.conditions_by_scalars * self.scalars / self.conditions[:, None],
         )
@@ -100,7 +112,7 @@ class Scaling(NamedTuple):
     def growth(self, scaled: Jacobian) -> Array:
         """How much each segment magnifies a change, leaving out a mere change of units."""
         depths = (self.gaps / self.state)[..., None] * (self.state / self.nodes)[:, None]
-        return jnp.max(jnp.max(abs(scaled.end_by_node) * jnp.minimum(depths, 1), 2), 1)
+        return xp.max(xp.max(abs(scaled.end_by_node) * xp.minimum(depths, 1), 2), 1)
 
 
 def choose_scaling(
@@ -109,26 +121,27 @@ def choose_scaling(
     unknowns: Unknowns,
     ends: Array,
     jacobian: Jacobian,
-    is_arbitrary: np.ndarray,
 ) -> Scaling:
     """A scalar's unit moves the segments' ends by about the size of the orbit."""
     state, scalars = grid.accuracy.scale, unknowns.scalars
     nodes, gaps = local_units(grid, unknowns.nodes, ends, jacobian, problem.symmetry is not None)
-    by_scalars = jnp.where(grid.in_use[:, None, None], jacobian.end_by_scalars, 0)
-    effect = jnp.sum(jnp.sum((by_scalars / gaps[..., None]) ** 2, 0), 0)
-    effect += jnp.sum((jacobian.target_by_head[:, len(state) :] / gaps[-1][:, None]) ** 2, 0)
-    effect, natural = jnp.sqrt(effect), jnp.maximum(abs(scalars), 1)
-    units = jnp.where(effect * natural > 1e-6, 1 / effect, natural)
+    by_scalars = xp.where(grid.in_use[:, None, None], jacobian.end_by_scalars, 0)
+    effect = xp.sum(xp.sum((by_scalars / gaps[..., None]) ** 2, 0), 0)
+    effect += xp.sum((jacobian.target_by_head[:, len(state) :] / gaps[-1][:, None]) ** 2, 0)
+    effect, natural = xp.sqrt(effect), xp.maximum(abs(scalars), 1)
+    units = xp.where(effect * natural > _LEAST_EFFECT, 1 / effect, natural)
     if problem.formulation.period == "free":
         is_period = np.arange(len(scalars)) == 0
-        units = jnp.where(is_period, 1 / jnp.maximum(effect, 1 / abs(scalars)), units)
+        units = xp.where(is_period, 1 / xp.maximum(effect, 1 / abs(scalars)), units)
     read = nodes[: jacobian.conditions_by_nodes.shape[1]]
-    length = jnp.sum(jnp.sum((jacobian.conditions_by_nodes * read) ** 2, 1), 1)
-    length = jnp.sqrt(length + jnp.sum((jacobian.conditions_by_scalars * units) ** 2, 1))
-    return Scaling(state, nodes, gaps, units, jnp.where(is_arbitrary & (length > 0), length, 1))
+    length = xp.sum(xp.sum((jacobian.conditions_by_nodes * read) ** 2, 1), 1)
+    length = xp.sqrt(length + xp.sum((jacobian.conditions_by_scalars * units) ** 2, 1))
+    return Scaling(
+        state, nodes, gaps, units, xp.where(has_arbitrary_units(problem) & (length > 0), length, 1)
+    )
 
 
 def largest(tree: Residual | Unknowns) -> Array:
     """The largest magnitude, or infinity if there is a NaN."""
-    values = jnp.concatenate([leaf.ravel() for leaf in tree])
-    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, abs(values)))
+    values = xp.concatenate([leaf.ravel() for leaf in tree])
+    return xp.max(xp.where(xp.isnan(values), np.inf, abs(values)))

@@ -1,14 +1,18 @@
 """Where an orbit is cut into segments."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._model.arrays import xp
 from .._model.precision import by_precision
+
+# A node slides by at most this share of a neighbouring segment, so that no two can meet.
+_LONGEST_SLIDE = 0.4
+_MOST_PIECES = 8
 
 
 def snap_to_steps(times: Array, steps: int | None) -> Array:
-    return times if steps is None else jnp.round(times * steps) / steps
+    return times if steps is None else xp.round(times * steps) / steps
 
 
 def slide(
@@ -20,19 +24,28 @@ def slide(
     because an earlier part of the orbit got slower. `velocities` are per period.
     """
     speeds = velocities / scale
-    delay = jnp.sum((moved - nodes) / scale * speeds, 1) / (jnp.sum(speeds**2, 1) + 1)
-    lengths = jnp.diff(times)
-    room = 0.4 * jnp.minimum(lengths, jnp.append(0, lengths[:-1]))
-    delay = jnp.where(room > 0, jnp.clip(delay, -room, room), 0)
-    along = jnp.where(room[:, None] > 0, delay[:, None] * velocities, 0)
-    return times - jnp.append(delay, 0), moved - along
+    delay = xp.sum((moved - nodes) / scale * speeds, 1) / (xp.sum(speeds**2, 1) + 1)
+    lengths = xp.diff(times)
+    room = _LONGEST_SLIDE * xp.minimum(lengths, xp.append(0, lengths[:-1]))
+    delay = xp.where(room > 0, xp.clip(delay, -room, room), 0)
+    along = xp.where(room[:, None] > 0, delay[:, None] * velocities, 0)
+    return times - xp.append(delay, 0), moved - along
+
+
+def _largest_growth() -> float:
+    """A segment that magnifies a change more is nonlinear over a Newton step, and loses digits."""
+    return by_precision(100, 20)
+
+
+def wants_cuts(growth: Array, in_use: Array) -> Array:
+    """Whether a segment is too unstable, and there is room for another."""
+    return xp.any(in_use & (growth > _largest_growth())) & ~in_use[-1]
 
 
 def pieces_wanted(growth: Array, in_use: Array) -> Array:
     """Into how many pieces each segment should be cut."""
-    limit = by_precision(100, 20)
-    pieces = 1 + sum(growth > limit**power for power in range(1, 8))
-    return jnp.where(in_use, pieces, 0)
+    limits = (_largest_growth() ** np.arange(1.0, _MOST_PIECES)).astype(growth.dtype)
+    return xp.where(in_use, 1 + xp.sum(growth[:, None] > limits, 1), 0)
 
 
 def split(
@@ -41,21 +54,21 @@ def split(
     """Cut segments into equal pieces as far as there is room: times, nodes, and which are new."""
     capacity = len(nodes)
     index = np.arange(capacity)
-    running_sum = lambda values: jnp.sum(jnp.where(index[:, None] >= index, values, 0), 1)
+    running_sum = lambda values: xp.sum(xp.where(index[:, None] >= index, values, 0), 1)
     in_use = pieces > 0
     extra = pieces - in_use
-    room = capacity - jnp.sum(in_use) - (running_sum(extra) - extra)
-    pieces = in_use + jnp.clip(room, 0, extra)
+    room = capacity - xp.sum(in_use) - (running_sum(extra) - extra)
+    pieces = in_use + xp.clip(room, 0, extra)
     offset = index[:, None] - (running_sum(pieces) - pieces)
     is_parent = (offset >= 0) & (offset < pieces)
-    starts = times[:-1] + (times[1:] - times[:-1]) * offset / jnp.maximum(pieces, 1)
-    starts = jnp.where(offset == 0, times[:-1], snap_to_steps(starts, steps))
-    starts = jnp.clip(starts, times[:-1], times[1:])
-    used = jnp.any(is_parent, 1)
-    starts = jnp.where(used, jnp.sum(jnp.where(is_parent, starts, 0), 1), 1)
-    inherited = jnp.sum(jnp.where(is_parent[:, :, None], nodes, 0), 1)
+    starts = times[:-1] + (times[1:] - times[:-1]) * offset / xp.maximum(pieces, 1)
+    starts = xp.where(offset == 0, times[:-1], snap_to_steps(starts, steps))
+    starts = xp.clip(starts, times[:-1], times[1:])
+    used = xp.any(is_parent, 1)
+    starts = xp.where(used, xp.sum(xp.where(is_parent, starts, 0), 1), 1)
+    inherited = xp.sum(xp.where(is_parent[:, :, None], nodes, 0), 1)
     return (
-        jnp.append(starts, 1).astype(times.dtype),
-        jnp.where(used[:, None], inherited, nodes[0]),
-        jnp.any(is_parent & (offset > 0), 1),
+        xp.append(starts, 1).astype(times.dtype),
+        xp.where(used[:, None], inherited, nodes[0]),
+        xp.any(is_parent & (offset > 0), 1),
     )

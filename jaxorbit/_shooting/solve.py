@@ -1,67 +1,91 @@
 """The one solve: iterate on a coarse mesh, polish on a fine one, verify on half its steps."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
-from .._backend.kernel import fused, is_small, keeping_loop_apart
-from .._backend.lanes import any_lane, select
+from .._backend.control import any_lane, select, traced_once, while_loop
+from .._backend.host import Recent
+from .._backend.native import fused, is_small, keeping_loop_apart
 from .._backend.packing import Packed, pack
 from .._flow.mesh import Accuracy
-from .._model.precision import epsilon, usual_promotion
+from .._flow.shot import prepare_shot
+from .._model.arrays import xp
+from .._model.parameters import count
+from .._model.precision import epsilon, integer, real
 from .._model.results import RESULTS
 from . import levenberg_marquardt as lm
-from .iterate import build_model, iterate
+from .evaluation import build_model
+from .iterate import iterate
 from .problem import Problem, SegmentGrid, Unknowns
-from .scaling import guessed_scale
-from .solve_state import Guess, Solution, Stage, State, coarse_tolerance, code, with_tolerance
+from .residual import has_arbitrary_units
+from .scaling import Scaling, guessed_scale
+from .solve_state import Guess, Solution, Stage, State, coarse_tolerance, first_of, with_tolerance
 from .verify import refine
 
+_prepared = Recent(256)
 
-@jax.jit
-@usual_promotion
+
+def prepare_kernels(problem: Problem) -> None:
+    """The host needs these in turn, so all start compiling at once."""
+    field, formulation = problem.field, problem.formulation
+    if (key := (field.program, formulation)) in _prepared:
+        return
+    _prepared[key] = True
+    prepare_shot(field, formulation.method, formulation.free_system, tangents=True)
+    prepare_shot(field, formulation.method, (), tangents=False)
+    rows = field.size + len(has_arbitrary_units(problem))
+    lm.prepare_step(rows, field.size + problem.scalar_count)
+
+
+def _first_memory(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> lm.Memory:
+    scaling = Scaling.blank(problem, unknowns)
+    if xp.on_host:
+        blank: Any = None
+        return lm.first_memory(unknowns, lm.Model(blank, blank, blank, blank, scaling))
+    nodes = unknowns.nodes
+    columns = nodes.shape[1] + 1 + count(problem.field, problem.formulation.free_system)
+    jacobians, restart = xp.zeros((*nodes.shape, columns), nodes.dtype), np.True_
+    shapes = jax.eval_shape(
+        build_model, problem, grid, unknowns, nodes, jacobians, scaling, restart
+    )
+    return lm.first_memory(unknowns, jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), shapes[0]))
+
+
+@traced_once
 def _start(problem: Problem, guess: Guess) -> State:
     unknowns = Unknowns(guess.nodes, problem.first_scalars())
     field, _, period = problem.resolve(unknowns.scalars)
     scale = guessed_scale(field, period, guess.nodes)
-    zero, infinity = jnp.zeros((), scale.dtype), jnp.full((), jnp.inf, scale.dtype)
-    fine = jnp.clip(problem.tol, 4 * epsilon(), coarse_tolerance(problem))
-    first = zero + coarse_tolerance(problem) if problem.formulation.method.steps is None else fine
+    zero, infinity, none = real(0), real(np.inf), integer(0)
+    fine = xp.clip(problem.tol, 4 * epsilon(), coarse_tolerance(problem))
+    first = real(coarse_tolerance(problem)) if problem.formulation.method.steps is None else fine
     if guess.tolerance is not None:
-        needed = jnp.clip(guess.tolerance, epsilon(), fine)
+        needed = xp.clip(guess.tolerance, epsilon(), fine)
         first, fine = first * (needed / fine), needed
-    accuracy = with_tolerance(Accuracy(zero, zero, scale, jnp.ones(len(scale), bool)), first)
+    accuracy = with_tolerance(Accuracy(zero, zero, scale, xp.ones(len(scale), bool)), first)
     grid = SegmentGrid(guess.times, accuracy, 1 / scale)
-    valid = jnp.all(jnp.isfinite(guess.nodes)) & jnp.all(guess.times[1:] >= guess.times[:-1])
-    valid &= (problem.period > 0) & jnp.isfinite(problem.period)
-    result = jnp.where(valid, code(RESULTS.successful), code(RESULTS.invalid_guess))
-
-    def blank_memory() -> lm.Memory:
-        inputs = problem.path(unknowns, problem.formulation.free_system).inputs
-        jacobians = jnp.zeros((*guess.nodes.shape, len(scale) + len(inputs)))
-        model, jacobian, _ = build_model(
-            problem, grid, unknowns, guess.nodes, jacobians, None, True
-        )
-        return lm.step(None, jnp.array(True), unknowns, model, jacobian, grid)
-
+    valid = xp.all(xp.isfinite(guess.nodes)) & xp.all(guess.times[1:] >= guess.times[:-1])
+    valid &= (problem.period > 0) & xp.isfinite(problem.period)
+    result = first_of((valid, RESULTS.successful), otherwise=RESULTS.invalid_guess)
     return State(
-        solution=Solution(unknowns, grid, infinity, infinity, jnp.int32(0), result),
-        stage=jnp.where(valid, code(Stage.restart), code(Stage.done)),
+        solution=Solution(unknowns, grid, infinity, infinity, none, result),
+        stage=first_of((valid, Stage.restart), otherwise=Stage.done),
         chained=guess.chained,
-        memory=jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(blank_memory)),
+        memory=_first_memory(problem, grid, unknowns),
         fine_tolerance=fine,
-        first_scale=jnp.zeros_like(scale),
-        scale_floor=jnp.zeros_like(scale),
-        steps=jnp.int32(0),
+        first_scale=xp.zeros_like(scale),
+        scale_floor=xp.zeros_like(scale),
+        steps=none,
         last_step=zero,
         staleness=zero,
         record=infinity,
-        record_iteration=jnp.int32(0),
-        verifications=jnp.int32(0),
-        overshoots=jnp.array(False),
+        record_iteration=none,
+        verifications=none,
+        overshoots=xp.asarray(False),
     )
 
 
@@ -74,32 +98,30 @@ def _is_iterating(state: State) -> Array:
     return state.stage < Stage.polish
 
 
-@jax.jit
-@usual_promotion
+@traced_once
 def _iterated(problem: Problem, state: State) -> State:
-    return lax.while_loop(_is_iterating, lambda s: iterate(problem, s, _is_iterating(s)), state)
+    return while_loop(_is_iterating, lambda s: iterate(problem, s, _is_iterating(s)), state)
 
 
-@jax.jit
-@usual_promotion
+@traced_once
 def _refined(problem: Problem, state: State) -> State:
     refining = lambda state: (state.stage == Stage.polish) | (state.stage == Stage.verify)
     memory = state.memory
 
     def refine_due(state: State) -> State:
         polishing = state.stage == Stage.polish
-        due = jnp.where(any_lane(polishing), polishing, refining(state))
+        due = xp.where(any_lane(polishing), polishing, refining(state))
         refined = refine(problem, state._replace(memory=memory), due)
         return select(due, _without_memory(refined), state)
 
-    state = lax.while_loop(lambda s: any_lane(refining(s)), refine_due, _without_memory(state))
+    state = while_loop(lambda s: any_lane(refining(s)), refine_due, _without_memory(state))
     return state._replace(memory=memory)
 
 
 def _finished(state: State) -> Solution:
     solution = state.solution
     verified = (solution.result == RESULTS.successful) | (solution.result == RESULTS.inaccurate)
-    return solution._replace(error=jnp.where(verified, solution.error, jnp.inf))
+    return solution._replace(error=xp.where(verified, solution.error, np.inf))
 
 
 def solve(problem: Problem, guess: Guess) -> Solution:
@@ -108,14 +130,16 @@ def solve(problem: Problem, guess: Guess) -> Solution:
     Under `vmap` the lanes go through the stages together, so that none pays for a dearer stage
     while it is still in a cheap one.
     """
+    if xp.on_host:
+        prepare_kernels(problem)
     attempt = lambda state: _refined(problem, _iterated(problem, state))
     unfinished = lambda state: any_lane(_is_iterating(state))
-    return _finished(lax.while_loop(unfinished, attempt, _start(problem, guess)))
+    return _finished(while_loop(unfinished, attempt, _start(problem, guess)))
 
 
 def solve_alone(problem: Problem, guess: Guess) -> Solution:
     """`fused(solve)`, with each stage a native function of its own, which compiles faster."""
-    if not is_small((problem, _start.eval_shape(problem, guess))):
+    if xp.on_host or not is_small((problem, jax.eval_shape(_start, problem, guess))):
         return fused(solve)(problem, guess)
 
     def advanced(stage: Callable, carry: Packed) -> Packed:
@@ -125,5 +149,5 @@ def solve_alone(problem: Problem, guess: Guess) -> Solution:
     first = fused(lambda problem, guess: pack((problem, _start(problem, guess))))(problem, guess)
     attempt = lambda carry: advanced(_refined, advanced(_iterated, carry))
     unfinished = lambda carry: keeping_loop_apart(_is_iterating(carry.unpack()[1]))
-    last = lax.while_loop(unfinished, attempt, first)
+    last = while_loop(unfinished, attempt, first)
     return fused(lambda carry: _finished(carry.unpack()[1]))(last)

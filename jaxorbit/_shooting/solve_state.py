@@ -1,18 +1,22 @@
 """What the stages of a solve hand to one another."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from .._backend.control import select
+from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
-from .._flow.shot import Shot
-from .._model.precision import by_precision, epsilon
-from . import scaling as _scaling
+from .._model.arrays import xp
+from .._model.precision import by_precision
 from .levenberg_marquardt import Memory
 from .problem import Problem, SegmentGrid, Unknowns
+
+NO_STEP_LIMIT: Any = np.int32(2**30)
+# Tangents need this multiple of the state's tolerance, and three digits at the least.
+_TANGENT_SLACK, _LOOSEST_TANGENTS = 1e3, 1e-3
 
 
 class Guess(NamedTuple):
@@ -33,6 +37,12 @@ class Solution(NamedTuple):
     error: Array
     iterations: Array
     result: Array
+
+
+def curve_of(problem: Problem, solution: Solution) -> Curve:
+    (nodes, scalars), grid, method = solution.unknowns, solution.grid, problem.formulation.method
+    field, symmetry, period = problem.resolve(scalars)
+    return Curve(field, symmetry, nodes, grid.times, period, grid.accuracy, method)
 
 
 class Stage(enum.IntEnum):
@@ -66,6 +76,10 @@ class State(NamedTuple):
     # Whether this iteration runs past the guessed period, to see when the path returns.
     overshoots: Array
 
+    @property
+    def is_first(self) -> Array:
+        return self.solution.iterations == 0
+
 
 def coarse_tolerance(problem: Problem) -> float:
     # On a stiff orbit, a small error in the timing moves a whole jump past the end of the period.
@@ -74,30 +88,14 @@ def coarse_tolerance(problem: Problem) -> float:
 
 def with_tolerance(accuracy: Accuracy, tolerance: Array) -> Accuracy:
     return accuracy._replace(
-        tolerance=tolerance, probe_tolerance=jnp.minimum(1e3 * tolerance, 1e-3)
+        tolerance=tolerance,
+        probe_tolerance=xp.minimum(_TANGENT_SLACK * tolerance, _LOOSEST_TANGENTS),
     )
 
 
-def code(member: enum.IntEnum) -> Array:
-    return jnp.int32(member.value)
-
-
-def first_of(*cases: tuple[Array, enum.IntEnum], otherwise: Array) -> Array:
+def first_of(*cases: tuple[Array, enum.IntEnum], otherwise: enum.IntEnum) -> Array:
+    """The number of the first member whose condition holds."""
+    code: Any = np.int32(otherwise)
     for condition, member in reversed(cases):
-        otherwise = jnp.where(condition, code(member), otherwise)
-    return otherwise
-
-
-def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> tuple[Array, Array]:
-    """The scale of the path, and whether it is at rest."""
-    field, _, period = problem.resolve(unknowns.scalars)
-    extent = shot.high - shot.low
-    rounding = _scaling.rounding_size(field, period, unknowns.nodes[0], extent)
-    shrunk = by_precision(1e-8, 1e-4) * state.first_scale
-    at_rest = jnp.all(extent <= jnp.maximum(shrunk, by_precision(1e3, 30) * epsilon() * rounding))
-    if field.is_autonomous:
-        # An unstable equilibrium can turn rounding errors into a path of any size.
-        x = unknowns.nodes[0]
-        noise = jnp.sum(abs(jax.jacfwd(lambda x: field(0, x))(x) * x), 1)
-        at_rest |= jnp.all(abs(field(0, x)) <= 4 * epsilon() * noise)
-    return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest
+        code = select(condition, np.int32(member), code)
+    return code

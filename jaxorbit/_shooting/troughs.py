@@ -4,13 +4,18 @@ A population that falls to 1e-12 and recovers sets the period by the depth of it
 of its range, a gap there is invisible, and the Jacobian looks singular, as if along a family.
 """
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import any_lane
+from .._backend.control import when
+from .._model.arrays import xp
 from .._model.precision import by_precision
-from .problem import Jacobian, SegmentGrid, at_last
+from .problem import SegmentGrid
+from .residual import Jacobian, at_last
+
+# A segment may magnify a change in local units by the inverse of this, as it may any other.
+_SENSITIVITY = 1e-2
+# A component matters if its whole value moves some end by this share of the orbit.
+_LEAST_EFFECT = 1e-3
 
 
 def _depth() -> float:
@@ -21,8 +26,8 @@ def _depth() -> float:
 def unit_for(size: Array, scale: Array) -> Array:
     """`scale` for an ordinary `size`, passing smoothly to ten times a tiny one."""
     share = size / scale
-    depth = jnp.maximum(10 * share, (share / _depth()) ** 2)
-    return jnp.where((depth > 0) & (depth < 1), depth * scale, scale)
+    depth = xp.maximum(10 * share, (share / _depth()) ** 2)
+    return xp.where((depth > 0) & (depth < 1), depth * scale, scale)
 
 
 def local_units(
@@ -30,12 +35,9 @@ def local_units(
 ) -> tuple[Array, Array]:
     """The units of the nodes and of the gaps. Spare gaps repeat the one that closes the orbit."""
     scale = grid.accuracy.scale
-    may_be_deep = jnp.any(grid.in_use[:, None] & (abs(nodes) < _depth() * scale))
-    return lax.cond(
-        any_lane(may_be_deep),
-        lambda: _units_in_troughs(grid, nodes, ends, jacobian, has_symmetry),
-        lambda: (jnp.broadcast_to(scale, nodes.shape),) * 2,
-    )
+    may_be_deep = xp.any(grid.in_use[:, None] & (abs(nodes) < _depth() * scale))
+    units = lambda: _units_in_troughs(grid, nodes, ends, jacobian, has_symmetry)
+    return when(may_be_deep, units, (xp.broadcast_to(scale, nodes.shape),) * 2)
 
 
 def _units_in_troughs(
@@ -46,20 +48,20 @@ def _units_in_troughs(
     scale, in_use = grid.accuracy.scale, grid.in_use[:, None]
     entries, symmetry = abs(jacobian.end_by_node), abs(jacobian.target_by_head[:, : len(scale)])
     nodes, ends = abs(nodes), abs(ends)
-    arriving = jnp.maximum(ends, 1e-2 * jnp.sum(entries * unit_for(nodes, scale)[:, None], 2))
+    arriving = xp.maximum(ends, _SENSITIVITY * xp.sum(entries * unit_for(nodes, scale)[:, None], 2))
     returning = at_last(grid, arriving)
     if has_symmetry:
-        returning = jnp.sum(symmetry * returning[:, None], 0)
-    arriving = jnp.concatenate([returning[None], arriving[:-1]])
-    unfelt = 1e-2 / jnp.max(entries / unit_for(ends, scale)[..., None], 1)
+        returning = xp.sum(symmetry * returning[:, None], 0)
+    arriving = xp.concatenate([returning[None], arriving[:-1]])
+    unfelt = _SENSITIVITY / xp.max(entries / unit_for(ends, scale)[..., None], 1)
     # A component that is tiny and has no effect anywhere may be on its way to zero.
-    effect = jnp.max(entries / scale[:, None], 1) * nodes
-    matters = grid.accuracy.keeps_sign | jnp.any(in_use & (effect > 1e-3), 0)
-    size = jnp.maximum(nodes, jnp.maximum(arriving, unfelt))
-    units = jnp.where(in_use & matters, unit_for(size, scale), scale)
+    effect = xp.max(entries / scale[:, None], 1) * nodes
+    matters = grid.accuracy.keeps_sign | xp.any(in_use & (effect > _LEAST_EFFECT), 0)
+    size = xp.maximum(nodes, xp.maximum(arriving, unfelt))
+    units = xp.where(in_use & matters, unit_for(size, scale), scale)
 
     closing = units[0]
     if has_symmetry:
-        closing, usual = (jnp.sum(symmetry * unit, 1) for unit in (closing, scale))
-        closing = jnp.where(closing < usual, jnp.minimum(closing, scale), scale)
-    return units, jnp.where(grid.times[1:, None] < 1, jnp.roll(units, -1, 0), closing)
+        closing, usual = (xp.sum(symmetry * unit, 1) for unit in (closing, scale))
+        closing = xp.where(closing < usual, xp.minimum(closing, scale), scale)
+    return units, xp.where(grid.times[1:, None] < 1, xp.roll(units, -1, 0), closing)

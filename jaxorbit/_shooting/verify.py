@@ -1,134 +1,132 @@
-"""The end of a solve: cheap Newton steps on the fine mesh, the error estimate, the verdict.
+"""The end of a solve: cheap Newton steps on the fine mesh, and the error estimate.
 
 The error is the Newton correction that the mesh of half steps would make, so it covers the
 discretisation, the conditioning and what is left of the iteration alike.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._backend.lanes import select
+from .._backend.control import select
+from .._flow.bundle import WithParameters
 from .._flow.mesh import max_steps
-from .._flow.shot import Plan, shoot
-from .._model.precision import epsilon
+from .._flow.shot import Path, Plan, shoot
+from .._model.arrays import xp
+from .._model.precision import epsilon, integer
 from .._model.results import RESULTS
-from .condense import correct, damped_inverse, unexplained_size
+from . import verdict
+from .condense import correct, undamped_inverse, unexplained_size
+from .evaluation import measure
 from .levenberg_marquardt import Model
-from .problem import Problem, Unknowns, repetition_defect, residual, with_parameters
+from .problem import Problem, SegmentGrid, Unknowns
+from .residual import repetition_defect, residual
 from .scaling import largest
-from .solve_state import Solution, Stage, State, code, first_of, measure, with_tolerance
-
-_MAX_VERIFICATIONS = 8
-# An old Jacobian serves if each step with it gains at least this factor.
-_CONTRACTION = 30
-# With `steps` given, an orbit less accurate than this is an artefact of the mesh.
-_ARTEFACT = 0.1
+from .solve_state import NO_STEP_LIMIT, Solution, Stage, State, first_of, with_tolerance
+from .verdict import Check
 
 
 def _relative_size(
     model: Model, unknowns: Unknowns, scale: Array, change: Unknowns, unexplained: Array
 ) -> Array:
     # The path may have shrunk since the model's units were chosen.
-    shrinkage = jnp.maximum(jnp.max(model.scaling.state / scale), 1)
-    units = jnp.maximum(model.scaling.scalars / shrinkage, abs(unknowns.scalars))
-    change = model.scaling.to_unknowns(change)
+    shrinkage = xp.maximum(xp.max(model.scaling.state / scale), 1)
+    units = xp.maximum(model.scaling.scalars / shrinkage, abs(unknowns.scalars))
     relative = largest(Unknowns(change.nodes / scale, change.scalars / units))
-    size = jnp.maximum(relative, shrinkage * unexplained_size(model.condensed, unexplained))
-    return jnp.where(jnp.isnan(size), jnp.inf, size)
+    size = xp.maximum(relative, shrinkage * unexplained_size(model.condensed, unexplained))
+    return xp.where(xp.isnan(size), np.inf, size)
 
 
 def _repeats(problem: Problem, unknowns: Unknowns, scale: Array) -> Array:
     if problem.symmetry is None and problem.field.is_autonomous:
-        return jnp.array(True)
-    defect = jnp.max(abs(repetition_defect(problem, unknowns, scale)))
-    return defect <= jnp.minimum(100 * jnp.maximum(problem.tol, 1e3 * epsilon()), 1e-2)
+        return xp.asarray(True)
+    defect = xp.max(abs(repetition_defect(problem, unknowns, scale)))
+    return verdict.field_repeats(defect, problem.tol)
+
+
+def _check(
+    problem: Problem, state: State, grid: SegmentGrid, inverse: Array, active: Array
+) -> tuple[Check, Unknowns, Array, Array]:
+    """One pass; the corrected unknowns; and whether the path is at rest, and its field repeats."""
+    unknowns, model = state.solution.unknowns, state.memory.model
+    method = problem.formulation.method
+    verifies, is_fitted = state.stage == Stage.verify, method.steps is None
+    limit = integer(4 * max_steps(problem.field.size)) if is_fitted else NO_STEP_LIMIT
+    field, _, period = problem.resolve(unknowns.scalars)
+    plan = Plan(grid.times, state.chained, grid.accuracy, limit, active)
+    path = Path(unknowns.nodes, period[None])
+    shot = shoot(WithParameters(), field, method, path, plan, halved=verifies)
+    scale, at_rest = measure(problem, state, unknowns, shot)
+
+    ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
+    value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
+    change, unexplained = correct(model.condensed, inverse, value)
+    change = model.scaling.to_unknowns(change)
+    correction = _relative_size(model, unknowns, scale, change, unexplained)
+    error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
+    rounding = epsilon() * xp.max(abs(unknowns.nodes[0]) / scale + 1)
+    check = Check(
+        residual=largest(value) if is_fitted else state.solution.residual,
+        correction=correction,
+        error=xp.maximum(error, rounding),
+        mesh_gap=xp.max(xp.where(grid.in_use[:, None], abs(shot.extra - shot.ends) / scale, 0)),
+        tol=problem.tol,
+    )
+    return check, unknowns.plus(change), shot.finished & at_rest, _repeats(problem, unknowns, scale)
 
 
 def refine(problem: Problem, state: State, active: Array) -> State:
     """One pass without tangents, which polishes or verifies according to the stage."""
-    solution, model, formulation = state.solution, state.memory.model, problem.formulation
-    unknowns, verifies, is_fitted = (
-        solution.unknowns,
-        state.stage == Stage.verify,
-        formulation.method.steps is None,
+    solution, verifies = state.solution, state.stage == Stage.verify
+    is_fitted = problem.formulation.method.steps is None
+    inverse = undamped_inverse(state.memory.model.condensed)
+    contraction = xp.sqrt(xp.sum(inverse**2)) * state.staleness
+    trusted = verdict.trusts_jacobian(contraction)
+    on_mesh = lambda tolerance: solution.grid._replace(
+        accuracy=with_tolerance(solution.grid.accuracy, tolerance)
     )
-    inverse = damped_inverse(model.condensed, jnp.zeros((), unknowns.nodes.dtype))
-    contraction = jnp.sqrt(jnp.sum(inverse**2)) * state.staleness
-    trusted = contraction < 1 / _CONTRACTION
-    grid = solution.grid._replace(
-        accuracy=with_tolerance(solution.grid.accuracy, state.fine_tolerance)
+    check, corrected, at_rest, repeats = _check(
+        problem, state, on_mesh(state.fine_tolerance), inverse, active & (verifies | trusted)
     )
-    limit = jnp.int32(4 * max_steps(problem.field.size) if is_fitted else 2**30)
-    plan = Plan(grid.times, state.chained, grid.accuracy, limit, active & (verifies | trusted))
-    path, rate = (
-        problem.path(unknowns, formulation.free_system),
-        with_parameters(formulation.free_system),
-    )
-    shot = shoot(rate, problem.field, formulation.method, path, plan, halved=verifies)
-    scale, at_rest = measure(problem, state, unknowns, shot)
 
-    ends = jnp.where(shot.finished, jnp.where(verifies, shot.extra, shot.ends), jnp.nan)
-    value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
-    change, unexplained = correct(model.condensed, inverse, value)
-    distance = _relative_size(model, unknowns, scale, change, unexplained)
-    # Halving the steps removes most of the error, but only half of it where the field jumps.
-    error = distance * (2 if is_fitted else 1 / (1 - 2.0**-formulation.method.order))
-    error = jnp.maximum(error, epsilon() * jnp.max(abs(unknowns.nodes[0]) / scale + 1))
-    mesh_gap = jnp.max(jnp.where(grid.in_use[:, None], abs(shot.extra - shot.ends) / scale, 0))
     verifications = state.verifications + verifies
-
-    if is_fitted:
-        size = largest(value)
-        # The check means nothing unless the finer mesh is itself good to `tol`.
-        passed = (error <= problem.tol) & (mesh_gap <= 100 * problem.tol)
-        closes = size < jnp.maximum(100 * problem.tol, 1e4 * epsilon())
-        hopeless = (verifications > 4) & (error > solution.error / 2)
-        goes_on = ~verifies | (~passed & ~hopeless & (verifications < _MAX_VERIFICATIONS))
-    else:
-        # No residual vanishes on a mesh that breaks a conservation law.
-        size, goes_on = solution.residual, jnp.array(False)
-        closes = size < jnp.maximum(100 * problem.tol, 4 * mesh_gap)
-        passed = closes & (error < _ARTEFACT)
-    contracts = (state.last_step == 0) | (distance * _CONTRACTION < state.last_step)
-    contracts |= verifies & (verifications < 3)
-    takes_step = trusted & contracts & (distance < 1e-2)
-    exhausted = solution.iterations >= problem.max_iterations
-    goes_on &= takes_step | ~exhausted
-    repeats = _repeats(problem, unknowns, scale)
-    result = first_of(
-        (shot.finished & at_rest, RESULTS.equilibrium),
-        (closes & ~repeats, RESULTS.not_periodic),
-        (goes_on | (verifies & passed & repeats), RESULTS.successful),
-        (verifies & closes, RESULTS.inaccurate),
-        (exhausted, RESULTS.max_iterations_reached),
-        otherwise=code(RESULTS.stalled),
+    closes, passed = verdict.judge(check, is_fitted=is_fitted)
+    checks_again = ~passed & verdict.is_worth_another_check(
+        verifications, check.error, solution.error
+    )
+    serves = verdict.old_jacobian_serves(check, state.last_step, verifications * verifies)
+    takes_step, exhausted = trusted & serves, solution.iterations >= problem.max_iterations
+    goes_on = (~verifies | checks_again) & (takes_step | ~exhausted) & is_fitted
+    result = verdict.verdict(
+        at_rest=at_rest,
+        closes=closes,
+        repeats=repeats,
+        verified=verifies,
+        passed=passed,
+        goes_on=goes_on,
+        exhausted=exhausted,
     )
     goes_on &= result == RESULTS.successful
     stage = first_of(
         (~goes_on, Stage.done),
         (~takes_step, Stage.restart),
-        (verifies | (distance * contraction < problem.tol), Stage.verify),
-        otherwise=code(Stage.polish),
+        (verifies | (check.correction * contraction < problem.tol), Stage.verify),
+        otherwise=Stage.polish,
     )
-    # The next check must be finer than this one, whose mesh the step is about to fit.
-    factor = jnp.clip(problem.tol / (8 * error), 0.01, 0.2)
-    factor = jnp.minimum(factor, jnp.maximum(10 * problem.tol / mesh_gap, 0.01))
-    tolerance = jnp.where(verifies & goes_on, state.fine_tolerance * factor, state.fine_tolerance)
-    tolerance = jnp.fmax(tolerance, epsilon())
+    tightened = verdict.tightened(state.fine_tolerance, check)
+    tolerance = select(verifies & goes_on, tightened, state.fine_tolerance)
     # An orbit that passes takes its correction too: it is free, and gains a digit or two.
-    moved = jax.tree.map(jnp.add, unknowns, model.scaling.to_unknowns(change))
+    moves = select(goes_on, takes_step, passed & trusted & is_fitted)
     return state._replace(
         solution=Solution(
-            select(jnp.where(goes_on, takes_step, passed & trusted & is_fitted), moved, unknowns),
-            grid._replace(accuracy=with_tolerance(grid.accuracy, tolerance)),
-            size,
-            jnp.where(verifies, error, solution.error),
+            select(moves, corrected, solution.unknowns),
+            on_mesh(tolerance),
+            check.residual,
+            select(verifies, check.error, solution.error),
             solution.iterations,
             result,
         ),
         stage=stage,
         fine_tolerance=tolerance,
-        last_step=jnp.where(takes_step, distance, 0),
+        last_step=xp.where(takes_step, check.correction, 0),
         verifications=verifications,
     )

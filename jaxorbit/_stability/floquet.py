@@ -4,16 +4,16 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._backend.dense import eigen, matmul
+from .._backend.control import for_rows, stop_gradient
+from .._backend.dense import eigen, join_complex, matmul, solve_linear
 from .._backend.tangents import hold_unless
 from .._flow.curve import Curve
+from .._model.arrays import xp
 from .._model.display import Table, Tabulated, shown_rows
-from .._model.precision import by_precision, epsilon, usual_promotion
+from .._model.precision import by_precision, epsilon
 from . import periodic_qr as _periodic_qr
 
 
@@ -63,24 +63,24 @@ class Floquet(Tabulated):
 
 def _from_log(unit: Array, log: Array) -> Array:
     """`unit * exp(log)`, which keeps a zero part zero when the other overflows."""
-    scaled = lambda part: jnp.where(part == 0, part, part * jnp.exp(log))
-    return lax.complex(scaled(unit.real), scaled(unit.imag))
+    scaled = lambda part: xp.where(part == 0, part, part * xp.exp(log))
+    return join_complex(scaled(unit.real), scaled(unit.imag))
 
 
 def _eigenvector(schur: Array, row_logs: Array, block: Array, item: tuple) -> Array:
     """Extend an eigenvector of one diagonal block to the blocks above it."""
     vector, own_block, unit, log = item
-    top = jnp.maximum(row_logs, log)
-    shift = (unit * (1 + 4 * epsilon())) * jnp.exp(log - top)
-    equations = schur * jnp.exp(row_logs - top)[:, None] - jnp.diag(shift)
+    top = xp.maximum(row_logs, log)
+    shift = (unit * (1 + 4 * epsilon())) * xp.exp(log - top)
+    equations = schur * xp.exp(row_logs - top)[:, None] - xp.diag(shift)
     above = (block < own_block)[:, None]
-    return jnp.linalg.solve(jnp.where(above, equations, jnp.eye(len(vector))), vector)
+    return solve_linear(xp.where(above, equations, xp.eye(len(vector))), vector)
 
 
 def _unit_columns(vectors: Array) -> Array:
-    peak = jnp.take_along_axis(vectors, jnp.argmax(abs(vectors), 0)[None], 0)
+    peak = xp.take_along_axis(vectors, xp.argmax(abs(vectors), 0)[None], 0)
     vectors = vectors / peak
-    return vectors / jnp.sqrt(jnp.sum((vectors * vectors.conj()).real, 0))
+    return vectors / xp.sqrt(xp.sum((vectors * vectors.conj()).real, 0))
 
 
 class _Spectrum(NamedTuple):
@@ -97,29 +97,28 @@ class _Spectrum(NamedTuple):
 
 def _spectrum(lap: _periodic_qr.Lap, block: Array, has_trivial: bool) -> _Spectrum:
     same = block[:, None] == block
-    row_logs = lax.stop_gradient(jnp.max(jnp.where(same, lap.row_logs, -jnp.inf), 1))
-    turn = jnp.where(same, matmul(lap.first.T, lap.last), 0)
-    schur = matmul(turn, jnp.exp(lap.row_logs - row_logs)[:, None] * lap.rows)
+    row_logs = stop_gradient(xp.max(xp.where(same, lap.row_logs, -np.inf), 1))
+    turn = xp.where(same, matmul(lap.first.T, lap.last), 0)
+    schur = matmul(turn, xp.exp(lap.row_logs - row_logs)[:, None] * lap.rows)
     is_trivial = (np.arange(len(block)) == 0) & has_trivial
-    values, vectors = eigen(jnp.where(np.diag(is_trivial), 1, jnp.where(same, schur, 0)))
-    home = jnp.argmax(abs(vectors), 0)
-    values = jnp.where(values == 0, np.finfo(schur.dtype).tiny, values)
-    logs = jnp.log(abs(values)) + jnp.where(is_trivial, 0, row_logs)[home]
+    values, vectors = eigen(xp.where(np.diag(is_trivial), 1, xp.where(same, schur, 0)))
+    home = xp.argmax(abs(vectors), 0)
+    values = xp.where(values == 0, np.finfo(schur.dtype).tiny, values)
+    logs = xp.log(abs(values)) + xp.where(is_trivial, 0, row_logs)[home]
     return _Spectrum(values / abs(values), logs, block[home], vectors, schur, row_logs)
 
 
 def _errors(fine: _Spectrum, rough: _Spectrum) -> Array:
     """The distance from each multiplier to the nearest rough one, over max(1, modulus)."""
-    top = jnp.maximum(fine.logs, 0)[:, None]
-    own = fine.units[:, None] * jnp.exp(fine.logs[:, None] - top)
-    others = rough.units * jnp.exp(jnp.minimum(rough.logs - top, 9))
-    return jnp.min(jnp.where(fine.blocks[:, None] == rough.blocks, abs(own - others), jnp.inf), 1)
+    top = xp.maximum(fine.logs, 0)[:, None]
+    own = fine.units[:, None] * xp.exp(fine.logs[:, None] - top)
+    others = rough.units * xp.exp(xp.minimum(rough.logs - top, 9))
+    return xp.min(xp.where(fine.blocks[:, None] == rough.blocks, abs(own - others), np.inf), 1)
 
 
-@usual_promotion
 def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.inf) -> Floquet:
     """The Floquet result of one curve; NaN unless it was `found`."""
-    curve, orbit_error = hold_unless(found, curve), lax.stop_gradient(orbit_error)
+    curve, orbit_error = hold_unless(found, curve), stop_gradient(orbit_error)
     size, has_trivial = curve.field.size, curve.field.is_autonomous
     lap, rough = _periodic_qr.laps(least, (curve, found, orbit_error))
     block, neglected = _periodic_qr.blocks(lap, has_trivial)
@@ -127,32 +126,32 @@ def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.i
     units, logs, homes, block_vectors, schur, row_logs = spectrum
     trivial = (homes == block[0]) & has_trivial
 
-    extend = lambda item: _eigenvector(schur, row_logs, block, item)
-    vectors = lax.map(extend, (block_vectors.T, homes, units, logs), batch_size=min(size, 8)).T
-    scale = lax.stop_gradient(curve.accuracy.scale)[:, None]
+    extend = lambda *item: _eigenvector(schur, row_logs, block, item)
+    vectors = for_rows(extend, block_vectors.T, homes, units, logs, at_once=min(size, 8)).T
+    scale = stop_gradient(curve.accuracy.scale)[:, None]
     vectors = _unit_columns(scale * matmul(lap.first, vectors))
-    monodromy = matmul(matmul(lap.last * jnp.exp(lap.row_logs), lap.rows), lap.first.T)
+    monodromy = matmul(matmul(lap.last * xp.exp(lap.row_logs), lap.rows), lap.first.T)
 
-    errors = _errors(lax.stop_gradient(spectrum), _spectrum(rough, block, has_trivial))
+    errors = _errors(stop_gradient(spectrum), _spectrum(rough, block, has_trivial))
     floor = neglected + orbit_error + _periodic_qr.step_tolerance()
     if has_trivial:
         floor += abs(lap.diagonal_logs[0])
-    logs = jnp.where((logs < _periodic_qr.UNRESOLVED) & curve.method.is_implicit, -jnp.inf, logs)
-    still_logs = lax.stop_gradient(logs)
+    logs = xp.where((logs < _periodic_qr.UNRESOLVED) & curve.method.is_implicit, -np.inf, logs)
+    still_logs = stop_gradient(logs)
     # One comparison can come out small by chance, so neutral multipliers pool their errors.
-    margin = 4 * jnp.max(jnp.where(abs(still_logs) < 0.1, errors, 0)) + by_precision(100, 4) * floor
-    order = jnp.lexsort((-lax.stop_gradient(units.imag), -still_logs))
-    others = order[jnp.argsort(trivial[order])[: size - has_trivial]]
+    margin = 4 * xp.max(xp.where(abs(still_logs) < 0.1, errors, 0)) + by_precision(100, 4) * floor
+    order = xp.lexsort((-stop_gradient(units.imag), -still_logs))
+    others = order[xp.argsort(trivial[order])[: size - has_trivial]]
     multipliers = _from_log(units, logs)
-    valid = found & jnp.all(jnp.isfinite(schur))
-    known = lambda value: jnp.where(valid, value, jnp.nan)
+    valid = found & xp.all(xp.isfinite(schur))
+    known = lambda value: xp.where(valid, value, np.nan)
     return Floquet(
         multipliers=known(multipliers[order]),
-        exponents=known(lax.complex(logs / curve.period, jnp.angle(units) / curve.period)[order]),
+        exponents=known(join_complex(logs / curve.period, xp.angle(units) / curve.period)[order]),
         nontrivial=known(multipliers[others]),
-        max_multiplier=known(jnp.exp(logs[others[0]]) if len(others) else 0.0),
-        stable=valid & jnp.all(still_logs <= jnp.log1p(margin)),
+        max_multiplier=known(xp.exp(logs[others[0]]) if len(others) else 0.0),
+        stable=valid & xp.all(still_logs <= xp.log1p(margin)),
         monodromy=known(scale * monodromy / scale.T),
         vectors=known(vectors[:, order]),
-        error=jnp.where(valid, jnp.max(errors) + floor, jnp.inf),
+        error=xp.where(valid, xp.max(errors) + floor, np.inf),
     )

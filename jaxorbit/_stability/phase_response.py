@@ -1,20 +1,27 @@
 """The infinitesimal phase response."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._backend.control import stop_gradient
+from .._backend.host import Kernel, Static
 from .._backend.tangents import hold_unless
+from .._backend.tiers import tiered, to_device
 from .._flow.curve import Curve, equally_spaced
+from .._flow.pointwise import rates
 from .._flow.stepper import Method
-from .._model.precision import by_precision, usual_promotion
+from .._model.arrays import xp
+from .._model.precision import by_precision, real
 from .._model.state import Trajectory, is_traced
 from .._orbit.options import max_segments
 from .._orbit.orbit import Orbit, for_each, positive_count, require_orbit
-from .._shooting.implicit import linearised_segments, response
-from .._shooting.problem import Formulation, Problem, Residual, SegmentGrid, Unknowns
+from .._shooting.implicit import linearised_segments, response, shot_for_derivatives
+from .._shooting.problem import Formulation, Problem, SegmentGrid, Unknowns
+from .._shooting.residual import Residual, target
 
 _FEWEST_SEGMENTS = 32
 
@@ -39,26 +46,33 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
         raise ValueError(
             f"n={count} is too many for {size} components; pass at most {max_segments(size)}."
         )
-    ts, zs = for_each(lambda one: _response(one._curve, one.success, count), orbit)
+    ts, zs = for_each(lambda one: _response(one._curve, one.success, Static(count)), orbit)
     if not is_traced(zs) and zs.ndim == 2 and np.isnan(zs).any():
         raise ValueError(
             "This orbit has no phase response: it has a second multiplier of 1, as in a "
             "conservative system or at a fold, so a kick changes its period. Pass an isolated orbit."
         )
-    return Trajectory(ts, orbit._structure.layout.unflatten(zs))
+    return to_device(Trajectory(ts, orbit._structure.layout.unflatten(zs)))
 
 
-@jax.jit(static_argnums=2)
-@usual_promotion
-def _response(curve: Curve, found: Array, count: int) -> tuple[Array, Array]:
+@Kernel
+def _kicks(problem: Problem, grid: SegmentGrid, unknowns: Unknowns, segments: tuple) -> Array:
+    """How much a kick at each node shortens the period."""
+    respond = response(problem, grid, unknowns, *segments, ())
+    delay = lambda gaps: respond(Residual(gaps, jnp.zeros(1))).scalars[0]
+    at_ends = -jax.grad(delay)(jnp.zeros_like(unknowns.nodes))
+    pull_back = jax.vjp(lambda x: target(problem, x, unknowns.scalars), unknowns.nodes[0])[1]
+    return jnp.concatenate([pull_back(at_ends[-1])[0][None], at_ends[:-1]])
+
+
+@tiered()
+def _response(curve: Curve, found: Array, count: Static) -> tuple[Array, Array]:
     curve = hold_unless(found, curve)
-    stride = -(-_FEWEST_SEGMENTS // count)
-    ts, nodes = equally_spaced(curve, found, count * stride)
-    times = jnp.linspace(0, 1, len(nodes) + 1, dtype=nodes.dtype)
-    accuracy = lax.stop_gradient(curve.accuracy)
+    stride = -(-_FEWEST_SEGMENTS // count.value)
+    ts, nodes = equally_spaced(curve, found, count.value * stride)
+    times, accuracy = real(np.linspace(0, 1, len(nodes) + 1)), stop_gradient(curve.accuracy)
     method = Method(curve.method.solver, None) if curve.method.is_adaptive else curve.method
-    formulation = Formulation(method, (), "free", (), (), 1, False)
-    unused = jnp.zeros(())
+    formulation, unused = Formulation(method, (), "free", (), (), 1, False), real(0)
     problem = Problem(
         curve.field,
         curve.symmetry,
@@ -70,18 +84,12 @@ def _response(curve: Curve, found: Array, count: int) -> tuple[Array, Array]:
         unused,
         formulation,
     )
-    grid, unknowns = (
-        SegmentGrid(times, accuracy, 1 / accuracy.scale),
-        Unknowns(nodes, curve.period[None]),
-    )
-    shot = linearised_segments((method, ()), curve.field, problem.path(unknowns, ()), grid, found)
-    respond = response(problem, grid, unknowns, *shot, ())
-
-    delay = lambda gaps: respond(Residual(gaps, jnp.zeros(1))).scalars[0]
-    at_ends = -jax.grad(delay)(jnp.zeros_like(nodes))
-    at_start = jax.vjp(lambda x: problem.target(x, unknowns.scalars), nodes[0])[1](at_ends[-1])[0]
-    zs = jnp.concatenate([at_start[None], at_ends[:-1]])
+    grid = SegmentGrid(times, accuracy, 1 / accuracy.scale)
+    unknowns = Unknowns(nodes, curve.period[None])
+    shoot: Any = shot_for_derivatives if xp.on_host else linearised_segments
+    segments = shoot((method, ()), curve.field, problem.path(unknowns, ()), grid, found)
+    zs = _kicks(problem, grid, unknowns, segments)
     # The median, because f itself is inaccurate at some points of a stiff orbit.
-    products = jnp.sum(zs * jax.vmap(curve.field)(ts, nodes), 1)
-    exists = found & (jnp.median(abs(products - 1)) < by_precision(1e-5, 1e-2))
-    return ts[::stride], jnp.where(exists, zs, jnp.nan)[::stride]
+    products = xp.sum(zs * rates(curve.field, ts, nodes), 1)
+    exists = found & (xp.median(abs(products - 1)) < by_precision(1e-5, 1e-2))
+    return ts[::stride], xp.where(exists, zs, np.nan)[::stride]

@@ -12,6 +12,7 @@ import numpy as np
 from .._batch.orbit_set import OrbitSet
 from .._batch.stability import floquet
 from .._continuation.branch import Branch
+from .._flow.pointwise import forcing_period
 from .._orbit.orbit import Orbit, require_concrete_orbit
 from .._stability.floquet import Floquet
 from ._sections import crossings, outline
@@ -261,7 +262,7 @@ def poincare(
 
 def _cycle_starts(one: Orbit) -> Any:
     field = one._curve.field
-    cycle = abs(float(field.forcing_period if field.is_forced else one.period))
+    cycle = float(forcing_period(field) if field.is_forced else one.period)
     return one._structure.layout.flatten(
         one.evaluate(cycle * np.arange(max(round(float(one.period) / cycle), 1)))
     )

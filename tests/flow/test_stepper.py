@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 
 import jaxorbit as jo
+from jaxorbit._flow.bundle import WithParameters
 from jaxorbit._flow.mesh import Accuracy
 from jaxorbit._flow.shot import Plan, shoot_with_tangents
-from jaxorbit._flow.stepper import Method, Unrolled, switched_step
+from jaxorbit._flow.stepper import Method, switched_step, unrolled_step
 from jaxorbit._orbit.guess import read_guess
 from jaxorbit._orbit.task import make_task
-from jaxorbit._shooting.problem import SegmentGrid, Unknowns, linearise, residual, with_parameters
+from jaxorbit._shooting.problem import SegmentGrid, Unknowns
+from jaxorbit._shooting.residual import linearise, residual
 
 SOLVERS = [diffrax.Dopri8(), diffrax.Tsit5(), diffrax.Heun(), jo.Butcher5()]
 X0 = np.array([1.0, 0.3])
@@ -31,7 +33,7 @@ def by_diffrax(solver, field, start, duration, steps, x0):
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
 def test_every_form_of_the_step_matches_diffrax(solver):
     expected, h = by_diffrax(solver, duffing, 0.2, 0.5, 1, X0), jnp.array(0.5)
-    unrolled = by_diffrax(Unrolled(solver), duffing, 0.2, 0.5, 1, X0)
+    unrolled = unrolled_step(solver.tableau, lambda t, x: h * duffing(t, x), 0.2, h, X0)[0]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         looped = Method(solver, None).step(duffing, 0.2, h, jnp.array(X0), X0)
         switched = switched_step(
@@ -84,7 +86,7 @@ def test_jacobian_matches_jacfwd_of_the_plain_residual():
     def tuned(change):
         plan = Plan(guess.times, jnp.zeros(2, bool), grid.accuracy, jnp.int32(99), jnp.array(True))
         path, method = problem.path(unknowns, slots), problem.formulation.method
-        shot = shoot_with_tangents(with_parameters(slots), problem.field, method, path, plan)
+        shot = shoot_with_tangents(WithParameters(slots), problem.field, method, path, plan)
         return linearise(problem, grid, unknowns, shot.ends, shot.extra, slots)[1].times(
             grid, change
         )

@@ -15,6 +15,7 @@ import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
+from .._model.arrays import xp
 from .._model.program import equations
 
 # What XLA can emit inside such a function. Library calls (LAPACK, FFT, matrix products),
@@ -49,6 +50,7 @@ _SLOW_PASSES = ",".join(
         "simplify-conditional",
     ]
 )
+_QUICK_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": _SLOW_PASSES}
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
 
@@ -57,17 +59,32 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def at_top_level() -> bool:
+    """Whether no JAX transformation encloses this call."""
+    return get_opaque_trace_state() == _TOP_LEVEL
+
+
 def jit(function: Callable) -> Callable:
     """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options."""
     nested = jax.jit(function)
-    alone = jax.jit(function, compiler_options={"xla_disable_hlo_passes": _SLOW_PASSES})
+    alone = jax.jit(function, compiler_options=_QUICK_OPTIONS)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        is_alone = on_cpu() and get_opaque_trace_state() == _TOP_LEVEL
-        return (alone if is_alone else nested)(*args)
+        return (alone if at_top_level() and on_cpu() else nested)(*args)
 
     return call
+
+
+def kernel_options(optimised: bool) -> dict[str, Any]:
+    """For a small program whose compilation someone is waiting for."""
+    if not on_cpu():
+        return {}
+    options = _QUICK_OPTIONS | {"xla_llvm_disable_expensive_passes": True}
+    if not _HANDLES_LARGE_ARRAYS:
+        # They start a compiler of their own for each operation.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options if optimised else options | {"xla_backend_optimization_level": 0}
 
 
 def compiler_options() -> dict[str, Any]:
@@ -125,6 +142,8 @@ def is_small(tree: Any) -> bool:
 
 def fused(function: Callable) -> Callable:
     """`function` as one native call where XLA can do that. Not to be batched or differentiated."""
+    if xp.on_host:
+        return function
 
     def call(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)

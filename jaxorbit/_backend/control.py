@@ -1,0 +1,79 @@
+"""Control flow that is plain Python on the host, and JAX's own under a trace."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, PyTree
+
+from .._model.arrays import xp
+from .._model.precision import usual_promotion
+
+
+@custom_vmap
+def largest_in_lanes(value: Array) -> Array:
+    """`value`, or under `vmap` its maximum. A loop or `cond` on this can still skip work."""
+    return value
+
+
+@largest_in_lanes.def_vmap
+def _largest_in_lanes_batched(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return largest_in_lanes(jnp.max(value, initial=value.dtype.type(0))), False
+
+
+def any_lane(flag: Array) -> Array:
+    return flag if xp.on_host else largest_in_lanes(flag)
+
+
+def select(flag: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """One of two pytrees of equal shapes. `flag` is one value for each lane."""
+    if xp.on_host:
+        return chosen if flag else otherwise
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
+
+
+def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`select(flag, compute(), otherwise)`, which skips the work if no lane wants it."""
+    if xp.on_host:
+        return compute() if flag else otherwise
+    return lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def while_loop(unfinished: Callable, advance: Callable, carry: PyTree) -> PyTree:
+    if not xp.on_host:
+        return lax.while_loop(unfinished, advance, carry)
+    while unfinished(carry):
+        carry = advance(carry)
+    return carry
+
+
+def repeat_while(unfinished: Callable, advance: Callable, carry: PyTree, most: int) -> PyTree:
+    """A while loop of at most so many rounds, which reverse mode can go through."""
+    if xp.on_host:
+        return while_loop(unfinished, advance, carry)
+    maybe = lambda carry, _: (when(unfinished(carry), lambda: advance(carry), carry), None)
+    return lax.scan(maybe, carry, length=most)[0]
+
+
+def for_rows(function: Callable, *arrays: Any, at_once: int | None = None) -> Any:
+    """`function` of each row of the `arrays`, stacked; `at_once` bounds the memory."""
+    if xp.on_host:
+        return np.stack([function(*rows) for rows in zip(*arrays)])
+    if at_once is None:
+        return jax.vmap(function)(*arrays)
+    return lax.map(lambda rows: function(*rows), arrays, batch_size=at_once)
+
+
+def stop_gradient(tree: PyTree) -> PyTree:
+    return tree if xp.on_host else lax.stop_gradient(tree)
+
+
+def traced_once(function: Callable) -> Callable:
+    """`function`, which JAX traces only the first time that it meets these shapes."""
+    jitted = jax.jit(usual_promotion(function))
+    return functools.wraps(function)(lambda *args: (function if xp.on_host else jitted)(*args))

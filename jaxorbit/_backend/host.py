@@ -1,0 +1,145 @@
+"""Kernels: the small compiled programs that code on the host calls to reach a user's functions.
+
+They are compiled once for each system, side by side, and shared by every option and function.
+"""
+
+import collections
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._model.arrays import tracing, xp
+from .._model.precision import real_dtype, usual_promotion
+from .native import kernel_options
+
+_MOST_KERNELS = 512
+PIECE_ROWS = 16
+# Nominal times, which turn counts into a measure of work that is the same on every run: for one
+# call of a kernel with the NumPy code round it, and for one arithmetic operation inside.
+_CALL_SECONDS = 3e-4
+_OPERATION_SECONDS = 5e-10
+# A kernel that loops comes back this often, so that Python can see Ctrl-C.
+_PAUSE_SECONDS = 0.05
+
+
+class _Tally(threading.local):
+    """Nominal seconds that this thread has spent in Python, and inside kernels."""
+
+    python = 0.0
+    native = 0.0
+
+
+tally = _Tally()
+
+
+def steps_between_pauses(operations_per_step: int) -> np.int32:
+    return np.int32(max(_PAUSE_SECONDS / (_OPERATION_SECONDS * operations_per_step), 1))
+
+
+def count_operations(operations: int) -> None:
+    tally.native += _OPERATION_SECONDS * operations
+
+
+class Recent(collections.OrderedDict):
+    """A dict that forgets the entries that were set longest ago."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__()
+        self.most = most
+
+    def __setitem__(self, key: Hashable, value: Any) -> None:
+        super().__setitem__(key, value)
+        if len(self) > self.most:
+            with contextlib.suppress(KeyError):
+                self.popitem(last=False)
+
+
+_compiled = Recent(_MOST_KERNELS)
+
+
+@functools.cache
+def _compilers(process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and so a pool of its own."""
+    return ThreadPoolExecutor(4, "jaxorbit-compiler")
+
+
+@jax.tree_util.register_static
+class Static:
+    """Passes a hashable value to a kernel."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._hash = value, hash(value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self.value == other.value
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+class Kernel:
+    """A JAX function that the host calls compiled, on NumPy arrays. Elsewhere it is just itself.
+
+    Only a kernel that `loops` runs long enough to repay optimisation.
+    """
+
+    def __init__(self, function: Callable, *, loops: bool = False) -> None:
+        self.function, self.loops = function, loops
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        if not xp.on_host:
+            return self.function(*args)
+        leaves, treedef = jax.tree.flatten(args)
+        tally.python += _CALL_SECONDS
+        with jax.core.eval_context():
+            compiled = self._compiling(leaves, treedef).result()
+            outputs, structure = jax.tree.flatten(compiled(*leaves))
+        return structure.unflatten(map(np.asarray, outputs))
+
+    def prepare(self, *args: PyTree) -> None:
+        """Start compiling for arguments like these, while the caller goes on."""
+        with jax.core.eval_context():
+            self._compiling(*jax.tree.flatten(args))
+
+    def _compiling(self, leaves: list, treedef: Any) -> Future:
+        real = real_dtype()
+        # NumPy widens single precision by itself, and JAX narrows it again.
+        dtypes = [real if v.dtype == np.float64 else v.dtype for v in leaves]
+        key = self, treedef, *dtypes, *[v.shape for v in leaves]
+        if (future := _compiled.get(key)) is None:
+            flat = usual_promotion(lambda *values: self.function(*treedef.unflatten(values)))
+            canonical = jax.dtypes.canonicalize_dtype
+            shapes = [
+                jax.ShapeDtypeStruct(v.shape, canonical(v.dtype, allow_extended_dtype=True))
+                for v in leaves
+            ]
+            with tracing():
+                lowered = jax.jit(flat).lower(*shapes)
+            future = _compilers(os.getpid()).submit(lowered.compile, kernel_options(self.loops))
+            _compiled[key] = future
+        return future
+
+
+def padded(array: Any, length: int, value: Any = 0) -> np.ndarray:
+    """`array` with this many rows, so that one kernel serves every length."""
+    result = np.full((length, *array.shape[1:]), value, array.dtype)
+    result[: len(array)] = array
+    return result
+
+
+def in_pieces(function: Callable, *arrays: Any) -> Any:
+    """`function`, which maps rows to rows, called on `PIECE_ROWS` of them at a time."""
+    count = len(arrays[0])
+    pieces = (
+        [padded(v[start : start + PIECE_ROWS], PIECE_ROWS, v[start]) for v in arrays]
+        for start in range(0, count, PIECE_ROWS)
+    )
+    return np.concatenate([function(*piece) for piece in pieces])[:count]

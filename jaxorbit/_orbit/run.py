@@ -1,0 +1,119 @@
+"""Solving a task: on the host, in one compiled program, or under the caller's transformation."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .._backend.tangents import is_perturbed, perturbed_jvp, zero_tangent
+from .._backend.tiers import (
+    Account,
+    in_working_precision,
+    is_staged,
+    tiered,
+    to_host,
+    without_derivatives,
+)
+from .._model.arrays import xp
+from .._model.precision import integer, usual_promotion
+from .._model.results import RESULTS
+from .._model.state import is_traced
+from .._shooting import implicit
+from .._shooting.problem import Problem, Unknowns
+from .._shooting.sensitivity import sensitivity
+from .._shooting.solve_state import Solution, curve_of
+from .orbit import Orbit, UserStructure
+from .task import OrbitTask
+
+# A compiled solve cannot be interrupted, and holds up the lanes beside it. So one that needs more
+# steps than this is left to the host.
+COMPILED_STEPS = 2**14
+# The most entries of a derivative that the host forms as a matrix.
+_LARGEST_SENSITIVITY = 2**24
+
+
+def _solution(task: OrbitTask) -> Solution:
+    return implicit.solve(*task.pose())
+
+
+def _orbit_fields(task: OrbitTask, solution: Solution) -> tuple:
+    """The fields of an `Orbit`, up to its curve."""
+    start = solution.unknowns.nodes[0]
+    verdict = solution.residual, solution.error, solution.iterations, solution.result
+    return task.layout.unflatten(start), *verdict, curve_of(task.problem(start), solution)
+
+
+# Some two hundred solves. A compiled one is ten times quicker, so a long loop gains by waiting less.
+@tiered(price=1.0)
+def solve_task(task: OrbitTask) -> tuple:
+    return _orbit_fields(task, _solution(task))
+
+
+def _solve_concrete(task: OrbitTask) -> tuple:
+    account = solve_task.account((task,))
+    if account is None:
+        few_steps = integer(min(task.max_steps, COMPILED_STEPS))
+        fields = solve_task.compiled(dataclasses.replace(task, max_steps=few_steps))
+        if np.asarray(fields[4]) != RESULTS.max_steps_reached:
+            return fields
+    return solve_task.on_host(account or Account(), task)
+
+
+def _problem(task: OrbitTask) -> Problem:
+    return task.pose()[0]
+
+
+_traced_solution = jax.jit(usual_promotion(_solution))
+_traced_orbit_fields = jax.jit(usual_promotion(_orbit_fields))
+
+
+@jax.custom_jvp
+def _differentiable_solution(task: OrbitTask) -> Solution:
+    return _traced_solution(task)
+
+
+@jax.jit
+@usual_promotion
+def _apply(matrix: Array, tangents: list[Array], like: Unknowns) -> Unknowns:
+    change = jnp.matmul(matrix, ravel_pytree(tangents)[0], precision="highest")
+    return Unknowns(change[: like.nodes.size].reshape(like.nodes.shape), change[like.nodes.size :])
+
+
+def _first_derivative_on_host(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    task, leaves = primals[0], jax.tree.leaves(tangents[0])
+    moving = tuple(index for index, leaf in enumerate(leaves) if is_perturbed(leaf))
+    numbers = sum(leaves[index].size for index in moving)
+    is_small = numbers * task.capacity * task.layout.size <= _LARGEST_SENSITIVITY
+    account = solve_task.account((task,))
+    if account is None or not is_small or any(leaves[i].dtype.kind != "f" for i in moving):
+        solution, tangent = perturbed_jvp(_traced_solution, task, tangents[0])
+        change = tangent.unknowns
+    else:
+        with account.charged():
+            task = to_host(task)
+            solution = in_working_precision(_solution(task))
+            matrix = in_working_precision(sensitivity(_problem, task, moving, solution))
+        change = _apply(matrix, [leaves[index] for index in moving], solution.unknowns)
+    return solution, jax.tree.map(zero_tangent, solution)._replace(unknowns=change)
+
+
+_differentiable_solution.defjvp(_first_derivative_on_host, symbolic_zeros=True)
+
+
+def _fields(task: OrbitTask) -> Any:
+    if xp.on_host or is_staged():
+        return solve_task(task)
+    if not is_traced(task):
+        return _solve_concrete(task)
+    if solve_task.account((without_derivatives(task),)) is None:
+        return solve_task.compiled(task)
+    return _traced_orbit_fields(task, _differentiable_solution(task))
+
+
+def run(task: OrbitTask, structure: UserStructure) -> Orbit:
+    x0, residual, error, iterations, result, curve = _fields(task)
+    return Orbit(x0, residual, error, iterations, result, curve, task.design(), structure)

@@ -1,0 +1,161 @@
+"""What follows an iteration. Each decision is a function of a few numbers, in scaled units."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array
+
+from .._model.arrays import xp
+from .._model.precision import by_precision, epsilon
+from .._model.results import RESULTS
+from .solve_state import first_of
+
+# By then the damping has grown ten million times, and the step is nothing.
+_MAX_REJECTIONS = 8
+# The residual must fall to this share of its record within so many iterations.
+_IMPROVEMENT, _PATIENCE = 0.9, 12
+# A residual of this many rounding errors cannot fall further.
+_ROUNDING_ERRORS = 20
+# The iteration may leave this share of `tol`; the rest is for the mesh.
+_ITERATION_SHARE = 1 / 20
+# With a step this short and a residual this small, the last Jacobian serves to the end.
+_POLISH_STEP, _POLISH_RESIDUAL = 3e-4, 1e-2
+# A step that is this many times the residual goes in a soft direction.
+_SOFT = 5
+# The error of a whole period is about the first multiple of the mesh's tolerance. A soft direction
+# magnifies it further, up to the second.
+_MESH_ERROR, _LARGEST_MESH_ERROR = 10, 500
+# A residual this many times the mesh's tolerance is not the mesh's doing.
+_ABOVE_MESH = 1e3
+# Once the start has moved this share of the orbit's size, the guess says nothing of the phase.
+_FAR_FROM_GUESS = 0.25
+# A path of more steps is taken to be stiff. If it misses its start by more than `_MISS`, it is
+# run on to `_OVERSHOOT` times its period; one that returns before `_EARLY` has passed its start.
+_STIFF_STEPS, _MISS, _OVERSHOOT, _EARLY = 500, 0.01, 1.05, 0.999
+# Units are chosen again when the path has grown by this factor.
+_OUTGROWN = 8
+# A period below this share of its guess is on its way to zero.
+_COLLAPSE = 1e-3
+
+
+class Standing(NamedTuple):
+    """Where the iteration stands after its latest trial."""
+
+    # The largest entry of the residual at the accepted point, and of the step proposed from it.
+    residual: Array
+    step: Array
+    # The step before that, or zero if it was rejected or is not known.
+    last_step: Array
+    rejections: Array
+    iterations_since_record: Array
+    mesh_tolerance: Array
+    fine_tolerance: Array
+    tol: Array
+
+    @property
+    def accepted(self) -> Array:
+        return self.rejections == 0
+
+    @property
+    def is_coarse(self) -> Array:
+        return self.mesh_tolerance > self.fine_tolerance
+
+    @property
+    def nearly_closed(self) -> Array:
+        """Steps also shrink at a minimum that is no solution, but there the residual is larger."""
+        return self.residual < by_precision(1e-4, 1e-2)
+
+
+def beats_record(residual: Array, record: Array) -> Array:
+    return residual < _IMPROVEMENT * record
+
+
+def has_stalled(now: Standing) -> Array:
+    """Whether further iterations on this mesh would gain nothing."""
+    gives_up = (now.rejections >= _MAX_REJECTIONS) | (now.iterations_since_record >= _PATIENCE)
+    at_minimum = (now.step < now.tol) & ~now.nearly_closed
+    return gives_up | at_minimum | (now.residual < _ROUNDING_ERRORS * epsilon())
+
+
+def has_settled(now: Standing, *, is_fitted: bool) -> Array:
+    """Whether the proposed step is the last that is needed."""
+    if not is_fitted:
+        return now.step < now.tol
+    # It leaves an error that the last two steps predict.
+    rate = xp.where(now.last_step > 0, (now.step / now.last_step) ** 2, 1)
+    left = now.step * xp.where(now.accepted, xp.clip(rate, now.step, 1), 1)
+    return left < _ITERATION_SHARE * now.tol
+
+
+def leaves_coarse_mesh(now: Standing, stalled: Array) -> Array:
+    # In a soft direction, the coarse mesh's own error would ask for a long step.
+    mesh_error = xp.minimum(_MESH_ERROR * now.step / now.residual, _LARGEST_MESH_ERROR)
+    chases_mesh = (now.step > _SOFT * now.residual) & (
+        now.residual < now.mesh_tolerance * mesh_error
+    )
+    is_done = (now.step < _POLISH_STEP) | stalled | chases_mesh
+    return now.is_coarse & (now.residual < _POLISH_RESIDUAL) & is_done
+
+
+def is_ready_to_verify(now: Standing, stalled: Array, *, is_fitted: bool) -> Array:
+    return ~now.is_coarse & (has_settled(now, is_fitted=is_fitted) | stalled) & now.nearly_closed
+
+
+def step_is_real(now: Standing) -> Array:
+    """A step that only chases the error of a coarse mesh could drift along a family."""
+    above_mesh = (now.residual > _MESH_ERROR * now.mesh_tolerance) | (now.last_step > 0)
+    return (now.step < _SOFT * now.residual) & above_mesh
+
+
+def releases_phase(now: Standing, residual_before: Array, distance_from_guess: Array) -> Array:
+    """The plane through the guess may miss the orbit, or contradict a constraint.
+
+    `residual_before` is infinite after a restart.
+    """
+    is_slow = (now.accepted & (now.residual > residual_before / 2)) | (now.rejections > 1)
+    is_slow &= now.residual > _ABOVE_MESH * now.mesh_tolerance
+    return is_slow | (distance_from_guess > _FAR_FROM_GUESS)
+
+
+def is_stiff(steps: Array) -> Array:
+    return steps > _STIFF_STEPS
+
+
+def aim(may_miss: Array, has_overshot: Array, residual: Array, return_time: Array) -> tuple:
+    """Whether the next iteration overshoots the period, and the factor to apply to it now.
+
+    If a stiff orbit starts near a jump, a period that is right to five digits can end on the
+    wrong side of it, where no derivative points the way. So look for the nearest return instead.
+    """
+    overshoots = may_miss & (residual > _MISS)
+    has_passed = has_overshot | (may_miss & (return_time < _EARLY))
+    return overshoots, xp.where(overshoots, _OVERSHOOT, xp.where(has_passed, return_time, 1))
+
+
+def has_outgrown(scale: Array, units: Array) -> Array:
+    return xp.any(scale > _OUTGROWN * units)
+
+
+def failure(
+    *,
+    too_many_steps: Array,
+    share_of_guessed_period: Array,
+    at_rest: Array,
+    blew_up: Array,
+    stuck: Array,
+    exhausted: Array,
+) -> Array:
+    """Why to give up, the most telling cause first; `successful` to go on."""
+    return first_of(
+        (too_many_steps, RESULTS.max_steps_reached),
+        (share_of_guessed_period < _COLLAPSE, RESULTS.period_collapsed),
+        (at_rest, RESULTS.equilibrium),
+        (blew_up, RESULTS.nonfinite),
+        (stuck, RESULTS.stalled),
+        (exhausted, RESULTS.max_iterations_reached),
+        otherwise=RESULTS.successful,
+    )
+
+
+def staleness(now: Standing) -> Array:
+    """Roughly the relative error of the last Jacobian, once the proposed step is taken."""
+    return xp.maximum(xp.maximum(now.step, now.residual), 3 * now.mesh_tolerance)

@@ -1,0 +1,152 @@
+"""The evaluations of a solve: a shot, and what the residual and its units are along it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.control import select, traced_once, when
+from .._flow.bundle import WithParameters
+from .._flow.pointwise import linearised, rates
+from .._flow.shot import Plan, Shot, shoot_with_tangents
+from .._model.arrays import xp
+from .._model.precision import by_precision, epsilon
+from . import levenberg_marquardt as lm
+from . import scaling as _scaling
+from . import segments as _segments
+from .condense import condense
+from .problem import Problem, SegmentGrid, Unknowns
+from .residual import linearise
+from .solve_state import NO_STEP_LIMIT, Stage, State
+
+# A trial is not worth finishing if it needs this many times the steps of the point that it came
+# from, and these few more.
+_STEP_GROWTH, _SPARE_STEPS = 3, 64
+# Units are chosen again once those that suit the nodes differ from them by this factor.
+_UNIT_DRIFT = 30
+# A component that stays below this share of its scale is felt by nothing.
+_UNFELT = 1e-3
+
+
+class Trial(NamedTuple):
+    """The next unknowns, at these node times, with the shot from them."""
+
+    times: Array
+    unknowns: Unknowns
+    shot: Shot
+
+
+class Evaluation(NamedTuple):
+    unknowns: Unknowns
+    grid: SegmentGrid
+    model: lm.Model
+    # How much each segment magnifies a change.
+    growth: Array
+    units_suit: Array
+    scale: Array
+    scale_floor: Array
+    at_rest: Array
+    # These come from the shot.
+    steps: Array
+    finished: Array
+    return_time: Array
+
+
+@traced_once
+def build_model(
+    problem: Problem,
+    grid: SegmentGrid,
+    unknowns: Unknowns,
+    ends: Array,
+    jacobians: Array,
+    scaling: _scaling.Scaling,
+    restart: Array,
+) -> tuple[lm.Model, Array, Array]:
+    """The scaled problem, its segments' growth, and whether the units kept from `scaling` suit."""
+    slots = problem.formulation.free_system
+    value, jacobian = linearise(problem, grid, unknowns, ends, jacobians, slots)
+    fresh = _scaling.choose_scaling(problem, grid, unknowns, ends, jacobian)
+    scaling = select(restart, fresh, scaling)
+    drift = fresh.nodes / scaling.nodes
+    suits = ~xp.any((drift > _UNIT_DRIFT) | (drift < 1 / _UNIT_DRIFT))
+    jacobian = scaling.of_jacobian(jacobian)
+    condensed = condense(jacobian, grid.in_use, problem.is_fixed)
+    model = lm.make_model(scaling.of_residual(value), condensed, scaling)
+    return model, scaling.growth(jacobian), suits
+
+
+def is_at_rest(extent: Array, first_scale: Array, rounding: Array) -> Array:
+    """Whether a path has shrunk to nothing beside the first one, or to rounding errors."""
+    shrunk = by_precision(1e-8, 1e-4) * first_scale
+    return xp.all(extent <= xp.maximum(shrunk, by_precision(1e3, 30) * epsilon() * rounding))
+
+
+def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> tuple[Array, Array]:
+    """The scale of the path, and whether it is at rest."""
+    field, _, period = problem.resolve(unknowns.scalars)
+    x, extent = unknowns.nodes[0], shot.high - shot.low
+    rate, jacobian = linearised(field, x)
+    rounding = _scaling.rounding_size(jacobian, period, x, extent)
+    at_rest = is_at_rest(extent, state.first_scale, rounding)
+    if field.is_autonomous:
+        # An unstable equilibrium can turn rounding errors into a path of any size.
+        at_rest |= xp.all(abs(rate) <= 4 * epsilon() * xp.sum(abs(jacobian * x), 1))
+    return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest
+
+
+def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
+    (point, grid), proposal = state.solution[:2], state.memory.proposal
+    times, nodes = grid.times, proposal.nodes
+    slides = problem.field.is_autonomous and problem.planes is None and len(nodes) > 1
+    if slides and problem.formulation.method.steps is None:
+        field, _, period = problem.resolve(proposal.scalars)
+        velocities = period * rates(field, 0, point.nodes)
+        times, nodes = _segments.slide(times, point.nodes, nodes, velocities, grid.accuracy.scale)
+    moved = times, proposal._replace(nodes=nodes)
+    return select(state.stage == Stage.restart, (grid.times, point), moved)
+
+
+def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
+    formulation, grid = problem.formulation, state.solution.grid
+    times, unknowns = _next_unknowns(problem, state)
+    limit = NO_STEP_LIMIT
+    if formulation.method.steps is None:
+        worthwhile = _STEP_GROWTH * state.steps + _SPARE_STEPS
+        limit = xp.minimum(
+            select(state.stage == Stage.restart, limit, worthwhile), problem.max_steps
+        )
+    plan = Plan(times, state.chained, grid.accuracy, limit, active)
+    slots = formulation.free_system
+    path = problem.path(unknowns, slots)
+    shot = shoot_with_tangents(WithParameters(slots), problem.field, formulation.method, path, plan)
+    return Trial(times, select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns), shot)
+
+
+def _refitted(state: State, trial: Trial, scale: Array) -> SegmentGrid:
+    """The grid, which on a restart takes its units from the trial's path."""
+    grid, shot = state.solution.grid, trial.shot
+    is_felt = xp.maximum(shot.high, -shot.low) > _UNFELT * scale
+    keeps_sign = is_felt & ((shot.low > 0) | (shot.high < 0))
+    fitted = grid.accuracy._replace(scale=scale, keeps_sign=keeps_sign)
+    # Powers of two, so that the phase depends smoothly on the parameters.
+    metric = select(state.is_first, xp.exp2(-xp.round(xp.log2(scale))), grid.phase_metric)
+    accuracy = select(state.stage == Stage.restart, fitted, grid.accuracy)
+    return SegmentGrid(trial.times, accuracy, metric)
+
+
+def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
+    _, unknowns, shot = trial
+    scale, at_rest = measure(problem, state, unknowns, shot)
+    first_floor = lambda: _scaling.scale_floor(
+        problem.field, unknowns.nodes[0], scale, shot.extra, state.solution.grid.accuracy
+    )
+    floor = when(state.is_first, first_floor, state.scale_floor)
+    scale = select(state.is_first, xp.maximum(scale, floor), scale)
+    grid, restart = _refitted(state, trial, scale), state.stage == Stage.restart
+    ends = xp.where(shot.finished, shot.ends, np.nan)
+    model = build_model(
+        problem, grid, unknowns, ends, shot.extra, state.memory.model.scaling, restart
+    )
+    return Evaluation(
+        unknowns, grid, *model, scale, floor, at_rest, shot.steps, shot.finished, shot.return_time
+    )

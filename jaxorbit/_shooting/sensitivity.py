@@ -1,0 +1,57 @@
+"""The first derivative of one concrete solve as a matrix, by the theorem of `implicit`, on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from .._backend.host import Kernel, Static
+from .._model.parameters import Slot
+from .._model.results import RESULTS
+from .implicit import Riders, at_moved_problem, response, shot_for_derivatives
+from .problem import Problem
+from .residual import Residual
+from .solve_state import Solution
+
+
+@Kernel
+def _forcing(static: Static, owner: PyTree, *linearisation: Any) -> tuple[Array, Array]:
+    """The derivatives of the pinned unknowns and of the residual, each flattened."""
+    pose, moving, riders = static.value
+    leaves, treedef = jax.tree.flatten(owner)
+    numbers, unravel = ravel_pytree([leaves[index] for index in moving])
+
+    def moved(numbers: Array) -> tuple[Array, Array]:
+        changed = dict(zip(moving, unravel(numbers)))
+        problem = pose(treedef.unflatten([changed.get(i, v) for i, v in enumerate(leaves)]))
+        pinned, value = at_moved_problem(riders, *linearisation, problem)
+        return jnp.append(*pinned), jnp.append(*value)
+
+    return (jax.jacfwd if riders.are_all else jax.jacrev)(moved)(numbers)
+
+
+def sensitivity(
+    pose: Callable[[PyTree], Problem], owner: PyTree, moving: tuple[int, ...], solution: Solution
+) -> Float[np.ndarray, "unknowns numbers"]:
+    """By the leaves of `owner` at the places `moving`. Its first leaves are those of the field."""
+    problem, (unknowns, grid) = pose(owner), solution[:2]
+    if solution.result != RESULTS.successful:
+        leaves = jax.tree.leaves(owner)
+        return np.zeros((np.append(*unknowns).size, sum(leaves[index].size for index in moving)))
+    riders = Riders.of(problem, [i for i in moving if i < len(jax.tree.leaves(problem.field))])
+    slots: tuple[Slot, ...] = riders.slots
+    path, static = problem.path(unknowns, slots), (problem.formulation.method, slots)
+    segments = shot_for_derivatives(static, problem.field, path, grid, np.True_)  # type: ignore[arg-type]
+    direct, forcing = _forcing(Static((pose, moving, riders)), owner, solution, path, segments)
+    respond, gaps = response(problem, grid, unknowns, *segments, slots), unknowns.nodes
+
+    def responses(columns: np.ndarray) -> np.ndarray:
+        as_residual = lambda v: Residual(v[: gaps.size].reshape(gaps.shape), v[gaps.size :])
+        return np.column_stack([np.append(*respond(as_residual(v))) for v in columns.T])
+
+    rows, numbers = forcing.shape
+    return direct + (responses(forcing) if numbers <= rows else responses(np.eye(rows)) @ forcing)

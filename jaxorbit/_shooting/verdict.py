@@ -1,0 +1,107 @@
+"""The decisions at the end of a solve. Each is a function of a few relative numbers."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array
+
+from .._model.arrays import xp
+from .._model.precision import epsilon
+from .._model.results import RESULTS
+from .solve_state import first_of
+
+# Each check tightens the mesh at least five times, so these reach the limit of rounding. After the
+# first few, one that does not halve the error ends them.
+_MAX_VERIFICATIONS, _HOPEFUL_VERIFICATIONS = 8, 4
+# A tighter mesh moves the solution, so the first checks need not show the steps shrinking.
+_MOVING_VERIFICATIONS = 2
+# An old Jacobian serves if each step with it gains at least this factor, and is no longer than this.
+_CONTRACTION, _LONGEST_STEP = 30, 1e-2
+# A residual, or a difference between the two meshes, within this multiple of `tol` is in keeping
+# with it.
+_SLACK = 100
+# What one period, and one evaluation of the field, can gather in rounding errors.
+_PERIOD_ROUNDING, _FIELD_ROUNDING = 1e4, 1e3
+# A field that differs by this much one period on does not repeat, whatever `tol` is.
+_LARGEST_DEFECT = 1e-2
+# With `steps` given, an orbit less accurate than this is an artefact of the mesh.
+_ARTEFACT = 0.1
+# A tighter mesh aims at this share of `tol`, by a factor within these bounds.
+_AIM, _TIGHTEST, _LOOSEST = 1 / 8, 0.01, 0.2
+
+
+class Check(NamedTuple):
+    """What one pass without tangents has shown."""
+
+    residual: Array
+    # The Newton correction that the pass asks for, and the error that this implies.
+    correction: Array
+    error: Array
+    # How far the ends move when every step is halved.
+    mesh_gap: Array
+    tol: Array
+
+
+def trusts_jacobian(contraction: Array) -> Array:
+    """`contraction` is the share of an error that a step with the old Jacobian leaves."""
+    return contraction < 1 / _CONTRACTION
+
+
+def estimated_error(correction: Array, *, is_fitted: bool, order: int) -> Array:
+    # Halving the steps removes most of the error, but only half of it where the field jumps.
+    return correction * (2 if is_fitted else 1 / (1 - 2.0**-order))
+
+
+def judge(check: Check, *, is_fitted: bool) -> tuple[Array, Array]:
+    """Whether the orbit closes, and whether it is also accurate enough."""
+    if not is_fitted:
+        # No residual vanishes on a mesh that breaks a conservation law.
+        closes = check.residual < xp.maximum(_SLACK * check.tol, 4 * check.mesh_gap)
+        return closes, closes & (check.error < _ARTEFACT)
+    closes = check.residual < xp.maximum(_SLACK * check.tol, _PERIOD_ROUNDING * epsilon())
+    # The check means nothing unless the finer mesh is itself good to `tol`.
+    return closes, (check.error <= check.tol) & (check.mesh_gap <= _SLACK * check.tol)
+
+
+def is_worth_another_check(verifications: Array, error: Array, error_before: Array) -> Array:
+    hopeless = (verifications > _HOPEFUL_VERIFICATIONS) & (error > error_before / 2)
+    return ~hopeless & (verifications < _MAX_VERIFICATIONS)
+
+
+def old_jacobian_serves(check: Check, last_step: Array, verifications: Array) -> Array:
+    """`verifications` counts this pass, and is zero if it only polishes."""
+    contracts = (last_step == 0) | (check.correction * _CONTRACTION < last_step)
+    contracts |= (verifications > 0) & (verifications <= _MOVING_VERIFICATIONS)
+    return contracts & (check.correction < _LONGEST_STEP)
+
+
+def field_repeats(defect: Array, tol: Array) -> Array:
+    allowed = _SLACK * xp.maximum(tol, _FIELD_ROUNDING * epsilon())
+    return defect <= xp.minimum(allowed, _LARGEST_DEFECT)
+
+
+def tightened(mesh_tolerance: Array, check: Check) -> Array:
+    """The next check must be finer than this one, whose mesh the step is about to fit."""
+    factor = xp.clip(_AIM * check.tol / check.error, _TIGHTEST, _LOOSEST)
+    for_gap = xp.maximum(0.1 * _SLACK * check.tol / check.mesh_gap, _TIGHTEST)
+    return xp.fmax(mesh_tolerance * xp.minimum(factor, for_gap), epsilon())
+
+
+def verdict(
+    *,
+    at_rest: Array,
+    closes: Array,
+    repeats: Array,
+    verified: Array,
+    passed: Array,
+    goes_on: Array,
+    exhausted: Array,
+) -> Array:
+    """The result; also `successful` for a solve that goes on."""
+    return first_of(
+        (at_rest, RESULTS.equilibrium),
+        (closes & ~repeats, RESULTS.not_periodic),
+        (goes_on | (verified & passed & repeats), RESULTS.successful),
+        (verified & closes, RESULTS.inaccurate),
+        (exhausted, RESULTS.max_iterations_reached),
+        otherwise=RESULTS.stalled,
+    )
