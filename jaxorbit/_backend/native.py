@@ -146,7 +146,8 @@ def fused(function: Callable) -> Callable:
         return function
 
     def call(*args: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        # As one call, its operations are not gone through again below.
+        closed, shapes = jax.make_jaxpr(jax.jit(lambda *a: function(*a)), return_shape=True)(*args)
         inputs = closed.consts, jax.tree.leaves(args)
         jitted = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves))
         if _is_fusable(closed.jaxpr):

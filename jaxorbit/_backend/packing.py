@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._model.state import namespace
 from .native import jit
 
 
@@ -27,10 +28,13 @@ class Packed:
 
     def leaves(self) -> list[Any]:
         leading = self.buffers[0].shape[:-1]
-        return [
-            self.buffers[index][..., start:end].reshape(leading + shape)
-            for index, start, end, shape in self.places
-        ]
+        ends: list[list[int]] = [[] for _ in self.buffers]
+        for index, _, end, _ in self.places:
+            ends[index].append(end)
+        # One operation for each buffer traces far sooner than one for each leaf.
+        split = lambda buffer, ends: namespace(buffer).split(buffer, ends[:-1], -1)
+        parts = [iter(split(*pair)) for pair in zip(self.buffers, ends)]
+        return [next(parts[index]).reshape(leading + shape) for index, _, _, shape in self.places]
 
     def unpack(self) -> PyTree:
         return self.treedef.unflatten(self.leaves())

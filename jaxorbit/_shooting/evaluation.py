@@ -98,6 +98,8 @@ def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     (point, grid), proposal = state.solution[:2], state.memory.proposal
     times, nodes = grid.times, proposal.nodes
     slides = problem.field.is_autonomous and problem.planes is None and len(nodes) > 1
+    # On the host, it pays to see that there is no inner node.
+    slides = slides and not (xp.on_host and times[1] >= 1)
     if slides and problem.formulation.method.steps is None:
         field, _, period = problem.resolve(proposal.scalars)
         velocities = period * rates(field, 0, point.nodes)

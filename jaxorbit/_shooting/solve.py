@@ -1,5 +1,6 @@
 """The one solve: iterate on a coarse mesh, polish on a fine one, verify on half its steps."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,13 +19,13 @@ from .._model.parameters import count
 from .._model.precision import epsilon, integer, real
 from .._model.results import RESULTS
 from . import levenberg_marquardt as lm
-from .evaluation import build_model
-from .iterate import iterate
+from .evaluation import build_model, evaluate, shoot_trial
+from .iterate import advance, iterate
 from .problem import Problem, SegmentGrid, Unknowns
 from .residual import has_arbitrary_units
 from .scaling import Scaling, guessed_scale
 from .solve_state import Guess, Solution, Stage, State, coarse_tolerance, first_of, with_tolerance
-from .verify import refine
+from .verify import conclude, refine, shoot_pass
 
 _prepared = Recent(256)
 
@@ -98,6 +99,10 @@ def _is_iterating(state: State) -> Array:
     return state.stage < Stage.polish
 
 
+def _is_refining(state: State) -> Array:
+    return (state.stage == Stage.polish) | (state.stage == Stage.verify)
+
+
 @traced_once
 def _iterated(problem: Problem, state: State) -> State:
     return while_loop(_is_iterating, lambda s: iterate(problem, s, _is_iterating(s)), state)
@@ -105,16 +110,15 @@ def _iterated(problem: Problem, state: State) -> State:
 
 @traced_once
 def _refined(problem: Problem, state: State) -> State:
-    refining = lambda state: (state.stage == Stage.polish) | (state.stage == Stage.verify)
     memory = state.memory
 
     def refine_due(state: State) -> State:
         polishing = state.stage == Stage.polish
-        due = xp.where(any_lane(polishing), polishing, refining(state))
+        due = xp.where(any_lane(polishing), polishing, _is_refining(state))
         refined = refine(problem, state._replace(memory=memory), due)
         return select(due, _without_memory(refined), state)
 
-    state = while_loop(lambda s: any_lane(refining(s)), refine_due, _without_memory(state))
+    state = while_loop(lambda s: any_lane(_is_refining(s)), refine_due, _without_memory(state))
     return state._replace(memory=memory)
 
 
@@ -137,17 +141,30 @@ def solve(problem: Problem, guess: Guess) -> Solution:
     return _finished(while_loop(unfinished, attempt, _start(problem, guess)))
 
 
+def _native(function: Callable) -> Callable[..., Packed]:
+    """`function` as a native function of its own, from packed values to a packed one."""
+    return fused(lambda *packed: pack(function(*(value.unpack() for value in packed))))
+
+
 def solve_alone(problem: Problem, guess: Guess) -> Solution:
-    """`fused(solve)`, with each stage a native function of its own, which compiles faster."""
+    """`fused(solve)` in several native functions. The time to compile one grows faster than its
+    length, and they compile side by side."""
     if xp.on_host or not is_small((problem, jax.eval_shape(_start, problem, guess))):
         return fused(solve)(problem, guess)
+    given, first = fused(lambda *args: (pack(args[0]), pack(_start(*args))))(problem, guess)
 
-    def advanced(stage: Callable, carry: Packed) -> Packed:
-        run = lambda problem, state: pack((problem, stage(problem, state)))
-        return fused(lambda carry: run(*carry.unpack()))(carry)
+    def repeated(is_due: Callable, advance: Callable, state: Packed) -> Packed:
+        return while_loop(lambda state: keeping_loop_apart(is_due(state.unpack())), advance, state)
 
-    first = fused(lambda problem, guess: pack((problem, _start(problem, guess))))(problem, guess)
-    attempt = lambda carry: advanced(_refined, advanced(_iterated, carry))
-    unfinished = lambda carry: keeping_loop_apart(_is_iterating(carry.unpack()[1]))
-    last = while_loop(unfinished, attempt, first)
-    return fused(lambda carry: _finished(carry.unpack()[1]))(last)
+    def iteration(state: Packed) -> Packed:
+        trial = _native(functools.partial(shoot_trial, active=np.True_))(given, state)
+        return _native(advance)(given, state, _native(evaluate)(given, state, trial))
+
+    def refinement(state: Packed) -> Packed:
+        made = _native(functools.partial(shoot_pass, active=np.True_))(given, state)
+        return _native(conclude)(given, state, made)
+
+    def attempt(state: Packed) -> Packed:
+        return repeated(_is_refining, refinement, repeated(_is_iterating, iteration, state))
+
+    return fused(lambda state: _finished(state.unpack()))(repeated(_is_iterating, attempt, first))

@@ -4,13 +4,15 @@ The error is the Newton correction that the mesh of half steps would make, so it
 discretisation, the conditioning and what is left of the iteration alike.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select
 from .._flow.bundle import WithParameters
 from .._flow.mesh import max_steps
-from .._flow.shot import Path, Plan, shoot
+from .._flow.shot import Path, Plan, Shot, shoot
 from .._model.arrays import xp
 from .._model.precision import epsilon, integer
 from .._model.results import RESULTS
@@ -43,20 +45,42 @@ def _repeats(problem: Problem, unknowns: Unknowns, scale: Array) -> Array:
     return verdict.field_repeats(defect, problem.tol)
 
 
-def _check(
-    problem: Problem, state: State, grid: SegmentGrid, inverse: Array, active: Array
-) -> tuple[Check, Unknowns, Array, Array]:
-    """One pass; the corrected unknowns; and whether the path is at rest, and its field repeats."""
-    unknowns, model = state.solution.unknowns, state.memory.model
-    method = problem.formulation.method
-    verifies, is_fitted = state.stage == Stage.verify, method.steps is None
-    limit = integer(4 * max_steps(problem.field.size)) if is_fitted else NO_STEP_LIMIT
+class Pass(NamedTuple):
+    """A shot without tangents on the fine mesh, and the old Jacobian that is to correct it."""
+
+    shot: Shot
+    inverse: Array
+    # The share of an error that a step with it leaves.
+    contraction: Array
+
+
+def _fine_grid(state: State, tolerance: Array) -> SegmentGrid:
+    grid = state.solution.grid
+    return grid._replace(accuracy=with_tolerance(grid.accuracy, tolerance))
+
+
+def shoot_pass(problem: Problem, state: State, active: Array) -> Pass:
+    inverse = undamped_inverse(state.memory.model.condensed)
+    contraction = xp.sqrt(xp.sum(inverse**2)) * state.staleness
+    unknowns, grid = state.solution.unknowns, _fine_grid(state, state.fine_tolerance)
+    method, verifies = problem.formulation.method, state.stage == Stage.verify
+    limit = integer(4 * max_steps(problem.field.size)) if method.steps is None else NO_STEP_LIMIT
     field, _, period = problem.resolve(unknowns.scalars)
+    active = active & (verifies | verdict.trusts_jacobian(contraction))
     plan = Plan(grid.times, state.chained, grid.accuracy, limit, active)
     path = Path(unknowns.nodes, period[None])
-    shot = shoot(WithParameters(), field, method, path, plan, halved=verifies)
-    scale, at_rest = measure(problem, state, unknowns, shot)
+    return Pass(
+        shoot(WithParameters(), field, method, path, plan, halved=verifies), inverse, contraction
+    )
 
+
+def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns, Array, Array]:
+    """What a pass shows; the corrected unknowns; and whether it is at rest, and its field repeats."""
+    (shot, inverse, _), model = made, state.memory.model
+    unknowns, grid = state.solution.unknowns, _fine_grid(state, state.fine_tolerance)
+    method = problem.formulation.method
+    verifies, is_fitted = state.stage == Stage.verify, method.steps is None
+    scale, at_rest = measure(problem, state, unknowns, shot)
     ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
     value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
     change, unexplained = correct(model.condensed, inverse, value)
@@ -76,18 +100,15 @@ def _check(
 
 def refine(problem: Problem, state: State, active: Array) -> State:
     """One pass without tangents, which polishes or verifies according to the stage."""
+    return conclude(problem, state, shoot_pass(problem, state, active))
+
+
+def conclude(problem: Problem, state: State, made: Pass) -> State:
+    """The state after the pass that was `made`."""
     solution, verifies = state.solution, state.stage == Stage.verify
     is_fitted = problem.formulation.method.steps is None
-    inverse = undamped_inverse(state.memory.model.condensed)
-    contraction = xp.sqrt(xp.sum(inverse**2)) * state.staleness
-    trusted = verdict.trusts_jacobian(contraction)
-    on_mesh = lambda tolerance: solution.grid._replace(
-        accuracy=with_tolerance(solution.grid.accuracy, tolerance)
-    )
-    check, corrected, at_rest, repeats = _check(
-        problem, state, on_mesh(state.fine_tolerance), inverse, active & (verifies | trusted)
-    )
-
+    trusted = verdict.trusts_jacobian(made.contraction)
+    check, corrected, at_rest, repeats = _check(problem, state, made)
     verifications = state.verifications + verifies
     closes, passed = verdict.judge(check, is_fitted=is_fitted)
     checks_again = ~passed & verdict.is_worth_another_check(
@@ -109,7 +130,7 @@ def refine(problem: Problem, state: State, active: Array) -> State:
     stage = first_of(
         (~goes_on, Stage.done),
         (~takes_step, Stage.restart),
-        (verifies | (check.correction * contraction < problem.tol), Stage.verify),
+        (verifies | (check.correction * made.contraction < problem.tol), Stage.verify),
         otherwise=Stage.polish,
     )
     tightened = verdict.tightened(state.fine_tolerance, check)
@@ -119,7 +140,7 @@ def refine(problem: Problem, state: State, active: Array) -> State:
     return state._replace(
         solution=Solution(
             select(moves, corrected, solution.unknowns),
-            on_mesh(tolerance),
+            _fine_grid(state, tolerance),
             check.residual,
             select(verifies, check.error, solution.error),
             solution.iterations,
