@@ -7,7 +7,7 @@ import jax.scipy.linalg
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .._model.arrays import xp
 from .._model.precision import epsilon, usual_promotion
@@ -52,8 +52,8 @@ def _eliminate_on_host(matrix: Any, others: Any) -> Any:
     columns = matrix.shape[1]
     reflectors, factors, _, _ = lapack.dgeqrf(matrix)
     rotated = lapack.dormqr("L", "T", reflectors, factors, others, 64 * others.shape[1])[0]
-    top, is_singular = lapack.dtrtrs(reflectors[:columns], rotated[:columns])
-    rotated[:columns] = np.nan if is_singular else top
+    # Not LAPACK's triangular solve, which wakes threads for any size, and crawls on a busy machine.
+    rotated[:columns] = blas.dtrsm(1.0, reflectors[:columns], rotated[:columns])
     return rotated
 
 

@@ -3,9 +3,8 @@
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -112,11 +111,12 @@ def table_1() -> jo.Orbit:
     return jo.find_orbit(Rossler(), *TABLE_1_GUESS, fix=[2])
 
 
-def grid_orbits() -> jo.Orbit:
+def grid_orbits() -> jo.OrbitSet:
     """Section 4: a Rössler system with an orbit through each point of an 8³ grid."""
     points = np.array(list(itertools.product(np.linspace(-0.5, 0.5, 8), repeat=3)))
-    options: dict[str, Any] = {"fix": "state", "free": ["a", "b", "c"], "throw": False}
-    return jax.vmap(lambda x: jo.find_orbit(Rossler(), x, 5.92, **options))(points)
+    return jo.find_orbits(
+        Rossler(), points, 5.92, fix="state", free=["a", "b", "c"], progress=False
+    )
 
 
 PULSE_HEIGHT = 318.6
