@@ -15,20 +15,30 @@ from .._shooting.problem import Formulation
 _SOLVERS = {
     name: getattr(diffrax, name)
     for name in """Bosh3 Dopri5 Dopri8 Euler Heun ImplicitEuler Kvaerno3 Kvaerno4 Kvaerno5
-    LeapfrogMidpoint Midpoint Ralston ReversibleHeun Tsit5""".split()  # noqa: SIM905
+    Midpoint Ralston Tsit5""".split()  # noqa: SIM905
 } | {"Butcher5": Butcher5}
+# A file that names a solver with a memory holds an orbit of the method that starts that solver.
+_RAN_AS = {"LeapfrogMidpoint": "Euler", "ReversibleHeun": "Heun"}
+_MOST_HALVINGS = 8
 
 
 def describe_method(method: Method) -> dict:
-    name = type(method.solver).__name__
-    known = _SOLVERS.get(name) is type(method.solver)
-    return {"solver": name if known else None, "steps": method.steps if known else None}
+    solver, halvings = method.solver, 0
+    while type(solver) is diffrax.HalfSolver:
+        solver, halvings = solver.solver, halvings + 1
+    name = type(solver).__name__
+    if _SOLVERS.get(name) is not type(solver):
+        return {"solver": None, "steps": None}
+    return {"solver": name, "steps": method.steps} | ({"halvings": halvings} if halvings else {})
 
 
 def method_from(description: dict) -> Method:
     """A solver of the user's own is replaced by the default, on a fitted mesh."""
     name = description["solver"]
-    return choose_method(None if name is None else _SOLVERS[name](), description["steps"])
+    solver = None if name is None else _SOLVERS[_RAN_AS.get(name, name)]()
+    for _ in range(min(description.get("halvings", 0), _MOST_HALVINGS)):
+        solver = diffrax.HalfSolver(solver)
+    return choose_method(solver, description["steps"])
 
 
 def describe_formulation(formulation: Formulation) -> dict:

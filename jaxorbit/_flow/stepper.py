@@ -13,7 +13,7 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._model.precision import by_precision
+from .._model.precision import by_precision, real, usual_promotion
 
 _NEWTON_STEPS = 12
 
@@ -153,6 +153,11 @@ def _diagonally_implicit_step(
     ) @ slopes
 
 
+def _is_itself(solver: Any, kind: type) -> bool:
+    """To `isinstance`, a Diffrax wrapper also passes for the solver inside it."""
+    return issubclass(type(solver), kind)
+
+
 @dataclasses.dataclass(frozen=True)
 class Method:
     """How a period is integrated: a solver, on `steps` equal steps or on a fitted mesh."""
@@ -167,7 +172,7 @@ class Method:
     @property
     def tableau(self) -> diffrax.ButcherTableau | None:
         """The tableau if it is explicit."""
-        explicit = isinstance(self.solver, diffrax.AbstractERK)
+        explicit = _is_itself(self.solver, diffrax.AbstractERK)
         return self.solver.tableau if explicit else None
 
     @functools.cached_property
@@ -189,10 +194,15 @@ class Method:
         """
         if self.tableau is not None:
             return _looped_step(self.tableau, lambda t, y: h * field(t, y), t, h, y)
+        if type(self.solver) is diffrax.HalfSolver:
+            # Built from our own steps, which can be differentiated where Diffrax's cannot.
+            step = functools.partial(Method(self.solver.solver, None).step, field, scale=scale)
+            after = step(t + h / 2, h / 2, step(t, h / 2, y)[0])[0]
+            return after, after - step(t, h, y)[0]
         # Stepping the scaled change over unit time keeps the solver's tolerances meaningful.
         rate = lambda u, z, *_: h * field(t + u * h, y + z * scale) / scale
         start, end, origin = jnp.zeros((), y.dtype), jnp.ones((), y.dtype), jnp.zeros_like(y)
-        if self.is_implicit:
+        if _is_itself(self.solver, diffrax.AbstractDIRK):
             change, error = _diagonally_implicit_step(self.solver.tableau, rate, origin)
             return y + change * scale, error * scale
         term = diffrax.ODETerm(rate)
@@ -212,20 +222,55 @@ def choose_method(solver: Any, steps: int | None) -> Method:
         raise TypeError(
             f"`solver` must be a Diffrax solver such as `diffrax.Tsit5()`, not {solver!r}."
         )
+    solver = _runnable(solver)
     if steps is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(
-            f"{type(solver).__name__} has no error estimate to fit a mesh with. Pass `steps`."
+            f"{solver_name(solver)} has no error estimate to fit a mesh with. Pass `steps`."
         )
-    if (
-        solver.term_structure is not diffrax.AbstractTerm
-        and solver.term_structure is not diffrax.ODETerm
-    ):
-        raise ValueError(
-            f"{type(solver).__name__} needs the field split into several terms. Pass a solver for "
-            "plain ODEs, such as `diffrax.Tsit5()` or, if the system is stiff, `diffrax.Kvaerno5()`."
-        )
-    if isinstance(solver, diffrax.ImplicitEuler):
-        # Its default takes tolerances from a step size controller, and there is none here.
-        tolerance = by_precision(1e-12, 1e-5)
-        solver = diffrax.ImplicitEuler(optx.Newton(rtol=tolerance, atol=tolerance))
     return Method(solver, steps)
+
+
+def solver_name(solver: Any) -> str:
+    wraps = isinstance(solver, diffrax.AbstractWrappedSolver)
+    return type(solver).__name__ + (f"({solver_name(solver.solver)})" if wraps else "")
+
+
+def _has_memory(solver: Any) -> bool:
+    """Whether a step uses more of the earlier ones than the state that they reached."""
+    if type(solver) is diffrax.HalfSolver:
+        return _has_memory(solver.solver)
+    # What a Runge-Kutta solver carries over is a slope that it could compute again.
+    if _is_itself(solver, diffrax.AbstractRungeKutta):
+        return False
+    if isinstance(solver, diffrax.AbstractWrappedSolver) and not _has_memory(solver.solver):
+        return _carried(solver) != _carried(solver.solver)
+    return bool(_carried(solver))
+
+
+def _carried(solver: Any) -> list:
+    start = lambda y: solver.init(diffrax.ODETerm(lambda t, y, args: y), y[0], y[0] + 1, y, None)
+    return jax.tree.leaves(jax.eval_shape(usual_promotion(start), real(np.zeros(2))))
+
+
+def _with_tolerances(solver: Any) -> Any:
+    if type(solver) is diffrax.HalfSolver:
+        return diffrax.HalfSolver(_with_tolerances(solver.solver))
+    if type(solver) is not diffrax.ImplicitEuler:
+        return solver
+    # Its default takes tolerances from a step size controller, and there is none here.
+    tolerance = by_precision(1e-12, 1e-5)
+    return diffrax.ImplicitEuler(optx.Newton(rtol=tolerance, atol=tolerance))
+
+
+def _runnable(solver: Any) -> Any:
+    """`solver` ready to take steps, or an error if they would not be its own."""
+    if not any(solver.term_structure is t for t in (diffrax.AbstractTerm, diffrax.ODETerm)):
+        cause = "needs the field split into several terms"
+    elif _has_memory(solver := _with_tolerances(solver)):
+        cause = "carries values from step to step, and shooting restarts from the state alone"
+    else:
+        return solver
+    raise ValueError(
+        f"{solver_name(solver)} {cause}. Pass a one-step solver for plain ODEs, such as "
+        "`diffrax.Tsit5()` or, if the system is stiff, `diffrax.Kvaerno5()`."
+    )
