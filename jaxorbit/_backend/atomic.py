@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,12 @@ def atomic_file(path: str | os.PathLike) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
+            # Before anything is written, so that a private file is never readable by others.
+            with contextlib.suppress(FileNotFoundError):
+                shutil.copymode(target, temporary)
+                if hasattr(os, "chown"):
+                    with contextlib.suppress(PermissionError):
+                        os.chown(temporary, -1, target.stat().st_gid)
             yield file
             file.flush()
             os.fsync(file.fileno())

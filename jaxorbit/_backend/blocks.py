@@ -1,5 +1,6 @@
 """Mapping a function over many entries, in blocks of one fixed size, on every core or device."""
 
+import contextlib
 import functools
 import math
 import os
@@ -20,6 +21,13 @@ from .tiers import account_of, in_working_precision, to_host
 
 # The cost of the entries that are left is judged from a multiple of this many.
 _ENTRIES_TO_JUDGE = 8
+
+
+@contextlib.contextmanager
+def nans_allowed() -> Iterator[None]:
+    """NaN and infinity mark spare and failed entries here, so JAX's checks must not trip on them."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def repeat(value: Any, count: int) -> Any:
@@ -142,7 +150,7 @@ def map_blocks(
     x64 = real_dtype() == np.float64
 
     def work(chosen: np.ndarray) -> tuple[np.ndarray, PyTree]:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), nans_allowed():
             return chosen, jax.tree.map(lambda v: v[: len(chosen)], compiled(*leaves_for(chosen)))
 
     if jax.device_count() > 1 or workers() == 1 or len(pieces) == 1:
@@ -176,7 +184,7 @@ def map_on_host(
         return indices
     (entries, shared), before = to_host((entries, shared)), spent()
     for done, index in enumerate(indices, 1):
-        with account.charged():
+        with account.charged(), nans_allowed():
             output = in_working_precision(function((take(entries, index), shared)))
         yield indices[done - 1 : done], jax.tree.map(lambda v: v[None], output)
         left = (spent() - before) / done * (len(indices) - done)

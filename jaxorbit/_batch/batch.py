@@ -11,7 +11,16 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._backend.blocks import Price, block_size, map_blocks, map_on_host, repeat, take, workers
+from .._backend.blocks import (
+    Price,
+    block_size,
+    map_blocks,
+    map_on_host,
+    nans_allowed,
+    repeat,
+    take,
+    workers,
+)
 from .._backend.native import on_cpu
 from .._backend.progress import progress_bar
 from .._backend.tiers import in_working_precision
@@ -143,6 +152,7 @@ def _by_simulating(
         yield np.array([index]), {name: np.asarray(v)[None] for name, v in columns.items()}
 
 
+@nans_allowed()
 def solve_all(
     tasks: OrbitTask,
     structure: UserStructure,

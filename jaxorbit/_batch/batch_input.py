@@ -89,7 +89,8 @@ def spread_over(tree: Any, count: int, *, has_axis: bool) -> Any:
 def _swept_values(sweep: Mapping[str, Any] | None) -> dict[str, Any]:
     if sweep is not None and not isinstance(sweep, Mapping):
         raise TypeError('`sweep` maps parameter names to their values, as in `{"c": values}`.')
-    values = {k: namespace(v).asarray(v, real_dtype()) for k, v in (sweep or {}).items()}
+    # Copies, since the result keeps them and the caller may write to theirs.
+    values = {k: namespace(v).array(v, real_dtype()) for k, v in (sweep or {}).items()}
     return {name: v[None] if v.ndim == 0 else v for name, v in values.items()}
 
 
@@ -100,7 +101,7 @@ def make_tasks(
     swept = _swept_values(sweep)
     lengths = {f"values of {name!r}": len(values) for name, values in swept.items()}
     if periods is not None:
-        periods = namespace(periods).asarray(periods, real_dtype())
+        periods = namespace(periods).array(periods, real_dtype())
         if periods.ndim > 1:
             raise ValueError(
                 f"`periods` must be one number or a vector, not shape {periods.shape}."

@@ -12,14 +12,29 @@ from jaxtyping import Array, PyTree
 
 from .precision import real_dtype
 from .program import Program, trace
-from .state import Layout, is_traced
+from .references import References
+from .state import Layout, is_key, is_traced
 
 _NUMERIC = (float, complex, np.ndarray, np.generic, jax.Array)
-_ARRAY = object()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Number:
+    """Marks where a number was taken out. A random key is held as its data, which NumPy can hold."""
+
+    key_impl: Any = None
+
+    def restore(self, value: Any) -> Any:
+        if self.key_impl is None or getattr(value, "dtype", None) != np.uint32:
+            return value
+        return jax.random.wrap_key_data(value, impl=self.key_impl)
+
+
+_ARRAY = _Number()
 
 
 def _is_library_value(leaf: Any) -> bool:
-    if isinstance(leaf, int | str) or leaf is _ARRAY:
+    if isinstance(leaf, int | str | _Number):
         return True
     function = getattr(leaf, "fun", leaf)
     return str(getattr(function, "__module__", "")).startswith(("jax.", "equinox."))
@@ -31,7 +46,7 @@ class Skeleton:
     def __init__(self, treedef: Any, rest: tuple) -> None:
         self.treedef = treedef
         self.rest = rest
-        # Any other leaf (a Python function, say) can read state that changes between calls.
+        # Any other leaf (a Python function, say) is often new in each call, so is not remembered.
         self.is_pure = all(map(_is_library_value, rest))
         self._key = treedef, tuple(v if isinstance(v, Hashable) else id(v) for v in rest)
 
@@ -44,24 +59,54 @@ class Skeleton:
     def __deepcopy__(self, memo: dict) -> "Skeleton":
         return self
 
+    def __reduce__(self) -> Any:
+        # Through the user's own object, so that this pickles whenever that does.
+        return _skeleton_of, (self.treedef.unflatten(self.rest),)
+
+    def parts(self) -> list:
+        """The classes, static fields and other leaves that the user's object is made of."""
+        nodes = [self.treedef]
+        for node in nodes:
+            nodes += node.children()
+        others = [leaf for leaf in self.rest if not isinstance(leaf, _Number)]
+        return [*(node.node_data() for node in nodes), *others]
+
     def build(self, leaves: Sequence[Any]) -> Any:
         numbers = iter(leaves)
-        return self.treedef.unflatten([next(numbers) if v is _ARRAY else v for v in self.rest])
+        return self.treedef.unflatten(
+            [v.restore(next(numbers)) if isinstance(v, _Number) else v for v in self.rest]
+        )
+
+
+def _skeleton_of(marked: PyTree) -> Skeleton:
+    rest, treedef = jax.tree.flatten(marked)
+    return Skeleton(treedef, tuple(rest))
+
+
+def _marked(leaf: Any) -> Any:
+    if is_key(leaf):
+        return _Number(jax.random.key_impl(leaf))
+    return _ARRAY if isinstance(leaf, _NUMERIC) else leaf
 
 
 def _as_array(leaf: Any) -> Any:
     """A strongly typed array, so that `3.5` and `jnp.array(3.5)` share compiled code."""
+    if is_key(leaf):
+        return jax.random.key_data(leaf)
     if isinstance(leaf, jax.core.Tracer):
         return jnp.asarray(leaf, leaf.dtype)
     if isinstance(leaf, jax.Array) and not leaf.weak_type:
         return leaf
-    array = np.asarray(leaf)
+    # A copy, since the caller may write to theirs later.
+    array = np.array(leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
 def _is_integer(leaf: Any) -> bool:
     return type(leaf) is int or (
-        isinstance(leaf, _NUMERIC) and np.dtype(getattr(leaf, "dtype", float)).kind in "iu"
+        isinstance(leaf, _NUMERIC)
+        and not is_key(leaf)
+        and np.dtype(getattr(leaf, "dtype", float)).kind in "iu"
     )
 
 
@@ -93,7 +138,7 @@ def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
                 floats.add(index)
     for index in floats:
         leaves[index] = _as_array(leaves[index]).astype(real_dtype())
-    rest = tuple(_ARRAY if isinstance(leaf, _NUMERIC) else leaf for leaf in leaves)
+    rest = tuple(map(_marked, leaves))
     numbers = tuple(_as_array(leaf) for leaf in leaves if isinstance(leaf, _NUMERIC))
     return Skeleton(treedef, rest), numbers
 
@@ -106,7 +151,7 @@ def leaf_names(tree: PyTree) -> list[str]:
 
 def number_positions(skeleton: Skeleton) -> list[int]:
     """For each number of the pytree, its place among all the leaves."""
-    return [index for index, leaf in enumerate(skeleton.rest) if leaf is _ARRAY]
+    return [index for index, leaf in enumerate(skeleton.rest) if isinstance(leaf, _Number)]
 
 
 @jax.tree_util.register_dataclass
@@ -156,8 +201,10 @@ def _reads_time(program: Program) -> bool:
     return program.first_output_reads(-2)
 
 
-_pure_traces: dict[Hashable, tuple[Program, tuple]] = {}
+_pure_traces: dict[Hashable, tuple[Program, tuple, References]] = {}
 _MAX_PURE_TRACES = 256
+# What the library itself reads of a user's object.
+_DECLARED = ("__call__", "forcing_period")
 
 
 def traced(
@@ -168,9 +215,10 @@ def traced(
     `context` stands for everything else that `call` and the shapes of `args` depend on.
     """
     key = role, context, skeleton, real_dtype(), tuple((v.shape, v.dtype) for v in leaves)
-    if skeleton.is_pure and key in _pure_traces:
-        program, captured = _pure_traces[key]
-        return leaves, captured, program
+    if skeleton.is_pure and (known := _pure_traces.get(key)) is not None:
+        program, captured, references = known
+        if references.are_current():
+            return leaves, captured, program
     shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), (leaves, *args))
     try:
         program, captured = trace(
@@ -192,7 +240,7 @@ def traced(
     if skeleton.is_pure and not is_traced(captured):
         if len(_pure_traces) >= _MAX_PURE_TRACES:
             del _pure_traces[next(iter(_pure_traces))]
-        _pure_traces[key] = program, captured
+        _pure_traces[key] = program, captured, References(skeleton.parts(), _DECLARED)
     return leaves, captured, program
 
 
@@ -239,3 +287,14 @@ def trace_symmetry(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Functio
 
     x = np.zeros(layout.size, real_dtype())
     return Function(*traced("symmetry", layout, skeleton, leaves, call, x))
+
+
+def require_same_equations(old: Function, new: Function, role: str) -> None:
+    """Refuse `new`, a fresh trace of the object that gave `old`, if its code has changed since."""
+    if old.program is not new.program or not all(
+        np.array_equal(a, b, equal_nan=True) for a, b in zip(old.captured, new.captured)
+    ):
+        raise ValueError(
+            f"The {role} has changed since this orbit was found: a global or a helper that it "
+            "uses is no longer the same. Find the orbit again, with this one as the guess."
+        )

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from .arrays import xp
 from .function import Function, Skeleton, leaf_names, number_positions, split
 from .precision import real_dtype
+from .state import is_key
 
 _F = TypeVar("_F", bound=Function)
 
@@ -29,7 +30,9 @@ class _Marker:
 
 def _is_real(leaf: Any) -> bool:
     dtype = getattr(leaf, "dtype", None)
-    return type(leaf) in (int, float) if dtype is None else np.dtype(dtype).kind in "iuf"
+    if dtype is None:
+        return type(leaf) in (int, float)
+    return not is_key(leaf) and np.dtype(dtype).kind in "iuf"
 
 
 def named_leaves(tree: PyTree) -> dict[str, tuple[int, Any]]:

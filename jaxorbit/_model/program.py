@@ -6,9 +6,10 @@ a new value of a captured variable compiles anything, and a changed global is ne
 
 import functools
 import math
+import uuid
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as core
@@ -16,15 +17,22 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
+from . import portable
 from .arrays import tracing
+from .rules import Detacher
+from .state import is_key
+from .structure import Structure, digest
 
 
 class Program:
     """A traced function of `(captured, *args)`. Interned, so it compares by identity."""
 
-    def __init__(self, jaxpr: core.Jaxpr, out_tree: Any) -> None:
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: core.Jaxpr, out_tree: Any, structure: Structure) -> None:
+        self.jaxpr = Detacher(structure.rules)(jaxpr)
         self.out_tree = out_tree
+        self.structure = structure
+        self._token = uuid.uuid4().hex
+        _by_token[self._token] = self
 
     def __call__(self, captured: tuple, *args: PyTree) -> PyTree:
         outputs = jax.core.eval_jaxpr(self.jaxpr, (), *captured, *jax.tree.leaves(args))
@@ -34,7 +42,16 @@ class Program:
         return self
 
     def __reduce__(self) -> Any:
-        raise TypeError("A result holds traced code, which cannot be pickled. Use `jaxorbit.save`.")
+        outputs = self.out_tree.unflatten(range(self.out_tree.num_leaves))
+        return _unpickled, (self._token, self.digest, self.as_bytes, jax.__version__, outputs)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return digest(self.structure.key)
+
+    @functools.cached_property
+    def as_bytes(self) -> bytes | None:
+        return portable.to_bytes(self.jaxpr)
 
     @functools.cached_property
     def cost(self) -> int:
@@ -48,7 +65,43 @@ class Program:
 
 
 _programs: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
-_nested_keys: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
+_by_token: "weakref.WeakValueDictionary[str, Program]" = weakref.WeakValueDictionary()
+
+
+class Untraced(NamedTuple):
+    """Stands for a program that a pickle could not hold, until it is traced again."""
+
+    digest: str
+
+
+def _interned(jaxpr: core.Jaxpr, out_tree: Any) -> Program:
+    with tracing():
+        structure = Structure(jaxpr)
+    program = _programs.get(key := (structure.key, out_tree))
+    if program is None or not program.structure.is_current():
+        program = _programs[key] = Program(jaxpr, out_tree, structure)
+    return program
+
+
+def _unpickled(
+    token: str, digest: str, data: bytes | None, version: str, outputs: PyTree
+) -> Program | Untraced:
+    if (program := _by_token.get(token)) is not None:
+        return program
+    jaxpr = portable.from_bytes(data, version)
+    return Untraced(digest) if jaxpr is None else _interned(jaxpr, jax.tree.structure(outputs))
+
+
+def _with_key_data(closed: Any) -> Any:
+    """`closed` with plain integers in place of the random keys it captured, for NumPy to hold."""
+    consts = [jax.random.key_data(v) if is_key(v) else v for v in closed.consts]
+
+    def call(*args: Any) -> list:
+        wrap = lambda data, key: jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
+        keys = [wrap(data, v) if is_key(v) else v for data, v in zip(consts, closed.consts)]
+        return jax.core.eval_jaxpr(closed.jaxpr, keys, *args)
+
+    return jax.make_jaxpr(call)(*closed.in_avals)
 
 
 def trace(function: Callable, args: tuple) -> tuple[Program, tuple]:
@@ -59,6 +112,8 @@ def trace(function: Callable, args: tuple) -> tuple[Program, tuple]:
     # A fresh wrapper keeps JAX from reusing an earlier trace of the same function.
     with tracing():
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    if any(map(is_key, closed.consts)):
+        closed = _with_key_data(closed)
     jaxpr, captured = closed.jaxpr, list(closed.consts)
     inputs = list(jaxpr.constvars)
 
@@ -77,8 +132,7 @@ def trace(function: Callable, args: tuple) -> tuple[Program, tuple]:
         for eqn in jaxpr.eqns
     ]
     jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=eqns)
-    out_tree = jax.tree.structure(shapes)
-    program = _programs.setdefault((_jaxpr_key(jaxpr), out_tree), Program(jaxpr, out_tree))
+    program = _interned(jaxpr, jax.tree.structure(shapes))
     return program, tuple(v if isinstance(v, jax.Array) else np.array(v) for v in captured)
 
 
@@ -97,43 +151,3 @@ def _cost(eqn: Any) -> int:
     # Matrix products use the vector units, which do about eight at once.
     summed = eqn.params["dimension_numbers"][0][0]
     return size * max(math.prod(eqn.invars[0].aval.shape[axis] for axis in summed) // 8, 1)
-
-
-def _jaxpr_key(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return _array_key(atom.val)
-        return numbers.setdefault(atom, len(numbers))
-
-    inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
-    eqns = tuple(
-        (
-            eqn.primitive,
-            tuple(map(name, eqn.invars)),
-            tuple(map(name, eqn.outvars)),
-            tuple(_parameter_key(v, eqn.primitive.name) for v in eqn.params.values()),
-        )
-        for eqn in jaxpr.eqns
-    )
-    return inputs, eqns, tuple(map(name, jaxpr.outvars))
-
-
-def _array_key(value: Any) -> Hashable:
-    array = np.asarray(value)
-    return array.dtype, array.shape, array.tobytes()
-
-
-def _parameter_key(value: Any, primitive: str) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        if value not in _nested_keys:
-            consts = tuple(map(_array_key, getattr(value, "consts", ())))
-            _nested_keys[value] = _jaxpr_key(getattr(value, "jaxpr", value)), consts
-        return _nested_keys[value]
-    if isinstance(value, tuple | list):
-        return tuple(_parameter_key(item, primitive) for item in value)
-    # Derivative and batching rules are new objects in each trace; the primal identifies them.
-    if primitive.startswith("custom_") and (callable(value) or hasattr(value, "call_wrapped")):
-        return None
-    return value if isinstance(value, Hashable) else id(value)

@@ -23,6 +23,10 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def namespace(tree: PyTree) -> Any:
     """NumPy for concrete values, where it is far cheaper than eager JAX."""
     return jnp if is_traced(tree) else np
@@ -63,6 +67,10 @@ class Layout:
         if layout.size == 0:
             raise ValueError("The guess is empty. Pass one number for each component of the state.")
         return layout
+
+    def __reduce__(self) -> Any:
+        tree = self.treedef.unflatten(range(len(self.shapes)))
+        return _layout_like, (tree, self.shapes, self.is_complex)
 
     @property
     def size(self) -> int:
@@ -118,3 +126,7 @@ class Layout:
                 f"The {source} returned complex values for a real state. Pass a complex guess."
             )
         return self.flatten(leaves)
+
+
+def _layout_like(tree: PyTree, shapes: tuple, is_complex: tuple) -> Layout:
+    return Layout(jax.tree.structure(tree), shapes, is_complex)

@@ -165,7 +165,7 @@ def tolerance(tol: Any) -> Array:
             f"`tol` must be below 1 and at least {epsilon():.1e}, the precision of "
             f"{real_dtype()}, not {tol!r}. The default is {default_tolerance():g}."
         )
-    return namespace(tol).asarray(tol, real_dtype())
+    return namespace(tol).array(tol, real_dtype())
 
 
 def iteration_limit(max_iterations: Any) -> Array:

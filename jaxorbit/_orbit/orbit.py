@@ -16,6 +16,7 @@ from .._model.function import Function, Skeleton
 from .._model.results import RESULTS
 from .._model.state import Layout, Trajectory, is_traced, namespace
 from .._shooting.problem import Formulation
+from . import pickling as _pickling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +100,9 @@ class Orbit(Tabulated):
         ts, xs = for_each(lambda one: equally_spaced(one._curve, one.success, count), self)
         return to_device(Trajectory(ts, self._structure.layout.unflatten(xs)))
 
+    def __reduce__(self) -> Any:
+        return _unpickled, _pickling.packed(self)
+
     def _table(self) -> Table:
         if np.ndim(self.period):
             found = int(np.sum(self.success))
@@ -114,6 +118,10 @@ class Orbit(Tabulated):
         return Table(
             f"Orbit: {self.result}", rows, note="" if self.success else self.result.message
         )
+
+
+def _unpickled(*parts: Any) -> Orbit:
+    return Orbit(**_pickling.unpacked(*parts))
 
 
 def for_each(function: Callable[[Orbit], PyTree], orbit: Orbit) -> PyTree:
