@@ -9,13 +9,18 @@ from pathlib import Path
 from typing import BinaryIO
 
 
-@contextlib.contextmanager
-def atomic_file(path: str | os.PathLike) -> Iterator[BinaryIO]:
+def writable_path(path: str | os.PathLike) -> Path:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Pass a file name.")
+    return target
+
+
+@contextlib.contextmanager
+def atomic_file(path: str | os.PathLike) -> Iterator[BinaryIO]:
+    target = writable_path(path)
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:

@@ -1,10 +1,10 @@
 """`find_orbits`: many solves, with the slow ones set aside so that they hold up no others."""
 
+import contextlib
 import dataclasses
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -36,7 +36,7 @@ from .._orbit.period_guess import solve_by_simulating
 from .._orbit.run import COMPILED_STEPS, run, solve_task
 from .._orbit.task import OrbitTask
 from .batch_input import make_tasks
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, open_checkpoint
 from .columns import Columns, columns_of, from_columns, to_columns
 from .orbit_set import OrbitSet
 
@@ -67,6 +67,7 @@ def find_orbits(
         periods: One for each entry, one for all, or None as in `find_orbit`.
         sweep: For each named parameter, one value for each entry.
         checkpoint: A file that finished work is appended to. Calling again resumes from it.
+            A second run is refused while the first is writing.
         progress: Whether to show a bar. If None, long work shows one in a terminal or notebook.
         **options: The keyword arguments of `find_orbit`.
 
@@ -81,8 +82,12 @@ def find_orbits(
         if checkpoint is not None or simulates:
             raise ValueError("Under a JAX transformation, pass `periods` and no `checkpoint`.")
         return OrbitSet(jax.vmap(lambda task: run(task, structure))(tasks))
-    log = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), tasks)
-    with progress_bar(progress, len(tasks.tol), "guesses") as bar:
+    is_logged = checkpoint is not None and len(tasks.tol) > 0
+    with (
+        nans_allowed(),
+        open_checkpoint(checkpoint or "", tasks) if is_logged else contextlib.nullcontext() as log,
+        progress_bar(progress, len(tasks.tol), "guesses") as bar,
+    ):
         return solve_all(tasks, structure, bar.update, log, simulates=simulates)
 
 

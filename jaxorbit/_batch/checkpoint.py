@@ -1,70 +1,35 @@
 """The checkpoint of a batch: an append-only log, so that a kill can only tear its last record."""
 
+import contextlib
 import dataclasses
-import hashlib
 import io
 import os
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NoReturn
 
 import jax
 import numpy as np
 
-from .._backend.atomic import atomic_file
+from .._backend.atomic import writable_path
 from .._backend.blocks import take
+from .._backend.locking import sole_writer
 from .._flow.curve import Curve
-from .._flow.mesh import Accuracy
-from .._model.precision import real
+from .._model.results import RESULTS
 from .._orbit.task import OrbitTask
-from .columns import Columns
-from .probes import agree, probe
+from . import path_probes
+from .batch_identity import constraint_probes, identity_of, probes_round_guesses, whole_solver
+from .columns import Columns, curve_from
+from .probes import agree
 
 _MAGIC = b"jaxorbit checkpoint "
-_VERSION = 1
+_VERSION = 2
 _LENGTH_BYTES = 8
-
-
-def _identity(tasks: OrbitTask) -> Columns:
-    """What a batch's results depend on: its numbers, its options, and how its functions act."""
-    formulation, source = tasks.formulation, tasks.source
-    guesses = (source.nodes, source.times, source.period) if isinstance(source, Curve) else source
-    symmetry_leaves = () if tasks.symmetry is None else tasks.symmetry.leaves
-    numbers = (guesses, tasks.period, tasks.tol, tasks.field.leaves, symmetry_leaves)
-    digest = hashlib.sha256()
-    for column in jax.tree.leaves(numbers):
-        # Most are one value repeated, which can be large.
-        repeated = column.strides[0] == 0 or bool(np.all(column == column[:1]))
-        digest.update(repr(column.shape).encode())
-        digest.update(np.ascontiguousarray(column[:1] if repeated else column).tobytes())
-    options = (
-        formulation.fixed,
-        formulation.period,
-        [tuple(slot) for slot in formulation.free_system + formulation.free_symmetry],
-        formulation.closure_points,
-        None if formulation.splits_segments else tasks.capacity,
-        formulation.method.steps,
-        type(formulation.method.solver).__name__,
-        int(tasks.max_iterations[0]),
-    )
-    digest.update(repr(options).encode())
-    task = take(tasks, 0)
-    x = np.nan_to_num(task.source.nodes if isinstance(task.source, Curve) else task.source[-1])
-    x = x.reshape(-1, task.field.size)[0]
-    identity = {
-        "digest": np.array(digest.hexdigest()),
-        "probes": probe(task.field, task.symmetry, x),
-    }
-    if task.constraints is not None:
-        one = real(1)
-        accuracy = Accuracy(1e-12 * one, 1e-9 * one, abs(x) + 1, real(np.zeros(len(x))) > 0)
-        nodes, times = np.tile(x, (task.capacity, 1)), np.minimum(np.arange(task.capacity + 1), one)
-        values = task.constraints(
-            task.field, task.symmetry, nodes, times.astype(x.dtype), one / 64, accuracy
-        )
-        identity["constraint_probes"] = np.stack([values, np.ones_like(values)])
-    return {name: np.asarray(value) for name, value in identity.items()}
+_PROBED_ENTRIES = 8
+_NOT_RESULTS = ("start", "digest", "constraint_probes", *path_probes.NAMES)
+_ANOTHER_PROBLEM = "is the checkpoint of another problem (system, guesses, sweep or options)"
+_IN_USE = "is being written by another run. Wait for that one to end, or pass another path."
 
 
 def _encode(columns: Columns) -> bytes:
@@ -85,49 +50,111 @@ def _read_record(file: BinaryIO, end: int) -> Columns | None:
         return None
 
 
+@contextlib.contextmanager
+def open_checkpoint(path: str | os.PathLike, tasks: OrbitTask) -> Iterator["Checkpoint"]:
+    """The checkpoint at `path`, which no other run can write to until this one is done."""
+    target, identity = writable_path(path), identity_of(tasks)
+    is_read_only = target.exists() and not os.access(target, os.W_OK)
+    with contextlib.ExitStack() as stack:
+        file: BinaryIO = io.BytesIO()
+        if jax.process_index() == 0 and not is_read_only:
+            file = stack.enter_context(target.open("a+b"))
+            if not stack.enter_context(sole_writer(file)):
+                raise ValueError(f"{path} {_IN_USE}")
+        elif target.exists():
+            file = stack.enter_context(target.open("rb"))
+        yield Checkpoint(Path(path), tasks, identity, file)
+
+
 @dataclasses.dataclass
 class Checkpoint:
     path: Path
     tasks: OrbitTask
+    identity: Columns
+    file: BinaryIO
+    # How many entries the file holds, and in how many bytes.
+    done: int = 0
+    length: int = 0
 
     def resume(self) -> Iterator[Columns]:
         """The finished chunks in order. Leaves the file ready for `append`."""
-        identity = _identity(self.tasks)
-        if not self.path.exists() or self.path.stat().st_size == 0:
+        end = self.file.seek(0, os.SEEK_END)
+        if end == 0:
             if jax.process_index() == 0:
-                with atomic_file(self.path) as file:
-                    file.write(_MAGIC + b"%d\n" % _VERSION + _encode(identity))
+                header = self.identity | whole_solver(self.tasks) | probes_round_guesses(self.tasks)
+                self._write(_MAGIC + b"%d\n" % _VERSION + _encode(header))
             return
-        end = self.path.stat().st_size
-        with self.path.open("rb") as file:
-            self._check_header(file.readline(64), _read_record(file, end), identity)
-            intact = file.tell()
-            while (chunk := _read_record(file, end)) is not None:
-                intact = file.tell()
-                yield chunk
-        if intact < end and jax.process_index() == 0:
-            os.truncate(self.path, intact)
-
-    def _check_header(self, line: bytes, saved: Columns | None, identity: Columns) -> None:
-        version = line.removeprefix(_MAGIC).strip()
-        if not line.startswith(_MAGIC) or not version.isdigit():
-            cause = "is not a jaxorbit checkpoint"
-        elif int(version) > _VERSION:
-            cause = f"has format {int(version)}, which needs a newer jaxorbit"
-        elif saved is None:
-            cause = "is cut short or damaged"
-        elif saved.keys() != identity.keys() or not all(
-            value == identity[name] if name == "digest" else agree(value, identity[name])
-            for name, value in saved.items()
-        ):
-            cause = "is the checkpoint of another problem (system, guesses, sweep or options)"
-        else:
-            return
-        raise ValueError(f"{self.path} {cause}. It is unchanged: pass another path, or delete it.")
+        self.file.seek(0)
+        version = self._check_header(self.file.readline(64), _read_record(self.file, end))
+        self.length = self.file.tell()
+        while (record := _read_record(self.file, end)) and self._comes_next(record, version):
+            chunk = {name: v for name, v in record.items() if name not in _NOT_RESULTS}
+            self._check_record(record, *self._next_entries(chunk))
+            self.done, self.length = self.done + len(chunk["result"]), self.file.tell()
+            yield chunk
+        if self.length < end and jax.process_index() == 0 and self.file.writable():
+            self.file.truncate(self.length)
 
     def append(self, chunk: Columns) -> None:
-        if jax.process_index() == 0:
-            with self.path.open("ab") as file:
-                file.write(_encode(chunk))
-                file.flush()
-                os.fsync(file.fileno())
+        if jax.process_index() != 0:
+            return
+        tasks, curves = self._next_entries(chunk)
+        found = chunk["result"] == RESULTS.successful
+        record = chunk | {"start": np.array(self.done), "digest": self.identity["digest"]}
+        record |= path_probes.probes_of(curves, found, _PROBED_ENTRIES)
+        if tasks.constraints is not None and found.any():
+            record["constraint_probes"] = constraint_probes(tasks, curves, record["probe_entries"])
+        self._write(_encode(record))
+        self.done += len(found)
+
+    def _write(self, data: bytes) -> None:
+        if not self.file.writable():
+            raise PermissionError(f"{self.path} is read-only. Resume from a copy of it.")
+        # Some network file systems have no locks.
+        if self.file.seek(0, os.SEEK_END) != self.length:
+            raise ValueError(f"{self.path} {_IN_USE}")
+        self.length += self.file.write(data)
+        self.file.flush()
+        os.fsync(self.file.fileno())
+
+    def _next_entries(self, chunk: Columns) -> tuple[OrbitTask, Curve]:
+        tasks = take(self.tasks, slice(self.done, self.done + len(chunk["result"])))
+        return tasks, curve_from(chunk, tasks.field, tasks.symmetry, tasks.formulation.method)
+
+    def _comes_next(self, record: Columns, version: int) -> bool:
+        if "result" not in record or self.done + len(record["result"]) > len(self.tasks.tol):
+            return False
+        if "start" not in record:
+            return version == 1
+        return bool(record["start"] == self.done and record["digest"] == self.identity["digest"])
+
+    def _check_record(self, record: Columns, tasks: OrbitTask, curves: Curve) -> None:
+        if not path_probes.match(record, (curves.field, curves.symmetry)):
+            self._refuse(_ANOTHER_PROBLEM)
+        saved = record.get("constraint_probes")
+        if saved is not None and not agree(
+            saved, constraint_probes(tasks, curves, record["probe_entries"])
+        ):
+            self._refuse(_ANOTHER_PROBLEM)
+
+    def _check_header(self, line: bytes, saved: Columns | None) -> int:
+        """The format of the file, if it is of this problem."""
+        version = line.removeprefix(_MAGIC).strip()
+        if not line.startswith(_MAGIC) or not version.isdigit():
+            self._refuse("is not a jaxorbit checkpoint")
+        if int(version) > _VERSION:
+            self._refuse(f"has format {int(version)}, which needs a newer jaxorbit")
+        if saved is None:
+            self._refuse("is cut short or damaged")
+        expected = self.identity | (whole_solver(self.tasks) if int(version) > 1 else {})
+        same = lambda old, new: old == new if new.dtype.kind == "U" else agree(old, new)
+        if not (
+            saved.keys() - set(path_probes.NAMES) == expected.keys()
+            and all(same(saved[name], value) for name, value in expected.items())
+            and path_probes.match(saved, (self.tasks.field, self.tasks.symmetry))
+        ):
+            self._refuse(_ANOTHER_PROBLEM)
+        return int(version)
+
+    def _refuse(self, cause: str) -> NoReturn:
+        raise ValueError(f"{self.path} {cause}. It is unchanged: pass another path, or delete it.")

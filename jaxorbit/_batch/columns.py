@@ -34,21 +34,16 @@ def columns_of(orbit: Orbit) -> Columns:
     return to_columns(orbit._curve, orbit.residual, orbit.error, orbit.iterations, orbit._result)
 
 
-def from_columns(
-    columns: Mapping[str, Any],
-    field: Field,
-    symmetry: Function | None,
-    method: Method,
-    design: DesignConditions | None,
-    structure: UserStructure,
-) -> Orbit:
+def curve_from(
+    columns: Mapping[str, Any], field: Field, symmetry: Function | None, method: Method
+) -> Curve:
     """A parameter with no column keeps its value in `field` or `symmetry`."""
 
     def updated(function: Any, prefix: str) -> Any:
         leaves = (columns.get(f"{prefix}_{i}", leaf) for i, leaf in enumerate(function.leaves))
         return dataclasses.replace(function, leaves=tuple(leaves))
 
-    curve = Curve(
+    return Curve(
         updated(field, "system"),
         None if symmetry is None else updated(symmetry, "symmetry"),
         columns["nodes"],
@@ -57,6 +52,17 @@ def from_columns(
         Accuracy(*(columns[f"mesh_{name}"] for name in Accuracy._fields)),
         method,
     )
+
+
+def from_columns(
+    columns: Mapping[str, Any],
+    field: Field,
+    symmetry: Function | None,
+    method: Method,
+    design: DesignConditions | None,
+    structure: UserStructure,
+) -> Orbit:
+    curve = curve_from(columns, field, symmetry, method)
     x0 = structure.layout.unflatten(curve.nodes[..., 0, :])
     names = "residual", "error", "iterations", "result"
     residual, error, iterations, result = (columns[name] for name in names)

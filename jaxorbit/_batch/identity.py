@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._backend.blocks import Price, block_size, is_repeated, map_entries, take
+from .._backend.blocks import Price, block_size, is_repeated, map_entries, nans_allowed, take
 from .._backend.lanes import in_groups
 from .._flow.bundle import SMALL_STATE, vectorises
 from .._flow.curve import Curve
@@ -23,6 +23,7 @@ from .._model.precision import by_precision, real
 from .._orbit.minimal_period import traversed_once
 from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
+from .symmetric import first_on_each_curve
 
 _INTEGRALS = 4
 _PRICE = Price(entries=4096, seconds=2)
@@ -121,17 +122,30 @@ def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
     return dataclasses.replace(orbits, _curve=curve), points
 
 
-def first_of_each(points: np.ndarray, distance: float) -> np.ndarray:
-    """The first index of each cluster of points, in order."""
+def clusters(points: np.ndarray, distance: float) -> np.ndarray:
+    """For each point, the number of its cluster."""
     # Merging on a grid first keeps a cluster of a million from giving a trillion pairs.
-    _, first = np.unique(np.floor(points / distance), axis=0, return_index=True)
-    first = np.sort(first)
+    cells = np.floor(points / distance)
+    _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
     pairs = KDTree(points[first]).query_pairs(2 * distance, p=np.inf, output_type="ndarray")
     links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(first), len(first)))
-    clusters = connected_components(links, directed=False)[1]
-    return first[np.sort(np.unique(clusters, return_index=True)[1])]
+    return connected_components(links, directed=False)[1][cell.ravel()]
 
 
+def first_of_each(points: np.ndarray, distance: float) -> np.ndarray:
+    """The first index of each cluster of points, in order."""
+    return np.sort(np.unique(clusters(points, distance), return_index=True)[1])
+
+
+def _distinct_with_symmetry(orbits: Orbit, parameters: list[np.ndarray]) -> Orbit:
+    times, periods = map_entries(_once, orbits, 1, _PRICE)
+    curve = dataclasses.replace(orbits._curve, times=times, period=periods)
+    groups = clusters(np.column_stack([np.log(periods), *parameters]), radius(orbits))
+    kept = first_on_each_curve(curve, groups, 10 * radius(orbits))
+    return take(dataclasses.replace(orbits, _curve=curve), kept)
+
+
+@nans_allowed()
 def distinct(orbits: Orbit) -> Orbit:
     """The first orbit on each curve, from a batch that holds at least one and no failures."""
     curve = orbits._curve
@@ -147,6 +161,8 @@ def distinct(orbits: Orbit) -> Orbit:
         [np.log(curve.period), (curve.nodes[:, 0] - view.centre) @ view.directions.T]
     )
     earlier = first_of_each(np.column_stack([starts, *parameters]), 1e-3 * radius(orbits))
+    if curve.symmetry is not None:
+        return _distinct_with_symmetry(take(orbits, earlier), [p[earlier] for p in parameters])
     orbits, points = fingerprints(take(orbits, earlier), view)
     points = np.column_stack([points, *(p[earlier] for p in parameters)])
     return take(orbits, first_of_each(points, radius(orbits)))

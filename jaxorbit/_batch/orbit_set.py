@@ -125,15 +125,11 @@ class OrbitSet(Tabulated):
 
         Orbits are the same if they have the same parameters and are the same curve, whatever
         their phase. Mirror images are different, and so are orbits that only shadow each other.
+        The curve of an orbit with a symmetry goes on through its images.
         """
         if is_traced(self):
             raise ValueError(
                 "`unique` changes the length of a set, so call it outside `jit` and `grad`."
-            )
-        if self._orbits._curve.symmetry is not None:
-            raise ValueError(
-                "`unique` compares closed curves, and these orbits close only up to a symmetry. "
-                "Solve them over their full period without `symmetry` first."
             )
         found = jax.tree.map(np.asarray, self)[np.asarray(self.success)]
         return OrbitSet(distinct(found._orbits)) if len(found) else found

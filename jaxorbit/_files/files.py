@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from .._backend.atomic import atomic_file
-from .._backend.blocks import is_repeated, repeat, take
+from .._backend.blocks import is_repeated, nans_allowed, repeat, take
+from .._batch import path_probes
 from .._batch.batch_input import spread_over
 from .._batch.columns import Columns, columns_of, from_columns
 from .._batch.orbit_set import OrbitSet, SearchReport
@@ -38,6 +39,7 @@ class _Mismatch(Exception):
     """The file is sound, but cannot be opened as asked."""
 
 
+@nans_allowed()
 def _probes(orbits: Orbit, index: int) -> np.ndarray:
     curve = take(orbits._curve, index)
     return np.asarray(probe(curve.field, curve.symmetry, np.nan_to_num(curve.nodes[0])))
@@ -53,6 +55,7 @@ def _pack(orbits: Orbit, prefix: str) -> tuple[dict, Columns]:
     probed = int(np.argmax(orbits.success)) if len(orbits.period) else None
     if probed is not None:
         arrays["probes"] = _probes(orbits, probed)
+        arrays |= path_probes.probes_of(orbits._curve, orbits.success)
     constrained = design is not None and (design.constraints is not None or design.lost_constraints)
     description = {
         "count": len(orbits.period),
@@ -171,7 +174,10 @@ def _unpack(
     if any(len(leaf) != count for leaf in jax.tree.leaves(orbits)):
         raise ValueError("its arrays differ in length")
     probed = description["probed"]
-    if probed is not None and not agree(columns["probes"], _probes(orbits, probed)):
+    if probed is not None and not (
+        agree(columns["probes"], _probes(orbits, probed))
+        and path_probes.match(columns, (orbits._curve.field, orbits._curve.symmetry))
+    ):
         raise _Mismatch(
             f"it was saved with the system {description['system']['name']}, and the system or "
             "symmetry given has other equations or constants. Pass the one that it was saved with"

@@ -1,0 +1,101 @@
+"""What the results of a batch depend on: its numbers, its options, and how its functions act."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._backend.blocks import take
+from .._backend.host import Kernel
+from .._flow.curve import Curve
+from .._flow.mesh import Accuracy
+from .._flow.pointwise import forcing_period
+from .._flow.stepper import solver_name
+from .._model.arrays import on_host
+from .._model.function import Function
+from .._model.precision import real
+from .._orbit.task import OrbitTask
+from . import path_probes
+from .columns import Columns
+from .probes import probe
+
+
+def identity_of(tasks: OrbitTask) -> Columns:
+    """The part that every format of checkpoint holds."""
+    formulation, source = tasks.formulation, tasks.source
+    guesses = (source.nodes, source.times, source.period) if isinstance(source, Curve) else source
+    symmetry_leaves = () if tasks.symmetry is None else tasks.symmetry.leaves
+    numbers = (guesses, tasks.period, tasks.tol, tasks.field.leaves, symmetry_leaves)
+    digest = hashlib.sha256()
+    for column in jax.tree.leaves(numbers):
+        # Most are one value repeated, which can be large.
+        repeated = column.strides[0] == 0 or bool(np.all(column == column[:1]))
+        digest.update(repr(column.shape).encode())
+        digest.update(np.ascontiguousarray(column[:1] if repeated else column).tobytes())
+    options = (
+        formulation.fixed,
+        formulation.period,
+        [tuple(slot) for slot in formulation.free_system + formulation.free_symmetry],
+        formulation.closure_points,
+        None if formulation.splits_segments else tasks.capacity,
+        formulation.method.steps,
+        type(formulation.method.solver).__name__,
+        int(tasks.max_iterations[0]),
+    )
+    digest.update(repr(options).encode())
+    task = take(tasks, 0)
+    x = np.nan_to_num(task.source.nodes if isinstance(task.source, Curve) else task.source[-1])
+    x = x.reshape(-1, task.field.size)[0]
+    identity = {
+        "digest": np.array(digest.hexdigest()),
+        "probes": probe(task.field, task.symmetry, x),
+    }
+    if task.constraints is not None:
+        one = real(1)
+        accuracy = Accuracy(1e-12 * one, 1e-9 * one, abs(x) + 1, real(np.zeros(len(x))) > 0)
+        nodes, times = np.tile(x, (task.capacity, 1)), np.minimum(np.arange(task.capacity + 1), one)
+        values = task.constraints(
+            task.field, task.symmetry, nodes, times.astype(x.dtype), one / 64, accuracy
+        )
+        identity["constraint_probes"] = np.stack([values, np.ones_like(values)])
+    return {name: np.asarray(value) for name, value in identity.items()}
+
+
+def whole_solver(tasks: OrbitTask) -> Columns:
+    return {"solver": np.array(solver_name(tasks.formulation.method.solver))}
+
+
+def probes_round_guesses(tasks: OrbitTask) -> Columns:
+    """No path is known yet, so a cloud about each guess stands for it."""
+    functions, size = (tasks.field, tasks.symmetry), tasks.field.size
+    entries = path_probes.chosen_entries(functions, np.arange(len(tasks.tol)), size)
+    states, periods = [], []
+    for index in entries:
+        task = take(tasks, index)
+        xs = task.source.nodes if isinstance(task.source, Curve) else task.source[-1]
+        xs = np.nan_to_num(xs, posinf=0, neginf=0).reshape(-1, size)
+        xs = xs[np.arange(path_probes.SAMPLES) * len(xs) // path_probes.SAMPLES]
+        states.append(xs + (abs(xs).max() or 1) * path_probes.scattered(*xs.shape) ** 3)
+        cycle = forcing_period(task.field) if task.field.is_forced else 1
+        periods.append(cycle if task.period is None else task.period)
+    return path_probes.probes_along(functions, entries, states, periods)
+
+
+@Kernel
+def _constraint_values(constraints: Function, *parts: Any) -> Any:
+    return constraints(*parts)
+
+
+def constraint_probes(tasks: OrbitTask, curves: Curve, entries: np.ndarray) -> np.ndarray:
+    """The constraints on curves beside those of `entries`, where they are not zero."""
+    rows = []
+    for index in entries:
+        constraints, curve = take((tasks.constraints, curves), int(index))
+        nodes, period = real(1.001 * curve.nodes), real(1.001 * curve.period)
+        functions = map(path_probes.nudged, (curve.field, curve.symmetry))
+        with on_host():
+            parts = *functions, nodes, curve.times, period, curve.accuracy
+            rows.append(_constraint_values(constraints, *parts))
+    # The last row sets the scale of the comparison, which must allow for an integration's error.
+    return real([*rows, 1e3 * (1 + abs(np.nan_to_num(rows)).max(0))])
