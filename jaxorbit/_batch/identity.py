@@ -19,7 +19,7 @@ from .._flow.mesh import Accuracy, max_steps
 from .._flow.shot import Path, Plan, shoot
 from .._model.arrays import xp
 from .._model.function import Field
-from .._model.precision import by_precision, real
+from .._model.precision import by_precision, integer, real
 from .._orbit.minimal_period import traversed_once
 from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
@@ -78,10 +78,7 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
         )
         accuracy = Accuracy(tolerance, xp.full_like(tolerance, 1e-2), scale, keeps_sign)
         path = Path(extend(curve.nodes, 0), curve.period[None])
-        limit, chained = (
-            np.int32(4 * max_steps(curve.field.size)),
-            xp.zeros(len(path.nodes), bool),
-        )
+        limit, chained = integer(4 * max_steps(curve.field.size)), xp.zeros(len(path.nodes), bool)
         plan = Plan(curve.times, chained, accuracy, limit, xp.asarray(True))
         shot = shoot(
             _observed,

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._backend.blocks import is_repeated, nans_allowed, take
 from .._backend.host import Kernel
 from .._flow.curve import Curve, equally_spaced
-from .._model.arrays import on_host
+from .._model.arrays import on_host, xp
 from .._model.function import Field, Function
 from .._model.precision import real
 from .columns import Columns
@@ -88,7 +88,7 @@ def _values(functions: tuple, entries: Any, states: Any, periods: Any) -> np.nda
     each = [take(functions, int(index)) for index in entries]
     cases = [*zip(each, states, periods), (tuple(map(nudged, each[0])), states[0], periods[0])]
     with on_host(), nans_allowed():
-        return np.stack([_along(*pair, path, period) for pair, path, period in cases])
+        return np.stack([_along(f, s, path, period) for (f, s), path, period in cases])
 
 
 def probes_along(functions: tuple, entries: Any, states: Any, periods: Any) -> Columns:
@@ -106,12 +106,12 @@ def probes_of(curves: Curve, found: np.ndarray, most: int = 16) -> Columns:
     functions = curves.field, curves.symmetry
     entries = chosen_entries((functions, curves.period), among, curves.field.size, most)
 
-    def path(index: int) -> np.ndarray:
+    def path(index: int) -> Any:
         curve = take(curves, index)
         if not found[index]:
             return curve.nodes[np.arange(SAMPLES) * len(curve.nodes) // SAMPLES]
         with on_host(), nans_allowed():
-            return equally_spaced(curve, np.asarray(True), SAMPLES)[1]
+            return equally_spaced(curve, xp.asarray(True), SAMPLES)[1]
 
     return probes_along(functions, entries, list(map(path, entries)), curves.period[entries])
 

@@ -35,7 +35,7 @@ def describe_method(method: Method) -> dict:
 def method_from(description: dict) -> Method:
     """A solver of the user's own is replaced by the default, on a fitted mesh."""
     name = description["solver"]
-    solver = None if name is None else _SOLVERS[_RAN_AS.get(name, name)]()
+    solver: Any = None if name is None else _SOLVERS[_RAN_AS.get(name, name)]()
     for _ in range(min(description.get("halvings", 0), _MOST_HALVINGS)):
         solver = diffrax.HalfSolver(solver)
     return choose_method(solver, description["steps"])

@@ -28,6 +28,7 @@ from .._model.function import (
     trace_system,
 )
 from .._model.precision import real_dtype
+from .._model.shipped import with_all_fields
 from .._model.state import is_traced
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from . import descriptions as _descriptions
@@ -117,7 +118,7 @@ def _with_saved_numbers(
         raise _Mismatch(
             f"its {role} is {description['name']}, which is not built in. Pass it as `{role}=`"
         )
-    paths = leaf_names(given)
+    paths = leaf_names(given := with_all_fields(given))
     is_int = [type(leaf) is int for leaf in jax.tree.leaves(given)]
     skeleton, leaves = split(
         given, [i for i, path in enumerate(paths) if path in saved and is_int[i]]

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from .precision import real_dtype
 from .program import Program, trace
 from .references import References
+from .shipped import with_all_fields
 from .state import Layout, is_key, is_traced
 
 _NUMERIC = (float, complex, np.ndarray, np.generic, jax.Array)
@@ -79,7 +80,7 @@ class Skeleton:
 
 
 def _skeleton_of(marked: PyTree) -> Skeleton:
-    rest, treedef = jax.tree.flatten(marked)
+    rest, treedef = jax.tree.flatten(with_all_fields(marked))
     return Skeleton(treedef, tuple(rest))
 
 
@@ -130,7 +131,7 @@ def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
     A Python integer may set a size, so it stays static, unless its field is annotated `float`
     or its place among the leaves is in `as_float`.
     """
-    leaves, treedef = jax.tree.flatten(tree)
+    leaves, treedef = jax.tree.flatten(tree := with_all_fields(tree))
     floats = set(as_float)
     if any(map(_is_integer, leaves)):
         for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from .arrays import xp
 from .function import Function, Skeleton, leaf_names, number_positions, split
 from .precision import real_dtype
+from .shipped import with_all_fields
 from .state import is_key
 
 _F = TypeVar("_F", bound=Function)
@@ -84,6 +85,7 @@ def select(
     tree: PyTree, picks: Sequence[str | Callable], role: str = "system"
 ) -> tuple[Skeleton, tuple, list[tuple[Slot, ...]]]:
     """Split `tree` with the picked parameters as floats, and give each pick's slots."""
+    tree = with_all_fields(tree) if picks else tree
     found = [
         _by_name(tree, p, role) if isinstance(p, str) else _by_function(tree, p) for p in picks
     ]

@@ -77,9 +77,9 @@ class Untraced(NamedTuple):
 def _interned(jaxpr: core.Jaxpr, out_tree: Any) -> Program:
     with tracing():
         structure = Structure(jaxpr)
-    program = _programs.get(key := (structure.key, out_tree))
-    if program is None or not program.structure.is_current():
-        program = _programs[key] = Program(jaxpr, out_tree, structure)
+        program = _programs.get(key := (structure.key, out_tree))
+        if program is None or not program.structure.is_current():
+            program = _programs[key] = Program(jaxpr, out_tree, structure)
     return program
 
 

@@ -76,8 +76,11 @@ def _attempt(rule: Callable, eqn: Any, choice: Choice) -> Any:
         return None
 
 
-def traced_rules(eqn: Any) -> dict[Choice, Any]:
-    """The rule of `eqn` for each choice of the inputs that move; None where it refuses."""
+def traced_rules(eqn: Any, *, thorough: bool = False) -> dict[Choice, Any]:
+    """The rule of `eqn` by the choice of inputs that move; None where it refuses.
+
+    Moving them all shows the whole of a forward rule, so other choices need `thorough`.
+    """
     name, inputs = eqn.primitive.name, _own_inputs(eqn)
     rule: Callable = {"custom_jvp_call": _jvp_rule, "custom_vjp_call": _vjp_rule}.get(
         name, _vmap_rule
@@ -89,7 +92,7 @@ def traced_rules(eqn: Any) -> dict[Choice, Any]:
     every = _are_inexact(inputs)
     rules = {every: _attempt(rule, eqn, every)}
     choices: list[Choice] = []
-    if sum(every) <= _FEW_INPUTS:
+    if sum(every) <= _FEW_INPUTS and (thorough or rule is not _jvp_rule or rules[every] is None):
         choices = list(itertools.product(*({False, flag} for flag in every)))
     elif rules[every] is None:
         choices = [tuple(i == j for j in range(len(every))) for i in np.flatnonzero(every).tolist()]
@@ -106,7 +109,7 @@ def _replayed(original: Any, rules: dict[Choice, Any]) -> Any:
 class Detacher:
     """Copies the NumPy arrays in a jaxpr and its rules, which JAX shares with their owner.
 
-    `rules` holds what `traced_rules` gave, by the `id` of the equation.
+    The rules of the equations whose `id` is in `rules` are replayed from then on, not run again.
     """
 
     def __init__(self, rules: dict[int, dict[Choice, Any]]) -> None:
@@ -148,7 +151,9 @@ class Detacher:
     def _equation(self, eqn: Any) -> Any:
         params = {name: self(value) for name, value in eqn.params.items()}
         if eqn.primitive.name == "custom_jvp_call" and id(eqn) in self.rules:
-            rules = {choice: self(rule) for choice, rule in self.rules[id(eqn)].items()}
+            rules = {
+                choice: self(rule) for choice, rule in traced_rules(eqn, thorough=True).items()
+            }
             params["jvp_jaxpr_fun"] = _replayed(params["jvp_jaxpr_fun"], rules)
         if all(value is eqn.params[name] for name, value in params.items()):
             params = eqn.params

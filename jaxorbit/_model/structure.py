@@ -1,5 +1,6 @@
 """A key that two jaxprs share only if they act alike, in their rules and callbacks too."""
 
+import copy
 import dataclasses
 import functools
 import hashlib
@@ -53,11 +54,17 @@ class Structure:
         self._open_rules: tuple = ()
         self._open_objects: list[int] = []
         self._callbacks: list[tuple[Any, Hashable]] = []
+        self._live_rules: list[tuple[Any, Hashable]] = []
         self.key = self._jaxpr(jaxpr)
 
     def is_current(self) -> bool:
-        """Whether its callbacks, which stay live Python, still close over what they did."""
-        return all(self._value(value, True) == key for value, key in self._callbacks)
+        """Whether the callbacks and rules that stay live Python still act as they did."""
+        reader = copy.copy(self)
+        reader.rules, reader._known, reader._open_objects = {}, {}, []
+        reader._callbacks, reader._live_rules = [], []
+        return all(reader._value(value, True) == key for value, key in self._callbacks) and all(
+            reader._params(eqn) == key for eqn, key in self._live_rules
+        )
 
     def _jaxpr(self, jaxpr: Any) -> Hashable:
         place = id(jaxpr), self._open_rules
@@ -85,7 +92,11 @@ class Structure:
         keys = {name: self._value(v, True) for name, v in eqn.params.items() if name not in held}
         if "callback" in keys:
             self._callbacks.append((eqn.params["callback"], keys["callback"]))
-        return (*keys.values(), self._rules(eqn, held[0])) if held else tuple(keys.values())
+        key = *keys.values(), self._rules(eqn, held[0]) if held else None
+        # A forward rule is replayed from its trace. JAX runs the other kinds itself.
+        if held and eqn.primitive.name != "custom_jvp_call" and not self._open_rules:
+            self._live_rules.append((eqn, key))
+        return key
 
     def _rules(self, eqn: Any, parameter: str) -> Hashable:
         # Most rules call their own function, whose rule is then the one being read.
@@ -127,7 +138,7 @@ class Structure:
         return key
 
 
-def _parts(value: Any, of_library: bool) -> tuple[Hashable, Any, bool] | None:
+def _parts(value: Any, of_library: bool) -> tuple[Any, Any, bool] | None:
     """The kind of `value`, what it is made of, and whether that is a library's own."""
     cls = type(value)
     if isinstance(value, tuple) or (of_library and cls is list):

@@ -5,6 +5,7 @@ import pickle
 import sys
 import weakref
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,6 +107,29 @@ def test_a_pickle_opens_in_another_process(table1, tmp_path):
         print(float(jo.floquet(pickle.load(open(sys.argv[1], "rb"))).max_multiplier))
     """
     assert output_of(start_python(code, tmp_path / "orbit")) == pytest.approx(0.812252, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_class_sent_by_value_keeps_its_parameters(tmp_path):
+    class Circle(jo.System):
+        omega: float = 1.0
+
+        def __call__(self, t, x):
+            return (1 - x @ x) * x + self.omega * jnp.array([-x[1], x[0]])
+
+    (path := tmp_path / "pickle").write_bytes(cloudpickle.dumps(Circle(2.0)))
+    code = """
+        import cloudpickle, pathlib, sys, jaxorbit as jo
+        path = pathlib.Path(sys.argv[1])
+        orbit = jo.find_orbit(cloudpickle.loads(path.read_bytes()), [1.0, 0], 3.0)
+        path.write_bytes(cloudpickle.dumps(orbit))
+        print(float(orbit.period))
+    """
+    assert output_of(start_python(code, path)) == pytest.approx(np.pi, rel=1e-10)
+    orbit = pickle.loads(path.read_bytes())
+    assert isinstance(orbit.system, Circle)
+    assert orbit.system.omega == 2
+    np.testing.assert_allclose(orbit.evaluate(np.pi / 2), -orbit.x0, atol=1e-9)
 
 
 def two_circles(t, x):

@@ -39,11 +39,14 @@ def field(t, x, args=None):
 def test_steps_equal_those_of_diffeqsolve(name, halved):
     cls, wrap = getattr(diffrax, name), diffrax.HalfSolver if halved else lambda solver: solver
     implicit = issubclass(cls, diffrax.AbstractImplicitSolver)
-    reference = wrap(cls(root_finder=optx.Newton(1e-13, 1e-13)) if implicit else cls())
+    reference, dt = wrap(cls()), 0.25
+    if implicit:
+        # Diffrax cannot run a HalfSolver round an implicit solver. It would take two half steps.
+        reference, dt = cls(root_finder=optx.Newton(1e-13, 1e-13)), 0.125 if halved else 0.25
     method, x0 = choose_method(wrap(cls()), 4), jnp.array([1.0, 0.3])
     step = lambda i, x: method.step(field, 0.25 * i, 0.25, x, jnp.ones(2))[0]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        expected = diffrax.diffeqsolve(diffrax.ODETerm(field), reference, 0, 1, 0.25, x0).ys[0]
+        expected = diffrax.diffeqsolve(diffrax.ODETerm(field), reference, 0, 1, dt, x0).ys[0]
         np.testing.assert_allclose(jax.lax.fori_loop(0, 4, step, x0), expected, rtol=1e-11)
 
 

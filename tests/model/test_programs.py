@@ -95,13 +95,14 @@ def test_a_rule_keeps_the_array_that_it_was_traced_with(make, transform):
     assert [seen_in(traced, transform) for traced in (trace(make(k), (ONE,)), first)] == [5, 4]
 
 
-def test_a_callback_whose_array_was_changed_is_not_reused():
+@pytest.mark.parametrize(("make", "transform"), KINDS[5:])
+def test_live_python_whose_array_was_changed_is_not_reused(make, transform):
     k = np.array(6.0)
-    first = trace(with_callback(k), (ONE,))
+    first = trace(make(k), (ONE,))
     k += 1
-    second = trace(with_callback(np.array(6.0)), (ONE,))
+    second = trace(make(np.array(6.0)), (ONE,))
     assert second[0] is not first[0]
-    assert seen_in(second, lambda f: f) == 6
+    assert seen_in(second, transform) == 6
 
 
 def test_each_callback_writes_to_its_own_list():

@@ -1,0 +1,48 @@
+"""Modules whose class came by value from another process, as `joblib` sends one from a notebook.
+
+`cloudpickle` makes such a class empty and fills it in afterwards, by when Equinox has registered
+it with no fields. Its parameters would then fall back to their defaults without a word.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+
+def _instance(cls: type, attributes: dict) -> Any:
+    instance: Any = object.__new__(cls)
+    vars(instance).update(attributes)
+    return instance
+
+
+@functools.lru_cache(maxsize=1024)
+def _replacement(cls: Any) -> type | None:
+    """A subclass that has all the fields, if `cls` has lost some."""
+    if not issubclass(cls, eqx.Module):
+        return None
+    names = dict.fromkeys((field.name for field in dataclasses.fields(cls)), 0)
+    if names.keys() <= vars(jax.tree.map(lambda v: v, _instance(cls, names))).keys():
+        return None
+    return type(cls)(cls.__name__, (cls,), {"__module__": cls.__module__})
+
+
+def _has_lost_fields(node: Any) -> bool:
+    cls: Any = type(node)
+    return _replacement(cls) is not None
+
+
+def _mended(node: Any) -> Any:
+    cls: Any = type(node)
+    whole = _replacement(cls)
+    return node if whole is None else _instance(whole, with_all_fields(vars(node)))
+
+
+def with_all_fields(tree: PyTree) -> PyTree:
+    leaves, treedef = jax.tree.flatten(tree, _has_lost_fields)
+    if not any(map(_has_lost_fields, leaves)):
+        return tree
+    return jax.tree.unflatten(treedef, map(_mended, leaves))
