@@ -290,12 +290,21 @@ def trace_symmetry(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Functio
     return Function(*traced("symmetry", layout, skeleton, leaves, call, x))
 
 
-def require_same_equations(old: Function, new: Function, role: str) -> None:
-    """Refuse `new`, a fresh trace of the object that gave `old`, if its code has changed since."""
-    if old.program is not new.program or not all(
-        np.array_equal(a, b, equal_nan=True) for a, b in zip(old.captured, new.captured)
+def require_unchanged(trace: Callable, own: Any, skeleton: Any, layout: Layout) -> None:
+    """Refuse to go on if the code that `trace` made `own` from has been edited since."""
+    now = trace(skeleton, own.leaves, layout)
+    if now.program is not own.program or not all(
+        np.array_equal(a, b, equal_nan=True) for a, b in zip(own.captured, now.captured)
     ):
         raise ValueError(
-            f"The {role} has changed since this orbit was found: a global or a helper that it "
-            "uses is no longer the same. Find the orbit again, with this one as the guess."
+            "The equations have changed since this orbit was found: a global or a helper that "
+            "they use is no longer the same. Find the orbit again, with this one as the guess."
         )
+
+
+def own_or_retraced(trace: Callable, own: Any, skeleton: Any, fresh: Any, layout: Layout) -> Any:
+    """An orbit's `own` function, unless only a `fresh` trace has an integer as a float."""
+    if [v.dtype for v in own.leaves] == [v.dtype for v in fresh.leaves]:
+        return own
+    require_unchanged(trace, own, skeleton, layout)
+    return fresh
