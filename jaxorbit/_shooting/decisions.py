@@ -10,7 +10,7 @@ from .._model.results import RESULTS
 from .solve_state import first_of
 
 # By then the damping has grown ten million times, and the step is nothing.
-_MAX_REJECTIONS = 8
+_MAX_REJECTIONS, _REJECTIONS_IN_NOISE = 8, 2
 # The residual must fall to this share of its record within so many iterations.
 _IMPROVEMENT, _PATIENCE = 0.9, 12
 # A residual of this many rounding errors cannot fall further.
@@ -24,6 +24,9 @@ _SOFT = 5
 # The error of a whole period is about the first multiple of the mesh's tolerance. A soft direction
 # magnifies it further, up to the second.
 _MESH_ERROR, _LARGEST_MESH_ERROR = 10, 500
+# The error of a coarse mesh grows with its steps, and beyond this many, with their square, as an
+# error in the energy turns into one in the timing. It is never taken to explain a residual above this.
+_LINEAR_STEPS, _LARGEST_DOUBT = 25, 0.1
 # A residual this many times the mesh's tolerance is not the mesh's doing.
 _ABOVE_MESH = 1e3
 # Once the start has moved this share of the orbit's size, the guess says nothing of the phase.
@@ -35,6 +38,8 @@ _STIFF_STEPS, _MISS, _OVERSHOOT, _EARLY = 500, 0.01, 1.05, 0.999
 _OUTGROWN = 8
 # A period below this share of its guess is on its way to zero.
 _COLLAPSE = 1e-3
+# From a rough guess in chaos, each attempt finds an orbit about three times in four.
+_MAX_RETRIES = 2
 
 
 class Standing(NamedTuple):
@@ -73,6 +78,10 @@ def has_stalled(now: Standing) -> Array:
     """Whether further iterations on this mesh would gain nothing."""
     gives_up = (now.rejections >= _MAX_REJECTIONS) | (now.iterations_since_record >= _PATIENCE)
     at_minimum = (now.step < now.tol) & ~now.nearly_closed
+    # Rejected steps on a residual of the mesh's own size only stir its noise.
+    gives_up |= (now.rejections >= _REJECTIONS_IN_NOISE) & (
+        now.residual < _MESH_ERROR * now.mesh_tolerance
+    )
     return gives_up | at_minimum | (now.residual < _ROUNDING_ERRORS * epsilon())
 
 
@@ -94,6 +103,12 @@ def leaves_coarse_mesh(now: Standing, stalled: Array) -> Array:
     )
     is_done = (now.step < _POLISH_STEP) | stalled | chases_mesh
     return now.is_coarse & (now.residual < _POLISH_RESIDUAL) & is_done
+
+
+def may_close_already(now: Standing, steps: Array) -> Array:
+    """Whether the coarse mesh alone may be why a guess misses. A step on it would spoil the guess."""
+    mesh_error = now.mesh_tolerance * steps * xp.maximum(steps / _LINEAR_STEPS, 1)
+    return now.is_coarse & (now.residual < xp.minimum(mesh_error, _LARGEST_DOUBT))
 
 
 def is_ready_to_verify(now: Standing, stalled: Array, *, is_fitted: bool) -> Array:
@@ -154,6 +169,12 @@ def failure(
         (exhausted, RESULTS.max_iterations_reached),
         otherwise=RESULTS.successful,
     )
+
+
+def tries_again(result: Array, retries: Array) -> Array:
+    """Whether a failure may be down to where the path started, and not to the problem."""
+    is_lost = (result == RESULTS.stalled) | (result == RESULTS.equilibrium)
+    return (is_lost | (result == RESULTS.period_collapsed)) & (retries < _MAX_RETRIES)
 
 
 def staleness(now: Standing) -> Array:

@@ -26,6 +26,8 @@ _STEP_GROWTH, _SPARE_STEPS = 3, 64
 _UNIT_DRIFT = 30
 # A component that stays below this share of its scale is felt by nothing.
 _UNFELT = 1e-3
+# With a gap this small, the Jacobian of a single segment is close to the monodromy matrix.
+_CLOSED = 0.1
 
 
 class Trial(NamedTuple):
@@ -40,8 +42,8 @@ class Evaluation(NamedTuple):
     unknowns: Unknowns
     grid: SegmentGrid
     model: lm.Model
-    # How much each segment magnifies a change.
-    growth: Array
+    # How much each segment magnifies a change, where cutting it would help.
+    instability: Array
     units_suit: Array
     scale: Array
     scale_floor: Array
@@ -50,6 +52,7 @@ class Evaluation(NamedTuple):
     steps: Array
     finished: Array
     return_time: Array
+    first_end: Array
 
 
 @traced_once
@@ -72,7 +75,11 @@ def build_model(
     jacobian = scaling.of_jacobian(jacobian)
     condensed = condense(jacobian, grid.in_use, problem.is_fixed)
     model = lm.make_model(scaling.of_residual(value), condensed, scaling)
-    return model, scaling.growth(jacobian), suits
+    growth = scaling.growth(jacobian)
+    if problem.formulation.splits_segments and problem.symmetry is None:
+        is_whole = (grid.times[1] >= 1) & (model.size < _CLOSED)
+        growth = select(is_whole, _segments.without_shear(growth, jacobian.end_by_node[0]), growth)
+    return model, growth, suits
 
 
 def is_at_rest(extent: Array, first_scale: Array, rounding: Array) -> Array:
@@ -131,7 +138,9 @@ def _refitted(state: State, trial: Trial, scale: Array) -> SegmentGrid:
     keeps_sign = is_felt & ((shot.low > 0) | (shot.high < 0))
     fitted = grid.accuracy._replace(scale=scale, keeps_sign=keeps_sign)
     # Powers of two, so that the phase depends smoothly on the parameters.
-    metric = select(state.is_first, xp.exp2(-xp.round(xp.log2(scale))), grid.phase_metric)
+    metric = select(
+        state.solution.iterations == 0, xp.exp2(-xp.round(xp.log2(scale))), grid.phase_metric
+    )
     accuracy = select(state.stage == Stage.restart, fitted, grid.accuracy)
     return SegmentGrid(trial.times, accuracy, metric)
 
@@ -150,5 +159,14 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
         problem, grid, unknowns, ends, shot.extra, state.memory.model.scaling, restart
     )
     return Evaluation(
-        unknowns, grid, *model, scale, floor, at_rest, shot.steps, shot.finished, shot.return_time
+        unknowns,
+        grid,
+        *model,
+        scale,
+        floor,
+        at_rest,
+        shot.steps,
+        shot.finished,
+        shot.return_time,
+        shot.ends[0],
     )

@@ -6,15 +6,16 @@ from jaxtyping import Array
 from .._backend.control import select, when
 from .._backend.progress import report_iteration
 from .._model.arrays import xp
+from .._model.precision import integer, real
 from .._model.results import RESULTS
 from . import decisions
 from . import levenberg_marquardt as lm
 from . import segments as _segments
 from .decisions import Standing
 from .evaluation import Evaluation, evaluate, shoot_trial
-from .problem import Problem, SegmentGrid
+from .problem import Problem, SegmentGrid, Unknowns
 from .scaling import largest
-from .solve_state import Solution, Stage, State, first_of
+from .solve_state import Solution, Stage, State, coarse_tolerance, first_of, with_tolerance
 
 
 def iterate(problem: Problem, state: State, active: Array) -> State:
@@ -80,14 +81,16 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     overshoots, stretch = _aim(problem, state, found, now)
     aims = state.overshoots | (stretch != 1)
     cuts, (times, nodes, chained) = _cut_segments(
-        problem, grid, point.nodes, found.growth, accepted & ~aims
+        problem, grid, point.nodes, found.instability, accepted & ~aims
     )
     releases = _releases_phase(problem, state, grid, point.nodes[0], now)
     outgrown = decisions.has_outgrown(found.scale, grid.accuracy.scale) | ~found.units_suit
-    restarts = aims | cuts | releases | (accepted & outgrown)
-
     stalled = decisions.has_stalled(now)
     to_polish = decisions.leaves_coarse_mesh(now, stalled)
+    spares_guess = state.is_first & ~aims & decisions.may_close_already(now, found.steps)
+    spares_guess &= cuts | ~to_polish
+    restarts = aims | cuts | releases | (accepted & outgrown) | spares_guess
+
     to_verify = decisions.is_ready_to_verify(now, stalled, is_fitted=is_fitted)
     leaves = ~restarts & (to_polish | to_verify)
     period = problem.resolve(point.scalars)[2]
@@ -113,13 +116,16 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     is_period = np.arange(len(unknowns.scalars)) == 0
     unknowns = unknowns._replace(scalars=unknowns.scalars * xp.where(is_period, stretch, 1))
     unknowns, times = select(failed, (point, grid.times), (unknowns, times))
-    grid = SegmentGrid(times, grid.accuracy, xp.where(releases, 0, grid.phase_metric))
+    tolerance = select(spares_guess, state.fine_tolerance, grid.accuracy.tolerance)
+    grid = SegmentGrid(
+        times, with_tolerance(grid.accuracy, tolerance), xp.where(releases, 0, grid.phase_metric)
+    )
     if xp.on_host:
         report_iteration(residual)
-    return state._replace(
+    state = state._replace(
         solution=Solution(unknowns, grid, residual, solution.error, iterations, result),
         stage=stage,
-        chained=chained,
+        chained=select(spares_guess & ~cuts, state.chained, chained),
         memory=memory,
         first_scale=select(state.is_first, grid.accuracy.scale, state.first_scale),
         scale_floor=found.scale_floor,
@@ -129,4 +135,41 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         staleness=decisions.staleness(now),
         record=xp.where(restarts | leaves, np.inf, select(improved, residual, state.record)),
         record_iteration=record_iteration,
+        is_first=xp.asarray(False),
+        first_end=select(state.is_first, found.first_end, state.first_end),
     )
+    return _retried(problem, state)
+
+
+def _retried(problem: Problem, state: State) -> State:
+    """`state`; or after a failure, a new attempt from one period further along the motion."""
+    (unknowns, grid, *_, iterations, result), formulation = state.solution, problem.formulation
+    is_plain = problem.has_phase_condition and problem.constraints is None
+    if not (is_plain and formulation.period == "free" and formulation.splits_segments):
+        return state
+    retries = decisions.tries_again(result, state.retries) & (iterations < problem.max_iterations)
+    nodes, dtype = xp.broadcast_to(state.first_end, unknowns.nodes.shape), unknowns.nodes.dtype
+    tolerance = (
+        grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))
+    )
+    grid = SegmentGrid(
+        np.minimum(np.arange(len(grid.times), dtype=dtype), 1),
+        with_tolerance(grid.accuracy._replace(scale=state.first_scale), tolerance),
+        # The plane through the guess is far away by now.
+        xp.zeros_like(grid.phase_metric),
+    )
+    solution = state.solution._replace(
+        unknowns=Unknowns(nodes, problem.first_scalars()),
+        grid=grid,
+        result=integer(RESULTS.successful),
+    )
+    afresh = state._replace(
+        solution=solution,
+        stage=integer(Stage.restart),
+        chained=xp.zeros_like(state.chained),
+        overshoots=xp.asarray(False),
+        record=real(np.inf),
+        is_first=xp.asarray(True),
+        retries=state.retries + 1,
+    )
+    return select(retries, afresh, state)

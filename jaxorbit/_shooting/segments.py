@@ -3,12 +3,15 @@
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.dense import matmul
 from .._model.arrays import xp
 from .._model.precision import by_precision
 
 # A node slides by at most this share of a neighbouring segment, so that no two can meet.
 _LONGEST_SLIDE = 0.4
 _MOST_PIECES = 8
+# Beyond this, rounding in one segment would cost too many digits.
+_LARGEST_SHEAR = 1e3
 
 
 def snap_to_steps(times: Array, steps: int | None) -> Array:
@@ -35,6 +38,16 @@ def slide(
 def _largest_growth() -> float:
     """A segment that magnifies a change more is nonlinear over a Newton step, and loses digits."""
     return by_precision(100, 20)
+
+
+def without_shear(growth: Array, monodromy: Array) -> Array:
+    """`growth`, less what does not compound from one period to the next.
+
+    A close approach shears strongly, on a stable orbit too. Cuts would home in on it, and put a node
+    where the state is least well defined.
+    """
+    compounded = xp.max(abs(matmul(monodromy, monodromy))) / xp.max(abs(monodromy))
+    return xp.minimum(growth, xp.maximum(compounded, growth / _LARGEST_SHEAR))
 
 
 def wants_cuts(growth: Array, in_use: Array) -> Array:

@@ -86,7 +86,11 @@ def _start(problem: Problem, guess: Guess) -> State:
         record=infinity,
         record_iteration=none,
         verifications=none,
+        mesh_gap=infinity,
         overshoots=xp.asarray(False),
+        is_first=xp.asarray(True),
+        retries=none,
+        first_end=guess.nodes[0],
     )
 
 

@@ -73,12 +73,15 @@ class State(NamedTuple):
     record: Array
     record_iteration: Array
     verifications: Array
+    # How far halving the steps moved the ends, at the last of them.
+    mesh_gap: Array
     # Whether this iteration runs past the guessed period, to see when the path returns.
     overshoots: Array
-
-    @property
-    def is_first(self) -> Array:
-        return self.solution.iterations == 0
+    # Whether this is the first iteration of an attempt, and how many attempts came before.
+    is_first: Array
+    retries: Array
+    # Where the first path of this attempt ended.
+    first_end: Array
 
 
 def coarse_tolerance(problem: Problem) -> float:

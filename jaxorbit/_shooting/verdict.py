@@ -62,8 +62,12 @@ def judge(check: Check, *, is_fitted: bool) -> tuple[Array, Array]:
     return closes, (check.error <= check.tol) & (check.mesh_gap <= _SLACK * check.tol)
 
 
-def is_worth_another_check(verifications: Array, error: Array, error_before: Array) -> Array:
-    hopeless = (verifications > _HOPEFUL_VERIFICATIONS) & (error > error_before / 2)
+def is_worth_another_check(
+    verifications: Array, check: Check, error_before: Array, gap_before: Array
+) -> Array:
+    hopeless = (verifications > _HOPEFUL_VERIFICATIONS) & (check.error > error_before / 2)
+    # If a tighter mesh has only widened the gap, that is rounding, which more steps would add to.
+    hopeless |= (verifications > _MOVING_VERIFICATIONS) & (check.mesh_gap > gap_before)
     return ~hopeless & (verifications < _MAX_VERIFICATIONS)
 
 
