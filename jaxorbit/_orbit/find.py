@@ -68,7 +68,7 @@ def find_orbit(
     """
     layout, source = read_guess(guess)
     if period is not None:
-        period = namespace(period).asarray(period, real_dtype())
+        period = namespace(period).array(period, real_dtype())
     check_values(source, period)
     task, structure = make_task(
         system,

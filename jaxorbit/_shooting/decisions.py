@@ -10,7 +10,7 @@ from .._model.results import RESULTS
 from .solve_state import first_of
 
 # By then the damping has grown ten million times, and the step is nothing.
-_MAX_REJECTIONS, _REJECTIONS_IN_NOISE = 8, 2
+_MAX_REJECTIONS = 8
 # The residual must fall to this share of its record within so many iterations.
 _IMPROVEMENT, _PATIENCE = 0.9, 12
 # A residual of this many rounding errors cannot fall further.
@@ -52,6 +52,7 @@ class Standing(NamedTuple):
     last_step: Array
     rejections: Array
     iterations_since_record: Array
+    steps: Array
     mesh_tolerance: Array
     fine_tolerance: Array
     tol: Array
@@ -63,6 +64,11 @@ class Standing(NamedTuple):
     @property
     def is_coarse(self) -> Array:
         return self.mesh_tolerance > self.fine_tolerance
+
+    @property
+    def mesh_error(self) -> Array:
+        """What the errors of a period's steps may add up to."""
+        return self.mesh_tolerance * self.steps * xp.maximum(self.steps / _LINEAR_STEPS, 1)
 
     @property
     def nearly_closed(self) -> Array:
@@ -78,10 +84,9 @@ def has_stalled(now: Standing) -> Array:
     """Whether further iterations on this mesh would gain nothing."""
     gives_up = (now.rejections >= _MAX_REJECTIONS) | (now.iterations_since_record >= _PATIENCE)
     at_minimum = (now.step < now.tol) & ~now.nearly_closed
-    # Rejected steps on a residual of the mesh's own size only stir its noise.
-    gives_up |= (now.rejections >= _REJECTIONS_IN_NOISE) & (
-        now.residual < _MESH_ERROR * now.mesh_tolerance
-    )
+    # Steps that no longer lower a residual of the mesh's own size only drift along soft directions.
+    noise = xp.minimum(now.steps, _ABOVE_MESH) * now.mesh_tolerance
+    gives_up |= (now.iterations_since_record > 0) & (now.residual < noise) & ~now.is_coarse
     return gives_up | at_minimum | (now.residual < _ROUNDING_ERRORS * epsilon())
 
 
@@ -105,10 +110,16 @@ def leaves_coarse_mesh(now: Standing, stalled: Array) -> Array:
     return now.is_coarse & (now.residual < _POLISH_RESIDUAL) & is_done
 
 
-def may_close_already(now: Standing, steps: Array) -> Array:
+def may_close_already(now: Standing) -> Array:
     """Whether the coarse mesh alone may be why a guess misses. A step on it would spoil the guess."""
-    mesh_error = now.mesh_tolerance * steps * xp.maximum(steps / _LINEAR_STEPS, 1)
-    return now.is_coarse & (now.residual < xp.minimum(mesh_error, _LARGEST_DOUBT))
+    return now.is_coarse & (now.residual < xp.minimum(now.mesh_error, _LARGEST_DOUBT))
+
+
+def mesh_for_family(now: Standing) -> Array:
+    """A conservative orbit turns any error of the mesh into a long step along its family. So the
+    mesh for a good guess of one is as tight from the start as its many steps will call for."""
+    excess = xp.clip((now.steps / _LINEAR_STEPS) ** 2, 1, _ABOVE_MESH).astype(now.tol.dtype)
+    return xp.minimum(now.fine_tolerance, xp.maximum(now.fine_tolerance / excess, _ABOVE_MESH * epsilon()))
 
 
 def is_ready_to_verify(now: Standing, stalled: Array, *, is_fitted: bool) -> Array:

@@ -48,6 +48,7 @@ class Evaluation(NamedTuple):
     scale: Array
     scale_floor: Array
     at_rest: Array
+    keeps_volume: Array
     # These come from the shot.
     steps: Array
     finished: Array
@@ -88,8 +89,10 @@ def is_at_rest(extent: Array, first_scale: Array, rounding: Array) -> Array:
     return xp.all(extent <= xp.maximum(shrunk, by_precision(1e3, 30) * epsilon() * rounding))
 
 
-def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> tuple[Array, Array]:
-    """The scale of the path, and whether it is at rest."""
+def measure(
+    problem: Problem, state: State, unknowns: Unknowns, shot: Shot
+) -> tuple[Array, Array, Array]:
+    """The scale of the path, whether it is at rest, and whether the field keeps volumes."""
     field, _, period = problem.resolve(unknowns.scalars)
     x, extent = unknowns.nodes[0], shot.high - shot.low
     rate, jacobian = linearised(field, x)
@@ -98,7 +101,9 @@ def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> t
     if field.is_autonomous:
         # An unstable equilibrium can turn rounding errors into a path of any size.
         at_rest |= xp.all(abs(rate) <= 4 * epsilon() * xp.sum(abs(jacobian * x), 1))
-    return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest
+    growth = jacobian * np.eye(len(x), dtype=x.dtype)
+    keeps_volume = abs(xp.sum(growth)) <= len(x) * epsilon() * xp.sum(abs(growth))
+    return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest, keeps_volume
 
 
 def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
@@ -147,7 +152,7 @@ def _refitted(state: State, trial: Trial, scale: Array) -> SegmentGrid:
 
 def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
     _, unknowns, shot = trial
-    scale, at_rest = measure(problem, state, unknowns, shot)
+    scale, at_rest, keeps_volume = measure(problem, state, unknowns, shot)
     first_floor = lambda: _scaling.scale_floor(
         problem.field, unknowns.nodes[0], scale, shot.extra, state.solution.grid.accuracy
     )
@@ -163,9 +168,7 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
         grid,
         *model,
         scale,
-        floor,
-        at_rest,
-        shot.steps,
+        floor, at_rest, keeps_volume, shot.steps,
         shot.finished,
         shot.return_time,
         shot.ends[0],

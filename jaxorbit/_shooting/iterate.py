@@ -71,6 +71,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         last_step=state.last_step,
         rejections=memory.rejections,
         iterations_since_record=iterations - record_iteration,
+        steps=select(memory.rejections == 0, found.steps, state.steps),
         mesh_tolerance=found.grid.accuracy.tolerance,
         fine_tolerance=state.fine_tolerance,
         tol=problem.tol,
@@ -87,7 +88,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     outgrown = decisions.has_outgrown(found.scale, grid.accuracy.scale) | ~found.units_suit
     stalled = decisions.has_stalled(now)
     to_polish = decisions.leaves_coarse_mesh(now, stalled)
-    spares_guess = state.is_first & ~aims & decisions.may_close_already(now, found.steps)
+    spares_guess = state.is_first & ~aims & decisions.may_close_already(now)
     spares_guess &= cuts | ~to_polish
     restarts = aims | cuts | releases | (accepted & outgrown) | spares_guess
 
@@ -116,7 +117,8 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     is_period = np.arange(len(unknowns.scalars)) == 0
     unknowns = unknowns._replace(scalars=unknowns.scalars * xp.where(is_period, stretch, 1))
     unknowns, times = select(failed, (point, grid.times), (unknowns, times))
-    tolerance = select(spares_guess, state.fine_tolerance, grid.accuracy.tolerance)
+    fine = select(spares_guess & found.keeps_volume, decisions.mesh_for_family(now), state.fine_tolerance)
+    tolerance = select(spares_guess, fine, grid.accuracy.tolerance)
     grid = SegmentGrid(
         times, with_tolerance(grid.accuracy, tolerance), xp.where(releases, 0, grid.phase_metric)
     )
@@ -127,10 +129,11 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         stage=stage,
         chained=select(spares_guess & ~cuts, state.chained, chained),
         memory=memory,
+        fine_tolerance=fine,
         first_scale=select(state.is_first, grid.accuracy.scale, state.first_scale),
         scale_floor=found.scale_floor,
         overshoots=overshoots,
-        steps=select(accepted, found.steps, state.steps),
+        steps=now.steps,
         last_step=xp.where(accepted & (stage == Stage.iterate), now.step, 0),
         staleness=decisions.staleness(now),
         record=xp.where(restarts | leaves, np.inf, select(improved, residual, state.record)),

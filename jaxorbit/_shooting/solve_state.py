@@ -73,7 +73,7 @@ class State(NamedTuple):
     record: Array
     record_iteration: Array
     verifications: Array
-    # How far halving the steps moved the ends, at the last of them.
+    # How far halving the steps moved the ends, at the best of those that tightened the mesh.
     mesh_gap: Array
     # Whether this iteration runs past the guessed period, to see when the path returns.
     overshoots: Array

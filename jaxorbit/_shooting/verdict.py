@@ -18,7 +18,9 @@ _MOVING_VERIFICATIONS = 2
 _CONTRACTION, _LONGEST_STEP = 30, 1e-2
 # A residual, or a difference between the two meshes, within this multiple of `tol` is in keeping
 # with it.
-_SLACK = 100
+_SLACK, _NEAR_MISS = 100, 10
+# The mesh explains a residual of up to this many times the difference between its two halves.
+_MESH_SHARE = 4
 # What one period, and one evaluation of the field, can gather in rounding errors.
 _PERIOD_ROUNDING, _FIELD_ROUNDING = 1e4, 1e3
 # A field that differs by this much one period on does not repeat, whatever `tol` is.
@@ -39,6 +41,8 @@ class Check(NamedTuple):
     # How far the ends move when every step is halved.
     mesh_gap: Array
     tol: Array
+    # Whether the field has no divergence, as in mechanics without friction.
+    keeps_volume: Array
 
 
 def trusts_jacobian(contraction: Array) -> Array:
@@ -55,24 +59,44 @@ def judge(check: Check, *, is_fitted: bool) -> tuple[Array, Array]:
     """Whether the orbit closes, and whether it is also accurate enough."""
     if not is_fitted:
         # No residual vanishes on a mesh that breaks a conservation law.
-        closes = check.residual < xp.maximum(_SLACK * check.tol, 4 * check.mesh_gap)
+        closes = check.residual < xp.maximum(_SLACK * check.tol, _MESH_SHARE * check.mesh_gap)
         return closes, closes & (check.error < _ARTEFACT)
     closes = check.residual < xp.maximum(_SLACK * check.tol, _PERIOD_ROUNDING * epsilon())
     # The check means nothing unless the finer mesh is itself good to `tol`.
     return closes, (check.error <= check.tol) & (check.mesh_gap <= _SLACK * check.tol)
 
 
+def blames_mesh(check: Check) -> Array:
+    """Otherwise it is the iteration that falls short, and a tighter mesh would not help."""
+    return (check.residual < _MESH_SHARE * check.mesh_gap) | (check.error <= check.tol)
+
+
+def has_met_rounding(verifications: Array, check: Check, least_gap: Array) -> Array:
+    """Whether a tighter mesh has failed to bring its two halves closer. More steps only add to that."""
+    return (verifications > _MOVING_VERIFICATIONS) & (check.mesh_gap > least_gap / 2)
+
+
+def is_member_of_family(check: Check) -> Array:
+    """Whether the orbit closes, and rounding only leaves in doubt which of a family it is.
+
+    A conservative system has whole families of orbits, along which closure barely varies. A shift
+    that small along one is a shift off it of second order, and so within `tol`.
+    """
+    closes = (check.residual <= check.tol) & (check.mesh_gap <= _SLACK * check.tol)
+    return check.keeps_volume & closes & (check.correction**2 < check.tol)
+
+
 def is_worth_another_check(
-    verifications: Array, check: Check, error_before: Array, gap_before: Array
+    verifications: Array, check: Check, error_before: Array, in_rounding: Array
 ) -> Array:
     hopeless = (verifications > _HOPEFUL_VERIFICATIONS) & (check.error > error_before / 2)
-    # If a tighter mesh has only widened the gap, that is rounding, which more steps would add to.
-    hopeless |= (verifications > _MOVING_VERIFICATIONS) & (check.mesh_gap > gap_before)
+    # Near the limit of rounding, the next step may well land closer.
+    hopeless = xp.where(in_rounding, check.residual > _NEAR_MISS * check.tol, hopeless)
     return ~hopeless & (verifications < _MAX_VERIFICATIONS)
 
 
 def old_jacobian_serves(check: Check, last_step: Array, verifications: Array) -> Array:
-    """`verifications` counts this pass, and is zero if it only polishes."""
+    """`verifications` counts this pass, and is zero unless the mesh is to blame."""
     contracts = (last_step == 0) | (check.correction * _CONTRACTION < last_step)
     contracts |= (verifications > 0) & (verifications <= _MOVING_VERIFICATIONS)
     return contracts & (check.correction < _LONGEST_STEP)

@@ -6,14 +6,12 @@ discretisation, the conditioning and what is left of the iteration alike.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.control import select, when
+from .._backend.control import select
 from .._flow.bundle import WithParameters
 from .._flow.mesh import max_steps
-from .._flow.pointwise import rates
 from .._flow.shot import Path, Plan, Shot, shoot
 from .._model.arrays import xp
 from .._model.precision import epsilon, integer
@@ -23,7 +21,7 @@ from .condense import correct, undamped_inverse, unexplained_size
 from .evaluation import measure
 from .levenberg_marquardt import Model
 from .problem import Problem, SegmentGrid, Unknowns
-from .residual import Residual, repetition_defect, residual
+from .residual import repetition_defect, residual
 from .scaling import largest
 from .solve_state import NO_STEP_LIMIT, Solution, Stage, State, first_of, with_tolerance
 from .verdict import Check
@@ -77,48 +75,17 @@ def shoot_pass(problem: Problem, state: State, active: Array) -> Pass:
     )
 
 
-def _may_slide_along_family(problem: Problem) -> bool:
-    is_chosen_by_period = problem.formulation.period == "given" and not problem.scalar_count
-    return is_chosen_by_period and problem.field.is_autonomous
-
-
-def _towards_family(
-    problem: Problem, state: State, made: Pass, scale: Array, corrected: tuple[Unknowns, Array]
-) -> tuple[Array, Unknowns]:
-    """How far it is to the nearest orbit of any period, the change of period included; and the way.
-
-    Where the period barely varies along a family, its last digit moves the orbit a long way. That
-    is a doubt about which member is meant, and no error of the orbit.
-    """
-    (unknowns, grid), model = state.solution[:2], state.memory.model
-    durations = problem.period * xp.diff(grid.times)[:, None]
-    later = xp.where(durations > 0, durations * rates(problem.field, 0, made.shot.ends), 0)
-    longer = Residual(later, xp.zeros_like(model.scaling.conditions))
-    along = correct(model.condensed, made.inverse, model.scaling.of_residual(longer))
-    overlap = xp.sum(along[0].nodes * corrected[0].nodes)
-    stretch = overlap / (xp.sum(along[0].nodes ** 2) + 1)
-    rest = jax.tree.map(lambda whole, part: whole - stretch * part, corrected, along)
-    return xp.maximum(_relative_size(model, unknowns, scale, *rest), abs(stretch)), rest[0]
-
-
 def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns, Array, Array]:
     """What a pass shows; the corrected unknowns; and whether it is at rest, and its field repeats."""
     (shot, inverse, _), model = made, state.memory.model
     unknowns, grid = state.solution.unknowns, _fine_grid(state, state.fine_tolerance)
     method = problem.formulation.method
     verifies, is_fitted = state.stage == Stage.verify, method.steps is None
-    scale, at_rest = measure(problem, state, unknowns, shot)
+    scale, at_rest, keeps_volume = measure(problem, state, unknowns, shot)
     ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
     value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
     change, unexplained = correct(model.condensed, inverse, value)
     correction = _relative_size(model, unknowns, scale, change, unexplained)
-    if _may_slide_along_family(problem):
-        # Only once a tighter mesh has had its turn at pinning the place down.
-        nearest = lambda: _towards_family(problem, state, made, scale, (change, unexplained))
-        distance, shorter = when(state.verifications > 0, nearest, (correction, change))
-        correction, change = select(
-            2 * distance < problem.tol, (distance, shorter), (correction, change)
-        )
     error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
     rounding = epsilon() * xp.max(abs(unknowns.nodes[0]) / scale + 1)
     check = Check(
@@ -127,6 +94,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         error=xp.maximum(error, rounding),
         mesh_gap=xp.max(xp.where(grid.in_use[:, None], abs(shot.extra - shot.ends) / scale, 0)),
         tol=problem.tol,
+        keeps_volume=keeps_volume,
     )
     corrected = unknowns.plus(model.scaling.to_unknowns(change))
     return check, corrected, shot.finished & at_rest, _repeats(problem, unknowns, scale)
@@ -145,10 +113,15 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     check, corrected, at_rest, repeats = _check(problem, state, made)
     verifications = state.verifications + verifies
     closes, passed = verdict.judge(check, is_fitted=is_fitted)
-    checks_again = ~passed & verdict.is_worth_another_check(
-        verifications, check, solution.error, state.mesh_gap
+    in_rounding = verifies & verdict.has_met_rounding(verifications, check, state.mesh_gap)
+    in_family = in_rounding & ~passed & verdict.is_member_of_family(check) & is_fitted
+    error = select(in_family, check.residual, check.error)
+    checks_again = ~passed & ~in_family
+    checks_again &= verdict.is_worth_another_check(
+        verifications, check, solution.error, in_rounding
     )
-    serves = verdict.old_jacobian_serves(check, state.last_step, verifications * verifies)
+    blames_mesh = verifies & verdict.blames_mesh(check)
+    serves = verdict.old_jacobian_serves(check, state.last_step, verifications * blames_mesh)
     takes_step, exhausted = trusted & serves, solution.iterations >= problem.max_iterations
     goes_on = (~verifies | checks_again) & (takes_step | ~exhausted) & is_fitted
     result = verdict.verdict(
@@ -156,7 +129,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         closes=closes,
         repeats=repeats,
         verified=verifies,
-        passed=passed,
+        passed=passed | in_family,
         goes_on=goes_on,
         exhausted=exhausted,
     )
@@ -168,7 +141,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         otherwise=Stage.polish,
     )
     tightened = verdict.tightened(state.fine_tolerance, check)
-    tolerance = select(verifies & goes_on, tightened, state.fine_tolerance)
+    tolerance = select(blames_mesh & ~in_rounding & goes_on, tightened, state.fine_tolerance)
     # An orbit that passes takes its correction too: it is free, and gains a digit or two.
     moves = select(goes_on, takes_step, passed & trusted & is_fitted)
     return state._replace(
@@ -176,7 +149,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
             select(moves, corrected, solution.unknowns),
             _fine_grid(state, tolerance),
             check.residual,
-            select(verifies, check.error, solution.error),
+            select(verifies, error, solution.error),
             solution.iterations,
             result,
         ),
@@ -184,5 +157,5 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         fine_tolerance=tolerance,
         last_step=xp.where(takes_step, check.correction, 0),
         verifications=verifications,
-        mesh_gap=select(verifies, check.mesh_gap, state.mesh_gap),
+        mesh_gap=select(blames_mesh, xp.minimum(check.mesh_gap, state.mesh_gap), state.mesh_gap),
     )

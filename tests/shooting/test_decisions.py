@@ -18,7 +18,12 @@ def numpy_namespace():
 def standing(**changes):
     """Well on the way, on the coarse mesh."""
     values = {"residual": 0.1, "step": 0.1, "last_step": 0.2, "rejections": 0, "tol": 1e-10}
-    values |= {"iterations_since_record": 0, "mesh_tolerance": 1e-5, "fine_tolerance": 1e-10}
+    values |= {
+        "steps": 20,
+        "iterations_since_record": 0,
+        "mesh_tolerance": 1e-5,
+        "fine_tolerance": 1e-10,
+    }
     return decisions.Standing(**{k: np.asarray(v) for k, v in (values | changes).items()})
 
 
@@ -30,6 +35,7 @@ def check(**changes):
         "mesh_gap": 1e-11,
         "tol": 1e-10,
     }
+    values |= {"keeps_volume": False}
     return verdict.Check(**{k: np.asarray(v) for k, v in (values | changes).items()})
 
 
@@ -130,6 +136,18 @@ def test_the_mesh_tightens_with_the_error_down_to_rounding():
     mild, severe = (verdict.tightened(1e-10, check(error=error)) for error in (2e-10, 1e-6))
     assert 1e-12 <= severe < mild < 1e-10 / 4
     assert verdict.tightened(1e-15, check(error=1e-6)) == np.finfo(float).eps
+
+
+def test_a_good_guess_is_spared_a_coarse_step():
+    assert decisions.may_close_already(standing(residual=4e-3, steps=440))
+    assert not decisions.may_close_already(standing(residual=4e-3))
+
+
+def test_only_a_conservative_orbit_that_closes_may_be_in_doubt_along_its_family():
+    soft = {"residual": 3e-11, "correction": 1e-7, "error": 2e-7, "keeps_volume": True}
+    assert verdict.is_member_of_family(check(**soft))
+    for change in ({"keeps_volume": False}, {"residual": 1e-9}, {"correction": 1e-4}):
+        assert not verdict.is_member_of_family(check(**(soft | change)))
 
 
 def test_the_verdict():
