@@ -15,9 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._model.precision import real_dtype, usual_promotion
+from .host import compile_aside
 from .lanes import GROUP
-from .native import compiler_options, on_cpu, with_compiler_options
-from .tiers import account_of, in_working_precision, to_host
+from .native import compiler_options, on_cpu, with_compiler_options, without_collections
+from .tiers import Account, account_of, in_working_precision, to_host
 
 # The cost of the entries that are left is judged from a multiple of this many.
 _ENTRIES_TO_JUDGE = 8
@@ -71,9 +72,15 @@ def _mesh() -> Mesh:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals: tuple) -> Callable:
+def _compiled(
+    function: Callable, treedef: Any, shared: tuple[bool, ...], avals: tuple, in_lanes: bool
+) -> Callable:
     def on_device(*leaves: Any) -> PyTree:
         one = lambda *values: function(treedef.unflatten(values))
+        if not in_lanes:
+            rows = [None if is_shared else leaf for leaf, is_shared in zip(leaves, shared)]
+            merged = lambda row: [v if own is None else own for v, own in zip(leaves, row)]
+            return jax.lax.map(lambda row: one(*merged(row)), rows)
         size = next(len(leaf) for leaf, is_shared in zip(leaves, shared) if not is_shared)
         return jax.vmap(one, [None if s else 0 for s in shared], axis_size=size)(*leaves)
 
@@ -88,17 +95,18 @@ def _compiled(function: Callable, treedef: Any, shared: tuple[bool, ...], avals:
             out_specs=PartitionSpec("entries"),
             check_vma=False,
         )
-        shardings = [NamedSharding(_mesh(), formulation) for formulation in specs]
+        shardings = [NamedSharding(_mesh(), spec) for spec in specs]
     shapes = [jax.ShapeDtypeStruct(*aval, sharding=s) for aval, s in zip(avals, shardings)]
-    with with_compiler_options(True):
-        compiled = jax.jit(usual_promotion(mapped)).lower(*shapes).compile(compiler_options())
+    with with_compiler_options(True), without_collections():
+        lowered = jax.jit(usual_promotion(mapped)).lower(*shapes)
+    future = compile_aside(lowered, compiler_options())
     if jax.device_count() == 1:
-        return lambda *leaves: jax.tree.map(np.asarray, compiled(*leaves))
+        return lambda *leaves: jax.tree.map(np.asarray, future.result()(*leaves))
 
     def across_devices(*leaves: np.ndarray) -> PyTree:
         # Every host holds all the inputs, and hands each of its devices that device's share.
         spread = lambda leaf, s: jax.make_array_from_callback(leaf.shape, s, lambda i: leaf[i])
-        output = compiled(*map(spread, leaves, shardings))
+        output = future.result()(*map(spread, leaves, shardings))
         if jax.process_count() > 1:
             output = multihost_utils.process_allgather(output, tiled=True)
         return jax.tree.map(np.asarray, output)
@@ -122,15 +130,9 @@ def _are_captured(tree: PyTree) -> list[bool]:
     return [jax.tree_util.GetAttrKey("captured") in path for path in paths]
 
 
-def map_blocks(
-    function: Callable, entries: PyTree, indices: np.ndarray, block: int, shared: PyTree = ()
-) -> Iterator[tuple[np.ndarray, PyTree]]:
-    """Yield `(some of the indices, their outputs)` for `function((entry, shared))`, in order.
-
-    Every leaf of `entries` has a leading axis. Large repeated leaves are passed only once.
-    """
-    if not len(indices):
-        return
+def block_runner(function: Callable, entries: PyTree, block: int, shared: PyTree = ()) -> Callable:
+    """From the indices of one block, to them and their outputs. Starts compiling at once."""
+    in_lanes = block >= GROUP or not on_cpu()
     block *= jax.device_count()
     columns, common = ([np.asarray(v) for v in jax.tree.leaves(t)] for t in (entries, shared))
     # Small parameters are copied, so that sweeping another parameter needs no new compilation.
@@ -143,16 +145,30 @@ def map_blocks(
             c[0, ...] if single else _padded(c[chosen], block) for c, single in zip(columns, once)
         ] + common
 
-    pieces = [indices[start : start + block] for start in range(0, len(indices), block)]
-    avals = tuple((leaf.shape, leaf.dtype) for leaf in leaves_for(pieces[0]))
+    avals = tuple((leaf.shape, leaf.dtype) for leaf in leaves_for(np.arange(1)))
     flags = (*once, *[True] * len(common))
-    compiled = _compiled(function, jax.tree.structure((entries, shared)), flags, avals)
+    compiled = _compiled(function, jax.tree.structure((entries, shared)), flags, avals, in_lanes)
     x64 = real_dtype() == np.float64
 
     def work(chosen: np.ndarray) -> tuple[np.ndarray, PyTree]:
         with jax.enable_x64(x64), nans_allowed():
             return chosen, jax.tree.map(lambda v: v[: len(chosen)], compiled(*leaves_for(chosen)))
 
+    return work
+
+
+def map_blocks(
+    function: Callable, entries: PyTree, indices: np.ndarray, block: int, shared: PyTree = ()
+) -> Iterator[tuple[np.ndarray, PyTree]]:
+    """Yield `(some of the indices, their outputs)` for `function((entry, shared))`, in order.
+
+    Every leaf of `entries` has a leading axis. Large repeated leaves are passed only once. On a CPU,
+    a block smaller than a group of lanes runs one entry after another, which compiles far sooner.
+    """
+    if not len(indices):
+        return
+    work, size = block_runner(function, entries, block, shared), block * jax.device_count()
+    pieces = [indices[start : start + size] for start in range(0, len(indices), size)]
     if jax.device_count() > 1 or workers() == 1 or len(pieces) == 1:
         yield from map(work, pieces)
         return
@@ -171,16 +187,20 @@ class Price(NamedTuple):
     seconds: float
 
 
+def batch_account(function: Callable, entries: PyTree, shared: PyTree = ()) -> Account:
+    return account_of((function, jax.tree.structure((entries, shared))))
+
+
 def map_on_host(
     function: Callable, entries: PyTree, indices: np.ndarray, price: Price, shared: PyTree = ()
 ) -> Generator[tuple[np.ndarray, PyTree], None, np.ndarray]:
     """Like `map_blocks`, for as long as compiling would not pay. Returns the indices that are left."""
-    leaves, treedef = jax.tree.flatten((entries, shared))
-    account = account_of((function, treedef))
+    leaves, account = jax.tree.leaves(entries), batch_account(function, entries, shared)
+    account.entries += len(indices)
     spent = lambda: account.python + account.native
     if len(leaves[0]) >= price.entries or jax.device_count() > 1:
         account.python = math.inf
-    if spent() > price.seconds:
+    if spent() >= price.seconds:
         return indices
     (entries, shared), before = to_host((entries, shared)), spent()
     for done, index in enumerate(indices, 1):

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from .._model.arrays import tracing, xp
 from .._model.precision import real_dtype, usual_promotion
-from .native import kernel_options
+from .native import on_cpu, quick_options, without_collections
 
 _MOST_KERNELS = 512
 PIECE_ROWS = 16
@@ -71,6 +71,11 @@ def _compilers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(4, "jaxorbit-compiler")
 
 
+def compile_aside(lowered: Any, options: dict[str, Any]) -> Future:
+    """Compiling needs no Python, so the caller can trace the next program meanwhile."""
+    return _compilers(os.getpid()).submit(lowered.compile, options)
+
+
 @jax.tree_util.register_static
 class Static:
     """Passes a hashable value to a kernel."""
@@ -101,8 +106,7 @@ class Kernel:
         tally.python += _CALL_SECONDS
         with jax.core.eval_context():
             compiled = self._compiling(leaves, treedef).result()
-            outputs, structure = jax.tree.flatten(compiled(*leaves))
-        return structure.unflatten(map(np.asarray, outputs))
+            return jax.tree.map(np.asarray, compiled(*leaves))
 
     def prepare(self, *args: PyTree) -> None:
         """Start compiling for arguments like these, while the caller goes on."""
@@ -121,10 +125,10 @@ class Kernel:
                 jax.ShapeDtypeStruct(v.shape, canonical(v.dtype, allow_extended_dtype=True))
                 for v in leaves
             ]
-            with tracing():
+            with tracing(), without_collections():
                 lowered = jax.jit(flat).lower(*shapes)
-            future = _compilers(os.getpid()).submit(lowered.compile, kernel_options(self.loops))
-            _compiled[key] = future
+            options = quick_options(optimised=self.loops) if on_cpu() else {}
+            future = _compiled[key] = compile_aside(lowered, options)
         return future
 
 

@@ -4,9 +4,11 @@ By default every array operation in a loop is dispatched on its own, which for a
 ODE costs more than the arithmetic. `fused` compiles a whole call as one native function.
 """
 
+import contextlib
 import functools
+import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -50,7 +52,6 @@ _SLOW_PASSES = ",".join(
         "simplify-conditional",
     ]
 )
-_QUICK_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": _SLOW_PASSES}
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
 
@@ -64,10 +65,23 @@ def at_top_level() -> bool:
     return get_opaque_trace_state() == _TOP_LEVEL
 
 
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """Tracing makes so many objects that Python's garbage collector takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def jit(function: Callable) -> Callable:
     """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options."""
+    function = without_collections()(function)
     nested = jax.jit(function)
-    alone = jax.jit(function, compiler_options=_QUICK_OPTIONS)
+    alone = jax.jit(function, compiler_options=quick_options())
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -76,11 +90,9 @@ def jit(function: Callable) -> Callable:
     return call
 
 
-def kernel_options(optimised: bool) -> dict[str, Any]:
-    """For a small program whose compilation someone is waiting for."""
-    if not on_cpu():
-        return {}
-    options = _QUICK_OPTIONS | {"xla_llvm_disable_expensive_passes": True}
+def quick_options(*, optimised: bool = True) -> dict[str, Any]:
+    """For a top-level `jit` on a CPU. They cost no speed, unless it is not to be `optimised`."""
+    options = {"xla_disable_hlo_passes": _SLOW_PASSES, "xla_llvm_disable_expensive_passes": True}
     if not _HANDLES_LARGE_ARRAYS:
         # They start a compiler of their own for each operation.
         options["xla_cpu_use_fusion_emitters"] = False
@@ -88,13 +100,13 @@ def kernel_options(optimised: bool) -> dict[str, Any]:
 
 
 def compiler_options() -> dict[str, Any]:
-    """For a top-level `jit` over many lanes, traced within `with_compiler_options`."""
+    """For a top-level `jit` over many entries, traced within `with_compiler_options`."""
     if not on_cpu():
         return {}
-    options: dict[str, Any] = {
+    options = quick_options() | {
         "xla_cpu_prefer_vector_width": 512,
         # The cores are better spent on separate chunks.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,{_SLOW_PASSES}",
     }
     if not _HANDLES_LARGE_ARRAYS:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""

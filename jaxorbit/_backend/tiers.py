@@ -57,6 +57,8 @@ class Account:
 
     def __init__(self) -> None:
         self.python = self.native = 0.0
+        # And how many entries it has been given in batches, wherever they ran.
+        self.entries = 0
 
     @contextlib.contextmanager
     def charged(self) -> Iterator[None]:
@@ -123,7 +125,7 @@ def to_device(tree: PyTree) -> PyTree:
         return tree
     for index, array in zip(places, jax.device_put([leaves[index] for index in places])):
         leaves[index] = array
-    return treedef.unflatten(leaves)
+    return jax.tree.unflatten(treedef, leaves)
 
 
 def without_derivatives(tree: PyTree) -> PyTree:

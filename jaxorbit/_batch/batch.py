@@ -13,6 +13,8 @@ from jax.experimental import multihost_utils
 
 from .._backend.blocks import (
     Price,
+    batch_account,
+    block_runner,
     block_size,
     map_blocks,
     map_on_host,
@@ -43,8 +45,12 @@ from .orbit_set import OrbitSet
 # Lanes that run side by side wait for the slowest. So each entry first gets few iterations, and
 # those that need more start again among their like.
 _ITERATION_BUDGETS = (8, 32)
-# The program for a batch takes as long to compile as some two thousand easy solves on the host.
+# Compiling the solve takes as long as several hundred easy solves on the host.
 _PRICE = Price(entries=2048, seconds=8)
+# Lanes take four times as long to compile, and then a quarter of the time on even work. A call with
+# `_PRICE.entries` entries gets them at once, and smaller ones after this many in all.
+_ENTRIES_FOR_LANES = 20_000
+_BLOCK_WITHOUT_LANES = 8
 _LARGEST_CHUNK = 2**16
 _CHUNK_SECONDS = 1.0
 
@@ -108,19 +114,34 @@ def _block(tasks: OrbitTask) -> int:
     return block_size(vectorises(tasks.field, tasks.formulation.method), numbers)
 
 
-def _in_stages(tasks: OrbitTask, pending: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:
+def prepare_solves(tasks: OrbitTask) -> None:
+    """Start compiling what `solve_all` needs for tasks like these, if more are to come."""
+    block = _block(tasks)
+    block_runner(_solve_entry, tasks, min(block, _BLOCK_WITHOUT_LANES) if on_cpu() else block)
+
+
+def _in_stages(
+    tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False
+) -> Iterator[tuple[np.ndarray, Columns]]:
     """The final result of each pending entry, as it comes."""
     count, block, allowed = len(tasks.tol), _block(tasks), int(tasks.max_iterations[0])
-    pending = yield from map_on_host(_solve_entry, tasks, pending, _PRICE)
+    account = batch_account(_solve_entry, tasks)
+    if count >= _PRICE.entries and not more_to_come:
+        account.entries += _ENTRIES_FOR_LANES
+    price = Price(0, 0) if more_to_come else _PRICE
+    pending = yield from map_on_host(_solve_entry, tasks, pending, price)
     if block == 1:
         yield from map_blocks(_solve_entry, tasks, pending, 1)
         return
+    budgets = [budget for budget in _ITERATION_BUDGETS if budget < allowed]
+    if on_cpu() and account.entries < _ENTRIES_FOR_LANES:
+        block, budgets = _BLOCK_WITHOUT_LANES, []
     periods = tasks.source.period if isinstance(tasks.source, Curve) else tasks.period
     # Long periods first: neighbours then take similar numbers of steps, and threads end together.
     pending = pending if periods is None else pending[np.argsort(-periods[pending], kind="stable")]
     lane_steps = np.minimum(tasks.max_steps[0], COMPILED_STEPS if on_cpu() else tasks.max_steps[0])
     long: list[np.ndarray] = [pending[:0]]
-    for budget in [*(b for b in _ITERATION_BUDGETS if b < allowed), allowed]:
+    for budget in [*budgets, allowed]:
         limited = dataclasses.replace(
             tasks,
             max_iterations=repeat(integer(budget), count),
@@ -165,8 +186,12 @@ def solve_all(
     log: Checkpoint | None = None,
     *,
     simulates: bool = False,
+    more_to_come: bool = False,
 ) -> OrbitSet:
-    """Solve every entry, a chunk at a time, and `report` how many more are done."""
+    """Solve every entry, a chunk at a time, and `report` how many more are done.
+
+    With `more_to_come`, this is one of many small batches, for which compiling will pay.
+    """
     count, done = len(tasks.tol), 0
     results: Columns = {}
 
@@ -187,7 +212,9 @@ def solve_all(
     while done < count:
         began, pending = time.monotonic(), np.arange(done, min(done + size, count))
         for solved in (
-            _by_simulating(tasks, structure, pending) if simulates else _in_stages(tasks, pending)
+            _by_simulating(tasks, structure, pending)
+            if simulates
+            else _in_stages(tasks, pending, more_to_come)
         ):
             store(*solved)
         if log:

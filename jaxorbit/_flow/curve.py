@@ -115,9 +115,7 @@ def _turned(symmetry: Function, xs: Array, turns: Array) -> Array:
 
 
 @tiered()
-def states_at(
-    curve: Curve, found: Array, ts: Float[Array, " times"]
-) -> Float[Array, "times state"]:
+def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times state"]:
     curve, ts = hold_unless(found, (curve, ts))
     cycles = ts / curve.period
     known = xp.isfinite(cycles)

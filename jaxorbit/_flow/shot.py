@@ -293,7 +293,7 @@ def _shoot_in_pieces(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, ha
     now: Any = _first_progress(scheme, path, plan, halved)
     starts, chained = np.array(path.nodes), np.array(plan.chained)
     bundles = np.zeros((len(starts), *now.bundle.shape), starts.dtype)
-    path, plan, k = Path(starts, path.inputs), plan._replace(chained=chained), 0  # type: ignore[arg-type]
+    path, plan, k = Path(starts, path.inputs), plan._replace(chained=chained), 0
     while now.alive and plan.times[k] < 1 and k < len(starts):
         done, now, begun, ended = _piece(
             *_piece_arguments(scheme, shared, path, plan, halved, now, k)
@@ -317,6 +317,6 @@ def prepare_shot(field: Field, method: Method, slots: tuple[Slot, ...], *, tange
     x, one = real(np.zeros(field.size)), real(1)
     path = Path(x[None], real(np.zeros(1 + count(field, slots))))
     accuracy = _mesh.Accuracy(one, one, x, x > 0)
-    plan = Plan(real([0, 1]), np.zeros(1, bool), accuracy, integer(0), np.True_)  # type: ignore[arg-type]
+    plan = Plan(real([0, 1]), np.zeros(1, bool), accuracy, integer(0), np.True_)
     now = _first_progress(scheme, path, plan, halved)
     _piece.prepare(*_piece_arguments(scheme, field, path, plan, halved, now, 0))

@@ -53,7 +53,7 @@ def close_returns(
     points = interpolate(scaled, trajectory, time)
     # Time is one more coordinate, scaled so that the same reach limits it.
     clock = (trajectory * (scaled.shape[1] + 2 * longest) + time) * reach / longest
-    tree = KDTree(np.column_stack([points, clock]), balanced_tree=False)
+    tree = KDTree(np.column_stack([points, clock]), balanced_tree=False, compact_nodes=False)
     first, second = tree.query_pairs(reach, p=np.inf, output_type="ndarray").T
     order = np.argsort((second - first).astype(np.int64) * len(time) + first)
     first, second = first[order], second[order]
@@ -93,7 +93,7 @@ class Signer(NamedTuple):
         )
 
     def of_returns(self, scaled: np.ndarray, returns: Returns) -> np.ndarray:
-        values = scaled @ self.projection
+        values = scaled[: returns.trajectory.max(initial=0) + 1] @ self.projection
         running = (np.cumsum(values, 1) - values / 2).astype(np.float32).reshape(-1, 3)
         edges = returns.start[:, None] + returns.length[:, None] * np.linspace(0, 1, self.bins + 1)
         left = np.minimum(edges.astype(np.int32), scaled.shape[1] - 2)

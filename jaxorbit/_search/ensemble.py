@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._backend.blocks import Price, block_size, map_entries
+from .._backend.blocks import Price, block_runner, block_size, map_entries
 from .._flow.bundle import vectorises
 from .._flow.pointwise import forcing_period, linearised
 from .._flow.stepper import Method
@@ -69,10 +69,18 @@ class Ensemble:
             interval = self.cycle / self.stride
         self.interval = interval
 
-    def advance(self) -> np.ndarray:
+    def _simulation(self) -> tuple[_Simulation, tuple]:
         duration = np.asarray(self.interval * self.intervals, self.states.dtype)
-        run = _Simulation(self.method, self.intervals)
-        window = map_entries(run, self.states, self.block, _PRICE, (self.field, duration))
+        return _Simulation(self.method, self.intervals), (self.field, duration)
+
+    def prepare(self) -> None:
+        """Start compiling the simulation."""
+        run, shared = self._simulation()
+        block_runner(run, self.states, self.block, shared)
+
+    def advance(self) -> np.ndarray:
+        run, shared = self._simulation()
+        window = map_entries(run, self.states, self.block, _PRICE, shared)
         alive = window.finished & (abs(window.states[:, -1]).max(1) < by_precision(1e100, 1e15))
         if not alive.any():
             grew = abs(window.states).max() > 1e3 * abs(self.states).max()

@@ -12,11 +12,13 @@ import numpy as np
 from .._backend.blocks import take
 from .._backend.progress import progress_bar
 from .._backend.tiers import fresh_accounts
-from .._batch.batch import solve_all
+from .._batch.batch import prepare_solves, solve_all
 from .._batch.batch_input import spread_over
 from .._batch.columns import from_columns
 from .._batch.orbit_set import OrbitSet, SearchReport
 from .._batch.stability import floquet
+from .._flow.shot import prepare_shot
+from .._model.arrays import on_host
 from .._model.precision import integer, real
 from .._model.state import is_traced
 from .._orbit.guess import BareState, Samples, check_values, read_guess
@@ -31,6 +33,7 @@ from .ensemble import Ensemble, NoAttractor
 # the motion seldom comes near.
 _REACHES = (0.02, 0.04, 0.02, 0.08, 0.02, 0.04, 0.02, 0.2)
 _MOST_CANDIDATES = 2**14
+_SAMPLED = 8
 _SOLVES_PER_TRAJECTORY = 16
 _MAX_ITERATIONS = 24
 # It has dried up after this many rounds without a new orbit, and half as many as it took before.
@@ -122,6 +125,12 @@ class _Search:
         assert isinstance(self.task.source, BareState)
         method, x0 = simulation_method(self.task.formulation.method), np.asarray(self.task.source.x)
         self.ensemble = ensemble = Ensemble(self.task.field, method, x0, self.rng)
+        # Everything compiles side by side. Only very long orbits need more segments than these.
+        blank = np.zeros((1, self.task.capacity, len(x0)))
+        prepare_solves(self._tasks(blank[..., 0], blank, blank[:, 0, 0]))
+        ensemble.prepare()
+        with on_host():
+            prepare_shot(self.task.field, method, (), tangents=False)
         states = ensemble.settle(self.max_period)
         flat = states.reshape(-1, len(x0))
         centre, scale = flat.mean(0), spread(flat)
@@ -165,6 +174,10 @@ class _Search:
             anchors = cycle_starts(scaled, self.ensemble.stride)
         else:
             anchors = peaks(scaled, self.rng.normal(size=scaled.shape[-1:]))
+        # Far returns are so many that a part of the trajectories gives all that can be kept.
+        within: Any = lambda count: tuple(values[anchors[0] < count] for values in anchors)
+        sampled = len(close_returns(scaled, within(_SAMPLED), self.longest, reach).gap)
+        anchors = within(_SAMPLED * _MOST_CANDIDATES / max(sampled, 1))
         returns = close_returns(scaled, anchors, self.longest, reach)
         # In many dimensions nothing returns this closely.
         while len(returns.gap) < len(anchors[0]) * reach and reach < 0.3:
@@ -173,16 +186,18 @@ class _Search:
         kept = self.rng.permutation(len(returns.gap))[:_MOST_CANDIDATES]
         return returns.take(np.sort(kept))
 
+    def _tasks(self, ts: np.ndarray, nodes: np.ndarray, periods: np.ndarray) -> OrbitTask:
+        tasks = spread_over(self.task, len(periods), has_axis=False)
+        return dataclasses.replace(
+            tasks, source=Samples(real(ts), real(nodes)), period=real(periods)
+        )
+
     def _solve(self, states: np.ndarray, returns: Returns) -> Orbit:
-        count = len(returns.gap)
         offsets = returns.length[:, None] * np.arange(self.task.capacity) / self.task.capacity
         nodes = interpolate(states, returns.trajectory[:, None], returns.start[:, None] + offsets)
-        tasks = dataclasses.replace(
-            spread_over(self.task, count, has_axis=False),
-            source=Samples(real(offsets * self.ensemble.interval), real(nodes)),
-            period=real(returns.length * self.ensemble.interval),
-        )
-        return solve_all(tasks, self.structure)._orbits
+        interval = self.ensemble.interval
+        tasks = self._tasks(offsets * interval, nodes, returns.length * interval)
+        return solve_all(tasks, self.structure, more_to_come=True)._orbits
 
     def orbits(self) -> Orbit:
         batches = [b for b in self.catalogue.batches if len(b["period"])] if self.catalogue else []

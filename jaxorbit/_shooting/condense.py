@@ -122,17 +122,21 @@ def condense(jacobian: Jacobian, in_use: Array, is_fixed: np.ndarray) -> Condens
     return Condensed(in_use, transforms, nodes_by_head, conditions_by_nodes, matrix, relation)
 
 
-def unexplained_size(condensed: Condensed, unexplained: Array) -> Array:
-    """How far the orbit is from closing, given the rows that no correction cancels.
+def is_blind(condensed: Condensed, inverse: Array, staleness: Array) -> Array:
+    """Whether a gap that no correction reaches may stand for a large error.
 
     A path that contracts by many decades and expands again makes the matrix as singular as a
-    family does. But then the relation itself is singular, and magnifies a gap or a rounding error.
+    family does. But then the relation itself is singular, and the depth of the trough is unknown.
     """
-    gaps, size = unexplained[: len(condensed.relation)], xp.max(abs(unexplained))
-    share = xp.max(abs(matmul(condensed.relation.T, gaps / size)))
-    is_magnified = (share < by_precision(1e-6, 1e-3)) & (xp.max(abs(gaps)) == size)
-    rounding = xp.where(share < epsilon() ** 0.5, epsilon(), 0)
-    return xp.where(is_magnified, xp.maximum(size, rounding) / share, size)
+    size = len(condensed.relation)
+    unreached = np.eye(size, dtype=inverse.dtype) - matmul(
+        condensed.matrix[:size], inverse[:, :size]
+    )
+    lengths = xp.max(abs(unreached), 0)
+    shares = xp.max(abs(matmul(condensed.relation.T, unreached)), 0)
+    # A rough Jacobian hides that it is singular behind its own error.
+    singular = xp.clip(100 * staleness, by_precision(1e-6, 1e-3), 1e-2)
+    return xp.any((lengths > 0.5 / size) & (shares < singular * lengths))
 
 
 def noise_damping(condensed: Condensed) -> Array:

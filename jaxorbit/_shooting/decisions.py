@@ -73,7 +73,7 @@ class Standing(NamedTuple):
     @property
     def nearly_closed(self) -> Array:
         """Steps also shrink at a minimum that is no solution, but there the residual is larger."""
-        return self.residual < by_precision(1e-4, 1e-2)
+        return self.residual < xp.maximum(by_precision(1e-4, 1e-2), _SOFT * self.tol)
 
 
 def beats_record(residual: Array, record: Array) -> Array:
@@ -119,7 +119,9 @@ def mesh_for_family(now: Standing) -> Array:
     """A conservative orbit turns any error of the mesh into a long step along its family. So the
     mesh for a good guess of one is as tight from the start as its many steps will call for."""
     excess = xp.clip((now.steps / _LINEAR_STEPS) ** 2, 1, _ABOVE_MESH).astype(now.tol.dtype)
-    return xp.minimum(now.fine_tolerance, xp.maximum(now.fine_tolerance / excess, _ABOVE_MESH * epsilon()))
+    return xp.minimum(
+        now.fine_tolerance, xp.maximum(now.fine_tolerance / excess, _ABOVE_MESH * epsilon())
+    )
 
 
 def is_ready_to_verify(now: Standing, stalled: Array, *, is_fitted: bool) -> Array:

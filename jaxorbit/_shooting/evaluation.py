@@ -160,15 +160,20 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
     scale = select(state.is_first, xp.maximum(scale, floor), scale)
     grid, restart = _refitted(state, trial, scale), state.stage == Stage.restart
     ends = xp.where(shot.finished, shot.ends, np.nan)
-    model = build_model(
+    model, instability, units_suit = build_model(
         problem, grid, unknowns, ends, shot.extra, state.memory.model.scaling, restart
     )
     return Evaluation(
         unknowns,
         grid,
-        *model,
+        model,
+        instability,
+        units_suit,
         scale,
-        floor, at_rest, keeps_volume, shot.steps,
+        floor,
+        at_rest,
+        keeps_volume,
+        shot.steps,
         shot.finished,
         shot.return_time,
         shot.ends[0],

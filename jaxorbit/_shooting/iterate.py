@@ -117,7 +117,9 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     is_period = np.arange(len(unknowns.scalars)) == 0
     unknowns = unknowns._replace(scalars=unknowns.scalars * xp.where(is_period, stretch, 1))
     unknowns, times = select(failed, (point, grid.times), (unknowns, times))
-    fine = select(spares_guess & found.keeps_volume, decisions.mesh_for_family(now), state.fine_tolerance)
+    fine = select(
+        spares_guess & found.keeps_volume, decisions.mesh_for_family(now), state.fine_tolerance
+    )
     tolerance = select(spares_guess, fine, grid.accuracy.tolerance)
     grid = SegmentGrid(
         times, with_tolerance(grid.accuracy, tolerance), xp.where(releases, 0, grid.phase_metric)

@@ -170,7 +170,7 @@ def _step_on_host(known: Reduced, trial: Reduced, last: Any, *numbers: Any) -> t
     def padded(reduced: Reduced) -> Reduced:
         value, matrix = np.zeros(shape[0]), np.zeros(shape)
         value[:rows], matrix[:rows, :columns] = reduced[:2]
-        return Reduced(value, matrix, real(reduced.noise_damping))  # type: ignore[arg-type]
+        return Reduced(value, matrix, real(reduced.noise_damping))
 
     last = np.append(last, np.zeros(shape[1] - columns))
     *verdict, step = _optimistix_step(padded(known), padded(trial), last, *numbers)
@@ -180,7 +180,7 @@ def _step_on_host(known: Reduced, trial: Reduced, last: Any, *numbers: Any) -> t
 def prepare_step(rows: int, head: int) -> None:
     """Start compiling the host's kernel for a condensed matrix of this shape."""
     matrix, zero = np.zeros((_padded_size(rows + 1), _padded_size(head + 1))), real(0)
-    blank: Any = Reduced(matrix[:, 0], matrix, zero)  # type: ignore[arg-type]
+    blank: Any = Reduced(matrix[:, 0], matrix, zero)
     _optimistix_step.prepare(blank, blank, matrix[0], zero, zero, np.True_)
 
 
@@ -205,7 +205,7 @@ def first_memory(point: Unknowns, model: Any) -> Memory:
     """What a restart overwrites. On the host, `model` need only hold a scaling."""
     zeros = xp.zeros(1 + point.nodes.shape[1] + len(point.scalars), point.nodes.dtype)
     still = Unknowns(xp.zeros_like(point.nodes), xp.zeros_like(point.scalars))
-    return Memory(point, model, still, zeros, real(1), np.int32(0))  # type: ignore[arg-type]
+    return Memory(point, model, still, zeros, real(1), np.int32(0))
 
 
 def step(memory: Memory, restart: Array, trial: Unknowns, model: Model) -> Memory:

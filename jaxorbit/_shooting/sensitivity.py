@@ -19,7 +19,9 @@ from .solve_state import Solution
 
 
 @Kernel
-def _forcing(static: Static, owner: PyTree, *linearisation: Any) -> tuple[Array, Array]:
+def _forcing(
+    static: Static, owner: PyTree, solution: Solution, path: Any, segments: Any
+) -> tuple[Array, Array]:
     """The derivatives of the pinned unknowns and of the residual, each flattened."""
     pose, moving, riders = static.value
     leaves, treedef = jax.tree.flatten(owner)
@@ -27,8 +29,10 @@ def _forcing(static: Static, owner: PyTree, *linearisation: Any) -> tuple[Array,
 
     def moved(numbers: Array) -> tuple[Array, Array]:
         changed = dict(zip(moving, unravel(numbers)))
-        problem = pose(treedef.unflatten([changed.get(i, v) for i, v in enumerate(leaves)]))
-        pinned, value = at_moved_problem(riders, *linearisation, problem)
+        problem = pose(
+            jax.tree.unflatten(treedef, [changed.get(i, v) for i, v in enumerate(leaves)])
+        )
+        pinned, value = at_moved_problem(riders, solution, path, segments, problem)
         return jnp.append(*pinned), jnp.append(*value)
 
     return (jax.jacfwd if riders.are_all else jax.jacrev)(moved)(numbers)
@@ -45,7 +49,7 @@ def sensitivity(
     riders = Riders.of(problem, [i for i in moving if i < len(jax.tree.leaves(problem.field))])
     slots: tuple[Slot, ...] = riders.slots
     path, static = problem.path(unknowns, slots), (problem.formulation.method, slots)
-    segments = shot_for_derivatives(static, problem.field, path, grid, np.True_)  # type: ignore[arg-type]
+    segments = shot_for_derivatives(static, problem.field, path, grid, np.True_)
     direct, forcing = _forcing(Static((pose, moving, riders)), owner, solution, path, segments)
     respond, gaps = response(problem, grid, unknowns, *segments, slots), unknowns.nodes
 

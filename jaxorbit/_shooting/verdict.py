@@ -29,6 +29,8 @@ _LARGEST_DEFECT = 1e-2
 _ARTEFACT = 0.1
 # A tighter mesh aims at this share of `tol`, by a factor within these bounds.
 _AIM, _TIGHTEST, _LOOSEST = 1 / 8, 0.01, 0.2
+# Enough to change the size of every step.
+_RELAXED = 2
 
 
 class Check(NamedTuple):
@@ -83,7 +85,7 @@ def is_member_of_family(check: Check) -> Array:
     that small along one is a shift off it of second order, and so within `tol`.
     """
     closes = (check.residual <= check.tol) & (check.mesh_gap <= _SLACK * check.tol)
-    return check.keeps_volume & closes & (check.correction**2 < check.tol)
+    return check.keeps_volume & closes & (check.error**2 < check.tol)
 
 
 def is_worth_another_check(
@@ -107,11 +109,14 @@ def field_repeats(defect: Array, tol: Array) -> Array:
     return defect <= xp.minimum(allowed, _LARGEST_DEFECT)
 
 
-def tightened(mesh_tolerance: Array, check: Check) -> Array:
-    """The next check must be finer than this one, whose mesh the step is about to fit."""
+def next_mesh(mesh_tolerance: Array, check: Check, in_rounding: Array) -> Array:
+    """The next check needs another mesh than this one, which the step is about to fit: a tighter
+    one, or at the limit of rounding a looser one."""
     factor = xp.clip(_AIM * check.tol / check.error, _TIGHTEST, _LOOSEST)
     for_gap = xp.maximum(0.1 * _SLACK * check.tol / check.mesh_gap, _TIGHTEST)
-    return xp.fmax(mesh_tolerance * xp.minimum(factor, for_gap), epsilon())
+    factor = xp.where(blames_mesh(check), xp.minimum(factor, for_gap), _LOOSEST)
+    is_tightest = in_rounding | (mesh_tolerance < 2 * epsilon())
+    return xp.fmax(mesh_tolerance * xp.where(is_tightest, _RELAXED, factor), epsilon())
 
 
 def verdict(

@@ -17,7 +17,7 @@ from .._model.arrays import xp
 from .._model.precision import epsilon, integer
 from .._model.results import RESULTS
 from . import verdict
-from .condense import correct, undamped_inverse, unexplained_size
+from .condense import correct, is_blind, undamped_inverse
 from .evaluation import measure
 from .levenberg_marquardt import Model
 from .problem import Problem, SegmentGrid, Unknowns
@@ -26,16 +26,23 @@ from .scaling import largest
 from .solve_state import NO_STEP_LIMIT, Solution, Stage, State, first_of, with_tolerance
 from .verdict import Check
 
+_TROUGH_SHARE = 100
+
 
 def _relative_size(
     model: Model, unknowns: Unknowns, scale: Array, change: Unknowns, unexplained: Array
 ) -> Array:
     # The path may have shrunk since the model's units were chosen.
     shrinkage = xp.maximum(xp.max(model.scaling.state / scale), 1)
-    units = xp.maximum(model.scaling.scalars / shrinkage, abs(unknowns.scalars))
     change = model.scaling.to_unknowns(change)
-    relative = largest(Unknowns(change.nodes / scale, change.scalars / units))
-    size = xp.maximum(relative, shrinkage * unexplained_size(model.condensed, unexplained))
+    # In a trough, a node's unit is ten times its own size.
+    in_trough = model.scaling.nodes < model.scaling.state
+    node_units = xp.where(in_trough, xp.minimum(model.scaling.nodes / 10, scale), scale)
+    # A parameter that acts only down there is far smaller than its unit.
+    units = model.scaling.scalars / (shrinkage * xp.where(xp.any(in_trough), _TROUGH_SHARE, 1))
+    units = xp.maximum(units, abs(unknowns.scalars))
+    relative = largest(Unknowns(change.nodes / node_units, change.scalars / units))
+    size = xp.maximum(relative, shrinkage * xp.max(abs(unexplained)))
     return xp.where(xp.isnan(size), np.inf, size)
 
 
@@ -86,6 +93,8 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
     change, unexplained = correct(model.condensed, inverse, value)
     correction = _relative_size(model, unknowns, scale, change, unexplained)
+    blind = verifies & is_blind(model.condensed, inverse, state.staleness)
+    correction = xp.maximum(correction, blind.astype(correction.dtype))
     error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
     rounding = epsilon() * xp.max(abs(unknowns.nodes[0]) / scale + 1)
     check = Check(
@@ -140,8 +149,8 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         (verifies | (check.correction * made.contraction < problem.tol), Stage.verify),
         otherwise=Stage.polish,
     )
-    tightened = verdict.tightened(state.fine_tolerance, check)
-    tolerance = select(blames_mesh & ~in_rounding & goes_on, tightened, state.fine_tolerance)
+    tightened = verdict.next_mesh(state.fine_tolerance, check, in_rounding)
+    tolerance = select(verifies & goes_on, tightened, state.fine_tolerance)
     # An orbit that passes takes its correction too: it is free, and gains a digit or two.
     moves = select(goes_on, takes_step, passed & trusted & is_fitted)
     return state._replace(

@@ -153,7 +153,7 @@ def _carry_frame_on_host(curve: Curve, tolerance: Any, now: _Progress) -> _Progr
     # Only a few counts of nodes, so that orbits share the kernel.
     count = int(_FEWEST_NODES ** np.ceil(np.log(max(len(curve.nodes), 2)) / np.log(_FEWEST_NODES)))
     nodes, times = padded(curve.nodes, count), padded(curve.times, count + 1, 1)
-    curve = dataclasses.replace(curve, nodes=nodes, times=times)  # type: ignore[arg-type]
+    curve = dataclasses.replace(curve, nodes=nodes, times=times)
     size = curve.field.size
     cost = step_cost(curve.field, curve.method, size, 1 + size) + 4 * size**3
     while _is_under_way(now):

@@ -58,7 +58,7 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
 @Kernel
 def _kicks(problem: Problem, grid: SegmentGrid, unknowns: Unknowns, segments: tuple) -> Array:
     """How much a kick at each node shortens the period."""
-    respond = response(problem, grid, unknowns, *segments, ())
+    respond = response(problem, grid, unknowns, segments[0], segments[1], ())
     delay = lambda gaps: respond(Residual(gaps, jnp.zeros(1))).scalars[0]
     at_ends = -jax.grad(delay)(jnp.zeros_like(unknowns.nodes))
     pull_back = jax.vjp(lambda x: target(problem, x, unknowns.scalars), unknowns.nodes[0])[1]

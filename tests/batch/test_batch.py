@@ -127,7 +127,9 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
         file.write(b"\xff\x00 a torn record")
     solved, solve = [], _batch._in_stages
     monkeypatch.setattr(
-        _batch, "_in_stages", lambda tasks, pending: solved.extend(pending) or solve(tasks, pending)
+        _batch,
+        "_in_stages",
+        lambda tasks, pending, *rest: solved.extend(pending) or solve(tasks, pending, *rest),
     )
     np.testing.assert_array_equal(sweep(count, checkpoint=path).period, expected.period)
     assert solved[0] > 0

@@ -133,9 +133,10 @@ def test_judging(changes, closes, passed):
 
 
 def test_the_mesh_tightens_with_the_error_down_to_rounding():
-    mild, severe = (verdict.tightened(1e-10, check(error=error)) for error in (2e-10, 1e-6))
+    mild, severe = (verdict.next_mesh(1e-10, check(error=error), NO) for error in (2e-10, 1e-6))
     assert 1e-12 <= severe < mild < 1e-10 / 4
-    assert verdict.tightened(1e-15, check(error=1e-6)) == np.finfo(float).eps
+    assert verdict.next_mesh(1e-15, check(error=1e-6), NO) == np.finfo(float).eps
+    assert verdict.next_mesh(1e-14, check(error=1e-6), YES) > 1e-14
 
 
 def test_a_good_guess_is_spared_a_coarse_step():
@@ -146,7 +147,7 @@ def test_a_good_guess_is_spared_a_coarse_step():
 def test_only_a_conservative_orbit_that_closes_may_be_in_doubt_along_its_family():
     soft = {"residual": 3e-11, "correction": 1e-7, "error": 2e-7, "keeps_volume": True}
     assert verdict.is_member_of_family(check(**soft))
-    for change in ({"keeps_volume": False}, {"residual": 1e-9}, {"correction": 1e-4}):
+    for change in ({"keeps_volume": False}, {"residual": 1e-9}, {"error": 1e-4}):
         assert not verdict.is_member_of_family(check(**(soft | change)))
 
 
