@@ -12,6 +12,7 @@ from ._continuation.continuation import continue_orbit
 from ._continuation.switching import orbit_from_hopf, switch_branch
 from ._files.files import load, save
 from ._flow.stepper import Butcher5
+from ._model.declarations import Reset
 from ._model.results import RESULTS, OrbitError
 from ._model.state import Trajectory
 from ._model.system import System, VectorField
@@ -31,6 +32,7 @@ __all__ = [
     "Orbit",
     "OrbitError",
     "OrbitSet",
+    "Reset",
     "System",
     "Trajectory",
     "VectorField",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._model.reading import known_smooth
 from ._model.system import System
 
 __all__ = [
@@ -170,6 +171,7 @@ class HodgkinHuxley(System):
         )
 
 
+@known_smooth
 def _over_expm1(u: Array) -> Array:
     """u / (exp(u) - 1), with its derivatives intact through u = 0."""
     near = abs(u) < 1e-2

@@ -1,5 +1,6 @@
 """A step of a state together with its forward-mode tangents, laid out for speed."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jaxtyping import Array, PyTree
 from .._backend.native import operation_count, unmerged
 from .._model.function import Field
 from .._model.parameters import Slot, write
+from .._model.survey import survey
 from .stepper import Method, switched_step, unrolled_step
 
 # Up to this size, lanes pay best with each component of the state in an array of its own.
@@ -21,9 +23,14 @@ SMALL_STATE = 8
 _LONG_FIELD = 20
 
 
+def takes_lanes(field: Field) -> bool:
+    """Whether it can be stepped with the lanes as a last axis. Events happen lane by lane."""
+    return not (field.angles or survey(field).has_events)
+
+
 def vectorises(field: Field, method: Method) -> bool:
     """Whether lanes are faster side by side than one after another."""
-    return field.size <= SMALL_STATE and method.tableau is not None
+    return field.size <= SMALL_STATE and method.tableau is not None and takes_lanes(field)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +41,15 @@ class WithParameters:
 
     def __call__(self, field: Field, t: Array, x: Array, values: Array) -> Array:
         return write(field, self.slots, values)(t, x)
+
+
+def field_in(shared: PyTree) -> Field:
+    return _fields(shared)[0]
+
+
+def with_field(shared: PyTree, field: Field) -> PyTree:
+    is_field = lambda node: isinstance(node, Field)
+    return jax.tree.map(lambda node: field if is_field(node) else node, shared, is_leaf=is_field)
 
 
 def _fields(shared: PyTree) -> list[Field]:
@@ -71,7 +87,14 @@ class BundleStepper:
         self.by_rows = lane_axes is not None and size <= SMALL_STATE and method.tableau is not None
 
         length = sum(operation_count(field.program.jaxpr) for field in _fields(shared))
+        compact |= survey(field_in(shared)).has_events
         self.compact = compact or length > _LONG_FIELD or (self.by_rows and size > SMALL_STATE // 2)
+
+    def on(self, field: Field) -> "BundleStepper":
+        """The same stepper, for the field in another mode."""
+        stepper = copy.copy(self)
+        stepper.shared = with_field(self.shared, field)
+        return stepper
 
     def pack(self, bundle: Array) -> PyTree:
         return tuple(bundle) if self.by_rows else bundle
@@ -110,7 +133,7 @@ class BundleStepper:
 
                 return with_tangents(advance, y, z, seeds)
 
-            return self._each_lane(own_step, 5)(self.shared, time, h, bundle, inputs, scale)
+            return self.each_lane(own_step, 5)(self.shared, time, h, bundle, inputs, scale)
 
         def one_lane(shared: PyTree, time: Array, h: Array, y: Array, z: Array) -> Array:
             change = lambda x, z: h * z[0] * self.field(shared, z[0] * time, x, z[1:])
@@ -119,13 +142,13 @@ class BundleStepper:
         if self.by_rows:
             increment = unmerged(functools.partial(self._row_increments, seeds))
         else:
-            increment = unmerged(self._each_lane(one_lane, 4))
+            increment = unmerged(self.each_lane(one_lane, 4))
         stage = lambda time, y: increment(self.shared, time, h, y, inputs)
         return (switched_step if self.compact else unrolled_step)(
             self.method.tableau, stage, time, h, bundle
         )
 
-    def _each_lane(self, function: Callable, arrays: int) -> Callable:
+    def each_lane(self, function: Callable, arrays: int) -> Callable:
         if self.lane_axes is None:
             return function
         return jax.vmap(function, (*self.lane_axes, *[-1] * arrays), -1)

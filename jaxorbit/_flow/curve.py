@@ -17,9 +17,12 @@ from .._backend.tiers import tiered
 from .._model.arrays import xp
 from .._model.function import Field, Function
 from .._model.precision import real
+from .._model.survey import survey
 from .bundle import WithParameters
+from .events import leaving_rate
 from .flow import flow, loop, with_reversible_loops
 from .mesh import Accuracy, max_steps
+from .pointwise import angle_periods, image, rate
 from .shot import Path, Plan, shoot
 from .stepper import Method
 
@@ -36,6 +39,17 @@ class Curve:
     period: Array
     accuracy: Accuracy
     method: Method = dataclasses.field(metadata={"static": True})
+
+
+_leaving_rate = Kernel(leaving_rate)
+
+
+def first_rate(curve: Curve) -> Array:
+    """The rate at which the curve leaves its start."""
+    x, accuracy = curve.nodes[0], stop_gradient(curve.accuracy)
+    if not (curve.field.is_autonomous and survey(curve.field).has_events):
+        return rate(curve.field, x)
+    return _leaving_rate(curve.field, x, curve.period, accuracy.scale, accuracy.tolerance)
 
 
 def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
@@ -115,6 +129,16 @@ def _turned(symmetry: Function, xs: Array, turns: Array) -> Array:
 
 
 @tiered()
+def winding(curve: Curve) -> Array:
+    """For each component, the whole turns that it makes in a period."""
+    curve = stop_gradient(curve)
+    x, end = curve.nodes[0], _states_within_period(None, (curve, real([1 - 1e-9])))[0]
+    periods = angle_periods(curve.field, x)
+    turns = xp.round((end - image(curve.symmetry, x)) / periods)
+    return xp.where(xp.isfinite(turns), turns, 0).astype(np.int32)
+
+
+@tiered()
 def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times state"]:
     curve, ts = hold_unless(found, (curve, ts))
     cycles = ts / curve.period
@@ -126,6 +150,8 @@ def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times stat
     fractions = xp.where(cycles < turns, 0, cycles - turns)
     order = xp.argsort(fractions)
     xs = _states_within_period(None, (curve, fractions[order]))[xp.argsort(order)]
+    if curve.field.angles and curve.symmetry is None:
+        xs += turns[:, None] * winding(curve) * angle_periods(curve.field, curve.nodes[0])
     if curve.symmetry is not None:
         xs = _turned(curve.symmetry, xs, turns.astype(np.int32))
     return xp.where(known[:, None], xs, np.nan)

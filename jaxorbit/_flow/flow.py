@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, PyTree
@@ -15,7 +16,11 @@ from .._backend.tangents import lanes_first, perturbed_jvp
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import usual_promotion
+from .._model.results import RESULTS
+from .._model.survey import survey
 from . import mesh as _mesh
+from .events import Held, Mode, cross, jump, margin, settle
+from .lookout import Watch, look_over
 from .stepper import Method
 
 # Reverse mode needs loops of fixed length. Nesting them bounds the memory by the sum of these
@@ -67,6 +72,27 @@ def with_reversible_loops(function: Callable) -> Callable:
     return lambda *args: function(*args, False) if xp.on_host else wrapped(*args)
 
 
+class EventLog(NamedTuple):
+    """The times of the events so far; those beyond its length are only counted."""
+
+    times: Array
+    filled: Array
+
+    def noted(self, time: Array, counts: Array) -> "EventLog":
+        is_next = (np.arange(len(self.times)) == self.filled) & counts
+        return EventLog(jnp.where(is_next, time, self.times), self.filled + counts)
+
+
+class _Progress(NamedTuple):
+    time: Array
+    step: Array
+    x: Array
+    probe: Array
+    steps: Array
+    watch: Any
+    log: Any
+
+
 def flow(
     method: Method,
     field: Field,
@@ -77,53 +103,112 @@ def flow(
     accuracy: _mesh.Accuracy,
     *,
     bounded: bool,
-) -> Array:
-    """The state `duration` after `start`; NaN if it cannot be reached."""
+    log: EventLog | None = None,
+) -> Any:
+    """The state `duration` after `start`, or NaN; with a `log`, that with the events added."""
 
-    def rate(field: Field, start: Array, duration: Array) -> Callable:
-        return lambda time, x: duration * field(start + duration * time, x)
+    def rate(field: Field, start: Array, duration: Array, watch: Any) -> Callable:
+        held = field if watch is None else watch.held(field)
+        return lambda time, x: duration * held(start + duration * time, x)
 
-    still_field, still_start, still_duration, accuracy, share = lax.stop_gradient(
-        (field, start, duration, accuracy, abs(duration / period))
+    still_field, still_start, still_duration, still_period, accuracy = lax.stop_gradient(
+        (field, start, duration, abs(period), accuracy)
     )
+    share, is_fitted = abs(still_duration / still_period), method.steps is None
 
-    def fit_step(time: Array, step: Array, x: Array, probe: Array) -> tuple:
+    def uniform_target(time: Array, step: Array) -> Array:
+        return jnp.where(time + 1.5 * step > 1, 1, time + step)
+
+    def fit_step(now: _Progress) -> tuple:
+        time, x = now.time, lax.stop_gradient(now.x)
+
         def attempt(carry: tuple) -> tuple:
-            target = _mesh.step_towards(time, carry[1], 1.0)
-            still_rate = rate(still_field, still_start, still_duration)
-            advance = lambda x: method.step(still_rate, time, target - time, x, accuracy.scale)
-            (after, error), pushed = jax.jvp(advance, (x,), (probe,))
-            ratio = _mesh.error_ratio(accuracy, (target - time) * share, x, after, error, pushed)
+            step, watch = carry[1], carry[5]
+            target = (
+                _mesh.step_towards(time, step, 1.0) if is_fitted else uniform_target(time, step)
+            )
+            is_cut_short = watch is not None and time + watch.reach < target
+            target = target if watch is None else jnp.minimum(target, time + watch.reach)
+            h, still_rate = target - time, rate(still_field, still_start, still_duration, watch)
+            advance = lambda x: method.step(still_rate, time, h, x, accuracy.scale)
+            (after, error), pushed = jax.jvp(advance, (x,), (now.probe,))
             unit_probe = pushed[0] / (jnp.max(abs(pushed[0]) / accuracy.scale) + 1e-30)
-            step = _mesh.next_step(target - time, ratio, method.order)
-            return ratio <= 1, step, target, after, unit_probe
+            accepted = jnp.array(True)
+            if is_fitted:
+                ratio = _mesh.error_ratio(accuracy, h * share, x, after, error, pushed)
+                accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
+                step = jnp.where(accepted & is_cut_short, step, proposed)
+            if watch is not None:
+                span = still_start + still_duration * time, still_duration * h
+                reach = (target == 1) * margin(accuracy.tolerance)
+                outlook = look_over(
+                    watch.held(still_field), *span, x, after, still_period, accuracy.scale, reach
+                )
+                watch, accepted = watch.after(outlook, h, accepted)
+                step = jnp.minimum(step, _mesh.LONGEST_STEP / share) if is_fitted else step
+                moved, stayed = (target, after, unit_probe), (time, x, now.probe)
+                target, after, unit_probe = select(outlook.is_stopped, stayed, moved)
+                accepted |= outlook.is_stopped
+            return accepted, step, target, after, unit_probe, watch
 
         retry = lambda carry: ~carry[0] & ~_mesh.has_collapsed(time, carry[1]) & (time < 1)
-        return lax.while_loop(retry, attempt, (jnp.array(False), step, time, x, probe))
+        return lax.while_loop(
+            retry, attempt, (jnp.array(False), now.step, time, x, now.probe, now.watch)
+        )
 
-    def advance(carry: tuple) -> tuple:
-        time, step, x, probe, steps = carry
-        if method.steps is None:
-            accepted, step, target, after, probe = fit_step(time, step, lax.stop_gradient(x), probe)
-            accepted, target = (
-                checkpoint_name(accepted | (time >= 1), "mesh"),
-                checkpoint_name(target, "mesh"),
-            )
+    def take_step(now: _Progress) -> _Progress:
+        time, step, x, probe, steps, watch, log = now
+        if is_fitted or watch is not None:
+            accepted, step, target, after, probe, watch = fit_step(now)
+            accepted = checkpoint_name(accepted | (time >= 1), "mesh")
+            target = checkpoint_name(target, "mesh")
         else:
-            accepted, target = True, jnp.where(time + 1.5 * step > 1, 1, time + step)
-        if bounded or method.steps is not None:
-            moving_rate = rate(field, start, duration)
+            accepted, target = True, uniform_target(time, step)
+        if bounded or not is_fitted:
+            moving_rate = rate(field, start, duration, now.watch)
             after = method.step(moving_rate, time, target - time, x, accuracy.scale)[0]
-        return jnp.where(accepted, target, jnp.inf), step, after, probe, steps + 1
+        return _Progress(
+            jnp.where(accepted, target, jnp.inf), step, after, probe, steps + 1, watch, log
+        )
 
-    if method.steps is None:
+    def take_event(now: _Progress) -> _Progress:
+        t = start + duration * now.time
+        still = lax.stop_gradient((t, now.x, still_period))
+
+        def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
+            crossing = cross(held, *still, accuracy.scale)
+            x, delay = jump(field, crossing, t, now.x, exact=bounded)
+            # To come onto a sliding surface at the very start is only to be on it.
+            counts = crossing.is_visible & (now.time > 0)
+            return crossing.after, (x, now.log and now.log.noted(t + delay, counts))
+
+        mode, (x, log) = settle(
+            field, now.watch.mode, *still, accuracy.tolerance, apply, (now.x, now.log)
+        )
+        return now._replace(x=x, steps=now.steps + 1, watch=now.watch._replace(mode=mode), log=log)
+
+    def advance(now: _Progress) -> _Progress:
+        if not survey(field).has_events:
+            return take_step(now)
+        return lax.cond(now.watch.is_due, take_event, take_step, now)
+
+    def is_sound(now: _Progress) -> Array:
+        return now.watch is None or now.watch.trouble == RESULTS.successful
+
+    def unfinished(now: _Progress) -> Array:
+        is_within = (now.time < 1) | (now.watch is not None and now.watch.is_due)
+        return is_within & is_sound(now) & (now.steps < 8 * _mesh.max_steps(len(x)))
+
+    if is_fitted:
         step = jnp.minimum(_mesh.FIRST_STEP / share, 1)
     else:
         step = 1 / jnp.maximum(jnp.ceil(share * method.steps - 1e-6), 1)
     probe = _mesh.generic_direction(len(x)).astype(x.dtype) * accuracy.scale
-    unfinished = lambda carry: (carry[0] < 1) & (carry[4] < 8 * _mesh.max_steps(len(x)))
-    first = jnp.zeros((), x.dtype), step, x, probe, jnp.int32(0)
+    first = _Progress(
+        jnp.zeros((), x.dtype), step, x, probe, jnp.int32(0), Watch.first(field, x.dtype), log
+    )
     costly = sum(leaf.size for leaf in jax.tree.leaves(field)) > _COSTLY_FIELD
-    time, _, x, _, _ = loop(unfinished, advance, first, bounded=bounded, costly=costly)
+    last = loop(unfinished, advance, first, bounded=bounded, costly=costly)
     # A product, so that the derivative of an unfinished flow is NaN as well.
-    return x * jnp.where(time == 1, 1, jnp.nan)
+    x = last.x * jnp.where((last.time == 1) & ~unfinished(last) & is_sound(last), 1, jnp.nan)
+    return x if log is None else (x, last.log)

@@ -11,6 +11,7 @@ from .._backend.tiers import tiered
 from .._model.arrays import xp
 from .._model.function import Field, Function
 from .._model.precision import real
+from .._model.state import namespace
 
 
 def _linearised(field: Field, x: Array) -> tuple[Array, Array]:
@@ -70,3 +71,18 @@ def image(symmetry: Function | None, x: Array) -> Array:
     if symmetry is None:
         return x
     return linearised_map(symmetry, x)[0] if xp.on_host else symmetry(x)
+
+
+_turns = Kernel(lambda field, x: field.turns(x))
+
+
+@tiered()
+def angle_periods(field: Field, x: Array) -> Array:
+    """For each component, the period if it is an angle, and otherwise zero."""
+    return _turns(field, x) if field.angles else xp.zeros_like(x)
+
+
+def whole_turns(change: Any, periods: Any) -> Any:
+    """The part of `change` that is whole turns of angles with these `periods`."""
+    xp = namespace((change, periods))
+    return xp.where(periods > 0, xp.round(change / xp.where(periods > 0, periods, 1)) * periods, 0)

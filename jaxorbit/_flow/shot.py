@@ -21,12 +21,19 @@ from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot, count
 from .._model.precision import integer, real
+from .._model.results import RESULTS
+from .._model.survey import survey
 from . import mesh as _mesh
-from .bundle import BundleStepper, WithParameters, step_cost
+from .bundle import BundleStepper, WithParameters, field_in, step_cost, takes_lanes
+from .events import margin
+from .lookout import Watch
+from .sentry import Closing, Sentry
 from .stepper import Method
 
 # Returns to the start count from this share of the period on.
-_LATE = 0.9
+_LATE, _LATE_WITH_RESETS = 0.9, 0.45
+# The mode carries on past a sample, so its margin need only cover the error of an event's time.
+_SAMPLE_MARGIN = 1 / 16
 # The host integrates as many segments in one call as have this many numbers in their bundles.
 _PIECE_NUMBERS = 2048
 
@@ -49,6 +56,8 @@ class Plan(NamedTuple):
     active: Array
     # About how many periods pass between times 0 and 1.
     turns: Any = 1
+    # For a field with resets: where the last segment is meant to end. See `Closing`.
+    goal: Any = None
 
 
 class Shot(NamedTuple):
@@ -63,6 +72,9 @@ class Shot(NamedTuple):
     finished: Array
     # When, late in the period, the path comes nearest to its start.
     return_time: Array
+    # Only for a field that needs them: what was seen on the way, and the reset nearest the end.
+    watch: Any = None
+    closing: Any = None
 
 
 class _Scheme(NamedTuple):
@@ -101,10 +113,12 @@ def _shoot(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any)
     def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan, Array | None]) -> Shot:
         path, plan, halved = arrays
         stepper = BundleStepper(scheme.field, shared, lane_axes, scheme.method, path.nodes.shape[1])
-        first = _first_progress(scheme, path, plan, halved)
+        first = _first_progress(scheme, shared, path, plan, halved)
         first = first._replace(bundle=stepper.pack(first.bundle))
         return _finished(*_integrate(scheme, stepper, path, plan, halved, path.nodes[0], first)[1:])
 
+    if not takes_lanes(field_in(shared)):
+        return run(None, shared, (path, plan, halved))
     return lanes_last(run)(shared, (path, plan, halved))
 
 
@@ -118,6 +132,8 @@ class _Progress(NamedTuple):
     alive: Array
     return_distance: Array
     return_time: Array
+    watch: Any
+    closing: Any
 
 
 def _bundle_at(scheme: _Scheme, x: Array, inputs: int, halved: Any) -> Array:
@@ -129,16 +145,34 @@ def _bundle_at(scheme: _Scheme, x: Array, inputs: int, halved: Any) -> Array:
     return xp.concatenate([x[:, None], xp.broadcast_to(identity, (size, size + inputs, *lanes))], 1)
 
 
-def _first_progress(scheme: _Scheme, path: Path, plan: Plan, halved: Any) -> _Progress:
+def _first_progress(
+    scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any
+) -> _Progress:
     x, time, lanes = path.nodes[0], plan.times[0], path.nodes.shape[2:]
     step, far = (xp.full(lanes, value, x.dtype) for value in (_mesh.FIRST_STEP, np.inf))
     bundle, steps = _bundle_at(scheme, x, len(path.inputs), halved), xp.zeros(lanes, np.int32)
-    return _Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1)
+    field = field_in(shared)
+    watch, closing = (
+        Watch.first(field, x.dtype, lanes),
+        Closing.first(x) if field.has_resets else None,
+    )
+    return _Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1, watch, closing)
 
 
 def _finished(last: _Progress, starts: Any, bundles: Any) -> Shot:
     ends, extra = bundles[:, :, 0], bundles[:, :, 1:]
-    return Shot(starts, ends, extra, last.low, last.high, last.steps, last.alive, last.return_time)
+    return Shot(
+        starts,
+        ends,
+        extra,
+        last.low,
+        last.high,
+        last.steps,
+        last.alive,
+        last.return_time,
+        last.watch,
+        last.closing,
+    )
 
 
 def _step_with_tangents(stepper: BundleStepper, path: Path, plan: Plan) -> Callable:
@@ -180,6 +214,27 @@ def _step_without_tangents(stepper: BundleStepper, path: Path, plan: Plan, halve
     return single if halved is None else double
 
 
+def _nearest_return(
+    now: _Progress,
+    field: Field,
+    origin: Array,
+    ends: tuple,
+    time: Array,
+    scale: Array,
+    counts: Array,
+) -> tuple[Array, Array]:
+    """The least distance from `origin` so far, squared, and its time, after a step to `time`."""
+    offset, late = (ends[1] - origin) / scale, _LATE
+    if field.has_resets:
+        # Here the return sets the period, so it is looked for along the step, and for longer.
+        chord, late = (ends[1] - ends[0]) / scale, _LATE_WITH_RESETS
+        back = jnp.clip(jnp.sum(offset * chord) / (jnp.sum(chord**2) + 1e-30), 0, 1)
+        offset, time = offset - back * chord, time - back * (time - now.time)
+    distance = jnp.sum(offset**2, 0)
+    nearer = counts & (time > late) & (distance < now.return_distance)
+    return select(nearer, (distance, time), (now.return_distance, now.return_time))
+
+
 def _integrate(
     scheme: _Scheme,
     stepper: BundleStepper,
@@ -194,22 +249,37 @@ def _integrate(
 
     With `pause`, it stops at that count of steps, and `first` may be within the first segment.
     """
-    method = scheme.method
-    if scheme.has_tangents:
-        step = _step_with_tangents(stepper, path, plan)
-    else:
-        step = _step_without_tangents(stepper, path, plan, halved)
-    is_awake = lambda now: now.alive if pause is None else now.alive & (now.steps < pause)
+    method, field = scheme.method, field_in(stepper.shared)
+    sentry = Sentry(stepper, path.inputs, plan.accuracy, plan.goal, scheme.has_tangents)
 
-    def advance(now: _Progress, end: Array) -> _Progress:
-        running = now.alive & (now.time < end)
+    def is_awake(now: _Progress) -> Array:
+        if pause is None:
+            return now.alive
+        # A pause at an event would look like the start of a segment.
+        mode = now.watch and now.watch.mode
+        return now.alive & ((now.steps < pause) | (mode is not None and mode.is_new | mode.is_due))
+
+    def is_within(now: _Progress, end: Array) -> Array:
+        return (now.time < end) | (now.watch is not None and now.watch.is_due)
+
+    def take_step(now: _Progress, end: Array, end_margin: Array) -> _Progress:
+        running, watch, closing = now.alive & (now.time < end), now.watch, now.closing
         scale = jnp.maximum(plan.accuracy.scale, now.high - now.low)
         if method.steps is None:
             target = _mesh.step_towards(now.time, now.step, end)
         else:
             target = (jnp.round(now.time * method.steps) + 1) / method.steps
             target = jnp.where(target > end - 0.5 / method.steps, end, target)
-        h = target - now.time
+        # A step cut short, by the segment's end or by the watch, says little about the next one.
+        is_cut_short = target == end
+        if watch is not None:
+            is_cut_short |= now.time + watch.reach < target
+            target = jnp.minimum(target, now.time + watch.reach)
+        h, held = target - now.time, stepper if watch is None else stepper.on(watch.held(field))
+        if scheme.has_tangents:
+            step = _step_with_tangents(held, path, plan)
+        else:
+            step = _step_without_tangents(held, path, plan, halved)
         bundle, error, probe = step(now.time, h, now.bundle, scale)
         before, x = stepper.column(now.bundle, 0), stepper.column(bundle, 0)
         if method.steps is None:
@@ -217,23 +287,44 @@ def _integrate(
             accuracy = plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign)
             ratio = _mesh.error_ratio(accuracy, h * plan.turns, before, x, error, probe)
             accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
-            # A step cut short by the segment's end says little about the next one.
-            proposed = jnp.where(
-                accepted & (target == end), jnp.maximum(proposed, now.step), proposed
-            )
+            proposed = jnp.where(accepted & is_cut_short, jnp.maximum(proposed, now.step), proposed)
             proposed = jnp.where(running, jnp.minimum(proposed, _mesh.LONGEST_STEP), now.step)
             failed = _mesh.has_collapsed(now.time, proposed)
         else:
             accepted, proposed = jnp.all(jnp.isfinite(x), 0), now.step
             failed = ~accepted
+        if watch is not None:
+            outlook = sentry.look(held, now.time, h, before, x, scale, (target == end) * end_margin)
+            watch, accepted = watch.after(outlook, h, accepted & running)
+            failed |= watch.trouble != RESULTS.successful
+            if closing is not None:
+                watch, closing = sentry.after_step(watch, closing, outlook, accepted, target)
         moved = target, bundle, jnp.minimum(now.low, x), jnp.maximum(now.high, x)
         stayed = now.time, now.bundle, now.low, now.high
         time, bundle, low, high = select(running & accepted, moved, stayed)
         alive = now.alive & ~(running & (failed | (now.steps >= plan.step_limit)))
-        distance = jnp.sum(((x - origin) / scale) ** 2, 0)
-        nearer = running & accepted & (target > _LATE) & (distance < now.return_distance)
-        nearest = select(nearer, (distance, target), (now.return_distance, now.return_time))
-        return _Progress(time, proposed, bundle, low, high, now.steps + running, alive, *nearest)
+        nearest = _nearest_return(
+            now, field, origin, (before, x), target, scale, running & accepted
+        )
+        return _Progress(
+            time, proposed, bundle, low, high, now.steps + running, alive, *nearest, watch, closing
+        )
+
+    def take_event(now: _Progress) -> _Progress:
+        scale = jnp.maximum(plan.accuracy.scale, now.high - now.low)
+        watch, bundle, closing = sentry.settle(now.watch, now.time, now.bundle, now.closing, scale)
+        x, alive = (
+            bundle[:, 0],
+            (watch.trouble == RESULTS.successful) & (now.steps < plan.step_limit),
+        )
+        extent = {"low": jnp.minimum(now.low, x), "high": jnp.maximum(now.high, x)}
+        changes = {"bundle": bundle, "alive": alive, "watch": watch, "closing": closing}
+        return now._replace(steps=now.steps + 1, **extent, **changes)
+
+    def advance(now: _Progress, end: Array, end_margin: Array) -> _Progress:
+        if not survey(field).has_events:
+            return take_step(now, end, end_margin)
+        return lax.cond(now.watch.is_due, take_event, lambda n: take_step(n, end, end_margin), now)
 
     at = lambda array, k: lax.dynamic_index_in_dim(array, k, keepdims=False)
     put = lambda array, value, k: lax.dynamic_update_index_in_dim(array, value, k, 0)
@@ -241,17 +332,37 @@ def _integrate(
     def segment(carry: tuple) -> tuple:
         k, now, starts, bundles = carry
         time, end = at(plan.times, k), at(plan.times, k + 1)
-        x = jnp.where(at(plan.chained, k), stepper.column(now.bundle, 0), at(path.nodes, k))
+        arrived, chained, node = (
+            stepper.column(now.bundle, 0),
+            at(plan.chained, k),
+            at(path.nodes, k),
+        )
+        is_fresh = (time > 0) & (now.time <= time)
+        if now.closing is not None:
+            chained |= is_fresh & now.closing.is_near(time)
+        if field.angles:
+            node += jnp.where(is_fresh, sentry.whole_turns(arrived - node, node), 0)
+        x = jnp.where(chained, arrived, node)
+        watch, end_margin = now.watch, 0.0
+        if survey(field).has_events:
+            watch = watch._replace(
+                mode=watch.mode._replace(is_unread=watch.mode.is_unread | ~chained)
+            )
+            is_sample = at(plan.chained, k + 1) & (end < 1)
+            end_margin = margin(plan.accuracy.tolerance) * jnp.where(is_sample, _SAMPLE_MARGIN, 1)
         begun = now._replace(
             time=time,
+            watch=watch,
             bundle=stepper.pack(_bundle_at(scheme, x, len(path.inputs), halved)),
             low=jnp.where(time < end, jnp.minimum(now.low, x), now.low),
             high=jnp.where(time < end, jnp.maximum(now.high, x), now.high),
         )
         now = begun if pause is None else select(now.time > time, now, begun)
-        unfinished = lambda now: jnp.any(is_awake(now) & (now.time < end))
-        now = fused(lambda now: lax.while_loop(unfinished, lambda n: advance(n, end), now))(now)
-        following = k + 1 if pause is None else k + (now.time >= end)
+        unfinished = lambda now: jnp.any(is_awake(now) & is_within(now, end))
+        now = fused(
+            lambda now: lax.while_loop(unfinished, lambda n: advance(n, end, end_margin), now)
+        )(now)
+        following = k + 1 if pause is None else k + ~is_within(now, end)
         return following, now, put(starts, x, k), put(bundles, stepper.unpack(now.bundle), k)
 
     def has_segments(carry: tuple) -> Array:
@@ -275,6 +386,12 @@ def _piece_arguments(
     """For the segments from `k` on. Their number is fixed, so that one kernel serves any path."""
     size, columns = now.bundle.shape
     count = max(_PIECE_NUMBERS // (size * columns), 1)
+    # NaN is as good as no goal, and needs no kernel of its own.
+    goal = (
+        plan.goal
+        if plan.goal is not None or not field_in(shared).has_resets
+        else np.nan * path.nodes[0]
+    )
     nodes, chained = (padded(v[k : k + count], count) for v in (path.nodes, plan.chained))
     plan = Plan(
         padded(plan.times[k : k + count + 1], count + 1, 1),
@@ -283,6 +400,7 @@ def _piece_arguments(
         np.int32(plan.step_limit),
         plan.active,
         real(plan.turns),
+        goal,
     )
     pause = now.steps + steps_between_pauses(step_cost(shared, scheme.method, size, columns))
     return Static(scheme), shared, Path(nodes, path.inputs), plan, halved, path.nodes[0], now, pause
@@ -290,7 +408,7 @@ def _piece_arguments(
 
 def _shoot_in_pieces(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any) -> Shot:
     halved = None if scheme.has_tangents else np.bool_(bool(halved))
-    now: Any = _first_progress(scheme, path, plan, halved)
+    now: Any = _first_progress(scheme, shared, path, plan, halved)
     starts, chained = np.array(path.nodes), np.array(plan.chained)
     bundles = np.zeros((len(starts), *now.bundle.shape), starts.dtype)
     path, plan, k = Path(starts, path.inputs), plan._replace(chained=chained), 0
@@ -318,5 +436,5 @@ def prepare_shot(field: Field, method: Method, slots: tuple[Slot, ...], *, tange
     path = Path(x[None], real(np.zeros(1 + count(field, slots))))
     accuracy = _mesh.Accuracy(one, one, x, x > 0)
     plan = Plan(real([0, 1]), np.zeros(1, bool), accuracy, integer(0), np.True_)
-    now = _first_progress(scheme, path, plan, halved)
+    now = _first_progress(scheme, field, path, plan, halved)
     _piece.prepare(*_piece_arguments(scheme, field, path, plan, halved, now, 0))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .declarations import trace_angles, trace_resets
 from .precision import real_dtype
 from .program import Program, trace
 from .references import References
@@ -176,10 +177,15 @@ class Function:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Field(Function):
-    """A system, acting on flat states."""
+    """A system, acting on flat states. Its program gives the rate, the forcing period or None,
+    the periods of the angles by index, and the resets by number and direction."""
 
     def __call__(self, t: Any, x: Any) -> Array:
-        return Function.__call__(self, jnp.asarray(t, x.dtype), x)[0]
+        return self._part(self.program.outputs[0], t, x)
+
+    def _part(self, outputs: PyTree, t: Any, x: Any) -> Any:
+        inputs = *self.captured, *self.leaves, jnp.asarray(t, x.dtype), x
+        return self.program.call_part(outputs, *inputs)
 
     @property
     def size(self) -> int:
@@ -187,25 +193,42 @@ class Field(Function):
 
     @property
     def is_forced(self) -> bool:
-        return len(self.program.jaxpr.outvars) == 2
+        return self.program.outputs[1] is not None
 
     @property
     def is_autonomous(self) -> bool:
         return not self.is_forced and not _reads_time(self.program)
 
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return tuple(self.program.outputs[2])
+
+    @property
+    def has_resets(self) -> bool:
+        return bool(self.program.outputs[3])
+
     def declared_forcing_period(self) -> Array:
-        return Function.__call__(self, jnp.zeros(()), jnp.zeros(self.size))[1]
+        return self._part(self.program.outputs[1], 0, jnp.zeros(self.size))
+
+    def turns(self, x: Array) -> Array:
+        """For each component, the period if it is an angle, and otherwise zero."""
+        periods = self._part(self.program.outputs[2], 0, x)
+        return jnp.stack([periods.get(index, jnp.zeros((), x.dtype)) for index in range(self.size)])
+
+    def resets(self, t: Any, x: Array) -> list[tuple[Array, Array, Array]]:
+        """The values of `when`, `to` and `provided` of each."""
+        return list(self._part(self.program.outputs[3], t, x).values())
 
 
 @functools.lru_cache(maxsize=256)
 def _reads_time(program: Program) -> bool:
-    return program.first_output_reads(-2)
+    return program.reads((program.outputs[0], program.outputs[3]), -2)
 
 
 _pure_traces: dict[Hashable, tuple[Program, tuple, References]] = {}
 _MAX_PURE_TRACES = 256
 # What the library itself reads of a user's object.
-_DECLARED = ("__call__", "forcing_period")
+_DECLARED = ("__call__", "forcing_period", "angles", "resets")
 
 
 def traced(
@@ -274,9 +297,14 @@ def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Field:
                 "The system must be callable as `f(t, x)`: a function, or an instance such as "
                 f"`Rossler()`. Got {system!r}."
             )
-        rate = _on_flat_state("system", layout, lambda state: system(t, state), x)
+        rate = lambda t, x: _on_flat_state("system", layout, lambda state: system(t, state), x)
         forcing = getattr(system, "forcing_period", None)
-        return rate, None if forcing is None else jnp.asarray(forcing, x.dtype)
+        return (
+            rate(t, x),
+            None if forcing is None else jnp.asarray(forcing, x.dtype),
+            trace_angles(system, rate, t, x),
+            trace_resets(system, layout, t, x),
+        )
 
     x = np.zeros(layout.size, real_dtype())
     return Field(*traced("system", layout, skeleton, leaves, call, x[0], x))

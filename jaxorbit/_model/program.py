@@ -31,6 +31,7 @@ class Program:
         self.jaxpr = Detacher(structure.rules)(jaxpr)
         self.out_tree = out_tree
         self.structure = structure
+        self._parts: dict[tuple, core.Jaxpr] = {}
         self._token = uuid.uuid4().hex
         _by_token[self._token] = self
 
@@ -42,8 +43,7 @@ class Program:
         return self
 
     def __reduce__(self) -> Any:
-        outputs = self.out_tree.unflatten(range(self.out_tree.num_leaves))
-        return _unpickled, (self._token, self.digest, self.as_bytes, jax.__version__, outputs)
+        return _unpickled, (self._token, self.digest, self.as_bytes, jax.__version__, self.outputs)
 
     @functools.cached_property
     def digest(self) -> str:
@@ -58,9 +58,28 @@ class Program:
         """Roughly how many arithmetic operations one call takes."""
         return sum(map(_cost, equations(self.jaxpr)))
 
-    def first_output_reads(self, position: int) -> bool:
-        """Whether the first output depends on the flat input at `position`."""
-        wanted = [index == 0 for index in range(len(self.jaxpr.outvars))]
+    @functools.cached_property
+    def outputs(self) -> PyTree:
+        """The structure of the result, with the place of each leaf among the jaxpr's outputs."""
+        return self.out_tree.unflatten(range(self.out_tree.num_leaves))
+
+    def part(self, outputs: PyTree) -> core.Jaxpr:
+        """The jaxpr, with all its inputs, for only these of the `outputs`."""
+        places = tuple(jax.tree.leaves(outputs))
+        if places not in self._parts:
+            wanted = [index in places for index in range(len(self.jaxpr.outvars))]
+            is_whole = all(wanted)
+            self._parts[places] = self.jaxpr if is_whole else dce_jaxpr(self.jaxpr, wanted, True)[0]
+        return self._parts[places]
+
+    def call_part(self, outputs: PyTree, *inputs: Any) -> PyTree:
+        values = jax.core.eval_jaxpr(self.part(outputs), (), *inputs)
+        return jax.tree.unflatten(jax.tree.structure(outputs), values)
+
+    def reads(self, outputs: PyTree, position: int) -> bool:
+        """Whether these of the `outputs` depend on the flat input at `position`."""
+        places = jax.tree.leaves(outputs)
+        wanted = [index in places for index in range(len(self.jaxpr.outvars))]
         return dce_jaxpr(self.jaxpr, wanted)[1][position]
 
 

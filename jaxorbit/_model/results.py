@@ -21,6 +21,10 @@ class RESULTS(enum.IntEnum):
     max_steps_reached = 7
     not_periodic = 8
     invalid_guess = 9
+    chattering = 10
+    grazing = 11
+    sliding_on_two_surfaces = 12
+    hidden_jump = 13
 
     @property
     def message(self) -> str:
@@ -73,6 +77,22 @@ _MESSAGES = {
     RESULTS.invalid_guess: (
         "The guess holds NaN or infinity, its period is not positive, or its times do not rise. "
         "Pass finite values and a period above zero."
+    ),
+    RESULTS.chattering: (
+        "Events follow one another ever faster and never end, as when a ball comes to rest. Start "
+        "with more energy, or give the contact a stiffness in place of a `Reset`."
+    ),
+    RESULTS.grazing: (
+        "The path only just touches a switching surface or a reset, where it has no derivative. "
+        "Move a parameter or the guess a little to one side."
+    ),
+    RESULTS.sliding_on_two_surfaces: (
+        "The path would slide along two switching surfaces at once, where the equations do not "
+        "say how it moves. Smooth one of the switches, as with `tanh(x / width)` for `sign(x)`."
+    ),
+    RESULTS.hidden_jump: (
+        "The field jumps where that cannot be located: inside a callback, a `while_loop`, an "
+        "`argmax` or an `arctan2`. Write the jump with `jax.numpy.where` on a comparison."
     ),
 }
 

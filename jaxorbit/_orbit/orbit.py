@@ -9,14 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._backend.tiers import to_device
-from .._flow.curve import Curve, equally_spaced, states_at
+from .._backend.host import Static
+from .._backend.tangents import hold_unless
+from .._backend.tiers import is_staged, to_device, without_derivatives
+from .._flow.curve import Curve, equally_spaced, states_at, winding
+from .._flow.event_times import event_times
 from .._model.display import Table, Tabulated, describe_system, vector
 from .._model.function import Function, Skeleton
 from .._model.results import RESULTS
 from .._model.state import Layout, Trajectory, is_traced, namespace
+from .._model.survey import survey
 from .._shooting.problem import Formulation
 from . import pickling as _pickling
+
+_EVENT_CAPACITY = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +92,36 @@ class Orbit(Tabulated):
     @property
     def success(self) -> Array:
         return self._result == RESULTS.successful.value
+
+    @property
+    def event_times(self) -> Array:
+        """The times in [0, period) at which the field switches or the state is reset, in order.
+
+        Under `jit` or `vmap`, where their number cannot vary, there are 64, padded with NaN.
+        """
+        if not survey(self._curve.field).has_events:
+            return to_device(np.zeros((*np.shape(self.period), 0), self._curve.nodes.dtype))
+        listed = lambda orbit, capacity: for_each(
+            lambda one: event_times(
+                hold_unless(one.success, one._curve) if is_traced(one) else one._curve,
+                Static(capacity),
+            ),
+            orbit,
+        )
+        still, capacity = without_derivatives(self), _EVENT_CAPACITY
+        if is_traced(still) or is_staged():
+            return listed(self, capacity)[0]
+        while (count := int(np.max((found := listed(still, capacity))[1]))) > capacity:
+            capacity *= 16
+        return to_device((listed(self, capacity) if is_traced(self) else found)[0][..., :count])
+
+    @property
+    def winding(self) -> Array:
+        """The whole turns that each of the system's `angles` makes in a period, by rising index."""
+        angles = list(self._curve.field.angles)
+        if not angles:
+            return to_device(np.zeros((*np.shape(self.period), 0), np.int32))
+        return to_device(for_each(lambda one: winding(one._curve), self)[..., angles])
 
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at any time `t`, or at each of an array of times."""

@@ -18,7 +18,7 @@ _ROUNDING_ERRORS = 20
 # The iteration may leave this share of `tol`; the rest is for the mesh.
 _ITERATION_SHARE = 1 / 20
 # With a step this short and a residual this small, the last Jacobian serves to the end.
-_POLISH_STEP, _POLISH_RESIDUAL = 3e-4, 1e-2
+POLISH_STEP, _POLISH_RESIDUAL = 3e-4, 1e-2
 # A step that is this many times the residual goes in a soft direction.
 _SOFT = 5
 # The error of a whole period is about the first multiple of the mesh's tolerance. A soft direction
@@ -34,6 +34,8 @@ _FAR_FROM_GUESS = 0.25
 # A path of more steps is taken to be stiff. If it misses its start by more than `_MISS`, it is
 # run on to `_OVERSHOOT` times its period; one that returns before `_EARLY` has passed its start.
 _STIFF_STEPS, _MISS, _OVERSHOOT, _EARLY = 500, 0.01, 1.05, 0.999
+# No derivative leads to a reset that the path has yet to reach, so there it is run much further.
+_OVERSHOOT_WITH_RESETS = 1.5
 # Units are chosen again when the path has grown by this factor.
 _OUTGROWN = 8
 # A period below this share of its guess is on its way to zero.
@@ -106,7 +108,7 @@ def leaves_coarse_mesh(now: Standing, stalled: Array) -> Array:
     chases_mesh = (now.step > _SOFT * now.residual) & (
         now.residual < now.mesh_tolerance * mesh_error
     )
-    is_done = (now.step < _POLISH_STEP) | stalled | chases_mesh
+    is_done = (now.step < POLISH_STEP) | stalled | chases_mesh
     return now.is_coarse & (now.residual < _POLISH_RESIDUAL) & is_done
 
 
@@ -148,7 +150,14 @@ def is_stiff(steps: Array) -> Array:
     return steps > _STIFF_STEPS
 
 
-def aim(may_miss: Array, has_overshot: Array, residual: Array, return_time: Array) -> tuple:
+def aim(
+    may_miss: Array,
+    has_overshot: Array,
+    residual: Array,
+    return_time: Array,
+    *,
+    has_resets: bool = False,
+) -> tuple:
     """Whether the next iteration overshoots the period, and the factor to apply to it now.
 
     If a stiff orbit starts near a jump, a period that is right to five digits can end on the
@@ -156,7 +165,11 @@ def aim(may_miss: Array, has_overshot: Array, residual: Array, return_time: Arra
     """
     overshoots = may_miss & (residual > _MISS)
     has_passed = has_overshot | (may_miss & (return_time < _EARLY))
-    return overshoots, xp.where(overshoots, _OVERSHOOT, xp.where(has_passed, return_time, 1))
+    return overshoots, xp.where(
+        overshoots,
+        _OVERSHOOT_WITH_RESETS if has_resets else _OVERSHOOT,
+        xp.where(has_passed, return_time, 1),
+    )
 
 
 def has_outgrown(scale: Array, units: Array) -> Array:

@@ -1,6 +1,6 @@
 """The evaluations of a solve: a shot, and what the residual and its units are along it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -11,6 +11,8 @@ from .._flow.pointwise import linearised, rates
 from .._flow.shot import Plan, Shot, shoot_with_tangents
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
+from .._model.survey import survey
+from . import contacts
 from . import levenberg_marquardt as lm
 from . import scaling as _scaling
 from . import segments as _segments
@@ -54,6 +56,7 @@ class Evaluation(NamedTuple):
     finished: Array
     return_time: Array
     first_end: Array
+    contact: Any
 
 
 @traced_once
@@ -103,13 +106,21 @@ def measure(
         at_rest |= xp.all(abs(rate) <= 4 * epsilon() * xp.sum(abs(jacobian * x), 1))
     growth = jacobian * np.eye(len(x), dtype=x.dtype)
     keeps_volume = abs(xp.sum(growth)) <= len(x) * epsilon() * xp.sum(abs(growth))
+    keeps_volume &= not survey(field).has_events
     return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest, keeps_volume
 
 
 def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     (point, grid), proposal = state.solution[:2], state.memory.proposal
     times, nodes = grid.times, proposal.nodes
-    slides = problem.field.is_autonomous and problem.planes is None and len(nodes) > 1
+    if contacts.may_lock(problem):
+        nodes = nodes + contacts.shift_onto_reset(problem, proposal, state.contact)
+    slides = (
+        not survey(problem.field).has_events
+        and problem.field.is_autonomous
+        and problem.planes is None
+        and len(nodes) > 1
+    )
     # On the host, it pays to see that there is no inner node.
     slides = slides and not (xp.on_host and times[1] >= 1)
     if slides and problem.formulation.method.steps is None:
@@ -129,7 +140,9 @@ def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
         limit = xp.minimum(
             select(state.stage == Stage.restart, limit, worthwhile), problem.max_steps
         )
-    plan = Plan(times, state.chained, grid.accuracy, limit, active)
+    plan = Plan(
+        times, state.chained, grid.accuracy, limit, active, 1, contacts.goal(problem, unknowns)
+    )
     slots = formulation.free_system
     path = problem.path(unknowns, slots)
     shot = shoot_with_tangents(WithParameters(slots), problem.field, formulation.method, path, plan)
@@ -177,4 +190,5 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
         shot.finished,
         shot.return_time,
         shot.ends[0],
+        contacts.contact_of(shot, grid),
     )

@@ -1,5 +1,7 @@
 """One Levenberg-Marquardt iteration: evaluate a trial, take the step, and decide what follows."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array
 
@@ -8,7 +10,7 @@ from .._backend.progress import report_iteration
 from .._model.arrays import xp
 from .._model.precision import integer, real
 from .._model.results import RESULTS
-from . import decisions
+from . import contacts, decisions
 from . import levenberg_marquardt as lm
 from . import segments as _segments
 from .decisions import Standing
@@ -23,13 +25,16 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
 
 
 def _releases_phase(
-    problem: Problem, state: State, grid: SegmentGrid, start: Array, now: Standing
+    problem: Problem, state: State, grid: SegmentGrid, start: Array, now: Standing, contact: Any
 ) -> Array:
     if not problem.has_phase_condition:
         return xp.asarray(False)
     before = xp.where(state.stage == Stage.iterate, state.solution.residual, np.inf)
     distance = xp.max(abs(start - problem.start) / grid.accuracy.scale)
-    return (grid.phase_metric[0] > 0) & decisions.releases_phase(now, before, distance)
+    releases = decisions.releases_phase(now, before, distance)
+    if contacts.may_lock(problem):
+        releases |= contact.lag != 0
+    return (grid.phase_metric[0] > 0) & releases
 
 
 def _aim(problem: Problem, state: State, found: Evaluation, now: Standing) -> tuple[Array, Array]:
@@ -37,9 +42,15 @@ def _aim(problem: Problem, state: State, found: Evaluation, now: Standing) -> tu
     applies = formulation.period == "free" and problem.field.is_autonomous and method.steps is None
     if not applies or problem.symmetry is not None or problem.planes is not None:
         return xp.asarray(False), xp.ones((), now.residual.dtype)
-    is_single = state.solution.grid.times[1] >= 1
-    may_miss = state.is_first & is_single & (decisions.is_stiff(found.steps) | method.is_implicit)
-    return decisions.aim(may_miss, state.overshoots, now.residual, found.return_time)
+    has_resets, is_single = problem.field.has_resets, state.solution.grid.times[1] >= 1
+    may_miss = (
+        state.is_first
+        & is_single
+        & (decisions.is_stiff(found.steps) | method.is_implicit | has_resets)
+    )
+    return decisions.aim(
+        may_miss, state.overshoots, now.residual, found.return_time, has_resets=has_resets
+    )
 
 
 def _cut_segments(
@@ -79,18 +90,32 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     accepted = now.accepted
     grid = found.grid._replace(times=select(accepted, found.grid.times, solution.grid.times))
 
+    contact = found.contact and select(
+        accepted, found.contact, state.contact._replace(trouble=found.contact.trouble)
+    )
     overshoots, stretch = _aim(problem, state, found, now)
     aims = state.overshoots | (stretch != 1)
     cuts, (times, nodes, chained) = _cut_segments(
         problem, grid, point.nodes, found.instability, accepted & ~aims
     )
-    releases = _releases_phase(problem, state, grid, point.nodes[0], now)
+    releases = _releases_phase(problem, state, grid, point.nodes[0], now, contact)
     outgrown = decisions.has_outgrown(found.scale, grid.accuracy.scale) | ~found.units_suit
     stalled = decisions.has_stalled(now)
     to_polish = decisions.leaves_coarse_mesh(now, stalled)
     spares_guess = state.is_first & ~aims & decisions.may_close_already(now)
     spares_guess &= cuts | ~to_polish
     restarts = aims | cuts | releases | (accepted & outgrown) | spares_guess
+    if contacts.may_cross_over(problem):
+        is_done = (to_polish | ~now.is_coarse & (now.step < decisions.POLISH_STEP)) & (
+            not contacts.may_lock(problem)
+        )
+        crosses = (
+            accepted
+            & ~aims
+            & (contact.has_overrun | (is_done & contacts.is_early(contact.lag, grid)))
+        )
+        nodes = xp.where(crosses & (np.arange(len(nodes)) == 0)[:, None], contact.true_end, nodes)
+        restarts |= crosses
 
     to_verify = decisions.is_ready_to_verify(now, stalled, is_fitted=is_fitted)
     leaves = ~restarts & (to_polish | to_verify)
@@ -140,6 +165,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         staleness=decisions.staleness(now),
         record=xp.where(restarts | leaves, np.inf, select(improved, residual, state.record)),
         record_iteration=record_iteration,
+        contact=contact,
         is_first=xp.asarray(False),
         first_end=select(state.is_first, found.first_end, state.first_end),
     )

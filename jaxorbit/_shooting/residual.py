@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._backend.control import stop_gradient
 from .._backend.dense import matmul
 from .._backend.host import Kernel
-from .._flow.pointwise import image, linearised_map, rate, rates
+from .._flow.pointwise import angle_periods, image, linearised_map, rate, rates, whole_turns
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.parameters import Slot
@@ -63,6 +63,18 @@ def _gaps(grid: SegmentGrid, ends: Array, nodes: Array, target: Array) -> Array:
     following = xp.concatenate([nodes[1:], nodes[:1]])
     following = xp.where(grid.times[1:, None] >= 1, target, following)
     return xp.where(grid.in_use[:, None], ends - following, 0)
+
+
+def _gaps_of_states(
+    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Array, closing: Array
+) -> Array:
+    """The gaps, in which a whole turn of an angle counts for nothing."""
+    gaps = _gaps(grid, ends, unknowns.nodes, closing)
+    if not problem.field.angles:
+        return gaps
+    return gaps - whole_turns(
+        gaps, angle_periods(problem.resolve(unknowns.scalars)[0], unknowns.nodes[0])
+    )
 
 
 def target(problem: Problem, x: Array, scalars: Array) -> Array:
@@ -183,7 +195,7 @@ def residual(problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Arra
     if any(_row_counts(problem)[:2]):
         rows = xp.concatenate([_nonlinear_rows(problem, grid, unknowns, ends), rows])
     closing = target(problem, unknowns.nodes[0], unknowns.scalars)
-    return Residual(_gaps(grid, ends, unknowns.nodes, closing), rows)
+    return Residual(_gaps_of_states(problem, grid, unknowns, ends, closing), rows)
 
 
 @Kernel
@@ -240,4 +252,4 @@ def linearise(
         nonlinear = _linearised_nonlinear_rows(problem, grid, unknowns, ends, by_node, by_scalars)
         rows = tuple(map(xp.concatenate, zip(nonlinear, rows)))
     jacobian = Jacobian(by_node, by_scalars, target_by_head, *rows[1:])
-    return Residual(_gaps(grid, ends, nodes, closing), rows[0]), jacobian
+    return Residual(_gaps_of_states(problem, grid, unknowns, ends, closing), rows[0]), jacobian

@@ -19,6 +19,7 @@ from .._model.parameters import count
 from .._model.precision import epsilon, integer, real
 from .._model.results import RESULTS
 from . import levenberg_marquardt as lm
+from .contacts import Contact, explained
 from .evaluation import build_model, evaluate, shoot_trial
 from .iterate import advance, iterate
 from .problem import Problem, SegmentGrid, Unknowns
@@ -91,6 +92,7 @@ def _start(problem: Problem, guess: Guess) -> State:
         is_first=xp.asarray(True),
         retries=none,
         first_end=guess.nodes[0],
+        contact=Contact.blank(problem),
     )
 
 
@@ -127,7 +129,7 @@ def _refined(problem: Problem, state: State) -> State:
 
 
 def _finished(state: State) -> Solution:
-    solution = state.solution
+    solution = state.solution._replace(result=explained(state.solution.result, state.contact))
     verified = (solution.result == RESULTS.successful) | (solution.result == RESULTS.inaccurate)
     return solution._replace(error=xp.where(verified, solution.error, np.inf))
 

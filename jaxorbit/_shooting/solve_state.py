@@ -82,6 +82,8 @@ class State(NamedTuple):
     retries: Array
     # Where the first path of this attempt ended.
     first_end: Array
+    # At the last accepted trial, with the trouble of any later one; None for a smooth field.
+    contact: Any
 
 
 def coarse_tolerance(problem: Problem) -> float:

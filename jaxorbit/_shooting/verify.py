@@ -16,7 +16,7 @@ from .._flow.shot import Path, Plan, Shot, shoot
 from .._model.arrays import xp
 from .._model.precision import epsilon, integer
 from .._model.results import RESULTS
-from . import verdict
+from . import contacts, verdict
 from .condense import correct, is_blind, undamped_inverse
 from .evaluation import measure
 from .levenberg_marquardt import Model
@@ -75,7 +75,9 @@ def shoot_pass(problem: Problem, state: State, active: Array) -> Pass:
     limit = integer(4 * max_steps(problem.field.size)) if method.steps is None else NO_STEP_LIMIT
     field, _, period = problem.resolve(unknowns.scalars)
     active = active & (verifies | verdict.trusts_jacobian(contraction))
-    plan = Plan(grid.times, state.chained, grid.accuracy, limit, active)
+    plan = Plan(
+        grid.times, state.chained, grid.accuracy, limit, active, 1, contacts.goal(problem, unknowns)
+    )
     path = Path(unknowns.nodes, period[None])
     return Pass(
         shoot(WithParameters(), field, method, path, plan, halved=verifies), inverse, contraction
@@ -86,6 +88,9 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     """What a pass shows; the corrected unknowns; and whether it is at rest, and its field repeats."""
     (shot, inverse, _), model = made, state.memory.model
     unknowns, grid = state.solution.unknowns, _fine_grid(state, state.fine_tolerance)
+    if problem.field.has_resets:
+        # The shot chains the nodes that are near one.
+        unknowns = select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns)
     method = problem.formulation.method
     verifies, is_fitted = state.stage == Stage.verify, method.steps is None
     scale, at_rest, keeps_volume = measure(problem, state, unknowns, shot)
@@ -93,6 +98,17 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
     change, unexplained = correct(model.condensed, inverse, value)
     correction = _relative_size(model, unknowns, scale, change, unexplained)
+    corrected, contact = (
+        unknowns.plus(model.scaling.to_unknowns(change)),
+        contacts.contact_of(shot, grid),
+    )
+    if contact is not None and contacts.may_lock(problem):
+        correction = xp.maximum(correction, abs(contact.lag))
+        corrected = corrected._replace(
+            nodes=corrected.nodes + contacts.shift_onto_reset(problem, unknowns, contact)
+        )
+    elif contact is not None:
+        correction = xp.maximum(correction, contact.lag * contacts.is_early(contact.lag, grid))
     blind = verifies & is_blind(model.condensed, inverse, state.staleness)
     correction = xp.maximum(correction, blind.astype(correction.dtype))
     error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
@@ -105,7 +121,6 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         tol=problem.tol,
         keeps_volume=keeps_volume,
     )
-    corrected = unknowns.plus(model.scaling.to_unknowns(change))
     return check, corrected, shot.finished & at_rest, _repeats(problem, unknowns, scale)
 
 
@@ -120,7 +135,10 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     is_fitted = problem.formulation.method.steps is None
     trusted = verdict.trusts_jacobian(made.contraction)
     check, corrected, at_rest, repeats = _check(problem, state, made)
-    verifications = state.verifications + verifies
+    contact, verifications = (
+        contacts.contact_of(made.shot, solution.grid),
+        state.verifications + verifies,
+    )
     closes, passed = verdict.judge(check, is_fitted=is_fitted)
     in_rounding = verifies & verdict.has_met_rounding(verifications, check, state.mesh_gap)
     in_family = in_rounding & ~passed & verdict.is_member_of_family(check) & is_fitted
@@ -166,5 +184,6 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         fine_tolerance=tolerance,
         last_step=xp.where(takes_step, check.correction, 0),
         verifications=verifications,
+        contact=contact and select(verifies | trusted, contact, state.contact),
         mesh_gap=select(blames_mesh, xp.minimum(check.mesh_gap, state.mesh_gap), state.mesh_gap),
     )

@@ -21,12 +21,16 @@ from .._backend.lanes import in_groups
 from .._backend.native import fused
 from .._flow import mesh as _mesh
 from .._flow.bundle import BundleStepper, WithParameters, step_cost, with_tangents
-from .._flow.curve import Curve
+from .._flow.curve import Curve, first_rate
+from .._flow.events import Held, Mode, cross, hold, jump, margin, settle
 from .._flow.flow import loop, with_reversible_loops
-from .._flow.pointwise import linearised_map, rate
+from .._flow.lookout import Watch, look_over
+from .._flow.pointwise import linearised_map
 from .._flow.stepper import DEFAULT_METHOD, Method
 from .._model.arrays import xp
-from .._model.precision import by_precision, integer, real
+from .._model.precision import by_precision, epsilon, integer, real
+from .._model.results import RESULTS
+from .._model.survey import survey
 from .._shooting.troughs import unit_for
 
 _MAX_LAPS = 6
@@ -52,27 +56,34 @@ def step_tolerance() -> float:
     return by_precision(1e-11, 1e-5)
 
 
+def flattest(*, differentiated: bool) -> float:
+    """The least share of a direction that an event leaves. A derivative divides by it."""
+    return epsilon() ** 0.5 if differentiated else by_precision(1e-14, 1e-6)
+
+
 def _method(curve: Curve) -> Method:
     """The multipliers belong to the ODE, so they never use a mesh or order chosen by the user."""
     return Method(curve.method.solver, None) if curve.method.is_implicit else DEFAULT_METHOD
 
 
-def _absorb(curve: Curve, lap: Lap, x: Array, frame: Array) -> Lap:
-    """Straighten `frame`, the image of `lap.last`, and multiply its factor in."""
+def _absorb(curve: Curve, lap: Lap, along: Any, frame: Array) -> Lap:
+    """Straighten `frame`, the image of `lap.last`, and multiply its factor in. `along` is the rate."""
     aligned = frame
     if curve.field.is_autonomous:
         # The flow's direction is known, and would otherwise drift towards any unstable one.
-        along = rate(curve.field, x) / curve.accuracy.scale
-        aligned = xp.concatenate([along[:, None], frame[:, 1:]], 1)
+        aligned = xp.concatenate([(along / curve.accuracy.scale)[:, None], frame[:, 1:]], 1)
     last = orthonormalise(aligned)
+    if survey(curve.field).has_events:
+        # An event can flatten the frame, and then one pass leaves it askew.
+        last = orthonormalise(last)
     upper = np.triu(np.ones(frame.shape, bool))
     factor = xp.where(upper, matmul(last.T, frame), 0)
     logs = xp.where(upper, lap.row_logs, -np.inf)
     top = xp.max(logs, 1)
     rows = matmul(factor * xp.exp(logs - top[:, None]), lap.rows)
-    tiny = np.finfo(x.dtype).tiny
+    tiny = np.finfo(frame.dtype).tiny
     lengths = stop_gradient(xp.max(abs(rows), 1)) + tiny
-    diagonal = xp.sum(factor * np.eye(len(x), dtype=x.dtype), 1)
+    diagonal = xp.sum(factor * np.eye(len(frame), dtype=frame.dtype), 1)
     return Lap(
         lap.first,
         last,
@@ -91,11 +102,15 @@ class _Progress(NamedTuple):
     x: Array
     lap: Lap
     steps: Array
+    watch: Any
 
 
 def _is_under_way(now: _Progress) -> Array:
     within_limit = now.steps < 8 * _mesh.max_steps(len(now.x))
-    return (now.time < 1) & ~_mesh.has_collapsed(now.time, now.step) & within_limit
+    if now.watch is not None:
+        within_limit &= now.watch.trouble == RESULTS.successful
+    is_within = (now.time < 1) | (now.watch is not None and now.watch.is_due)
+    return is_within & ~_mesh.has_collapsed(now.time, now.step) & within_limit
 
 
 def _carry_frame(
@@ -108,38 +123,86 @@ def _carry_frame(
     scale = accuracy.scale[:, None]
     inputs, no_seeds = still.period[None], np.zeros((1, 1 + size))
     stepper = BundleStepper(WithParameters(), still.field, None, method, size, compact=True)
+    node_margin = margin(still.accuracy.tolerance)
     at = lambda array, k: lax.dynamic_index_in_dim(array, k, keepdims=False)
 
-    def differentiable_step(curve: Curve, time: Array, h: Array, bundle: Array) -> tuple:
-        field = lambda time, x: curve.period * curve.field(curve.period * time, x)
+    def differentiable_step(
+        curve: Curve, watch: Any, time: Array, h: Array, bundle: Array
+    ) -> tuple:
+        held = curve.field if watch is None else watch.held(curve.field)
+        field = lambda time, x: curve.period * held(curve.period * time, x)
         advance = lambda x, _: method.step(field, time, h, x, accuracy.scale)
         return with_tangents(advance, bundle, inputs, no_seeds)
 
-    def advance(now: _Progress) -> _Progress:
-        segment, time, step, x, lap, steps = now
+    def at_node(now: _Progress) -> _Progress:
+        """`now`, moved on to the next node if it has finished its segment."""
+        arrives = (now.time == at(still.times, now.segment + 1)) & (now.time < 1)
+        if now.watch is not None:
+            arrives &= ~jnp.asarray(now.watch.is_due)
+        segment = now.segment + arrives
+        return now._replace(segment=segment, x=jnp.where(arrives, at(curve.nodes, segment), now.x))
+
+    def take_step(now: _Progress) -> _Progress:
+        segment, time, step, x, lap, steps, watch = now
         end = at(still.times, segment + 1)
         target = _mesh.step_towards(time, step, end)
+        is_cut_short, held = target == end, stepper
+        if watch is not None:
+            is_cut_short |= time + watch.reach < target
+            target, held = (
+                jnp.minimum(target, time + watch.reach),
+                stepper.on(watch.held(still.field)),
+            )
         h, bundle = target - time, jnp.concatenate([x[:, None], lap.last * scale], 1)
         before = lax.stop_gradient(bundle)
         if bounded:
-            after, error = differentiable_step(still, time, h, before)
+            after, error = differentiable_step(still, watch, time, h, before)
         else:
-            after, error = stepper.step(time, h, before, inputs, no_seeds, accuracy.scale)
+            after, error = held.step(time, h, before, inputs, no_seeds, accuracy.scale)
         resolved = (lap.diagonal_logs > UNRESOLVED) | (not method.is_implicit)
         worst = jnp.max(jnp.where(resolved, abs(error[:, 1:]), 0), 1)
         probe = accuracy.scale, worst
         ratio = _mesh.error_ratio(accuracy, h, before[:, 0], after[:, 0], error[:, 0], probe)
         accepted = ratio <= 1
-        if bounded:
-            after = differentiable_step(curve, time, jnp.where(accepted, h, 0), bundle)[0]
-        moved = target, after[:, 0], _absorb(curve, lap, after[:, 0], after[:, 1:] / scale)
-        time, x, lap = select(accepted, moved, (time, x, lap))
         proposed = jnp.minimum(_mesh.next_step(h, ratio, method.order), _mesh.LONGEST_STEP)
-        arrives = accepted & (target == end)
-        step = jnp.where(arrives, jnp.maximum(step, proposed), proposed)
-        segment += arrives
-        x = jnp.where(arrives, at(curve.nodes, segment), x)
-        return _Progress(segment, time, step, x, lap, steps + 1)
+        step = jnp.where(accepted & is_cut_short, jnp.maximum(step, proposed), proposed)
+        if watch is not None:
+            span, reach = (still.period * time, still.period * h), (target == end) * node_margin
+            outlook = look_over(
+                held.shared, *span, before[:, 0], after[:, 0], still.period, accuracy.scale, reach
+            )
+            watch, accepted = watch.after(outlook, h, accepted)
+        if bounded:
+            after = differentiable_step(curve, now.watch, time, jnp.where(accepted, h, 0), bundle)[
+                0
+            ]
+        along = (curve.field if watch is None else now.watch.held(curve.field))(0, after[:, 0])
+        moved = target, after[:, 0], _absorb(curve, lap, along, after[:, 1:] / scale)
+        time, x, lap = select(accepted, moved, (time, x, lap))
+        return _Progress(segment, time, step, x, lap, steps + 1, watch)
+
+    def take_event(now: _Progress) -> _Progress:
+        t = curve.period * now.time
+        place = lax.stop_gradient((t, now.x, curve.period))
+
+        def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
+            crossing = cross(held, *place, accuracy.scale)
+            bundle = jnp.concatenate([now.x[:, None], now.lap.last * scale], 1)
+            through = lambda x, _: jump(curve.field, crossing, t, x, exact=bounded)[0]
+            bundle = with_tangents(through, bundle, inputs, no_seeds)
+            frame = bundle[:, 1:] / scale + flattest(differentiated=bounded) * now.lap.last
+            along = hold(curve.field, crossing.after)(0, bundle[:, 0])
+            return crossing.after, (bundle[:, 0], _absorb(curve, now.lap, along, frame))
+
+        mode, (x, lap) = settle(
+            curve.field, now.watch.mode, *place, still.accuracy.tolerance, apply, (now.x, now.lap)
+        )
+        return now._replace(x=x, lap=lap, steps=now.steps + 1, watch=now.watch._replace(mode=mode))
+
+    def advance(now: _Progress) -> _Progress:
+        if not survey(curve.field).has_events:
+            return at_node(take_step(now))
+        return at_node(lax.cond(now.watch.is_due, take_event, take_step, now))
 
     return loop(
         lambda now: _is_under_way(now) & (now.steps < pause), advance, first, bounded=bounded
@@ -164,21 +227,35 @@ def _carry_frame_on_host(curve: Curve, tolerance: Any, now: _Progress) -> _Progr
     return now
 
 
-def _lap(curve: Curve, frame: Array, tolerance: Array, active: Array, bounded: bool) -> Lap:
+def _lap(
+    curve: Curve, along: Array, frame: Array, tolerance: Array, active: Array, bounded: bool
+) -> Lap:
     zeros, none = xp.zeros(len(frame), frame.dtype), integer(0)
     lap = Lap(frame, frame, xp.eye(len(frame), dtype=frame.dtype), zeros, zeros)
-    first = _Progress(none, real(0), real(_mesh.FIRST_STEP), curve.nodes[0], lap, none)
+    first = _Progress(
+        none,
+        real(0),
+        real(_mesh.FIRST_STEP),
+        curve.nodes[0],
+        lap,
+        none,
+        Watch.first(curve.field, frame.dtype),
+    )
     plain = dataclasses.replace(curve, symmetry=None, method=_method(curve))
     if xp.on_host:
         last = _carry_frame_on_host(plain, tolerance, first)
     else:
         last = _carry_frame(plain, tolerance, first, xp.where(active, 2**30, 0), bounded)
-    returned = last.lap.last * xp.where(last.time == 1, 1, np.nan)
+    returned = last.lap.last * xp.where(
+        (last.time == 1) & (last.watch is None or last.watch.trouble == RESULTS.successful),
+        1,
+        np.nan,
+    )
     if curve.symmetry is not None:
         scale = stop_gradient(curve.accuracy.scale)[:, None]
         turn = linearised_map(curve.symmetry, curve.nodes[0])[1] * scale.T / scale
         returned = solve_linear(turn, returned)
-    return _absorb(curve, last.lap, curve.nodes[0], returned)
+    return _absorb(curve, last.lap, along, returned)
 
 
 def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
@@ -209,7 +286,8 @@ def _laps(
         xp.asarray(_generic_frame(size), curve.nodes.dtype),
         xp.zeros(size, curve.nodes.dtype),
     )
-    seed = _absorb(curve, Lap(frame, frame, frame, zeros, zeros), curve.nodes[0], frame)
+    along = first_rate(curve)
+    seed = _absorb(curve, Lap(frame, frame, frame, zeros, zeros), along, frame)
     directions = _mesh.generic_direction(curve.nodes.size).reshape(curve.nodes.shape)
     scale = curve.accuracy.scale
     units = xp.where(curve.accuracy.keeps_sign, unit_for(abs(curve.nodes), scale), scale)
@@ -220,6 +298,7 @@ def _laps(
         nodes = curve.nodes + xp.where(sorting, 0, nudge * xp.tanh(directions))
         lap = _lap(
             dataclasses.replace(curve, nodes=nodes.astype(zeros.dtype)),
+            along,
             xp.where(sorting, settled.last, settled.first),
             xp.where(sorting, 1, 3 * ROUGHNESS) * (zeros[0] + step_tolerance()),
             pending,

@@ -1,0 +1,207 @@
+"""Looking over a step that was just tried, for what its stages could have missed.
+
+From its two ends, and the slopes there, come the share of it that may be kept, and the guard that
+it has reached. Times are the system's own.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.control import select
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.results import RESULTS
+from .._model.survey import observe, survey
+from .events import NONE, Held, hold, instant, unread_mode
+
+# A sine that feeds a switch or a peak may turn by this many radians in a step, and so has at most
+# one extremum there.
+_LARGEST_TURN = 1.5
+# A step ends on a peak whose logarithm, by its slopes, rises this much from both ends.
+_PEAK_HEIGHT = 0.5
+# It ends in the middle of a sigmoid whose argument is beyond this at both ends.
+_SATURATED = 3.0
+# It ends on a guard's minimum if the guard falls by this share of itself from both ends.
+_DIP = 0.25
+_ROOT_GRID, _ROOT_ROUNDS = 8, 3
+# A field has jumped if, in a step shorter than this share of the period, it changes by so many
+# times what its slopes allow, and by this share of its usual size.
+_SHORT, _SLOPE_EXCESS, _LEAST_JUMP = 1e-3, 8, 1e-5
+
+
+class _End(NamedTuple):
+    """Values and slopes, per step, of everything that is watched at one end."""
+
+    rate: tuple[Array, Array]
+    guards: tuple[Array, Array]
+    peaks: tuple[Any, Any]
+    steps: Array
+    phases: Array
+
+
+def _end(field: Field, t: Array, x: Array, h: Array) -> _End:
+    marks = field.mode.marks if isinstance(field, Held) else None
+
+    def watched(t: Array, x: Array) -> tuple:
+        seen = observe(field, marks, t, x)
+        guards = field.guards(t, x) if isinstance(field, Held) else seen.switches.value
+        return seen.rate, guards, seen.peaks, seen.steps, seen.phases
+
+    values, slopes = jax.jvp(watched, (t, x), (h, h * field(t, x)))
+    rate, guards, peaks, _, _ = zip(values, slopes)
+    return _End(rate, guards, peaks, values[3], slopes[4])
+
+
+def _least(shares: Array, wanted: Any = True) -> Array:
+    return jnp.min(jnp.where(wanted & (shares > 0), shares, 1), initial=1)
+
+
+def _before_features(start: _End, end: _End) -> Array:
+    """The share of the step that ends on its first peak or sigmoid. The error estimate sees one
+    there, though not between two stages."""
+    turn = jnp.maximum(abs(start.phases), abs(end.phases))
+    share = _least(0.8 * _LARGEST_TURN / turn, turn > _LARGEST_TURN)
+    (first, rise), (last, fall) = start.peaks, end.peaks
+    top = rise.value / (rise.value - fall.value)
+    height = jnp.minimum(rise.log * top, -fall.log * (1 - top))
+    is_pole = (first.value * last.value < 0) & (first.log != first.value)
+    is_peak = (rise.log > 0) & (fall.log < 0) & (height > _PEAK_HEIGHT) & ~is_pole
+    before, after = start.steps, end.steps
+    is_step = (before * after < 0) & (jnp.minimum(abs(before), abs(after)) > _SATURATED)
+    return jnp.minimum(
+        share, jnp.minimum(_least(top, is_peak), _least(before / (before - after), is_step))
+    )
+
+
+def _first_roots(first: Array, rise: Array, last: Array, fall: Array) -> Array:
+    """Of Hermite's cubics, each of which starts at zero or above and ends below."""
+    square, cube = 3 * (last - first) - 2 * rise - fall, 2 * (first - last) + rise + fall
+    value = lambda s: first + s * (rise + s * (square + s * cube))
+    grid = (np.arange(1, _ROOT_GRID + 1) / _ROOT_GRID).astype(first.dtype)[:, None]
+    high = jnp.min(jnp.where(value(grid) < 0, grid, 1), 0)
+    low = high - 1 / _ROOT_GRID
+    root = low + value(low) / (value(low) - value(high)) / _ROOT_GRID
+    for _ in range(_ROOT_ROUNDS):
+        slope = rise + root * (2 * square + 3 * root * cube)
+        root = jnp.clip(jnp.where(slope < 0, root - value(root) / slope, root), low, high)
+    # A guard that is not falling at the start may rise first, more briefly than the grid shows.
+    is_hidden = (low == 0) & (rise > 0.1 * (value(high) - first))
+    return jnp.where(is_hidden | jnp.isnan(root), high / 2, root)
+
+
+class Watch(NamedTuple):
+    """What a loop carries from step to step, for a field that needs looking over."""
+
+    # The longest that the next step may be, in the loop's own units.
+    reach: Array
+    has_jumped: Array
+    mode: Any
+
+    @classmethod
+    def first(cls, field: Field, dtype: Any, lanes: tuple = ()) -> Any:
+        """None for a field that needs none."""
+        if not survey(field).needs_lookout:
+            return None
+        mode = unread_mode(field, dtype) if survey(field).has_events else None
+        return cls(np.full(lanes, np.inf, dtype), np.zeros(lanes, bool), mode)
+
+    @property
+    def trouble(self) -> Array:
+        """A member of `RESULTS`; `successful` for as long as the motion can be followed."""
+        own = np.int32(RESULTS.successful) if self.mode is None else self.mode.trouble
+        return xp.where(self.has_jumped, np.int32(RESULTS.hidden_jump), own)
+
+    @property
+    def is_due(self) -> Any:
+        return self.mode is not None and self.mode.is_due
+
+    def held(self, field: Field) -> Field:
+        return field if self.mode is None else hold(field, self.mode)
+
+    def after(self, outlook: "Outlook", h: Array, is_accurate: Array) -> tuple["Watch", Array]:
+        """The watch after a step of length `h` was tried, and whether that is kept."""
+        is_kept = is_accurate & (outlook.share >= 1) & ~outlook.is_stopped
+        reach = jnp.where((outlook.share < 1) & ~outlook.is_stopped, outlook.share * h, np.inf)
+        mode = select(is_kept | outlook.is_stopped, outlook.mode, self.mode)
+        return Watch(reach, self.has_jumped | (is_kept & outlook.has_jumped), mode), is_kept
+
+
+class Outlook(NamedTuple):
+    """`mode` holds if the whole step is kept. If `share` is below 1 it is not, and the next try
+    ends there; or, if `is_stopped`, a guard of `mode` is pending where the step began."""
+
+    share: Array
+    is_stopped: Array
+    # Whether the field has jumped, unannounced.
+    has_jumped: Array
+    mode: Any
+    # The reset that comes first after the step, and how soon, as a share of the period.
+    next_reset: Any = None
+    reset_delay: Any = None
+
+
+def _has_jumped(start: _End, end: _End, usual: Array) -> Array:
+    change = jnp.max(abs(end.rate[0] - start.rate[0]) / usual)
+    allowed = jnp.max((abs(start.rate[1]) + abs(end.rate[1])) / usual)
+    return change > _SLOPE_EXCESS * allowed + _LEAST_JUMP
+
+
+def look_over(
+    field: Field,
+    t: Array,
+    h: Array,
+    before: Array,
+    after: Array,
+    period: Array,
+    scale: Array,
+    reach: Any,
+) -> Outlook:
+    """A guard within `reach` of the step's end, as a share of the period, is pending there."""
+    start, end = _end(field, t, before, h), _end(field, t + h, after, h)
+    share, kinds = _before_features(start, end), survey(field)
+    share = jnp.where(share * h > instant() * period, share, 1)
+    has_jumped = jnp.array(False)
+    if kinds.hides_jumps:
+        has_jumped = (h < _SHORT * period) & _has_jumped(start, end, scale / period)
+    if not isinstance(field, Held):
+        return Outlook(share, jnp.array(False), has_jumped, None)
+
+    mode, moment = field.mode, instant() * period / h
+    (first, rise), (last, fall) = start.guards, end.guards
+    noise, slope_noise = field.guard_noise(t + h, after, period)
+    # One that starts a little negative, by the error of earlier steps, counts from there.
+    level = jnp.minimum(first, 0)
+    first, last, is_finite = first - level, last - level, jnp.isfinite(first + last + rise + fall)
+    delay = jnp.where(is_finite & (fall < -slope_noise * h), last / -fall, np.inf)
+    crosses = is_finite & (last < -noise) & ~(abs(delay) < moment)
+    roots = jnp.where(crosses, _first_roots(first, rise, last, fall), np.inf)
+    is_stopped = jnp.min(roots) < moment
+
+    bottom = rise / (rise - fall)
+    has_bottom = is_finite & (rise < 0) & (fall > 0) & ~crosses
+    drop = jnp.minimum(-rise * bottom, fall * (1 - bottom)) / 2
+    dips = has_bottom & (drop > _DIP * jnp.minimum(first, last) + noise) & (bottom > moment)
+    share = jnp.minimum(jnp.minimum(share, jnp.min(roots)), _least(bottom, dips))
+
+    guards = np.arange(len(first), dtype=np.int32)
+    acts = (
+        jax.vmap(lambda guard: field.reset_at(guard, t + h, after)[0])(guards)
+        if kinds.reset_directions
+        else False
+    )
+    depth = jnp.maximum(first + rise * bottom / 2, 0)
+    misses = jnp.sqrt(2 * depth / (fall - rise)) * h / period
+    clearance = jnp.min(jnp.where(has_bottom & acts & ~mode.is_new, misses, np.inf))
+    delay = jnp.where(delay > -moment, delay * h / period, np.inf)
+    reached = jnp.where(jnp.min(delay) < jnp.maximum(reach, instant()), jnp.argmin(delay), NONE)
+    kept = mode._replace(is_new=np.False_, clearance=jnp.fmin(mode.clearance, clearance))
+    pending = jnp.where(is_stopped, jnp.argmin(roots), reached).astype(jnp.int32)
+    mode = select(is_stopped, mode, kept)._replace(pending=pending)
+    resets = jnp.where(acts, delay, np.inf)
+    return Outlook(
+        share, is_stopped, has_jumped, mode, jnp.argmin(resets).astype(jnp.int32), jnp.min(resets)
+    )

@@ -1,0 +1,136 @@
+"""What a shot does about events, narrow features and angles. Times are shares of its period."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._backend.control import select
+from .._model.function import Field
+from .._model.parameters import write
+from .bundle import BundleStepper, field_in, with_tangents
+from .events import NONE, Held, Mode, cross, hold, jump, margin, settle
+from .lookout import Outlook, Watch, look_over
+from .mesh import Accuracy
+from .pointwise import whole_turns
+
+# A reset this close to the end of the period may belong before it or after it.
+CLOSING_WINDOW = 0.1
+# A node this close to a reset could end up on the wrong side of it, and so is chained.
+_NODE_WINDOW = 0.02
+
+
+class Closing(NamedTuple):
+    """The reset that is nearest to the end of a shot.
+
+    The gap of an orbit that starts right after a reset would jump as that reset passes the end of
+    the period. So one that is still to come is brought forward, if the goal lies beyond it.
+    """
+
+    # When it is, less 1; positive if it was brought forward, and minus infinity if there is none.
+    lag: Array
+    goal_is_beyond: Array
+    # Where the shot ends if nothing is brought forward.
+    true_end: Array
+    # How soon after the last step the next reset is due.
+    next_delay: Array
+
+    @classmethod
+    def first(cls, x: Array) -> "Closing":
+        infinity = np.asarray(np.inf, x.dtype)
+        return cls(-infinity, np.False_, x, infinity)
+
+    def is_near(self, time: Array) -> Array:
+        return (time - (1 + self.lag) < _NODE_WINDOW) | (self.next_delay < _NODE_WINDOW)
+
+
+class Sentry(NamedTuple):
+    """A bundle may have further rows below the field's own, which no event changes."""
+
+    stepper: BundleStepper
+    inputs: Array
+    accuracy: Accuracy
+    goal: Array | None
+    has_tangents: bool
+
+    def _field(self, shared: PyTree, inputs: Array) -> Field:
+        return write(field_in(shared), getattr(self.stepper.field, "slots", ()), inputs[1:])
+
+    def look(self, held: BundleStepper, *step: Array) -> Outlook:
+        """`step` is its start, its length, the states before and after, their scale, and the reach."""
+
+        def one_lane(shared: PyTree, z: Array, time: Array, h: Array, *rest: Array) -> Outlook:
+            field = self._field(shared, z)
+            before, after, scale = (values[: field.size] for values in rest[:3])
+            return look_over(field, z[0] * time, z[0] * h, before, after, z[0], scale, rest[3])
+
+        return held.each_lane(one_lane, 1 + len(step))(held.shared, self.inputs, *step)
+
+    def whole_turns(self, change: Array, x: Array) -> Array:
+        field = self._field(self.stepper.shared, self.inputs)
+        return whole_turns(change, jnp.pad(field.turns(x[: field.size]), (0, len(x) - field.size)))
+
+    def after_step(
+        self, watch: Watch, closing: Closing, outlook: Outlook, is_kept: Array, time: Array
+    ) -> tuple[Watch, Closing]:
+        closing = closing._replace(
+            next_delay=select(is_kept, outlook.reset_delay, closing.next_delay)
+        )
+        if self.goal is None:
+            return watch, closing
+        is_near = is_kept & (time >= 1) & (outlook.reset_delay < CLOSING_WINDOW)
+        pending = jnp.where(
+            is_near & (watch.mode.pending == NONE), outlook.next_reset, watch.mode.pending
+        )
+        return watch._replace(mode=watch.mode._replace(pending=pending)), closing
+
+    def _jumped(self, crossing: Any, time: Array, bundle: Array) -> Array:
+        def one(x: Array, z: Array) -> Array:
+            field = self._field(self.stepper.shared, z)
+            return jnp.append(
+                jump(field, crossing, z[0] * time, x[: field.size])[0], x[field.size :]
+            )
+
+        if not self.has_tangents:
+            return jax.vmap(one, (1, None), 1)(bundle, self.inputs)
+        (size, columns), inputs = bundle.shape, len(self.inputs)
+        return with_tangents(
+            one, bundle, self.inputs, np.eye(inputs, columns, 1 + size, bundle.dtype)
+        )
+
+    def settle(
+        self, watch: Watch, time: Array, bundle: Array, closing: Any, scale: Array
+    ) -> tuple[Watch, Array, Any]:
+        """Read the mode, or take the bundle through the event that is pending."""
+        field, period = self._field(self.stepper.shared, self.inputs), self.inputs[0]
+        t, x, scale = period * time, bundle[: field.size, 0], scale[: field.size]
+
+        def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
+            if closing is None:
+                crossing = cross(held, t, x, period, scale)
+                return crossing.after, (self._jumped(crossing, time, bundle), None)
+            crossing = cross(held, t, x, period, scale, 2 * CLOSING_WINDOW * (time >= 1))
+            jumped, lag = self._jumped(crossing, time, bundle), time - 1 + crossing.delay / period
+            is_beyond = jnp.array(False)
+            if self.goal is not None:
+
+                def miss(mode: Mode, y: Array) -> Array:
+                    gap = (
+                        y + (1 - time) * period * hold(field, mode)(t, y) - self.goal[: field.size]
+                    )
+                    gap -= whole_turns(gap, field.turns(y)) if field.angles else 0
+                    return jnp.sum((gap / scale) ** 2)
+
+                is_beyond = miss(crossing.after, jumped[: field.size, 0]) < miss(held.mode, x)
+            is_early = lag > margin(self.accuracy.tolerance)
+            noted = Closing(
+                lag, is_beyond, jnp.where(is_early, bundle, jumped)[:, 0], closing.next_delay
+            )
+            taken = crossing.after, (jumped, select(crossing.is_reset, noted, closing))
+            return select(is_early & ~is_beyond, (held.mode._replace(pending=NONE), carry), taken)
+
+        tolerance = self.accuracy.tolerance
+        mode, carry = settle(field, watch.mode, t, x, period, tolerance, apply, (bundle, closing))
+        return watch._replace(mode=mode), *carry

@@ -1,0 +1,102 @@
+"""What a field holds that the mesh must respect: switches, resets and narrow features."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .arrays import tracing
+from .function import Field
+from .program import Program
+from .reading import Peak, Reading, Switch, Taint, is_plain
+
+
+class Observation(NamedTuple):
+    """A field at one point, with each kind of thing that a `Reading` notes in one array."""
+
+    rate: Array
+    switches: Switch
+    peaks: Peak
+    steps: Array
+    phases: Array
+
+
+class Survey(NamedTuple):
+    """The same at every point. The resets are the last of the switches."""
+
+    is_jump: np.ndarray
+    reads_state: np.ndarray
+    reset_directions: tuple[int, ...]
+    has_sharp_features: bool
+    hides_jumps: bool
+
+    @property
+    def has_events(self) -> bool:
+        return len(self.is_jump) > 0
+
+    @property
+    def may_slide(self) -> bool:
+        return bool(np.any(self.is_jump & self.reads_state))
+
+    @property
+    def needs_lookout(self) -> bool:
+        return self.has_events or self.has_sharp_features or self.hides_jumps
+
+
+def _motion(program: Program) -> Any:
+    """The jaxpr of the rate and of each reset's `when`."""
+    rate, _, _, resets = program.outputs
+    return program.part([rate, *(when for when, _, _ in resets.values())])
+
+
+def _read(program: Program, marks: Array | None, inputs: list) -> tuple[Reading, Array]:
+    reading = Reading(marks, inputs[-1].dtype)
+    taints = [Taint.none] * (len(inputs) - 2) + [Taint.time, Taint.state]
+    (rate, *whens), (_, *taints) = reading.read(_motion(program), inputs, taints)
+    for when, taint in zip(whens, taints):
+        reading.hold_reset(jnp.asarray(when), taint)
+    return reading, rate
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _observe(program: Program, marks: Array | None, inputs: list) -> Observation:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        reading, rate = _read(program, marks, inputs)
+        joined = lambda parts: jnp.concatenate([jnp.zeros(0, reading.dtype), *parts])
+        columns = lambda kind, rows: kind(
+            *(joined(r[k] for r in rows) for k in range(len(kind._fields)))
+        )
+        switches, peaks = columns(Switch, reading.switches), columns(Peak, reading.peaks)
+        return Observation(rate, switches, peaks, joined(reading.steps), joined(reading.phases))
+
+
+def observe(field: Field, marks: Array | None, t: Any, x: Array) -> Observation:
+    """`marks` holds the field's switches; where it is NaN or None, they are as they fall."""
+    inputs = [*field.captured, *field.leaves, jnp.asarray(t, x.dtype), x]
+    return _observe(field.program, marks, inputs)
+
+
+_PLAIN = Survey(np.zeros(0, bool), np.zeros(0, bool), (), False, False)
+
+
+def survey(field: Field) -> Survey:
+    return _survey(field.program)
+
+
+@functools.lru_cache(maxsize=256)
+def _survey(program: Program) -> Survey:
+    directions = tuple(direction for _, direction in program.outputs[3])
+    if not directions and is_plain(_motion(program)):
+        return _PLAIN
+    readings = []
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.jaxpr.invars]
+    with tracing(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        jax.eval_shape(lambda inputs: readings.append(_read(program, None, inputs)[0]), shapes)
+    (reading,) = readings
+    is_jump, reads_state = (
+        np.array(values, bool) for values in (reading.is_jump, reading.reads_state)
+    )
+    return Survey(is_jump, reads_state, directions, bool(reading.peaks), reading.hides_jumps)

@@ -1,0 +1,94 @@
+"""What a solve does about events: one at the orbit's very start, and those that it cannot pass."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.control import select
+from .._flow.events import GRAZE, margin
+from .._flow.pointwise import rates
+from .._flow.sentry import CLOSING_WINDOW
+from .._flow.shot import Shot
+from .._model.arrays import xp
+from .._model.precision import real
+from .._model.results import RESULTS
+from .._model.survey import survey
+from .problem import Problem, SegmentGrid, Unknowns
+from .residual import at_last, target
+
+# A solve that fails with a contact this near to a graze has failed because of it.
+_NEAR_GRAZE = 100 * GRAZE
+
+
+class Contact(NamedTuple):
+    """What a shot has met. See `Watch`, `Mode` and `Closing` for the meanings."""
+
+    trouble: Array
+    clearance: Array
+    # Zero if no reset is near the end, or the start lies before it.
+    lag: Array
+    # Whether the shot has ended past a reset that the start lies before; and where it ended.
+    has_overrun: Array
+    true_end: Array
+
+    @classmethod
+    def blank(cls, problem: Problem) -> Any:
+        if not survey(problem.field).needs_lookout:
+            return None
+        return cls(np.int32(RESULTS.successful), real(np.inf), real(0), np.False_, problem.start)
+
+
+def contact_of(shot: Shot, grid: SegmentGrid) -> Contact | None:
+    watch, closing, end = shot.watch, shot.closing, at_last(grid, shot.ends)
+    if watch is None:
+        return None
+    clearance = real(np.inf) if watch.mode is None else watch.mode.clearance
+    if closing is None:
+        return Contact(watch.trouble, clearance, real(0), np.False_, end)
+    is_near = shot.finished & (closing.lag > -CLOSING_WINDOW)
+    lag = xp.where(is_near & closing.goal_is_beyond, closing.lag, 0)
+    end = select(is_early(lag, grid), closing.true_end, end)
+    return Contact(watch.trouble, clearance, lag, is_near & ~closing.goal_is_beyond, end)
+
+
+def is_early(lag: Array, grid: SegmentGrid) -> Array:
+    """Whether the start has had a reset that is not yet due, and so is no state of the orbit."""
+    return lag > margin(grid.accuracy.tolerance)
+
+
+def goal(problem: Problem, unknowns: Unknowns) -> Array | None:
+    return (
+        target(problem, unknowns.nodes[0], unknowns.scalars) if problem.field.has_resets else None
+    )
+
+
+def may_lock(problem: Problem) -> bool:
+    """Whether a start that is just after a reset is moved onto it, which then sets the phase."""
+    return problem.field.has_resets and problem.has_phase_condition and problem.constraints is None
+
+
+def may_cross_over(problem: Problem) -> bool:
+    """Whether the start may be replaced by the end, to bring it to the other side of a reset."""
+    is_held = (
+        problem.formulation.fixed or problem.planes is not None or problem.symmetry is not None
+    )
+    return problem.field.has_resets and not is_held
+
+
+def shift_onto_reset(problem: Problem, unknowns: Unknowns, contact: Contact) -> Array:
+    field, _, period = problem.resolve(unknowns.scalars)
+    return contact.lag * period * rates(field, 0, unknowns.nodes)
+
+
+def explained(result: Array, contact: Contact | None) -> Array:
+    """`result`, unless an event is the truer cause of a failure, or spoils a success."""
+    if contact is None:
+        return result
+    is_vague = (result == RESULTS.stalled) | (result == RESULTS.nonfinite)
+    is_vague |= (result == RESULTS.inaccurate) | (result == RESULTS.max_iterations_reached)
+    grazes = (is_vague & (contact.clearance < _NEAR_GRAZE)) | (result == RESULTS.successful) & (
+        contact.clearance < GRAZE
+    )
+    result = select(grazes, np.int32(RESULTS.grazing), result)
+    return select(is_vague & (contact.trouble != RESULTS.successful), contact.trouble, result)
