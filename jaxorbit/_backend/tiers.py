@@ -22,7 +22,7 @@ from .._model.arrays import on_host, xp
 from .._model.precision import real_dtype, usual_promotion
 from .._model.state import is_traced
 from .host import Recent, tally
-from .native import at_top_level, jit
+from .native import at_top_level, jit, without_collections
 
 _MOST_ACCOUNTS = 1024
 
@@ -63,7 +63,8 @@ class Account:
     @contextlib.contextmanager
     def charged(self) -> Iterator[None]:
         python, native = tally.python, tally.native
-        with on_host():
+        # JAX hooks into the garbage collector, where a Ctrl-C would be lost.
+        with on_host(), without_collections():
             yield
         # Rounded, so that the sum does not depend on what else the thread has done.
         self.python += round(tally.python - python, 7)

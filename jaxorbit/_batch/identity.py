@@ -45,7 +45,15 @@ class View(NamedTuple):
 def _observed(shared: tuple[Field, View, Array], t: Array, state: Array, _: Array) -> Array:
     field, view, period = shared
     x = state[: field.size]
-    if len(state) <= SMALL_STATE:
+    if field.angles:
+        # The whole turns of an angle must not show.
+        periods = field.turns(x)
+        phases = 2 * np.pi * x / jnp.where(periods > 0, periods, 1) + 0.7
+        seen = jnp.where(
+            periods > 0, jnp.sin(phases) / (abs(view.directions).sum(0)), x - view.centre
+        )
+        a, b = jnp.sum(view.directions * seen, 1)
+    elif len(state) <= SMALL_STATE:
         # Scalar by scalar, which XLA vectorises across lanes.
         parts = [state[i] for i in range(field.size)]
         a, b = (

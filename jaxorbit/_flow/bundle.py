@@ -25,7 +25,7 @@ _LONG_FIELD = 20
 
 def takes_lanes(field: Field) -> bool:
     """Whether it can be stepped with the lanes as a last axis. Events happen lane by lane."""
-    return not (field.angles or survey(field).has_events)
+    return not survey(field).has_events
 
 
 def vectorises(field: Field, method: Method) -> bool:

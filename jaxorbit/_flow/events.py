@@ -209,8 +209,11 @@ def _read_mode(held: Held, t: Array, x: Array, period: Array, lookahead: Array) 
     returns = pick(slopes, guard) < -pick(slope_noise, guard)
     # Or the state may rest on the edge of a band in which it sticks, and then belongs inside.
     across = _marks_at(held, _beyond(held, marks, np.arange(len(guards)) == guard, t, x), t, x)
-    drift = held.towards(marks, guard, t, x, observe(held, across, t, x).rate)
-    sticks = (guard != NONE) & ~returns & (abs(drift) <= pick(slope_noise, guard))
+    inside = observe(held, across, t, x).rate
+    drift = held.towards(marks, guard, t, x, inside)
+    sticks = (
+        (guard != NONE) & jnp.any(inside != 0) & ~returns & (abs(drift) <= pick(slope_noise, guard))
+    )
     marks = jnp.where(sticks & (pick(slopes, guard) > pick(slope_noise, guard)), across, marks)
     return held.mode._replace(
         marks=marks, other_marks=marks, pending=jnp.where(returns, guard, NONE)

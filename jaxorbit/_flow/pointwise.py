@@ -86,3 +86,12 @@ def whole_turns(change: Any, periods: Any) -> Any:
     """The part of `change` that is whole turns of angles with these `periods`."""
     xp = namespace((change, periods))
     return xp.where(periods > 0, xp.round(change / xp.where(periods > 0, periods, 1)) * periods, 0)
+
+
+def on_circles(states: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """`states` with each angle as two coordinates on a circle, where nearness means nearness."""
+    is_angle = periods > 0
+    if not is_angle.any():
+        return states
+    phases = states[..., is_angle] * (2 * np.pi / periods[is_angle])
+    return np.concatenate([states[..., ~is_angle], np.cos(phases), np.sin(phases)], -1)

@@ -69,8 +69,13 @@ class Sentry(NamedTuple):
         return held.each_lane(one_lane, 1 + len(step))(held.shared, self.inputs, *step)
 
     def whole_turns(self, change: Array, x: Array) -> Array:
-        field = self._field(self.stepper.shared, self.inputs)
-        return whole_turns(change, jnp.pad(field.turns(x[: field.size]), (0, len(x) - field.size)))
+        def one_lane(shared: PyTree, z: Array, change: Array, x: Array) -> Array:
+            field = self._field(shared, z)
+            return whole_turns(
+                change, jnp.pad(field.turns(x[: field.size]), (0, len(x) - field.size))
+            )
+
+        return self.stepper.each_lane(one_lane, 3)(self.stepper.shared, self.inputs, change, x)
 
     def after_step(
         self, watch: Watch, closing: Closing, outlook: Outlook, is_kept: Array, time: Array

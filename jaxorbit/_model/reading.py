@@ -54,6 +54,8 @@ class Taint(enum.IntFlag):
     layer = 4
     # A remainder. It is zero only at a switch, so tests for that are never true.
     remainder = 8
+    # It comes from an exponential of the time alone, which may be huge away from a narrow pulse.
+    exponential = 16
 
 
 class Switch(NamedTuple):
@@ -181,6 +183,11 @@ class Reading:
                 return [held[0]], [held[1]]
             self.hides_jumps |= name in _HIDING
             self._watch(eqn, values, taints)
+            if name in ("exp", "cosh") and not taint & Taint.state:
+                # Its inverse is zero either way, but an overflow would make the slope of that NaN.
+                largest = np.log(np.finfo(self.dtype).max) / 4.2
+                lowest = -largest if name == "cosh" else None
+                values, taint = [jnp.clip(values[0], lowest, largest)], taint | Taint.exponential
         outputs, taints_out = self._bound(eqn, values, taint)
         if name == "select_n" and len(values) == 3 and not taints[0] and self.may_give_nan:
             # A step's last stages reach a little past the bound, where a root may have no value.
@@ -296,6 +303,9 @@ class Reading:
             )
             if name == "integer_pow" and 0 <= power < _SHARP_POWER:
                 return
+            if taints[place] & Taint.exponential:
+                # Only a field with a switch is run through a reading.
+                self._hold(jnp.ones((), self.dtype), Taint.none, is_jump=False)
             log = lax.stop_gradient(power) * jnp.log(abs(value))
         else:
             log = value if name.startswith("exp") else -abs(value)

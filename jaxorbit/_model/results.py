@@ -45,12 +45,12 @@ _MESSAGES = {
     ),
     RESULTS.period_collapsed: (
         "The period shrank to zero, where every point closes. Guess a longer period, or pass "
-        "`period=None` to estimate it by simulation."
+        "`period=None` to estimate it by simulation. Declare a component that rotates in `angles`."
     ),
     RESULTS.stalled: (
         "The solve stalled before the orbit closed. Improve the guess (`period=None` simulates "
         "first; a `Trajectory` suits unstable orbits), and check that an orbit can meet `fix` and "
-        "`constraints`."
+        "`constraints`. Declare a component that rotates in `angles`."
     ),
     RESULTS.max_iterations_reached: (
         "The iteration limit was reached. Raise `max_iterations`, or improve the guess."

@@ -9,15 +9,16 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._backend.progress import Watch
-from .._backend.tiers import to_device
+from .._backend.tiers import to_device, without_derivatives
 from .._model.precision import real_dtype
 from .._model.results import RESULTS, OrbitError
-from .._model.state import namespace
-from .guess import BareState, check_values, read_guess
+from .._model.state import is_traced, namespace
+from .drift import advice_on_angles
+from .guess import BareState, Samples, check_values, read_guess
 from .orbit import Orbit
 from .period_guess import solve_by_simulating
 from .run import run
-from .task import make_task
+from .task import OrbitTask, make_task
 
 
 def find_orbit(
@@ -89,19 +90,26 @@ def find_orbit(
     simulates = period is None and isinstance(source, BareState) and not task.field.is_forced
     with Watch(progress):
         orbit = to_device((solve_by_simulating if simulates else run)(task, structure))
-    return raise_if_failed(orbit) if throw else orbit
+    return raise_if_failed(orbit, task) if throw else orbit
 
 
-def _headline(result: RESULTS) -> str:
-    return f"No periodic orbit was found ({result}). {result.message}"
+def _headline(result: RESULTS, advice: str = "") -> str:
+    return f"No periodic orbit was found ({result}). {advice or result.message}".rstrip()
 
 
-def raise_if_failed(orbit: Orbit) -> Orbit:
+def raise_if_failed(orbit: Orbit, task: OrbitTask) -> Orbit:
     result = orbit.result
     if result is RESULTS.successful:
         return orbit
     if isinstance(result, RESULTS):
-        raise OrbitError(_headline(result), orbit)
+        field, source = without_derivatives((task.field, task.source))
+        x = (
+            source.x
+            if isinstance(source, BareState)
+            else (source.xs if isinstance(source, Samples) else source.nodes)[0]
+        )
+        advice = "" if is_traced((field, x)) else advice_on_angles(field, x)
+        raise OrbitError(_headline(result, advice), orbit)
     messages = [
         f"{_headline(member)} Pass `throw=False` to get this as `result`." for member in RESULTS
     ]

@@ -9,7 +9,7 @@ from .._backend.control import stop_gradient
 from .._backend.dense import matmul
 from .._backend.tiers import tiered, to_device
 from .._flow.curve import Curve, equally_spaced, states_at
-from .._flow.pointwise import image, linearised_map, rates
+from .._flow.pointwise import angle_periods, image, linearised_map, rates, whole_turns
 from .._model.arrays import xp
 from .._model.precision import by_precision
 from .._shooting.residual import PROBE_TIMES
@@ -52,7 +52,10 @@ def _count_repeats(curve: Curve, found: Array, error: Array) -> Array:
     repeats = np.arange(1, _MAX_REPEATS + 1, dtype=xs.dtype)
     moved = image(curve.symmetry, x)
     shifts = period / repeats
-    distances = xp.max(abs(states_at(curve, found, t + shifts) - moved) / scale, 1)
+    gaps = states_at(curve, found, t + shifts) - moved
+    if field.angles:
+        gaps -= whole_turns(gaps, angle_periods(field, x))
+    distances = xp.max(abs(gaps) / scale, 1)
     noise = xp.maximum(by_precision(1e3, 30) * error, by_precision(1e-8, 1e-3))
     noise = xp.maximum(xp.minimum(noise, 1e-2), 10 * error * period * speeds[fastest])
     returns = distances < xp.minimum(noise, 0.1 * speeds[fastest] * shifts)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._backend.tiers import to_host, without_derivatives
-from .._flow.pointwise import image
+from .._flow.pointwise import angle_periods, image, on_circles, whole_turns
 from .._model.arrays import on_host
 from .._model.function import Field
 from .._model.precision import real
@@ -39,8 +39,9 @@ class _Loop(NamedTuple):
 
 
 def _first_return(
-    states: np.ndarray, interval: float, target: np.ndarray, threshold: float
+    path: np.ndarray, periods: np.ndarray, interval: float, target: np.ndarray, threshold: float
 ) -> _Loop | None:
+    states, target = on_circles(path, periods), on_circles(target, periods)
     offsets = (states - target) / spread(states)
     reach = np.maximum.accumulate(np.linalg.norm((states - states[0]) / spread(states), axis=1))
     chords = np.diff(offsets, axis=0)
@@ -55,7 +56,7 @@ def _first_return(
         return None
     end = close[0]
     may_repeat = bool(np.any(gaps[lowest[lowest < end]] < 0.3))
-    return _Loop(states[: end + 2], (end + along[end]) * interval, gaps[end], may_repeat)
+    return _Loop(path[: end + 2], (end + along[end]) * interval, gaps[end], may_repeat)
 
 
 def _loops(
@@ -64,6 +65,7 @@ def _loops(
     """Nearly closed loops, the most promising first; last of all, why there are no more."""
     method = simulation_method(task.formulation.method)
     duration, first_spread = 4 * time_scale(field, x), None
+    periods = np.asarray(angle_periods(field, real(x)))
     fallbacks: list[_Loop] = []
     at_guess, ending = True, RESULTS.stalled
     for _ in range(_MAX_WINDOWS):
@@ -71,6 +73,9 @@ def _loops(
             window = simulate(
                 field, real(x), real(duration), 2**30, method=method, intervals=_INTERVALS
             )
+        if window.trouble != RESULTS.successful:
+            ending = RESULTS(int(window.trouble))
+            break
         if not window.finished:
             ending = RESULTS.nonfinite if window.blew_up else RESULTS.max_steps_reached
             if first_spread is not None or not window.blew_up:
@@ -83,34 +88,37 @@ def _loops(
         if is_at_rest(late, first_spread) and duration > 100 * time_scale(field, states[-1]):
             ending = RESULTS.equilibrium
             break
-        if at_guess and (loop := _first_return(states, interval, image(x), _NEAR)):
+        if at_guess and (loop := _first_return(states, periods, interval, image(x), _NEAR)):
             at_guess = False
             yield loop
-        turns = 2 * count_turns(late)
+        turns = 2 * count_turns(on_circles(late, periods))
         # The straightest stretch is where a chord between samples is most accurate.
         bends = np.linalg.norm(np.diff(late[: _INTERVALS // 8] / spread(late), 2, axis=0), axis=1)
         strides = np.linalg.norm(np.diff(late[: _INTERVALS // 8] / spread(late), axis=0), axis=1)
         anchor = int(np.argmin(bends / (strides[1:] + 1e-30) ** 0.5 + (strides[1:] == 0)))
-        if loop := _first_return(late[anchor:], interval, image(late[anchor]), _SETTLED):
+        if loop := _first_return(late[anchor:], periods, interval, image(late[anchor]), _SETTLED):
             yield loop
         for anchor in range(0, _INTERVALS * 3 // 4, 128) if turns >= _TURNS // 2 else ():
-            loop = _first_return(states[anchor:], interval, image(states[anchor]), _NEAR)
+            loop = _first_return(states[anchor:], periods, interval, image(states[anchor]), _NEAR)
             fallbacks += [loop] if loop else []
         if turns >= _TURNS // 2 or not at_guess:
-            x, at_guess = states[-1], False
+            x, at_guess = states[-1] - whole_turns(states[-1] - x, periods), False
         duration *= float(np.clip(_TURNS / max(turns, 1), 0.25, 4))
     if ending != RESULTS.equilibrium:
         yield from sorted(fallbacks, key=lambda loop: loop.gap * len(loop.states) ** 3)
     yield ending
 
 
-def _start_on(loop: _Loop, guess: np.ndarray, fixed: tuple[int, ...]) -> np.ndarray:
+def _start_on(
+    loop: _Loop, guess: np.ndarray, fixed: tuple[int, ...], periods: np.ndarray
+) -> np.ndarray:
     """The loop's start; with fixed components, its point nearest the guess that has them."""
+    states = loop.states - whole_turns(loop.states - guess, periods)
     if not fixed:
-        return loop.states[0]
-    offsets = (loop.states - guess) / spread(loop.states)
+        return states[0]
+    offsets = (states - guess) / spread(states)
     cost = 100 * np.sum(offsets[:, fixed] ** 2, 1) + 1e-2 * np.sum(offsets**2, 1)
-    return np.where(np.isin(np.arange(len(guess)), fixed), guess, loop.states[np.argmin(cost)])
+    return np.where(np.isin(np.arange(len(guess)), fixed), guess, states[np.argmin(cost)])
 
 
 def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
@@ -130,6 +138,8 @@ def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
     still = to_host(still)
     assert isinstance(task.source, BareState)
     guess = still.source.x
+    with on_host():
+        periods = angle_periods(still.field, guess)
     target = lambda x: np.asarray(image(still.symmetry, real(x)))
 
     def from_start(task: OrbitTask, x: Any, period: float) -> OrbitTask:
@@ -145,7 +155,10 @@ def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
             if isinstance(loop, RESULTS):
                 ending = loop if attempt == 1 or loop != RESULTS.stalled else None
                 break
-            x, period, may_repeat = _start_on(loop, guess, task.formulation.fixed), *loop[1::2]
+            x, period, may_repeat = (
+                _start_on(loop, guess, task.formulation.fixed, periods),
+                *loop[1::2],
+            )
             if run(from_start(still, x, period), structure).success or attempt == _MAX_ATTEMPTS:
                 break
     is_fixed = np.isin(np.arange(len(x)), task.formulation.fixed)

@@ -24,6 +24,8 @@ class Window(NamedTuple):
     steps: Array
     finished: Array
     blew_up: Array
+    # A member of `RESULTS`, if an event has stopped it.
+    trouble: Array
 
 
 def simulation_method(method: Method) -> Method:
@@ -45,7 +47,10 @@ def simulate(
         plan = Plan(times, xp.arange(intervals) > 0, accuracy, limit, xp.asarray(True), turns=16)
         shot = shoot(WithParameters(), field, method, path, plan)
         states = xp.concatenate([shot.starts, shot.ends[-1:]])
-        return Window(states, shot.steps, shot.finished, ~shot.finished & (shot.steps <= limit))
+        trouble = xp.zeros_like(shot.steps) if shot.watch is None else shot.watch.trouble
+        return Window(
+            states, shot.steps, shot.finished, ~shot.finished & (shot.steps <= limit), trouble
+        )
 
     return in_groups(run, vectorise=vectorises(field, method))(
         field, x, duration, integer(step_limit)

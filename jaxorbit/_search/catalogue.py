@@ -1,6 +1,7 @@
 """What a search has found and tried so far."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array
@@ -63,11 +64,9 @@ class _Sampler:
 
 
 class Catalogue:
-    def __init__(
-        self, centre: np.ndarray, scale: np.ndarray, signer: Signer, interval: float
-    ) -> None:
-        self.centre, self.scale, self.signer, self.interval = centre, scale, signer, interval
-        self.view = View.around(centre, scale)
+    def __init__(self, view: View, in_units: Callable, signer: Signer, interval: float) -> None:
+        """`in_units` maps states to the coordinates that signatures are taken in."""
+        self.view, self.in_units, self.signer, self.interval = view, in_units, signer, interval
         self.batches: list[Columns] = []
         self.curves, self.traversals = _Index(), _Index()
         self.known, self.tried = _Index(), _Index()
@@ -121,6 +120,6 @@ class Catalogue:
         block = block_size(vectorises(curves.field, curves.method), 64 * count)
         states = map_entries(_Sampler(count), curves, block, _SAMPLING_PRICE)
         signatures = self.signer.of_orbits(
-            (states - self.centre) / self.scale, np.asarray(curves.period) / self.interval
+            self.in_units(states), np.asarray(curves.period) / self.interval
         )
         return signatures[np.isfinite(signatures).all(1)]

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _HARMONICS = 4
+# A smooth turn of 16 samples has third differences of about half this share of its size.
+_ROUGH = 0.06
 
 
 class Returns(NamedTuple):
@@ -38,6 +40,16 @@ def peaks(states: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.nda
     trajectory, time = where = np.nonzero((here > before) & (here >= after))
     offset = (before[where] - after[where]) / (2 * (before[where] - 2 * here[where] + after[where]))
     return trajectory, time + 1 + offset
+
+
+def away_from_jumps(
+    scaled: np.ndarray, anchors: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The anchors round which a cubic fits the samples, as it does not across a reset."""
+    trajectory, time = anchors
+    window = np.clip(time.astype(int)[:, None] + np.arange(-1, 3), 0, scaled.shape[1] - 1)
+    is_smooth = abs(np.diff(scaled[trajectory[:, None], window], 3, 1)).max((1, 2)) < _ROUGH
+    return trajectory[is_smooth], time[is_smooth]
 
 
 def cycle_starts(states: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:

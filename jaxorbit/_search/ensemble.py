@@ -6,10 +6,11 @@ import numpy as np
 
 from .._backend.blocks import Price, block_runner, block_size, map_entries
 from .._flow.bundle import vectorises
-from .._flow.pointwise import forcing_period, linearised
+from .._flow.pointwise import angle_periods, forcing_period, linearised, on_circles, whole_turns
 from .._flow.stepper import Method
 from .._model.function import Field
 from .._model.precision import by_precision
+from .._model.results import RESULTS
 from .._orbit.simulate import (
     Window,
     count_turns,
@@ -28,7 +29,8 @@ _PRICE = Price(entries=1, seconds=0)
 
 
 class NoAttractor(Exception):
-    """The motion ends in an "equilibrium" or an "escape", or is "too_stiff" to follow."""
+    """The motion ends in an "equilibrium" or an "escape", is "too_stiff" to follow, or meets an
+    event that it cannot pass, by its name in `RESULTS`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Ensemble:
         nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(count, len(x0)))
         self.x0, self.states = x0, (x0 + nudges).astype(x0.dtype)
         self.cycle = float(forcing_period(field)) if field.is_forced else None
+        self.periods = np.asarray(angle_periods(field, x0))
         self.intervals, self.stride = _INTERVALS, 1
         self._set_interval((self.cycle or time_scale(field, x0)) / _SAMPLES_PER_TURN)
 
@@ -82,6 +85,8 @@ class Ensemble:
         run, shared = self._simulation()
         window = map_entries(run, self.states, self.block, _PRICE, shared)
         alive = window.finished & (abs(window.states[:, -1]).max(1) < by_precision(1e100, 1e15))
+        if not alive.any() and window.trouble.any():
+            raise NoAttractor(RESULTS(window.trouble.max()).name)
         if not alive.any():
             grew = abs(window.states).max() > 1e3 * abs(self.states).max()
             raise NoAttractor("escape" if window.blew_up.any() or grew else "too_stiff")
@@ -89,7 +94,7 @@ class Ensemble:
         ends = window.states[:, -1].copy()
         twins = self.rng.choice(ends[alive], np.count_nonzero(~alive))
         ends[~alive] = twins * (1 + 1e-4 * self.rng.normal(size=twins.shape))
-        self.states = ends
+        self.states = ends - whole_turns(ends, self.periods)
         self.steps_per_interval = float(np.median(window.steps[alive])) / self.intervals
         return window.states[alive]
 
@@ -99,16 +104,18 @@ class Ensemble:
             raise NoAttractor("equilibrium")
         first_spread, last_spread, steady = None, None, 0
         for _ in range(_MAX_SETTLING_WINDOWS):
-            states = self.advance()
+            states = on_circles(self.advance(), self.periods)
             late = states[:16, self.intervals // 2 :]
             first_spread = spread(states[0]) if first_spread is None else first_spread
             duration = self.interval * self.intervals
-            waited = self.cycle is not None or duration > 100 * time_scale(self.field, late[0, -1])
+            waited = self.cycle is not None or duration > 100 * time_scale(
+                self.field, self.states[0]
+            )
             if waited and all(is_at_rest(one, first_spread) for one in late):
                 raise NoAttractor("equilibrium")
             turns = 2 * float(np.median([count_turns(one) for one in late]))
             change = np.clip(self.intervals / _SAMPLES_PER_TURN / max(turns, 1), 0.1, 4)
-            extent = spread(late.reshape(-1, self.field.size))
+            extent = spread(late.reshape(-1, late.shape[-1]))
             sampled_well = 0.7 < change < 1.4 or self.cycle is not None
             same_size = last_spread is not None and abs(np.log(extent / last_spread)).max() < 0.5
             steady, last_spread = steady + 1 if sampled_well and same_size else 0, extent

@@ -15,18 +15,29 @@ from .._backend.tiers import fresh_accounts
 from .._batch.batch import prepare_solves, solve_all
 from .._batch.batch_input import spread_over
 from .._batch.columns import from_columns
+from .._batch.identity import View
 from .._batch.orbit_set import OrbitSet, SearchReport
 from .._batch.stability import floquet
+from .._flow.pointwise import on_circles, whole_turns
 from .._flow.shot import prepare_shot
 from .._model.arrays import on_host
 from .._model.precision import integer, real
+from .._model.results import RESULTS
 from .._model.state import is_traced
 from .._orbit.guess import BareState, Samples, check_values, read_guess
 from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.simulate import simulation_method, spread
 from .._orbit.task import OrbitTask, make_task
 from .catalogue import Catalogue
-from .close_returns import Returns, Signer, close_returns, cycle_starts, interpolate, peaks
+from .close_returns import (
+    Returns,
+    Signer,
+    away_from_jumps,
+    close_returns,
+    cycle_starts,
+    interpolate,
+    peaks,
+)
 from .ensemble import Ensemble, NoAttractor
 
 # How close a return must be, in turn: close ones are reliable, and far ones reach orbits that
@@ -49,7 +60,7 @@ _MESSAGES = {
     "escape": "The motion from `x0` escapes to infinity. Start in the attractor's basin.",
     "too_stiff": "The motion takes too many steps to follow. Pass `solver=diffrax.Kvaerno5()`.",
     "no_returns": "No close return led to an orbit within `max_period`. Try a longer one.",
-}
+} | {member.name: member.message for member in RESULTS if member >= RESULTS.chattering}
 
 
 def search_orbits(
@@ -133,12 +144,17 @@ class _Search:
             prepare_shot(self.task.field, method, (), tangents=False)
         states = ensemble.settle(self.max_period)
         flat = states.reshape(-1, len(x0))
+        view = View.around(
+            flat.mean(0), np.where(ensemble.periods > 0, ensemble.periods, spread(flat))
+        )
+        flat = on_circles(flat, ensemble.periods)
         centre, scale = flat.mean(0), spread(flat)
+        in_units = lambda states: (on_circles(states, ensemble.periods) - centre) / scale
         # A close return's period is itself a little off.
         self.longest = 1.01 * self.max_period / ensemble.interval + 2
         turn = ensemble.turn_time / ensemble.interval
-        signer = Signer.fitted((states - centre) / scale, turn, self.longest, self.rng)
-        self.catalogue = catalogue = Catalogue(centre, scale, signer, ensemble.interval)
+        signer = Signer.fitted(in_units(states), turn, self.longest, self.rng)
+        self.catalogue = catalogue = Catalogue(view, in_units, signer, ensemble.interval)
         segments = 2 ** int(np.clip(np.ceil(np.log2(self.longest / turn / 3)), 3, 8))
         # A solve that needs many times the attractor's steps has strayed from it.
         steps = min(
@@ -147,7 +163,7 @@ class _Search:
         self.task = dataclasses.replace(self.task, capacity=segments, max_steps=integer(steps))
 
         for reach in itertools.cycle(_REACHES):
-            scaled = (states - centre) / scale
+            scaled = in_units(states)
             returns = self._returns(scaled, reach)
             signatures = signer.of_returns(scaled, returns)
             chosen = catalogue.worth_solving(signatures, returns.gap)
@@ -174,6 +190,8 @@ class _Search:
             anchors = cycle_starts(scaled, self.ensemble.stride)
         else:
             anchors = peaks(scaled, self.rng.normal(size=scaled.shape[-1:]))
+        if self.task.field.has_resets and not self.task.field.is_forced:
+            anchors = away_from_jumps(scaled, anchors)
         # Far returns are so many that a part of the trajectories gives all that can be kept.
         within: Any = lambda count: tuple(values[anchors[0] < count] for values in anchors)
         sampled = len(close_returns(scaled, within(_SAMPLED), self.longest, reach).gap)
@@ -195,6 +213,7 @@ class _Search:
     def _solve(self, states: np.ndarray, returns: Returns) -> Orbit:
         offsets = returns.length[:, None] * np.arange(self.task.capacity) / self.task.capacity
         nodes = interpolate(states, returns.trajectory[:, None], returns.start[:, None] + offsets)
+        nodes -= whole_turns(nodes[:, :1], self.ensemble.periods)
         interval = self.ensemble.interval
         tasks = self._tasks(offsets * interval, nodes, returns.length * interval)
         return solve_all(tasks, self.structure, more_to_come=True)._orbits

@@ -8,16 +8,16 @@ from jaxtyping import Array
 from .._backend.control import select, when
 from .._backend.progress import report_iteration
 from .._model.arrays import xp
-from .._model.precision import integer, real
 from .._model.results import RESULTS
 from . import contacts, decisions
 from . import levenberg_marquardt as lm
 from . import segments as _segments
 from .decisions import Standing
 from .evaluation import Evaluation, evaluate, shoot_trial
-from .problem import Problem, SegmentGrid, Unknowns
+from .problem import Problem, SegmentGrid
+from .retry import retried
 from .scaling import largest
-from .solve_state import Solution, Stage, State, coarse_tolerance, first_of, with_tolerance
+from .solve_state import Solution, Stage, State, first_of, with_tolerance
 
 
 def iterate(problem: Problem, state: State, active: Array) -> State:
@@ -169,38 +169,4 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         is_first=xp.asarray(False),
         first_end=select(state.is_first, found.first_end, state.first_end),
     )
-    return _retried(problem, state)
-
-
-def _retried(problem: Problem, state: State) -> State:
-    """`state`; or after a failure, a new attempt from one period further along the motion."""
-    (unknowns, grid, *_, iterations, result), formulation = state.solution, problem.formulation
-    is_plain = problem.has_phase_condition and problem.constraints is None
-    if not (is_plain and formulation.period == "free" and formulation.splits_segments):
-        return state
-    retries = decisions.tries_again(result, state.retries) & (iterations < problem.max_iterations)
-    nodes, dtype = xp.broadcast_to(state.first_end, unknowns.nodes.shape), unknowns.nodes.dtype
-    tolerance = (
-        grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))
-    )
-    grid = SegmentGrid(
-        np.minimum(np.arange(len(grid.times), dtype=dtype), 1),
-        with_tolerance(grid.accuracy._replace(scale=state.first_scale), tolerance),
-        # The plane through the guess is far away by now.
-        xp.zeros_like(grid.phase_metric),
-    )
-    solution = state.solution._replace(
-        unknowns=Unknowns(nodes, problem.first_scalars()),
-        grid=grid,
-        result=integer(RESULTS.successful),
-    )
-    afresh = state._replace(
-        solution=solution,
-        stage=integer(Stage.restart),
-        chained=xp.zeros_like(state.chained),
-        overshoots=xp.asarray(False),
-        record=real(np.inf),
-        is_first=xp.asarray(True),
-        retries=state.retries + 1,
-    )
-    return select(retries, afresh, state)
+    return retried(problem, state)

@@ -22,6 +22,7 @@ from .evaluation import measure
 from .levenberg_marquardt import Model
 from .problem import Problem, SegmentGrid, Unknowns
 from .residual import repetition_defect, residual
+from .retry import retried
 from .scaling import largest
 from .solve_state import NO_STEP_LIMIT, Solution, Stage, State, first_of, with_tolerance
 from .verdict import Check
@@ -171,7 +172,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     tolerance = select(verifies & goes_on, tightened, state.fine_tolerance)
     # An orbit that passes takes its correction too: it is free, and gains a digit or two.
     moves = select(goes_on, takes_step, passed & trusted & is_fitted)
-    return state._replace(
+    state = state._replace(
         solution=Solution(
             select(moves, corrected, solution.unknowns),
             _fine_grid(state, tolerance),
@@ -187,3 +188,4 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         contact=contact and select(verifies | trusted, contact, state.contact),
         mesh_gap=select(blames_mesh, xp.minimum(check.mesh_gap, state.mesh_gap), state.mesh_gap),
     )
+    return retried(problem, state)

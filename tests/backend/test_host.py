@@ -82,7 +82,7 @@ def test_a_long_solve_shows_progress_and_stops_on_ctrl_c(capsys):
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt), tiers.fresh_accounts():
-            jo.find_orbit(VanDerPol(2000.0), [2, 0], 3229.0, progress=True)
+            jo.find_orbit(VanDerPol(1000.0), [2, 0], 1600.0, progress=True)
     finally:
         timer.cancel()
     assert "iterations" in capsys.readouterr().err

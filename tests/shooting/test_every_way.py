@@ -58,9 +58,8 @@ def test_the_same_result_each_way(name):
                 size = np.ptp(on_host.sample(64).xs, axis=0)
                 assert np.all(abs(np.asarray(orbit.x0) - on_host.x0) <= 1e-10 * size)
                 assert orbit.period == pytest.approx(float(on_host.period), rel=1e-10)
-                assert jax.tree.leaves(orbit.system) == pytest.approx(
-                    jax.tree.leaves(on_host.system)
-                )
+                parameters = (jax.tree.leaves(one.system) for one in (orbit, on_host))
+                np.testing.assert_allclose(*parameters, rtol=1e-10)
 
 
 def test_optimistix_takes_the_step_on_the_host(monkeypatch):

@@ -1,0 +1,38 @@
+"""Noticing an angle that was not declared, when a solve has failed."""
+
+import numpy as np
+
+from .._backend.tiers import to_host
+from .._flow.pointwise import rates
+from .._flow.stepper import DEFAULT_METHOD
+from .._model.arrays import on_host
+from .._model.function import Field
+from .._model.precision import epsilon, real
+from .simulate import simulate, time_scale
+
+# The usual periods of an angle, by how they are written in `angles`.
+_PERIODS = {2 * np.pi: "({index},)", 1.0: "{{{index}: 1}}", 360.0: "{{{index}: 360}}"}
+_TURNS, _STEP_LIMIT = 20, 20_000
+
+
+def advice_on_angles(field: Field, x: np.ndarray) -> str:
+    """What to declare, if the motion from `x` takes an undeclared component round whole turns."""
+    field, x = to_host((field, x))
+    with on_host():
+        duration = real(_TURNS * time_scale(field, x))
+        for index in sorted(set(range(field.size)) - set(field.angles)):
+            for period, declaration in _PERIODS.items():
+                shifts = period * np.outer([0.11, 0.48, 1.11], np.arange(len(x)) == index)
+                here, between, again = rates(field, real(0.3), real(x + shifts))
+                noise = epsilon() ** 0.5 * (abs(here) + abs(between))
+                if np.any(abs(again - here) > noise) or np.all(abs(between - here) <= noise):
+                    continue
+                window = simulate(
+                    field, x, duration, _STEP_LIMIT, method=DEFAULT_METHOD, intervals=16
+                )
+                if np.ptp(window.states[:, index]) > period:
+                    return (
+                        f"Component {index} drifts by whole turns, and the field repeats with them: "
+                        f"declare it with `angles = {declaration.format(index=index)}`. "
+                    )
+    return ""

@@ -1,0 +1,47 @@
+"""A second chance for a rough guess."""
+
+import numpy as np
+
+from .._backend.control import select
+from .._model.arrays import xp
+from .._model.precision import integer, real
+from .._model.results import RESULTS
+from . import decisions
+from .problem import Problem, SegmentGrid, Unknowns
+from .solve_state import Stage, State, coarse_tolerance, with_tolerance
+
+
+def retried(problem: Problem, state: State) -> State:
+    """`state`; or after a failure, a new attempt from one period further along the motion."""
+    (unknowns, grid, *_, iterations, result), formulation = state.solution, problem.formulation
+    is_plain = problem.has_phase_condition and problem.constraints is None
+    if not (is_plain and formulation.period == "free" and formulation.splits_segments):
+        return state
+    retries = decisions.tries_again(result, state.retries) & (iterations < problem.max_iterations)
+    nodes, dtype = xp.broadcast_to(state.first_end, unknowns.nodes.shape), unknowns.nodes.dtype
+    tolerance = (
+        grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))
+    )
+    grid = SegmentGrid(
+        np.minimum(np.arange(len(grid.times), dtype=dtype), 1),
+        with_tolerance(grid.accuracy._replace(scale=state.first_scale), tolerance),
+        # The plane through the guess is far away by now.
+        xp.zeros_like(grid.phase_metric),
+    )
+    solution = state.solution._replace(
+        unknowns=Unknowns(nodes, problem.first_scalars()),
+        grid=grid,
+        result=integer(RESULTS.successful),
+    )
+    afresh = state._replace(
+        solution=solution,
+        stage=integer(Stage.restart),
+        chained=xp.zeros_like(state.chained),
+        overshoots=xp.asarray(False),
+        record=real(np.inf),
+        is_first=xp.asarray(True),
+        retries=state.retries + 1,
+        verifications=integer(0),
+        mesh_gap=real(np.inf),
+    )
+    return select(retries, afresh, state)
