@@ -63,6 +63,8 @@ def _outputs(field: Field, symmetry: Function | None, ts: Array, xs: Array) -> A
     parts = [jax.vmap(field)(ts, xs)]
     parts += [] if symmetry is None else [jax.vmap(symmetry)(xs)]
     parts += [jnp.full((len(ts), 1), field.declared_forcing_period())] if field.is_forced else []
+    resets = jax.tree.leaves(jax.vmap(field.resets)(ts, xs))
+    parts += [values.reshape(len(ts), -1).astype(xs.dtype) for values in resets]
     return jnp.concatenate(parts, 1)
 
 

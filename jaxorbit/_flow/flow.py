@@ -73,13 +73,15 @@ def with_reversible_loops(function: Callable) -> Callable:
 
 
 class EventLog(NamedTuple):
-    """The times of the events so far; those beyond its length are only counted."""
+    """The times of the events so far; once it is full, each new one takes the last place."""
 
     times: Array
     filled: Array
 
     def noted(self, time: Array, counts: Array) -> "EventLog":
-        is_next = (np.arange(len(self.times)) == self.filled) & counts
+        is_next = (
+            np.arange(len(self.times)) == jnp.minimum(self.filled, len(self.times) - 1)
+        ) & counts
         return EventLog(jnp.where(is_next, time, self.times), self.filled + counts)
 
 

@@ -22,7 +22,7 @@ from .events import NONE, Held, hold, instant, unread_mode
 # one extremum there.
 _LARGEST_TURN = 1.5
 # A step ends on a peak whose logarithm, by its slopes, rises this much from both ends.
-_PEAK_HEIGHT = 0.5
+_PEAK_HEIGHT, _CLOSING_IN = 0.5, 0.3
 # It ends in the middle of a sigmoid whose argument is beyond this at both ends.
 _SATURATED = 3.0
 # It ends on a guard's minimum if the guard falls by this share of itself from both ends.
@@ -67,7 +67,9 @@ def _before_features(start: _End, end: _End) -> Array:
     share = _least(0.8 * _LARGEST_TURN / turn, turn > _LARGEST_TURN)
     (first, rise), (last, fall) = start.peaks, end.peaks
     top = rise.value / (rise.value - fall.value)
-    height = jnp.minimum(rise.log * top, -fall.log * (1 - top))
+    # That is right for a Gaussian. Under a power it may be far off, so there the step closes in.
+    top = jnp.where(first.log == first.value, top, jnp.clip(top, _CLOSING_IN, 1 - _CLOSING_IN))
+    height = 1 / (1 / rise.log - 1 / fall.log)
     is_pole = (first.value * last.value < 0) & (first.log != first.value)
     is_peak = (rise.log > 0) & (fall.log < 0) & (height > _PEAK_HEIGHT) & ~is_pole
     before, after = start.steps, end.steps

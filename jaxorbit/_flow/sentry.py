@@ -36,11 +36,15 @@ class Closing(NamedTuple):
     true_end: Array
     # How soon after the last step the next reset is due.
     next_delay: Array
+    # How much later it would be, for each column of the bundle.
+    delays: Array
 
     @classmethod
-    def first(cls, x: Array) -> "Closing":
-        infinity = np.asarray(np.inf, x.dtype)
-        return cls(-infinity, np.False_, x, infinity)
+    def first(cls, bundle: Array) -> "Closing":
+        infinity = np.asarray(np.inf, bundle.dtype)
+        return cls(
+            -infinity, np.False_, bundle[:, 0], infinity, np.zeros(bundle.shape[1], bundle.dtype)
+        )
 
     def is_near(self, time: Array) -> Array:
         return (time - (1 + self.lag) < _NODE_WINDOW) | (self.next_delay < _NODE_WINDOW)
@@ -91,19 +95,22 @@ class Sentry(NamedTuple):
         )
         return watch._replace(mode=watch.mode._replace(pending=pending)), closing
 
-    def _jumped(self, crossing: Any, time: Array, bundle: Array) -> Array:
+    def _jumped(self, crossing: Any, time: Array, bundle: Array) -> tuple[Array, Array]:
+        """The bundle past the event, and the event's delay for each of its columns."""
+
         def one(x: Array, z: Array) -> Array:
             field = self._field(self.stepper.shared, z)
-            return jnp.append(
-                jump(field, crossing, z[0] * time, x[: field.size])[0], x[field.size :]
-            )
+            after, delay = jump(field, crossing, z[0] * time, x[: field.size])
+            return jnp.concatenate([after, x[field.size :], delay[None]])
 
-        if not self.has_tangents:
-            return jax.vmap(one, (1, None), 1)(bundle, self.inputs)
         (size, columns), inputs = bundle.shape, len(self.inputs)
-        return with_tangents(
-            one, bundle, self.inputs, np.eye(inputs, columns, 1 + size, bundle.dtype)
-        )
+        if self.has_tangents:
+            rows = with_tangents(
+                one, bundle, self.inputs, np.eye(inputs, columns, 1 + size, bundle.dtype)
+            )
+        else:
+            rows = jax.vmap(one, (1, None), 1)(bundle, self.inputs)
+        return rows[:-1], rows[-1]
 
     def settle(
         self, watch: Watch, time: Array, bundle: Array, closing: Any, scale: Array
@@ -115,9 +122,12 @@ class Sentry(NamedTuple):
         def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
             if closing is None:
                 crossing = cross(held, t, x, period, scale)
-                return crossing.after, (self._jumped(crossing, time, bundle), None)
+                return crossing.after, (self._jumped(crossing, time, bundle)[0], None)
             crossing = cross(held, t, x, period, scale, 2 * CLOSING_WINDOW * (time >= 1))
-            jumped, lag = self._jumped(crossing, time, bundle), time - 1 + crossing.delay / period
+            (jumped, delays), lag = (
+                self._jumped(crossing, time, bundle),
+                time - 1 + crossing.delay / period,
+            )
             is_beyond = jnp.array(False)
             if self.goal is not None:
 
@@ -131,7 +141,11 @@ class Sentry(NamedTuple):
                 is_beyond = miss(crossing.after, jumped[: field.size, 0]) < miss(held.mode, x)
             is_early = lag > margin(self.accuracy.tolerance)
             noted = Closing(
-                lag, is_beyond, jnp.where(is_early, bundle, jumped)[:, 0], closing.next_delay
+                lag,
+                is_beyond,
+                jnp.where(is_early, bundle, jumped)[:, 0],
+                closing.next_delay,
+                delays,
             )
             taken = crossing.after, (jumped, select(crossing.is_reset, noted, closing))
             return select(is_early & ~is_beyond, (held.mode._replace(pending=NONE), carry), taken)

@@ -154,7 +154,7 @@ def _first_progress(
     field = field_in(shared)
     watch, closing = (
         Watch.first(field, x.dtype, lanes),
-        Closing.first(x) if field.has_resets else None,
+        Closing.first(bundle) if field.has_resets else None,
     )
     return _Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1, watch, closing)
 

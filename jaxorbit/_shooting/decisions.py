@@ -41,7 +41,7 @@ _OUTGROWN = 8
 # A period below this share of its guess is on its way to zero.
 _COLLAPSE = 1e-3
 # From a rough guess in chaos, each attempt finds an orbit about three times in four.
-_MAX_RETRIES = 2
+_MAX_RETRIES, _ITERATIONS_PER_ATTEMPT = 2, 30
 
 
 class Standing(NamedTuple):
@@ -201,6 +201,10 @@ def tries_again(result: Array, retries: Array) -> Array:
     """Whether a failure may be down to where the path started, and not to the problem."""
     is_lost = (result == RESULTS.stalled) | (result == RESULTS.equilibrium)
     return (is_lost | (result == RESULTS.period_collapsed)) & (retries < _MAX_RETRIES)
+
+
+def is_crawling(iterations: Array, retries: Array) -> Array:
+    return (retries < _MAX_RETRIES) & (iterations >= _ITERATIONS_PER_ATTEMPT * (retries + 1))
 
 
 def staleness(now: Standing) -> Array:

@@ -6,37 +6,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from .._backend.control import any_lane, stop_gradient
+from .._backend.control import stop_gradient
 from .._backend.dense import matmul
 from .._backend.lanes import in_groups
 from .._backend.tangents import (
     hold_unless,
     is_perturbed,
-    lanes_first,
     perturbed_jvp,
     zero_tangent,
     zero_unless,
 )
-from .._flow import mesh as _mesh
-from .._flow.bundle import WithParameters, vectorises
-from .._flow.flow import flow
-from .._flow.shot import Path, Plan, shoot_with_tangents
-from .._flow.stepper import Method
-from .._model import parameters as _parameters
+from .._flow.bundle import vectorises
+from .._flow.pointwise import rates
+from .._flow.shot import Path
 from .._model.arrays import xp
-from .._model.function import Field
 from .._model.parameters import Slot
-from .._model.precision import integer, usual_promotion
+from .._model.precision import usual_promotion
 from .._model.results import RESULTS
 from . import solve as _solve
 from .condense import condense, correct, pseudoinverse
+from .contacts import may_lock
+from .linearised_segments import Shooting, linearised_segments, segment_ends
 from .problem import Problem, SegmentGrid, Unknowns
-from .residual import Residual, linearise, residual
+from .residual import Residual, inputs_by_scalars, linearise, residual
 from .scaling import choose_scaling
 from .solve_state import Guess, Solution
 
@@ -72,18 +68,26 @@ class Riders(NamedTuple):
         return cls(slots + tuple(Slot(i) for i in moving if Slot(i) not in slots), True)
 
 
+def shooting_for(problem: Problem, riders: Riders) -> Shooting:
+    return Shooting(problem.formulation.method, riders.slots, may_lock(problem))
+
+
 def at_moved_problem(
     riders: Riders, solution: Solution, path: Path, segments: tuple[Array, Array], moved: Problem
-) -> tuple[Unknowns, Residual]:
-    """The solution's unknowns as `moved` pins them, and its residual there, to first order."""
+) -> tuple[Unknowns, tuple[Residual, Array]]:
+    """The solution's unknowns as `moved` pins them, and its residual there, to first order.
+
+    The residual comes with the delay of the reset that the orbit starts on, if it may have one.
+    """
     (ends, jacobians), grid = segments, stop_gradient(solution.grid)
     pinned = moved.pin(solution.unknowns)
     nodes, inputs = jax.tree.map(jnp.subtract, moved.path(pinned, riders.slots), path)
     shift = jnp.concatenate([nodes, jnp.broadcast_to(inputs, (len(nodes), len(inputs)))], 1)
     if not riders.are_all:
-        found, method = solution.result == RESULTS.successful, moved.formulation.method
-        ends = _segment_ends(method, riders.slots, moved.field, path, grid, found)
-    return pinned, residual(moved, grid, pinned, ends + matmul(jacobians, shift[..., None])[..., 0])
+        found = solution.result == RESULTS.successful
+        ends = segment_ends(shooting_for(moved, riders), moved.field, path, grid, found)
+    ends, size = ends + matmul(jacobians, shift[..., None])[..., 0], moved.field.size
+    return pinned, (residual(moved, grid, pinned, ends[:, :size]), jnp.sum(ends[:, size:]))
 
 
 @usual_promotion
@@ -98,12 +102,12 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
 
     moving = [i for i, t in enumerate(jax.tree.leaves(tangent.field)) if is_perturbed(t)]
     riders = Riders.of(problem, moving)
-    path, static = problem.path(unknowns, riders.slots), (problem.formulation.method, riders.slots)
+    path, static = problem.path(unknowns, riders.slots), shooting_for(problem, riders)
     segments = linearised_segments(static, problem.field, path, grid, found)
     moved = functools.partial(at_moved_problem, riders, solution, path, segments)
     direct, forcing = perturbed_jvp(moved, problem, tangent)[1]
     respond = response(problem, grid, unknowns, *segments, riders.slots)
-    change = jax.tree.map(lambda a, b: jnp.where(found, a + b, 0), direct, respond(forcing))
+    change = jax.tree.map(lambda a, b: jnp.where(found, a + b, 0), direct, respond(*forcing))
     return solution, jax.tree.map(zero_tangent, solution)._replace(unknowns=change)
 
 
@@ -117,8 +121,14 @@ def response(
     ends: Array,
     jacobians: Array,
     slots: tuple[Slot, ...],
-) -> Callable[[Residual], Unknowns]:
-    """The linear map from a change of the residual to the smallest change that cancels it."""
+) -> Callable[..., Unknowns]:
+    """The linear map from a change of the residual to the smallest change that cancels it.
+
+    If the segments are timed, it takes the change of their reset's delay too, and keeps the start
+    on that reset.
+    """
+    size = problem.field.size
+    ends, jacobians, delays = ends[:, :size], jacobians[:, :size], jacobians[:, size:]
     _, jacobian = linearise(problem, grid, unknowns, ends, jacobians, slots)
     still = stop_gradient((unknowns, ends, jacobian))
     scaling = stop_gradient(choose_scaling(problem, grid, *still))
@@ -135,7 +145,7 @@ def response(
     )
     cancel = lambda value: correct(condensed, inverse, value, transposable=True)[0]
 
-    def respond(forcing: Residual) -> Unknowns:
+    def smallest(forcing: Residual) -> Unknowns:
         if xp.on_host:
             return scaling.to_unknowns(cancel(scaling.of_residual(forcing)))
         # With P the inverse held constant, J P is the identity here but not nearby. Solving with
@@ -147,85 +157,13 @@ def response(
             cancel(unravel(lax.custom_linear_solve(restored, flat, same, same)))
         )
 
+    def respond(forcing: Residual, delay: Any = 0.0) -> Unknowns:
+        change = smallest(forcing)
+        if not delays.size:
+            return change
+        inputs = matmul(inputs_by_scalars(problem, unknowns.scalars, slots), change.scalars)
+        delay += xp.sum(delays[:, 0, :size] * change.nodes) + xp.sum(delays[:, 0, size:] * inputs)
+        velocities = rates(problem.resolve(unknowns.scalars)[0], 0, unknowns.nodes)
+        return change._replace(nodes=change.nodes + delay * velocities)
+
     return respond
-
-
-def _for_derivatives(accuracy: _mesh.Accuracy) -> _mesh.Accuracy:
-    return accuracy._replace(probe_tolerance=10 * accuracy.tolerance)
-
-
-def _over_segments(function: Callable, path: Path, grid: SegmentGrid, active: Array) -> PyTree:
-    """`function(node, start, length)` for each segment in use, and zeros for the others."""
-    lengths = jnp.where(active, jnp.diff(grid.times), 0)
-    function = jax.jit(function)
-    shapes = jax.eval_shape(function, path.nodes[0], lengths[0], lengths[0])
-    zeros = lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    each = lambda item: lax.cond(any_lane(item[0]), function, zeros, *item[1:])
-    return lax.map(each, (grid.in_use & active, path.nodes, grid.times[:-1], lengths))
-
-
-def _segment_end(
-    method: Method, slots: tuple[Slot, ...], field: Field, grid: SegmentGrid, *segment: Array
-) -> Array:
-    inputs, node, start, length = segment
-    field, period = _parameters.write(field, slots, inputs[1:]), inputs[0]
-    accuracy = _for_derivatives(grid.accuracy)
-    return flow(
-        method, field, node, start * period, length * period, period, accuracy, bounded=True
-    )
-
-
-def _segment_ends(
-    method: Method,
-    slots: tuple[Slot, ...],
-    field: Field,
-    path: Path,
-    grid: SegmentGrid,
-    active: Array,
-) -> Array:
-    end = functools.partial(_segment_end, method, slots, field, grid, path.inputs)
-    return _over_segments(end, path, grid, active)
-
-
-def shot_for_derivatives(
-    static: tuple[Method, tuple[Slot, ...]],
-    field: Field,
-    path: Path,
-    grid: SegmentGrid,
-    active: Array,
-) -> tuple[Array, Array]:
-    """The ends of the segments, and their Jacobians to the accuracy of the orbit itself."""
-    method, slots = static
-
-    def run(field: Field, path: Path, grid: SegmentGrid, active: Array) -> tuple[Array, Array]:
-        limit = integer(4 * (method.steps or _mesh.max_steps(field.size)) + len(path.nodes))
-        chained = xp.zeros(len(path.nodes), bool)
-        plan = Plan(grid.times, chained, _for_derivatives(grid.accuracy), limit, active)
-        shot = shoot_with_tangents(WithParameters(slots), field, method, path, plan)
-        return shot.ends, xp.where(shot.finished, shot.extra, np.nan)
-
-    return in_groups(run, vectorise=vectorises(field, method))(field, path, grid, active)
-
-
-# The same, which can be differentiated.
-linearised_segments = jax.custom_jvp(shot_for_derivatives, nondiff_argnums=(0,))
-
-
-@usual_promotion
-def _linearised_segments_jvp(static: tuple, primals: tuple, tangents: tuple) -> tuple:
-    (method, slots), (grid, active) = static, primals[2:]
-
-    def by_flow(moving: tuple[Field, Path]) -> tuple[Array, Array]:
-        field, path = moving
-
-        def linearised(node: Array, *span: Array) -> tuple[Array, Array]:
-            twice = lambda x, z: (_segment_end(method, slots, field, grid, z, x, *span),) * 2
-            blocks, end = jax.jacfwd(twice, (0, 1), has_aux=True)(node, path.inputs)
-            return end, jnp.concatenate(blocks, 1)
-
-        return lanes_first(_over_segments(linearised, path, grid, active))
-
-    return perturbed_jvp(by_flow, primals[:2], tangents[:2])
-
-
-linearised_segments.defjvp(_linearised_segments_jvp, symbolic_zeros=True)

@@ -208,7 +208,7 @@ def _target_by_scalars(problem: Problem, x: Array, scalars: Array) -> Array:
     return jax.jacfwd(target, 2)(problem, x, scalars)
 
 
-def _inputs_by_scalars(problem: Problem, scalars: Array, slots: tuple[Slot, ...]) -> Array:
+def inputs_by_scalars(problem: Problem, scalars: Array, slots: tuple[Slot, ...]) -> Array:
     """The derivative of `problem.path(unknowns, slots).inputs`."""
     formulation = problem.formulation
     picks = _parameters.selection(problem.field, slots, formulation.free_system)
@@ -245,7 +245,7 @@ def linearise(
     formulation = problem.formulation
     are_inputs = formulation.period == "free" and not formulation.free_symmetry
     if not (are_inputs and slots == formulation.free_system):
-        by_scalars = matmul(by_scalars, _inputs_by_scalars(problem, scalars, slots))
+        by_scalars = matmul(by_scalars, inputs_by_scalars(problem, scalars, slots))
     closing, target_by_head = _linearised_target(problem, nodes[0], scalars)
     rows = _linear_rows(problem, grid, unknowns)
     if any(_row_counts(problem)[:2]):

@@ -6,6 +6,7 @@ from .._backend.control import select
 from .._model.arrays import xp
 from .._model.precision import integer, real
 from .._model.results import RESULTS
+from .._model.survey import survey
 from . import decisions
 from .problem import Problem, SegmentGrid, Unknowns
 from .solve_state import Stage, State, coarse_tolerance, with_tolerance
@@ -18,6 +19,9 @@ def retried(problem: Problem, state: State) -> State:
     if not (is_plain and formulation.period == "free" and formulation.splits_segments):
         return state
     retries = decisions.tries_again(result, state.retries) & (iterations < problem.max_iterations)
+    if survey(problem.field).has_events:
+        # A start on the edge of a band where the motion sticks converges ever more slowly.
+        retries |= decisions.is_crawling(iterations, state.retries) & (state.stage == Stage.iterate)
     nodes, dtype = xp.broadcast_to(state.first_end, unknowns.nodes.shape), unknowns.nodes.dtype
     tolerance = (
         grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 from .._backend.host import Kernel, Static
 from .._model.parameters import Slot
 from .._model.results import RESULTS
-from .implicit import Riders, at_moved_problem, response, shot_for_derivatives
+from .implicit import Riders, at_moved_problem, response, shooting_for
+from .linearised_segments import shot_for_derivatives
 from .problem import Problem
 from .residual import Residual
 from .solve_state import Solution
@@ -22,7 +23,7 @@ from .solve_state import Solution
 def _forcing(
     static: Static, owner: PyTree, solution: Solution, path: Any, segments: Any
 ) -> tuple[Array, Array]:
-    """The derivatives of the pinned unknowns and of the residual, each flattened."""
+    """The derivatives of the pinned unknowns and of the residual with its delay, each flattened."""
     pose, moving, riders = static.value
     leaves, treedef = jax.tree.flatten(owner)
     numbers, unravel = ravel_pytree([leaves[index] for index in moving])
@@ -32,8 +33,8 @@ def _forcing(
         problem = pose(
             jax.tree.unflatten(treedef, [changed.get(i, v) for i, v in enumerate(leaves)])
         )
-        pinned, value = at_moved_problem(riders, solution, path, segments, problem)
-        return jnp.append(*pinned), jnp.append(*value)
+        pinned, (value, delay) = at_moved_problem(riders, solution, path, segments, problem)
+        return jnp.append(*pinned), jnp.append(jnp.append(*value), delay)
 
     return (jax.jacfwd if riders.are_all else jax.jacrev)(moved)(numbers)
 
@@ -48,14 +49,14 @@ def sensitivity(
         return np.zeros((np.append(*unknowns).size, sum(leaves[index].size for index in moving)))
     riders = Riders.of(problem, [i for i in moving if i < len(jax.tree.leaves(problem.field))])
     slots: tuple[Slot, ...] = riders.slots
-    path, static = problem.path(unknowns, slots), (problem.formulation.method, slots)
+    path, static = problem.path(unknowns, slots), shooting_for(problem, riders)
     segments = shot_for_derivatives(static, problem.field, path, grid, np.True_)
     direct, forcing = _forcing(Static((pose, moving, riders)), owner, solution, path, segments)
     respond, gaps = response(problem, grid, unknowns, *segments, slots), unknowns.nodes
 
     def responses(columns: np.ndarray) -> np.ndarray:
-        as_residual = lambda v: Residual(v[: gaps.size].reshape(gaps.shape), v[gaps.size :])
-        return np.column_stack([np.append(*respond(as_residual(v))) for v in columns.T])
+        as_residual = lambda v: Residual(v[: gaps.size].reshape(gaps.shape), v[gaps.size : -1])
+        return np.column_stack([np.append(*respond(as_residual(v), v[-1])) for v in columns.T])
 
     rows, numbers = forcing.shape
     return direct + (responses(forcing) if numbers <= rows else responses(np.eye(rows)) @ forcing)

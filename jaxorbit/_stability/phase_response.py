@@ -19,7 +19,8 @@ from .._model.precision import by_precision, real
 from .._model.state import Trajectory, is_traced
 from .._orbit.options import max_segments
 from .._orbit.orbit import Orbit, for_each, positive_count, require_orbit
-from .._shooting.implicit import linearised_segments, response, shot_for_derivatives
+from .._shooting.implicit import response
+from .._shooting.linearised_segments import linearised_segments, shot_for_derivatives
 from .._shooting.problem import Formulation, Problem, SegmentGrid, Unknowns
 from .._shooting.residual import Residual, target
 
