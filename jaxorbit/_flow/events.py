@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.control import select
+from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import by_precision, epsilon
 from .._model.results import RESULTS
@@ -49,7 +50,7 @@ def margin(tolerance: Array) -> Array:
 
     It exceeds the gaps between segments, so that one right on a node is counted exactly once.
     """
-    return jnp.clip(100 * tolerance, by_precision(1e-8, 3e-5), 3e-5)
+    return xp.clip(100 * tolerance, by_precision(1e-8, 3e-5), 3e-5)
 
 
 class Mode(NamedTuple):

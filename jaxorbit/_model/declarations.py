@@ -108,7 +108,9 @@ def _is_index(value: Any) -> bool:
 def trace_angles(system: Any, rate: Callable, t: Array, x: Array) -> dict[int, Array]:
     """The period of each angle; zero if the field does not have it, so that it is no angle."""
     periods = {index: abs(jnp.asarray(v, x.dtype)) for index, v in _angles(system, len(x)).items()}
-    turns = {index: period * (np.arange(len(x)) == index) for index, period in periods.items()}
+    turns = {
+        index: period * np.eye(1, len(x), index, x.dtype)[0] for index, period in periods.items()
+    }
     # Away from the special places at which a guess tends to lie.
     base = x + sum((0.11 + 0.07 * rank) * turn for rank, turn in enumerate(turns.values()))
 

@@ -2,15 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select
+from .._backend.host import Kernel
 from .._flow.events import GRAZE, margin
 from .._flow.pointwise import rates
 from .._flow.sentry import CLOSING_WINDOW
 from .._flow.shot import Shot
 from .._model.arrays import xp
+from .._model.function import Field
 from .._model.precision import real
 from .._model.results import RESULTS
 from .._model.survey import survey
@@ -19,6 +23,8 @@ from .residual import at_last, target
 
 # A solve that fails with a contact this near to a graze has failed because of it.
 _NEAR_GRAZE = 100 * GRAZE
+# The share of the period by which a start may fall short of the surface that it has landed on.
+_SHORT_OF_RESET = 0.02
 
 
 class Contact(NamedTuple):
@@ -76,9 +82,36 @@ def may_cross_over(problem: Problem) -> bool:
     return problem.field.has_resets and not is_held
 
 
-def shift_onto_reset(problem: Problem, unknowns: Unknowns, contact: Contact) -> Array:
+@Kernel
+def _not_before_reset(field: Field, x: Array, period: Array, has_landed: Array) -> Array:
+    """`x`, moved onto the surface of a reset that it has already had and is a little short of.
+
+    That is taken to be so if the reset leaves states on its surface, heading the way `x` does;
+    or either way, if `x` is known to have landed.
+    """
+
+    def guards(x: Array) -> tuple[Array, Array]:
+        whens = lambda x: jnp.stack([when for when, _, _ in field.resets(0, x)])
+        return jax.jvp(whens, (x,), (field(0, x),))
+
+    def nearer(_: int, x: Array) -> Array:
+        values, slopes = guards(x)
+        delays, (_, landings, provided) = -values / slopes, map(jnp.stack, zip(*field.resets(0, x)))
+        after, headings = map(jnp.diagonal, jax.vmap(guards)(landings))
+        is_due = provided & (slopes * np.array(survey(field).reset_directions) >= 0)
+        is_due &= (delays > 0) & (delays < _SHORT_OF_RESET * period)
+        is_had = (abs(after) <= 2 * abs(values)) & (has_landed | (headings * slopes > 0))
+        return x + jnp.max(jnp.where(is_due & is_had, delays, 0)) * field(0, x)
+
+    return jax.lax.fori_loop(0, 3, nearer, x)
+
+
+def onto_reset(problem: Problem, unknowns: Unknowns, contact: Contact) -> Unknowns:
+    """The unknowns moved along the flow by the lag, so that the start is right after the reset."""
     field, _, period = problem.resolve(unknowns.scalars)
-    return contact.lag * period * rates(field, 0, unknowns.nodes)
+    nodes = unknowns.nodes + contact.lag * period * rates(field, 0, unknowns.nodes)
+    start = _not_before_reset(field, nodes[0], period, contact.lag != 0)
+    return unknowns._replace(nodes=xp.concatenate([start[None], nodes[1:]]))
 
 
 def explained(result: Array, contact: Contact | None) -> Array:

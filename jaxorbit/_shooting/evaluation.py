@@ -113,8 +113,6 @@ def measure(
 def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     (point, grid), proposal = state.solution[:2], state.memory.proposal
     times, nodes = grid.times, proposal.nodes
-    if contacts.may_lock(problem):
-        nodes = nodes + contacts.shift_onto_reset(problem, proposal, state.contact)
     slides = (
         not survey(problem.field).has_events
         and problem.field.is_autonomous
@@ -128,7 +126,12 @@ def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
         velocities = period * rates(field, 0, point.nodes)
         times, nodes = _segments.slide(times, point.nodes, nodes, velocities, grid.accuracy.scale)
     moved = times, proposal._replace(nodes=nodes)
-    return select(state.stage == Stage.restart, (grid.times, point), moved)
+    times, unknowns = select(restart := state.stage == Stage.restart, (grid.times, point), moved)
+    if contacts.may_lock(problem):
+        # A restart may have changed the period, and with it the lag.
+        contact = state.contact._replace(lag=xp.where(restart, 0, state.contact.lag))
+        unknowns = contacts.onto_reset(problem, unknowns, contact)
+    return times, unknowns
 
 
 def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:

@@ -105,9 +105,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     )
     if contact is not None and contacts.may_lock(problem):
         correction = xp.maximum(correction, abs(contact.lag))
-        corrected = corrected._replace(
-            nodes=corrected.nodes + contacts.shift_onto_reset(problem, unknowns, contact)
-        )
+        corrected = contacts.onto_reset(problem, corrected, contact)
     elif contact is not None:
         correction = xp.maximum(correction, contact.lag * contacts.is_early(contact.lag, grid))
     blind = verifies & is_blind(model.condensed, inverse, state.staleness)
