@@ -4,45 +4,29 @@ Components are indices into the flattened state, and `labels` names all of them 
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._batch.orbit_set import OrbitSet
 from .._batch.stability import floquet
-from .._continuation.branch import Branch
 from .._flow.pointwise import forcing_period
 from .._orbit.orbit import Orbit, require_concrete_orbit
 from .._stability.floquet import Floquet
+from ._branches import branch
+from ._canvas import _axes, _label_axes, _names, _styled
 from ._sections import crossings, outline
 
 __all__ = ["branch", "multipliers", "orbit", "poincare"]
 
 _LINE_STYLES = ("-", "--", "-.", ":")
 _POINT_STYLES = ("o", "s", "^", "D", "v", "P")
-_BIFURCATION_MARKERS = {"fold": "o", "period_doubling": "s", "torus": "D", "branch_point": "^"}
 _LEGEND_ENTRIES = 6
 
 
 def __dir__() -> list[str]:
     return __all__
-
-
-def _axes(ax: Any, dimensions: int = 2) -> Any:
-    if ax is not None:
-        if dimensions == 3 and ax.name != "3d":
-            raise ValueError('Three components need axes made with `projection="3d"`.')
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(
-            "Plotting needs Matplotlib. Install the extra `jaxorbit[plot]`, or `matplotlib` itself."
-        ) from error
-    return plt.figure(layout="constrained").add_subplot(
-        projection="3d" if dimensions == 3 else None
-    )
 
 
 def _found(orbits: Any, caller: str) -> tuple[list[Orbit], int]:
@@ -53,23 +37,6 @@ def _found(orbits: Any, caller: str) -> tuple[list[Orbit], int]:
     for one in listed:
         require_concrete_orbit(one, f"plot.{caller}")
     return listed, listed[0]._structure.layout.size
-
-
-def _names(components: Sequence[Any], size: int, labels: Sequence[str] | None) -> list[str]:
-    if labels is not None and len(labels) != size:
-        raise ValueError(
-            f"`labels` must name all {size} components, but has {len(labels)} entries."
-        )
-    for component in components:
-        if component != "t" and not (
-            isinstance(component, int | np.integer) and -size <= component < size
-        ):
-            raise ValueError(f"There is no component {component!r}. Use 0 to {size - 1}.")
-    return [c if c == "t" else labels[c] if labels else f"x[{c % size}]" for c in components]
-
-
-def _label_axes(ax: Any, names: Sequence[str]) -> None:
-    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
 
 
 def _period_label(one: Orbit, count: int) -> dict:
@@ -121,13 +88,6 @@ def orbit(
     return ax
 
 
-def _styled(own: dict, style: dict) -> dict:
-    from matplotlib.cbook import normalize_kwargs
-    from matplotlib.lines import Line2D
-
-    return own | normalize_kwargs(style, Line2D)
-
-
 def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: Any = None) -> Any:
     """Draw the Floquet multipliers in the complex plane, with the unit circle.
 
@@ -154,63 +114,6 @@ def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: Any = None) -> Any:
     ax.set_aspect("equal", adjustable="datalim")
     _label_axes(ax, ["real part", "imaginary part"])
     ax.legend(loc="upper left")
-    return ax
-
-
-def branch(
-    branches: Branch | Sequence[Branch],
-    measure: int | str | Callable[[Orbit], Any] = 0,
-    *,
-    labels: Sequence[str] | None = None,
-    ax: Any = None,
-    **style: Any,
-) -> Any:
-    """Draw branches against their parameter: stable solid, unstable dashed, bifurcations marked.
-
-    `measure` is a component, whose maximum is drawn; "period"; or a function of an orbit.
-    """
-    listed: list[Any] = list(branches) if isinstance(branches, list | tuple) else [branches]
-    if not listed or not all(isinstance(one, Branch) for one in listed):
-        raise TypeError("`plot.branch` takes a Branch from `continue_orbit`, or a list of them.")
-    if callable(measure):
-        height, name = (
-            measure,
-            getattr(measure, "__name__", "").replace("<lambda>", "") or "measure",
-        )
-    elif measure == "period":
-        height, name = lambda one: one.period, "period"
-    else:
-        name = (
-            "max " + _names([measure], listed[0].orbits._orbits._structure.layout.size, labels)[0]
-        )
-        height = lambda one: outline(one)[1][:, int(measure)].max()
-    ax = _axes(ax)
-    for one in listed:
-        heights = np.array([float(height(point)) for point in one.orbits])
-        # A bifurcation is on the border, so a piece next to one takes its other end's stability.
-        marginal = np.isin(one.values, [point.value for point in one.bifurcations])
-        stable = np.where(marginal[:-1], one.stable[1:], one.stable[:-1])
-        own, start = {"color": ax._get_lines.get_next_color()}, 0
-        for is_stable, run in itertools.groupby(stable):
-            piece = slice(start, (start := start + len(list(run))) + 1)
-            dashes = {"linestyle": "-" if is_stable else "--"}
-            ax.plot(one.values[piece], heights[piece], **_styled(own, style) | dashes)
-        for point in one.bifurcations:
-            label = point.kind.replace("_", " ")
-            ax.plot(
-                point.value,
-                float(height(point.orbit)),
-                _BIFURCATION_MARKERS[point.kind],
-                color="black",
-                markerfacecolor="white",
-                zorder=3,
-                label=None if label in ax.get_legend_handles_labels()[1] else label,
-            )
-    if "stable" not in ax.get_legend_handles_labels()[1]:
-        ax.plot([], [], "-", color="0.3", label="stable")
-        ax.plot([], [], "--", color="0.3", label="unstable")
-    _label_axes(ax, [listed[0].parameter, name])
-    ax.legend()
     return ax
 
 
