@@ -1,11 +1,12 @@
 """The piece of a branch between two neighbouring points, as a function of arclength."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import brentq
 
 from .._model.precision import by_precision
 from .corrector import Corrector
-from .point import Point
 
 
 class NotFound(Exception):
@@ -16,7 +17,7 @@ class Arc:
     """Position s is the plane `normal · (vector - start) = s`; the ends are at 0 and `length`."""
 
     def __init__(
-        self, corrector: Corrector, start: Point, end: Point, normal: np.ndarray, scale: np.ndarray
+        self, corrector: Corrector, start: Any, end: Any, normal: np.ndarray, scale: np.ndarray
     ) -> None:
         self.corrector, self.normal, self.scale = corrector, normal, scale
         self.start, self.end = start, end
@@ -24,8 +25,8 @@ class Arc:
         self.mesh_tolerance = min(start.mesh_tolerance, end.mesh_tolerance)
         self.points = {0.0: start, self.length: end}
 
-    def direction(self, point: Point) -> np.ndarray:
-        return point.outcome.direction / (self.normal @ point.outcome.direction)
+    def direction(self, point: Any) -> np.ndarray:
+        return point.direction / (self.normal @ point.direction)
 
     def interpolate(self, s: float) -> np.ndarray:
         """Hermite's cubic on the ends, whose directions are sound even if a singularity is near."""
@@ -35,10 +36,10 @@ class Arc:
             (1 - u) * self.direction(self.start) - u * self.direction(self.end)
         )
 
-    def solve(self, guess: np.ndarray) -> Point:
+    def solve(self, guess: np.ndarray) -> Any:
         return self.corrector.solve(guess, self.normal, self.scale, self.mesh_tolerance)
 
-    def at(self, s: float) -> Point:
+    def at(self, s: float) -> Any:
         if s not in self.points:
             point = self.solve(self.interpolate(s))
             if not point.found:
@@ -53,17 +54,23 @@ class Arc:
             return False
         chords = np.diff([self.points[s].vector for s in positions], axis=0)
         distances = np.sqrt(chords**2 @ self.corrector.weights(self.start.vector, self.scale))
-        noise = 1e3 * max(float(point.outcome.columns["error"]) for point in self.points.values())
+        noise = 1e3 * max(point.error for point in self.points.values())
         return bool(np.any(distances > 10 * np.diff(positions) + noise + by_precision(1e-7, 1e-3)))
 
-    def at_value(self, value: float) -> Point:
-        """The point whose parameter is `value`, which must lie between those of the ends."""
-        index = self.corrector.index
+    def at_value(self, value: float, index: int | None = None) -> Any:
+        """The point whose parameter, or entry at `index`, is `value`, between those of the ends."""
+        index = self.corrector.index if index is None else index
         s = brentq(lambda s: self.interpolate(s)[index] - value, 0, self.length)
-        point = self.corrector.solve_at(self.interpolate(s), value, self.scale, self.mesh_tolerance)
+        point = self.corrector.solve_at(
+            self.interpolate(s), value, self.scale, self.mesh_tolerance, index
+        )
         if (
             not point.found
             or abs(self.normal @ (point.vector - self.start.vector) - s) > self.length / 4
         ):
             raise NotFound
         return point
+
+    def slope(self, point: Any) -> float:
+        """How fast the parameter changes at `point`."""
+        return float(point.direction[self.corrector.index] / (self.normal @ point.direction))

@@ -15,7 +15,7 @@ from .._orbit import options as _options
 from .._orbit.orbit import DesignConditions, Orbit
 from .._orbit.simulate import simulation_method
 from .._shooting.problem import Formulation, Problem
-from .corrector import Corrector
+from .orbit_corrector import OrbitCorrector
 from .point import Point
 from .stride import BranchSettings
 
@@ -104,7 +104,9 @@ def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
     return orbit, slots[0]
 
 
-def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[Corrector, Orbit]:
+def corrector_for(
+    orbit: Orbit, parameter: str, span: float, tol: Any
+) -> tuple[OrbitCorrector, Orbit]:
     """The corrector, and `orbit` in the form that the corrector uses."""
     design, field = orbit._design, orbit._curve.field
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
@@ -163,7 +165,9 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
     settings = BranchSettings(
         index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
     )
-    corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._structure, design, settings)
+    corrector = OrbitCorrector(
+        jax.tree.map(np.asarray, problem), orbit._structure, design, settings
+    )
     return corrector, dataclasses.replace(orbit, _design=design)
 
 
@@ -174,7 +178,7 @@ def without_spare_nodes(orbit: Orbit) -> Orbit:
     return dataclasses.replace(orbit, _curve=curve)
 
 
-def settle_phase(corrector: Corrector, vector: np.ndarray, scale: np.ndarray) -> None:
+def settle_phase(corrector: OrbitCorrector, vector: np.ndarray, scale: np.ndarray) -> None:
     """Drop the phase condition if the constraints already set the phase."""
     if corrector.settings.holds_phase and corrector.problem.constraints is not None:
         corrector.settings = corrector.settings._replace(holds_phase=False)
@@ -191,7 +195,7 @@ def null_direction(point: Point) -> np.ndarray | None:
     return expansion[:, movable] @ np.linalg.svd(matrix[:, movable])[2][-1]
 
 
-def freedom(corrector: Corrector, point: Point) -> int:
+def freedom(corrector: OrbitCorrector, point: Point) -> int:
     """In how many directions the solution can move, leaving the last plane aside."""
     matrix = point.outcome.matrix[:-1]
     if not np.isfinite(matrix).all():

@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.progress import progress_bar
 from .._batch.orbit_set import OrbitSet
 from .._flow.mesh import Accuracy
-from .._model.precision import real
 from .._model.results import OrbitError
 from .._orbit.guess import stack_orbits
-from .._orbit.orbit import Orbit, positive_count, require_concrete_orbit
+from .._orbit.orbit import Orbit, require_concrete_orbit
 from .branch import Bifurcation, Branch
 from .branch_setup import (
     corrector_for,
@@ -22,8 +20,8 @@ from .branch_setup import (
     segments_for,
     settle_phase,
 )
-from .corrector import Corrector
-from .follow import Follower, Limits
+from .follow import Limits, checked_limits, follow
+from .orbit_corrector import OrbitCorrector
 from .point import Point
 
 
@@ -62,39 +60,29 @@ def continue_orbit(
     zeros of functions of the Floquet multipliers. Ctrl-C returns the branch so far.
     """
     require_concrete_orbit(orbit, "continue_orbit")
-    low, high = _checked(bounds)
-    if not 0 < max_step < math.inf or not max_period > 0:
-        raise ValueError("`max_step` and `max_period` must be positive.")
+    limits = checked_limits(bounds, max_step, max_points, progress)
+    if not max_period > 0:
+        raise ValueError("`max_period` must be positive.")
     if not (fix is None and free is None and constraints is None):
         orbit = redesigned(orbit, fix, free, constraints, segments)
-    corrector, orbit = corrector_for(orbit, parameter, high - low, tol)
+    return orbit_branch(orbit, parameter, limits, max_period, segments, tol)
+
+
+def orbit_branch(
+    orbit: Orbit,
+    parameter: str,
+    limits: Limits,
+    max_period: float = math.inf,
+    segments: int | None = None,
+    tol: float | None = None,
+) -> Branch:
+    corrector, orbit = corrector_for(orbit, parameter, limits.span, tol)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, segments))
-    value = float(vector[corrector.index])
-    if not low <= value <= high:
-        raise ValueError(
-            f"The orbit has {parameter} = {value:.10g}, outside the bounds ({low:g}, {high:g}). "
-            "Widen them to include it."
-        )
+    limits.require_within("orbit", parameter, float(vector[corrector.index]))
     start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)
-    adds_segments = segments is None and corrector.problem.constraints is None
-    corrector.settings = corrector.settings._replace(low=low, high=high, max_step=max_step)
-    limits = Limits(positive_count("max_points", max_points), max_period, adds_segments)
-    down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
-
-    reasons = {down: "interrupted", up: "interrupted"}
-    with progress_bar(progress, None, "orbits") as bar:
-
-        def report(point: Point) -> None:
-            bar.set_postfix_str(f"{parameter} = {point.value:.6g}", refresh=False)
-            bar.update()
-
-        try:
-            reasons[up] = up.run(report)
-            reasons[down] = "closed_loop" if reasons[up] == "closed_loop" else down.run(report)
-        except KeyboardInterrupt:
-            pass
-
-    points = [*down.points[:0:-1], *up.points]
+    corrector.adds_segments = segments is None and corrector.problem.constraints is None
+    corrector.max_period = max_period
+    points, events, reasons = follow(corrector, start, limits, parameter, "orbits")
     return Branch(
         parameter,
         np.array([point.value for point in points]),
@@ -102,27 +90,19 @@ def continue_orbit(
         np.array([point.outcome.stable for point in points]),
         [
             Bifurcation(
-                e.kind, parameter, e.point.value, corrector.orbit(e.point), e.direction, high - low
+                e.kind, parameter, e.point.value, corrector.orbit(e.point), e.direction, limits.span
             )
-            for e in (*down.events[::-1], *up.events)
+            for e in events
         ],
-        (reasons[down], reasons[up]),
-        high - low,
+        reasons,
+        limits.span,
         float(corrector.problem.tol),
     )
 
 
-def _checked(bounds: Any) -> tuple[float, float]:
-    try:
-        low, high = sorted(float(real(float(bound))) for bound in bounds)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not -math.inf < low < high < math.inf:
-        raise ValueError(f"`bounds` must be two different finite numbers, not {bounds!r}.")
-    return low, high
-
-
-def _first_point(corrector: Corrector, vector: np.ndarray, mesh: Accuracy, parameter: str) -> Point:
+def _first_point(
+    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str
+) -> Point:
     """The orbit solved again, with a direction in which the parameter does not fall."""
     scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
     settle_phase(corrector, vector, scale)

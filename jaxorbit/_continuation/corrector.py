@@ -1,122 +1,126 @@
-"""The compiled solves along one branch, as NumPy code calls them."""
+"""What the continuation loop asks of a problem: solves on a plane, and tests between two points.
 
-import dataclasses
-import functools
-from collections.abc import Callable
+A point is the problem's own. The loop reads its `vector`, `direction`, `value`, `error`, `found`,
+`scale` and `mesh_tolerance`.
+"""
 
-import jax
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from .._backend.packing import bind
-from .._backend.tiers import Account, Tiered, account_of, in_working_precision
-from .._batch.columns import from_columns, to_columns
-from .._flow.curve import Curve, equally_spaced
-from .._model.precision import real
-from .._orbit.orbit import DesignConditions, Orbit, UserStructure
-from .._shooting.problem import Problem
-from . import stride as _stride
-from .point import Point
-from .stride import BranchSettings, Position, Stride
-
-# Compiling the steps takes as long as a dozen small branches on the host.
-_PRICE = 6.0
+from .stride import BranchSettings, Position, Stride, Terrain
 
 
-@dataclasses.dataclass
-class Corrector:
-    problem: Problem
-    structure: UserStructure
-    design: DesignConditions | None
+class Event(NamedTuple):
+    kind: str
+    position: float
+    point: Any
+    direction: np.ndarray
+    # Whether the branch means nothing beyond it.
+    is_final: bool = False
+
+
+class Changes(abc.ABC):
+    """How a problem's tests differ between the ends of an arc."""
+
+    arc: Any
+    # What changes sign at an event, at both ends, and the size below which that is noise.
+    watched: Sequence[tuple[float, float]]
+    noise: float
+
+    @property
+    @abc.abstractmethod
+    def are_simple(self) -> bool:
+        """Whether at most one kind of thing happens, so that nothing hides anything else."""
+
+    @abc.abstractmethod
+    def locate(self) -> list[Event]:
+        """The events, in order along the arc."""
+
+    def may_hide_events(self, previous: "Changes") -> bool:
+        """Whether something was heading across zero in the step before, yet ends on the same side."""
+        reach = self.arc.length / previous.arc.length
+        return any(
+            min(abs(before), abs(after)) > self.noise
+            and before * after > 0
+            and before * (before + reach * (last - first)) < 0
+            for (first, last), (before, after) in zip(previous.watched, self.watched)
+        )
+
+
+class Corrector(abc.ABC):
     settings: BranchSettings
 
     @property
     def index(self) -> int:
         return self.settings.index
 
+    @property
+    def bounds(self) -> list[tuple[int, float, float]]:
+        """The place of each bounded entry of a vector, and its lowest and highest value."""
+        return [(self.index, self.settings.low, self.settings.high)]
+
+    @property
+    @abc.abstractmethod
+    def terrain(self) -> Terrain: ...
+
+    @abc.abstractmethod
     def march(self, position: Position, count: int) -> list[Stride]:
         """Up to `count` attempts at a step, each from where the one before it ended."""
-        if not self._account.repays(_PRICE):
-            with self._account.charged():
-                arrays = jax.tree.map(real, position)
-                taken = _stride.stride(self.problem, self.settings, arrays, np.bool_(count == 0))  # type: ignore[arg-type]
-            return [in_working_precision(taken)]
-        vectors = real([position.vector, position.direction, position.bend])
-        numbers = real(
-            [*position.scale, position.step, position.mesh_tolerance, count, *self.settings]
-        )
-        return self._march(vectors, numbers)
 
-    @functools.cached_property
-    def _account(self) -> Account:
-        return account_of((_stride.march, jax.tree.structure(self.problem)))
+    @abc.abstractmethod
+    def point(self, stride: Stride) -> Any: ...
 
-    @functools.cached_property
-    def _march(self) -> Callable:
-        return bind(_stride.march, self.problem)
-
-    def point(self, stride: Stride) -> Point:
-        value = float(stride.outcome.vector[self.index])
-        return Point(stride.outcome, value, self.problem.field.is_autonomous)
-
+    @abc.abstractmethod
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
-    ) -> Point:
-        """The orbit on the plane through `vector` with this `normal`."""
-        position = Position(vector, normal, np.zeros_like(vector), scale, 0.0, mesh_tolerance)
-        return self.point(*self.march(position, 0))
+    ) -> Any:
+        """The point on the plane through `vector` with this `normal`."""
 
-    def solve_at(
-        self, vector: np.ndarray, value: float, scale: np.ndarray, mesh_tolerance: float = 1.0
-    ) -> Point:
-        """The orbit near `vector` whose parameter is `value`."""
-        vector = vector.copy()
-        vector[self.index] = value
-        return self.solve(vector, self.parameter_axis(len(vector)), scale, mesh_tolerance)
+    @abc.abstractmethod
+    def changes(self, arc: Any) -> Changes: ...
 
-    def moved_to(self, point: Point, vector: np.ndarray) -> Point:
-        """`point` with its unknowns replaced by values that lie within its error."""
-        vector = real(vector)
-        field, symmetry, period = _resolve(self.problem, vector[point.nodes.size :])
-        nodes = real(vector[: point.nodes.size].reshape(point.nodes.shape))
-        old = self.orbit(point)
-        curve = dataclasses.replace(
-            old._curve, field=field, symmetry=symmetry, nodes=nodes, period=period
-        )
-        columns = to_columns(curve, old.residual, old.error, old.iterations, old._result)
-        outcome = point.outcome._replace(columns=jax.tree.map(np.asarray, columns), vector=vector)
-        return Point(outcome, float(vector[self.index]), point.has_trivial)
+    @abc.abstractmethod
+    def return_to(self, start: Any, sign: int, arc: Any) -> Any:
+        """The point of `arc` at which a branch that left `start` this way is back, or None."""
 
-    def parameter_axis(self, length: int) -> np.ndarray:
-        axis = np.zeros(length)
-        axis[self.index] = 1
-        return axis
+    @abc.abstractmethod
+    def reason_to_stop(self, points: list, position: Position) -> str | None:
+        """Why the branch ends at the last of `points`, short of a bound."""
+
+    def reason_for_failure(self, points: list, position: Position) -> str:
+        """Why no step succeeds."""
+        return "step_too_small"
+
+    def cost_of_failure(self, stride: Stride) -> int:
+        """As how many failures a solve that found nothing counts."""
+        return 1
+
+    def stand_at(self, point: Any) -> None:  # noqa: B027
+        """The next solves are near `point`."""
+
+    def refined(self, point: Any, position: Position, *, is_stuck: bool) -> Any:
+        """`point` on a finer discretisation, if it needs one and there is one; else None."""
+        return None
 
     def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return _stride.weights(self.problem, self.settings, vector, scale)
+        return self.terrain.weights(vector, scale)
 
-    def vector_of(self, curve: Curve, count: int) -> np.ndarray:
-        """`curve` as a vector with `count` nodes."""
-        problem = dataclasses.replace(
-            self.problem, field=curve.field, symmetry=curve.symmetry, period=curve.period
-        )
-        nodes = curve.nodes
-        if len(nodes) != count or not np.allclose(
-            curve.times, np.linspace(0, 1, count + 1), atol=1e-6
-        ):
-            nodes = equally_spaced(curve, np.True_, count)[1]
-        return np.append(nodes, _scalars(problem))
+    def parameter_axis(self, length: int, index: int | None = None) -> np.ndarray:
+        axis = np.zeros(length)
+        axis[self.index if index is None else index] = 1
+        return axis
 
-    def orbit(self, point: Point) -> Orbit:
-        problem = self.problem
-        return from_columns(
-            point.outcome.columns,
-            problem.field,
-            problem.symmetry,
-            problem.formulation.method,
-            self.design,
-            self.structure,
-        )
-
-
-_resolve = Tiered(Problem.resolve)
-_scalars = Tiered(Problem.first_scalars)
+    def solve_at(
+        self,
+        vector: np.ndarray,
+        value: float,
+        scale: np.ndarray,
+        mesh_tolerance: float = 1.0,
+        index: int | None = None,
+    ) -> Any:
+        """The point near `vector` whose parameter, or else whose entry at `index`, is `value`."""
+        axis = self.parameter_axis(len(vector), index)
+        return self.solve(np.where(axis > 0, value, vector), axis, scale, mesh_tolerance)

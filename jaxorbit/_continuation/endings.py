@@ -1,46 +1,46 @@
-"""Recognising the end of a branch. `points` is the branch so far; `position` is at its last."""
+"""Recognising the end of a branch of orbits.
+
+`points` is the branch so far; `position` is at its last.
+"""
 
 import numpy as np
 
 from .._model.precision import by_precision
-from .corrector import Corrector
+from .orbit_steps import OrbitTerrain, halves_gap
 from .point import Point
-from .stride import Position, halves_gap
+from .stride import Position
 
 
 def reason_to_stop(
-    corrector: Corrector, points: list[Point], position: Position, max_period: float
+    terrain: OrbitTerrain, points: list[Point], position: Position, max_period: float
 ) -> str | None:
-    point, settings = points[-1], corrector.settings
-    slope = position.direction[settings.index]
-    if (point.value <= settings.low and slope < 0) or (point.value >= settings.high and slope > 0):
-        return "bound"
+    point, settings = points[-1], terrain.settings
     if point.period > max_period or _nears_homoclinic(points, settings.span):
         return "period_exploded"
-    if _has_vanished(corrector, points, position):
+    if _has_vanished(terrain, points, position):
         return _vanished(point)
     # Deep in a cascade the halves are close all along the branch, but only at its end is a
     # multiplier near 1.
-    has_halved = _is_halving(corrector, position, 1e-3 if _is_neutral(point) else 1e-6)
+    has_halved = _is_halving(terrain, position, 1e-3 if _is_neutral(point) else 1e-6)
     return "period_halved" if has_halved else None
 
 
-def reason_for_failure(corrector: Corrector, points: list[Point], position: Position) -> str:
+def reason_for_failure(terrain: OrbitTerrain, points: list[Point], position: Position) -> str:
     """Why no step succeeds."""
     if _lingers(points[-1], 0.1) and _has_grown(points):
         return "period_exploded"
-    if _is_halving(corrector, position):
+    if _is_halving(terrain, position):
         return "period_halved"
     # Rounding can end the verification of a small orbit before the parameter has settled.
-    shrinkage, is_uniform = _shrinkage(corrector, position)
-    is_close = _drift(corrector, position) < by_precision(1e-2, 1e-1) * shrinkage
+    shrinkage, is_uniform = _shrinkage(terrain, position)
+    is_close = _drift(terrain, position) < by_precision(1e-2, 1e-1) * shrinkage
     # Components of second order shrink faster than the rest, but a multiplier still nears 1.
     is_linear = is_uniform or _is_neutral(points[-1])
     return _vanished(points[-1]) if is_close and is_linear else "step_too_small"
 
 
-def _is_halving(corrector: Corrector, position: Position, within: float = 1e-3) -> bool:
-    gap, rate = halves_gap(corrector.problem, position)
+def _is_halving(terrain: OrbitTerrain, position: Position, within: float = 1e-3) -> bool:
+    gap, rate = halves_gap(terrain.problem, position)
     return bool(rate < 0 and gap < by_precision(within, 1e-2))
 
 
@@ -52,9 +52,9 @@ def _vanished(point: Point) -> str:
     return "hopf_point" if point.has_trivial else "equilibrium"
 
 
-def _shrinkage(corrector: Corrector, position: Position) -> tuple[float, bool]:
+def _shrinkage(terrain: OrbitTerrain, position: Position) -> tuple[float, bool]:
     """The rate at which the orbit shrinks, or 0 if that is slow; and whether it keeps its shape."""
-    entries = len(position.vector) - corrector.problem.scalar_count
+    entries = len(position.vector) - terrain.problem.scalar_count
     both = np.array([position.vector[:entries], position.direction[:entries]])
     both = both.reshape(2, -1, len(position.scale)) / position.scale
     shape, rates = (both - both.sum(1, keepdims=True) / both.shape[1]).reshape(2, -1)
@@ -64,19 +64,22 @@ def _shrinkage(corrector: Corrector, position: Position) -> tuple[float, bool]:
     return shrinkage, bool(np.linalg.norm(rates + shrinkage * shape) < 0.02 * np.linalg.norm(rates))
 
 
-def _drift(corrector: Corrector, position: Position) -> float:
+def _drift(terrain: OrbitTerrain, position: Position) -> float:
     """The relative rate at which the parameter changes."""
-    value, slope = position.vector[corrector.index], position.direction[corrector.index]
-    return abs(slope) / min(corrector.settings.span, 1 + abs(value))
+    value, slope = (
+        position.vector[terrain.settings.index],
+        position.direction[terrain.settings.index],
+    )
+    return abs(slope) / min(terrain.settings.span, 1 + abs(value))
 
 
-def _has_vanished(corrector: Corrector, points: list[Point], position: Position) -> bool:
+def _has_vanished(terrain: OrbitTerrain, points: list[Point], position: Position) -> bool:
     """Whether the orbit is shrinking onto a point, with nothing else left to change."""
     share = points[-1].size / max(point.size for point in points)
     if share >= 0.5:
         return False
-    shrinkage, is_uniform = _shrinkage(corrector, position)
-    settled = is_uniform and _drift(corrector, position) < by_precision(1e-4, 1e-2) * shrinkage
+    shrinkage, is_uniform = _shrinkage(terrain, position)
+    settled = is_uniform and _drift(terrain, position) < by_precision(1e-4, 1e-2) * shrinkage
     return bool(settled or (shrinkage and share < by_precision(1e-6, 1e-2)))
 
 

@@ -1,21 +1,17 @@
-"""Following a branch in one direction: which steps to keep, and what happens on them."""
+"""The one continuation loop: which steps to keep, and what happens on them."""
 
-import dataclasses
+import math
+import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._batch.identity import distinct
-from .._model.precision import by_precision
-from .._model.results import RESULTS
-from .._orbit.guess import stack_orbits
-from .._orbit.options import max_segments
+from .._backend.progress import progress_bar
+from .._model.precision import real
+from .._orbit.orbit import positive_count
 from .arc import Arc, NotFound
-from .corrector import Corrector
-from .endings import reason_for_failure, reason_to_stop
-from .events import Changes, Event
-from .point import Point
+from .corrector import Changes, Corrector, Event
 from .stride import MOST_STRIDES, Position, Stride, normalised, retreated, shortest_step
 
 _FIRST_STEP = 0.003
@@ -23,15 +19,45 @@ _FIRST_STEP = 0.003
 _UNTANGLED_STEP = 1e-5
 # At the limit of rounding, a short step succeeds now and then, and the branch would creep on.
 _MOST_FAILURES = 60
-_MOST_SEGMENTS = 256
-_LARGEST_GROWTH = 1e4
 
 
-@dataclasses.dataclass
-class Limits:
-    max_points: int
-    max_period: float
-    adds_segments: bool
+class Limits(NamedTuple):
+    """How far to go, and whom to tell."""
+
+    low: float
+    high: float
+    max_step: float = 0.2
+    max_points: int = 2000
+    progress: bool | None = None
+    # By `time.monotonic`.
+    deadline: float = math.inf
+    # Called with each new point, in place of a bar of the branch's own.
+    report: Callable[[Any], None] | None = None
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low
+
+    def require_within(self, what: str, parameter: str, value: float) -> None:
+        if not self.low <= value <= self.high:
+            raise ValueError(
+                f"The {what} has {parameter} = {value:.10g}, outside the bounds ({self.low:g}, "
+                f"{self.high:g}). Widen them to include it."
+            )
+
+
+def checked_limits(
+    bounds: Any, max_step: float = 0.2, max_points: int = 2000, progress: bool | None = None
+) -> Limits:
+    try:
+        low, high = sorted(float(real(float(bound))) for bound in bounds)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(f"`bounds` must be two different finite numbers, not {bounds!r}.")
+    if not 0 < max_step < math.inf:
+        raise ValueError("`max_step` must be positive.")
+    return Limits(low, high, max_step, positive_count("max_points", max_points), progress)
 
 
 class _Step(NamedTuple):
@@ -43,9 +69,9 @@ class _Step(NamedTuple):
 
 
 class Follower:
-    """After `run`, `points` holds the branch from `start` on, and `events` its bifurcations."""
+    """After `run`, `points` holds the branch from `start` on, and `events` what happens on it."""
 
-    def __init__(self, corrector: Corrector, start: Point, sign: int, limits: Limits) -> None:
+    def __init__(self, corrector: Corrector, start: Any, sign: int, limits: Limits) -> None:
         self.corrector, self.start, self.sign, self.limits = corrector, start, sign, limits
         self.points = [start]
         self.events: list[Event] = []
@@ -53,44 +79,51 @@ class Follower:
         # Strides that are computed but not yet looked at, and how many to compute next.
         self.ahead: list[Stride] = []
         self.run_length = MOST_STRIDES
-        step = min(_FIRST_STEP, corrector.settings.max_step)
-        self._stand_at(start, sign * start.outcome.direction, start.scale, step)
 
-    def _stand_at(
-        self, point: Point, direction: np.ndarray, scale: np.ndarray, step: float
-    ) -> None:
+    def _stand_at(self, point: Any, direction: np.ndarray, scale: np.ndarray, step: float) -> None:
         position = Position(
             point.vector, direction, np.zeros_like(direction), scale, step, point.mesh_tolerance
         )
-        self.point = point
-        self.position = normalised(self.corrector.problem, self.corrector.settings, position)
+        self.point, self.position = point, normalised(self.corrector.terrain, position)
+        self.corrector.stand_at(point)
         self.ahead = []
         # Solves that have failed, and the arclength covered meanwhile.
         self.failures, self.progress = 0, 0.0
 
-    def run(self, report: Callable[[Point], None]) -> str:
+    def run(self, report: Callable[[Any], None]) -> str:
         """Follow the branch to its end, and say why it ends."""
-        limits = self.limits
-        while len(self.points) <= limits.max_points:
-            if reason := reason_to_stop(
-                self.corrector, self.points, self.position, limits.max_period
-            ):
+        start, first_step = self.start, min(_FIRST_STEP, self.limits.max_step)
+        self._stand_at(start, self.sign * start.direction, start.scale, first_step)
+        while len(self.points) <= self.limits.max_points:
+            if reason := self._reason_to_stop():
                 return reason
             step = self._next_step()
             if step is None:
-                if self._add_segments():
+                if self._is_overdue() or self._refine(is_stuck=True):
                     continue
-                return reason_for_failure(self.corrector, self.points, self.position)
-            self._accept(step)
+                return self.corrector.reason_for_failure(self.points, self.position)
+            if reason := self._accept(step):
+                return reason
             report(self.point)
-            if step.closes:
-                return "closed_loop"
-            if self.point.outcome.growth > _LARGEST_GROWTH:
-                self._add_segments()
+            self._refine(is_stuck=False)
         return "max_points"
+
+    def _is_overdue(self) -> bool:
+        return time.monotonic() > self.limits.deadline
+
+    def _reason_to_stop(self) -> str | None:
+        vector, direction = self.position[:2]
+        for index, low, high in self.corrector.bounds:
+            value, slope = vector[index], direction[index]
+            if (value <= low and slope < 0) or (value >= high and slope > 0):
+                return "bound"
+        reason = self.corrector.reason_to_stop(self.points, self.position)
+        return reason or ("max_seconds" if self._is_overdue() else None)
 
     def _next_step(self) -> _Step | None:
         while self.position.step > shortest_step() and self.failures < _MOST_FAILURES:
+            if self._is_overdue():
+                break
             if not self.ahead:
                 self.ahead = self.corrector.march(self.position, self.run_length)
                 self.run_length = min(2 * self.run_length, MOST_STRIDES)
@@ -100,28 +133,27 @@ class Follower:
                     return step
                 self.ahead, self.run_length = [], 1
             elif not stride.outcome.found:
-                # A shorter step seldom helps an orbit that closed but could not be verified.
-                closed = self.corrector.point(stride).result is RESULTS.inaccurate
-                self.failures += 5 if closed else 1
+                self.failures += self.corrector.cost_of_failure(stride)
             self.position = retreated(self.position, stride.length)
         return None
 
     def _vet(self, stride: Stride) -> _Step | None:
         """What happens in this stride, unless it is too long to tell."""
-        corrector, settings = self.corrector, self.corrector.settings
+        corrector = self.corrector
         arc_to = lambda end: Arc(corrector, self.point, end, stride.normal, self.position.scale)
         arc = arc_to(corrector.point(stride))
-        bound = min(max(arc.end.value, settings.low), settings.high)
-        if bound != arc.end.value:
-            try:
-                arc = arc_to(arc.at_value(bound))
-            except NotFound:
-                return None
-        closing = self._closing_arc(arc)
-        arc = closing or arc
+        for index, low, high in corrector.bounds:
+            bound = min(max(arc.end.vector[index], low), high)
+            if bound != arc.end.vector[index]:
+                try:
+                    arc = arc_to(arc.at_value(bound, index))
+                except NotFound:
+                    return None
+        closing = corrector.return_to(self.start, self.sign, arc) if arc.length > 0 else None
+        arc = arc if closing is None else arc_to(closing)
         if not arc.length > 0:
             return None
-        changes, may_refuse = Changes(arc), stride.length > _UNTANGLED_STEP
+        changes, may_refuse = corrector.changes(arc), stride.length > _UNTANGLED_STEP
         hides = self.last is not None and changes.may_hide_events(self.last)
         if may_refuse and (hides or not changes.are_simple):
             return None
@@ -130,53 +162,62 @@ class Follower:
             return None
         return _Step(stride, changes, events, closing is not None)
 
-    def _closing_arc(self, arc: Arc) -> Arc | None:
-        """`arc` cut short at the first point of the branch, if it passes through that again."""
-        value = self.start.value
-        if not self.sign * (arc.start.value - value) < 0 <= self.sign * (arc.end.value - value):
-            return None
-        try:
-            point = arc.at_value(value)
-        except NotFound:
-            return None
-        if abs(point.period / self.start.period - 1) > by_precision(1e-6, 1e-3):
-            return None
-        if point.has_trivial and self.corrector.problem.symmetry is None:
-            pair = stack_orbits([self.corrector.orbit(p) for p in (self.start, point)])
-            same = len(distinct(pair).period) == 1
-        else:
-            same = (
-                point.has_trivial
-                or np.max(abs(point.nodes[0] - self.start.nodes[0]) / arc.scale) < 1e-3
-            )
-        return Arc(self.corrector, arc.start, point, arc.normal, arc.scale) if same else None
-
-    def _accept(self, step: _Step) -> None:
-        (stride, changes, events, _), arc = step, step.changes.arc
-        self.events += events
-        self.points += [e.point for e in events if 0 < e.position < arc.length] + [arc.end]
+    def _accept(self, step: _Step) -> str | None:
+        """Move on by `step`; the reason if the branch ends there."""
+        (stride, changes, events, closes), arc = step, step.changes.arc
+        for event in events:
+            self.events.append(event)
+            if event.position > 0 and (event.position < arc.length or event.is_final):
+                self.points.append(event.point)
+            if event.is_final:
+                return event.kind
+        self.points.append(arc.end)
         self.last, self.point, self.position = changes, arc.end, stride.after
+        self.corrector.stand_at(arc.end)
         self.progress += arc.length
-        if self.progress > self.corrector.settings.max_step / 4:
+        if self.progress > self.limits.max_step / 4:
             self.failures, self.progress = 0, 0.0
-        if arc.end.outcome is not stride.outcome:
+        if arc.end.vector is not stride.outcome.vector:
             self._stand_at(arc.end, arc.direction(arc.end), stride.after.scale, stride.after.step)
+        return "closed_loop" if closes else None
 
-    def _add_segments(self) -> bool:
-        """Go on with four times the nodes, if single segments have become very unstable."""
-        old, corrector, scale = self.point, self.corrector, self.position.scale
-        count = 4 * len(old.nodes)
-        room = count <= min(_MOST_SEGMENTS, max_segments(len(old.scale)))
-        if not (self.limits.adds_segments and room and old.outcome.growth > 100):
-            return False
-        vector = corrector.vector_of(corrector.orbit(old)._curve, count)
-        # The old nodes are every fourth of the new ones, so the old plane still serves.
-        normal = corrector.weights(old.vector, scale) * self.position.direction
-        on_nodes = np.zeros((count, len(old.scale)))
-        on_nodes[::4] = normal[: old.nodes.size].reshape(old.nodes.shape)
-        point = corrector.solve(
-            vector, np.append(on_nodes, normal[old.nodes.size :]), scale, old.mesh_tolerance
-        )
-        if point.found:
-            self._stand_at(point, point.outcome.direction, scale, max(self.position.step, 1e-4))
-        return point.found
+    def _refine(self, *, is_stuck: bool) -> bool:
+        point = self.corrector.refined(self.point, self.position, is_stuck=is_stuck)
+        if point is not None:
+            step = max(self.position.step, 1e-4)
+            self._stand_at(point, point.direction, self.position.scale, step)
+        return point is not None
+
+
+class Followed(NamedTuple):
+    """A whole branch, in order along it."""
+
+    points: list
+    events: list[Event]
+    stop_reasons: tuple[str, str]
+
+
+def follow(corrector: Corrector, start: Any, limits: Limits, parameter: str, unit: str) -> Followed:
+    """Follow a branch both ways from `start`. Ctrl-C returns what there is so far."""
+    corrector.settings = corrector.settings._replace(
+        low=limits.low, high=limits.high, max_step=limits.max_step
+    )
+    down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
+    reasons = {down: "interrupted", up: "interrupted"}
+    with progress_bar(False if limits.report else limits.progress, None, unit) as bar:
+
+        def show(point: Any) -> None:
+            bar.set_postfix_str(f"{parameter} = {point.value:.6g}", refresh=False)
+            bar.update()
+
+        report = limits.report or show
+        try:
+            reasons[up] = up.run(report)
+            reasons[down] = "closed_loop" if reasons[up] == "closed_loop" else down.run(report)
+        except KeyboardInterrupt:
+            pass
+    # An event at the start itself can be seen from both sides.
+    seen = {event.kind for event in down.events if event.point is start}
+    onward = [e for e in up.events if not (e.point is start and e.kind in seen)]
+    points = [*down.points[:0:-1], *up.points]
+    return Followed(points, [*down.events[::-1], *onward], (reasons[down], reasons[up]))

@@ -54,6 +54,10 @@ class Outcome(NamedTuple):
     stable: Any
 
     @property
+    def error(self) -> Any:
+        return self.columns["error"]
+
+    @property
     def found(self) -> Any:
         closed = self.columns["result"] == RESULTS.successful.value
         return closed & (self.multiplier_error < np.inf)
@@ -131,6 +135,14 @@ class Point:
     @property
     def vector(self) -> np.ndarray:
         return self.outcome.vector
+
+    @property
+    def direction(self) -> np.ndarray:
+        return self.outcome.direction
+
+    @property
+    def error(self) -> float:
+        return float(self.outcome.error)
 
     @property
     def nodes(self) -> np.ndarray:

@@ -19,8 +19,8 @@ from .._orbit.options import check_sizes
 from .._orbit.orbit import Orbit, UserStructure
 from .branch import Bifurcation
 from .branch_setup import corrector_for, null_direction, segments_for, settle_phase
-from .corrector import Corrector
 from .hopf import find_hopf
+from .orbit_corrector import OrbitCorrector
 from .point import Point
 
 _DISTANCES = (0.02, 0.005, 0.001, 0.08)
@@ -53,7 +53,7 @@ def _doubled(orbit: Orbit) -> Orbit:
 
 
 def _step_off(
-    corrector: Corrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
+    corrector: OrbitCorrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
 ) -> Point | None:
     """The orbit near `vector + change` on the plane across `change`, if there is one."""
     weights = corrector.weights(vector, scale)

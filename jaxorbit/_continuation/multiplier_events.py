@@ -1,0 +1,166 @@
+"""Noticing and locating the bifurcations on an arc, from its Floquet multipliers."""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._model.precision import by_precision
+from .arc import Arc, NotFound
+from .corrector import Changes, Event
+from .point import Point
+from .zeros import (
+    STENCIL,
+    Test,
+    approach,
+    bracket,
+    nearest,
+    stencil_at,
+    stencil_spacing,
+    turning,
+    zero,
+    zoomed,
+)
+
+
+def doubling_test(point: Point) -> float:
+    return math.prod(1 + multiplier for multiplier in point.tamed).real
+
+
+def _unit_test(neutral: int, point: Point) -> float:
+    """The product of 1 - multiplier, less the factors that are zero along the whole branch.
+
+    Taken as a coefficient of a polynomial, it is smooth even while multipliers collide at 1.
+    """
+    coefficients = [1 + 0j] + [0j] * neutral
+    for multiplier in point.tamed:
+        pairs = zip(coefficients, [0, *coefficients])
+        coefficients = [own * (1 - multiplier) + lower for own, lower in pairs]
+    return coefficients[-1].real
+
+
+class MultiplierChanges(Changes):
+    """How the multipliers and the direction differ between the ends of an arc."""
+
+    def __init__(self, arc: Arc, *, is_design: bool) -> None:
+        self.arc, self.is_design, ends = arc, is_design, (arc.start, arc.end)
+        self.margin = max(point.margin for point in ends)
+        at_one = [sum(abs(log) < 10 * self.margin for log in point.logs) for point in ends]
+        self.unit_test = functools.partial(_unit_test, min(at_one))
+        outside = [[log for log in point.logs if log.real > self.margin] for point in ends]
+        self.unstable = [len(logs) for logs in outside]
+        self.spiralling = [sum(abs(math.sin(log.imag)) > 1e-6 for log in logs) for logs in outside]
+        doubling, unit = (
+            (test(arc.start), test(arc.end)) for test in (doubling_test, self.unit_test)
+        )
+        self.doubles, self.passes_one = math.prod(doubling) < 0, math.prod(unit) < 0
+        self.turns, self.turns_twice = turning(arc)
+        # A multiplier that only fades into the margin, as near a Hopf point, has not crossed.
+        self.fades = at_one[0] != at_one[1]
+        # What changes sign at a bifurcation, at both ends. The moduli alone show nothing of a
+        # conservative pair while it moves along the unit circle.
+        moduli = [(a.real, b.real) for a, b in zip(arc.start.logs, arc.end.logs)]
+        self.watched, self.noise = [*moduli, doubling, unit], 100 * arc.end.margin
+
+    @property
+    def are_simple(self) -> bool:
+        change = abs(self.unstable[1] - self.unstable[0])
+        if self.turns_twice:
+            return False
+        if not self.doubles and not self.passes_one:
+            return change <= 2
+        same_spirals = self.spiralling[0] == self.spiralling[1]
+        return self.doubles != self.passes_one and (change == 1 or self.fades) and same_spirals
+
+    def locate(self) -> list[Event]:
+        events = []
+        if self.doubles:
+            events.append(_locate(self.arc, doubling_test, np.pi))
+        if self.passes_one:
+            events.append(_locate(self.arc, self.unit_test, 0.0))
+        if self.turns and not any(event.kind == "fold" for event in events):
+            turn = _locate(self.arc, self.arc.slope, 0.0)
+            # In a canard the slope is noise. Only a design problem turns with no multiplier at 1.
+            is_design = self.is_design
+            if is_design or any(abs(log) < 0.1 for log in turn.point.logs):
+                events.append(turn)
+        fewest, most = sorted(self.unstable)
+        if most - fewest > self.doubles + self.passes_one + self.fades:
+            for rank in range(fewest, most):
+                if not any(
+                    abs(event.point.logs[rank].real) < 1e2 * self.margin for event in events
+                ):
+                    events.append(self._locate_crossing(rank))
+        events.sort(key=lambda event: event.position)
+        apart = lambda a, b: a.kind != b.kind or b.position - a.position > 1e-3 * self.arc.length
+        return events[:1] + [b for a, b in zip(events, events[1:]) if apart(a, b)]
+
+    def _locate_crossing(self, rank: int) -> Event:
+        """Where the multiplier of this rank by modulus leaves the unit circle."""
+        # In a conservative system it comes from on the circle, not from inside.
+        inner = min(p.logs[rank].real for p in (self.arc.start, self.arc.end))
+        level = self.margin if inner > -self.margin else 0.0
+        return _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
+
+
+def _kind(angle: float) -> str:
+    return (
+        "fold" if abs(angle) < 1e-4 else "period_doubling" if abs(angle) > np.pi - 1e-4 else "torus"
+    )
+
+
+def _locate(arc: Arc, test: Test, angle: float | None, rank: int = 0) -> Event:
+    """The zero of `test`, where a multiplier has this `angle`, or else that of the one at `rank`."""
+    kind_at = lambda point: _kind(point.logs[rank].imag if angle is None else angle)
+    try:
+        if angle != np.pi:
+            spacing = stencil_spacing(arc)
+            s = approach(arc, test, spacing)
+            near = arc.points[nearest(arc, s)]
+            if kind_at(near) == "fold" and (event := _branch_point(arc, test, s, spacing)):
+                return event
+        s = zero(arc, test)
+        return Event(kind_at(arc.at(s)), s, arc.at(s), arc.direction(arc.at(s)))
+    except NotFound:
+        low, high = bracket(arc, test)
+        s = min(low, high, key=lambda s: abs(test(arc.points[s])))
+        point, values = arc.points[s], sorted(arc.points[s].value for s in (low, high))
+        warnings.warn(
+            f"A {kind_at(point)} lies between {values[0]:.10g} and {values[1]:.10g}, but no orbit "
+            "could be solved for nearer to it. Pass a larger `tol`, or more `segments`.",
+            stacklevel=7,
+        )
+        return Event(kind_at(point), s, point, arc.direction(point))
+
+
+def _is_singular(points: list[Point], root: float) -> bool:
+    """Whether some singular value of the Jacobian is proportional to the distance from `root`."""
+    singular_values = np.array([np.linalg.svd(p.outcome.matrix, compute_uv=False) for p in points])
+    kept = singular_values.max(0) > by_precision(1e-8, 1e-4)
+    volumes = np.log(singular_values[:, kept]).sum(1)
+    shape = np.column_stack([np.log(abs(STENCIL - root) + 1e-9), STENCIL, np.ones(4)])
+    return bool(np.linalg.lstsq(shape, volumes)[0][0] >= 0.5)
+
+
+def _branch_point(arc: Arc, test: Test, s: float, spacing: float) -> Event | None:
+    """The branch point near `s`, if the Jacobian is singular there."""
+    stencil = stencil_at(arc, test, s, spacing)
+    if not _is_singular(stencil.points, stencil.root):
+        return None
+    stencil = zoomed(arc, test, stencil)
+    # The solve checks the interpolation, but at a singularity it cannot improve on it.
+    vector = stencil.vector
+    check = arc.solve(vector)
+    moved = np.sqrt(arc.corrector.weights(vector, arc.scale) @ (check.vector - vector) ** 2)
+    error = max(moved, float(check.outcome.columns["error"]))
+    if not error < by_precision(1e-4, 1e-2):
+        raise NotFound
+    near = stencil.nearest
+    columns = near.outcome.columns | {"error": np.asarray(error, near.vector.dtype)}
+    near = Point(near.outcome._replace(columns=columns), near.value, near.has_trivial)
+    corrector: Any = arc.corrector
+    return Event(
+        "branch_point", stencil.position, corrector.moved_to(near, vector), stencil.direction
+    )

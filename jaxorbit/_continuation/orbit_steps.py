@@ -1,0 +1,110 @@
+"""Steps along a branch of orbits.
+
+A call of compiled code costs as much as the solve of a small system, so one takes several steps.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.control import traced_once
+from .._backend.packing import Records
+from .._flow.bundle import vectorises
+from .._model.arrays import xp
+from .._model.precision import by_precision, usual_promotion
+from .._model.state import namespace
+from .._shooting.problem import Problem
+from .point import Outcome, Request, solve_point
+from .stride import MOST_STRIDES, PARAMETER_UNIT, BranchSettings, Position, shortest_step, stride
+
+
+def halves_gap(problem: Problem, position: Position) -> tuple[Any, Any]:
+    """How much the orbit's two halves differ, and how fast that changes along the branch."""
+    xp, size = namespace(position.vector), problem.field.size
+    entries = len(position.vector) - problem.scalar_count
+    if entries % (2 * size) or problem.symmetry is not None:
+        return np.inf, 0.0
+    gaps, rates = (
+        (v[entries // 2 : entries] - v[: entries // 2]).reshape(-1, size) / position.scale
+        for v in (position.vector, position.direction)
+    )
+    gap = xp.sqrt((gaps**2).sum() / gaps.size)
+    # An orbit that is one loop traversed twice has no difference to lose.
+    is_real = gap > by_precision(1e-7, 1e-4)
+    return gap, is_real * (gaps * rates).sum() / gaps.size / (gap + ~is_real)
+
+
+def step_short_of_halving(problem: Problem, position: Position) -> Any:
+    """Beyond the point where the halves agree, the branch would retrace itself."""
+    gap, rate = halves_gap(problem, position)
+    return xp.where(rate < 0, xp.minimum(position.step, 0.4 * gap / abs(rate)), position.step)
+
+
+def carried_scale(scale: Any, own: Any) -> Any:
+    """The orbit's size times each component's largest share so far, which may pass through zero."""
+    return xp.maximum(scale * (own.max() / scale.max()), own)
+
+
+class OrbitTerrain(NamedTuple):
+    problem: Problem
+    settings: BranchSettings
+
+    @property
+    def scalar_count(self) -> int:
+        return self.problem.scalar_count
+
+    def weights(self, vector: Any, scale: Any) -> Any:
+        xp, count, settings = namespace(vector), self.scalar_count, self.settings
+        entries, places = len(vector) - count, np.arange(-count, 0)
+        scalars = xp.where(places == settings.index, (PARAMETER_UNIT * settings.span) ** -2.0, 0)
+        if self.problem.formulation.period == "free":
+            scalars = xp.maximum(scalars, xp.where(places == -count, vector[-count] ** -2.0, 0))
+        return xp.append(xp.tile(2 / (entries * scale**2), entries // len(scale)), scalars)
+
+    def allowed_step(self, position: Position) -> Any:
+        return step_short_of_halving(self.problem, position)
+
+    def outcome(self, origin: Any, normal: Any, position: Position) -> Outcome:
+        scale = position.scale
+        phase_weights = self.settings.holds_phase * (scale.max() / scale) / scale
+        request = Request(origin, normal, phase_weights, position.mesh_tolerance)
+        return solve_point(self.problem, request)
+
+    def units_after(self, position: Position, outcome: Outcome) -> tuple[Any, Any]:
+        slack = xp.clip(self.problem.tol / (4 * outcome.error), 0.5, 4)
+        scale = carried_scale(position.scale, outcome.columns["mesh_scale"])
+        return scale, outcome.columns["mesh_tolerance"] * slack
+
+
+@usual_promotion
+def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
+    """The strides from a position; the arguments are laid out by `OrbitCorrector.march`.
+
+    A count of zero asks for one plain solve, so that all solves share their compiled code.
+    """
+    size = problem.field.size
+    step, tolerance, count, index, *rest = numbers[size:]
+    settings = BranchSettings(index.astype(int), *rest)
+    terrain = OrbitTerrain(problem, settings)
+    first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step, tolerance)
+    take = traced_once(stride)
+    # A large system gains nothing from a run, and would lose much with a discarded one.
+    capacity = MOST_STRIDES if vectorises(problem.field, problem.formulation.method) else 1
+
+    def advance(carry: tuple[Position, Records, Array]) -> tuple[Position, Records, Array]:
+        taken = take(terrain, carry[0], count == 0)
+        position, records = taken.after, carry[1].appended(taken)
+        value = position.vector[settings.index]
+        goes_on = (
+            (settings.low < value) & (value < settings.high) & (position.step > shortest_step())
+        )
+        # A solve that fails is dear, so whether to try again is left to the caller.
+        goes_on &= taken.outcome.found & (records.filled < jnp.minimum(count, capacity))
+        return position, records, goes_on
+
+    records = Records.empty(jax.eval_shape(take, terrain, first, count == 0), capacity)
+    return lax.while_loop(lambda carry: carry[2], advance, (first, records, jnp.array(True)))[1]

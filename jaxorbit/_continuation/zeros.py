@@ -1,0 +1,132 @@
+"""Where a test function changes sign on an arc."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._model.precision import by_precision
+from .arc import Arc, NotFound
+
+Test = Callable[[Any], float]
+# A singular point is interpolated from points at these multiples of a spacing.
+STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
+_ZOOM, _MOST_ZOOMS = 8, 2
+
+
+def _dips(first: float, last: float, mean: float, depth: float) -> bool:
+    """Whether the parabola with these ends and this mean passes zero by `depth` and comes back."""
+    if first < 0:
+        first, last, mean = -first, -last, -mean
+    curvature = 3 * (first + last) - 6 * mean
+    if last <= 0 or curvature <= abs(last - first):
+        return False
+    return first - (curvature + first - last) ** 2 / (4 * curvature) < -depth
+
+
+def turning(arc: Arc) -> tuple[bool, bool]:
+    """Whether the parameter turns back on `arc`, and whether it seems to do so twice."""
+    first, last = arc.slope(arc.start), arc.slope(arc.end)
+    least = by_precision(1e-7, 1e-3) * arc.corrector.settings.span
+    mean = (arc.end.value - arc.start.value) / arc.length
+    return first * last < 0 and max(abs(first), abs(last)) > least, _dips(first, last, mean, least)
+
+
+def nearest(arc: Arc, s: float) -> float:
+    return min(arc.points, key=lambda position: abs(position - s))
+
+
+def zero(arc: Arc, test: Test) -> float:
+    """Brent's method, less the last solves, which would only close the bracket."""
+    tolerance = by_precision(1e-10, 1e-5)
+
+    def value(s: float) -> float:
+        near = nearest(arc, s)
+        here, there = test(arc.at(s)), test(arc.points[near])
+        is_linear = abs(s - near) < 1e-3 * arc.length
+        is_zero = is_linear and abs(here * (s - near)) < tolerance * abs(here - there)
+        return 0.0 if is_zero else here
+
+    return brentq(value, *bracket(arc, test), xtol=tolerance)
+
+
+def bracket(arc: Arc, test: Test) -> tuple[float, float]:
+    positions = sorted(s for s in arc.points if 0 <= s <= arc.length)
+    pairs = zip(positions, positions[1:])
+    return next((a, b) for a, b in pairs if test(arc.points[a]) * test(arc.points[b]) <= 0)
+
+
+def approach(arc: Arc, test: Test, spacing: float) -> float:
+    """The zero to within about `spacing`, found without solving right on it."""
+    for attempt in range(40):
+        low, high = bracket(arc, test)
+        at_low, at_high = test(arc.points[low]), test(arc.points[high])
+        s = low + (high - low) * at_low / (at_low - at_high)
+        if high - low <= 3 * spacing:
+            break
+        # Step past the estimate towards the further end, so that both ends close in.
+        past = s + spacing * (1 if high - s > s - low else -1)
+        try:
+            arc.at((low + high) / 2 if attempt % 4 == 3 else past)
+        except NotFound:
+            arc.at(0.6 * low + 0.4 * high)
+    return s
+
+
+def stencil_spacing(arc: Arc) -> float:
+    return min(by_precision(2e-3, 2e-2), arc.length / 10)
+
+
+class Stencil(NamedTuple):
+    """Four points round a zero, which lies `root` spacings from their `centre`."""
+
+    points: list
+    centre: float
+    spacing: float
+    root: float
+    # The coefficients of the branch through them.
+    cubic: np.ndarray
+
+    @classmethod
+    def through(cls, points: list, test: Test, centre: float, spacing: float) -> "Stencil":
+        roots = np.roots(np.polyfit(STENCIL, [test(point) for point in points], 3))
+        root = float(roots[np.argmin(abs(roots))].real) if len(roots) else 0.0
+        cubic = np.polyfit(STENCIL, np.array([point.vector for point in points], float), 3)
+        return cls(points, centre, spacing, root, cubic)
+
+    def branch(self, offset: float) -> np.ndarray:
+        return offset ** np.arange(3.0, -1, -1) @ self.cubic
+
+    @property
+    def position(self) -> float:
+        return self.centre + self.spacing * self.root
+
+    @property
+    def vector(self) -> np.ndarray:
+        return self.branch(self.root)
+
+    @property
+    def direction(self) -> np.ndarray:
+        return [3 * self.root**2, 2 * self.root, 1] @ self.cubic[:3] / self.spacing
+
+    @property
+    def nearest(self) -> Any:
+        return self.points[1 if self.root < 0 else 2]
+
+
+def stencil_at(arc: Arc, test: Test, s: float, spacing: float) -> Stencil:
+    return Stencil.through([arc.at(s + spacing * offset) for offset in STENCIL], test, s, spacing)
+
+
+def zoomed(arc: Arc, test: Test, stencil: Stencil) -> Stencil:
+    """`stencil` drawn closer round its zero, as far as solves succeed there."""
+    for _ in range(_MOST_ZOOMS):
+        closer = [arc.solve(stencil.branch(stencil.root + offset / _ZOOM)) for offset in STENCIL]
+        if not all(point.found for point in closer):
+            break
+        stencil = Stencil.through(closer, test, stencil.position, stencil.spacing / _ZOOM)
+        # Each zoom gains a factor of _ZOOM**4 on this shift.
+        if abs(stencil.spacing * stencil.root) < by_precision(1e-8, 1e-3):
+            break
+    return stencil
