@@ -7,9 +7,13 @@ from . import plot, systems
 from ._batch.batch import find_orbits
 from ._batch.orbit_set import OrbitSet
 from ._batch.stability import floquet
-from ._continuation.branch import Bifurcation, Branch
+from ._continuation.bifurcation import Bifurcation
+from ._continuation.branch import Branch
 from ._continuation.continuation import continue_orbit
+from ._continuation.equilibrium_branch import continue_equilibrium
 from ._continuation.switching import orbit_from_hopf, switch_branch
+from ._equilibria.equilibrium import Equilibrium
+from ._equilibria.find import find_equilibrium
 from ._files.files import load, save
 from ._flow.stepper import Butcher5
 from ._model.declarations import Reset
@@ -28,6 +32,7 @@ __all__ = [
     "Bifurcation",
     "Branch",
     "Butcher5",
+    "Equilibrium",
     "Floquet",
     "Orbit",
     "OrbitError",
@@ -36,7 +41,9 @@ __all__ = [
     "System",
     "Trajectory",
     "VectorField",
+    "continue_equilibrium",
     "continue_orbit",
+    "find_equilibrium",
     "find_orbit",
     "find_orbits",
     "floquet",

@@ -12,31 +12,30 @@ from .._model.display import Table, Tabulated, describe_system, shown_rows
 from .._model.results import OrbitError
 from .._orbit.orbit import Orbit
 from .arc import NotFound
+from .bifurcation import Bifurcation
 from .branch_setup import corrector_for, settle_phase, without_spare_nodes
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Bifurcation(Tabulated):
-    """A point of a branch at which the orbit's stability or the branch's course changes.
+def passages(values: np.ndarray, value: float, reasons: tuple[str, str]) -> list[tuple[int, bool]]:
+    """Each point at or after which a branch has `value`, and whether it is right at it."""
+    offsets = values - value
+    on_point = offsets == 0
+    # The last point of a closed loop is its first again.
+    on_point[-1] &= reasons[1] != "closed_loop"
+    crosses = np.append(offsets[:-1] * offsets[1:] < 0, False)
+    return [(int(index), bool(on_point[index])) for index in np.flatnonzero(on_point | crosses)]
 
-    Attributes:
-        kind: "fold", "period_doubling", "torus" or "branch_point".
-        parameter: The name of the continued parameter.
-        value: Its value here.
-        orbit: The orbit here.
-    """
 
-    kind: str
-    parameter: str
-    value: float
-    orbit: Orbit
-    # The course of the branch, as a vector of its corrector, and the width of its bounds.
-    _direction: np.ndarray
-    _span: float
-
-    def _table(self) -> Table:
-        place = f"{self.parameter} = {self.value:.10g}, period {float(self.orbit.period):.10g}"
-        return Table(f"Bifurcation: {self.kind} at {place}", [])
+def branch_rows(branch: Any, at_ends: Any, measure: Callable) -> list[tuple[str, ...]]:
+    """The ends and bifurcations of a branch, each with the parameter and one more number."""
+    line = lambda what, value, number: (what, f"{value:.10g}", f"{float(number):.10g}")
+    found = branch.bifurcations
+    event: Callable = lambda i: line(found[i]._name, found[i].value, measure(found[i]))
+    return [
+        line(f"end: {branch.stop_reasons[0]}", branch.values[0], at_ends[0]),
+        *(("...",) * 3 if i is None else event(i) for i in shown_rows(len(found))),
+        line(f"end: {branch.stop_reasons[1]}", branch.values[-1], at_ends[-1]),
+    ]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -66,14 +65,9 @@ class Branch(Tabulated):
 
     def at(self, value: float) -> list[Orbit]:
         """Every orbit of the branch at this value of the parameter, solved there exactly."""
-        offsets = self.values - float(value)
-        on_point = offsets == 0
-        # The last point of a closed loop is its first again.
-        on_point[-1] &= self.stop_reasons[1] != "closed_loop"
-        crosses = np.append(offsets[:-1] * offsets[1:] < 0, False)
         return [
-            self.orbits[index] if on_point[index] else self._between(int(index), float(value))
-            for index in np.flatnonzero(on_point | crosses)
+            self.orbits[index] if is_on else self._between(index, float(value))
+            for index, is_on in passages(self.values, float(value), self.stop_reasons)
         ]
 
     def _between(self, index: int, value: float) -> Orbit:
@@ -110,16 +104,7 @@ class Branch(Tabulated):
         return corrector.orbit(corrector.moved_to(point, vector))
 
     def _table(self) -> Table:
-        def line(what: str, value: float, period: Any) -> tuple[str, ...]:
-            return what, f"{value:.10g}", f"{float(period):.10g}"
-
-        found, periods = self.bifurcations, self.orbits.period
-        event: Callable = lambda i: line(found[i].kind, found[i].value, found[i].orbit.period)
-        rows = [
-            line(f"end: {self.stop_reasons[0]}", self.values[0], periods[0]),
-            *(("...",) * 3 if i is None else event(i) for i in shown_rows(len(found))),
-            line(f"end: {self.stop_reasons[1]}", self.values[-1], periods[-1]),
-        ]
+        rows = branch_rows(self, self.orbits.period, lambda point: point.orbit.period)
         name = describe_system(self.orbits.system).partition("(")[0]
         title = f"Branch of {name}: {len(self)} orbits, {int(self.stable.sum())} stable"
         return Table(title, rows, ("", self.parameter, "period"))

@@ -1,6 +1,7 @@
 """From an orbit and the name of a parameter to the corrector that follows its branch."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,11 +9,11 @@ import numpy as np
 
 from .._flow.mesh import max_steps
 from .._model import parameters as _parameters
-from .._model.function import number_positions, trace_system
+from .._model.function import Field, number_positions, trace_system
 from .._model.parameters import Slot
 from .._model.precision import integer, real
 from .._orbit import options as _options
-from .._orbit.orbit import DesignConditions, Orbit
+from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.simulate import simulation_method
 from .._shooting.problem import Formulation, Problem
 from .orbit_corrector import OrbitCorrector
@@ -82,26 +83,31 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
     return dataclasses.replace(orbit, _curve=curve, _design=DesignConditions(traced, formulation))
 
 
+def with_parameters(
+    field: Field, structure: UserStructure, names: Sequence[str]
+) -> tuple[Field, UserStructure, tuple[Slot, ...]]:
+    """The slot of each parameter, in a field in which they are floats."""
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f'`parameter` must be a name such as "c", not {name!r}.')
+    skeleton, leaves, picks = _parameters.select(structure.system.build(field.leaves), names)
+    for name, slots in zip(names, picks):
+        if len(slots) > 1 or (slots[0].element is None and leaves[slots[0].leaf].size > 1):
+            raise ValueError(f'{name!r} holds several numbers. Name one, as in "{name}[0]".')
+    if [v.dtype for v in leaves] != [v.dtype for v in field.leaves]:
+        field = trace_system(skeleton, leaves, structure.layout)
+        structure = dataclasses.replace(structure, system=skeleton)
+    return field, structure, tuple(slots[0] for slots in picks)
+
+
 def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
     """The parameter's slot, in an orbit in which it is a float."""
-    if not isinstance(parameter, str):
-        raise TypeError(f'`parameter` must be a name such as "c", or "period", not {parameter!r}.')
-    skeleton, leaves, (slots,) = _parameters.select(orbit.system, [parameter])
-    if len(slots) > 1 or (slots[0].element is None and leaves[slots[0].leaf].size > 1):
-        raise ValueError(f'{parameter!r} holds several numbers. Name one, as in "{parameter}[0]".')
-    old = orbit._curve.field.leaves
-    if [v.dtype for v in leaves] != [v.dtype for v in old]:
-        if orbit._design is not None and number_positions(skeleton) != number_positions(
-            orbit._structure.system
-        ):
-            raise ValueError(f"Give {parameter!r} as a float to continue a design problem in it.")
-        curve = dataclasses.replace(
-            orbit._curve, field=trace_system(skeleton, leaves, orbit._structure.layout)
-        )
-        orbit = dataclasses.replace(
-            orbit, _curve=curve, _structure=dataclasses.replace(orbit._structure, system=skeleton)
-        )
-    return orbit, slots[0]
+    field, structure, (slot,) = with_parameters(orbit._curve.field, orbit._structure, [parameter])
+    has_moved = number_positions(structure.system) != number_positions(orbit._structure.system)
+    if orbit._design is not None and has_moved:
+        raise ValueError(f"Give {parameter!r} as a float to continue a design problem in it.")
+    curve = dataclasses.replace(orbit._curve, field=field)
+    return dataclasses.replace(orbit, _curve=curve, _structure=structure), slot
 
 
 def corrector_for(

@@ -11,7 +11,8 @@ from .._flow.mesh import Accuracy
 from .._model.results import OrbitError
 from .._orbit.guess import stack_orbits
 from .._orbit.orbit import Orbit, require_concrete_orbit
-from .branch import Bifurcation, Branch
+from .bifurcation import Bifurcation
+from .branch import Branch
 from .branch_setup import (
     corrector_for,
     freedom,

@@ -20,6 +20,8 @@ class Event(NamedTuple):
     direction: np.ndarray
     # Whether the branch means nothing beyond it.
     is_final: bool = False
+    # The place in the point's spectrum of what crosses, if the kind does not tell.
+    rank: int = 0
 
 
 class Changes(abc.ABC):

@@ -1,67 +1,58 @@
-"""Locating a Hopf point of an equilibrium, and sizing the first orbit round it."""
+"""The Hopf point nearest to an equilibrium, and the size of the first orbit round it."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
+from .._backend.tiers import to_host
+from .._equilibria.equilibrium import Equilibrium
+from .._equilibria.hopf import eigenvector
+from .._equilibria.laws import sizes_of
+from .._equilibria.spectrum import spectrum
 from .._flow.pointwise import linearised
-from .._model import parameters as _parameters
 from .._model.arrays import on_host
-from .._model.function import Field, Skeleton, trace_system
-from .._model.parameters import Slot
-from .._model.precision import by_precision, epsilon, real, real_dtype
-from .._model.state import Layout
+from .._model.display import vector
+from .._model.function import Field
+from .._model.precision import by_precision, real_dtype
+from .eigenvalue_events import is_complex
+from .equilibrium_branch import corrector_of, equilibrium_branch
+from .follow import Limits
 
 # The first orbit is as large as it can be with its field this close to linear.
 _NONLINEARITY = 1e-2
+# How far the parameter is varied, in turn, as multiples of its own size.
+_REACHES = (0.05, 0.5, 5.0, 100.0)
+_MOST_POINTS = 400
 
 
-class Hopf(NamedTuple):
-    field: Field
-    state: np.ndarray
-    period: float
-    # The orbit is about state + Re(mode exp(2 pi i t / period)).
-    mode: np.ndarray
+class Oscillation(NamedTuple):
+    """The orbits near `equilibrium` are about its state + Re(mode exp(i frequency t))."""
+
+    equilibrium: Equilibrium
+    frequency: float
+
+    def mode(self) -> np.ndarray:
+        field, x = to_host((self.equilibrium._field, self.equilibrium._state))
+        with on_host():
+            mode = eigenvector(
+                _at(field, x)[1], 1j * self.frequency, np.asarray(sizes_of(x), float)
+            )  # type: ignore[arg-type]
+        mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
+        return _amplitude(field, x, self.frequency, mode) * mode
 
 
 def _at(field: Field, x: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(np.asarray(v, float) for v in linearised(field, x.astype(real_dtype())))
 
 
-def _equilibrium(field: Field, guess: np.ndarray) -> np.ndarray:
-    x = optimize.root(lambda x: _at(field, x), guess, jac=True, method="lm", tol=epsilon()).x
-    rate, jacobian = _at(field, x)
-    size = abs(x) + 1e-3 * (abs(guess).max() or 1)
-    if not np.all(abs(rate) <= epsilon() ** 0.6 * (abs(jacobian) @ size)):
-        raise ValueError(
-            f"No equilibrium was found near {guess}. Pass a state at which the field nearly vanishes."
-        )
-    return x
-
-
-def _oscillation(field: Field, x: np.ndarray, near: complex | None) -> tuple[complex, np.ndarray]:
-    values, vectors = np.linalg.eig(_at(field, x)[1])
-    turning = values.imag > epsilon() ** 0.5 * abs(values).max()
-    if not turning.any():
-        raise ValueError(
-            f"The equilibrium has no complex eigenvalues (they are {np.round(values.real, 6)}), so "
-            "no Hopf point is near. Set the parameter closer to one."
-        )
-    values, vectors = values[turning], vectors[:, turning]
-    damping = np.maximum(abs(values.real) / abs(values), epsilon() ** 0.5)
-    best = np.lexsort((-values.imag, damping))[0] if near is None else np.argmin(abs(values - near))
-    return complex(values[best]), vectors[:, best]
-
-
-def _amplitude(field: Field, x: np.ndarray, value: complex, mode: np.ndarray) -> float:
+def _amplitude(field: Field, x: np.ndarray, frequency: float, mode: np.ndarray) -> float:
     jacobian, units = _at(field, x)[1], np.maximum(abs(mode), 1e-8)
 
     def nonlinearity(size: float) -> float:
         offsets = [size * (mode * np.exp(1j * angle)).real for angle in (0.0, 1.0, 2.0, 4.0)]
         # Each excess is measured by the displacement that it causes at this frequency.
         excess = np.array([_at(field, x + offset)[0] - jacobian @ offset for offset in offsets])
-        response = np.linalg.solve(jacobian - 1.5j * value.imag * np.eye(len(x)), excess.T).T
+        response = np.linalg.solve(jacobian - 1.5j * frequency * np.eye(len(x)), excess.T).T
         return np.max(abs(response[:, units > 1e-8]) / (size * units[units > 1e-8]))
 
     size = abs(x).max() or 1.0
@@ -70,46 +61,56 @@ def _amplitude(field: Field, x: np.ndarray, value: complex, mode: np.ndarray) ->
     return size
 
 
-def find_hopf(
-    skeleton: Skeleton,
-    leaves: tuple,
-    layout: Layout,
-    guess: np.ndarray,
-    picked: list[tuple[Slot, ...]],
-    frequency: float | None,
-) -> Hopf:
-    """With a parameter `picked`, vary it until a pair of eigenvalues is on the imaginary axis."""
-    field = trace_system(skeleton, leaves, layout)
-    if not field.is_autonomous:
-        raise ValueError(
-            "A Hopf point belongs to an equilibrium, so the system must not depend on t."
-        )
-    x = _equilibrium(field, guess.astype(float))
-    value, mode = _oscillation(field, x, None if frequency is None else 1j * abs(frequency))
-    if picked and _parameters.count(field, picked[0]) != 1:
-        raise ValueError('The parameter holds several numbers. Name one, as in "w[0]".')
+def _chosen_pair(equilibrium: Equilibrium, frequency: float | None) -> complex | None:
+    """The pair nearest ±i·frequency, or else nearest the axis, and of several the fastest."""
+    with on_host():
+        values, margins = spectrum(_at(*to_host((equilibrium._field, equilibrium._state)))[1])  # type: ignore[arg-type]
+    pairs = [
+        complex(z) for z, margin in zip(values, margins) if z.imag > 0 and is_complex(z, margin)
+    ]
+    if frequency is not None:
+        return min(pairs, key=lambda z: abs(z - 1j * abs(frequency)), default=None)
+    return min(pairs, key=lambda z: (max(abs(z.real / z), _on_axis()), -z.imag), default=None)
 
-    def growth_rate(parameter: float) -> float:
-        nonlocal field, x, value, mode
-        with on_host():
-            field = _parameters.write(field, picked[0], real([parameter]))
-        x = _equilibrium(field, x)
-        value, mode = _oscillation(field, x, value)
-        return value.real / abs(value)
 
-    is_on_axis = lambda: abs(value.real) < by_precision(1e-8, 1e-4) * abs(value)
-    if picked and not is_on_axis():
-        with on_host():
-            start = float(_parameters.read(field, picked[0])[0])
-        nudged = start + 1e-3 * (abs(start) or 1)
-        with np.errstate(all="ignore"):
-            root = optimize.root_scalar(
-                growth_rate, x0=start, x1=nudged, xtol=1e-300, rtol=1e3 * epsilon()
-            )
-        growth_rate(root.root if np.isfinite(root.root) else start)
-    if not is_on_axis():
-        raise ValueError(
-            f"No Hopf point was found: the eigenvalues {value:.6g} and its conjugate stay off the "
-            "imaginary axis. Start nearer to one, and name a parameter that moves them across."
+def _on_axis() -> float:
+    return by_precision(1e-8, 1e-4)
+
+
+def _nearest_hopf(
+    equilibrium: Equilibrium, parameter: str, frequency: float | None
+) -> tuple[Oscillation | None, str]:
+    """Follow the equilibrium ever further; also gives the range that was searched."""
+    start = float(corrector_of(equilibrium, parameter, 1.0, None)[1][-1])
+    for reach in np.multiply(_REACHES, abs(start) or 1):
+        limits = Limits(start - reach, start + reach, max_points=_MOST_POINTS, progress=False)
+        branch = equilibrium_branch(equilibrium, parameter, limits)
+        points = [point for point in branch.bifurcations if point.kind == "hopf"]
+        for point in sorted(points, key=lambda point: abs(point.value - start)):
+            own, wanted = point._pair**0.5, _chosen_pair(point.equilibrium, frequency)
+            if frequency is None or (wanted and abs(wanted.imag - own) < 1e-3 * own):
+                return Oscillation(point.equilibrium, own), ""
+        if "bound" not in branch.stop_reasons:
+            break
+    return None, f" for {parameter} from {branch.values.min():.6g} to {branch.values.max():.6g}"
+
+
+def find_hopf(equilibrium: Equilibrium, parameter: str, frequency: float | None) -> Oscillation:
+    pair = _chosen_pair(equilibrium, frequency)
+    if pair is not None and abs(pair.real) < _on_axis() * abs(pair):
+        return Oscillation(equilibrium, pair.imag)
+    found, searched = (
+        (None, "") if parameter == "period" else _nearest_hopf(equilibrium, parameter, frequency)
+    )
+    if found is None:
+        seen = (
+            f"has no complex eigenvalues (they are {vector(np.real(equilibrium.eigenvalues))})"
+            if pair is None
+            else f"has the eigenvalue {pair:.6g} and its conjugate, off the imaginary axis"
         )
-    return Hopf(field, x, 2 * np.pi / value.imag, _amplitude(field, x, value, mode) * mode)
+        raise ValueError(
+            f"No Hopf point was found{searched}. At the parameters given, the equilibrium "
+            f"{vector(equilibrium._state)} {seen}. Start nearer to one, and name a parameter that "
+            "moves a pair across the axis."
+        )
+    return found

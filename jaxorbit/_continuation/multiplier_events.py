@@ -121,7 +121,7 @@ def _locate(arc: Arc, test: Test, angle: float | None, rank: int = 0) -> Event:
             near = arc.points[nearest(arc, s)]
             if kind_at(near) == "fold" and (event := _branch_point(arc, test, s, spacing)):
                 return event
-        s = zero(arc, test)
+        s = zero(arc, test, by_precision(1e-10, 1e-5))
         return Event(kind_at(arc.at(s)), s, arc.at(s), arc.direction(arc.at(s)))
     except NotFound:
         low, high = bracket(arc, test)

@@ -7,19 +7,21 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._backend.tiers import to_host
+from .._equilibria.find import equilibrium_of, read_state
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
 from .._flow.stepper import choose_method
-from .._model.function import split, trace_symmetry
+from .._model.display import vector as as_text
+from .._model.function import split, trace_symmetry, trace_system
 from .._model.parameters import select
 from .._model.precision import by_precision, default_tolerance, epsilon, integer, real
 from .._model.results import OrbitError
-from .._orbit import guess as _guess
-from .._orbit.options import check_sizes
 from .._orbit.orbit import Orbit, UserStructure
-from .branch import Bifurcation
+from .bifurcation import Bifurcation, require_bifurcation
 from .branch_setup import corrector_for, null_direction, segments_for, settle_phase
-from .hopf import find_hopf
+from .equilibrium_switching import switch_equilibrium
+from .hopf import Oscillation, find_hopf
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 
@@ -70,25 +72,39 @@ def _rounding_error(point: Point) -> float:
     return float(epsilon() * np.max(abs(point.nodes) / point.scale) / softest)
 
 
+def _shift(point: Point, bifurcation: Bifurcation) -> float:
+    """The change of the parameter, in hundredths of its bounds."""
+    return float(abs(point.value - bifurcation.value) / bifurcation._span / 0.01)
+
+
 def _remoteness(point: Point, bifurcation: Bifurcation) -> float:
     """Above 1 if the next bifurcation, or a bound, may well lie between the two."""
-    shift = abs(point.value - bifurcation.value) / bifurcation._span
-    return max(shift / 0.01, min(map(abs, point.logs), default=0) / 0.2)
+    return max(_shift(point, bifurcation), min(map(abs, point.logs), default=0) / 0.2)
 
 
-def switch_branch(bifurcation: Bifurcation) -> Orbit:
-    """An orbit a short way along the other branch through a period doubling or a branch point.
+def switch_branch(bifurcation: Bifurcation) -> Any:
+    """A solution a short way along the other branch through a bifurcation.
 
-    It starts from the null vector of the shooting Jacobian that is orthogonal to the old branch,
-    for the doubled orbit in the case of a period doubling. Pass it to `continue_orbit`.
+    A Hopf point, a period doubling or a branch point of orbits gives an `Orbit`, for
+    `continue_orbit`. A branch point of equilibria gives an `Equilibrium`, for
+    `continue_equilibrium`. The step is along the null vector of the Jacobian that is orthogonal
+    to the old branch, for the doubled orbit in the case of a period doubling.
     """
-    if not isinstance(bifurcation, Bifurcation):
-        raise TypeError("`switch_branch` takes one of a branch's `bifurcations`.")
-    if bifurcation.kind not in ("period_doubling", "branch_point"):
+    require_bifurcation(bifurcation, "switch_branch")
+    if bifurcation.kind not in ("hopf", "period_doubling", "branch_point"):
         raise ValueError(
-            f"No other branch of periodic orbits starts at a {bifurcation.kind}. Pass a "
-            "period_doubling or a branch_point."
+            f"No other branch of equilibria or periodic orbits starts at a {bifurcation.kind}. "
+            "Pass a hopf, a period_doubling or a branch_point."
         )
+    if bifurcation.kind == "hopf":
+        oscillation = Oscillation(bifurcation.equilibrium, float(bifurcation._pair) ** 0.5)
+        return _small_orbit(oscillation, bifurcation.parameter, None, bifurcation)
+    if bifurcation.orbit is None:
+        return switch_equilibrium(bifurcation)
+    return _switch_orbit(bifurcation)
+
+
+def _switch_orbit(bifurcation: Bifurcation) -> Orbit:
     doubles = bifurcation.kind == "period_doubling"
     orbit = _doubled(bifurcation.orbit) if doubles else bifurcation.orbit
     corrector, orbit = corrector_for(orbit, bifurcation.parameter, bifurcation._span, None)
@@ -128,53 +144,60 @@ def orbit_from_hopf(
 
     Args:
         system: An autonomous system, with the parameter near the Hopf point.
-        equilibrium: A guess of the equilibrium. It and the Hopf point are refined first.
+        equilibrium: A guess of the equilibrium, which is followed to the nearest Hopf point.
         parameter: A name, or "period" for the family round a centre of a conservative system.
         frequency: Picks the pair of eigenvalues nearest ±i·frequency. If None, it is the pair
-            nearest the imaginary axis, and of several on the axis, the fastest.
+            that crosses the imaginary axis first, and of several on the axis, the fastest.
         solver: As for `find_orbit`.
     """
-    layout, source = _guess.read_guess(equilibrium)
-    if not isinstance(source, _guess.BareState):
-        raise TypeError("`equilibrium` must be a state.")
-    _guess.check_values(source, None)
-    check_sizes(layout.size, None)
-    skeleton, leaves, picked = select(system, [] if parameter == "period" else [parameter])
-    hopf = find_hopf(skeleton, leaves, layout, np.asarray(source.x), picked, frequency)
+    layout, x = read_state(equilibrium, "equilibrium")
+    skeleton, leaves, _ = select(system, [] if parameter == "period" else [parameter])
+    field = trace_system(skeleton, leaves, layout)
+    if not field.is_autonomous:
+        raise ValueError(
+            "A Hopf point belongs to an equilibrium, so the system must not depend on t."
+        )
+    rest = equilibrium_of(field, UserStructure(layout, skeleton, None), x, None)
+    if not rest.success:
+        raise ValueError(
+            f"No equilibrium was found near {as_text(x)}. Pass a state at which the field nearly "
+            "vanishes."
+        )
+    return _small_orbit(find_hopf(rest, parameter, frequency), parameter, solver, None)
 
+
+def _small_orbit(
+    oscillation: Oscillation, parameter: str, solver: Any, source: Bifurcation | None
+) -> Orbit:
+    rest, mode = to_host(oscillation.equilibrium), oscillation.mode()
+    period = 2 * np.pi / oscillation.frequency
     times = real(np.linspace(0, 1, _HOPF_NODES + 1))
-    wave = (np.exp(2j * np.pi * times[:-1, None]) * hopf.mode).real
+    wave = (np.exp(2j * np.pi * times[:-1, None]) * mode).real
     # A component outside the mode, like the x of a vertical oscillation, moves at second order.
-    sizes = 2 * abs(hopf.mode)
+    sizes = 2 * abs(mode)
     scale = real(np.where(sizes > by_precision(1e-12, 1e-6) * sizes.max(), sizes, sizes.max()))
     tolerance = real(default_tolerance())
     accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
-    rest = real(np.tile(hopf.state, (_HOPF_NODES, 1)))
-    curve = Curve(
-        hopf.field, None, rest, times, real(hopf.period), accuracy, choose_method(solver, None)
-    )
-    zero = integer(0)
-    orbit = Orbit(
-        equilibrium,
-        tolerance,
-        tolerance,
-        zero,
-        zero,
-        curve,
-        None,
-        UserStructure(layout, skeleton, None),
-    )
+    nodes, zero = real(np.tile(rest._state, (_HOPF_NODES, 1))), integer(0)
+    method = choose_method(solver, None)
+    curve = Curve(rest._field, None, nodes, times, real(period), accuracy, method)
+    orbit = Orbit(rest.x, tolerance, tolerance, zero, zero, curve, None, rest._structure)
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
     change = np.append(wave, np.zeros(corrector.problem.scalar_count))
     of_size = lambda size: _step_off(corrector, vector, size * change, size * scale)
     for size in _HOPF_SIZES:
         if found := of_size(size):
+            # The parameter moves as the square of the size, and must stay within the bounds.
+            if source is not None and (excess := _shift(found, source)) > 1:
+                smaller = of_size(size / (2 * excess**0.5))
+                found, size = (smaller, size / (2 * excess**0.5)) if smaller else (found, size)
             # Rounding matters less as the square of the size. A branch needs room to spare.
             growth = min((10 * _rounding_error(found) / tolerance) ** 0.5, 10)
             larger = of_size(size * growth) if growth > 1.5 else None
             return corrector.orbit(larger or found)
     raise OrbitError(
-        f"There is a Hopf point with period {hopf.period:.6g}, but no small orbit was found near "
-        "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`."
+        f"There is a Hopf point with period {period:.6g}, but no small orbit was found near "
+        "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`; for a stiff system, "
+        "use `orbit_from_hopf` with `solver=diffrax.Kvaerno5()`."
     )

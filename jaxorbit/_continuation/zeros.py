@@ -37,9 +37,8 @@ def nearest(arc: Arc, s: float) -> float:
     return min(arc.points, key=lambda position: abs(position - s))
 
 
-def zero(arc: Arc, test: Test) -> float:
+def zero(arc: Arc, test: Test, tolerance: float) -> float:
     """Brent's method, less the last solves, which would only close the bracket."""
-    tolerance = by_precision(1e-10, 1e-5)
 
     def value(s: float) -> float:
         near = nearest(arc, s)
@@ -130,3 +129,9 @@ def zoomed(arc: Arc, test: Test, stencil: Stencil) -> Stencil:
         if abs(stencil.spacing * stencil.root) < by_precision(1e-8, 1e-3):
             break
     return stencil
+
+
+def interpolated_zero(arc: Arc, test: Test) -> Stencil:
+    """The zero of a smooth `test`, at which the equations may be singular."""
+    spacing = stencil_spacing(arc)
+    return zoomed(arc, test, stencil_at(arc, test, approach(arc, test, spacing), spacing))

@@ -1,0 +1,153 @@
+"""Noticing and locating the bifurcations on an arc of equilibria, from its eigenvalues."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._model.precision import by_precision
+from .arc import Arc, NotFound
+from .corrector import Changes, Event
+from .equations import Root
+from .zeros import Test, bracket, interpolated_zero, turning, zero
+
+
+def is_complex(value: complex, margin: float) -> bool:
+    """A repeated real eigenvalue can come out with a small imaginary part."""
+    return abs(value.imag) > 1e3 * margin + 1e-3 * abs(value.real)
+
+
+class EigenvalueChanges(Changes):
+    watched, noise = (), 0.0
+
+    def __init__(self, arc: Arc) -> None:
+        self.arc, self.ends = arc, (arc.start, arc.end)
+        self.corrector: Any = arc.corrector
+        self.unstable = [point.facts.unstable for point in self.ends]
+        self.turns, self.turns_twice = turning(arc)
+        # The sign of the determinant with the arc's normal as a last row changes at a branch
+        # point, and not at a fold.
+        units = self.corrector.units(arc.start.vector, arc.scale)
+        rows = np.append(abs(arc.start.jacobian) @ units + abs(arc.end.jacobian) @ units, 1)
+        self.units = units / np.where(rows > 0, rows, 1)[:, None]
+        first, last = (self._determinant(point) for point in self.ends)
+        self.log_size = max(first[1], last[1])
+        self.branches = first[0] * last[0] < 0
+
+    def _determinant(self, point: Root) -> tuple[float, float]:
+        return np.linalg.slogdet(np.vstack([point.jacobian, self.arc.normal]) * self.units)
+
+    def _branch_test(self, point: Root) -> float:
+        sign, log = self._determinant(point)
+        return sign * math.exp(min(log - self.log_size, 100))
+
+    def _heads_across(self, point: Root, reach: float) -> bool:
+        """Whether a real part that keeps its sign would lose it along its tangent at `point`."""
+        share = by_precision(1e-5, 1e-2)
+        direction = self.arc.direction(point)
+        near = self.corrector.interpolated(
+            point.vector + share * reach * direction, direction, point
+        )
+        first, last = (end.facts for end in self.ends)
+        here, clear = point.facts.values.real, 10 * np.maximum(first.margins, last.margins)
+        change = near.facts.values.real - here
+        keeps = first.values.real * last.values.real > 0
+        is_clear = np.minimum(abs(first.values.real), abs(last.values.real)) > clear
+        crosses = here * (here + change / share) < 0
+        return bool(np.any(keeps & is_clear & crosses & (abs(change) > clear / 100)))
+
+    @property
+    def are_simple(self) -> bool:
+        change = abs(self.unstable[1] - self.unstable[0])
+        if self.turns_twice or (change > 1 and (self.turns or self.branches)):
+            return False
+        if self.branches and self.turns:
+            # The side branch of a pitchfork, on which an eigenvalue only touches zero.
+            return change == 0
+        if (self.branches or self.turns) and change == 0:
+            return any(np.any(abs(p.facts.values) <= p.facts.margins) for p in self.ends)
+        length = self.arc.length
+        return not (
+            self._heads_across(self.ends[0], length) or self._heads_across(self.ends[1], -length)
+        )
+
+    def locate(self) -> list[Event]:
+        events = []
+        if self.branches:
+            events.append(self._singular(self._branch_test))
+        elif self.turns:
+            events.append(self._regular("fold", self.arc.slope))
+        for rank in range(*sorted(self.unstable)):
+            if not any(self._explains(event, rank) for event in events):
+                events.append(self._crossing(rank))
+        return sorted(events, key=lambda event: event.position)
+
+    def _explains(self, event: Event, rank: int) -> bool:
+        """Whether the eigenvalue of this rank is on the axis at `event`."""
+        at_ends = max(abs(point.facts.values[rank].real) for point in self.ends)
+        return abs(event.point.facts.values[rank].real) <= by_precision(1e-4, 1e-2) * at_ends
+
+    def _crossing(self, rank: int) -> Event:
+        """Where the eigenvalue of this rank by real part leaves the imaginary axis."""
+        arc, growth = self.arc, lambda point: point.facts.values[rank].real
+        inner = min(self.ends, key=growth)
+        test: Test = growth
+        if growth(inner) >= -inner.facts.margins[rank]:
+            s = 0.0 if inner is arc.start else arc.length
+            beside = arc.interpolate(s + (arc.length - 2 * s) / 100)
+            facts = self.corrector.interpolated(beside, inner.direction, inner).facts
+            if facts.unstable > rank or not is_complex(*(part[rank] for part in inner.facts)):
+                return Event(self._kind(inner, rank), s, inner, arc.direction(inner), rank=rank)
+            # In a conservative system it comes from along the axis, not from the left.
+            test = lambda point: growth(point) - point.facts.margins[rank]
+        spirals = [is_complex(*(part[rank] for part in end.facts)) for end in self.ends]
+        event = self._regular("hopf", test) if any(spirals) else self._singular(test)
+        return event._replace(kind=self._kind(event.point, rank), rank=rank)
+
+    def _kind(self, point: Root, rank: int) -> str:
+        value, margin = (part[rank] for part in point.facts)
+        size = max(abs(end.facts.values[rank]) for end in self.ends)
+        if is_complex(value, margin) and abs(value) > 1e-4 * size:
+            return "hopf"
+        # A real eigenvalue at zero, on an end of the arc or together with another.
+        slopes = [abs(self.arc.slope(one)) for one in (point, *self.ends)]
+        return "fold" if slopes[0] < 1e-4 * max(slopes) else "branch_point"
+
+    def _regular(self, kind: str, test: Test) -> Event:
+        try:
+            s = zero(self.arc, test, by_precision(1e-12, 1e-5))
+        except NotFound:
+            return self._singular(test)._replace(kind=kind)
+        return Event(kind, s, self.arc.at(s), self.arc.direction(self.arc.at(s)))
+
+    def _singular(self, test: Test) -> Event:
+        return located(self.arc, "branch_point", test)
+
+
+def located(arc: Arc, kind: str, test: Test) -> Event:
+    """The zero of `test` on an arc of `Root`s, without a solve right on it."""
+    corrector: Any = arc.corrector
+    try:
+        stencil = interpolated_zero(arc, test)
+        point = corrector.interpolated(stencil.vector, stencil.direction, stencil.nearest)
+        if point.found:
+            return Event(
+                kind,
+                float(np.clip(stencil.position, 1e-9 * arc.length, arc.length)),
+                point,
+                point.direction,
+            )
+    except NotFound:
+        pass
+    ends = bracket(arc, test)
+    s, values = (
+        min(ends, key=lambda s: abs(test(arc.points[s]))),
+        sorted(arc.points[s].value for s in ends),
+    )
+    warnings.warn(
+        f"A {kind} lies between {values[0]:.10g} and {values[1]:.10g}, but nothing could be solved "
+        "for nearer to it. Pass a larger `tol`.",
+        stacklevel=2,
+    )
+    return Event(kind, s, arc.points[s], arc.direction(arc.points[s]))

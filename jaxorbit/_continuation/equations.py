@@ -1,0 +1,194 @@
+"""Problems of the continuation loop that are plain equations, solved by Newton's method."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+from scipy.optimize import brentq
+
+from .._backend.control import select, while_loop
+from .._equilibria.linear import scaled_inverse, solve_scaled
+from .._model.arrays import on_host, xp
+from .._model.precision import by_precision, integer, real
+from .arc import Arc, NotFound
+from .corrector import Corrector
+from .stride import BranchSettings, Position, Stride, stride
+
+_MOST_ITERATIONS = 10
+# A solution that has grown this many times over, while the parameter moved by less than this
+# share of its bounds, is on its way to infinity.
+_RUNAWAY_GROWTH, _RUNAWAY_DRIFT = 100, 1e-3
+
+
+def newton(step: Callable, vector: Array, tol: Any) -> tuple[Array, Array]:
+    """The solution and its error; `step(vector)` gives a change and its relative size.
+
+    It gives up as soon as a step is not much shorter than the one before, so that it cannot
+    wander off to another solution.
+    """
+
+    def advance(carry: tuple) -> tuple:
+        vector, before, _, count = carry
+        change, size = step(vector)
+        size = xp.where(xp.isfinite(size), size, np.inf)
+        goes_on = (size > tol) & (size < 0.7 * before) & (count < _MOST_ITERATIONS)
+        return select(size < np.inf, vector + change, vector), size, goes_on, count + 1
+
+    first = vector, real(np.inf), xp.asarray(True), integer(1)
+    return while_loop(lambda carry: carry[2], advance, first)[:2]
+
+
+@dataclasses.dataclass
+class Root:
+    """A point of such a problem."""
+
+    vector: np.ndarray
+    # Its product with the normal of the plane that it was solved on is 1.
+    direction: np.ndarray
+    value: float
+    error: float
+    found: Any
+    scale: np.ndarray
+    jacobian: np.ndarray
+    # What else the problem knows about it.
+    facts: Any
+    mesh_tolerance: float = 1.0
+
+
+class EquationCorrector(Corrector):
+    """A subclass gives its residual as `linearised`, and its tests as `examined` and `changes`."""
+
+    def __init__(self, settings: BranchSettings, tol: float, scalar_count: int) -> None:
+        self.settings, self.tol, self.scalar_count = settings, tol, scalar_count
+
+    @abc.abstractmethod
+    def linearised(self, vector: np.ndarray) -> tuple[Any, Any, Any]:
+        """The residual, with one row fewer than `vector`; its Jacobian; and any by-products."""
+
+    @abc.abstractmethod
+    def examined(self, root: Root) -> Root:
+        """`root`, whose facts were those by-products, with the facts that the tests read."""
+
+    @abc.abstractmethod
+    def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The size of each entry, against which its error is measured."""
+
+    def begin(self, origin: np.ndarray, scale: np.ndarray) -> None:  # noqa: B027
+        """A solve is about to start from `origin`."""
+
+    def identifying(self, vector: np.ndarray) -> slice:
+        """The entries that are the same whenever the solution is."""
+        return slice(None)
+
+    @property
+    def terrain(self) -> Any:
+        return self
+
+    def allowed_step(self, position: Position) -> Any:
+        return position.step
+
+    def outcome(self, origin: Any, normal: Any, position: Position) -> Root:
+        return self.solve(origin, normal, position.scale)
+
+    def march(self, position: Position, count: int) -> list[Stride]:
+        with on_host():
+            return [stride(self.terrain, position, False)]
+
+    def point(self, stride: Stride) -> Root:
+        return stride.outcome
+
+    def solve(
+        self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
+    ) -> Root:
+        origin, units, last = vector, self.units(vector, scale), []
+        right = np.zeros((len(vector), 2))
+        right[-1, 1] = 1
+
+        def step(vector: Any) -> tuple:
+            value, jacobian, extra = self.linearised(vector)
+            matrix = np.concatenate([jacobian, normal[None]])
+            right[:-1, 0], right[-1, 0] = -value, normal @ (origin - vector)
+            both: Any = solve_scaled(matrix, right, units)  # type: ignore[arg-type]
+            size = np.max(abs(both[:, 0]) / units)
+            if not np.isfinite(size) and np.isfinite(matrix).all():
+                # Exactly on a branch point, as when a bound is one.
+                both = scaled_inverse(matrix, units) @ right  # type: ignore[arg-type]
+                unmet = abs(matrix @ both[:, 0] - right[:, 0]) > self.tol * (abs(matrix) @ units)
+                size = np.inf if unmet.any() else np.max(abs(both[:, 0]) / units)
+            last[:] = both[:, 1], jacobian, extra
+            return both[:, 0], size
+
+        with on_host():
+            self.begin(origin, scale)
+            vector, error = newton(step, origin, self.tol)  # type: ignore[arg-type, assignment]
+            # A plane that holds one entry holds it exactly, so that a branch can end on a bound.
+            if np.count_nonzero(normal) == 1:
+                vector = np.where(normal != 0, origin, vector)
+            found, value = np.bool_(error <= self.tol), float(vector[self.index])
+            root = Root(vector, last[0], value, float(error), found, scale, *last[1:])
+            return self.examined(root) if found else root
+
+    def interpolated(self, vector: np.ndarray, direction: np.ndarray, near: Root) -> Root:
+        """The point at `vector`, which lies on the branch but where no solve is well posed."""
+        with on_host():
+            self.begin(vector, near.scale)
+            _, jacobian, extra = self.linearised(vector)
+            place = vector, direction, float(vector[self.index])
+            return self.examined(Root(*place, near.error, near.found, near.scale, jacobian, extra))
+
+    def return_to(self, start: Root, sign: int, arc: Arc) -> Root | None:
+        own = self.identifying(arc.start.vector)
+        weights = self.weights(arc.start.vector, arc.scale)[own]
+        target, across = start.vector[own], sign * weights * start.direction[own]
+        height = lambda vector: across @ (vector[own] - target)
+        distance = lambda vector: np.sqrt(weights @ (vector[own] - target) ** 2)
+        if not height(arc.start.vector) < 0 <= height(arc.end.vector):
+            return None
+        guess = arc.interpolate(brentq(lambda s: height(arc.interpolate(s)), 0, arc.length))
+        if distance(guess) > arc.length / 4:
+            return None
+        normal = np.zeros(len(guess))
+        normal[own] = across
+        point = self.solve(guess, normal, arc.scale)
+        return point if point.found and distance(point.vector) < by_precision(1e-6, 1e-2) else None
+
+    def has_run_away(self, points: list[Root], size: Callable[[Root], float]) -> bool:
+        """Whether `size` grows without end at an all but constant parameter."""
+        last = points[-1]
+        for earlier in reversed(points[1:]):
+            if abs(earlier.value - last.value) > _RUNAWAY_DRIFT * self.settings.span:
+                return False
+            if _RUNAWAY_GROWTH * size(earlier) < size(last):
+                return True
+        return False
+
+    def across(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The normal of the plane that crosses the branch at `vector` at right angles."""
+        weights = self.weights(vector, scale)
+        with on_host():
+            self.begin(vector, scale)
+            scaled = self.linearised(vector)[1] / np.sqrt(weights)
+            scaled = np.nan_to_num(scaled / abs(scaled).max(1, keepdims=True), posinf=0, neginf=0)
+        direction = np.linalg.svd(scaled)[2][-1]
+        return np.copysign(1, direction[self.index]) * direction * np.sqrt(weights)
+
+    def between(self, start: Root, end: Root, value: float) -> Root:
+        """The point at this value of the parameter, between two neighbours on a branch."""
+        scale = np.maximum(start.scale, end.scale)
+        chord = end.vector - start.vector
+        normal = self.weights(start.vector, scale) * chord
+        arc = Arc(self, start, end, normal / np.sqrt(normal @ chord), scale)
+        self.stand_at(start)
+        try:
+            point = arc.at_value(value)
+            if point.direction @ arc.normal * (end.value - start.value) > 0:
+                return point
+        except NotFound:
+            pass
+        # Searching along the arc keeps to this side of a nearby fold.
+        point = arc.at(brentq(lambda s: arc.at(s).value - value, 0, arc.length, xtol=1e-14))
+        vector = np.where(self.parameter_axis(len(chord)) > 0, value, point.vector)
+        return self.interpolated(vector, point.direction, point)

@@ -1,0 +1,208 @@
+"""`continue_equilibrium`, and its result."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._backend.tiers import to_device, to_host
+from .._equilibria.equilibrium import Equilibrium, require_equilibrium
+from .._equilibria.hopf import criticality, lyapunov_coefficient
+from .._equilibria.steady import Steady
+from .._model.arrays import on_host
+from .._model.display import Table, Tabulated, describe_system
+from .._model.precision import by_precision, real
+from .._model.results import OrbitError
+from .._orbit.options import tolerance
+from .arc import NotFound
+from .bifurcation import Bifurcation
+from .branch import branch_rows, passages
+from .branch_setup import with_parameters
+from .corrector import Event
+from .equations import Root
+from .equilibrium_corrector import EquilibriumCorrector, equilibrium_at, steady_for
+from .follow import Limits, checked_limits, follow
+
+# A start on a branch point is moved by this share of the bounds.
+_STEP_ASIDE = 1e-4
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class EquilibriumBranch(Tabulated):
+    """A curve of equilibria, in order along the curve. Its bifurcations are among its points.
+
+    Attributes:
+        parameter: The name of the continued parameter.
+        values: Its value at each point.
+        states: The state at each point: like the guess, with a leading axis.
+        stable: Whether each is stable.
+        bifurcations: In order along the curve.
+        stop_reasons: Why the branch ends, at its first point and at its last.
+    """
+
+    parameter: str
+    values: np.ndarray
+    states: Any
+    stable: np.ndarray
+    bifurcations: list[Bifurcation]
+    stop_reasons: tuple[str, str]
+    # The equilibrium that it was followed from, and the course and scale at each point.
+    _start: Equilibrium
+    _directions: np.ndarray
+    _scales: np.ndarray
+    _span: float
+    _tol: float
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def _vectors(self) -> np.ndarray:
+        return np.column_stack([self._start._structure.layout.flatten(self.states), self.values])
+
+    def at(self, value: float) -> list[Equilibrium]:
+        """Every equilibrium of the branch at this value of the parameter, solved there exactly."""
+        corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
+        vectors, unknown = self._vectors, np.zeros(0)
+
+        def root(i: int) -> Root:
+            place = vectors[i], self._directions[i], self.values[i]
+            return Root(*place, 0.0, True, self._scales[i], unknown, None)
+
+        try:
+            found = [
+                vectors[i]
+                if is_on
+                else corrector.between(root(i), root(i + 1), float(value)).vector
+                for i, is_on in passages(self.values, float(value), self.stop_reasons)
+            ]
+        except NotFound:
+            raise OrbitError(
+                f"The equilibrium at {self.parameter} = {value} could not be solved for, probably "
+                "because it is at a branch point. Ask for a value nearby, or use `bifurcations`."
+            ) from None
+        return [to_device(equilibrium_at(corrector.steady, corrector.structure, v)) for v in found]
+
+    def _table(self) -> Table:
+        name = describe_system(self._start.system).partition("(")[0]
+        title = f"Branch of {name}: {len(self)} equilibria, {int(self.stable.sum())} stable"
+        firsts = self._vectors[[0, -1], 0]
+        rows = branch_rows(self, firsts, lambda point: point.equilibrium._state[0])
+        return Table(title, rows, ("", self.parameter, "x[0]"))
+
+
+def corrector_of(
+    equilibrium: Equilibrium, parameter: str, span: float, tol: Any
+) -> tuple[EquilibriumCorrector, np.ndarray]:
+    """The corrector for the branch through `equilibrium`, and its vector."""
+    equilibrium = to_host(equilibrium)
+    field, structure, slots = with_parameters(
+        equilibrium._field, equilibrium._structure, [parameter]
+    )
+    steady = steady_for(field, slots, equilibrium._state, repr(parameter))
+    with on_host():
+        vector = np.asarray(steady.vector_of(equilibrium._state), float)
+    return EquilibriumCorrector(steady, structure, span, float(tolerance(tol))), vector
+
+
+def is_supercritical(
+    steady: Steady, vector: Any, squared_frequency: float, units: Any
+) -> bool | None:
+    with on_host():
+        jacobian = steady.linearised(real(vector))[1]
+        frequency = np.sqrt(squared_frequency)
+        return criticality(*lyapunov_coefficient(steady, real(vector), jacobian, frequency, units))
+
+
+def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) -> Bifurcation:
+    point, steady = event.point, corrector.steady
+    equilibrium = to_device(equilibrium_at(steady, corrector.structure, point.vector))
+    span, supercritical, pair = corrector.settings.span, None, None
+    if event.kind == "hopf":
+        pair = float(point.facts.values[event.rank].imag ** 2)
+        supercritical = is_supercritical(steady, point.vector, pair, point.scale)
+    place = event.kind, parameter, point.value, None, event.direction, span
+    return Bifurcation(*place, equilibrium, supercritical, pair)
+
+
+def _is_regular(corrector: EquilibriumCorrector, point: Root) -> bool:
+    """Whether exactly one branch passes through `point`."""
+    scaled = point.jacobian * corrector.units(point.vector, point.scale)
+    rows = abs(scaled).max(1, keepdims=True)
+    if not (point.found and rows.all()):
+        return False
+    scaled = scaled / rows
+    columns = abs(scaled).max(0)
+    values = np.linalg.svd(scaled / np.where(columns > 0, columns, 1), compute_uv=False)
+    return bool(values[-1] > by_precision(1e-13, 1e-6))
+
+
+def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Limits) -> Root:
+    """The equilibrium solved again, with a direction in which the parameter does not fall."""
+    scale = corrector.scale_at(vector)
+    normal = corrector.across(vector, scale)
+    point = corrector.solve_at(vector, vector[-1], scale)
+    slope = abs(normal[-1]) / np.sqrt(corrector.weights(vector, scale)[-1])
+    if not point.found or slope < 1e-3:
+        # At or near a fold, a plane of constant parameter only grazes the branch.
+        point = corrector.solve(vector, normal, scale)
+    for shift in (_STEP_ASIDE, -_STEP_ASIDE):
+        value = vector[-1] + shift * limits.span
+        if not _is_regular(corrector, point) and limits.low <= value <= limits.high:
+            point = corrector.solve_at(vector, value, scale)
+    if not _is_regular(corrector, point):
+        raise ValueError(
+            "No single branch passes through this equilibrium: it is one of a family, as with a "
+            "continuous symmetry or a conserved quantity that is not linear, or the field is not "
+            "smooth there. Eliminate a component, or start from another value of the parameter."
+        )
+    return point
+
+
+def equilibrium_branch(
+    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
+) -> EquilibriumBranch:
+    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
+    limits.require_within("equilibrium", parameter, float(vector[-1]))
+    start = _first_point(corrector, vector, limits)
+    points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
+    vectors = np.array([point.vector for point in points])
+    return EquilibriumBranch(
+        parameter,
+        vectors[:, -1],
+        corrector.structure.layout.unflatten(real(vectors[:, :-1])),
+        np.array([point.facts.unstable == 0 for point in points]),
+        [_bifurcation(corrector, parameter, event) for event in events],
+        reasons,
+        equilibrium_at(corrector.steady, corrector.structure, start.vector),
+        np.array([point.direction for point in points]),
+        np.array([point.scale for point in points]),
+        limits.span,
+        corrector.tol,
+    )
+
+
+def continue_equilibrium(
+    equilibrium: Equilibrium,
+    parameter: str,
+    bounds: tuple[float, float],
+    *,
+    max_step: float = 0.2,
+    max_points: int = 2000,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> EquilibriumBranch:
+    """Follow `equilibrium` both ways as `parameter` varies within `bounds`, round any folds.
+
+    Args:
+        equilibrium: One that was found, with the parameter within the bounds.
+        parameter: A name such as "c", "coupling.k" or "w[1]".
+        bounds: The lowest and highest value.
+        max_step, max_points, tol, progress: As for `continue_orbit`.
+
+    Folds, Hopf points and branch points are located on the way. Totals that the system conserves
+    keep their values. Ctrl-C returns the branch so far.
+    """
+    require_equilibrium(equilibrium, "continue_equilibrium")
+    limits = checked_limits(bounds, max_step, max_points, progress)
+    return equilibrium_branch(equilibrium, parameter, limits, tol)

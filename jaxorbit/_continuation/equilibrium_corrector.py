@@ -1,0 +1,126 @@
+"""Equilibria as a problem of the continuation loop."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._equilibria.equilibrium import Equilibrium
+from .._equilibria.laws import law_count, laws_of
+from .._equilibria.linear import scaled_inverse
+from .._equilibria.spectrum import is_stable, spectrum
+from .._equilibria.steady import Steady
+from .._model import parameters as _parameters
+from .._model.arrays import on_host
+from .._model.function import Field
+from .._model.parameters import Slot
+from .._model.precision import by_precision, epsilon, integer, real
+from .._model.results import RESULTS
+from .._orbit.orbit import UserStructure
+from .arc import Arc
+from .eigenvalue_events import EigenvalueChanges
+from .equations import EquationCorrector, Root
+from .stride import PARAMETER_UNIT, BranchSettings, Position
+
+# A component that hardly moves at first is measured against this share of its value.
+_LEAST_SHARE = 1e-2
+# Laws are sought at parameters that differ by this share, so that those which depend on them show.
+_NUDGE = 0.0137
+
+
+class Eigenvalues(NamedTuple):
+    """Under the conservation laws, by falling real part."""
+
+    values: np.ndarray
+    margins: np.ndarray
+
+    @property
+    def unstable(self) -> int:
+        return int(np.count_nonzero(self.values.real > self.margins))
+
+
+def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Steady:
+    """The equations of the equilibria that share the conserved totals of `x`."""
+    with on_host():
+        values = _parameters.read(field, slots)
+        Steady(field, None, slots).prepare(real(np.append(x, values)))
+        nudged = _parameters.write(field, slots, values + _NUDGE * np.where(values, values, 1))
+        laws = laws_of([field, nudged], x)
+        if min(law_count(laws_of([one], x)) for one in (field, nudged)) > law_count(laws):
+            raise ValueError(
+                f"The system conserves a total whose weights depend on {names}, so it is not "
+                "clear which equilibria belong together. Use the total to eliminate a component."
+            )
+    return Steady(field, laws if law_count(laws) else None, slots)
+
+
+def rounding_floor(jacobian: Any, vector: Any) -> np.ndarray:
+    """For each component, the least size of which rounding errors are a small enough share."""
+    size = len(jacobian)
+    with on_host():
+        inverse = scaled_inverse(jacobian[:, :size], np.ones(size))  # type: ignore[arg-type]
+    return by_precision(1e-4, 1e-2) * abs(inverse) @ (abs(jacobian) @ abs(vector))
+
+
+def first_scale(x: np.ndarray, change: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """How far each component is likely to move, given its `change` to first order."""
+    size, change = abs(x), np.nan_to_num(abs(change), posinf=0)
+    # Near a fold, the floor and the change are both far too large.
+    floor = np.minimum(floor, _LEAST_SHARE * size.max())
+    size = np.where(size > epsilon() ** 0.5 * floor, size, 0)
+    scale = np.where(size > 0, np.clip(change, _LEAST_SHARE * size, size), change)
+    scale = np.maximum(scale, floor)
+    return np.where(scale > 0, scale, max(scale.max(), size.max()) or 1.0)
+
+
+class EquilibriumCorrector(EquationCorrector):
+    """A vector is the state and the parameter. A scale is how far each component has moved."""
+
+    def __init__(self, steady: Steady, structure: UserStructure, span: float, tol: float) -> None:
+        super().__init__(BranchSettings(-1, span), tol, 1)
+        self.steady, self.structure = steady, structure
+        self.origin = np.zeros(steady.size)
+
+    def linearised(self, vector: np.ndarray) -> tuple[Any, Any, None]:
+        return *self.steady.linearised(real(vector)), None
+
+    def examined(self, root: Root) -> Root:
+        root.facts = Eigenvalues(*spectrum(root.jacobian[:, :-1]))  # type: ignore[arg-type]
+        return root
+
+    def changes(self, arc: Arc) -> EigenvalueChanges:
+        return EigenvalueChanges(arc)
+
+    def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.append(1 / (len(scale) * scale**2), (PARAMETER_UNIT * self.settings.span) ** -2.0)
+
+    def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.maximum(abs(vector), np.append(scale, _LEAST_SHARE * self.settings.span))
+
+    def units_after(self, position: Position, outcome: Root) -> tuple[Any, Any]:
+        return np.maximum(position.scale, abs(outcome.vector[:-1] - self.origin)), 1.0
+
+    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
+        runs = self.has_run_away(points, lambda point: abs(point.vector[:-1]).max())
+        # Beside a branch point a component grows from nothing too, but not for long.
+        return "unbounded" if runs and np.max(position.scale / points[0].scale) > 1e4 else None
+
+    def scale_at(self, vector: np.ndarray) -> np.ndarray:
+        """The scale with which to set out from `vector`."""
+        self.origin = vector[:-1]
+        with on_host():
+            jacobian = self.linearised(vector)[1]
+            slopes = scaled_inverse(jacobian[:, :-1], np.ones(len(jacobian))) @ jacobian[:, -1]  # type: ignore[arg-type]
+        change = PARAMETER_UNIT * self.settings.span * slopes
+        return first_scale(self.origin, change, rounding_floor(jacobian, vector))  # type: ignore[arg-type]
+
+
+def equilibrium_at(steady: Steady, structure: UserStructure, vector: Any) -> Equilibrium:
+    """The equilibrium that `vector`, a solution of `steady`, stands for."""
+    vector, size = real(vector), steady.size
+    with on_host():
+        values = spectrum(steady.plain(vector)[1][:, :size])[0]
+        stable = is_stable(*spectrum(steady.linearised(vector)[1][:, :size]))
+        field = steady.field_at(vector)
+    values = values.astype(np.result_type(vector.dtype, np.complex64))
+    state, result = structure.layout.unflatten(vector[:size]), integer(RESULTS.successful)
+    return Equilibrium(state, values, np.asarray(stable), result, field, structure)  # type: ignore[arg-type]

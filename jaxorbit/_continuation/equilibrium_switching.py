@@ -1,0 +1,77 @@
+"""Stepping onto the other branch through a branch point of equilibria."""
+
+import numpy as np
+
+from .._backend.tiers import to_device
+from .._equilibria.equilibrium import Equilibrium
+from .._model.arrays import on_host
+from .._model.precision import by_precision, real
+from .._model.results import OrbitError
+from .bifurcation import Bifurcation
+from .equilibrium_branch import corrector_of
+from .equilibrium_corrector import EquilibriumCorrector, equilibrium_at
+from .stride import PARAMETER_UNIT
+
+_FIRST_DISTANCE = 0.02
+_MOST_TRIES = 40
+# The new point's parameter differs by at most this share of the bounds, and if it moves at all,
+# by at least that one: any nearer, and the solve is too ill-conditioned to set out from.
+_FURTHEST, _NEAREST = 2e-3, 1e-5
+
+
+def _other_direction(
+    corrector: EquilibriumCorrector, vector: np.ndarray, old: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """In `units`: the null vector that is orthogonal to the old branch, and the new tangent.
+
+    The two tangents are the roots of a quadratic form on the null space (Keller's algebraic
+    bifurcation equation).
+    """
+    old = old / units / np.linalg.norm(old / units)
+    with on_host():
+        jacobian = corrector.linearised(vector)[1] * units
+        slope = lambda along: corrector.steady.bent(real(vector), real(along * units))[0] * units
+        # The row that vanishes at the branch point takes its size from the old branch nearby.
+        rows = abs(jacobian).max(1) + abs(slope(old)).max(1)
+        rows = np.where(rows > 0, rows, 1)[:, None]
+        left = np.linalg.svd(jacobian / rows)[0][:, -1]
+        null = np.linalg.svd(np.vstack([jacobian / rows, old]))[2][-1]
+        null *= np.sign(null[np.argmax(abs(null))])
+        form = left @ (slope(null) / rows)
+    mixed, own = form @ old, form @ null
+    is_simple = abs(mixed) > by_precision(1e-8, 1e-4) * abs(own)
+    tangent = null - own / (2 * mixed) * old if is_simple else null
+    return null, tangent / np.linalg.norm(tangent)
+
+
+def switch_equilibrium(bifurcation: Bifurcation) -> Equilibrium:
+    span = float(bifurcation._span)
+    corrector, vector = corrector_of(bifurcation.equilibrium, bifurcation.parameter, span, None)
+    old, x = np.asarray(bifurcation._direction), vector[:-1]
+    # A component that is zero on the old branch may be the very one that starts to move.
+    sizes = np.maximum(abs(x), abs(old[:-1]))
+    sizes = np.where(sizes > by_precision(1e-9, 1e-4) * sizes.max(), sizes, sizes.max() or 1.0)
+    units = np.append(sizes, PARAMETER_UNIT * span)
+    null, tangent = _other_direction(corrector, vector, old, units)
+
+    distance, best, may_grow = _FIRST_DISTANCE, None, True
+    for _ in range(_MOST_TRIES):
+        guess = vector + distance * tangent * units
+        point = corrector.solve(guess, null / units, min(1, 50 * distance) * sizes)
+        shift = abs(point.value - vector[-1]) / span
+        strays = np.linalg.norm((point.vector - guess) / units) > distance
+        if not point.found or strays or shift > _FURTHEST:
+            if best is not None:
+                break
+            distance, may_grow = distance / 4, False
+            continue
+        best = point
+        if not (may_grow and 0 < shift < _NEAREST and distance < 1e6):
+            break
+        distance *= 4
+    if best is None:
+        raise OrbitError(
+            "No equilibrium was found on another branch through this branch_point. It may be "
+            "degenerate: try `find_equilibrium` from a displaced state, at a parameter nearby."
+        )
+    return to_device(equilibrium_at(corrector.steady, corrector.structure, best.vector))

@@ -1,0 +1,1 @@
+"""Equilibria: their solve, their derivatives and their spectrum."""

@@ -1,0 +1,100 @@
+"""The result of a solve for an equilibrium."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._model.display import Table, Tabulated, describe_system, shown_rows, vector
+from .._model.function import Field
+from .._model.results import RESULTS
+from .._model.state import is_traced
+from .._orbit.orbit import UserStructure
+
+_REMEDIES = {
+    RESULTS.nonfinite: (
+        "The field or its Jacobian is NaN or infinite at the guess. Check the guess and the "
+        "parameters."
+    ),
+    RESULTS.invalid_guess: "The guess holds NaN or infinity. Pass finite values.",
+}
+_STALLED = (
+    "The solve stalled before the field vanished. Pass a state at which it nearly does, and check "
+    "that an equilibrium exists at these parameters."
+)
+
+
+def headline(result: RESULTS) -> str:
+    return f"No equilibrium was found ({result}). {_REMEDIES.get(result, _STALLED)}"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Equilibrium(Tabulated):
+    """A state at which the field vanishes, or the last attempt at one. See `find_equilibrium`.
+
+    Attributes:
+        x: The state, structured like the guess.
+        eigenvalues: Those of the Jacobian, complex, by falling real part. NaN after a failure.
+        stable: Whether none has a real part above its own error. The zero that a conservation
+            law brings does not count.
+    """
+
+    x: PyTree
+    eigenvalues: Array
+    stable: Array
+    _result: Array
+    _field: Field
+    _structure: UserStructure = dataclasses.field(metadata={"static": True})
+
+    @property
+    def system(self) -> Any:
+        return self._structure.system.build(self._field.leaves)
+
+    @property
+    def result(self) -> Any:
+        """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
+        single = not is_traced(self._result) and np.ndim(self._result) == 0
+        return RESULTS(int(np.asarray(self._result))) if single else self._result
+
+    @property
+    def success(self) -> Array:
+        return self._result == RESULTS.successful.value
+
+    @property
+    def _state(self) -> Any:
+        return self._structure.layout.flatten(self.x)
+
+    def _table(self) -> Table:
+        if np.ndim(self._result):
+            found = int(np.sum(self.success))
+            return Table(f"Equilibrium batch of shape {np.shape(self._result)}: {found} found", [])
+        rows = [("system", describe_system(self.system)), ("x", vector(self._state))]
+        if not self.success:
+            return Table(f"Equilibrium: {self.result}", rows, note=headline(self.result))
+        values = np.asarray(self.eigenvalues)
+        number = lambda z: f"{z.real:.8g}" + (f" {z.imag:+.8g}i" if z.imag else "")
+        rows += [
+            ("eigenvalues" if i == 0 else "", "..." if i is None else number(values[i]))
+            for i in shown_rows(len(values))
+        ]
+        return Table(f"Equilibrium: {'stable' if self.stable else 'unstable'}", rows)
+
+
+def require_equilibrium(value: Any, caller: str) -> None:
+    if not isinstance(value, Equilibrium):
+        raise TypeError(
+            f"`{caller}` takes an Equilibrium from `find_equilibrium`, not {type(value).__name__}."
+        )
+    if is_traced(value):
+        raise ValueError(
+            f"`{caller}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
+        )
+    if np.ndim(value._result):
+        raise ValueError(f"`{caller}` takes one equilibrium, not a batch. Pick one.")
+    if not value.success:
+        raise ValueError(
+            f"`{caller}` needs an equilibrium that was found. {headline(value.result)}"
+        )

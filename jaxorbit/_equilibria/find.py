@@ -1,0 +1,162 @@
+"""`find_equilibrium`, and its derivative by the implicit function theorem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.dense import eigen, matmul
+from .._backend.tangents import hold_unless, perturbed_jvp, zero_unless
+from .._backend.tiers import tiered, to_device, without_derivatives
+from .._flow.pointwise import linearised
+from .._model.arrays import xp
+from .._model.function import Field, split, trace_system
+from .._model.precision import usual_promotion
+from .._model.results import RESULTS, OrbitError
+from .._model.state import Layout, is_traced
+from .._orbit import guess as _guess
+from .._orbit.options import check_sizes, tolerance
+from .._orbit.orbit import UserStructure
+from .equilibrium import Equilibrium, headline
+from .laws import Laws, laws_of, sample_states, sampled_rates, sizes_of
+from .linear import scaled_inverse, solve_scaled
+from .solve import solve
+from .spectrum import is_stable, spectrum
+
+
+def stability(field: Field, laws: Laws | None, x: Array) -> tuple[Array, Array]:
+    """The eigenvalues, and whether the equilibrium is stable among states with its totals."""
+    value, jacobian = linearised(field, x)
+    values, margins = spectrum(jacobian)
+    if laws is None:
+        return values, is_stable(values, margins)
+    return values, is_stable(*spectrum(laws.applied(x, value, jacobian)[1]))
+
+
+# Some hundred and fifty solves; a compiled one is twenty times quicker.
+@tiered(price=1.0)
+def _solved(field: Field, guess: Array, tol: Array) -> tuple:
+    laws = laws_of([field], guess)
+    x, result = solve(field, laws, guess, tol)
+    values, stable = stability(field, laws, x)
+    found = result == np.int32(RESULTS.successful)
+    return x, xp.where(found, values, np.nan), stable & found, result, laws
+
+
+def _residual(laws: Laws, x: Array, given: tuple[Field, Array]) -> Array:
+    """Zero at the equilibrium, also if the laws themselves change with the parameters."""
+    field, guess = given
+    rates = sampled_rates(field, sample_states(laws.origin))
+    still = lax.stop_gradient(rates)
+    inverse = scaled_inverse(still, 1 / jnp.maximum(jnp.max(abs(still), 0), 1e-30))
+    # It takes the plane in which the state moved when the laws were found to the one it moves in.
+    tilt = jnp.eye(len(x), dtype=x.dtype) + matmul(matmul(laws.projector, rates - still), inverse)
+    offset = solve_scaled(tilt, (x - guess)[:, None], sizes_of(laws.origin))[:, 0]
+    return laws.on_rates(field(0, x)) - laws.rate * matmul(laws.projector, offset)
+
+
+@jax.custom_jvp
+def _as_solution(given: tuple[Field, Array], x: Array, laws: Laws, found: Array) -> Array:
+    """`x`, as a function of the field and of the guess, which sets any conserved totals."""
+    return x
+
+
+@usual_promotion
+def _as_solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    laws, found = primals[2:]
+    x = _as_solution(*primals)
+    given, held = hold_unless(found, (primals[0], x))
+    tangent = zero_unless(found, tangents[0])
+    forcing = perturbed_jvp(lambda given: _residual(laws, held, given), given, tangent)[1]
+    matrix = jax.jacfwd(_residual, 1)(laws, held, given)
+    matrix = jnp.where(found, matrix, jnp.eye(len(x), dtype=x.dtype))
+    change = solve_scaled(matrix, forcing[:, None], sizes_of(laws.origin))[:, 0]
+    return x, jnp.where(found, -change, 0)
+
+
+_as_solution.defjvp(_as_solution_jvp, symbolic_zeros=True)
+
+
+def moving_eigenvalues(field: Field, x: Array, values: Array, found: Array) -> Array:
+    """`values`, with the derivatives that they have as eigenvalues of `field` at `x`."""
+    field, x = hold_unless(found, (field, x))
+    jacobian = jax.jacfwd(lambda x: field(0, x))(x)
+    stand_in = np.diag(np.arange(len(x), dtype=x.dtype))
+    own = eigen(jnp.where(found, jacobian, stand_in))[0]
+    still = lax.stop_gradient(own)
+    order = jnp.lexsort((-still.imag, -still.real))
+    return values + (own - still)[order]
+
+
+@jax.jit
+@usual_promotion
+def _with_derivatives(field: Field, guess: Array, solved: tuple) -> tuple[Array, Array]:
+    x, values, _, result, laws = solved
+    found = result == RESULTS.successful.value
+    x = _as_solution((field, guess), x, laws, found)
+    return x, moving_eigenvalues(field, x, values, found)
+
+
+def read_state(guess: Any, name: str) -> tuple[Layout, Any]:
+    """The layout and the flat form of a state or an `Equilibrium`."""
+    layout, source = _guess.read_guess(guess.x if isinstance(guess, Equilibrium) else guess)
+    if not isinstance(source, _guess.BareState):
+        raise TypeError(f"`{name}` must be a state.")
+    _guess.check_values(source, None)
+    check_sizes(layout.size, None)
+    return layout, source.x
+
+
+def equilibrium_of(field: Field, structure: UserStructure, guess: Any, tol: Any) -> Equilibrium:
+    if not field.is_autonomous:
+        raise ValueError(
+            "An equilibrium needs a system that does not depend on t. For a forced system, use "
+            "`find_orbit`."
+        )
+    solved = _solved(*without_derivatives((field, guess, tolerance(tol))))
+    x, values, stable, result, _ = solved
+    if is_traced((field, guess)):
+        x, values = _with_derivatives(field, guess, solved)
+    return Equilibrium(structure.layout.unflatten(x), values, stable, result, field, structure)
+
+
+def find_equilibrium(
+    system: Callable, guess: Any, *, tol: float | None = None, throw: bool = True
+) -> Equilibrium:
+    """Find a state near `guess` at which the field of `system` vanishes.
+
+    Args:
+        system: An autonomous `System`, any Equinox module, or a function `f(t, x)`.
+        guess: A state, or an `Equilibrium`. It also sets any totals that the system conserves.
+        tol: The relative error to reach: 1e-10 if None, or 1e-4 in float32.
+        throw: Whether a failure raises `OrbitError`. If not, look at `success` and `result`.
+
+    It works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem.
+    """
+    layout, x = read_state(guess, "guess")
+    skeleton, leaves = split(system)
+    field, structure = trace_system(skeleton, leaves, layout), UserStructure(layout, skeleton, None)
+    equilibrium = to_device(equilibrium_of(field, structure, x, tol))
+    return _raise_if_failed(equilibrium) if throw else equilibrium
+
+
+def _raise_if_failed(equilibrium: Equilibrium) -> Equilibrium:
+    result = equilibrium.result
+    if result is RESULTS.successful:
+        return equilibrium
+    if isinstance(result, RESULTS):
+        raise OrbitError(headline(result), equilibrium)
+    messages = [f"{headline(one)} Pass `throw=False` to get this as `result`." for one in RESULTS]
+    x, values, stable, code = eqx.branched_error_if(
+        (equilibrium.x, equilibrium.eigenvalues, equilibrium.stable, equilibrium._result),
+        ~equilibrium.success,
+        jnp.asarray(result),
+        messages,
+    )
+    return dataclasses.replace(equilibrium, x=x, eigenvalues=values, stable=stable, _result=code)

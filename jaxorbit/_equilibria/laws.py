@@ -1,0 +1,89 @@
+"""Linear conservation laws, such as the totals of a reaction network.
+
+With one, equilibria form a family and the Jacobian is singular. So the rows that the laws make
+redundant are replaced by a quick return of the totals to their values at `origin`. That keeps the
+dynamics on the level set, and turns each zero eigenvalue into a negative one.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend.control import for_rows
+from .._backend.dense import matmul
+from .._flow.mesh import generic_direction
+from .._flow.pointwise import linearised
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.precision import by_precision, epsilon
+from .linear import equilibrated, svd
+
+# A law must hold at states this far from the one given, in units of its size. They lie away from
+# zero, since concentrations and populations must keep their signs.
+_REACHES = (0.01, 0.1, 0.5)
+
+
+class Laws(NamedTuple):
+    # Its rows are the conserved combinations, and it annuls every rate of the field.
+    projector: Float[Array, "state state"]
+    rate: Array
+    origin: Float[Array, " state"]
+
+    def on_rates(self, rates: Array) -> Array:
+        return rates - matmul(self.projector, rates)
+
+    def applied(self, x: Array, value: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The field and its Jacobian, by the state and then by any parameters, under the laws."""
+        pull = self.rate * self.projector
+        by_state = np.eye(*jacobian.shape, dtype=jacobian.dtype)
+        value = self.on_rates(value) - matmul(pull, x - self.origin)
+        return value, self.on_rates(jacobian) - matmul(pull, by_state)
+
+    def hold_for(self, jacobian: Array) -> Array:
+        slack = by_precision(1e-9, 1e-3) * matmul(abs(self.projector), abs(jacobian))
+        return xp.all(xp.max(abs(matmul(self.projector, jacobian)), 0) <= xp.max(slack, 0))
+
+
+def sizes_of(x: Array) -> Array:
+    """A positive size for each component, when nothing but the state is known."""
+    largest = xp.max(abs(x))
+    return xp.where(x != 0, abs(x), xp.where(largest > 0, largest, 1))
+
+
+def sample_states(x: Array) -> Array:
+    shares = 0.5 + np.cos(generic_direction(len(_REACHES) * len(x))) ** 2
+    offsets = shares.reshape(-1, len(x)) * np.array(_REACHES)[:, None]
+    # A tiny component may be in small units, or be what a solve has left of a zero.
+    sizes = xp.stack(
+        [abs(x), sizes_of(x), sizes_of(xp.where(abs(x) > epsilon() * xp.max(abs(x)), x, 0))]
+    )
+    return x + xp.where(x < 0, -sizes, sizes) * offsets.astype(x.dtype)
+
+
+def sampled_rates(field: Field, states: Array) -> Float[Array, "state columns"]:
+    """The field and its Jacobian at `states`: columns that span every direction it moves in."""
+
+    def columns(x: Array) -> Array:
+        value, jacobian = linearised(field, x)
+        return xp.concatenate([jacobian.T, value[None]])
+
+    rates = for_rows(columns, states).reshape(-1, states.shape[1]).T
+    return xp.where(xp.all(xp.isfinite(rates), 0), rates, 0)
+
+
+def laws_of(fields: Sequence[Field], x: Array) -> Laws:
+    """The laws that all `fields` keep near `x`."""
+    rates = xp.concatenate([sampled_rates(field, sample_states(x)) for field in fields], 1)
+    scaled, rows, _ = equilibrated(rates, 1 / xp.maximum(xp.max(abs(rates), 0), 1e-30))
+    left, values, _ = svd(scaled)
+    is_law = values <= 10 * len(x) * epsilon() * values[0]
+    basis = xp.where(is_law & (abs(left) > 100 * epsilon()), left, 0)
+    own_rate = xp.max(abs(rates[:, : len(x)].diagonal()))
+    projector = rows[:, None] * matmul(basis, basis.T) / rows
+    return Laws(projector, xp.where(own_rate > 0, own_rate, 1), x)
+
+
+def law_count(laws: Laws) -> int:
+    return round(float(np.trace(laws.projector)))

@@ -1,0 +1,46 @@
+"""Linear solves that do not depend on the units of the rows and columns."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.control import stop_gradient
+from .._backend.dense import matmul, solve_linear
+from .._model.arrays import xp
+from .._model.precision import epsilon
+
+
+def svd(matrix: Array) -> tuple[Any, Any, Any]:
+    """The thin decomposition, of a matrix whose entries count as zero unless they are finite."""
+    finite = xp.where(xp.isfinite(matrix), matrix, 0)
+    return (np if xp.on_host else jnp).linalg.svd(finite, full_matrices=False)
+
+
+def _peaks(matrix: Array, axis: int) -> Array:
+    peaks = xp.max(abs(matrix), axis)
+    return xp.where((peaks > 0) & (peaks < np.inf), peaks, 1)
+
+
+def equilibrated(matrix: Array, units: Array) -> tuple[Array, Array, Array]:
+    """`matrix * columns / rows[:, None]` with entries up to 1, and those `rows` and `columns`."""
+    rows = _peaks(matrix * units, 1)
+    columns = units / _peaks(matrix * units / rows[:, None], 0)
+    return matrix * columns / rows[:, None], rows, columns
+
+
+def solve_scaled(matrix: Array, right: Array, units: Array) -> Array:
+    """For a matrix on the `right`; `units` are the sizes of the unknowns. Differentiable."""
+    scaled = matrix * units
+    rows = stop_gradient(_peaks(scaled, 1))[:, None]
+    return units[:, None] * solve_linear(scaled / rows, right / rows)
+
+
+def scaled_inverse(matrix: Array, units: Array) -> Array:
+    """The pseudoinverse, blind only to directions that rounding cannot tell from free ones."""
+    scaled, rows, columns = equilibrated(matrix, units)
+    left, values, right = svd(scaled)
+    kept = values > 4 * len(values) * epsilon() * values[0]
+    inverse = matmul(right.T * xp.where(kept, 1 / xp.where(kept, values, 1), 0), left.T)
+    return columns[:, None] * inverse / rows

@@ -1,0 +1,124 @@
+"""From a guess to an equilibrium: damped Newton steps, and if those stall, steps in time first.
+
+The damping is by Deuflhard's natural monotonicity test, which the units of the rates do not enter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.control import select, when, while_loop
+from .._backend.dense import matmul
+from .._flow.pointwise import linearised
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.precision import by_precision, epsilon, integer, real
+from .._model.results import RESULTS
+from .._shooting.solve_state import first_of
+from .laws import Laws, sizes_of
+from .linear import scaled_inverse
+
+# Enough for a triple root, which each step brings only a third nearer.
+_MOST_ITERATIONS = 200
+_LEAST_DAMPING = 1e-6
+# A component that ends near zero is measured against this share of its guess.
+_NEAR_ZERO = 1e-3
+# A step in time changes no component by more than this share of its size.
+_LONGEST_MOVE = 0.5
+
+
+class _Equations(NamedTuple):
+    field: Field
+    laws: Laws
+    floor: Array
+    tol: Array
+
+    def at(self, x: Array) -> tuple[Array, Array]:
+        return self.laws.applied(x, *linearised(self.field, x))
+
+    def sizes(self, x: Array) -> Array:
+        return xp.maximum(abs(x), self.floor)
+
+
+class _Newton(NamedTuple):
+    x: Array
+    damping: Array
+    iterations: Array
+    converged: Array
+
+
+def _newton_step(equations: _Equations, now: _Newton) -> _Newton:
+    value, jacobian = equations.at(now.x)
+    sizes = equations.sizes(now.x)
+    inverse = scaled_inverse(jacobian, sizes)
+    change = -matmul(inverse, value)
+    terms = matmul(abs(jacobian), sizes)
+    rounding = 8 * epsilon() * matmul(abs(inverse), terms)
+    allowed = equations.tol * sizes + xp.minimum(
+        rounding, by_precision(1e-7, 1e-2) * sizes / _NEAR_ZERO
+    )
+    # The second test is for what a singular Jacobian cannot see.
+    unexplained = abs(value + matmul(jacobian, change))
+    converged = xp.all((abs(change) <= allowed) & (unexplained <= equations.tol * terms))
+
+    trial = now.x + xp.where(converged, 1, now.damping) * change
+    reach = xp.maximum(abs(now.x), equations.floor / _NEAR_ZERO)
+    length = lambda change: xp.sqrt(xp.sum((change / reach) ** 2))
+    left = length(matmul(inverse, equations.at(trial)[0]))
+    gains = left < (1 - now.damping / 4) * length(change)
+    damping = xp.where(gains, xp.minimum(4 * now.damping, 1), now.damping / 3)
+    moves = gains | (converged & xp.isfinite(left))
+    return _Newton(select(moves, trial, now.x), damping, now.iterations + 1, converged)
+
+
+def _newton(equations: _Equations, x: Array) -> _Newton:
+    unfinished = lambda now: (
+        ~now.converged & (now.damping > _LEAST_DAMPING) & (now.iterations < _MOST_ITERATIONS)
+    )
+    first = _Newton(x, real(1), integer(0), xp.asarray(False))
+    return while_loop(unfinished, lambda now: _newton_step(equations, now), first)
+
+
+def _relaxed(equations: _Equations, x: Array) -> Array:
+    """Implicit Euler steps that lengthen until they are Newton's. They pass its dead ends."""
+    reach = lambda x: xp.maximum(abs(x), equations.floor / _NEAR_ZERO)
+
+    def advance(carry: tuple) -> tuple:
+        x, shift, count = carry
+        value, jacobian = equations.at(x)
+        shifted = shift * np.eye(len(x), dtype=x.dtype) - jacobian
+        change = matmul(scaled_inverse(shifted, reach(x)), value)
+        fits = xp.all(abs(change) <= _LONGEST_MOVE * reach(x))
+        fits &= xp.all(xp.isfinite(equations.at(x + change)[0]))
+        return select(fits, x + change, x), shift * xp.where(fits, 0.7, 3), count + 1
+
+    value, jacobian = equations.at(x)
+    fastest = xp.max((abs(value) + matmul(abs(jacobian), reach(x))) / reach(x))
+    first = x, real(1) * fastest, integer(0)
+    return while_loop(lambda carry: carry[2] < _MOST_ITERATIONS, advance, first)[0]
+
+
+def solve(field: Field, laws: Laws, guess: Array, tol: Array) -> tuple[Array, Array]:
+    """The equilibrium and a member of `RESULTS`. Not differentiable."""
+    equations = _Equations(field, laws, _NEAR_ZERO * sizes_of(guess), tol)
+    is_valid = xp.all(xp.isfinite(guess))
+    is_finite = xp.all(xp.isfinite(xp.append(*equations.at(guess))))
+    now = _newton(equations, guess)
+    again = lambda: _newton(equations, _relaxed(equations, guess))
+    now = when(~now.converged & is_finite, again, now)
+
+    # What is left of a zero would pass for the size of a component in very small units.
+    snapped = xp.where(abs(now.x) < 100 * epsilon() * equations.floor / _NEAR_ZERO, 0, now.x)
+    rates, slopes = (abs(part) for part in linearised(field, now.x))
+    allowed = xp.maximum(rates, 4 * epsilon() * matmul(slopes, abs(snapped)))
+    x = select(xp.all(abs(linearised(field, snapped)[0]) <= allowed), snapped, now.x)
+    # A law that was seen near the guess need not hold where the solve has ended.
+    terms = matmul(slopes, equations.sizes(now.x))
+    rests = xp.all(rates <= xp.maximum(100 * tol, epsilon() ** 0.5) * terms)
+    return x, first_of(
+        (~is_valid, RESULTS.invalid_guess),
+        (now.converged & rests, RESULTS.successful),
+        (~is_finite, RESULTS.nonfinite),
+        otherwise=RESULTS.stalled,
+    )

@@ -1,0 +1,58 @@
+"""The eigenvalues of an equilibrium, and how far rounding may have moved them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.linalg import lapack
+
+from .._backend.control import when
+from .._backend.dense import join_complex
+from .._model.arrays import xp
+from .._model.precision import by_precision, epsilon
+from .linear import solve_scaled
+
+# Beyond this ratio of the fastest rate to the slowest, the slow ones come from the inverse matrix.
+_STIFFNESS = 1e4
+# An eigenvalue of a matrix that is not normal moves by a multiple of the rounding error.
+_CONDITION = 100
+
+
+def _by_modulus(matrix: Any) -> Any:
+    """The eigenvalues by rising modulus; NaN if the matrix is not finite."""
+    is_finite = xp.all(xp.isfinite(matrix))
+    if not xp.on_host:
+        values = jnp.linalg.eigvals(jnp.where(is_finite, matrix, 0))
+    elif is_finite:
+        # NumPy's own routine takes three times as long on a small matrix.
+        values = join_complex(*lapack.dgeev(matrix, 0, 0)[:2])
+    else:
+        values = np.zeros(len(matrix), complex)
+    return xp.where(is_finite, values[xp.argsort(abs(values))], np.nan)
+
+
+def spectrum(jacobian: Array) -> tuple[Any, Any]:
+    """The eigenvalues by falling real part, and for each the size of real part that is noise."""
+    values = _by_modulus(jacobian)
+    slowest, fastest = abs(values[0]), abs(values[-1])
+    errors = xp.full(len(values), epsilon(), jacobian.dtype) * fastest
+
+    def with_inverse() -> tuple:
+        identity = xp.eye(len(values), dtype=jacobian.dtype)
+        others = 1 / _by_modulus(solve_scaled(jacobian, identity, identity.diagonal()))[::-1]
+        other_errors = epsilon() * abs(others) ** 2 / abs(others[0])
+        # The two lists must agree on which are the slow ones, or one would appear twice.
+        is_slow = (4 * other_errors < errors) & (
+            abs(values) ** 2 < 4 * fastest * abs(others[0]) + errors**2 * _CONDITION
+        )
+        return xp.where(is_slow, others, values), xp.where(is_slow, other_errors, errors)
+
+    values, errors = when(fastest > _STIFFNESS * slowest, with_inverse, (values, errors))
+    margins = by_precision(1e-11, 1e-5) * abs(values) + by_precision(_CONDITION, 4) * errors
+    order = xp.lexsort((-values.imag, -values.real))
+    return values[order], margins[order]
+
+
+def is_stable(values: Any, margins: Any) -> Any:
+    return xp.all(values.real <= margins)

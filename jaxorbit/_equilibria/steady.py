@@ -1,0 +1,77 @@
+"""The equations of an equilibrium, with some parameters among the unknowns."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.host import Kernel, Static
+from .._model import parameters as _parameters
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.parameters import Slot
+from .laws import Laws
+
+
+@Kernel
+def _linearised(slots: Static, field: Field, vector: Array) -> Array:
+    """The Jacobian, with the field as one more column."""
+
+    def rate(vector: Array) -> tuple[Array, Array]:
+        moved = _parameters.write(field, slots.value, vector[field.size :])
+        return (moved(0, vector[: field.size]),) * 2
+
+    jacobian, value = jax.jacfwd(rate, has_aux=True)(vector)
+    return jnp.concatenate([jacobian, value[:, None]], 1)
+
+
+@Kernel
+def _bent(slots: Static, field: Field, vector: Array, along: Array) -> tuple[Array, Array]:
+    jacobian = lambda vector: _linearised(slots, field, vector)[:, :-1]
+    slope = lambda vector: jax.jvp(jacobian, (vector,), (along,))[1]
+    return jax.jvp(slope, (vector,), (along,))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Steady:
+    """A vector is the state, and then the values of `slots`."""
+
+    field: Field
+    laws: Laws | None
+    slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return self.field.size
+
+    def vector_of(self, x: Array) -> Array:
+        return xp.append(x, _parameters.read(self.field, self.slots))
+
+    def field_at(self, vector: Array) -> Field:
+        return _parameters.write(self.field, self.slots, vector[self.size :])
+
+    def plain(self, vector: Array) -> tuple[Array, Array]:
+        """The field and its Jacobian by `vector`, as the user wrote them."""
+        both = _linearised(Static(self.slots), self.field, vector)
+        return both[:, -1], both[:, :-1]
+
+    def linearised(self, vector: Array) -> tuple[Array, Array]:
+        """The same, under the conservation laws."""
+        parts = self.plain(vector)
+        return parts if self.laws is None else self.laws.applied(vector[: self.size], *parts)
+
+    def bent(self, vector: Array, along: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of the Jacobian `along` a change of the state."""
+        along = xp.append(along, np.zeros(len(vector) - len(along), vector.dtype))
+        first, second = _bent(Static(self.slots), self.field, vector, along)
+        if self.laws is None:
+            return first, second
+        return self.laws.on_rates(first), self.laws.on_rates(second)
+
+    def prepare(self, vector: Array) -> None:
+        """Start compiling both kernels, side by side."""
+        _linearised.prepare(Static(self.slots), self.field, vector)
+        _bent.prepare(Static(self.slots), self.field, vector, vector)
