@@ -7,6 +7,9 @@ from . import plot, systems
 from ._batch.batch import find_orbits
 from ._batch.orbit_set import OrbitSet
 from ._batch.stability import floquet
+from ._bifurcations.curve import BifurcationCurve, continue_bifurcation
+from ._bifurcations.diagram import Diagram, bifurcation_diagram
+from ._bifurcations.find import find_bifurcation
 from ._continuation.bifurcation import Bifurcation
 from ._continuation.branch import Branch
 from ._continuation.continuation import continue_orbit
@@ -30,8 +33,10 @@ from ._stability.phase_response import phase_response
 __all__ = [
     "RESULTS",
     "Bifurcation",
+    "BifurcationCurve",
     "Branch",
     "Butcher5",
+    "Diagram",
     "Equilibrium",
     "Floquet",
     "Orbit",
@@ -41,8 +46,11 @@ __all__ = [
     "System",
     "Trajectory",
     "VectorField",
+    "bifurcation_diagram",
+    "continue_bifurcation",
     "continue_equilibrium",
     "continue_orbit",
+    "find_bifurcation",
     "find_equilibrium",
     "find_orbit",
     "find_orbits",

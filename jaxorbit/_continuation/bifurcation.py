@@ -39,6 +39,8 @@ class Bifurcation(Tabulated):
     supercritical: Any = None
     # Which pair is critical: its squared frequency at a Hopf point, its cosine at a torus point.
     _pair: Any = None
+    # Of an equilibrium: a size for each component, even one that is zero here.
+    _sizes: Any = None
 
     @property
     def _solution(self) -> Orbit | Equilibrium:

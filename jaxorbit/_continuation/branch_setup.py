@@ -9,7 +9,7 @@ import numpy as np
 
 from .._flow.mesh import max_steps
 from .._model import parameters as _parameters
-from .._model.function import Field, number_positions, trace_system
+from .._model.function import Field, Skeleton, number_positions, trace_system
 from .._model.parameters import Slot
 from .._model.precision import integer, real
 from .._orbit import options as _options
@@ -83,21 +83,31 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
     return dataclasses.replace(orbit, _curve=curve, _design=DesignConditions(traced, formulation))
 
 
+def select_parameters(
+    system: Any, names: Sequence[str]
+) -> tuple[Skeleton, tuple, tuple[Slot, ...]]:
+    """Split `system` with these parameters as floats, and give the slot of each."""
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f'`parameter` must be a name such as "c", not {name!r}.')
+    skeleton, leaves, picks = _parameters.select(system, names)
+    for name, slots in zip(names, picks):
+        if len(slots) > 1 or (slots[0].element is None and leaves[slots[0].leaf].size > 1):
+            raise ValueError(f'{name!r} holds several numbers. Name one, as in "{name}[0]".')
+    if len(set(picks)) < len(picks):
+        raise ValueError(f"The bifurcation is already in {names[0]!r}. Name a second parameter.")
+    return skeleton, leaves, tuple(slots[0] for slots in picks)
+
+
 def with_parameters(
     field: Field, structure: UserStructure, names: Sequence[str]
 ) -> tuple[Field, UserStructure, tuple[Slot, ...]]:
     """The slot of each parameter, in a field in which they are floats."""
-    for name in names:
-        if not isinstance(name, str):
-            raise TypeError(f'`parameter` must be a name such as "c", not {name!r}.')
-    skeleton, leaves, picks = _parameters.select(structure.system.build(field.leaves), names)
-    for name, slots in zip(names, picks):
-        if len(slots) > 1 or (slots[0].element is None and leaves[slots[0].leaf].size > 1):
-            raise ValueError(f'{name!r} holds several numbers. Name one, as in "{name}[0]".')
+    skeleton, leaves, slots = select_parameters(structure.system.build(field.leaves), names)
     if [v.dtype for v in leaves] != [v.dtype for v in field.leaves]:
         field = trace_system(skeleton, leaves, structure.layout)
         structure = dataclasses.replace(structure, system=skeleton)
-    return field, structure, tuple(slots[0] for slots in picks)
+    return field, structure, slots
 
 
 def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:

@@ -21,6 +21,7 @@ from .branch_setup import (
     segments_for,
     settle_phase,
 )
+from .corrector import Event
 from .follow import Limits, checked_limits, follow
 from .orbit_corrector import OrbitCorrector
 from .point import Point
@@ -89,15 +90,19 @@ def orbit_branch(
         np.array([point.value for point in points]),
         OrbitSet(stack_orbits([corrector.orbit(point) for point in points], keep_design=True)),
         np.array([point.outcome.stable for point in points]),
-        [
-            Bifurcation(
-                e.kind, parameter, e.point.value, corrector.orbit(e.point), e.direction, limits.span
-            )
-            for e in events
-        ],
+        [_bifurcation(corrector, parameter, event) for event in events],
         reasons,
         limits.span,
         float(corrector.problem.tol),
+    )
+
+
+def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:
+    point, span = event.point, corrector.settings.span
+    cosine = math.cos(point.logs[event.rank].imag) if event.kind == "torus" else None
+    orbit = corrector.orbit(point)
+    return Bifurcation(
+        event.kind, parameter, point.value, orbit, event.direction, span, _pair=cosine
     )
 
 

@@ -13,9 +13,15 @@ from .equations import Root
 from .zeros import Test, bracket, interpolated_zero, turning, zero
 
 
-def is_complex(value: complex, margin: float) -> bool:
+def is_complex(value: Any, margin: Any) -> Any:
     """A repeated real eigenvalue can come out with a small imaginary part."""
     return abs(value.imag) > 1e3 * margin + 1e-3 * abs(value.real)
+
+
+def _pair_ranks(point: Root) -> list[int]:
+    """The places in the spectrum of the complex pairs' upper halves."""
+    values, margins = point.facts
+    return np.flatnonzero(is_complex(values, margins) & (values.imag > 0)).tolist()
 
 
 class EigenvalueChanges(Changes):
@@ -34,6 +40,13 @@ class EigenvalueChanges(Changes):
         first, last = (self._determinant(point) for point in self.ends)
         self.log_size = max(first[1], last[1])
         self.branches = first[0] * last[0] < 0
+        # A real eigenvalue that crosses one way could hide a pair that crosses the other.
+        self.pairs, self.unstable_pairs = [0, 0], [0, 0]
+        if self.turns or self.branches:
+            for side, point in enumerate(self.ends):
+                ranks = _pair_ranks(point)
+                self.pairs[side] = len(ranks)
+                self.unstable_pairs[side] = sum(rank < self.unstable[side] for rank in ranks)
 
     def _determinant(self, point: Root) -> tuple[float, float]:
         return np.linalg.slogdet(np.vstack([point.jacobian, self.arc.normal]) * self.units)
@@ -59,7 +72,10 @@ class EigenvalueChanges(Changes):
 
     @property
     def are_simple(self) -> bool:
-        change = abs(self.unstable[1] - self.unstable[0])
+        pairs_change = self.unstable_pairs[1] - self.unstable_pairs[0]
+        if pairs_change and self.pairs[0] != self.pairs[1]:
+            return False
+        change = abs(self.unstable[1] - self.unstable[0] - 2 * pairs_change)
         if self.turns_twice or (change > 1 and (self.turns or self.branches)):
             return False
         if self.branches and self.turns:
@@ -78,15 +94,27 @@ class EigenvalueChanges(Changes):
             events.append(self._singular(self._branch_test))
         elif self.turns:
             events.append(self._regular("fold", self.arc.slope))
-        for rank in range(*sorted(self.unstable)):
-            if not any(self._explains(event, rank) for event in events):
-                events.append(self._crossing(rank))
+        if self.pairs[0] == self.pairs[1]:
+            events += map(self._pair_crossing, range(*sorted(self.unstable_pairs)))
+        if self.unstable_pairs[0] == self.unstable_pairs[1]:
+            for rank in range(*sorted(self.unstable)):
+                if not any(self._explains(event, rank) for event in events):
+                    events.append(self._crossing(rank))
         return sorted(events, key=lambda event: event.position)
 
     def _explains(self, event: Event, rank: int) -> bool:
         """Whether the eigenvalue of this rank is on the axis at `event`."""
         at_ends = max(abs(point.facts.values[rank].real) for point in self.ends)
         return abs(event.point.facts.values[rank].real) <= by_precision(1e-4, 1e-2) * at_ends
+
+    def _pair_crossing(self, order: int) -> Event:
+        """Where the pair in this place by real part crosses, on an arc where a real value does."""
+        rank_at = lambda point: (_pair_ranks(point)[order:] or [0])[0]
+        growth = lambda point: (
+            point.facts.values[rank_at(point)].real - point.facts.margins[rank_at(point)]
+        )
+        event = located(self.arc, "hopf", growth)
+        return event._replace(rank=rank_at(event.point))
 
     def _crossing(self, rank: int) -> Event:
         """Where the eigenvalue of this rank by real part leaves the imaginary axis."""

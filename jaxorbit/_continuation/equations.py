@@ -23,11 +23,11 @@ _MOST_ITERATIONS = 10
 _RUNAWAY_GROWTH, _RUNAWAY_DRIFT = 100, 1e-3
 
 
-def newton(step: Callable, vector: Array, tol: Any) -> tuple[Array, Array]:
+def newton(step: Callable, vector: Array, tol: Any, longest: float = np.inf) -> tuple[Array, Array]:
     """The solution and its error; `step(vector)` gives a change and its relative size.
 
-    It gives up as soon as a step is not much shorter than the one before, so that it cannot
-    wander off to another solution.
+    It gives up as soon as a step is not much shorter than the one before, or the first than
+    `longest`, so that it cannot wander off to another solution.
     """
 
     def advance(carry: tuple) -> tuple:
@@ -37,7 +37,7 @@ def newton(step: Callable, vector: Array, tol: Any) -> tuple[Array, Array]:
         goes_on = (size > tol) & (size < 0.7 * before) & (count < _MOST_ITERATIONS)
         return select(size < np.inf, vector + change, vector), size, goes_on, count + 1
 
-    first = vector, real(np.inf), xp.asarray(True), integer(1)
+    first = vector, real(longest), xp.asarray(True), integer(1)
     return while_loop(lambda carry: carry[2], advance, first)[:2]
 
 

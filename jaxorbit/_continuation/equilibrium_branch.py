@@ -8,6 +8,7 @@ import numpy as np
 from .._backend.tiers import to_device, to_host
 from .._equilibria.equilibrium import Equilibrium, require_equilibrium
 from .._equilibria.hopf import criticality, lyapunov_coefficient
+from .._equilibria.spectrum import spectrum
 from .._equilibria.steady import Steady
 from .._model.arrays import on_host
 from .._model.display import Table, Tabulated, describe_system
@@ -20,7 +21,7 @@ from .branch import branch_rows, passages
 from .branch_setup import with_parameters
 from .corrector import Event
 from .equations import Root
-from .equilibrium_corrector import EquilibriumCorrector, equilibrium_at, steady_for
+from .equilibrium_corrector import EquilibriumCorrector, equilibrium_at, local_sizes, steady_for
 from .follow import Limits, checked_limits, follow
 
 # A start on a branch point is moved by this share of the bounds.
@@ -111,6 +112,12 @@ def is_supercritical(
     with on_host():
         jacobian = steady.linearised(real(vector))[1]
         frequency = np.sqrt(squared_frequency)
+        # Beside a zero eigenvalue the coefficient has a pole, and its sign means nothing.
+        if (
+            abs(spectrum(jacobian[:, : steady.size])[0]).min()
+            < by_precision(1e-8, 1e-4) * frequency
+        ):
+            return None
         return criticality(*lyapunov_coefficient(steady, real(vector), jacobian, frequency, units))
 
 
@@ -122,7 +129,9 @@ def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) 
         pair = float(point.facts.values[event.rank].imag ** 2)
         supercritical = is_supercritical(steady, point.vector, pair, point.scale)
     place = event.kind, parameter, point.value, None, event.direction, span
-    return Bifurcation(*place, equilibrium, supercritical, pair)
+    return Bifurcation(
+        *place, equilibrium, supercritical, pair, local_sizes(point.vector[:-1], point.scale)
+    )
 
 
 def _is_regular(corrector: EquilibriumCorrector, point: Root) -> bool:

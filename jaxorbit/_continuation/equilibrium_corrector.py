@@ -53,23 +53,9 @@ def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Ste
     return Steady(field, laws if law_count(laws) else None, slots)
 
 
-def rounding_floor(jacobian: Any, vector: Any) -> np.ndarray:
-    """For each component, the least size of which rounding errors are a small enough share."""
-    size = len(jacobian)
-    with on_host():
-        inverse = scaled_inverse(jacobian[:, :size], np.ones(size))  # type: ignore[arg-type]
-    return by_precision(1e-4, 1e-2) * abs(inverse) @ (abs(jacobian) @ abs(vector))
-
-
-def first_scale(x: np.ndarray, change: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """How far each component is likely to move, given its `change` to first order."""
-    size, change = abs(x), np.nan_to_num(abs(change), posinf=0)
-    # Near a fold, the floor and the change are both far too large.
-    floor = np.minimum(floor, _LEAST_SHARE * size.max())
-    size = np.where(size > epsilon() ** 0.5 * floor, size, 0)
-    scale = np.where(size > 0, np.clip(change, _LEAST_SHARE * size, size), change)
-    scale = np.maximum(scale, floor)
-    return np.where(scale > 0, scale, max(scale.max(), size.max()) or 1.0)
+def local_sizes(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Sizes for the neighbourhood of `x`, a point of a branch whose scale there is `scale`."""
+    return np.clip(abs(x), 5 * _LEAST_SHARE * scale, scale)
 
 
 class EquilibriumCorrector(EquationCorrector):
@@ -104,14 +90,34 @@ class EquilibriumCorrector(EquationCorrector):
         # Beside a branch point a component grows from nothing too, but not for long.
         return "unbounded" if runs and np.max(position.scale / points[0].scale) > 1e4 else None
 
+    def _significant(self, vector: np.ndarray) -> np.ndarray:
+        """The sizes of the components, with zero for those that are only a solve's residue."""
+        (value, jacobian, _), sizes = self.linearised(vector), abs(vector[:-1])
+        terms = abs(jacobian) @ np.append(sizes, PARAMETER_UNIT * self.settings.span)
+        allowed = np.maximum(10 * abs(value), 1e3 * epsilon() * terms)
+        # A component in very small units is told from such residue by what halving it does.
+        for share in (np.inf, epsilon() ** 0.4, epsilon() ** 0.8):
+            is_small = sizes < share * sizes.max()
+            halved = np.where(np.append(is_small, False), vector / 2, vector)
+            if np.all(abs(self.linearised(halved)[0]) <= allowed):
+                return np.where(is_small, 0, sizes)
+        return sizes
+
     def scale_at(self, vector: np.ndarray) -> np.ndarray:
-        """The scale with which to set out from `vector`."""
+        """The scale with which to set out from `vector`: how far each component may well move."""
         self.origin = vector[:-1]
         with on_host():
+            sizes = self._significant(vector)
+            vector = np.append(np.where(sizes > 0, self.origin, 0), vector[-1])
             jacobian = self.linearised(vector)[1]
-            slopes = scaled_inverse(jacobian[:, :-1], np.ones(len(jacobian))) @ jacobian[:, -1]  # type: ignore[arg-type]
-        change = PARAMETER_UNIT * self.settings.span * slopes
-        return first_scale(self.origin, change, rounding_floor(jacobian, vector))  # type: ignore[arg-type]
+            inverse = scaled_inverse(jacobian[:, :-1], real(np.where(sizes > 0, sizes, 1)))
+        change = np.nan_to_num(PARAMETER_UNIT * self.settings.span * abs(inverse @ jacobian[:, -1]))
+        scale = np.where(sizes > 0, np.clip(change, _LEAST_SHARE * sizes, sizes), change)
+        # Rounding errors must stay a small share of it. Near a fold they seem far too large.
+        floor = by_precision(1e-4, 1e-2) * abs(inverse) @ (abs(jacobian) @ abs(vector))
+        scale = np.fmax(scale, np.minimum(floor, _LEAST_SHARE * sizes.max()))
+        is_still = (sizes == 0) & (scale <= 100 * epsilon() * scale.max())
+        return np.where(is_still, max(scale.max(), sizes.max()) or 1.0, scale).astype(float)
 
 
 def equilibrium_at(steady: Steady, structure: UserStructure, vector: Any) -> Equilibrium:

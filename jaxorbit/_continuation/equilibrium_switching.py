@@ -47,10 +47,7 @@ def _other_direction(
 def switch_equilibrium(bifurcation: Bifurcation) -> Equilibrium:
     span = float(bifurcation._span)
     corrector, vector = corrector_of(bifurcation.equilibrium, bifurcation.parameter, span, None)
-    old, x = np.asarray(bifurcation._direction), vector[:-1]
-    # A component that is zero on the old branch may be the very one that starts to move.
-    sizes = np.maximum(abs(x), abs(old[:-1]))
-    sizes = np.where(sizes > by_precision(1e-9, 1e-4) * sizes.max(), sizes, sizes.max() or 1.0)
+    old, sizes = np.asarray(bifurcation._direction), np.asarray(bifurcation._sizes)
     units = np.append(sizes, PARAMETER_UNIT * span)
     null, tangent = _other_direction(corrector, vector, old, units)
 

@@ -102,7 +102,8 @@ class MultiplierChanges(Changes):
         # In a conservative system it comes from on the circle, not from inside.
         inner = min(p.logs[rank].real for p in (self.arc.start, self.arc.end))
         level = self.margin if inner > -self.margin else 0.0
-        return _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
+        event = _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
+        return event._replace(rank=rank)
 
 
 def _kind(angle: float) -> str:

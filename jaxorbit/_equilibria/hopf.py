@@ -61,6 +61,11 @@ def lyapunov_coefficient(
     return total.real / (2 * frequency), terms / (2 * frequency)
 
 
+def degeneracy() -> float:
+    """The share of its terms below which the coefficient counts as zero."""
+    return by_precision(1e-10, 1e-4)
+
+
 def criticality(coefficient: Any, terms: Any) -> bool | None:
     """Whether the point is supercritical; None if the coefficient vanishes, as at a centre."""
-    return bool(coefficient < 0) if abs(coefficient) > by_precision(1e-9, 1e-4) * terms else None
+    return bool(coefficient < 0) if abs(coefficient) > degeneracy() * terms else None

@@ -1,0 +1,165 @@
+"""Curves of folds, period doublings, torus points and branch points of orbits."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend.tiers import in_working_precision
+from .._continuation.bifurcation import Bifurcation
+from .._continuation.branch_setup import with_parameters
+from .._continuation.equations import Root
+from .._continuation.orbit_steps import carried_scale, halves_gap, step_short_of_halving
+from .._continuation.stride import Position
+from .._flow.pointwise import rates
+from .._model import parameters as _parameters
+from .._model.arrays import on_host
+from .._model.precision import by_precision, real
+from .._model.results import RESULTS
+from .critical import NullSpace
+from .curve_corrector import CurveCorrector
+from .curve_events import Reading
+from .pencils import Periodic
+from .posing import extra_of, for_tests, orbit_at, periodic_for
+
+# The cosine of the critical multipliers' angle at each strong resonance.
+_RESONANCES = {
+    "resonance_1_1": 1.0,
+    "resonance_1_2": -1.0,
+    "resonance_1_3": -0.5,
+    "resonance_1_4": 0.0,
+}
+# An orbit has shrunk to a point at the first share of its largest size; or at the second, if
+# rounding errors end the curve there.
+_VANISHED, _VANISHING = 1e-2, 0.5
+# Likewise for the growth of the period on the way to a homoclinic orbit.
+_EXPLODED, _EXPLODING = 20, 1.25
+
+
+class OrbitCurve(CurveCorrector):
+    def __init__(self, source: Bifurcation, parameter: str, span: float, tol: float) -> None:
+        orbit, names = source.orbit, [source.parameter, parameter]
+        field, structure, slots = with_parameters(orbit._curve.field, orbit._structure, names)
+        super().__init__(source, structure, span, tol)
+        with on_host():
+            base, own = periodic_for(orbit, field, slots, real(tol))
+            own = np.append(own, _parameters.read(field, slots))
+            base, vector = base.through(own), np.append(own, extra_of(source)).astype(float)  # type: ignore[arg-type]
+        self.size, self.count, self.entries = field.size, base.count, base.entries
+        self.scalar_count += base.size - base.entries
+        self.start_from(base, vector, np.asarray(base.accuracy.scale, float))
+
+    @property
+    def base(self) -> Periodic:
+        return self.critical.base
+
+    def _own(self, vector: np.ndarray) -> Any:
+        return real(self.critical.of_base(vector))  # type: ignore[arg-type]
+
+    def solution_units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.append(np.tile(scale, self.count), vector[self.entries : self.index - 1])
+
+    def state_scale(self, position: Position, outcome: Root) -> np.ndarray:
+        return carried_scale(position.scale[: self.size], outcome.facts.others.grid.accuracy.scale)
+
+    def identifying(self, vector: np.ndarray) -> slice:
+        # The phase of an autonomous orbit drifts round a loop.
+        return slice(self.entries if self.base.field.is_autonomous else 0, None)
+
+    def begin(self, origin: np.ndarray, scale: np.ndarray) -> None:
+        super().begin(origin, scale)
+        self.critical = dataclasses.replace(
+            self.critical, base=self.base.through(self._own(origin))
+        )
+
+    def stand_at(self, point: Root) -> None:
+        accuracy = self.base.accuracy._replace(scale=real(point.scale[: self.size]))
+        with on_host():
+            if point.facts is not None:
+                accuracy = for_tests(point.facts.others.grid.accuracy, self.tol)
+        base = dataclasses.replace(self.base, accuracy=accuracy)
+        self.critical = dataclasses.replace(self.critical, base=base)
+        super().stand_at(point)
+
+    def _of_orbit(self, position: Position) -> Position:
+        vector, direction = (self.critical.of_base(v) for v in position[:2])
+        return position._replace(
+            vector=vector, direction=direction, scale=position.scale[: self.size]
+        )
+
+    def allowed_step(self, position: Position) -> Any:
+        return step_short_of_halving(self.base.problem, self._of_orbit(position))
+
+    def _other_multiplier(self, root: Root, null: NullSpace, multiplier: float) -> Reading:
+        """It vanishes where the orbit also has this multiplier."""
+        size = self.base.size
+        units = self.sizes(root.vector, root.scale)[:size]
+        matrix = (null.pencil.opened - multiplier * null.pencil.closing)[:, :size]
+        sign, log = np.linalg.slogdet(matrix * units / units[:, None])
+        if size > self.entries:
+            # The section's row is as long as the orbit is fast at its first node.
+            log -= np.log(np.linalg.norm(matrix[-1] * units) ** 2 / units[-1])
+        return Reading(sign * math.exp(min(log, 100)), by_precision(1e-9, 1e-4))
+
+    def tested(self, root: Root, null: NullSpace) -> tuple[dict[str, Reading], Any]:
+        solution = self.base.verified(self._own(root.vector))
+        is_true = solution.result == RESULTS.successful and solution.error <= 10 * self.tol
+        if self.kind == "torus":
+            readings = {
+                name: Reading(
+                    (cosine - root.vector[-1]) * (cosine or 1), self.tol, abs(cosine) == 1
+                )
+                for name, cosine in _RESONANCES.items()
+            }
+        elif self.kind == "period_doubling":
+            flip = self._other_multiplier(root, null, 1.0)
+            readings = {"resonance_1_2": self.jordan_reading(null), "fold_flip": flip}
+        else:
+            flip = self._other_multiplier(root, null, -1.0)
+            readings = {"resonance_1_1": self.jordan_reading(null), "fold_flip": flip}
+        if self.kind == "fold":
+            # The gradient comes from differences.
+            readings["cusp"] = self.cusp_reading(root, null, by_precision(1e-5, 1e-2))
+        return readings, solution if is_true else None
+
+    def _ending(self, points: list[Root], position: Position, *, is_stuck: bool) -> str | None:
+        sizes = [point.scale[: self.size].max() for point in points]
+        is_autonomous = self.base.field.is_autonomous
+        if sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * max(sizes) and sizes[-1] <= min(
+            sizes[-3:]
+        ):
+            return "hopf_point" if is_autonomous else "equilibrium"
+        gap, rate = halves_gap(self.base.problem, self._of_orbit(position))
+        if rate < 0 and gap < (3e-2 if is_stuck else by_precision(1e-4, 1e-2)):
+            return "period_halved"
+        if is_autonomous:
+            periods = [point.vector[self.entries] for point in points]
+            has_grown = periods[-1] > (_EXPLODING if is_stuck else _EXPLODED) * min(periods)
+            if has_grown and self._lingers(points[-1]):
+                return "period_exploded"
+        return None
+
+    def _lingers(self, point: Root) -> bool:
+        """Whether the orbit all but stops somewhere, as it does beside a saddle."""
+        with on_host():
+            curve = self.base.curve(self._own(point.vector), self.base.accuracy)
+            speeds = abs(rates(curve.field, 0, curve.nodes)) / point.scale[: self.size]
+        return bool(speeds.max(1).min() * curve.period < 0.1)
+
+    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
+        return super().reason_to_stop(points, position) or self._ending(
+            points, position, is_stuck=False
+        )
+
+    def reason_for_failure(self, points: list[Root], position: Position) -> str:
+        return self._ending(points, position, is_stuck=True) or "step_too_small"
+
+    def cost_of_failure(self, stride: Any) -> int:
+        # A shorter step seldom helps a solve that has come down to its noise.
+        return 5 if stride.outcome.error < 1e3 * self.tol else 1
+
+    def bifurcation(self, root: Root) -> Bifurcation:
+        with on_host():
+            orbit = orbit_at(self.base, self.structure, self._own(root.vector), root.facts.others)
+        return self.described(root, orbit=in_working_precision(orbit))

@@ -1,0 +1,193 @@
+"""Equilibria and orbits in one form: equations, and a matrix pencil that holds their spectrum.
+
+`opened - μ closing` is singular where μ is an eigenvalue of the equilibrium, or a nontrivial
+multiplier of the orbit. A vector holds `size` unknowns, and then the values of the slots.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend.control import for_rows, stop_gradient
+from .._equilibria.steady import Steady
+from .._flow.curve import Curve
+from .._flow.mesh import Accuracy
+from .._flow.pointwise import rates
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.parameters import Slot
+from .._model.precision import by_precision
+from .._shooting import solve as _solve
+from .._shooting.implicit import linearised_segments, shot_for_derivatives
+from .._shooting.problem import Planes, Problem, SegmentGrid, Unknowns
+from .._shooting.residual import linearise
+from .._shooting.solve_state import Guess, Solution
+
+# Fourth-order differences, for derivatives that a user sees.
+_OFFSETS, _WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
+
+
+class Pencil(NamedTuple):
+    value: Float[Array, " size"]
+    jacobian: Float[Array, "size vector"]
+    opened: Float[Array, "size vector"]
+    closing: Float[Array, "size vector"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Resting:
+    """The pencil is the Jacobian and the identity."""
+
+    steady: Steady
+    # The value of μ at a fold.
+    neutral: ClassVar[float] = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.steady.size
+
+    @property
+    def field(self) -> Field:
+        return self.steady.field
+
+    @property
+    def slots(self) -> tuple[Slot, ...]:
+        return self.steady.slots
+
+    def with_field(self, field: Field, slots: tuple[Slot, ...]) -> "Resting":
+        return Resting(Steady(field, self.steady.laws, slots))
+
+    def pencil(self, vector: Array) -> Pencil:
+        value, jacobian = self.steady.linearised(vector)
+        return Pencil(value, jacobian, jacobian, xp.eye(*jacobian.shape, dtype=jacobian.dtype))
+
+    def slopes(self, vector: Array, along: Array, *_: Any) -> tuple[Array, Array]:
+        """The derivatives of `opened` and `closing` along each row of `along`."""
+        slopes = for_rows(lambda one: self.steady.bent(vector, one)[0], along)
+        return slopes, xp.zeros_like(slopes)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Periodic:
+    """The unknowns are nodes at equal times, then a free period. `closing` ties end to start.
+
+    No product of the segments' Jacobians is formed, so very unstable orbits keep their digits.
+    """
+
+    # If it is autonomous it has two planes: the phase condition, and a section at the first node.
+    problem: Problem
+    accuracy: Accuracy
+    count: int = dataclasses.field(metadata={"static": True})
+    neutral: ClassVar[float] = 1.0
+
+    @property
+    def entries(self) -> int:
+        return self.count * self.field.size
+
+    @property
+    def size(self) -> int:
+        return self.entries + (self.problem.formulation.period == "free")
+
+    @property
+    def field(self) -> Field:
+        return self.problem.field
+
+    @property
+    def slots(self) -> tuple[Slot, ...]:
+        return self.problem.formulation.free_system
+
+    def with_field(self, field: Field, slots: tuple[Slot, ...]) -> "Periodic":
+        formulation = dataclasses.replace(self.problem.formulation, free_system=slots)
+        problem = dataclasses.replace(self.problem, field=field, formulation=formulation)
+        return dataclasses.replace(self, problem=problem)
+
+    def unknowns(self, vector: Array) -> Unknowns:
+        return Unknowns(vector[: self.entries].reshape(self.count, -1), vector[self.entries :])
+
+    def through(self, vector: Array) -> "Periodic":
+        """With the phase, and the number of forcing cycles, of the orbit at `vector`."""
+        (nodes, scalars), scale = self.unknowns(vector), self.accuracy.scale
+        field, _, period = self.problem.resolve(scalars)
+        planes = None
+        if field.is_autonomous:
+            along = (rates(field, 0, nodes) * period / scale / scale).ravel()
+            first = xp.where(np.arange(self.entries) < field.size, along, 0)
+            planes = Planes(xp.stack([along, first]), nodes.ravel())
+        problem = dataclasses.replace(
+            self.problem, field=field, period=period, start=nodes[0], planes=planes
+        )
+        return dataclasses.replace(self, problem=problem)
+
+    def _posed(self, planes: int) -> Problem:
+        """The problem with that many of its planes, which say nothing of the scalars."""
+        if self.problem.planes is None:
+            return self.problem
+        normals, origin = self.problem.planes
+        zeros = xp.zeros((planes, self.problem.scalar_count), origin.dtype)
+        wide = Planes(xp.concatenate([normals[:planes], zeros], 1), xp.append(origin, zeros[0]))
+        return dataclasses.replace(self.problem, planes=wide)
+
+    def _times(self) -> Array:
+        return xp.asarray(np.arange(self.count + 1) / self.count, self.accuracy.scale.dtype)
+
+    def pencil(self, vector: Array) -> Pencil:
+        problem, unknowns, size = self._posed(2), self.unknowns(vector), self.field.size
+        grid = SegmentGrid(self._times(), self.accuracy, self.accuracy.scale)
+        shoot = shot_for_derivatives if xp.on_host else linearised_segments
+        static, path = (problem.formulation.method, self.slots), problem.path(unknowns, self.slots)
+        segments = shoot(static, problem.field, path, grid, xp.asarray(True))
+        value, parts = linearise(problem, grid, unknowns, *segments, self.slots)
+
+        entries, dtype = self.entries, vector.dtype
+        own = np.eye(self.count, dtype=dtype)[:, None, :, None] * parts.end_by_node[:, :, None]
+        by_nodes = own.reshape(entries, entries) - xp.eye(entries, k=size, dtype=dtype)
+        gaps = xp.concatenate([by_nodes, parts.end_by_scalars.reshape(entries, -1)], 1)
+        head, between = parts.target_by_head, xp.zeros((size, entries - size), dtype)
+        target = xp.concatenate([head[:, :size], between, head[:, size:]], 1)
+        above, below = (
+            xp.zeros((rows, len(vector)), dtype) for rows in (entries - size, self.size - entries)
+        )
+        closing = xp.concatenate([above, target, below])
+        planes = below if problem.planes is None else problem.planes.normals
+        return Pencil(
+            xp.append(value.gaps, value.conditions[:1]),
+            xp.concatenate([gaps, planes[:1]]) - closing,
+            xp.concatenate([gaps, planes[1:]]),
+            closing,
+        )
+
+    def slopes(
+        self, vector: Array, along: Array, units: Array, here: Pencil | None
+    ) -> tuple[Array, Array]:
+        """By differences of the exact Jacobians: of first order from `here`, or else of fourth."""
+        share = by_precision(3e-4, 5e-2) if here is None else by_precision(1e-6, 3e-3)
+        steps = stop_gradient(share / xp.maximum(xp.max(abs(along) / units, 1), 1e-30))[:, None]
+        both = lambda pencil: xp.stack([pencil.opened, pencil.closing])
+        at = lambda offsets: for_rows(lambda v: both(self.pencil(vector + v)), offsets, at_once=1)
+        if here is None:
+            offsets = _OFFSETS.astype(vector.dtype)[:, None, None] * (steps * along)
+            around = at(offsets.reshape(-1, len(vector))).reshape(4, len(along), 2, self.size, -1)
+            changes = sum(float(weight) * part for weight, part in zip(_WEIGHTS, around))
+        else:
+            changes = at(steps * along) - both(here)
+        changes = changes / steps[:, :, None, None]
+        return changes[:, 0], changes[:, 1]
+
+    def verified(self, vector: Array) -> Solution:
+        """The one solve from `vector`, with an error that covers how far that moved it."""
+        (nodes, _), problem = self.unknowns(vector), self.through(vector)._posed(1)
+        guess = Guess(nodes, self._times(), xp.zeros(self.count, bool), self.accuracy.tolerance)
+        solution = _solve.solve_alone(problem, guess)
+        moved = xp.max(abs(solution.unknowns.nodes - nodes) / solution.grid.accuracy.scale)
+        return solution._replace(error=xp.maximum(solution.error, moved))
+
+    def curve(self, vector: Array, accuracy: Accuracy) -> Curve:
+        nodes, scalars = self.unknowns(vector)
+        field, symmetry, period = self.problem.resolve(scalars)
+        method = self.problem.formulation.method
+        return Curve(field, symmetry, nodes, self._times(), period, accuracy, method)

@@ -1,0 +1,95 @@
+"""From a `Bifurcation` to the equations of its solution, and back."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._continuation.bifurcation import Bifurcation
+from .._flow.curve import equally_spaced
+from .._flow.mesh import max_steps
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.parameters import Slot
+from .._model.precision import by_precision, epsilon, integer, real
+from .._orbit.orbit import Orbit, UserStructure
+from .._orbit.simulate import simulation_method
+from .._shooting.problem import Formulation, Problem
+from .._shooting.solve_state import Solution
+from .._stability.floquet import analyse
+from .critical import extras
+from .pencils import Periodic
+
+_FEWEST_SEGMENTS = 16
+_VERIFYING_ITERATIONS = 24
+# The pencil is a dense matrix, whose solves take a second at this size.
+_MOST_UNKNOWNS = 4096
+
+
+def field_of(bifurcation: Bifurcation) -> Field:
+    orbit = bifurcation.orbit
+    return bifurcation.equilibrium._field if orbit is None else orbit._curve.field
+
+
+def require_plain(bifurcation: Bifurcation, caller: str) -> None:
+    """Refuse an orbit whose bifurcations these equations do not describe."""
+    orbit = bifurcation.orbit
+    if orbit is None:
+        return
+    if bifurcation.parameter == "period" or orbit._design is not None:
+        raise ValueError(
+            f"`{caller}` needs a bifurcation in a parameter of the system, of an orbit that was "
+            "found without `free` or `constraints`. For a conservative family or a design problem, "
+            "call `continue_orbit` at each value of the second parameter."
+        )
+    if segment_count(orbit) * orbit._curve.field.size > _MOST_UNKNOWNS:
+        raise ValueError(
+            f"`{caller}` takes orbits whose segments have up to {_MOST_UNKNOWNS} components in "
+            "all. Use a reduced model, or call `continue_orbit` at each value of the second "
+            "parameter."
+        )
+
+
+def segment_count(orbit: Orbit) -> int:
+    return max(orbit._curve.nodes.shape[0], _FEWEST_SEGMENTS)
+
+
+def periodic_for(
+    orbit: Orbit, field: Field, slots: tuple[Slot, ...], tol: Array
+) -> tuple[Periodic, Array]:
+    """The equations of orbits like `orbit` in `field`, and its unknowns less the parameters."""
+    curve, count = orbit._curve, segment_count(orbit)
+    period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
+    formulation = Formulation(simulation_method(curve.method), (), period, slots, (), 1, False)
+    limits = tol, integer(_VERIFYING_ITERATIONS), integer(max_steps(field.size))
+    nodes = equally_spaced(curve, xp.asarray(True), count)[1]
+    problem = Problem(field, curve.symmetry, None, nodes[0], curve.period, *limits, formulation)
+    periodic = Periodic(problem, for_tests(curve.accuracy, tol), count)
+    return periodic, xp.append(nodes, curve.period) if period == "free" else nodes.ravel()
+
+
+def for_tests(accuracy: Any, tol: Any) -> Any:
+    """A mesh on which the multipliers, and not only the orbit, are good to `tol`."""
+    tolerance = xp.clip(accuracy.tolerance, 4 * epsilon(), real(by_precision(1e-2, 1e-1)) * tol)
+    return accuracy._replace(tolerance=tolerance, probe_tolerance=10 * tolerance)
+
+
+def extra_of(bifurcation: Bifurcation) -> Any:
+    """The last entries of the bifurcation's vector."""
+    pair = real(0) if bifurcation._pair is None else bifurcation._pair
+    if bifurcation._pair is None and bifurcation.kind == "torus":
+        # A file of format 1 does not say which pair it is.
+        orbit = bifurcation.orbit
+        logs = analyse(orbit._curve, orbit.success, orbit.error).exponents * orbit.period
+        distances = xp.where(abs(xp.sin(logs.imag)) > 1e-6, abs(logs.real), np.inf)
+        pair = xp.cos(logs.imag[xp.argmin(distances)])
+    return xp.full(extras(bifurcation.kind), pair, real(0).dtype)
+
+
+def orbit_at(
+    periodic: Periodic, structure: UserStructure, vector: Array, solution: Solution
+) -> Orbit:
+    """The orbit at `vector`, which `solution` has verified."""
+    curve = periodic.curve(vector, solution.grid.accuracy)
+    verdict = solution.residual, solution.error, solution.iterations, solution.result
+    return Orbit(structure.layout.unflatten(curve.nodes[0]), *verdict, curve, None, structure)
