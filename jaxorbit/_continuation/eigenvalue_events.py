@@ -32,6 +32,9 @@ class EigenvalueChanges(Changes):
         self.corrector: Any = arc.corrector
         self.unstable = [point.facts.unstable for point in self.ends]
         self.turns, self.turns_twice = turning(arc)
+        # However slight, a turn is no noise if a real eigenvalue crosses too.
+        if sum(self.unstable) % 2:
+            self.turns = arc.slope(arc.start) * arc.slope(arc.end) < 0
         # The sign of the determinant with the arc's normal as a last row changes at a branch
         # point, and not at a fold.
         units = self.corrector.units(arc.start.vector, arc.scale)
@@ -83,6 +86,8 @@ class EigenvalueChanges(Changes):
             return change == 0
         if (self.branches or self.turns) and change == 0:
             return any(np.any(abs(p.facts.values) <= p.facts.margins) for p in self.ends)
+        if pairs_change:
+            return True
         length = self.arc.length
         return not (
             self._heads_across(self.ends[0], length) or self._heads_across(self.ends[1], -length)

@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,10 @@ from .zeros import (
 )
 
 
-def doubling_test(point: Point) -> float:
+_WIDENINGS = (1, 4, 16)
+
+
+def _doubling_test(point: Point) -> float:
     return math.prod(1 + multiplier for multiplier in point.tamed).real
 
 
@@ -53,7 +57,7 @@ class MultiplierChanges(Changes):
         self.unstable = [len(logs) for logs in outside]
         self.spiralling = [sum(abs(math.sin(log.imag)) > 1e-6 for log in logs) for logs in outside]
         doubling, unit = (
-            (test(arc.start), test(arc.end)) for test in (doubling_test, self.unit_test)
+            (test(arc.start), test(arc.end)) for test in (_doubling_test, self.unit_test)
         )
         self.doubles, self.passes_one = math.prod(doubling) < 0, math.prod(unit) < 0
         self.turns, self.turns_twice = turning(arc)
@@ -77,7 +81,7 @@ class MultiplierChanges(Changes):
     def locate(self) -> list[Event]:
         events = []
         if self.doubles:
-            events.append(_locate(self.arc, doubling_test, np.pi))
+            events.append(_locate(self.arc, _doubling_test, np.pi))
         if self.passes_one:
             events.append(_locate(self.arc, self.unit_test, 0.0))
         if self.turns and not any(event.kind == "fold" for event in events):
@@ -112,16 +116,25 @@ def _kind(angle: float) -> str:
     )
 
 
+def _singular_event(arc: Arc, test: Test, kind_at: Callable) -> Event | None:
+    """The zero of `test` if it is a branch point, beside which solves may fail for some way."""
+    for widening in _WIDENINGS:
+        spacing = widening * stencil_spacing(arc)
+        try:
+            s = approach(arc, test, spacing)
+            is_real = kind_at(arc.points[nearest(arc, s)]) == "fold"
+            return _branch_point(arc, test, s, spacing) if is_real else None
+        except NotFound:
+            continue
+    raise NotFound
+
+
 def _locate(arc: Arc, test: Test, angle: float | None, rank: int = 0) -> Event:
     """The zero of `test`, where a multiplier has this `angle`, or else that of the one at `rank`."""
     kind_at = lambda point: _kind(point.logs[rank].imag if angle is None else angle)
     try:
-        if angle != np.pi:
-            spacing = stencil_spacing(arc)
-            s = approach(arc, test, spacing)
-            near = arc.points[nearest(arc, s)]
-            if kind_at(near) == "fold" and (event := _branch_point(arc, test, s, spacing)):
-                return event
+        if angle != np.pi and (event := _singular_event(arc, test, kind_at)):
+            return event
         s = zero(arc, test, by_precision(1e-10, 1e-5))
         return Event(kind_at(arc.at(s)), s, arc.at(s), arc.direction(arc.at(s)))
     except NotFound:

@@ -28,6 +28,8 @@ from .point import Point
 _DISTANCES = (0.02, 0.005, 0.001, 0.08)
 _NEAREST = 1e-5
 _HOPF_NODES = 16
+# Beside a fold of the equilibrium, the solve has a long and narrow valley to follow.
+_HOPF_ITERATIONS = 200
 _HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
 
 
@@ -183,6 +185,9 @@ def _small_orbit(
     curve = Curve(rest._field, None, nodes, times, real(period), accuracy, method)
     orbit = Orbit(rest.x, tolerance, tolerance, zero, zero, curve, None, rest._structure)
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
+    corrector.problem = dataclasses.replace(
+        corrector.problem, max_iterations=integer(_HOPF_ITERATIONS)
+    )
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
     change = np.append(wave, np.zeros(corrector.problem.scalar_count))
     of_size = lambda size: _step_off(corrector, vector, size * change, size * scale)
