@@ -14,6 +14,7 @@ from .._orbit.orbit import Orbit
 from .arc import NotFound
 from .bifurcation import Bifurcation
 from .branch_setup import corrector_for, settle_phase, without_spare_nodes
+from .orbit_corrector import rolled
 
 
 def passages(values: np.ndarray, value: float, reasons: tuple[str, str]) -> list[tuple[int, bool]]:
@@ -77,6 +78,10 @@ class Branch(Tabulated):
         start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
         scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
         settle_phase(corrector, start, scale)
+        if corrector.moves_start:
+            # The branch may have moved its first node between the two.
+            turns = [rolled(start, shift, (count, len(scale))) for shift in range(count)]
+            start = min(turns, key=lambda v: corrector.weights(end, scale) @ (v - end) ** 2)
         normal = corrector.weights(start, scale) * (end - start)
         tolerance = min(float(orbit._curve.accuracy.tolerance) for orbit in ends)
         vectors = {0.0: start, 1.0: end}

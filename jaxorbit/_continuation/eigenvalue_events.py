@@ -115,10 +115,10 @@ class EigenvalueChanges(Changes):
     def _pair_crossing(self, order: int) -> Event:
         """Where the pair in this place by real part crosses, on an arc where a real value does."""
         rank_at = lambda point: (_pair_ranks(point)[order:] or [0])[0]
-        growth = lambda point: (
-            point.facts.values[rank_at(point)].real - point.facts.margins[rank_at(point)]
-        )
-        event = located(self.arc, "hopf", growth)
+        growth = lambda point: point.facts.values[rank_at(point)].real
+        # An end may be on the axis within its margin, and so on either side.
+        level = max(min(map(growth, self.ends)), 0)
+        event = located(self.arc, "hopf", lambda point: growth(point) - level)
         return event._replace(rank=rank_at(event.point))
 
     def _crossing(self, rank: int) -> Event:

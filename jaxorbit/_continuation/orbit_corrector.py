@@ -33,6 +33,15 @@ _MOST_SEGMENTS = 256
 # A segment that magnifies a change more than the first is cut; than the second, if no step succeeds.
 _LARGEST_GROWTH, _SUSPECT_GROWTH = 1e4, 100
 
+# The first node is moved once another one responds to it by more than this factor.
+_LARGEST_RESPONSE = 300
+
+
+def rolled(vector: np.ndarray, shift: int, shape: tuple[int, ...]) -> np.ndarray:
+    """`vector` with the node at `shift` as the first of its nodes, which have this `shape`."""
+    entries = math.prod(shape)
+    return np.append(np.roll(vector[:entries], -shift * shape[1]), vector[entries:])
+
 
 @dataclasses.dataclass
 class OrbitCorrector(Corrector):
@@ -46,6 +55,12 @@ class OrbitCorrector(Corrector):
     @property
     def terrain(self) -> OrbitTerrain:
         return OrbitTerrain(self.problem, self.settings)
+
+    @property
+    def moves_start(self) -> bool:
+        """Whether any node may serve as the first."""
+        is_plain = self.problem.symmetry is None and self.problem.constraints is None
+        return is_plain and bool(self.settings.holds_phase)
 
     def march(self, position: Position, count: int) -> list[Stride]:
         if not self._account.repays(_PRICE):
@@ -107,6 +122,29 @@ class OrbitCorrector(Corrector):
         return point if same else None
 
     def refined(self, point: Point, position: Position, *, is_stuck: bool) -> Point | None:
+        finer = self._with_more_nodes(point, position, is_stuck=is_stuck)
+        return finer or self._restarted(point, position)
+
+    def _restarted(self, point: Point, position: Position) -> Point | None:
+        """`point` with its first node where the orbit is most sensitive, if that is elsewhere.
+
+        The solve expresses every node by the first. On a canard, a change at the place where the
+        orbit jumps dies out both ways in time, and no other node has any digit of it.
+        """
+        if not self.moves_start:
+            return None
+        count, size = point.nodes.shape
+        by_head = point.outcome.expansion[: count * size].reshape(count, size, -1)
+        responses = np.nan_to_num(abs(by_head / point.scale[:, None]).max((1, 2)))
+        if responses.max() < _LARGEST_RESPONSE * responses[0]:
+            return None
+        shift = int(np.argmax(responses))
+        normal = self.weights(point.vector, position.scale) * position.direction
+        vector, normal = (rolled(v, shift, point.nodes.shape) for v in (point.vector, normal))
+        moved = self.solve(vector, normal, position.scale, point.mesh_tolerance)
+        return moved if moved.found else None
+
+    def _with_more_nodes(self, point: Point, position: Position, *, is_stuck: bool) -> Point | None:
         """`point` with four times the nodes, if single segments have become very unstable."""
         count, size = 4 * len(point.nodes), len(point.scale)
         has_room = self.adds_segments and count <= min(_MOST_SEGMENTS, max_segments(size))
