@@ -1,7 +1,7 @@
 """`continue_bifurcation`, and its result."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class SpecialPoint(Tabulated):
         return Table(f"{self.kind} at ({self.values[0]:.10g}, {self.values[1]:.10g})", [])
 
 
-class Trace(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Trace:
     """Each point of a curve as its corrector saw it."""
 
     vectors: np.ndarray
@@ -67,7 +68,8 @@ class BifurcationCurve(Tabulated):
     def at(self, value: float) -> list[Bifurcation]:
         """Every bifurcation of the curve at this value of the second parameter, solved exactly."""
         corrector = _corrector(self._source, self.parameters[1], self._span, self._tol)
-        (vectors, directions, scales), seconds = self._trace, self.values[:, 1]
+        vectors, directions, scales = vars(self._trace).values()
+        seconds = self.values[:, 1]
 
         def root(i: int) -> Root:
             return Root(

@@ -9,7 +9,15 @@ import numpy as np
 
 from .._flow.mesh import max_steps
 from .._model import parameters as _parameters
-from .._model.function import Field, Skeleton, number_positions, trace_system
+from .._model.function import (
+    Field,
+    Skeleton,
+    number_positions,
+    own_or_retraced,
+    require_unchanged,
+    trace_symmetry,
+    trace_system,
+)
 from .._model.parameters import Slot
 from .._model.precision import integer, real
 from .._orbit import options as _options
@@ -62,6 +70,12 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
             free_system=old.formulation.free_system,
             free_symmetry=old.formulation.free_symmetry,
         )
+    before = orbit._structure
+    field = own_or_retraced(trace_system, curve.field, before.system, field, before.layout)
+    if symmetry is not None:
+        symmetry = own_or_retraced(
+            trace_symmetry, curve.symmetry, before.symmetry, symmetry, before.layout
+        )
     curve = dataclasses.replace(curve, field=field, symmetry=symmetry)
     orbit = dataclasses.replace(orbit, _curve=curve, _structure=structure)
     if constraints is None:
@@ -105,6 +119,7 @@ def with_parameters(
     """The slot of each parameter, in a field in which they are floats."""
     skeleton, leaves, slots = select_parameters(structure.system.build(field.leaves), names)
     if [v.dtype for v in leaves] != [v.dtype for v in field.leaves]:
+        require_unchanged(trace_system, field, structure.system, structure.layout)
         field = trace_system(skeleton, leaves, structure.layout)
         structure = dataclasses.replace(structure, system=skeleton)
     return field, structure, slots

@@ -82,7 +82,13 @@ class EquilibriumBranch(Tabulated):
                 f"The equilibrium at {self.parameter} = {value} could not be solved for, probably "
                 "because it is at a branch point. Ask for a value nearby, or use `bifurcations`."
             ) from None
-        return [to_device(equilibrium_at(corrector.steady, corrector.structure, v)) for v in found]
+        return self._equilibria(found, corrector)
+
+    def _equilibria(self, vectors: Any, corrector: Any = None) -> list[Equilibrium]:
+        corrector = corrector or corrector_of(self._start, self.parameter, self._span, self._tol)[0]
+        return [
+            to_device(equilibrium_at(corrector.steady, corrector.structure, v)) for v in vectors
+        ]
 
     def _table(self) -> Table:
         name = describe_system(self._start.system).partition("(")[0]

@@ -25,7 +25,6 @@ from .zeros import (
     zoomed,
 )
 
-
 _WIDENINGS = (1, 4, 16)
 
 

@@ -13,7 +13,7 @@ from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
 from .._flow.stepper import choose_method
 from .._model.display import vector as as_text
-from .._model.function import split, trace_symmetry, trace_system
+from .._model.function import require_unchanged, split, trace_symmetry, trace_system
 from .._model.parameters import select
 from .._model.precision import by_precision, default_tolerance, epsilon, integer, real
 from .._model.results import OrbitError
@@ -47,6 +47,7 @@ def _doubled(orbit: Orbit) -> Orbit:
     times = real(np.linspace(0, 1, count + 1))
     nodes = structure.layout.flatten(orbit.evaluate(2 * curve.period * times[:-1]))
     if symmetry is not None:
+        require_unchanged(trace_symmetry, symmetry, structure.symmetry, structure.layout)
         skeleton, leaves = split(_Twice(orbit.symmetry))
         symmetry = trace_symmetry(skeleton, leaves, structure.layout)
         structure = dataclasses.replace(structure, symmetry=skeleton)

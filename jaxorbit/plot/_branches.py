@@ -1,4 +1,4 @@
-"""Drawing branches."""
+"""Drawing branches, diagrams, and curves of bifurcations."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -6,66 +6,150 @@ from typing import Any
 
 import numpy as np
 
+from .._bifurcations.curve import BifurcationCurve
+from .._bifurcations.diagram import Diagram
 from .._continuation.branch import Branch
-from .._orbit.orbit import Orbit
+from .._continuation.equilibrium_branch import EquilibriumBranch
 from ._canvas import _axes, _label_axes, _names, _styled
+from ._marks import Mark, draw_marks, once, title_of
 from ._sections import outline
 
-_BIFURCATION_MARKERS = {"fold": "o", "period_doubling": "s", "torus": "D", "branch_point": "^"}
+# By kind, and whether it is one of orbits. The dashes tell them apart in print.
+_CURVE_STYLES = {
+    ("fold", False): ("C0", "-"),
+    ("hopf", False): ("C3", "--"),
+    ("branch_point", False): ("C7", ":"),
+    ("fold", True): ("C2", "-."),
+    ("period_doubling", True): ("C1", (0, (6, 1.5))),
+    ("torus", True): ("C4", (0, (4, 1, 1, 1, 1, 1))),
+    ("branch_point", True): ("C5", (0, (1, 1))),
+}
+# An end that runs off to infinity is drawn until the parameter is within this share of its limit.
+_ASYMPTOTE = 0.03
+_SHORT_LEGEND = 5
 
 
 def branch(
-    branches: Branch | Sequence[Branch],
-    measure: int | str | Callable[[Orbit], Any] = 0,
+    branches: Any,
+    measure: int | str | Callable[[Any], Any] = 0,
     *,
     labels: Sequence[str] | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """Draw branches against their parameter: stable solid, unstable dashed, bifurcations marked.
+    """Draw branches or a `Diagram` against their parameter, or curves in the plane of their two.
 
-    `measure` is a component, whose maximum is drawn; "period"; or a function of an orbit.
+    Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled.
+    `measure` is a component, of which an orbit's maximum is drawn; "period", which leaves
+    equilibria out; or a function of an orbit or equilibrium.
     """
-    listed: list[Any] = list(branches) if isinstance(branches, list | tuple) else [branches]
-    if not listed or not all(isinstance(one, Branch) for one in listed):
-        raise TypeError("`plot.branch` takes a Branch from `continue_orbit`, or a list of them.")
-    if callable(measure):
-        height, name = (
-            measure,
-            getattr(measure, "__name__", "").replace("<lambda>", "") or "measure",
+    given = list(branches) if isinstance(branches, list | tuple) else [branches]
+    listed = [b for one in given for b in (one.branches if isinstance(one, Diagram) else [one])]
+    if listed and all(isinstance(one, BifurcationCurve) for one in listed):
+        return _curves(listed, ax, style)
+    if not listed or not all(isinstance(one, Branch | EquilibriumBranch) for one in listed):
+        raise TypeError(
+            "`plot.branch` takes a Branch from `continue_orbit` or `continue_equilibrium`, a "
+            "Diagram, or a list of those; or else one or more BifurcationCurves."
         )
-    elif measure == "period":
-        height, name = lambda one: one.period, "period"
-    else:
-        name = (
-            "max " + _names([measure], listed[0].orbits._orbits._structure.layout.size, labels)[0]
-        )
-        height = lambda one: outline(one)[1][:, int(measure)].max()
-    ax = _axes(ax)
+    name = _measure_name(listed, measure, labels)
+    is_own, ax, marks = ax is None, _axes(ax), []
+    has_orbits = any(isinstance(one, Branch) for one in listed)
     for one in listed:
-        heights = np.array([float(height(point)) for point in one.orbits])
-        # A bifurcation is on the border, so a piece next to one takes its other end's stability.
-        marginal = np.isin(one.values, [point.value for point in one.bifurcations])
-        stable = np.where(marginal[:-1], one.stable[1:], one.stable[:-1])
-        own, start = {"color": ax._get_lines.get_next_color()}, 0
-        for is_stable, run in itertools.groupby(stable):
-            piece = slice(start, (start := start + len(list(run))) + 1)
-            dashes = {"linestyle": "-" if is_stable else "--"}
-            ax.plot(one.values[piece], heights[piece], **_styled(own, style) | dashes)
-        for point in one.bifurcations:
-            label = point.kind.replace("_", " ")
-            ax.plot(
-                point.value,
-                float(height(point.orbit)),
-                _BIFURCATION_MARKERS[point.kind],
-                color="black",
-                markerfacecolor="white",
-                zorder=3,
-                label=None if label in ax.get_legend_handles_labels()[1] else label,
-            )
-    if "stable" not in ax.get_legend_handles_labels()[1]:
+        is_resting = isinstance(one, EquilibriumBranch)
+        if is_resting and measure == "period":
+            hopfs = [point for point in one.bifurcations if point.kind == "hopf"]
+            marks += [Mark("hopf", p.value, 2 * np.pi / p._pair**0.5) for p in hopfs]
+            continue
+        own = {"color": "black" if is_resting and has_orbits else ax._get_lines.get_next_color()}
+        _draw_branch(ax, one, _heights(one, measure), _styled(own, style))
+        marks += [Mark(p.kind, p.value, _height(p._solution, measure)) for p in one.bifurcations]
+    draw_marks(ax, marks)
+    if once(ax, "stable"):
         ax.plot([], [], "-", color="0.3", label="stable")
         ax.plot([], [], "--", color="0.3", label="unstable")
     _label_axes(ax, [listed[0].parameter, name])
-    ax.legend()
+    _legend(ax, is_own=is_own)
+    return ax
+
+
+def _legend(ax: Any, *, is_own: bool) -> None:
+    """A long one goes beside the axes, if the figure is laid out here."""
+    if len(ax.get_legend_handles_labels()[1]) <= _SHORT_LEGEND:
+        ax.legend()
+    elif is_own:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+    else:
+        ax.legend(fontsize="small")
+
+
+def _measure_name(listed: list, measure: Any, labels: Sequence[str] | None) -> str:
+    orbits = [one.orbits._orbits for one in listed if isinstance(one, Branch)]
+    if callable(measure):
+        return getattr(measure, "__name__", "").replace("<lambda>", "") or "measure"
+    if measure == "period":
+        if not orbits:
+            raise ValueError("Equilibria have no period. Pass a component as the `measure`.")
+        return "period"
+    size = (orbits[0] if orbits else listed[0]._start)._structure.layout.size
+    return "max " * bool(orbits) + _names([measure], size, labels)[0]
+
+
+def _height(solution: Any, measure: Any) -> float:
+    if callable(measure):
+        return float(measure(solution))
+    if measure == "period":
+        return float(solution.period)
+    is_orbit = hasattr(solution, "period")
+    return float(outline(solution)[1][:, measure].max() if is_orbit else solution._state[measure])
+
+
+def _heights(one: Branch | EquilibriumBranch, measure: Any) -> np.ndarray:
+    if isinstance(one, EquilibriumBranch) and not callable(measure):
+        return one._vectors[:, :-1][:, measure]
+    solutions = one.orbits if isinstance(one, Branch) else one._equilibria(one._vectors)
+    return np.array([_height(solution, measure) for solution in solutions])
+
+
+def _shown(values: np.ndarray, reasons: tuple[str, str]) -> slice:
+    """The points to draw, given the `values` of the bounded parameter."""
+    first, last = (
+        max(int(np.argmax(abs(run - run[0]) > _ASYMPTOTE * np.ptp(values))) - 1, 0)
+        * (reason == "unbounded")
+        for run, reason in zip((values, values[::-1]), reasons)
+    )
+    return slice(first, len(values) - last)
+
+
+def _draw_branch(ax: Any, one: Any, heights: np.ndarray, style: dict) -> None:
+    shown = _shown(one.values, one.stop_reasons)
+    values, heights, stable = one.values[shown], heights[shown], one.stable[shown]
+    # A bifurcation is on the border, so a piece next to one takes its other end's stability.
+    marginal = np.isin(values, [point.value for point in one.bifurcations])
+    start = 0
+    for is_stable, run in itertools.groupby(np.where(marginal[:-1], stable[1:], stable[:-1])):
+        piece = slice(start, (start := start + len(list(run))) + 1)
+        ax.plot(values[piece], heights[piece], **style | {"linestyle": "-" if is_stable else "--"})
+
+
+def _curves(curves: list[BifurcationCurve], ax: Any, style: dict) -> Any:
+    names = curves[0].parameters
+    if any(set(curve.parameters) != set(names) for curve in curves):
+        raise ValueError(f"The curves lie in different planes. Pass only those in {names}.")
+    is_own, ax, marks = ax is None, _axes(ax), []
+    for curve in curves:
+        order, of_orbits = (
+            [curve.parameters.index(name) for name in names],
+            curve._source.orbit is not None,
+        )
+        color, dashes = _CURVE_STYLES[curve.kind, of_orbits]
+        is_shared = of_orbits and curve.kind in ("fold", "branch_point")
+        label = once(ax, title_of(curve.kind) + " of orbits" * is_shared)
+        values = curve.values[_shown(curve.values[:, 1], curve.stop_reasons)]
+        own = {"color": color, "linestyle": dashes, "label": label}
+        ax.plot(*values[:, order].T, **_styled(own, style))
+        marks += [Mark(point.kind, *point.values[order]) for point in curve.points]
+    draw_marks(ax, marks)
+    _label_axes(ax, names)
+    _legend(ax, is_own=is_own)
     return ax

@@ -1,0 +1,91 @@
+"""Marks for bifurcations, with short labels that keep out of one another's way."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The marker and the customary abbreviation of each kind.
+_SYMBOLS = {
+    "fold": ("o", "LP"),
+    "hopf": ("p", "H"),
+    "branch_point": ("^", "BP"),
+    "period_doubling": ("s", "PD"),
+    "torus": ("D", "NS"),
+    "cusp": ("v", "CP"),
+    "bogdanov_takens": ("s", "BT"),
+    "bautin": ("D", "GH"),
+    "zero_hopf": ("^", "ZH"),
+    "double_hopf": ("o", "HH"),
+    "fold_flip": ("P", "FF"),
+    "resonance_1_1": ("<", "R1"),
+    "resonance_1_2": (">", "R2"),
+    "resonance_1_3": ("h", "R3"),
+    "resonance_1_4": ("X", "R4"),
+}
+_TITLES = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov_takens": "Bogdanov-Takens"}
+_TITLES |= {"zero_hopf": "zero-Hopf", "double_hopf": "double Hopf", "fold_flip": "fold-flip"}
+_TITLES |= {f"resonance_1_{order}": f"1:{order} resonance" for order in range(1, 5)}
+# In points: where a label may go, in order of preference, and half the room that it takes.
+_OFFSETS = np.array(
+    [(-10, 9), (10, -10), (10, 9), (-10, -10), (0, 13), (0, -14), (16, 0), (-16, 0)]
+)
+_ROOM = np.array([8.0, 5.5])
+
+
+class Mark(NamedTuple):
+    kind: str
+    x: float
+    y: float
+
+
+def title_of(kind: str) -> str:
+    return _TITLES.get(kind, kind.replace("_", " "))
+
+
+def once(ax: Any, label: str) -> str | None:
+    """`label`, unless the legend already has it."""
+    return None if label in ax.get_legend_handles_labels()[1] else label
+
+
+def _obstacles(ax: Any, in_points: Any) -> np.ndarray:
+    """Points all along the lines that are drawn."""
+    paths = [in_points(line.get_xydata()) for line in ax.lines if len(line.get_xdata()) > 1]
+    shares = np.linspace(0, 1, 8)[:, None, None]
+    pieces = [(path[:-1] + shares * np.diff(path, axis=0)).reshape(-1, 2) for path in paths]
+    return np.concatenate([np.zeros((0, 2)), *pieces])
+
+
+def draw_marks(ax: Any, marks: Sequence[Mark]) -> None:
+    """Where marks crowd, as in a cascade, those without room for a label go without."""
+    for kind, x, y in marks:
+        marker, short = _SYMBOLS[kind]
+        label = once(ax, f"{short}: {title_of(kind)}")
+        ax.plot(x, y, marker, color="black", markerfacecolor="white", zorder=3, label=label)
+    if not marks:
+        return
+    ax.autoscale_view()
+    in_points = lambda xy: ax.transData.transform(xy) * 72 / ax.figure.dpi
+    places, lines = in_points([mark[1:] for mark in marks]), _obstacles(ax, in_points)
+    low, high = ax.bbox.get_points() * 72 / ax.figure.dpi
+    taken = [in_points(text.xy) + text.xyann for text in ax.texts if hasattr(text, "xyann")]
+    for index, (mark, place) in enumerate(zip(marks, places)):
+        twins = [k for k in range(index) if marks[k].kind == mark.kind]
+        if any(np.all(abs(places[k] - place) < 2) for k in twins):
+            continue
+        count = lambda things, offset, room, place=place: np.all(
+            abs(np.reshape(things, (-1, 2)) - place - offset) < room, 1
+        ).sum()
+        free = [
+            offset
+            for offset in _OFFSETS
+            if not count(taken, offset, 2 * _ROOM) + count(places, offset, _ROOM + 1)
+            and np.all((low + _ROOM < place + offset) & (place + offset < high - _ROOM))
+        ]
+        if free:
+            offset = min(free, key=lambda offset: count(lines, offset, _ROOM) > 0)
+            taken.append(place + offset)
+            style = {"ha": "center", "va": "center", "fontsize": "small"}
+            ax.annotate(
+                _SYMBOLS[mark.kind][1], mark[1:], tuple(offset), textcoords="offset points", **style
+            )
