@@ -1,6 +1,11 @@
 """Systems whose bifurcations are known, for the tests of equilibria, curves and diagrams."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
 
@@ -92,3 +97,42 @@ class Cusp(jo.System):
 
     def __call__(self, t, x):
         return self.a + self.b * x - x**3
+
+
+class Mathieu(jo.System):
+    """Mathieu's equation for x - sin 2t and its rate less cos 2t, so that its rest is an orbit."""
+
+    a: float
+    q: float
+    forcing_period: float = np.pi
+
+    def __call__(self, t, x):
+        sine, cosine = jnp.sin(2 * t), jnp.cos(2 * t)
+        stiffness = self.a - 2 * self.q * cosine
+        return [x[1] + cosine, -stiffness * (x[0] - sine) - 2 * sine]
+
+
+def multipliers_by_scipy(orbit):
+    """Those of the path that SciPy integrates from the orbit's start, which must close."""
+    system, size = orbit.system, len(orbit.x0)
+    field = lambda t, x: jnp.array(system(t, x))
+
+    @jax.jit
+    def rate(t, y):
+        tangents = jax.jacfwd(field, 1)(t, y[:size]) @ y[size:].reshape(size, size)
+        return jnp.append(field(t, y[:size]), tangents)
+
+    start, span = np.append(orbit.x0, np.eye(size)), (0, float(orbit.period))
+    end = solve_ivp(rate, span, start, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+    np.testing.assert_allclose(end[:size], orbit.x0, atol=1e-9)
+    return np.linalg.eigvals(end[size:].reshape(size, size))
+
+
+@functools.cache
+def adaptive_control():
+    return jo.bifurcation_diagram(AdaptiveControl(), [0, 0, 0], "alpha", (0.4, 2), depth=1)
+
+
+@functools.cache
+def lorenz_hopf():
+    return only("hopf", equilibria(jo.systems.Lorenz(), [8, 8, 27], "rho", (2, 30)).bifurcations)

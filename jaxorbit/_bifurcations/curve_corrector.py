@@ -29,6 +29,7 @@ class CurveCorrector(EquationCorrector):
     # Where the curve was started, and the scale there.
     origin: np.ndarray
     first_scale: np.ndarray
+    is_precise = False
 
     def __init__(
         self, source: Bifurcation, structure: UserStructure, span: float, tol: float
@@ -94,7 +95,7 @@ class CurveCorrector(EquationCorrector):
         self.current_sizes = self.sizes(origin, scale)
 
     def linearised(self, vector: np.ndarray) -> tuple[Any, Any, NullSpace]:
-        return self.critical.linearised(real(vector), self.current_sizes)  # type: ignore[arg-type]
+        return self.critical.linearised(real(vector), self.current_sizes, precise=self.is_precise)
 
     def examined(self, root: Root) -> Root:
         null, sizes = root.facts, self.sizes(root.vector, root.scale)[: self.critical.base.size]
@@ -130,10 +131,6 @@ class CurveCorrector(EquationCorrector):
 
     def changes(self, arc: Arc) -> CurveChanges:
         return CurveChanges(arc, self.kind, has_eigenvalues=self.source.orbit is None)
-
-    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
-        growth = lambda point: np.max(point.scale / self.first_scale)
-        return "unbounded" if self.has_run_away(points, growth) else None
 
     def described(self, root: Root, **solution: Any) -> Bifurcation:
         """The bifurcation at `root`, given its orbit or equilibrium."""

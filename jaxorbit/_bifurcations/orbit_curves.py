@@ -12,6 +12,7 @@ from .._continuation.branch_setup import with_parameters
 from .._continuation.equations import Root
 from .._continuation.orbit_steps import carried_scale, halves_gap, step_short_of_halving
 from .._continuation.stride import Position
+from .._flow.mesh import Accuracy
 from .._flow.pointwise import rates
 from .._model import parameters as _parameters
 from .._model.arrays import on_host
@@ -35,6 +36,8 @@ _RESONANCES = {
 _VANISHED, _VANISHING = 1e-2, 0.5
 # Likewise for the growth of the period on the way to a homoclinic orbit.
 _EXPLODED, _EXPLODING = 20, 1.25
+# A solve that stalls at a smaller error than the first is tried on a mesh this much finer.
+_CLOSE, _FINER = 1e-3, 3e-3
 
 
 class OrbitCurve(CurveCorrector):
@@ -73,13 +76,24 @@ class OrbitCurve(CurveCorrector):
             self.critical, base=self.base.through(self._own(origin))
         )
 
-    def stand_at(self, point: Root) -> None:
-        accuracy = self.base.accuracy._replace(scale=real(point.scale[: self.size]))
+    def solve(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, *_: Any) -> Root:
+        """A gradient of six digits and the usual mesh serve until a solve stalls near the curve."""
+        root = super().solve(vector, normal, scale)
+        if self.is_precise or not self.tol < root.error < _CLOSE:
+            return root
+        self.is_precise = True
+        self._mesh_like(self.base.accuracy)
+        return super().solve(vector, normal, scale)
+
+    def _mesh_like(self, accuracy: Accuracy) -> None:
         with on_host():
-            if point.facts is not None:
-                accuracy = for_tests(point.facts.others.grid.accuracy, self.tol)
+            accuracy = for_tests(accuracy, self.tol * (_FINER if self.is_precise else 1))
         base = dataclasses.replace(self.base, accuracy=accuracy)
         self.critical = dataclasses.replace(self.critical, base=base)
+
+    def stand_at(self, point: Root) -> None:
+        stored = self.base.accuracy._replace(scale=real(point.scale[: self.size]))
+        self._mesh_like(stored if point.facts is None else point.facts.others.grid.accuracy)
         super().stand_at(point)
 
     def _of_orbit(self, position: Position) -> Position:

@@ -70,7 +70,8 @@ def periodic_for(
 
 def for_tests(accuracy: Any, tol: Any) -> Any:
     """A mesh on which the multipliers, and not only the orbit, are good to `tol`."""
-    tolerance = xp.clip(accuracy.tolerance, 4 * epsilon(), real(by_precision(1e-2, 1e-1)) * tol)
+    tolerance = xp.minimum(accuracy.tolerance, real(by_precision(1e-2, 1e-1)) * tol)
+    tolerance = xp.maximum(tolerance, 4 * epsilon())
     return accuracy._replace(tolerance=tolerance, probe_tolerance=10 * tolerance)
 
 

@@ -12,15 +12,17 @@ from scipy.optimize import brentq
 from .._backend.control import select, while_loop
 from .._equilibria.linear import scaled_inverse, solve_scaled
 from .._model.arrays import on_host, xp
-from .._model.precision import by_precision, integer, real
+from .._model.precision import by_precision, epsilon, integer, real
 from .arc import Arc, NotFound
 from .corrector import Corrector
 from .stride import BranchSettings, Position, Stride, stride
 
 _MOST_ITERATIONS = 10
-# A solution that has grown this many times over, while the parameter moved by less than this
-# share of its bounds, is on its way to infinity.
-_RUNAWAY_GROWTH, _RUNAWAY_DRIFT = 100, 1e-3
+# In units of the solution's size. A guess further off could send an integration anywhere.
+_LONGEST_CORRECTION = 2.0
+# A solution is on its way to infinity if it has grown by such a factor while the parameter moved
+# by less than such a share of its bounds: the first pair for a pole, the second for a logarithm.
+_RUNAWAYS = ((100, 1e-3), (1.5, 1e-7))
 
 
 def newton(step: Callable, vector: Array, tol: Any, longest: float = np.inf) -> tuple[Array, Array]:
@@ -123,7 +125,7 @@ class EquationCorrector(Corrector):
 
         with on_host():
             self.begin(origin, scale)
-            vector, error = newton(step, origin, self.tol)  # type: ignore[arg-type, assignment]
+            vector, error = newton(step, origin, self.tol, _LONGEST_CORRECTION)  # type: ignore[arg-type, assignment]
             # A plane that holds one entry holds it exactly, so that a branch can end on a bound.
             if np.count_nonzero(normal) == 1:
                 vector = np.where(normal != 0, origin, vector)
@@ -155,15 +157,23 @@ class EquationCorrector(Corrector):
         point = self.solve(guess, normal, arc.scale)
         return point if point.found and distance(point.vector) < by_precision(1e-6, 1e-2) else None
 
-    def has_run_away(self, points: list[Root], size: Callable[[Root], float]) -> bool:
-        """Whether `size` grows without end at an all but constant parameter."""
+    def has_run_away(self, points: list[Root]) -> bool:
+        """Whether the solution grows without end at an all but constant parameter."""
         last = points[-1]
-        for earlier in reversed(points[1:]):
-            if abs(earlier.value - last.value) > _RUNAWAY_DRIFT * self.settings.span:
-                return False
-            if _RUNAWAY_GROWTH * size(earlier) < size(last):
-                return True
+        growing = int(np.argmax(last.scale / points[0].scale))
+        for factor, drift in _RUNAWAYS:
+            # Beside a branch point a component grows from nothing too, but not for long.
+            if last.scale[growing] < 10 * factor * points[0].scale[growing]:
+                continue
+            for earlier in reversed(points):
+                if abs(earlier.value - last.value) > max(drift, epsilon()) * self.settings.span:
+                    break
+                if factor * earlier.scale[growing] < last.scale[growing]:
+                    return True
         return False
+
+    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
+        return "unbounded" if self.has_run_away(points) else None
 
     def across(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The normal of the plane that crosses the branch at `vector` at right angles."""

@@ -85,11 +85,6 @@ class EquilibriumCorrector(EquationCorrector):
     def units_after(self, position: Position, outcome: Root) -> tuple[Any, Any]:
         return np.maximum(position.scale, abs(outcome.vector[:-1] - self.origin)), 1.0
 
-    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
-        runs = self.has_run_away(points, lambda point: abs(point.vector[:-1]).max())
-        # Beside a branch point a component grows from nothing too, but not for long.
-        return "unbounded" if runs and np.max(position.scale / points[0].scale) > 1e4 else None
-
     def _significant(self, vector: np.ndarray) -> np.ndarray:
         """The sizes of the components, with zero for those that are only a solve's residue."""
         (value, jacobian, _), sizes = self.linearised(vector), abs(vector[:-1])

@@ -155,8 +155,11 @@ class Follower:
             return None
         changes, may_refuse = corrector.changes(arc), stride.length > _UNTANGLED_STEP
         hides = self.last is not None and changes.may_hide_events(self.last)
-        if may_refuse and (hides or not changes.are_simple):
-            return None
+        if hides or not changes.are_simple:
+            if may_refuse:
+                return None
+            # Tangles that outlast the shortest steps are noise, in which the branch would creep.
+            self.failures += 1
         events = changes.locate()
         if may_refuse and arc.is_broken():
             return None
