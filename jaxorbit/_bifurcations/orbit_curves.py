@@ -118,7 +118,9 @@ class OrbitCurve(CurveCorrector):
 
     def tested(self, root: Root, null: NullSpace) -> tuple[dict[str, Reading], Any]:
         solution = self.base.verified(self._own(root.vector))
-        is_true = solution.result == RESULTS.successful and solution.error <= 10 * self.tol
+        # On a branch point that solve is ill posed, and drifts along the other branch.
+        slack = 1e4 if self.kind == "branch_point" else 10
+        is_true = solution.result == RESULTS.successful and solution.error <= slack * self.tol
         if self.kind == "torus":
             readings = {
                 name: Reading(

@@ -15,6 +15,7 @@ from .arc import NotFound
 from .bifurcation import Bifurcation
 from .branch_setup import corrector_for, settle_phase, without_spare_nodes
 from .orbit_corrector import rolled
+from .relaxation import has_moving_nodes, walked_to
 
 
 def passages(values: np.ndarray, value: float, reasons: tuple[str, str]) -> list[tuple[int, bool]]:
@@ -73,6 +74,8 @@ class Branch(Tabulated):
 
     def _between(self, index: int, value: float) -> Orbit:
         ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
+        if any(has_moving_nodes(orbit._curve) for orbit in ends):
+            return self._walked(ends, value)
         corrector, first = corrector_for(ends[0], self.parameter, self._span, self._tol)
         count = max(len(orbit._curve.nodes) for orbit in ends)
         start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
@@ -99,14 +102,24 @@ class Branch(Tabulated):
             share = brentq(lambda share: along(share)[corrector.index] - value, 0, 1, xtol=1e-12)
             point = corrector.solve(along(share), normal, scale, tolerance)
         except NotFound:
-            raise OrbitError(
-                f"The orbit at {self.parameter} = {value} could not be solved for, probably because "
-                "it is at a branch point. Ask for a value nearby, or use `bifurcations`.",
-                first,
-            ) from None
+            raise self._unsolved(value, first) from None
         vector = point.vector.copy()
         vector[corrector.index] = value
         return corrector.orbit(corrector.moved_to(point, vector))
+
+    def _walked(self, ends: list[Orbit], value: float) -> Orbit:
+        for end in ends:
+            corrector, orbit = corrector_for(end, self.parameter, self._span, self._tol)
+            if (point := walked_to(corrector, orbit._curve, value)) is not None:
+                return corrector.orbit(point)
+        raise self._unsolved(value, ends[0])
+
+    def _unsolved(self, value: float, near: Orbit) -> OrbitError:
+        return OrbitError(
+            f"The orbit at {self.parameter} = {value} could not be solved for, probably because it "
+            "is at a branch point or a canard. Ask for a value nearby, or use `bifurcations` or `orbits`.",
+            near,
+        )
 
     def _table(self) -> Table:
         rows = branch_rows(self, self.orbits.period, lambda point: point.orbit.period)

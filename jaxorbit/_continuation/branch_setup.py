@@ -26,6 +26,7 @@ from .._orbit.simulate import simulation_method
 from .._shooting.problem import Formulation, Problem
 from .orbit_corrector import OrbitCorrector
 from .point import Point
+from .relaxation import AdaptiveCorrector
 from .stride import BranchSettings
 
 _CORRECTOR_ITERATIONS = 24
@@ -196,7 +197,7 @@ def corrector_for(
     settings = BranchSettings(
         index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
     )
-    corrector = OrbitCorrector(
+    corrector = AdaptiveCorrector(
         jax.tree.map(np.asarray, problem), orbit._structure, design, settings
     )
     return corrector, dataclasses.replace(orbit, _design=design)

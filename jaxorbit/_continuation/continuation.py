@@ -100,10 +100,9 @@ def orbit_branch(
 def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:
     point, span = event.point, corrector.settings.span
     cosine = math.cos(point.logs[event.rank].imag) if event.kind == "torus" else None
-    orbit = corrector.orbit(point)
-    return Bifurcation(
-        event.kind, parameter, point.value, orbit, event.direction, span, _pair=cosine
-    )
+    # Nodes that move have their times in front.
+    orbit, direction = corrector.orbit(point), event.direction[-len(point.outcome.vector) :]
+    return Bifurcation(event.kind, parameter, point.value, orbit, direction, span, _pair=cosine)
 
 
 def _first_point(

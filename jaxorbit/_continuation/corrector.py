@@ -103,8 +103,8 @@ class Corrector(abc.ABC):
     def stand_at(self, point: Any) -> None:  # noqa: B027
         """The next solves are near `point`."""
 
-    def refined(self, point: Any, position: Position, *, is_stuck: bool) -> Any:
-        """`point` on a finer discretisation, if it needs one and there is one; else None."""
+    def refined(self, point: Any, position: Position, *, is_stuck: bool) -> tuple | None:
+        """A corrector and `point` on a better discretisation, if it needs one and there is one."""
         return None
 
     def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:

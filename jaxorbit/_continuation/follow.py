@@ -185,11 +185,11 @@ class Follower:
         return "closed_loop" if closes else None
 
     def _refine(self, *, is_stuck: bool) -> bool:
-        point = self.corrector.refined(self.point, self.position, is_stuck=is_stuck)
-        if point is not None:
-            step = max(self.position.step, 1e-4)
+        refined = self.corrector.refined(self.point, self.position, is_stuck=is_stuck)
+        if refined is not None:
+            (self.corrector, point), step = refined, max(self.position.step, 1e-4)
             self._stand_at(point, point.direction, self.position.scale, step)
-        return point is not None
+        return refined is not None
 
 
 class Followed(NamedTuple):

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -37,6 +38,17 @@ _LARGEST_GROWTH, _SUSPECT_GROWTH = 1e4, 100
 _LARGEST_RESPONSE = 300
 
 
+def most_sensitive_node(point: Point) -> int:
+    """The node that should be the first; 0 unless another is far better.
+
+    The solve expresses every node by the first. On a canard, a change at the place where the orbit
+    jumps dies out both ways in time, and no other node has any digit of it.
+    """
+    by_head = point.outcome.expansion[: point.nodes.size].reshape(*point.nodes.shape, -1)
+    responses = np.nan_to_num(abs(by_head / point.scale[:, None]).max((1, 2)))
+    return int(np.argmax(responses)) if responses.max() > _LARGEST_RESPONSE * responses[0] else 0
+
+
 def rolled(vector: np.ndarray, shift: int, shape: tuple[int, ...]) -> np.ndarray:
     """`vector` with the node at `shift` as the first of its nodes, which have this `shape`."""
     entries = math.prod(shape)
@@ -53,8 +65,12 @@ class OrbitCorrector(Corrector):
     adds_segments: bool = False
 
     @property
-    def terrain(self) -> OrbitTerrain:
+    def orbit_terrain(self) -> OrbitTerrain:
         return OrbitTerrain(self.problem, self.settings)
+
+    @property
+    def terrain(self) -> Any:
+        return self.orbit_terrain
 
     @property
     def moves_start(self) -> bool:
@@ -96,10 +112,10 @@ class OrbitCorrector(Corrector):
         return MultiplierChanges(arc, is_design=self.design is not None)
 
     def reason_to_stop(self, points: list[Point], position: Position) -> str | None:
-        return endings.reason_to_stop(self.terrain, points, position, self.max_period)
+        return endings.reason_to_stop(self.orbit_terrain, points, position, self.max_period)
 
     def reason_for_failure(self, points: list[Point], position: Position) -> str:
-        return endings.reason_for_failure(self.terrain, points, position)
+        return endings.reason_for_failure(self.orbit_terrain, points, position)
 
     def cost_of_failure(self, stride: Stride) -> int:
         # A shorter step seldom helps an orbit that closed but could not be verified.
@@ -121,36 +137,34 @@ class OrbitCorrector(Corrector):
             same = point.has_trivial or apart < 1e-3
         return point if same else None
 
-    def refined(self, point: Point, position: Position, *, is_stuck: bool) -> Point | None:
-        finer = self._with_more_nodes(point, position, is_stuck=is_stuck)
-        return finer or self._restarted(point, position)
+    def heading(self, point: Point, position: Position) -> float:
+        """1 if the branch is being followed along the direction of `point`, or else -1."""
+        weights = self.weights(point.vector, position.scale)
+        return np.sign(weights @ (position.direction * point.direction))
 
-    def _restarted(self, point: Point, position: Position) -> Point | None:
-        """`point` with its first node where the orbit is most sensitive, if that is elsewhere.
+    def needs_more_nodes(self, point: Point, *, is_stuck: bool) -> bool:
+        limit = _SUSPECT_GROWTH if is_stuck else _LARGEST_GROWTH
+        return self.adds_segments and point.outcome.growth.max() > limit
 
-        The solve expresses every node by the first. On a canard, a change at the place where the
-        orbit jumps dies out both ways in time, and no other node has any digit of it.
-        """
-        if not self.moves_start:
-            return None
-        count, size = point.nodes.shape
-        by_head = point.outcome.expansion[: count * size].reshape(count, size, -1)
-        responses = np.nan_to_num(abs(by_head / point.scale[:, None]).max((1, 2)))
-        if responses.max() < _LARGEST_RESPONSE * responses[0]:
-            return None
-        shift = int(np.argmax(responses))
+    def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
+        better = None
+        if self.needs_more_nodes(point, is_stuck=is_stuck):
+            better = self._with_more_nodes(point, position)
+        if better is None and self.moves_start and (shift := most_sensitive_node(point)):
+            better = self._restarted(point, position, shift)
+        return better and (self, better)
+
+    def _restarted(self, point: Point, position: Position, shift: int) -> Point | None:
+        """`point` with the node at `shift` as its first."""
         normal = self.weights(point.vector, position.scale) * position.direction
         vector, normal = (rolled(v, shift, point.nodes.shape) for v in (point.vector, normal))
         moved = self.solve(vector, normal, position.scale, point.mesh_tolerance)
         return moved if moved.found else None
 
-    def _with_more_nodes(self, point: Point, position: Position, *, is_stuck: bool) -> Point | None:
-        """`point` with four times the nodes, if single segments have become very unstable."""
+    def _with_more_nodes(self, point: Point, position: Position) -> Point | None:
+        """`point` with four times the nodes, if there is room for them."""
         count, size = 4 * len(point.nodes), len(point.scale)
-        has_room = self.adds_segments and count <= min(_MOST_SEGMENTS, max_segments(size))
-        if not has_room or point.outcome.growth <= (
-            _SUSPECT_GROWTH if is_stuck else _LARGEST_GROWTH
-        ):
+        if count > min(_MOST_SEGMENTS, max_segments(size)):
             return None
         vector = self.vector_of(self.orbit(point)._curve, count)
         # The old nodes are every fourth of the new ones, so the old plane still serves.

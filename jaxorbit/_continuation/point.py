@@ -1,6 +1,6 @@
 """One point of a branch: the usual solve with two planes added, and what is known at the result.
 
-A point is one vector: the nodes, which are equally spaced in time, then the scalars.
+A point is one vector: the nodes, then the scalars.
 """
 
 import cmath
@@ -37,6 +37,8 @@ class Request(NamedTuple):
     normal: Array
     phase_weights: Array
     mesh_tolerance: Array
+    # Of the nodes and the end, if they are not equally spaced.
+    times: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -64,7 +66,7 @@ class Outcome(NamedTuple):
 
 
 def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
-    (vector, normal, phase_weights, tolerance), entries = request, -problem.scalar_count
+    (vector, normal, phase_weights, tolerance, times), entries = request, -problem.scalar_count
     nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
     field, symmetry, period = problem.resolve(scalars)
     # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
@@ -73,7 +75,8 @@ def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
     problem = dataclasses.replace(
         problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
     )
-    times = xp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
+    if times is None:
+        times = xp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
     return problem, Guess(nodes, times, xp.zeros(len(nodes), bool), tolerance)
 
 
@@ -111,7 +114,7 @@ def _surroundings(problem: Problem, solution: Solution) -> tuple:
         units * xp.append(*change),
         model.condensed.matrix,
         units[:, None] * by_head,
-        xp.max(growth),
+        growth,
         rates(field, grid.times[:-1] * period, unknowns.nodes),
     )
 

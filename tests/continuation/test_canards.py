@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from diagram_models import Brusselator, kinds
+from scipy.integrate import solve_ivp
+
+import jaxorbit as jo
+
+
+def relaxation_period(field, start, level, duration):
+    """The time between the last two rises of the first component through `level`."""
+    rises = lambda t, x: x[0] - level
+    rises.direction = 1
+    path = solve_ivp(field, (0, duration), start, "LSODA", events=rises, rtol=1e-11, atol=1e-13)
+    return np.diff(path.t_events[0])[-1]
+
+
+@pytest.mark.slow
+def test_the_brusselator_far_past_its_hopf_point():
+    branch = jo.continue_orbit(jo.orbit_from_hopf(Brusselator(), [1, 2], "B"), "B", (1, 40))
+    assert branch.stop_reasons == ("hopf_point", "bound") and not branch.bifurcations
+    (orbit,) = branch.at(33.0)
+    expected = relaxation_period(Brusselator(1.0, 33.0), [1, 1], 10, 900)
+    assert orbit.period == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_fitzhugh_nagumo_through_an_extreme_canard():
+    field = lambda t, x, i: [x[0] - x[0] ** 3 / 3 - x[1] + i, 0.002 * (x[0] + 0.7 - 0.8 * x[1])]
+    small = jo.orbit_from_hopf(jo.VectorField(field, 0.3), [-1, -0.3], "args")
+    branch = jo.continue_orbit(small, "args", (0, 0.875))
+    assert branch.stop_reasons == ("bound", "hopf_point") and kinds(branch.bifurcations) == ["fold"]
+    assert branch.orbits.error.max() <= 1e-10
+    (orbit,) = branch.at(0.6)
+    expected = relaxation_period(lambda t, x: field(t, x, 0.6), [0, 0], 0, 4000)
+    assert orbit.period == pytest.approx(expected, rel=1e-8)
