@@ -26,6 +26,7 @@ subroutine func(ndim, u, icp, par, ijac, f, dfdu, dfdp)
   f = [{rates}]
   if (ijac == 0) return
   dfdu = transpose(reshape([{jacobian}], [ndim, ndim]))
+  if (ijac == 1) return
   {by_parameters}
 end
 subroutine stpnt(ndim, u, par, t)

@@ -29,7 +29,6 @@ class CurveCorrector(EquationCorrector):
     # Where the curve was started, and the scale there.
     origin: np.ndarray
     first_scale: np.ndarray
-    is_precise = False
 
     def __init__(
         self, source: Bifurcation, structure: UserStructure, span: float, tol: float
@@ -95,7 +94,7 @@ class CurveCorrector(EquationCorrector):
         self.current_sizes = self.sizes(origin, scale)
 
     def linearised(self, vector: np.ndarray) -> tuple[Any, Any, NullSpace]:
-        return self.critical.linearised(real(vector), self.current_sizes, precise=self.is_precise)
+        return self.critical.linearised(real(vector), real(self.current_sizes))
 
     def examined(self, root: Root) -> Root:
         null, sizes = root.facts, self.sizes(root.vector, root.scale)[: self.critical.base.size]

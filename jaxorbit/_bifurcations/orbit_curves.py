@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.tiers import in_working_precision
+from .._backend.tiers import Tiered, in_working_precision, to_host
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
 from .._continuation.equations import Root
@@ -15,10 +15,10 @@ from .._continuation.stride import Position
 from .._flow.mesh import Accuracy
 from .._flow.pointwise import rates
 from .._model import parameters as _parameters
-from .._model.arrays import on_host
+from .._model.arrays import on_host, tracing
 from .._model.precision import by_precision, real
 from .._model.results import RESULTS
-from .critical import NullSpace
+from .critical import Critical, NullSpace
 from .curve_corrector import CurveCorrector
 from .curve_events import Reading
 from .pencils import Periodic
@@ -40,7 +40,22 @@ _EXPLODED, _EXPLODING = 20, 1.25
 _CLOSE, _FINER = 1e-3, 3e-3
 
 
+# Each takes a few seconds to compile, which is some ten curves' worth of work on the host.
+_linearised, _verified = (
+    Tiered(Critical.linearised, price=2.0),
+    Tiered(Periodic.verified, price=2.0),
+)
+
+
+def _by_tier(function: Tiered, *arguments: Any) -> Any:
+    """Within a solve on the host, let `function` choose for itself whether to run compiled."""
+    with tracing():
+        return to_host(function(*to_host(arguments)))
+
+
 class OrbitCurve(CurveCorrector):
+    is_precise = False
+
     def __init__(self, source: Bifurcation, parameter: str, span: float, tol: float) -> None:
         orbit, names = source.orbit, [source.parameter, parameter]
         field, structure, slots = with_parameters(orbit._curve.field, orbit._structure, names)
@@ -75,6 +90,12 @@ class OrbitCurve(CurveCorrector):
         self.critical = dataclasses.replace(
             self.critical, base=self.base.through(self._own(origin))
         )
+
+    def linearised(self, vector: np.ndarray) -> tuple[Any, Any, NullSpace]:
+        arguments = real(vector), real(self.current_sizes)
+        if self.is_precise:
+            return self.critical.linearised(*arguments, precise=True)
+        return _by_tier(_linearised, self.critical, *arguments)
 
     def solve(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, *_: Any) -> Root:
         """A gradient of six digits and the usual mesh serve until a solve stalls near the curve."""
@@ -117,7 +138,7 @@ class OrbitCurve(CurveCorrector):
         return Reading(sign * math.exp(min(log, 100)), by_precision(1e-9, 1e-4))
 
     def tested(self, root: Root, null: NullSpace) -> tuple[dict[str, Reading], Any]:
-        solution = self.base.verified(self._own(root.vector))
+        solution = _by_tier(_verified, self.base, self._own(root.vector))
         # On a branch point that solve is ill posed, and drifts along the other branch.
         slack = 1e4 if self.kind == "branch_point" else 10
         is_true = solution.result == RESULTS.successful and solution.error <= slack * self.tol

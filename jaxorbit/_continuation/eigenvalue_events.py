@@ -60,18 +60,12 @@ class EigenvalueChanges(Changes):
 
     def _heads_across(self, point: Root, reach: float) -> bool:
         """Whether a real part that keeps its sign would lose it along its tangent at `point`."""
-        share = by_precision(1e-5, 1e-2)
-        direction = self.arc.direction(point)
-        near = self.corrector.interpolated(
-            point.vector + share * reach * direction, direction, point
-        )
         first, last = (end.facts for end in self.ends)
         here, clear = point.facts.values.real, 10 * np.maximum(first.margins, last.margins)
-        change = near.facts.values.real - here
+        change = reach * self.corrector.growth_slopes(point) / (self.arc.normal @ point.direction)
         keeps = first.values.real * last.values.real > 0
         is_clear = np.minimum(abs(first.values.real), abs(last.values.real)) > clear
-        crosses = here * (here + change / share) < 0
-        return bool(np.any(keeps & is_clear & crosses & (abs(change) > clear / 100)))
+        return bool(np.any(keeps & is_clear & (here * (here + change) < 0)))
 
     @property
     def are_simple(self) -> bool:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backend.host import Recent
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.laws import law_count, laws_of
 from .._equilibria.linear import scaled_inverse
@@ -65,6 +66,7 @@ class EquilibriumCorrector(EquationCorrector):
         super().__init__(BranchSettings(-1, span), tol, 1)
         self.steady, self.structure = steady, structure
         self.origin = np.zeros(steady.size)
+        self._slopes = Recent(2)
 
     def linearised(self, vector: np.ndarray) -> tuple[Any, Any, None]:
         return *self.steady.linearised(real(vector)), None
@@ -72,6 +74,19 @@ class EquilibriumCorrector(EquationCorrector):
     def examined(self, root: Root) -> Root:
         root.facts = Eigenvalues(*spectrum(root.jacobian[:, :-1]))  # type: ignore[arg-type]
         return root
+
+    def growth_slopes(self, point: Root) -> np.ndarray:
+        """How the real parts change along the direction of `point`, which ends two arcs."""
+        key = point.vector.tobytes(), point.direction.tobytes()
+        if (slopes := self._slopes.get(key)) is None:
+            length = np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
+            step = by_precision(1e-7, 1e-3) / length
+            near = self.interpolated(point.vector + step * point.direction, point.direction, point)
+            change = near.facts.values.real - point.facts.values.real
+            slopes = np.where(abs(change) > point.facts.margins / 10, change / step, 0)
+        self._slopes[key] = slopes
+        self._slopes.move_to_end(key)
+        return slopes
 
     def changes(self, arc: Arc) -> EigenvalueChanges:
         return EigenvalueChanges(arc)
