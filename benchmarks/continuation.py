@@ -168,7 +168,7 @@ def doublings(folder: Path) -> None:
     rows = auto.points("dat='start', NDIM=3, IPS=2, ICP=[1, 11], UZSTOP={1: 0.6}", -0.02)
     auto.keep_for_restart()
     # AUTO needs a run of its own to set up the curve's first point, which is not timed.
-    restart = "NDIM=3, IPS=2, ISW=2, ICP=[2, 1, 11], IRS="
+    restart = "NDIM=3, IPS=2, NTST=100, ISW=2, ICP=[2, 1, 11], IRS="
     rows = auto.points(restart + labelled(rows, 7)[3], 0.02)
     auto.keep_for_restart()
     curve = follow()

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.dense import join_complex, matmul
-from .._equilibria.linear import solve_scaled, svd
+from .._equilibria.linear import Numbers, solve_scaled, svd
 from .._model.arrays import xp
 from .pencils import Pencil
 
@@ -47,7 +47,7 @@ class Critical:
     kind: str = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def at(cls, kind: str, base: Any, vector: Array, units: Array) -> "Critical":
+    def at(cls, kind: str, base: Any, vector: Numbers, units: Numbers) -> "Critical":
         """Bordered for the bifurcation at `vector`, by the singular vectors of its pencil."""
         blank, size = cls(base, units, units, kind), base.size
         pencil, units = base.pencil(blank.of_base(vector)), units[:size]
@@ -55,23 +55,23 @@ class Critical:
         left, _, right = svd(matrix * units / units[:, None])
         return blank.bordered(_long_axis(right[-1]) * units, _long_axis(left[:, -1]) / units, units)
 
-    def bordered(self, right: Array, left: Array, units: Array) -> "Critical":
+    def bordered(self, right: Numbers, left: Numbers, units: Numbers) -> "Critical":
         unit = lambda vector: vector / xp.sqrt(xp.sum(vector**2))
         units = units[: self.base.size]
         column, row = unit(left * units) * units, unit(right / units) / units
         return dataclasses.replace(self, column=column, row=row)
 
-    def of_base(self, vector: Array) -> Array:
+    def of_base(self, vector: Numbers) -> Numbers:
         return vector[: len(vector) - extras(self.kind)]
 
-    def is_genuine(self, vector: Array) -> Any:
+    def is_genuine(self, vector: Numbers) -> Any:
         """A real pair makes a neutral saddle, which meets the same equations."""
         extra = vector[-1]
         return (
             extra > 0 if self.kind == "hopf" else abs(extra) < 1 if self.kind == "torus" else True
         )
 
-    def _root(self, vector: Array) -> Any:
+    def _root(self, vector: Numbers) -> Any:
         """The critical eigenvalue or multiplier."""
         extra = vector[-1]
         if self.kind == "hopf":
@@ -80,7 +80,7 @@ class Critical:
             return join_complex(extra, xp.sqrt(xp.maximum(1 - extra**2, 0)))
         return -1.0 if self.kind == "period_doubling" else self.base.neutral
 
-    def _companion(self, vector: Array) -> tuple[Any, Any]:
+    def _companion(self, vector: Numbers) -> tuple[Any, Any]:
         """The matrix that stands for the critical value, and its derivative by the extra."""
         if self.kind not in _PAIRS:
             return np.full((1, 1), self._root(vector), vector.dtype), None
@@ -90,10 +90,10 @@ class Critical:
         fixed, slope = np.array(entries, vector.dtype).reshape(2, 2, 2)
         return fixed + vector[-1] * slope, slope
 
-    def _bordered_pencil(self, pencil: Pencil, companion: Array) -> Array:
+    def _bordered_pencil(self, pencil: Pencil, companion: Numbers) -> Numbers:
         size, copies, zero = self.base.size, len(companion), 0 * self.row
 
-        def framed(matrix: Array, column: Array, row: Array) -> Array:
+        def framed(matrix: Numbers, column: Numbers, row: Numbers) -> Numbers:
             top = xp.concatenate([matrix[:, :size], column[:, None]], 1)
             return xp.concatenate([top, xp.append(row, zero[:1])[None]])[None, :, None]
 
@@ -103,8 +103,8 @@ class Critical:
         return blocks.reshape(copies * (size + 1), -1)
 
     def linearised(
-        self, vector: Array, units: Array, *, precise: bool = False
-    ) -> tuple[Array, Array, NullSpace]:
+        self, vector: Numbers, units: Numbers, *, precise: bool = False
+    ) -> tuple[Numbers, Numbers, NullSpace]:
         """The residual and its Jacobian, which for an orbit has six digits unless `precise`."""
         base, size, own = self.base, self.base.size, self.of_base(vector)
         pencil, (companion, companion_slope) = base.pencil(own), self._companion(vector)
@@ -150,7 +150,7 @@ class Critical:
         return value, jacobian, NullSpace(right, left, pencil, along[-1])
 
 
-def _long_axis(vector: Any) -> Array:
+def _long_axis(vector: Any) -> Numbers:
     """Of the ellipse that the real part of a complex vector draws as its phase turns."""
     if vector.dtype.kind != "c":
         return vector

@@ -56,7 +56,7 @@ class CurveCorrector(EquationCorrector):
         scale = np.concatenate([state_scale, [PARAMETER_UNIT * float(self.source._span)], extra])
         self.origin, self.first_scale = vector, scale
         with on_host():
-            self.critical = Critical.at(self.kind, base, real(vector), self.sizes(vector, scale))  # type: ignore[arg-type]
+            self.critical = Critical.at(self.kind, base, real(vector), self.sizes(vector, scale))
 
     @property
     def bounds(self) -> list[tuple[int, float, float]]:
@@ -123,10 +123,10 @@ class CurveCorrector(EquationCorrector):
                 self.begin(point.vector, point.scale)
                 self.critical = Critical.at(
                     self.kind, self.critical.base, real(point.vector), sizes
-                )  # type: ignore[arg-type]
+                )
             else:
                 null = point.facts.null
-                self.critical = self.critical.bordered(null.right, null.left, sizes)  # type: ignore[arg-type]
+                self.critical = self.critical.bordered(null.right, null.left, sizes)
 
     def changes(self, arc: Arc) -> CurveChanges:
         return CurveChanges(arc, self.kind, has_eigenvalues=self.source.orbit is None)

@@ -61,7 +61,7 @@ class EquilibriumCurve(CurveCorrector):
         bautin = Reading(0.0, 1.0)
         if squared > 0:
             own, units = real(root.vector[:-1]), root.scale[:size]
-            value, terms = lyapunov_coefficient(self.steady, own, jacobian, squared**0.5, units)  # type: ignore[arg-type]
+            value, terms = lyapunov_coefficient(self.steady, own, jacobian, squared**0.5, units)
             bautin = Reading(float(value), float(degeneracy() * terms))
         meeting = Reading(squared / root.scale[-1], by_precision(1e-12, 1e-5), is_final=True)
         return {"bogdanov_takens": meeting, "bautin": bautin}, Eigenvalues(values, margins)

@@ -259,7 +259,7 @@ def find_bifurcation(
     structure = UserStructure(old._structure.layout, skeleton, old._structure.symmetry)
     numbers = {name: getattr(bifurcation, name) for name in ("value", "_span", "_pair", "_sizes")}
     arrays = {k: v if v is None or is_traced(v) else real(v) for k, v in numbers.items()}
-    start = dataclasses.replace(bifurcation, **arrays, _direction=None, supercritical=None)  # type: ignore[arg-type]
+    start = dataclasses.replace(bifurcation, **arrays, _direction=None, supercritical=None)
     solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
     solved = solve(*without_derivatives((start, field)), Static(slot))
     vector = _as_solution(field, solved) if is_traced(field) else solved.vector

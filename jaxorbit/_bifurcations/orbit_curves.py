@@ -15,7 +15,7 @@ from .._continuation.stride import Position
 from .._flow.mesh import Accuracy
 from .._flow.pointwise import rates
 from .._model import parameters as _parameters
-from .._model.arrays import on_host, tracing
+from .._model.arrays import on_host, tracing, xp
 from .._model.precision import by_precision, real
 from .._model.results import RESULTS
 from .critical import Critical, NullSpace
@@ -62,8 +62,8 @@ class OrbitCurve(CurveCorrector):
         super().__init__(source, structure, span, tol)
         with on_host():
             base, own = periodic_for(orbit, field, slots, real(tol))
-            own = np.append(own, _parameters.read(field, slots))
-            base, vector = base.through(own), np.append(own, extra_of(source)).astype(float)  # type: ignore[arg-type]
+            own = xp.append(own, _parameters.read(field, slots))
+            base, vector = base.through(own), np.append(own, extra_of(source)).astype(float)
         self.size, self.count, self.entries = field.size, base.count, base.entries
         self.scalar_count += base.size - base.entries
         self.start_from(base, vector, np.asarray(base.accuracy.scale, float))
@@ -73,7 +73,7 @@ class OrbitCurve(CurveCorrector):
         return self.critical.base
 
     def _own(self, vector: np.ndarray) -> Any:
-        return real(self.critical.of_base(vector))  # type: ignore[arg-type]
+        return real(self.critical.of_base(vector))
 
     def solution_units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return np.append(np.tile(scale, self.count), vector[self.entries : self.index - 1])

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class EigenvalueChanges(Changes):
 
     def __init__(self, arc: Arc) -> None:
         self.arc, self.ends = arc, (arc.start, arc.end)
-        self.corrector: Any = arc.corrector
+        self.corrector = cast(Any, arc.corrector)
         self.unstable = [point.facts.unstable for point in self.ends]
         self.turns, self.turns_twice = turning(arc)
         # However slight, a turn is no noise if a real eigenvalue crosses too.

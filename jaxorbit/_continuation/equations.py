@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 from scipy.optimize import brentq
 
 from .._backend.control import select, while_loop
-from .._equilibria.linear import scaled_inverse, solve_scaled
+from .._equilibria.linear import Numbers, scaled_inverse, solve_scaled
 from .._model.arrays import on_host, xp
 from .._model.precision import by_precision, epsilon, integer, real
 from .arc import Arc, NotFound
@@ -25,7 +24,9 @@ _LONGEST_CORRECTION = 2.0
 _RUNAWAYS = ((100, 1e-3), (1.5, 1e-7))
 
 
-def newton(step: Callable, vector: Array, tol: Any, longest: float = np.inf) -> tuple[Array, Array]:
+def newton(
+    step: Callable, vector: Numbers, tol: Any, longest: float = np.inf
+) -> tuple[Numbers, Numbers]:
     """The solution and its error; `step(vector)` gives a change and its relative size.
 
     It gives up as soon as a step is not much shorter than the one before, or the first than
@@ -105,7 +106,8 @@ class EquationCorrector(Corrector):
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
     ) -> Root:
-        origin, units, last = vector, self.units(vector, scale), []
+        origin, units = vector, self.units(vector, scale)
+        last: list = []
         right = np.zeros((len(vector), 2))
         right[-1, 1] = 1
 
@@ -113,11 +115,11 @@ class EquationCorrector(Corrector):
             value, jacobian, extra = self.linearised(vector)
             matrix = np.concatenate([jacobian, normal[None]])
             right[:-1, 0], right[-1, 0] = -value, normal @ (origin - vector)
-            both: Any = solve_scaled(matrix, right, units)  # type: ignore[arg-type]
+            both: Any = solve_scaled(matrix, right, units)
             size = np.max(abs(both[:, 0]) / units)
             if not np.isfinite(size) and np.isfinite(matrix).all():
                 # Exactly on a branch point, as when a bound is one.
-                both = scaled_inverse(matrix, units) @ right  # type: ignore[arg-type]
+                both = scaled_inverse(matrix, units) @ right
                 unmet = abs(matrix @ both[:, 0] - right[:, 0]) > self.tol * (abs(matrix) @ units)
                 size = np.inf if unmet.any() else np.max(abs(both[:, 0]) / units)
             last[:] = both[:, 1], jacobian, extra
@@ -125,7 +127,7 @@ class EquationCorrector(Corrector):
 
         with on_host():
             self.begin(origin, scale)
-            vector, error = newton(step, origin, self.tol, _LONGEST_CORRECTION)  # type: ignore[arg-type, assignment]
+            vector, error = newton(step, origin, self.tol, _LONGEST_CORRECTION)
             # A plane that holds one entry holds it exactly, so that a branch can end on a bound.
             if np.count_nonzero(normal) == 1:
                 vector = np.where(normal != 0, origin, vector)

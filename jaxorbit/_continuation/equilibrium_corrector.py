@@ -72,7 +72,7 @@ class EquilibriumCorrector(EquationCorrector):
         return *self.steady.linearised(real(vector)), None
 
     def examined(self, root: Root) -> Root:
-        root.facts = Eigenvalues(*spectrum(root.jacobian[:, :-1]))  # type: ignore[arg-type]
+        root.facts = Eigenvalues(*spectrum(root.jacobian[:, :-1]))
         return root
 
     def growth_slopes(self, point: Root) -> np.ndarray:
@@ -139,4 +139,4 @@ def equilibrium_at(steady: Steady, structure: UserStructure, vector: Any) -> Equ
         field = steady.field_at(vector)
     values = values.astype(np.result_type(vector.dtype, np.complex64))
     state, result = structure.layout.unflatten(vector[:size]), integer(RESULTS.successful)
-    return Equilibrium(state, values, np.asarray(stable), result, field, structure)  # type: ignore[arg-type]
+    return Equilibrium(state, values, np.asarray(stable), result, field, structure)

@@ -36,7 +36,7 @@ class Oscillation(NamedTuple):
         with on_host():
             mode = eigenvector(
                 _at(field, x)[1], 1j * self.frequency, np.asarray(sizes_of(x), float)
-            )  # type: ignore[arg-type]
+            )
         mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
         return _amplitude(field, x, self.frequency, mode) * mode
 
@@ -64,7 +64,7 @@ def _amplitude(field: Field, x: np.ndarray, frequency: float, mode: np.ndarray) 
 def _chosen_pair(equilibrium: Equilibrium, frequency: float | None) -> complex | None:
     """The pair nearest ±i·frequency, or else nearest the axis, and of several the fastest."""
     with on_host():
-        values, margins = spectrum(_at(*to_host((equilibrium._field, equilibrium._state)))[1])  # type: ignore[arg-type]
+        values, margins = spectrum(_at(*to_host((equilibrium._field, equilibrium._state)))[1])
     pairs = [
         complex(z) for z, margin in zip(values, margins) if z.imag > 0 and is_complex(z, margin)
     ]

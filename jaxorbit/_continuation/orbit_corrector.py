@@ -152,7 +152,7 @@ class OrbitCorrector(Corrector):
             better = self._with_more_nodes(point, position)
         if better is None and self.moves_start and (shift := most_sensitive_node(point)):
             better = self._restarted(point, position, shift)
-        return better and (self, better)
+        return None if better is None else (self, better)
 
     def _restarted(self, point: Point, position: Position, shift: int) -> Point | None:
         """`point` with the node at `shift` as its first."""

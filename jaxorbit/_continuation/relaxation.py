@@ -178,7 +178,7 @@ class RelaxationCorrector(OrbitCorrector):
         elif is_sound and not most_sensitive_node(point):
             return None
         moving = self.placed_anew(point, self.heading(point, position), position.scale)
-        return moving and (self, moving)
+        return None if moving is None else (self, moving)
 
     def placed_anew(self, point: Point, sign: float, scale: np.ndarray) -> MovingPoint | None:
         """`point` on nodes that suit it, heading this way along its own direction."""
@@ -216,7 +216,9 @@ def walked_to(corrector: OrbitCorrector, curve: Curve, value: float) -> Point | 
     start = relaxation.solve_timed(np.asarray(curve.times), vector, axis, scale, accuracy.tolerance)
     if not start.found:
         return None
-    limits = Limits(*sorted((start.value, value)), max_points=_MOST_STEPS_BETWEEN)
+    limits = Limits(
+        min(start.value, value), max(start.value, value), max_points=_MOST_STEPS_BETWEEN
+    )
     relaxation.settings = relaxation.settings._replace(
         low=limits.low, high=limits.high, max_step=limits.max_step
     )

@@ -7,17 +7,16 @@ derivatives of the field by automatic differentiation.
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from .._backend.dense import join_complex, matmul
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
-from .linear import solve_scaled
+from .linear import Numbers, solve_scaled
 from .steady import Steady
 
 
-def _solve_shifted(matrix: Array, shift: Any, right: Any, units: Array) -> Any:
+def _solve_shifted(matrix: Numbers, shift: Any, right: Any, units: Numbers) -> Any:
     """`(matrix - shift)⁻¹ right`, for a complex `shift` and `right`, in real arithmetic."""
     identity = np.eye(len(matrix), dtype=matrix.dtype)
     same, cross = matrix - shift.real * identity, shift.imag * identity
@@ -26,7 +25,7 @@ def _solve_shifted(matrix: Array, shift: Any, right: Any, units: Array) -> Any:
     return join_complex(*parts.reshape(2, -1))
 
 
-def eigenvector(matrix: Array, value: Any, units: Array) -> Any:
+def eigenvector(matrix: Numbers, value: Any, units: Numbers) -> Any:
     """By inverse iteration, which stays accurate beside much faster rates."""
     # Slightly off, so that the matrix is not exactly singular.
     shift = value + 1e3 * epsilon() * abs(value)
@@ -39,8 +38,8 @@ def eigenvector(matrix: Array, value: Any, units: Array) -> Any:
 
 
 def lyapunov_coefficient(
-    steady: Steady, vector: Array, jacobian: Array, frequency: Any, units: Array
-) -> tuple[Array, Array]:
+    steady: Steady, vector: Numbers, jacobian: Numbers, frequency: Any, units: Numbers
+) -> tuple[Numbers, Numbers]:
     """For a mode of length 1 in `units`; and the size of the terms that it is the sum of."""
     size = steady.size
     matrix, value = jacobian[:, :size], 1j * frequency

@@ -37,7 +37,7 @@ class Laws(NamedTuple):
     def applied(self, x: Array, value: Array, jacobian: Array) -> tuple[Array, Array]:
         """The field and its Jacobian, by the state and then by any parameters, under the laws."""
         pull = self.rate * self.projector
-        by_state = np.eye(*jacobian.shape, dtype=jacobian.dtype)
+        by_state = xp.eye(*jacobian.shape, dtype=jacobian.dtype)
         value = self.on_rates(value) - matmul(pull, x - self.origin)
         return value, self.on_rates(jacobian) - matmul(pull, by_state)
 

@@ -4,40 +4,42 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._backend.control import stop_gradient
 from .._backend.dense import matmul, solve_linear
 from .._model.arrays import xp
 from .._model.precision import epsilon
 
+# NumPy's array on the host, and JAX's under a trace.
+Numbers = Any
 
-def svd(matrix: Array) -> tuple[Any, Any, Any]:
+
+def svd(matrix: Numbers) -> tuple[Any, Any, Any]:
     """The thin decomposition, of a matrix whose entries count as zero unless they are finite."""
     finite = xp.where(xp.isfinite(matrix), matrix, 0)
     return (np if xp.on_host else jnp).linalg.svd(finite, full_matrices=False)
 
 
-def _peaks(matrix: Array, axis: int) -> Array:
+def _peaks(matrix: Numbers, axis: int) -> Numbers:
     peaks = xp.max(abs(matrix), axis)
     return xp.where((peaks > 0) & (peaks < np.inf), peaks, 1)
 
 
-def equilibrated(matrix: Array, units: Array) -> tuple[Array, Array, Array]:
+def equilibrated(matrix: Numbers, units: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     """`matrix * columns / rows[:, None]` with entries up to 1, and those `rows` and `columns`."""
     rows = _peaks(matrix * units, 1)
     columns = units / _peaks(matrix * units / rows[:, None], 0)
     return matrix * columns / rows[:, None], rows, columns
 
 
-def solve_scaled(matrix: Array, right: Array, units: Array) -> Array:
+def solve_scaled(matrix: Numbers, right: Numbers, units: Numbers) -> Numbers:
     """For a matrix on the `right`; `units` are the sizes of the unknowns. Differentiable."""
     scaled = matrix * units
     rows = stop_gradient(_peaks(scaled, 1))[:, None]
     return units[:, None] * solve_linear(scaled / rows, right / rows)
 
 
-def scaled_inverse(matrix: Array, units: Array) -> Array:
+def scaled_inverse(matrix: Numbers, units: Numbers) -> Numbers:
     """The pseudoinverse, blind only to directions that rounding cannot tell from free ones."""
     scaled, rows, columns = equilibrated(matrix, units)
     left, values, right = svd(scaled)

@@ -4,14 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy.linalg import lapack
 
 from .._backend.control import when
 from .._backend.dense import join_complex
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
-from .linear import solve_scaled
+from .linear import Numbers, solve_scaled
 
 # Beyond this ratio of the fastest rate to the slowest, the slow ones come from the inverse matrix.
 _STIFFNESS = 1e4
@@ -32,7 +31,7 @@ def _by_modulus(matrix: Any) -> Any:
     return xp.where(is_finite, values[xp.argsort(abs(values))], np.nan)
 
 
-def spectrum(jacobian: Array) -> tuple[Any, Any]:
+def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
     """The eigenvalues by falling real part, and for each the size of real part that is noise."""
     values = _by_modulus(jacobian)
     slowest, fastest = abs(values[0]), abs(values[-1])

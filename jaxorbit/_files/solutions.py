@@ -195,5 +195,6 @@ def unpack_equilibrium(
     field = dataclasses.replace(field, leaves=leaves)
     if not path_probes.match(columns, (as_batch(field), None)):
         raise _other_equations(description)
-    parts = (columns[name] for name in ("eigenvalues", "stable", "result"))
-    return Equilibrium(structure.layout.unflatten(columns["x"]), *parts, field, structure)
+    values, stable, result = (columns[name] for name in ("eigenvalues", "stable", "result"))
+    x = structure.layout.unflatten(columns["x"])
+    return Equilibrium(x, values, stable, result, field, structure)
