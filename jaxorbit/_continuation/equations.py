@@ -19,9 +19,9 @@ from .stride import BranchSettings, Position, Stride, stride
 _MOST_ITERATIONS = 10
 # In units of the solution's size. A guess further off could send an integration anywhere.
 _LONGEST_CORRECTION = 2.0
-# A solution is on its way to infinity if it has grown by such a factor while the parameter moved
-# by less than such a share of its bounds: the first pair for a pole, the second for a logarithm.
-_RUNAWAYS = ((100, 1e-3), (1.5, 1e-7))
+# An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
+# parameter moved by less than before and than such a share of its bounds.
+_POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
 
 
 def newton(
@@ -161,16 +161,21 @@ class EquationCorrector(Corrector):
 
     def has_run_away(self, points: list[Root]) -> bool:
         """Whether the solution grows without end at an all but constant parameter."""
-        last = points[-1]
-        growing = int(np.argmax(last.scale / points[0].scale))
-        for factor, drift in _RUNAWAYS:
-            # Beside a branch point a component grows from nothing too, but not for long.
-            if last.scale[growing] < 10 * factor * points[0].scale[growing]:
-                continue
-            for earlier in reversed(points):
-                if abs(earlier.value - last.value) > max(drift, epsilon()) * self.settings.span:
-                    break
-                if factor * earlier.scale[growing] < last.scale[growing]:
+        first, last = points[0], points[-1]
+        growth = abs(last.vector) / self.units(first.vector, first.scale)
+        entry, span = int(np.argmax(growth)), self.settings.span
+
+        def before(size: float) -> float:
+            """The parameter when the entry was last below this size."""
+            return next((p.value for p in reversed(points) if abs(p.vector[entry]) < size), np.nan)
+
+        for factor, drift in (_POLE, _LOGARITHM):
+            if growth[entry] > factor**2:
+                middle, early = (before(abs(last.vector[entry]) / factor**k) for k in (1, 2))
+                # A branch at a constant parameter gets the longer run, to show that it goes on.
+                noise = self.tol * span * (factor == _POLE[0])
+                moved = abs(last.value - middle)
+                if moved < min(abs(middle - early) / 2 + noise, max(drift, epsilon()) * span):
                     return True
         return False
 
