@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.control import for_rows, stop_gradient
+from .._backend.dense import matmul
+from .._equilibria.laws import Laws
 from .._equilibria.steady import Steady
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
@@ -21,7 +23,7 @@ from .._model.function import Field
 from .._model.parameters import Slot
 from .._model.precision import by_precision
 from .._shooting import solve as _solve
-from .._shooting.implicit import linearised_segments, shot_for_derivatives
+from .._shooting.linearised_segments import linearised_segments, shot_for_derivatives
 from .._shooting.problem import Planes, Problem, SegmentGrid, Unknowns
 from .._shooting.residual import linearise
 from .._shooting.solve_state import Guess, Solution
@@ -82,6 +84,7 @@ class Periodic:
     # If it is autonomous it has two planes: the phase condition, and a section at the first node.
     problem: Problem
     accuracy: Accuracy
+    laws: Laws | None
     count: int = dataclasses.field(metadata={"static": True})
     neutral: ClassVar[float] = 1.0
 
@@ -147,6 +150,12 @@ class Periodic:
         own = np.eye(self.count, dtype=dtype)[:, None, :, None] * parts.end_by_node[:, :, None]
         by_nodes = own.reshape(entries, entries) - xp.eye(entries, k=size, dtype=dtype)
         gaps = xp.concatenate([by_nodes, parts.end_by_scalars.reshape(entries, -1)], 1)
+        misses = value.gaps.ravel()
+        if self.laws is not None:
+            # The last gap also pulls each total back, which turns its multiplier from 1 to 0.
+            pull = matmul(xp.eye(entries, size, size - entries, dtype=dtype), self.laws.projector)
+            misses = misses - matmul(pull, unknowns.nodes[0] - self.laws.origin)
+            gaps = gaps - matmul(pull, xp.eye(size, len(vector), dtype=dtype))
         head, between = parts.target_by_head, xp.zeros((size, entries - size), dtype)
         target = xp.concatenate([head[:, :size], between, head[:, size:]], 1)
         above, below = (
@@ -155,7 +164,7 @@ class Periodic:
         closing = xp.concatenate([above, target, below])
         planes = below if problem.planes is None else problem.planes.normals
         return Pencil(
-            xp.append(value.gaps, value.conditions[:1]),
+            xp.append(misses, value.conditions[:1]),
             xp.concatenate([gaps, planes[:1]]) - closing,
             xp.concatenate([gaps, planes[1:]]),
             closing,

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._continuation.bifurcation import Bifurcation
+from .._equilibria.laws import laws_along, nudged
 from .._flow.curve import equally_spaced
 from .._flow.mesh import max_steps
 from .._model.arrays import xp
@@ -64,7 +65,8 @@ def periodic_for(
     limits = tol, integer(_VERIFYING_ITERATIONS), integer(max_steps(field.size))
     nodes = equally_spaced(curve, xp.asarray(True), count)[1]
     problem = Problem(field, curve.symmetry, None, nodes[0], curve.period, *limits, formulation)
-    periodic = Periodic(problem, for_tests(curve.accuracy, tol), count)
+    laws = laws_along([field, nudged(field, slots)], nodes) if curve.symmetry is None else None
+    periodic = Periodic(problem, for_tests(curve.accuracy, tol), laws, count)
     return periodic, xp.append(nodes, curve.period) if period == "free" else nodes.ravel()
 
 

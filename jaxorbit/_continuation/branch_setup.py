@@ -6,9 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.linalg import qr
 
+from .._backend.tiers import to_host
+from .._equilibria.laws import law_count, laws_along, nudged
 from .._flow.mesh import max_steps
 from .._model import parameters as _parameters
+from .._model.arrays import on_host
 from .._model.function import (
     Field,
     Skeleton,
@@ -23,7 +27,7 @@ from .._model.precision import integer, real
 from .._orbit import options as _options
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.simulate import simulation_method
-from .._shooting.problem import Formulation, Problem
+from .._shooting.problem import Formulation, Planes, Problem
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 from .relaxation import AdaptiveCorrector
@@ -31,6 +35,7 @@ from .stride import BranchSettings
 
 _CORRECTOR_ITERATIONS = 24
 _FEWEST_SEGMENTS = 16
+_LAW_NODES = 4
 
 
 def segments_for(orbit: Orbit, segments: int | None) -> int:
@@ -136,6 +141,19 @@ def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
     return dataclasses.replace(orbit, _curve=curve, _structure=structure), slot
 
 
+def _holding_totals(problem: Problem, nodes: Any) -> Problem:
+    """With a plane for each total that the system conserves, or the branch would let it drift."""
+    with on_host():
+        field, nodes = to_host((problem.field, nodes))
+        some = nodes[:: max(len(nodes) // _LAW_NODES, 1)]
+        laws = laws_along([field, nudged(field, problem.formulation.free_system)], some)
+    if laws is None or not (count := law_count(laws)):
+        return problem
+    # Each row of the projector is a combination of totals; these are the most independent ones.
+    rows = qr(np.asarray(laws.projector).T, pivoting=True)[2][:count]
+    return dataclasses.replace(problem, planes=Planes(real(laws.projector[rows]), nodes[0]))
+
+
 def corrector_for(
     orbit: Orbit, parameter: str, span: float, tol: Any
 ) -> tuple[OrbitCorrector, Orbit]:
@@ -188,6 +206,8 @@ def corrector_for(
         integer(max_steps(curve.field.size)),
         formulation,
     )
+    if parameter != "period" and design is None and curve.symmetry is None:
+        problem = _holding_totals(problem, curve.nodes)
     after = (
         0
         if curve.symmetry is None

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend.host import Recent
 from .._equilibria.equilibrium import Equilibrium
-from .._equilibria.laws import law_count, laws_of
+from .._equilibria.laws import law_count, laws_of, nudged
 from .._equilibria.linear import scaled_inverse
 from .._equilibria.spectrum import is_stable, spectrum
 from .._equilibria.steady import Steady
@@ -24,8 +24,6 @@ from .stride import PARAMETER_UNIT, BranchSettings, Position
 
 # A component that hardly moves at first is measured against this share of its value.
 _LEAST_SHARE = 1e-2
-# Laws are sought at parameters that differ by this share, so that those which depend on them show.
-_NUDGE = 0.0137
 
 
 class Eigenvalues(NamedTuple):
@@ -44,9 +42,9 @@ def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Ste
     with on_host():
         values = _parameters.read(field, slots)
         Steady(field, None, slots).prepare(real(np.append(x, values)))
-        nudged = _parameters.write(field, slots, values + _NUDGE * np.where(values, values, 1))
-        laws = laws_of([field, nudged], x)
-        if min(law_count(laws_of([one], x)) for one in (field, nudged)) > law_count(laws):
+        both = field, nudged(field, slots)
+        laws = laws_of(both, x)
+        if min(law_count(laws_of([one], x)) for one in both) > law_count(laws):
             raise ValueError(
                 f"The system conserves a total whose weights depend on {names}, so it is not "
                 "clear which equilibria belong together. Use the total to eliminate a component."

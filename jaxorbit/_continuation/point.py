@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.dense import matmul
 from .._backend.native import fused
 from .._batch.columns import Columns, to_columns
 from .._flow.bundle import WithParameters
@@ -71,7 +72,12 @@ def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
     field, symmetry, period = problem.resolve(scalars)
     # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
     along = rates(field, 0, nodes) * phase_weights
-    planes = Planes(xp.stack([xp.append(along, xp.zeros_like(scalars)), normal]), vector)
+    normals = xp.stack([xp.append(along, xp.zeros_like(scalars)), normal])
+    if problem.planes is not None:
+        # Conserved totals, which are read at the first node.
+        first_node = np.eye(problem.field.size, len(vector), dtype=vector.dtype)
+        normals = xp.concatenate([matmul(problem.planes.normals, first_node), normals])
+    planes = Planes(normals, vector)
     problem = dataclasses.replace(
         problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
     )

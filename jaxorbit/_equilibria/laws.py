@@ -15,14 +15,20 @@ from .._backend.control import for_rows
 from .._backend.dense import matmul
 from .._flow.mesh import generic_direction
 from .._flow.pointwise import linearised
+from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field
+from .._model.parameters import Slot
 from .._model.precision import by_precision, epsilon
+from .._model.survey import survey
 from .linear import equilibrated, svd
 
 # A law must hold at states this far from the one given, in units of its size. They lie away from
 # zero, since concentrations and populations must keep their signs.
 _REACHES = (0.01, 0.1, 0.5)
+_NUDGE = 0.0137
+# Beyond this size, looking for laws would take longer than a step along a branch of orbits.
+_LARGEST_ORBIT_STATE = 128
 
 
 class Laws(NamedTuple):
@@ -87,3 +93,23 @@ def laws_of(fields: Sequence[Field], x: Array) -> Laws:
 
 def law_count(laws: Laws) -> int:
     return round(float(np.trace(laws.projector)))
+
+
+def laws_along(fields: Sequence[Field], nodes: Array) -> Laws | None:
+    """The laws that hold all round an orbit with these `nodes`; None where none are sought."""
+    field = fields[0]
+    if not field.is_autonomous or field.size > _LARGEST_ORBIT_STATE or survey(field).has_events:
+        return None
+    laws = laws_of(fields, nodes[0])
+    holds = laws.hold_for(
+        for_rows(lambda x: linearised(field, x)[1], nodes)
+        .transpose(1, 0, 2)
+        .reshape(field.size, -1)
+    )
+    return laws._replace(projector=xp.where(holds, laws.projector, 0))
+
+
+def nudged(field: Field, slots: tuple[Slot, ...]) -> Field:
+    """With other values in `slots`, so that a law that depends on them shows as none."""
+    values = _parameters.read(field, slots)
+    return _parameters.write(field, slots, values + _NUDGE * xp.where(values != 0, values, 1))

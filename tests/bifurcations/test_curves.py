@@ -173,6 +173,24 @@ def test_a_fold_flip_point():
     np.testing.assert_allclose(only("fold_flip", curve.points).values, [-0.25, 0], atol=1e-10)
 
 
+@pytest.mark.slow
+def test_orbits_and_their_curves_keep_a_total():
+    def field(t, x, p):
+        """Bautin's normal form, whose `a` is shifted by the total of x[0] and x[2]."""
+        rates = Bautin(p[0] + x[0] + x[2], p[1])(t, x)
+        return [*rates, -rates[0]]
+
+    system = jo.VectorField(field, (-1.0, 1.0))
+    diagram = jo.bifurcation_diagram(system, [0.0, 0, 0.3], "args.0", (-1, 0), depth=1)
+    np.testing.assert_allclose([p.value for p in diagram.bifurcations], [-0.3, -0.55], rtol=1e-9)
+    np.testing.assert_allclose(
+        np.asarray(diagram.branches[1].orbits.x0) @ [1, 0, 1], 0.3, rtol=1e-9
+    )
+    curve = jo.continue_bifurcation(diagram.bifurcations[1], "args.1", (0.5, 1.5))
+    np.testing.assert_allclose(curve.values[:, 0], -0.3 - curve.values[:, 1] ** 2 / 4, rtol=1e-9)
+    assert curve.stop_reasons == ("bound", "bound") and not curve.points
+
+
 def test_a_branch_point_is_followed_only_if_it_persists():
     (pitchfork,) = equilibria(Cusp(0.0, -1.0), [0.0], "b", (-1, 1)).bifurcations
     with pytest.raises(jo.OrbitError, match="does not persist"):
