@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import numpy as np
 
@@ -28,6 +29,8 @@ from .point import Point
 _DISTANCES = (0.02, 0.005, 0.001, 0.08)
 _NEAREST = 1e-5
 _HOPF_NODES = 16
+# An explicit solver takes a step for every few e-foldings of the fastest decay in a period.
+_STIFF_DECAY = 2e5
 # Beside a fold of the equilibrium, the solve has a long and narrow valley to follow.
 _HOPF_ITERATIONS = 200
 _HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
@@ -66,6 +69,18 @@ def _step_off(
     miss = (point.vector - vector - change)[: point.nodes.size]
     near = weights[: len(miss)] @ miss**2 < 100 * weights @ change**2
     return point if point.found and near else None
+
+
+def _null_vector(
+    corrector: OrbitCorrector, vector: np.ndarray, across: np.ndarray, scale: np.ndarray
+) -> np.ndarray | None:
+    """The solve is singular there and may never settle, but only its Jacobian is needed."""
+    null = null_direction(corrector.solve(vector, across, scale))
+    if null is None:
+        problem = dataclasses.replace(corrector.problem, tol=real(by_precision(1e-5, 1e-3)))
+        lenient = dataclasses.replace(corrector, problem=problem)
+        null = null_direction(lenient.solve(vector, across, scale, default_tolerance()))
+    return null
 
 
 def _rounding_error(point: Point) -> float:
@@ -118,7 +133,7 @@ def _switch_orbit(bifurcation: Bifurcation) -> Orbit:
     settle_phase(corrector, vector, scale)
     weights = corrector.weights(vector, scale)
     across = corrector.parameter_axis(len(vector)) if doubles else weights * bifurcation._direction
-    if (null := null_direction(corrector.solve(vector, across, scale))) is not None:
+    if (null := _null_vector(corrector, vector, across, scale)) is not None:
         null /= np.sqrt(weights @ null**2) * np.sign(null[np.argmax(weights * null**2)])
         at_distance = lambda distance: _step_off(corrector, vector, distance * null, scale)
         for distance in _DISTANCES:
@@ -151,7 +166,7 @@ def orbit_from_hopf(
         parameter: A name, or "period" for the family round a centre of a conservative system.
         frequency: Picks the pair of eigenvalues nearest ±i·frequency. If None, it is the pair
             that crosses the imaginary axis first, and of several on the axis, the fastest.
-        solver: As for `find_orbit`.
+        solver: As for `find_orbit`. If None, a very stiff equilibrium gets `Kvaerno5`.
     """
     layout, x = read_state(equilibrium, "equilibrium")
     skeleton, leaves, _ = select(system, [] if parameter == "period" else [parameter])
@@ -182,6 +197,8 @@ def _small_orbit(
     tolerance = real(default_tolerance())
     accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
     nodes, zero = real(np.tile(rest._state, (_HOPF_NODES, 1))), integer(0)
+    if solver is None and -np.real(rest.eigenvalues).min() * period > _STIFF_DECAY:
+        solver = diffrax.Kvaerno5()
     method = choose_method(solver, None)
     curve = Curve(rest._field, None, nodes, times, real(period), accuracy, method)
     orbit = Orbit(rest.x, tolerance, tolerance, zero, zero, curve, None, rest._structure)
