@@ -126,8 +126,11 @@ class EigenvalueChanges(Changes):
             facts = self.corrector.interpolated(beside, inner.direction, inner).facts
             if facts.unstable > rank or not is_complex(*(part[rank] for part in inner.facts)):
                 return Event(self._kind(inner, rank), s, inner, arc.direction(inner), rank=rank)
-            # In a conservative system it comes from along the axis, not from the left.
-            test = lambda point: growth(point) - point.facts.margins[rank]
+            # In a conservative system it comes from along the axis, not from the left. Two
+            # pairs collide there, so rounding errors and the real part both grow as a square root.
+            size = by_precision(1e-6, 1e-2) * abs(inner.facts.values[rank])
+            level = min(size, sum(map(growth, self.ends)) / 2)
+            test = lambda point: growth(point) - level
         spirals = [is_complex(*(part[rank] for part in end.facts)) for end in self.ends]
         event = self._regular("hopf", test) if any(spirals) else self._singular(test)
         return event._replace(kind=self._kind(event.point, rank), rank=rank)

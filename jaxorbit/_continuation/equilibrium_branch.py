@@ -158,7 +158,7 @@ def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Li
     normal = corrector.across(vector, scale)
     point = corrector.solve_at(vector, vector[-1], scale)
     slope = abs(normal[-1]) / np.sqrt(corrector.weights(vector, scale)[-1])
-    if not point.found or slope < 1e-3:
+    if not point.found or slope < by_precision(1e-7, 1e-3):
         # At or near a fold, a plane of constant parameter only grazes the branch.
         point = corrector.solve(vector, normal, scale)
     for shift in (_STEP_ASIDE, -_STEP_ASIDE):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.progress import progress_bar
-from .._model.precision import real
+from .._model.precision import epsilon, real
 from .._orbit.orbit import positive_count
 from .arc import Arc, NotFound
 from .corrector import Changes, Corrector, Event
@@ -115,7 +115,9 @@ class Follower:
         vector, direction = self.position[:2]
         for index, low, high in self.corrector.bounds:
             value, slope = vector[index], direction[index]
-            if (value <= low and slope < 0) or (value >= high and slope > 0):
+            # A start that was solved for again can be off its bound by a rounding error.
+            slack = 16 * epsilon() * (high - low) if high < math.inf else 0
+            if (value <= low + slack and slope < 0) or (value >= high - slack and slope > 0):
                 return "bound"
         reason = self.corrector.reason_to_stop(self.points, self.position)
         return reason or ("max_seconds" if self._is_overdue() else None)

@@ -41,6 +41,22 @@ def lyapunov_coefficient(
     steady: Steady, vector: Numbers, jacobian: Numbers, frequency: Any, units: Numbers
 ) -> tuple[Numbers, Numbers]:
     """For a mode of length 1 in `units`; and the size of the terms that it is the sum of."""
+    value, terms = _coefficient(steady, vector, jacobian, frequency, units)
+    if xp.on_host and not terms > 0:
+        # Right at zero, the derivatives of `abs(z) ** 2` come out as zero; just beside it they do not.
+        aside = xp.append(
+            by_precision(1e-7, 1e-3) * units * generic_direction(len(units)),
+            0 * vector[len(units) :],
+        )
+        return _coefficient(
+            steady, (vector + aside).astype(vector.dtype), jacobian, frequency, units
+        )
+    return value, terms
+
+
+def _coefficient(
+    steady: Steady, vector: Numbers, jacobian: Numbers, frequency: Any, units: Numbers
+) -> tuple[Numbers, Numbers]:
     size = steady.size
     matrix, value = jacobian[:, :size], 1j * frequency
     right, left = eigenvector(matrix, value, units), eigenvector(matrix.T, value, 1 / units)

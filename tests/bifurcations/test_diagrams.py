@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from diagram_models import AdaptiveControl, Cusp, adaptive_control, equilibria, kinds, lorenz_hopf
-from helpers import DATA, LITERATURE
+from helpers import DATA, LITERATURE, output_of, start_python
 
 import jaxorbit as jo
 from jaxorbit import systems
@@ -86,6 +86,21 @@ def test_it_keeps_what_it_has(monkeypatch, capsys):
     origin, wings = lorenz(progress=True).branches
     assert origin.stop_reasons == ("bound", "bound") and "interrupted" in wings.stop_reasons
     assert 6 < wings.values.max() < 10 and "branch 2" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_single_precision():
+    code = """
+        import json, jaxorbit as jo
+        system = jo.systems.Lorenz(rho=0.5)
+        diagram = jo.bifurcation_diagram(system, [0, 0, 0], "rho", (0, 30), depth=1)
+        hopf = diagram.bifurcations[1]
+        curve = jo.continue_bifurcation(hopf, "sigma", (8, 14))
+        moved = jo.find_bifurcation(jo.systems.Lorenz(12.0), hopf)
+        print(json.dumps([float(p.value) for p in (*diagram.bifurcations, *curve.at(12), moved)]))
+    """
+    values = output_of(start_python(code, JAX_ENABLE_X64="0"))
+    assert values == pytest.approx([1, 470 / 19, 470 / 19, 25.44, 25.44], rel=1e-4)
 
 
 def test_a_chart_of_curves():

@@ -145,6 +145,26 @@ def test_badly_scaled_states(units):
     assert hopf.value == pytest.approx(2, rel=1e-11) and hopf.supercritical
 
 
+def test_a_complex_state_whose_field_takes_its_modulus():
+    field = lambda t, z, p: (p + 1j) * z - abs(z) ** 2 * z
+    with jax.numpy_dtype_promotion("standard"):
+        (hopf,) = equilibria(jo.VectorField(field, -1), 0j, "args", (-1, 1)).bifurcations
+    assert abs(hopf.value) < 1e-10 and hopf.supercritical
+
+
+def test_a_conservative_equilibrium_loses_its_stability_at_rouths_value():
+    branch = equilibria(systems.CR3BP(0.01), [0.49, 0.866, 0, 0, 0, 0], "mu", (0.001, 0.1))
+    (point,) = branch.bifurcations
+    assert point.value == pytest.approx((1 - (23 / 27) ** 0.5) / 2, rel=1e-9)
+    np.testing.assert_array_equal(branch.stable[[0, -1]], [True, False])
+
+
+def test_a_start_on_a_bound():
+    branch = equilibria(systems.HodgkinHuxley(I=0.0), [0, 0.05, 0.6, 0.3], "I", (0, 200))
+    assert branch.stop_reasons == ("bound", "bound")
+    assert [point.supercritical for point in branch.bifurcations] == [False, True]
+
+
 def epidemic(t, x, beta):
     infections = beta * x[0] * x[1]
     return [0.5 * x[2] - infections, infections - x[1], x[1] - 0.5 * x[2]]
