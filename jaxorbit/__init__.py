@@ -7,9 +7,16 @@ from . import plot, systems
 from ._batch.batch import find_orbits
 from ._batch.orbit_set import OrbitSet
 from ._batch.stability import floquet
-from ._continuation.branch import Bifurcation, Branch
+from ._bifurcations.curve import BifurcationCurve, continue_bifurcation
+from ._bifurcations.diagram import Diagram, bifurcation_diagram
+from ._bifurcations.find import find_bifurcation
+from ._continuation.bifurcation import Bifurcation
+from ._continuation.branch import Branch
 from ._continuation.continuation import continue_orbit
+from ._continuation.equilibrium_branch import continue_equilibrium
 from ._continuation.switching import orbit_from_hopf, switch_branch
+from ._equilibria.equilibrium import Equilibrium
+from ._equilibria.find import find_equilibrium
 from ._files.files import load, save
 from ._flow.stepper import Butcher5
 from ._model.declarations import Reset
@@ -26,8 +33,11 @@ from ._stability.phase_response import phase_response
 __all__ = [
     "RESULTS",
     "Bifurcation",
+    "BifurcationCurve",
     "Branch",
     "Butcher5",
+    "Diagram",
+    "Equilibrium",
     "Floquet",
     "Orbit",
     "OrbitError",
@@ -36,7 +46,12 @@ __all__ = [
     "System",
     "Trajectory",
     "VectorField",
+    "bifurcation_diagram",
+    "continue_bifurcation",
+    "continue_equilibrium",
     "continue_orbit",
+    "find_bifurcation",
+    "find_equilibrium",
     "find_orbit",
     "find_orbits",
     "floquet",

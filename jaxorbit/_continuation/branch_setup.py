@@ -1,26 +1,41 @@
 """From an orbit and the name of a parameter to the corrector that follows its branch."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.linalg import qr
 
+from .._backend.tiers import to_host
+from .._equilibria.laws import law_count, laws_along, nudged
 from .._flow.mesh import max_steps
 from .._model import parameters as _parameters
-from .._model.function import number_positions, trace_system
+from .._model.arrays import on_host
+from .._model.function import (
+    Field,
+    Skeleton,
+    number_positions,
+    own_or_retraced,
+    require_unchanged,
+    trace_symmetry,
+    trace_system,
+)
 from .._model.parameters import Slot
 from .._model.precision import integer, real
 from .._orbit import options as _options
-from .._orbit.orbit import DesignConditions, Orbit
+from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.simulate import simulation_method
-from .._shooting.problem import Formulation, Problem
-from .corrector import Corrector
+from .._shooting.problem import Formulation, Planes, Problem
+from .orbit_corrector import OrbitCorrector
 from .point import Point
+from .relaxation import AdaptiveCorrector
 from .stride import BranchSettings
 
 _CORRECTOR_ITERATIONS = 24
 _FEWEST_SEGMENTS = 16
+_LAW_NODES = 4
 
 
 def segments_for(orbit: Orbit, segments: int | None) -> int:
@@ -61,6 +76,12 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
             free_system=old.formulation.free_system,
             free_symmetry=old.formulation.free_symmetry,
         )
+    before = orbit._structure
+    field = own_or_retraced(trace_system, curve.field, before.system, field, before.layout)
+    if symmetry is not None:
+        symmetry = own_or_retraced(
+            trace_symmetry, curve.symmetry, before.symmetry, symmetry, before.layout
+        )
     curve = dataclasses.replace(curve, field=field, symmetry=symmetry)
     orbit = dataclasses.replace(orbit, _curve=curve, _structure=structure)
     if constraints is None:
@@ -82,29 +103,60 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
     return dataclasses.replace(orbit, _curve=curve, _design=DesignConditions(traced, formulation))
 
 
+def select_parameters(
+    system: Any, names: Sequence[str]
+) -> tuple[Skeleton, tuple, tuple[Slot, ...]]:
+    """Split `system` with these parameters as floats, and give the slot of each."""
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f'`parameter` must be a name such as "c", not {name!r}.')
+    skeleton, leaves, picks = _parameters.select(system, names)
+    for name, slots in zip(names, picks):
+        if len(slots) > 1 or (slots[0].element is None and leaves[slots[0].leaf].size > 1):
+            raise ValueError(f'{name!r} holds several numbers. Name one, as in "{name}[0]".')
+    if len(set(picks)) < len(picks):
+        raise ValueError(f"The bifurcation is already in {names[0]!r}. Name a second parameter.")
+    return skeleton, leaves, tuple(slots[0] for slots in picks)
+
+
+def with_parameters(
+    field: Field, structure: UserStructure, names: Sequence[str]
+) -> tuple[Field, UserStructure, tuple[Slot, ...]]:
+    """The slot of each parameter, in a field in which they are floats."""
+    skeleton, leaves, slots = select_parameters(structure.system.build(field.leaves), names)
+    if [v.dtype for v in leaves] != [v.dtype for v in field.leaves]:
+        require_unchanged(trace_system, field, structure.system, structure.layout)
+        field = trace_system(skeleton, leaves, structure.layout)
+        structure = dataclasses.replace(structure, system=skeleton)
+    return field, structure, slots
+
+
 def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
     """The parameter's slot, in an orbit in which it is a float."""
-    if not isinstance(parameter, str):
-        raise TypeError(f'`parameter` must be a name such as "c", or "period", not {parameter!r}.')
-    skeleton, leaves, (slots,) = _parameters.select(orbit.system, [parameter])
-    if len(slots) > 1 or (slots[0].element is None and leaves[slots[0].leaf].size > 1):
-        raise ValueError(f'{parameter!r} holds several numbers. Name one, as in "{parameter}[0]".')
-    old = orbit._curve.field.leaves
-    if [v.dtype for v in leaves] != [v.dtype for v in old]:
-        if orbit._design is not None and number_positions(skeleton) != number_positions(
-            orbit._structure.system
-        ):
-            raise ValueError(f"Give {parameter!r} as a float to continue a design problem in it.")
-        curve = dataclasses.replace(
-            orbit._curve, field=trace_system(skeleton, leaves, orbit._structure.layout)
-        )
-        orbit = dataclasses.replace(
-            orbit, _curve=curve, _structure=dataclasses.replace(orbit._structure, system=skeleton)
-        )
-    return orbit, slots[0]
+    field, structure, (slot,) = with_parameters(orbit._curve.field, orbit._structure, [parameter])
+    has_moved = number_positions(structure.system) != number_positions(orbit._structure.system)
+    if orbit._design is not None and has_moved:
+        raise ValueError(f"Give {parameter!r} as a float to continue a design problem in it.")
+    curve = dataclasses.replace(orbit._curve, field=field)
+    return dataclasses.replace(orbit, _curve=curve, _structure=structure), slot
 
 
-def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[Corrector, Orbit]:
+def _holding_totals(problem: Problem, nodes: Any) -> Problem:
+    """With a plane for each total that the system conserves, or the branch would let it drift."""
+    with on_host():
+        field, nodes = to_host((problem.field, nodes))
+        some = nodes[:: max(len(nodes) // _LAW_NODES, 1)]
+        laws = laws_along([field, nudged(field, problem.formulation.free_system)], some)
+    if laws is None or not (count := law_count(laws)):
+        return problem
+    # Each row of the projector is a combination of totals; these are the most independent ones.
+    rows = qr(np.asarray(laws.projector).T, pivoting=True)[2][:count]
+    return dataclasses.replace(problem, planes=Planes(real(laws.projector[rows]), nodes[0]))
+
+
+def corrector_for(
+    orbit: Orbit, parameter: str, span: float, tol: Any
+) -> tuple[OrbitCorrector, Orbit]:
     """The corrector, and `orbit` in the form that the corrector uses."""
     design, field = orbit._design, orbit._curve.field
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
@@ -154,6 +206,8 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
         integer(max_steps(curve.field.size)),
         formulation,
     )
+    if parameter != "period" and design is None and curve.symmetry is None:
+        problem = _holding_totals(problem, curve.nodes)
     after = (
         0
         if curve.symmetry is None
@@ -163,7 +217,9 @@ def corrector_for(orbit: Orbit, parameter: str, span: float, tol: Any) -> tuple[
     settings = BranchSettings(
         index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
     )
-    corrector = Corrector(jax.tree.map(np.asarray, problem), orbit._structure, design, settings)
+    corrector = AdaptiveCorrector(
+        jax.tree.map(np.asarray, problem), orbit._structure, design, settings
+    )
     return corrector, dataclasses.replace(orbit, _design=design)
 
 
@@ -174,7 +230,7 @@ def without_spare_nodes(orbit: Orbit) -> Orbit:
     return dataclasses.replace(orbit, _curve=curve)
 
 
-def settle_phase(corrector: Corrector, vector: np.ndarray, scale: np.ndarray) -> None:
+def settle_phase(corrector: OrbitCorrector, vector: np.ndarray, scale: np.ndarray) -> None:
     """Drop the phase condition if the constraints already set the phase."""
     if corrector.settings.holds_phase and corrector.problem.constraints is not None:
         corrector.settings = corrector.settings._replace(holds_phase=False)
@@ -191,7 +247,7 @@ def null_direction(point: Point) -> np.ndarray | None:
     return expansion[:, movable] @ np.linalg.svd(matrix[:, movable])[2][-1]
 
 
-def freedom(corrector: Corrector, point: Point) -> int:
+def freedom(corrector: OrbitCorrector, point: Point) -> int:
     """In how many directions the solution can move, leaving the last plane aside."""
     matrix = point.outcome.matrix[:-1]
     if not np.isfinite(matrix).all():

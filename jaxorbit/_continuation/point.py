@@ -1,6 +1,6 @@
 """One point of a branch: the usual solve with two planes added, and what is known at the result.
 
-A point is one vector: the nodes, which are equally spaced in time, then the scalars.
+A point is one vector: the nodes, then the scalars.
 """
 
 import cmath
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.dense import matmul
 from .._backend.native import fused
 from .._batch.columns import Columns, to_columns
 from .._flow.bundle import WithParameters
@@ -37,6 +38,8 @@ class Request(NamedTuple):
     normal: Array
     phase_weights: Array
     mesh_tolerance: Array
+    # Of the nodes and the end, if they are not equally spaced.
+    times: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -54,22 +57,32 @@ class Outcome(NamedTuple):
     stable: Any
 
     @property
+    def error(self) -> Any:
+        return self.columns["error"]
+
+    @property
     def found(self) -> Any:
         closed = self.columns["result"] == RESULTS.successful.value
         return closed & (self.multiplier_error < np.inf)
 
 
 def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
-    (vector, normal, phase_weights, tolerance), entries = request, -problem.scalar_count
+    (vector, normal, phase_weights, tolerance, times), entries = request, -problem.scalar_count
     nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
     field, symmetry, period = problem.resolve(scalars)
     # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
     along = rates(field, 0, nodes) * phase_weights
-    planes = Planes(xp.stack([xp.append(along, xp.zeros_like(scalars)), normal]), vector)
+    normals = xp.stack([xp.append(along, xp.zeros_like(scalars)), normal])
+    if problem.planes is not None:
+        # Conserved totals, which are read at the first node.
+        first_node = np.eye(problem.field.size, len(vector), dtype=vector.dtype)
+        normals = xp.concatenate([matmul(problem.planes.normals, first_node), normals])
+    planes = Planes(normals, vector)
     problem = dataclasses.replace(
         problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
     )
-    times = xp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
+    if times is None:
+        times = xp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
     return problem, Guess(nodes, times, xp.zeros(len(nodes), bool), tolerance)
 
 
@@ -107,7 +120,7 @@ def _surroundings(problem: Problem, solution: Solution) -> tuple:
         units * xp.append(*change),
         model.condensed.matrix,
         units[:, None] * by_head,
-        xp.max(growth),
+        growth,
         rates(field, grid.times[:-1] * period, unknowns.nodes),
     )
 
@@ -131,6 +144,14 @@ class Point:
     @property
     def vector(self) -> np.ndarray:
         return self.outcome.vector
+
+    @property
+    def direction(self) -> np.ndarray:
+        return self.outcome.direction
+
+    @property
+    def error(self) -> float:
+        return float(self.outcome.error)
 
     @property
     def nodes(self) -> np.ndarray:
