@@ -16,6 +16,7 @@ from .bifurcation import Bifurcation
 from .branch_setup import corrector_for, settle_phase, without_spare_nodes
 from .orbit_corrector import rolled
 from .relaxation import has_moving_nodes, walked_to
+from .resets import stepped_to
 
 
 def passages(values: np.ndarray, value: float, reasons: tuple[str, str]) -> list[tuple[int, bool]]:
@@ -75,7 +76,9 @@ class Branch(Tabulated):
     def _between(self, index: int, value: float) -> Orbit:
         ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
         if any(has_moving_nodes(orbit._curve) for orbit in ends):
-            return self._walked(ends, value)
+            return self._walked(walked_to, ends, value)
+        if ends[0]._curve.field.has_resets:
+            return self._walked(stepped_to, ends, value)
         corrector, first = corrector_for(ends[0], self.parameter, self._span, self._tol)
         count = max(len(orbit._curve.nodes) for orbit in ends)
         start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
@@ -107,10 +110,10 @@ class Branch(Tabulated):
         vector[corrector.index] = value
         return corrector.orbit(corrector.moved_to(point, vector))
 
-    def _walked(self, ends: list[Orbit], value: float) -> Orbit:
+    def _walked(self, reach: Callable, ends: list[Orbit], value: float) -> Orbit:
         for end in ends:
             corrector, orbit = corrector_for(end, self.parameter, self._span, self._tol)
-            if (point := walked_to(corrector, orbit._curve, value)) is not None:
+            if (point := reach(corrector, orbit._curve, value)) is not None:
                 return corrector.orbit(point)
         raise self._unsolved(value, ends[0])
 

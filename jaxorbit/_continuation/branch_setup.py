@@ -28,6 +28,7 @@ from .._orbit import options as _options
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.simulate import simulation_method
 from .._shooting.problem import Formulation, Planes, Problem
+from . import resets
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 from .relaxation import AdaptiveCorrector
@@ -47,6 +48,8 @@ def segments_for(orbit: Orbit, segments: int | None) -> int:
             )
         return len(curve.nodes)
     _options.check_sizes(curve.field.size, segments)
+    if curve.field.has_resets:
+        return segments or resets.SEGMENTS
     used = int(np.sum(np.asarray(curve.times) < 1))
     # Only a few sizes, so that branches share compiled code.
     wanted = next((count for count in (_FEWEST_SEGMENTS, 64) if used <= count), used)
@@ -217,7 +220,7 @@ def corrector_for(
     settings = BranchSettings(
         index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
     )
-    corrector = AdaptiveCorrector(
+    corrector = (resets.ResetCorrector if field.has_resets else AdaptiveCorrector)(
         jax.tree.map(np.asarray, problem), orbit._structure, design, settings
     )
     return corrector, dataclasses.replace(orbit, _design=design)

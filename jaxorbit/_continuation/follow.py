@@ -19,6 +19,8 @@ _FIRST_STEP = 0.003
 _UNTANGLED_STEP = 1e-5
 # At the limit of rounding, a short step succeeds now and then, and the branch would creep on.
 _MOST_FAILURES = 60
+# From one point of a branch to a place short of the next.
+_MOST_STEPS_BETWEEN = 30
 
 
 class Limits(NamedTuple):
@@ -192,6 +194,18 @@ class Follower:
             (self.corrector, point), step = refined, max(self.position.step, 1e-4)
             self._stand_at(point, point.direction, self.position.scale, step)
         return refined is not None
+
+
+def walk(corrector: Corrector, start: Any, value: float) -> Any:
+    """The point at `value`, a few steps from `start`, or None."""
+    if not start.found:
+        return None
+    low, high = sorted((start.value, value))
+    limits = Limits(low, high, max_points=_MOST_STEPS_BETWEEN)
+    corrector.settings = corrector.settings._replace(low=low, high=high, max_step=limits.max_step)
+    follower = Follower(corrector, start, 1 if value > start.value else -1, limits)
+    follower.run(lambda point: None)
+    return follower.point if follower.point.value == real(value) else None
 
 
 class Followed(NamedTuple):

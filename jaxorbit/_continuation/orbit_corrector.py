@@ -19,6 +19,7 @@ from .._model.results import RESULTS
 from .._orbit.guess import stack_orbits
 from .._orbit.options import max_segments
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
+from .._shooting.contacts import is_grazing
 from .._shooting.problem import Problem
 from . import endings, orbit_steps
 from .arc import Arc, NotFound
@@ -115,7 +116,9 @@ class OrbitCorrector(Corrector):
         return endings.reason_to_stop(self.orbit_terrain, points, position, self.max_period)
 
     def reason_for_failure(self, points: list[Point], position: Position) -> str:
-        return endings.reason_for_failure(self.orbit_terrain, points, position)
+        reason = endings.reason_for_failure(self.orbit_terrain, points, position)
+        grazes = reason == "step_too_small" and is_grazing(self.orbit(points[-1])._curve)
+        return "grazing" if grazes else reason
 
     def cost_of_failure(self, stride: Stride) -> int:
         # A shorter step seldom helps an orbit that closed but could not be verified.

@@ -16,7 +16,7 @@ from .._model.arrays import on_host
 from .._model.precision import by_precision, real
 from .._orbit.options import max_segments
 from . import moving_nodes
-from .follow import Follower, Limits
+from .follow import walk
 from .orbit_corrector import OrbitCorrector, most_sensitive_node
 from .point import Point, Request, solve_point
 from .stride import Position, Stride, stride
@@ -26,8 +26,6 @@ _MOST_SEGMENTS = 1024
 _MOST_EQUAL_SEGMENTS = 64
 # No step changes the length of a segment by more than this share.
 _MOST_STRETCH = 0.5
-# From one point of a branch to a place short of the next.
-_MOST_STEPS_BETWEEN = 30
 
 
 @dataclasses.dataclass
@@ -214,14 +212,4 @@ def walked_to(corrector: OrbitCorrector, curve: Curve, value: float) -> Point | 
         vector = np.append(curve.nodes, corrector.problem.first_scalars())
     axis, scale = corrector.parameter_axis(len(vector)), np.asarray(accuracy.scale)
     start = relaxation.solve_timed(np.asarray(curve.times), vector, axis, scale, accuracy.tolerance)
-    if not start.found:
-        return None
-    limits = Limits(
-        min(start.value, value), max(start.value, value), max_points=_MOST_STEPS_BETWEEN
-    )
-    relaxation.settings = relaxation.settings._replace(
-        low=limits.low, high=limits.high, max_step=limits.max_step
-    )
-    follower = Follower(relaxation, start, 1 if value > start.value else -1, limits)
-    follower.run(lambda point: None)
-    return follower.point if follower.point.value == real(value) else None
+    return walk(relaxation, start, value)

@@ -23,7 +23,7 @@ from .events import leaving_rate
 from .flow import flow, loop, with_reversible_loops
 from .mesh import Accuracy, max_steps
 from .pointwise import angle_periods, image, rate
-from .shot import Path, Plan, shoot
+from .shot import Path, Plan, Shot, shoot
 from .stepper import Method
 
 
@@ -75,12 +75,22 @@ def shoot_through(curve: Curve, fractions: Array) -> Array:
     order = xp.argsort(times)
     unreached = xp.full((len(fractions), curve.field.size), np.nan, curve.nodes.dtype)
     path = Path(xp.concatenate([curve.nodes, unreached])[order], curve.period[None])
-    limit = np.int32(
-        min(8 * max(max_steps(curve.field.size), curve.method.steps or 0) + len(times), 2**30)
-    )
-    plan = Plan(xp.append(times[order], 1), order >= nodes, curve.accuracy, limit, np.True_)
-    shot = shoot(WithParameters(), curve.field, curve.method, path, plan)
+    shot = _shot(curve, path, xp.append(times[order], 1), order >= nodes)
     return shot.starts[xp.argsort(order)[nodes:]]
+
+
+def _shot(curve: Curve, path: Path, times: Array, chained: Array) -> Shot:
+    most = 8 * max(max_steps(curve.field.size), curve.method.steps or 0) + len(times)
+    plan = Plan(times, chained, curve.accuracy, np.int32(min(most, 2**30)), np.True_)
+    return shoot(WithParameters(), curve.field, curve.method, path, plan)
+
+
+@tiered()
+def clearance(curve: Curve) -> Array:
+    """How near the curve comes to a grazing contact; see `Mode`."""
+    path = Path(curve.nodes, curve.period[None])
+    watch = _shot(curve, path, curve.times, np.zeros(len(curve.nodes), bool)).watch
+    return real(np.inf) if watch is None or watch.mode is None else watch.mode.clearance
 
 
 def _finer(curve: Curve) -> Curve:

@@ -359,6 +359,8 @@ def cross(
     clearances = abs(speeds) / (abs(bends) * period)
     reads_state = pick(np.tile(survey(held).reads_state, 2).astype(x.dtype), mode.pending) > 0
     counts = jumps & reads_state & (after.surface == NONE) & ~mode.is_new
+    # One that speeds up on its way, like a spike, is no graze however brief.
+    counts &= speeds[0] * bends[0] <= 0
     repeats = jnp.where(t - mode.last_time < _CHATTER_TIME * period, mode.repeats + 1, 0)
     # A reset that leaves the state at rest on its surface, pressed against it, is due again at once.
     left = pick(held.along(mode.marks, t, landing, rate)[0], mode.pending)

@@ -22,7 +22,7 @@ from .._model.survey import survey
 from .._shooting.problem import Formulation
 from . import pickling as _pickling
 
-_EVENT_CAPACITY = 64
+EVENT_CAPACITY = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Orbit(Tabulated):
             ),
             orbit,
         )
-        still, capacity = without_derivatives(self), _EVENT_CAPACITY
+        still, capacity = without_derivatives(self), EVENT_CAPACITY
         if is_traced(still) or is_staged():
             return listed(self, capacity)[0]
         while (count := int(np.max((found := listed(still, capacity))[1]))) > capacity:

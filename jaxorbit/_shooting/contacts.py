@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._backend.control import select
 from .._backend.host import Kernel
+from .._flow.curve import Curve, clearance
 from .._flow.events import GRAZE, margin
 from .._flow.pointwise import rates
 from .._flow.sentry import CLOSING_WINDOW
@@ -112,6 +113,11 @@ def onto_reset(problem: Problem, unknowns: Unknowns, contact: Contact) -> Unknow
     nodes = unknowns.nodes + contact.lag * period * rates(field, 0, unknowns.nodes)
     start = _not_before_reset(field, nodes[0], period, contact.lag != 0)
     return unknowns._replace(nodes=xp.concatenate([start[None], nodes[1:]]))
+
+
+def is_grazing(curve: Curve) -> bool:
+    """Whether a graze is near enough to explain why no orbit is found beyond `curve`."""
+    return survey(curve.field).has_events and bool(clearance(curve) < 3 * _NEAR_GRAZE)
 
 
 def explained(result: Array, contact: Contact | None) -> Array:

@@ -16,7 +16,7 @@ from .._orbit.orbit import Orbit, require_concrete_orbit
 from .._stability.floquet import Floquet
 from ._branches import branch
 from ._canvas import _axes, _label_axes, _names, _styled
-from ._sections import crossings, outline
+from ._sections import crossings, drawn, outline, within_one_turn
 
 __all__ = ["branch", "multipliers", "orbit", "poincare"]
 
@@ -73,7 +73,7 @@ def orbit(
     few = len(found) <= _LEGEND_ENTRIES
     own: dict[str, Any]
     for index, one in enumerate(found):
-        ts, xs = outline(one)
+        ts, xs = drawn(one)
         if several:
             for k, (name, dash) in enumerate(zip(names[1:], itertools.cycle(_LINE_STYLES))):
                 own = {"color": f"C{k}", "linestyle": dash, "label": None if index else name}
@@ -166,6 +166,5 @@ def poincare(
 def _cycle_starts(one: Orbit) -> Any:
     field = one._curve.field
     cycle = float(forcing_period(field) if field.is_forced else one.period)
-    return one._structure.layout.flatten(
-        one.evaluate(cycle * np.arange(max(round(float(one.period) / cycle), 1)))
-    )
+    states = one.evaluate(cycle * np.arange(max(round(float(one.period) / cycle), 1)))
+    return within_one_turn(one, np.asarray(one._structure.layout.flatten(states)))
