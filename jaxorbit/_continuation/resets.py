@@ -69,7 +69,7 @@ class ResetCorrector(OrbitCorrector):
 
     def cost_of_failure(self, stride: Stride) -> int:
         # Shorter steps close in on the place where a reset reaches a node.
-        return 2
+        return 1
 
     def _better_vectors(self, point: Point, position: Position, is_stuck: bool) -> Iterator:
         curve, entries = self.orbit(point)._curve, point.nodes.size
