@@ -17,6 +17,12 @@ from nbclient import NotebookClient
 ROOT = Path(__file__).resolve().parent.parent
 
 
+def drop_progress_bars(notebook: nbformat.NotebookNode) -> None:
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [item for item in cell.outputs if "\r" not in item.get("text", "")]
+
+
 def run(path: Path) -> None:
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
@@ -32,6 +38,7 @@ def run(path: Path) -> None:
                 notebook, timeout=300, resources=resources, record_timing=False
             ).execute()
             if "--save" in sys.argv:
+                drop_progress_bars(notebook)
                 nbformat.write(notebook, path)
     print(f"{path.name}: {time.monotonic() - began:.0f} s", flush=True)
 

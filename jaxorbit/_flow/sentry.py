@@ -129,12 +129,10 @@ class Sentry(NamedTuple):
                 time - 1 + crossing.delay / period,
             )
             is_beyond = jnp.array(False)
-            if self.goal is not None:
+            if (goal := self.goal) is not None:
 
                 def miss(mode: Mode, y: Array) -> Array:
-                    gap = (
-                        y + (1 - time) * period * hold(field, mode)(t, y) - self.goal[: field.size]
-                    )
+                    gap = y + (1 - time) * period * hold(field, mode)(t, y) - goal[: field.size]
                     gap -= whole_turns(gap, field.turns(y)) if field.angles else 0
                     return jnp.sum((gap / scale) ** 2)
 
@@ -152,4 +150,4 @@ class Sentry(NamedTuple):
 
         tolerance = self.accuracy.tolerance
         mode, carry = settle(field, watch.mode, t, x, period, tolerance, apply, (bundle, closing))
-        return watch._replace(mode=mode), *carry
+        return watch._replace(mode=mode), carry[0], carry[1]

@@ -95,7 +95,7 @@ def _not_before_reset(field: Field, x: Array, period: Array, has_landed: Array) 
         whens = lambda x: jnp.stack([when for when, _, _ in field.resets(0, x)])
         return jax.jvp(whens, (x,), (field(0, x),))
 
-    def nearer(_: int, x: Array) -> Array:
+    def nearer(index: int, x: Array) -> Array:
         values, slopes = guards(x)
         delays, (_, landings, provided) = -values / slopes, map(jnp.stack, zip(*field.resets(0, x)))
         after, headings = map(jnp.diagonal, jax.vmap(guards)(landings))
