@@ -20,7 +20,7 @@ from .._model.precision import by_precision, default_tolerance, epsilon, integer
 from .._model.results import OrbitError
 from .._orbit.orbit import Orbit, UserStructure
 from .bifurcation import Bifurcation, require_bifurcation
-from .branch_setup import corrector_for, null_direction, segments_for, settle_phase
+from .branch_setup import corrector_for, null_direction, settle_phase
 from .equilibrium_switching import switch_equilibrium
 from .hopf import Oscillation, find_hopf
 from .orbit_corrector import OrbitCorrector
@@ -206,7 +206,7 @@ def _small_orbit(
     corrector.problem = dataclasses.replace(
         corrector.problem, max_iterations=integer(_HOPF_ITERATIONS)
     )
-    vector = corrector.vector_of(orbit._curve, segments_for(orbit, None))
+    vector = corrector.vector_of(orbit._curve, _HOPF_NODES)
     change = np.append(wave, np.zeros(corrector.problem.scalar_count))
     of_size = lambda size: _step_off(corrector, vector, size * change, size * scale)
     for size in _HOPF_SIZES:

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from switching_models import Belt, Impacts, RimlessWheel, Walker, after_landing
+from switching_models import Belt, Impacts, Izhikevich, RimlessWheel, Walker, after_landing
 
 import jaxorbit as jo
 
@@ -66,3 +66,17 @@ def test_an_impact_passes_the_start_of_the_forcing_cycle():
 def test_a_branch_of_orbits_that_stick():
     branch = jo.continue_orbit(jo.find_orbit(Belt(0.3), jnp.array([1, 0.2])), "speed", (0.2, 0.5))
     assert branch.orbits.period[0] == pytest.approx(12.0010312948, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_system_with_resets_has_its_small_orbits_too():
+    orbit = jo.orbit_from_hopf(Izhikevich(3.79), [-62.3, -12.4], "current")
+    # At the Hopf point the trace vanishes, and the determinant is 0.02 (0.2 - 0.02).
+    assert orbit.period == pytest.approx(2 * np.pi / 0.06, rel=1e-2)
+    assert not len(orbit.event_times)
+
+
+@pytest.mark.slow
+def test_a_doubling_through_resets_is_found_again(gaits):
+    found = jo.find_bifurcation(Walker(), gaits.bifurcations[0])
+    assert found.value == pytest.approx(0.01508844, abs=1e-8)
