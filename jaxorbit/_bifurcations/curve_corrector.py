@@ -114,7 +114,7 @@ class CurveCorrector(EquationCorrector):
     def jordan_reading(self, null: NullSpace) -> Reading:
         """It vanishes where a second eigenvalue or multiplier meets the critical one."""
         overlap = null.left @ null.pencil.closing[:, : len(null.right)] @ null.right
-        return Reading(float(overlap), by_precision(self.tol * 10, 1e-4))
+        return Reading(float(overlap), by_precision(self.tol * 10, 1e-5))
 
     def stand_at(self, point: Root) -> None:
         sizes = self.sizes(point.vector, point.scale)

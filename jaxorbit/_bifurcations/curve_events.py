@@ -13,6 +13,8 @@ from .._continuation.zeros import turning
 _LEAST_OVERLAP = 0.7
 # A test has a pole at some other points, and is read this share of the arc away from them.
 _CLEARANCE = 1e-3
+# A test that reaches its noise in one step from this multiple of it has not merely faded.
+_CLEAR = 100
 
 
 class Reading(NamedTuple):
@@ -27,6 +29,14 @@ class Reading(NamedTuple):
     @property
     def sign(self) -> float:
         return float(np.sign(self.value)) if abs(self.value) > self.noise else 0.0
+
+    def passes_zero(self, after: "Reading", is_last: bool) -> bool:
+        """On the way to `after`. Fading into the noise does not count, but ending on zero does."""
+        if self.sign and after.sign:
+            return self.sign != after.sign
+        is_clear = max(abs(one.value) - _CLEAR * one.noise for one in (self, after)) > 0
+        arrives = bool(self.sign) and (is_last or after.value == 0)
+        return is_clear and (arrives or self.value * after.value < 0)
 
 
 class Facts(NamedTuple):
@@ -46,13 +56,11 @@ class CurveChanges(Changes):
     def __init__(self, arc: Arc, kind: str, *, has_eigenvalues: bool) -> None:
         self.arc, self.kind, self.ends = arc, kind, (arc.start, arc.end)
         first, last = (point.facts for point in self.ends)
-        # A test that only fades into its noise has not crossed.
+        is_last = any(arc.end.vector[index] in ends for index, *ends in arc.corrector.bounds)
         self.crossed = [
             name
             for name, before in first.readings.items()
-            if before.sign
-            and (after := last.readings[name]).sign != before.sign
-            and (after.sign or abs(before.value) > 1e3 * before.noise)
+            if before.passes_zero(last.readings[name], is_last)
         ]
         self.watched = [
             (one.value, last.readings[name].value) for name, one in first.readings.items()
@@ -82,8 +90,8 @@ class CurveChanges(Changes):
         return sorted(events, key=lambda event: event.position)
 
     def _zero(self, arc: Arc, name: str) -> Event:
-        reading = arc.end.facts.readings[name]
-        if reading.sign:
+        before, reading = (point.facts.readings[name] for point in (arc.start, arc.end))
+        if before.value * reading.value < 0:
             event = located(arc, name, lambda point: point.facts.readings[name].value)
         else:
             event = Event(name, arc.length, arc.end, arc.direction(arc.end))

@@ -67,8 +67,17 @@ class EigenvalueChanges(Changes):
         is_clear = np.minimum(abs(first.values.real), abs(last.values.real)) > clear
         return bool(np.any(keeps & is_clear & (here * (here + change) < 0)))
 
+    def _lands_on_zero(self) -> bool:
+        """Whether the arc ends by chance right on a zero eigenvalue, where signs are noise."""
+        first, last = (abs(point.facts.values).min() for point in self.ends)
+        settings = self.corrector.settings
+        is_inside = settings.low < self.arc.end.value < settings.high
+        return bool(is_inside and last < by_precision(1e-6, 1e-3) * first)
+
     @property
     def are_simple(self) -> bool:
+        if self._lands_on_zero():
+            return False
         pairs_change = self.unstable_pairs[1] - self.unstable_pairs[0]
         if pairs_change and self.pairs[0] != self.pairs[1]:
             return False

@@ -16,7 +16,7 @@ _FIRST_DISTANCE = 0.02
 _MOST_TRIES = 40
 # The new point's parameter differs by at most this share of the bounds, and if it moves at all,
 # by at least that one: any nearer, and the solve is too ill-conditioned to set out from.
-_FURTHEST, _NEAREST = 2e-3, 1e-5
+_FURTHEST, _NEAREST, _NEAREST_IN_SINGLE = 5e-3, 1e-5, 2e-4
 
 
 def _other_direction(
@@ -63,7 +63,9 @@ def switch_equilibrium(bifurcation: Bifurcation) -> Equilibrium:
             distance, may_grow = distance / 4, False
             continue
         best = point
-        if not (may_grow and 0 < shift < _NEAREST and distance < 1e6):
+        if not (
+            may_grow and 0 < shift < by_precision(_NEAREST, _NEAREST_IN_SINGLE) and distance < 1e6
+        ):
             break
         distance *= 4
     if best is None:

@@ -95,6 +95,10 @@ def test_the_doubling_curve_of_adaptive_control():
         np.testing.assert_allclose([p.value for p in curve.at(beta)], [alpha, -alpha], atol=1e-9)
     (tip,) = curve.at(curve.points[0].values[1])[:1]
     assert tip.orbit.period == pytest.approx(4.84183511632, abs=1e-8)
+    half = jo.continue_bifurcation(doubling, "beta", (1, 2), first_bounds=(0, 1))
+    np.testing.assert_allclose(
+        only("resonance_1_2", half.points).values, half.values[-1], atol=1e-9
+    )
     point = curve.at(1.2)[0]
     assert jo.switch_branch(point).period == pytest.approx(2 * float(point.orbit.period), rel=1e-2)
 
