@@ -89,7 +89,7 @@ def labelled(rows: list[list[str]], kind: int) -> list[str]:
 def compare(name: str, follow: Callable, auto: Auto, results: dict, true: float) -> None:
     """`results` holds each tool's number of points, and its estimate of the `true` value."""
     # A long run of calls gets compiled whole, and that is the warm state.
-    for _ in range(30):
+    for _ in range(45):
         follow()
     seconds = best_times({"jaxorbit": follow, "AUTO-07p": auto.run}, 10)
     print(name)
@@ -168,7 +168,7 @@ def doublings(folder: Path) -> None:
     rows = auto.points("dat='start', NDIM=3, IPS=2, ICP=[1, 11], UZSTOP={1: 0.6}", -0.02)
     auto.keep_for_restart()
     # AUTO needs a run of its own to set up the curve's first point, which is not timed.
-    restart = "NDIM=3, IPS=2, NTST=100, ISW=2, ICP=[2, 1, 11], IRS="
+    restart = "NDIM=3, IPS=2, ISW=2, ICP=[2, 1, 11], IRS="
     rows = auto.points(restart + labelled(rows, 7)[3], 0.02)
     auto.keep_for_restart()
     curve = follow()

@@ -100,6 +100,11 @@ def laws_along(fields: Sequence[Field], nodes: Array) -> Laws | None:
     field = fields[0]
     if not field.is_autonomous or field.size > _LARGEST_ORBIT_STATE or survey(field).has_events:
         return None
+    if xp.on_host:
+        # Any law makes every Jacobian singular, and one is quick to look at.
+        values = svd(linearised(field, nodes[0])[1])[1]
+        if values[-1] > epsilon() ** 0.5 * values[0]:
+            return None
     laws = laws_of(fields, nodes[0])
     holds = laws.hold_for(
         for_rows(lambda x: linearised(field, x)[1], nodes)
