@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from .._model.precision import by_precision
+from .._model.precision import by_precision, epsilon
 from .orbit_steps import OrbitTerrain, halves_gap
 from .point import Point
 from .stride import Position
@@ -37,6 +37,11 @@ def reason_for_failure(terrain: OrbitTerrain, points: list[Point], position: Pos
     # Components of second order shrink faster than the rest, but a multiplier still nears 1.
     is_linear = is_uniform or _is_neutral(points[-1])
     return _vanished(points[-1]) if is_close and is_linear else "step_too_small"
+
+
+def is_lost_in_rounding(terrain: OrbitTerrain, position: Position) -> bool:
+    """Whether the orbit is shrinking, and already needs a mesh that rounding errors dominate."""
+    return position.mesh_tolerance < 100 * epsilon() and _shrinkage(terrain, position)[0] > 0
 
 
 def _is_halving(terrain: OrbitTerrain, position: Position, within: float = 1e-3) -> bool:

@@ -112,15 +112,24 @@ class OrbitCorrector(Corrector):
     def changes(self, arc: Arc) -> MultiplierChanges:
         return MultiplierChanges(arc, is_design=self.design is not None)
 
+    def _of_orbit(self, position: Position) -> Position:
+        """`position` with only nodes and scalars in its vectors."""
+        return position
+
     def reason_to_stop(self, points: list[Point], position: Position) -> str | None:
-        return endings.reason_to_stop(self.orbit_terrain, points, position, self.max_period)
+        return endings.reason_to_stop(
+            self.orbit_terrain, points, self._of_orbit(position), self.max_period
+        )
 
     def reason_for_failure(self, points: list[Point], position: Position) -> str:
-        reason = endings.reason_for_failure(self.orbit_terrain, points, position)
+        reason = endings.reason_for_failure(self.orbit_terrain, points, self._of_orbit(position))
         grazes = reason == "step_too_small" and is_grazing(self.orbit(points[-1])._curve)
         return "grazing" if grazes else reason
 
     def cost_of_failure(self, stride: Stride) -> int:
+        if endings.is_lost_in_rounding(self.orbit_terrain, self._of_orbit(stride.after)):
+            # Such solves are slow, and the next would fare no better.
+            return 30
         # A shorter step seldom helps an orbit that closed but could not be verified.
         return 5 if self.point(stride).result is RESULTS.inaccurate else 1
 

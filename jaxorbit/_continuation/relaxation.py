@@ -83,7 +83,7 @@ class RelaxationCorrector(OrbitCorrector):
     def _times(self, vector: np.ndarray, last: float = 1) -> np.ndarray:
         return np.concatenate([[0], vector[: self._inner_count(vector)], [last]])
 
-    def _without_times(self, position: Position) -> Position:
+    def _of_orbit(self, position: Position) -> Position:
         return position._replace(
             vector=self._plain(position.vector), direction=self._plain(position.direction)
         )
@@ -158,12 +158,6 @@ class RelaxationCorrector(OrbitCorrector):
         times = real(self._times(vector))
         outcome = point.outcome._replace(columns=point.outcome.columns | {"node_times": times})
         return super().moved_to(Point(outcome, point.value, True), self._plain(vector))
-
-    def reason_to_stop(self, points: list[Point], position: Position) -> str | None:
-        return super().reason_to_stop(points, self._without_times(position))
-
-    def reason_for_failure(self, points: list[Point], position: Position) -> str:
-        return super().reason_for_failure(points, self._without_times(position))
 
     def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
         is_sound = moving_nodes.are_well_placed(self.orbit(point)._curve, point.outcome.growth)
