@@ -67,6 +67,9 @@ class EigenvalueChanges(Changes):
         is_clear = np.minimum(abs(first.values.real), abs(last.values.real)) > clear
         return bool(np.any(keeps & is_clear & (here * (here + change) < 0)))
 
+    def _touches_zero(self) -> bool:
+        return any(np.any(abs(p.facts.values) <= p.facts.margins) for p in self.ends)
+
     def _lands_on_zero(self) -> bool:
         """Whether the arc ends by chance right on a zero eigenvalue, where signs are noise."""
         first, last = (abs(point.facts.values).min() for point in self.ends)
@@ -88,7 +91,7 @@ class EigenvalueChanges(Changes):
             # The side branch of a pitchfork, on which an eigenvalue only touches zero.
             return change == 0
         if (self.branches or self.turns) and change == 0:
-            return any(np.any(abs(p.facts.values) <= p.facts.margins) for p in self.ends)
+            return self._touches_zero()
         if pairs_change:
             return True
         length = self.arc.length
@@ -100,7 +103,8 @@ class EigenvalueChanges(Changes):
         events = []
         if self.branches:
             events.append(self._singular(self._branch_test))
-        elif self.turns:
+        elif self.turns and not (self.unstable[0] == self.unstable[1] and self._touches_zero()):
+            # A fold right on an end belongs to the arc on which the count changes.
             events.append(self._regular("fold", self.arc.slope))
         if self.pairs[0] == self.pairs[1]:
             events += map(self._pair_crossing, range(*sorted(self.unstable_pairs)))

@@ -47,7 +47,9 @@ def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
         )
         return xp.where(is_slow, others, values), xp.where(is_slow, other_errors, errors)
 
-    values, errors = when(fastest > _STIFFNESS * slowest, with_inverse, (values, errors))
+    # In single precision, the rounding of the state itself would outweigh what that gains.
+    is_stiff = fastest > by_precision(_STIFFNESS, np.inf) * slowest
+    values, errors = when(is_stiff, with_inverse, (values, errors))
     margins = by_precision(1e-11, 1e-5) * abs(values) + by_precision(_CONDITION, 4) * errors
     order = xp.lexsort((-values.imag, -values.real))
     return values[order], margins[order]
