@@ -25,7 +25,7 @@ from .._flow.curve import Curve, first_rate
 from .._flow.events import Held, Mode, cross, hold, jump, margin, settle
 from .._flow.flow import loop, with_reversible_loops
 from .._flow.lookout import Watch, look_over
-from .._flow.pointwise import linearised_map
+from .._flow.pointwise import linearised, linearised_map
 from .._flow.stepper import DEFAULT_METHOD, Method
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, integer, real
@@ -64,6 +64,20 @@ def flattest(*, differentiated: bool) -> float:
 def _method(curve: Curve) -> Method:
     """The multipliers belong to the ODE, so they never use a mesh or order chosen by the user."""
     return Method(curve.method.solver, None) if curve.method.is_implicit else DEFAULT_METHOD
+
+
+def _without_noise(curve: Curve, x: Array, along: Array, carried: Array) -> Array:
+    """The rate `along`, with the `carried` direction wherever it cannot tell the two apart.
+
+    A fast rate magnifies the error of `x`, and the steps would have to resolve that noise.
+    """
+    scale = stop_gradient(curve.accuracy.scale)
+    slopes = abs(linearised(*stop_gradient((curve.field, x)))[1])
+    noise = step_tolerance() * matmul(slopes, scale)
+    floor = step_tolerance() * scale * stop_gradient(xp.max(abs(along) / scale))
+    weights = 1 / (noise + floor) ** 2
+    carried = carried * xp.sum(weights * along * carried) / xp.sum(weights * carried**2)
+    return xp.where(abs(along - carried) <= noise, carried, along)
 
 
 def _absorb(curve: Curve, lap: Lap, along: Any, frame: Array) -> Lap:
@@ -177,6 +191,8 @@ def _carry_frame(
                 0
             ]
         along = (curve.field if watch is None else now.watch.held(curve.field))(0, after[:, 0])
+        if method.is_implicit and curve.field.is_autonomous and watch is None:
+            along = _without_noise(curve, after[:, 0], along, after[:, 1])
         moved = target, after[:, 0], _absorb(curve, lap, along, after[:, 1:] / scale)
         time, x, lap = select(accepted, moved, (time, x, lap))
         return _Progress(segment, time, step, x, lap, steps + 1, watch)
@@ -255,6 +271,8 @@ def _lap(
         scale = stop_gradient(curve.accuracy.scale)[:, None]
         turn = linearised_map(curve.symmetry, curve.nodes[0])[1] * scale.T / scale
         returned = solve_linear(turn, returned)
+    if curve.method.is_implicit and curve.field.is_autonomous and last.watch is None:
+        along = _without_noise(curve, curve.nodes[0], along, returned[:, 0] * curve.accuracy.scale)
     return _absorb(curve, last.lap, along, returned)
 
 

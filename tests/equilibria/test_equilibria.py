@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -218,3 +219,13 @@ def test_a_slow_pair_beside_a_fast_rate():
         jo.VectorField(slow_beside_fast, -0.01), [0, 0, 0], "args", (-1, 1)
     ).bifurcations
     assert hopf.kind == "hopf" and abs(hopf.value) < 1e-12 and hopf.supercritical
+
+
+@pytest.mark.slow
+def test_the_orbit_of_that_slow_pair():
+    system = jo.VectorField(slow_beside_fast, -0.01)
+    small = jo.orbit_from_hopf(system, [0, 0, 0], "args", solver=diffrax.Kvaerno5())
+    period = 2 * np.pi / 0.003
+    assert small.period == pytest.approx(period, rel=1e-9)
+    expected = np.exp(-2 * small.system.args * period)
+    assert jo.floquet(small).max_multiplier == pytest.approx(expected, rel=1e-7)
