@@ -326,7 +326,12 @@ class Reading:
         ], joined
 
     def _unrolled(self, params: dict, values: list, taints: list) -> tuple[list, list]:
-        first, rest = params["num_consts"], params["num_consts"] + params["num_carry"]
+        if "num_consts" in params:
+            first, carries = params["num_consts"], params["num_carry"]
+        else:
+            # Newer versions of JAX give the layout of the inputs as a tree.
+            first, carries, _ = (len(list(part)) for part in params["ft_in"].unpack())
+        rest = first + carries
         carry, carried, rounds = values[first:rest], taints[first:rest], []
         order = range(params["length"])[:: -1 if params["reverse"] else 1]
         for index in order:

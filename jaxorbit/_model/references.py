@@ -19,8 +19,8 @@ import numpy as np
 # These are trusted to give the same result for the same arguments.
 _LIBRARIES = frozenset(
     """_abc _functools _operator abc builtins cmath collections dataclasses diffrax enum equinox
-    functools itertools jax jaxlib jaxorbit jaxtyping lineax math numpy operator optimistix scipy
-    types typing""".split()  # noqa: SIM905
+    functools itertools jax jaxlib jaxorbit jaxtyping lineax math numpy operator optimistix reprlib
+    scipy types typing""".split()  # noqa: SIM905
 )
 # These read files, draw numbers, or reach a variable without naming it.
 _UNSEEN = frozenset(

@@ -1,6 +1,7 @@
 """The custom rules of a jaxpr, which JAX keeps as Python to be run later, traced now."""
 
 import itertools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,13 @@ _FEW_INPUTS = 3
 Choice = tuple[bool, ...]
 
 
+def is_primitive_object(value: Any) -> bool:
+    """Whether this is one of the objects in which newer versions of JAX keep a call's `params`."""
+    return any(cls.__module__ == "jax._src.hijax" for cls in type(value).__mro__) and isinstance(
+        getattr(value, "params", None), dict
+    )
+
+
 def _own_inputs(eqn: Any) -> list:
     return eqn.invars[eqn.params.get("num_consts", 0) :]
 
@@ -40,6 +48,11 @@ def _alone(eqn: Any) -> Callable:
     return lambda *values: jax.core.eval_jaxpr(jaxpr, (), *values)
 
 
+def _with_consts(rule: Callable, shapes: list) -> tuple:
+    closed = jax.make_jaxpr(rule)(*shapes)
+    return closed, list(closed.consts)
+
+
 def _jvp_rule(eqn: Any, moving: Choice) -> tuple:
     return eqn.params["jvp_jaxpr_fun"].call_wrapped(*(not flag for flag in moving))
 
@@ -56,7 +69,7 @@ def _vjp_rule(eqn: Any, moving: Choice) -> Any:
         outputs, pull = jax.vjp(floats, *itertools.compress(values, moving))
         return outputs, pull(outputs)
 
-    return jax.make_jaxpr(pulled_back)(*(atom.aval for atom in eqn.invars))
+    return _with_consts(pulled_back, [atom.aval for atom in eqn.invars])
 
 
 def _vmap_rule(eqn: Any, batched: Choice) -> Any:
@@ -65,7 +78,7 @@ def _vmap_rule(eqn: Any, batched: Choice) -> Any:
         jax.ShapeDtypeStruct((2,) * flag + atom.aval.shape, atom.aval.dtype)
         for flag, atom in zip(batched, eqn.invars)
     ]
-    return jax.make_jaxpr(jax.vmap(_alone(eqn), [0 if b else None for b in batched]))(*shapes)
+    return _with_consts(jax.vmap(_alone(eqn), [0 if b else None for b in batched]), shapes)
 
 
 def _attempt(rule: Callable, eqn: Any, choice: Choice) -> Any:
@@ -140,6 +153,8 @@ class Detacher:
             return self._replaced(value, {name: self(getattr(value, name)) for name in names})
         if isinstance(value, core.JaxprEqn):
             return self._equation(value)
+        if is_primitive_object(value):
+            return self._primitive_object(value)
         if isinstance(value, core.Literal):
             copy = self(value.val)
             return value if copy is value.val else core.Literal(copy, value.aval)
@@ -147,6 +162,23 @@ class Detacher:
         is_array = hasattr(value, "__array__") and not isinstance(value, jax.Array | np.generic)
         is_shared = is_array and not isinstance(value, type) and not getattr(value, "weak_type", 0)
         return np.array(value) if is_shared else value
+
+    def _primitive_object(self, value: Any) -> Any:
+        """Its rules are jaxprs in the closures of JAX's own functions."""
+        changed = {}
+        for name, rule in value.params.items():
+            if isinstance(rule, types.FunctionType) and rule.__module__.startswith("jax."):
+                cells = [cell.cell_contents for cell in rule.__closure__ or ()]
+                if (copies := self._all(cells)) is not cells:
+                    closure = tuple(map(types.CellType, copies))
+                    changed[name] = types.FunctionType(
+                        rule.__code__, rule.__globals__, closure=closure
+                    )
+        if not changed:
+            return value
+        twin = object.__new__(type(value))
+        vars(twin).update(vars(value), **changed, params=value.params | changed)
+        return twin
 
     def _equation(self, eqn: Any) -> Any:
         params = {name: self(value) for name, value in eqn.params.items()}

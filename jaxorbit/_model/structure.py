@@ -13,7 +13,7 @@ import jax.extend.core as core
 import numpy as np
 
 from .references import cell_value, is_library, slot_values
-from .rules import RULE_PARAMETERS, traced_rules
+from .rules import RULE_PARAMETERS, is_primitive_object, traced_rules
 from .state import is_key
 
 # Rules call functions that have rules. The Hessian of a multiplier goes this deep.
@@ -71,6 +71,8 @@ class Structure:
         if place in self._known:
             return self._known[place][1]
         consts, plain = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        # A tracer here is a leftover: its holder passes the value as an input.
+        consts = [value for value in consts if not isinstance(value, jax.core.Tracer)]
         numbers: dict[Any, int] = {}
 
         def name(atom: Any) -> Hashable:
@@ -160,6 +162,8 @@ def _parts(value: Any, of_library: bool) -> tuple[Any, Any, bool] | None:
         return cls, (value.func, value.args, *value.keywords.items()), False
     if isinstance(value, types.MethodType):
         return cls, (value.__func__, value.__self__), False
+    if is_primitive_object(value):
+        return cls, (value.params,), True
     is_frozen = dataclasses.is_dataclass(value) and vars(cls).get("__dataclass_params__")
     if getattr(is_frozen, "frozen", False) or cls.__module__.startswith(_EQUINOX_FAMILY):
         attributes = getattr(value, "__dict__", {}).items()

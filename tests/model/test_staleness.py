@@ -129,3 +129,19 @@ def test_an_orbit_keeps_its_equations_and_an_edited_constant_compiles_nothing(co
     np.testing.assert_allclose(old.evaluate(0.5), [np.cos(1), np.sin(1)], atol=1e-9)
     branch = jo.continue_orbit(old, "mu", (0.9, 1.1))
     np.testing.assert_allclose(branch.orbits.period, np.pi, rtol=1e-9)
+
+
+def test_a_branch_with_new_conditions_keeps_the_orbits_equations():
+    system, edit = notebook(*EDITS["helper"])
+    old = jo.find_orbit(system(), [1.0, 0], 3.0, fix=[1])
+    edit()
+    branch = jo.continue_orbit(old, "mu", (0.9, 1.1), fix=[1])
+    np.testing.assert_allclose(branch.orbits.period, np.pi, rtol=1e-9)
+
+
+def test_a_branch_that_must_trace_edited_equations_is_refused():
+    system, edit = notebook("w = 1.0", "w * self.n", "w = 1.5", "n: int = 2")
+    old = jo.find_orbit(system(), [1.0, 0], 3.0, fix=[1])
+    edit()
+    with pytest.raises(ValueError, match="changed since this orbit was found"):
+        jo.continue_orbit(old, "n", (1.9, 2.1))
