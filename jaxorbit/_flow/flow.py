@@ -19,7 +19,7 @@ from .._model.precision import usual_promotion
 from .._model.results import RESULTS
 from .._model.survey import survey
 from . import mesh as _mesh
-from .events import Held, Mode, cross, jump, margin, settle
+from .events import NONE, Held, Mode, cross, jump, margin, settle
 from .lookout import Watch, look_over
 from .stepper import Method
 
@@ -181,7 +181,8 @@ def flow(
             crossing = cross(held, *still, accuracy.scale)
             x, delay = jump(field, crossing, t, now.x, exact=bounded)
             # To come onto a sliding surface at the very start is only to be on it.
-            counts = crossing.is_visible & (now.time > 0)
+            slack = margin(accuracy.tolerance) * still_period * (crossing.after.surface != NONE)
+            counts = crossing.is_visible & (t - start > slack)
             return crossing.after, (x, now.log and now.log.noted(t + delay, counts))
 
         mode, (x, log) = settle(
