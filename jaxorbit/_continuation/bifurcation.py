@@ -8,7 +8,7 @@ import numpy as np
 
 from .._equilibria.equilibrium import Equilibrium
 from .._model.display import Table, Tabulated, vector
-from .._model.state import is_traced
+from .._model.state import is_traced, require_concrete
 from .._orbit.orbit import Orbit
 
 
@@ -75,9 +75,7 @@ def require_bifurcation(value: Any, caller: str, *, concrete: bool = True) -> No
         raise TypeError(f"`{caller}` takes one of a branch's `bifurcations`.")
     if np.ndim(value.value):
         raise ValueError(f"`{caller}` takes one bifurcation, not a batch. Pick one.")
-    if concrete and is_traced(value):
-        raise ValueError(
-            f"`{caller}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
-        )
+    if concrete:
+        require_concrete(value, caller)
     if not is_traced(value.value) and np.isnan(value.value):
         raise ValueError(f"`{caller}` needs a bifurcation that was found, and this one was not.")

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .stride import BranchSettings, Position, Stride, Terrain
+from .._model.arrays import on_host
+from .stride import BranchSettings, Position, Stride, Terrain, stride
 
 
 class Event(NamedTuple):
@@ -68,12 +69,13 @@ class Corrector(abc.ABC):
     @abc.abstractmethod
     def terrain(self) -> Terrain: ...
 
-    @abc.abstractmethod
     def march(self, position: Position, count: int) -> list[Stride]:
         """Up to `count` attempts at a step, each from where the one before it ended."""
+        with on_host():
+            return [stride(self.terrain, position, False)]
 
-    @abc.abstractmethod
-    def point(self, stride: Stride) -> Any: ...
+    def point(self, stride: Stride) -> Any:
+        return stride.outcome
 
     @abc.abstractmethod
     def solve(

@@ -14,7 +14,7 @@ from .._model.arrays import on_host, xp
 from .._model.precision import by_precision, epsilon, integer, real
 from .arc import Arc, NotFound
 from .corrector import Corrector
-from .stride import BranchSettings, Position, Stride, stride
+from .stride import BranchSettings, Position
 
 _MOST_ITERATIONS = 10
 # In units of the solution's size. A guess further off could send an integration anywhere.
@@ -95,13 +95,6 @@ class EquationCorrector(Corrector):
 
     def outcome(self, origin: Any, normal: Any, position: Position) -> Root:
         return self.solve(origin, normal, position.scale)
-
-    def march(self, position: Position, count: int) -> list[Stride]:
-        with on_host():
-            return [stride(self.terrain, position, False)]
-
-    def point(self, stride: Stride) -> Root:
-        return stride.outcome
 
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0

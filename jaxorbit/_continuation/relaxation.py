@@ -16,10 +16,11 @@ from .._model.arrays import on_host
 from .._model.precision import by_precision, real
 from .._orbit.options import max_segments
 from . import moving_nodes
+from .corrector import Corrector
 from .follow import walk
 from .orbit_corrector import OrbitCorrector, most_sensitive_node
 from .point import Point, Request, solve_point
-from .stride import Position, Stride, stride
+from .stride import Position
 
 _MOST_SEGMENTS = 1024
 # Equal segments give way to moving ones when this many are no longer enough.
@@ -104,12 +105,8 @@ class RelaxationCorrector(OrbitCorrector):
     def units_after(self, position: Position, outcome: MovingPoint) -> tuple[Any, Any]:
         return self.orbit_terrain.units_after(position, outcome.outcome)
 
-    def march(self, position: Position, count: int) -> list[Stride]:
-        with on_host():
-            return [stride(self.terrain, position, False)]
-
-    def point(self, stride: Stride) -> Point:
-        return stride.outcome
+    # The times move on the host, so there is no compiled run of steps.
+    march, point = Corrector.march, Corrector.point
 
     def stand_at(self, point: MovingPoint) -> None:
         self.anchor = point

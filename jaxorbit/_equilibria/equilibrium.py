@@ -9,8 +9,8 @@ from jaxtyping import Array, PyTree
 
 from .._model.display import Table, Tabulated, describe_system, shown_rows, vector
 from .._model.function import Field
-from .._model.results import RESULTS
-from .._model.state import is_traced
+from .._model.results import RESULTS, Judged
+from .._model.state import require_concrete
 from .._orbit.orbit import UserStructure
 
 _REMEDIES = {
@@ -32,7 +32,7 @@ def headline(result: RESULTS) -> str:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Equilibrium(Tabulated):
+class Equilibrium(Judged, Tabulated):
     """A state at which the field vanishes, or the last attempt at one. See `find_equilibrium`.
 
     Attributes:
@@ -52,16 +52,6 @@ class Equilibrium(Tabulated):
     @property
     def system(self) -> Any:
         return self._structure.system.build(self._field.leaves)
-
-    @property
-    def result(self) -> Any:
-        """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
-        single = not is_traced(self._result) and np.ndim(self._result) == 0
-        return RESULTS(int(np.asarray(self._result))) if single else self._result
-
-    @property
-    def success(self) -> Array:
-        return self._result == RESULTS.successful.value
 
     @property
     def _state(self) -> Any:
@@ -88,10 +78,7 @@ def require_equilibrium(value: Any, caller: str) -> None:
         raise TypeError(
             f"`{caller}` takes an Equilibrium from `find_equilibrium`, not {type(value).__name__}."
         )
-    if is_traced(value):
-        raise ValueError(
-            f"`{caller}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
-        )
+    require_concrete(value, caller)
     if np.ndim(value._result):
         raise ValueError(f"`{caller}` takes one equilibrium, not a batch. Pick one.")
     if not value.success:

@@ -16,7 +16,7 @@ from .._batch.columns import Columns
 from .._batch.orbit_set import OrbitSet, SearchReport
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch import Branch
-from .._model.state import is_traced
+from .._model.state import require_concrete
 from .._orbit.orbit import Orbit
 from . import records as _records
 from .solutions import Given, Mismatch, as_batch, pack_orbits, unpack_orbits
@@ -36,8 +36,7 @@ def save(path: str | os.PathLike, result: Any) -> None:
             "`save(path, result)` takes an Orbit, OrbitSet or Branch, an Equilibrium or a branch of "
             f"them, a Bifurcation, BifurcationCurve or Diagram, not {type(result).__name__}."
         )
-    if is_traced(result):
-        raise ValueError("`save` needs concrete values. Call it outside `jit`, `vmap` and `grad`.")
+    require_concrete(result, "save")
     header: dict = {
         "format": _FORMAT,
         "version": _VERSIONS[type(result)],

@@ -3,6 +3,11 @@
 import enum
 from typing import Any
 
+import numpy as np
+from jaxtyping import Array
+
+from .state import is_traced
+
 
 class RESULTS(enum.IntEnum):
     """The verdict on a solve. Compare with `==`, also under `jit` and on whole batches.
@@ -35,6 +40,22 @@ class RESULTS(enum.IntEnum):
 
     def __repr__(self) -> str:
         return f"RESULTS.{self.name}"
+
+
+class Judged:
+    """The outcome of a solve, which holds its verdict as the integer `_result`."""
+
+    _result: Array
+
+    @property
+    def result(self) -> Any:
+        """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
+        single = not is_traced(self._result) and np.ndim(self._result) == 0
+        return RESULTS(int(np.asarray(self._result))) if single else self._result
+
+    @property
+    def success(self) -> Array:
+        return self._result == RESULTS.successful.value
 
 
 _MESSAGES = {

@@ -23,6 +23,13 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def require_concrete(tree: PyTree, caller: str) -> None:
+    if is_traced(tree):
+        raise ValueError(
+            f"`{caller}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
+        )
+
+
 def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

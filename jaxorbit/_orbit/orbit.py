@@ -16,8 +16,8 @@ from .._flow.curve import Curve, equally_spaced, states_at, winding
 from .._flow.event_times import event_times
 from .._model.display import Table, Tabulated, describe_system, vector
 from .._model.function import Function, Skeleton
-from .._model.results import RESULTS
-from .._model.state import Layout, Trajectory, is_traced, namespace
+from .._model.results import RESULTS, Judged
+from .._model.state import Layout, Trajectory, is_traced, namespace, require_concrete
 from .._model.survey import survey
 from .._shooting.problem import Formulation
 from . import pickling as _pickling
@@ -47,7 +47,7 @@ class DesignConditions:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Orbit(Tabulated):
+class Orbit(Judged, Tabulated):
     """A periodic orbit, or the last attempt at one: see `success`. Made by `find_orbit`.
 
     Attributes:
@@ -82,16 +82,6 @@ class Orbit(Tabulated):
         if self._structure.symmetry is None or self._curve.symmetry is None:
             return None
         return self._structure.symmetry.build(self._curve.symmetry.leaves)
-
-    @property
-    def result(self) -> Any:
-        """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
-        single = not is_traced(self._result) and np.ndim(self._result) == 0
-        return RESULTS(int(np.asarray(self._result))) if single else self._result
-
-    @property
-    def success(self) -> Array:
-        return self._result == RESULTS.successful.value
 
     @property
     def event_times(self) -> Array:
@@ -190,9 +180,6 @@ def require_orbit(value: Any, caller: str) -> None:
 
 def require_concrete_orbit(value: Any, caller: str) -> None:
     require_orbit(value, caller)
-    if is_traced(value):
-        raise ValueError(
-            f"`{caller}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
-        )
+    require_concrete(value, caller)
     if np.ndim(value.period):
         raise ValueError(f"`{caller}` takes one orbit, not a batch. Pick one.")

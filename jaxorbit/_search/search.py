@@ -23,7 +23,7 @@ from .._flow.shot import prepare_shot
 from .._model.arrays import on_host
 from .._model.precision import integer, real
 from .._model.results import RESULTS
-from .._model.state import is_traced
+from .._model.state import require_concrete
 from .._orbit.guess import BareState, Samples, check_values, read_guess
 from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.simulate import simulation_method, spread
@@ -98,10 +98,7 @@ def search_orbits(
     check_values(source, None)
     options = {"solver": solver, "tol": tol, "max_iterations": _MAX_ITERATIONS, "segments": 8}
     task, structure = make_task(system, layout, source, None, **options)
-    if is_traced((task, max_period)):
-        raise ValueError(
-            "`search_orbits` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
-        )
+    require_concrete((task, max_period), "search_orbits")
     if not 0 < max_period < math.inf or not (max_seconds is None or max_seconds > 0):
         raise ValueError(
             "`max_period` must be positive and finite, and `max_seconds` positive or None."
