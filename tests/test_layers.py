@@ -7,7 +7,7 @@ import jaxorbit
 
 PACKAGE = Path(jaxorbit.__file__).parent
 # A layer may import only those before it.
-LAYERS = """_model systems _backend _flow _shooting _orbit _stability _batch _search _equilibria
+LAYERS = """_model systems _backend _sparse _flow _shooting _orbit _stability _batch _search _equilibria
 _continuation _bifurcations _files plot __init__ _paper __main__""".split()  # noqa: SIM905
 
 

@@ -108,6 +108,21 @@ class Kernel:
             compiled = self._compiling(leaves, treedef).result()
             return jax.tree.map(np.asarray, compiled(*leaves))
 
+    def bound(self, *first: PyTree) -> Callable:
+        """For the host: a quicker call, with these first arguments, from arrays to one array."""
+        programs: dict[tuple, Callable] = {}
+
+        def call(*arrays: Any) -> np.ndarray:
+            tally.python += _CALL_SECONDS
+            with jax.core.eval_context():
+                if (program := programs.get(shapes := tuple(v.shape for v in arrays))) is None:
+                    compiled = self._compiling(*jax.tree.flatten((*first, *arrays))).result()
+                    given = jax.device_put(jax.tree.leaves(first))
+                    program = programs[shapes] = functools.partial(compiled, *given)
+                return np.asarray(program(*arrays))
+
+        return call
+
     def prepare(self, *args: PyTree) -> None:
         """Start compiling for arguments like these, while the caller goes on."""
         with jax.core.eval_context():

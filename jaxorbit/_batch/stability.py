@@ -1,19 +1,28 @@
 """`floquet`, for one orbit or many."""
 
+import jax
+import numpy as np
+from jaxtyping import Array
+
 from .._backend.blocks import Price, block_size, map_entries
+from .._backend.host import Static
 from .._backend.native import on_cpu
-from .._backend.tiers import Tiered, to_device
+from .._backend.tiers import tiered, to_device
 from .._flow.bundle import SMALL_STATE
+from .._flow.curve import Curve
+from .._flow.large_shot import SMALL_STIFF_STATE
 from .._model.state import is_traced
-from .._orbit.orbit import Orbit, for_each, require_orbit
+from .._orbit.orbit import Orbit, for_each, positive_count, require_orbit
+from .._sparse.jacobian import DENSE_LIMIT
+from .._stability.arnoldi import LEADING
 from .._stability.floquet import Floquet, analyse
+from .._stability.route import check_count, multipliers
 from .orbit_set import OrbitSet
 
-_analyse = Tiered(analyse, price=1.0)
 _PRICE = Price(entries=1024, seconds=3)
 
 
-def floquet(orbit: Orbit | OrbitSet) -> Floquet:
+def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
     """The Floquet multipliers of an orbit, or of each orbit of a set.
 
     They are the eigenvalues of the monodromy matrix M, which maps a small displacement of `x0`
@@ -21,22 +30,37 @@ def floquet(orbit: Orbit | OrbitSet) -> Floquet:
     QR iteration over the steps, so tiny and huge ones keep their relative accuracy. The flow's
     direction is split off exactly, as in K. Lust, "Improved numerical Floquet multipliers",
     Int. J. Bifurcation and Chaos 11 (2001). A failed entry of a batch gets NaN.
+
+    With `count`, only that many of the largest are given, and no `monodromy`; of many components
+    they come from a block Arnoldi iteration. Above 512 components the default is the leading 8, and
+    any further ones outside the unit circle.
     """
-    if isinstance(orbit, OrbitSet):
-        if is_traced(orbit):
-            return _of_orbit(orbit._orbits)
-        size = orbit._orbits._structure.layout.size
-        block = (16 if size <= SMALL_STATE else 1) if on_cpu() else block_size(True, 256 * size**2)
-        return map_entries(
-            _of_entry, (orbit._orbits._curve, orbit.success, orbit.error), block, _PRICE
-        )
-    require_orbit(orbit, "floquet")
-    return to_device(_of_orbit(orbit))
+    if not isinstance(orbit, OrbitSet):
+        require_orbit(orbit, "floquet")
+    size = (orbit._orbits if isinstance(orbit, OrbitSet) else orbit)._structure.layout.size
+    count = None if count is None else positive_count("count", count)
+    check_count(count, size)
+    if not isinstance(orbit, OrbitSet):
+        return to_device(_of_orbit(orbit, count))
+    if is_traced(orbit):
+        return _of_orbit(orbit._orbits, count)
+    if size > SMALL_STIFF_STATE and on_cpu() and len(orbit):
+        count = count or (LEADING if size > DENSE_LIMIT else None)
+        return jax.tree.map(lambda *rows: np.stack(rows), *(_of_orbit(one, count) for one in orbit))
+    block = (16 if size <= SMALL_STATE else 1) if on_cpu() else block_size(True, 256 * size**2)
+    entries = orbit._orbits._curve, orbit.success, orbit.error
+    result = map_entries(_of_entry, entries, block, _PRICE)
+    return result if count is None else result._leading(count)
 
 
 def _of_entry(arguments: tuple) -> Floquet:
     return analyse(*arguments[0])
 
 
-def _of_orbit(orbit: Orbit) -> Floquet:
-    return for_each(lambda one: _analyse(one._curve, one.success, one.error), orbit)
+@tiered(price=1.0)
+def _of_curve(curve: Curve, found: Array, error: Array, count: Static) -> Floquet:
+    return multipliers(curve, found, error, count.value)
+
+
+def _of_orbit(orbit: Orbit, count: int | None) -> Floquet:
+    return for_each(lambda one: _of_curve(one._curve, one.success, one.error, Static(count)), orbit)

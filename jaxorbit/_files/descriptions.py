@@ -6,7 +6,7 @@ import diffrax
 import jax
 
 from .. import systems
-from .._flow.stepper import Butcher5, Method, choose_method
+from .._flow.stepper import STIFF_METHOD, Butcher5, Method, choose_method
 from .._model.function import Skeleton, leaf_names, number_positions
 from .._model.parameters import Slot
 from .._model.state import Layout
@@ -23,6 +23,9 @@ _MOST_HALVINGS = 8
 
 
 def describe_method(method: Method) -> dict:
+    if method == STIFF_METHOD:
+        # A reader that knows no "scheme" then takes an implicit one that it does know.
+        return {"solver": "Kvaerno5", "steps": None, "scheme": "Radau9"}
     solver, halvings = method.solver, 0
     while type(solver) is diffrax.HalfSolver:
         solver, halvings = solver.solver, halvings + 1
@@ -34,6 +37,8 @@ def describe_method(method: Method) -> dict:
 
 def method_from(description: dict) -> Method:
     """A solver of the user's own is replaced by the default, on a fitted mesh."""
+    if description.get("scheme") == "Radau9":
+        return STIFF_METHOD
     name = description["solver"]
     solver: Any = None if name is None else _SOLVERS[_RAN_AS.get(name, name)]()
     for _ in range(min(description.get("halvings", 0), _MOST_HALVINGS)):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from .._backend.control import stop_gradient
@@ -16,8 +17,9 @@ from .._backend.tangents import hold_unless
 from .._backend.tiers import tiered
 from .._model.arrays import xp
 from .._model.function import Field, Function
-from .._model.precision import real
+from .._model.precision import epsilon, real
 from .._model.survey import survey
+from .._sparse.jacobian import DENSE_LIMIT
 from .bundle import WithParameters
 from .events import leaving_rate
 from .flow import flow, loop, with_reversible_loops
@@ -110,13 +112,22 @@ def _states_within_period(_: None, arguments: tuple[Curve, Array], bounded: bool
     return in_groups(functools.partial(_march, bounded=False), vectorise=False)(*arguments)
 
 
+def _undone(symmetry: Function, x: Array, change: Array) -> Array:
+    """The change of `x` that moves its image by `change`."""
+    if len(x) <= DENSE_LIMIT:
+        return jnp.linalg.solve(jax.jacfwd(symmetry)(x), change)
+    linear = jax.linearize(symmetry, x)[1]
+    transposed = lambda v: jax.linear_transpose(linear, x)(v)[0]
+    return cg(lambda v: transposed(linear(v)), transposed(change), tol=epsilon() ** 0.5)[0]
+
+
 @with_reversible_loops
 def _apply_symmetry(_: None, arguments: tuple[Function, Array, Array], bounded: bool) -> Array:
     symmetry, x, turns = arguments
 
     def undo(image: Array) -> Array:
         # One Newton step is exact for an affine map; the others serve curved ones.
-        newton = lambda _, x: x - jnp.linalg.solve(jax.jacfwd(symmetry)(x), symmetry(x) - image)
+        newton = lambda _, x: x - _undone(symmetry, x, symmetry(x) - image)
         return lax.fori_loop(0, 8, newton, image)
 
     def once(carry: tuple) -> tuple:

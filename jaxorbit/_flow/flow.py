@@ -137,7 +137,9 @@ def flow(
             unit_probe = pushed[0] / (jnp.max(abs(pushed[0]) / accuracy.scale) + 1e-30)
             accepted = jnp.array(True)
             if is_fitted:
-                ratio = _mesh.error_ratio(accuracy, h * share, x, after, error, pushed)
+                ratio = _mesh.error_ratio(
+                    method.allowed(accuracy), h * share, x, after, error, pushed
+                )
                 accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
                 step = jnp.where(accepted & is_cut_short, step, proposed)
             if watch is not None:

@@ -8,14 +8,15 @@ through a step size.
 Time runs from 0 to 1. Arrays may carry trailing lane axes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._model.arrays import xp
 from .._model.precision import default_tolerance, epsilon
+from .._sparse.jacobian import DENSE_LIMIT
 
 LONGEST_STEP = 1 / 8
 FIRST_STEP = 1 / 16
@@ -38,7 +39,8 @@ class Accuracy(NamedTuple):
 
 def max_steps(size: int) -> int:
     """The most steps that one period may take, for a state of `size` components."""
-    return min(2**22, 2**29 // size**2)
+    # A large system keeps its steps, which then take at most 0.8 GB.
+    return 2**24 // size if size > DENSE_LIMIT else min(2**22, 2**29 // size**2)
 
 
 def generic_direction(size: int) -> np.ndarray:
@@ -56,32 +58,43 @@ def error_ratio(
 ) -> Array:
     """The local error over the allowed one, or infinity. `probe` is a tangent and its error."""
     scale = accuracy.scale
-    size = jnp.maximum(abs(before), abs(after))
+    size = xp.maximum(abs(before), abs(after))
     absolute = abs(error) / (accuracy.tolerance * scale + epsilon() * size)
     relative = abs(error) / (100 * accuracy.tolerance * size + np.finfo(size.dtype).tiny)
     # A refined mesh has to be finer here too.
-    refinement = jnp.sqrt(jnp.maximum(default_tolerance() / accuracy.tolerance, 1))
-    relative = jnp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4 * refinement)
-    ratios = jnp.maximum(absolute, jnp.where(accuracy.keeps_sign, relative, 0))
+    refinement = xp.sqrt(xp.maximum(default_tolerance() / accuracy.tolerance, 1))
+    relative = xp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4 * refinement)
+    ratios = xp.maximum(absolute, xp.where(accuracy.keeps_sign, relative, 0))
     if probe is not None:
-        length = jnp.max(abs(probe[0]) / scale, 0) + 1e-30
-        ratios = jnp.maximum(ratios, abs(probe[1]) / (scale * length * accuracy.probe_tolerance))
-    return jnp.max(jnp.where(jnp.isfinite(ratios + after), ratios, jnp.inf), 0)
+        length = xp.max(abs(probe[0]) / scale, 0) + 1e-30
+        ratios = xp.maximum(ratios, abs(probe[1]) / (scale * length * accuracy.probe_tolerance))
+    return xp.max(xp.where(xp.isfinite(ratios + after), ratios, np.inf), 0)
 
 
 def next_step(step: Array, ratio: Array, order: int) -> Array:
     # Square roots vectorise, and `pow` does not.
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))) if order == 8 else ratio ** (1 / order)
-    wanted = step * jnp.clip(0.85 / root, 0.2, 4)
+    root = xp.sqrt(xp.sqrt(xp.sqrt(ratio))) if order == 8 else ratio ** (1 / order)
+    wanted = step * xp.clip(0.85 / root, 0.2, 4)
+    if xp.on_host:
+        rung = np.exp2(np.floor(np.log2(wanted)) - _LADDER_BITS)
+        return np.round(wanted / rung) * rung
     return lax.reduce_precision(wanted, np.finfo(wanted.dtype).nexp, _LADDER_BITS)
 
 
 def step_towards(time: Array, step: Array, end: Array | float) -> Array:
     """Where the next step ends. The last two share the rest, so neither is a sliver."""
     rest = end - time
-    return jnp.where(rest <= step, end, time + jnp.minimum(step, rest / 2))
+    return xp.where(rest <= step, end, time + xp.minimum(step, rest / 2))
+
+
+def next_time(time: Any, step: Any, end: Any, steps: int | None) -> Array:
+    """Where the next step ends, on a fitted mesh or on one of so many equal `steps`."""
+    if steps is None:
+        return step_towards(time, step, end)
+    target = (xp.round(time * steps) + 1) / steps
+    return xp.where(target > end - 0.5 / steps, end, target)
 
 
 def has_collapsed(time: Array, step: Array) -> Array:
     """Whether steps have become too short to advance time, as at a blow-up."""
-    return ~(step > 8 * epsilon() * jnp.maximum(time, 1e-6))
+    return ~(step > 8 * epsilon() * xp.maximum(time, 1e-6))

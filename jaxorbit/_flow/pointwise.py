@@ -1,6 +1,6 @@
 """A field or a symmetry at single points. On the host, one kernel serves for each."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from .._model.arrays import xp
 from .._model.function import Field, Function
 from .._model.precision import real
 from .._model.state import namespace
+from .._sparse.jacobian import DENSE_LIMIT, Linearisation
 
 
 def _linearised(field: Field, x: Array) -> tuple[Array, Array]:
@@ -22,7 +23,8 @@ def _linearised(field: Field, x: Array) -> tuple[Array, Array]:
 @Kernel
 def _everything(field: Field, ts: Array, xs: Array) -> tuple:
     forcing = field.declared_forcing_period() if field.is_forced else None
-    return jax.vmap(field)(ts, xs), _linearised(field, xs[0])[1], forcing
+    jacobian = _linearised(field, xs[0])[1] if field.size <= DENSE_LIMIT else None
+    return jax.vmap(field)(ts, xs), jacobian, forcing
 
 
 def _at_one_point(field: Field, x: Any) -> tuple:
@@ -44,11 +46,35 @@ def rate(field: Field, x: Array) -> Array:
 
 @tiered()
 def linearised(field: Field, x: Array) -> tuple[Array, Array]:
-    """The field at t = 0, and its Jacobian."""
+    """The field at t = 0, and its Jacobian, which must not be too large to form."""
     if not xp.on_host:
         return _linearised(field, x)
     values, jacobian, _ = _at_one_point(field, x)
     return values[0], jacobian
+
+
+class Slopes(NamedTuple):
+    """The field at a point, and the sizes of its Jacobian's entries. A large field's are sparse."""
+
+    rate: Array
+    diagonal: Array
+    magnitudes: Any
+
+    def reach(self, sizes: Array) -> Array:
+        """How much each rate can change when the components change by `sizes`."""
+        if len(sizes) > DENSE_LIMIT and xp.on_host:
+            return self.magnitudes @ sizes
+        return xp.sum(self.magnitudes * sizes, 1)
+
+
+def slopes(field: Field, x: Array) -> Slopes:
+    if field.size > DENSE_LIMIT and xp.on_host:
+        matrix = Linearisation(field, 0.0, x)(0.0, x).matrix
+        matrix.data[~np.isfinite(matrix.data)] = 0
+        return Slopes(rate(field, x), matrix.diagonal(), abs(matrix))
+    value, jacobian = linearised(field, x)
+    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
+    return Slopes(value, xp.sum(jacobian * np.eye(len(x), dtype=x.dtype), 1), abs(jacobian))
 
 
 @tiered()
@@ -66,11 +92,27 @@ def linearised_map(symmetry: Function, x: Array) -> tuple[Array, Array]:
     return moved, jacobian
 
 
+@Kernel
+def _pushed_map(symmetry: Function, x: Array, change: Array) -> tuple[Array, Array]:
+    return jax.jvp(symmetry, (x,), (change,))
+
+
+def image_change(symmetry: Function, x: Array, change: Array) -> Array:
+    """The Jacobian of `symmetry` at `x`, times `change`."""
+    return _pushed_map(symmetry, x, change)[1]
+
+
+@Kernel
+def image_credit(symmetry: Function, x: Array, credit: Array) -> Array:
+    """Its transpose, times `credit`."""
+    return jax.vjp(symmetry, x)[1](credit)[0]
+
+
 @tiered()
 def image(symmetry: Function | None, x: Array) -> Array:
     if symmetry is None:
         return x
-    return linearised_map(symmetry, x)[0] if xp.on_host else symmetry(x)
+    return _pushed_map(symmetry, x, x)[0] if xp.on_host else symmetry(x)
 
 
 _turns = Kernel(lambda field, x: field.turns(x))

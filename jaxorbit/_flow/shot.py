@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .._backend.control import select
 from .._backend.host import Kernel, Static, count_operations, padded, steps_between_pauses
@@ -23,58 +23,21 @@ from .._model.parameters import Slot, count
 from .._model.precision import integer, real
 from .._model.results import RESULTS
 from .._model.survey import survey
+from .._sparse.products import Products
 from . import mesh as _mesh
 from .bundle import BundleStepper, WithParameters, field_in, step_cost, takes_lanes
+from .course import LATE, LATE_WITH_RESETS, Path, Plan, Shot
 from .events import margin
+from .large_shot import is_large, shoot_large
+from .large_steps import Motion
 from .lookout import Watch
 from .sentry import Closing, Sentry
 from .stepper import Method
 
-# Returns to the start count from this share of the period on.
-_LATE, _LATE_WITH_RESETS = 0.9, 0.45
 # The mode carries on past a sample, so its margin need only cover the error of an event's time.
 _SAMPLE_MARGIN = 1 / 16
 # The host integrates as many segments in one call as have this many numbers in their bundles.
 _PIECE_NUMBERS = 2048
-
-
-class Path(NamedTuple):
-    """Where each segment starts, and the inputs: the period, then the parameters."""
-
-    nodes: Float[Array, "segments state"]
-    inputs: Float[Array, " inputs"]
-
-
-class Plan(NamedTuple):
-    """Segment k runs from `times[k]` to `times[k + 1]`; those of no length are skipped."""
-
-    times: Float[Array, " segments+1"]
-    # A chained segment ignores its node, and starts where the one before it ended.
-    chained: Bool[Array, " segments"]
-    accuracy: _mesh.Accuracy
-    step_limit: Array
-    active: Array
-    # About how many periods pass between times 0 and 1.
-    turns: Any = 1
-    # For a field with resets: where the last segment is meant to end. See `Closing`.
-    goal: Any = None
-
-
-class Shot(NamedTuple):
-    starts: Float[Array, "segments state"]
-    ends: Float[Array, "segments state"]
-    # With tangents: [segments, state, columns], by the segment's start and then by the inputs.
-    # Without: the ends on the mesh of half steps, if they were asked for.
-    extra: Array
-    low: Float[Array, " state"]
-    high: Float[Array, " state"]
-    steps: Array
-    finished: Array
-    # When, late in the period, the path comes nearest to its start.
-    return_time: Array
-    # Only for a field that needs them: what was seen on the way, and the reset nearest the end.
-    watch: Any = None
-    closing: Any = None
 
 
 class _Scheme(NamedTuple):
@@ -107,6 +70,9 @@ def shoot(
 
 
 def _shoot(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any) -> Shot:
+    is_plain = isinstance(scheme.field, WithParameters)
+    if xp.on_host and is_plain and is_large(shared, scheme.method):
+        return _shoot_large(scheme, shared, path, plan, halved)
     if xp.on_host:
         return _shoot_in_pieces(scheme, shared, path, plan, halved)
 
@@ -120,6 +86,15 @@ def _shoot(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any)
     if not takes_lanes(field_in(shared)):
         return run(None, shared, (path, plan, halved))
     return lanes_last(run)(shared, (path, plan, halved))
+
+
+def _shoot_large(scheme: Any, field: Field, path: Path, plan: Plan, halved: Any) -> Shot:
+    motion, records = Motion(field, scheme.field.slots, path.inputs), scheme.has_tangents
+    options = {"records": records, "probes": records, "halved": bool(halved)}
+    shot = shoot_large(motion, scheme.method, path.nodes, plan, **options)
+    if not records:
+        return shot
+    return shot._replace(extra=shot.extra.jacobians(len(path.nodes), len(path.inputs)))
 
 
 class _Progress(NamedTuple):
@@ -224,10 +199,10 @@ def _nearest_return(
     counts: Array,
 ) -> tuple[Array, Array]:
     """The least distance from `origin` so far, squared, and its time, after a step to `time`."""
-    offset, late = (ends[1] - origin) / scale, _LATE
+    offset, late = (ends[1] - origin) / scale, LATE
     if field.has_resets:
         # Here the return sets the period, so it is looked for along the step, and for longer.
-        chord, late = (ends[1] - ends[0]) / scale, _LATE_WITH_RESETS
+        chord, late = (ends[1] - ends[0]) / scale, LATE_WITH_RESETS
         back = jnp.clip(jnp.sum(offset * chord) / (jnp.sum(chord**2) + 1e-30), 0, 1)
         offset, time = offset - back * chord, time - back * (time - now.time)
     distance = jnp.sum(offset**2, 0)
@@ -265,11 +240,7 @@ def _integrate(
     def take_step(now: _Progress, end: Array, end_margin: Array) -> _Progress:
         running, watch, closing = now.alive & (now.time < end), now.watch, now.closing
         scale = jnp.maximum(plan.accuracy.scale, now.high - now.low)
-        if method.steps is None:
-            target = _mesh.step_towards(now.time, now.step, end)
-        else:
-            target = (jnp.round(now.time * method.steps) + 1) / method.steps
-            target = jnp.where(target > end - 0.5 / method.steps, end, target)
+        target = _mesh.next_time(now.time, now.step, end, method.steps)
         # A step cut short, by the segment's end or by the watch, says little about the next one.
         is_cut_short = target == end
         if watch is not None:
@@ -284,7 +255,7 @@ def _integrate(
         before, x = stepper.column(now.bundle, 0), stepper.column(bundle, 0)
         if method.steps is None:
             keeps_sign = plan.accuracy.keeps_sign & ((now.low > 0) | (now.high < 0))
-            accuracy = plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign)
+            accuracy = method.allowed(plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign))
             ratio = _mesh.error_ratio(accuracy, h * plan.turns, before, x, error, probe)
             accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
             proposed = jnp.where(accepted & is_cut_short, jnp.maximum(proposed, now.step), proposed)
@@ -428,6 +399,8 @@ def _shoot_in_pieces(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, ha
 
 def prepare_shot(field: Field, method: Method, slots: tuple[Slot, ...], *, tangents: bool) -> None:
     """Start compiling the host's kernel for this shot, so that several compile side by side."""
+    if is_large(field, method):
+        return Products(field).prepare()
     scheme, halved = (
         _Scheme(WithParameters(slots), method, tangents),
         None if tangents else np.False_,

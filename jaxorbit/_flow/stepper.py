@@ -14,8 +14,9 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._model.precision import by_precision, real, usual_promotion
-
-_NEWTON_STEPS = 12
+from .._sparse.jacobian import DENSE_LIMIT
+from .mesh import Accuracy
+from .radau import Radau9, allowed_estimate, newton
 
 
 class Butcher5(diffrax.AbstractERK):
@@ -111,20 +112,6 @@ def _looped_step(
     return y + sums[-2], sums[-1]
 
 
-def _newton(equations: Callable, z: Array) -> Array:
-    """A root of `equations`, or NaN. Convergence is quadratic, so a loose stop is enough."""
-
-    def improve(carry: tuple) -> tuple:
-        z, _, count = carry
-        change = jnp.linalg.solve(jax.jacfwd(equations)(z), equations(z))
-        return z - change, jnp.max(abs(change)), count + 1
-
-    small = by_precision(1e-9, 1e-4)
-    unsettled = lambda carry: (carry[1] > small) & (carry[2] < _NEWTON_STEPS)
-    z, change, _ = lax.while_loop(unsettled, improve, (z, jnp.ones((), z.dtype), 0))
-    return jnp.where(change <= small, z, jnp.nan)
-
-
 def _diagonally_implicit_step(
     tableau: diffrax.ButcherTableau, rate: Callable, origin: Array
 ) -> tuple[Array, Array]:
@@ -143,7 +130,9 @@ def _diagonally_implicit_step(
         known = row @ slopes
         equations = lambda z: z - known - own * rate(node, z)
         linear_solve = lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(origin), b)
-        z = lax.custom_root(equations, z, _newton, linear_solve)
+        z = lax.custom_root(
+            equations, z, functools.partial(newton, solve=linear_solve), linear_solve
+        )
         return (z, slopes.at[index].set((z - known) / own)), None
 
     rest = [values[first:].astype(origin.dtype) for values in (nodes, lower, diagonal)]
@@ -177,7 +166,7 @@ class Method:
 
     @functools.cached_property
     def is_implicit(self) -> bool:
-        return isinstance(self.solver, diffrax.AbstractDIRK)
+        return isinstance(self.solver, diffrax.AbstractDIRK | Radau9)
 
     @property
     def is_adaptive(self) -> bool:
@@ -187,6 +176,13 @@ class Method:
     def order(self) -> int:
         return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
+    def allowed(self, accuracy: Accuracy) -> Accuracy:
+        """What this solver's own error estimate must achieve, for a step to have `accuracy`."""
+        if type(self.solver) is not Radau9:
+            return accuracy
+        tolerances = map(allowed_estimate, accuracy[:2])
+        return Accuracy(*tolerances, *accuracy[2:])
+
     def step(self, field: Callable, t: Any, h: Any, y: Array, scale: Array) -> tuple[Array, Array]:
         """The next state and the local error, differentiable to any order.
 
@@ -194,6 +190,12 @@ class Method:
         """
         if self.tableau is not None:
             return _looped_step(self.tableau, lambda t, y: h * field(t, y), t, h, y)
+        if len(y) > DENSE_LIMIT:
+            raise ValueError(
+                f"A stiff system of over {DENSE_LIMIT} components is integrated with SciPy's sparse "
+                "solvers, which JAX cannot trace. So `sample`, `evaluate` and `floquet` of its orbit "
+                "cannot be under `jit`, `vmap` or `grad`, or in `constraints`. Use `x0` and `period`."
+            )
         if type(self.solver) is diffrax.HalfSolver:
             # Built from our own steps, which can be differentiated where Diffrax's cannot.
             step = functools.partial(Method(self.solver.solver, None).step, field, scale=scale)
@@ -213,6 +215,7 @@ class Method:
 
 
 DEFAULT_METHOD = Method(diffrax.Dopri8(), None)
+STIFF_METHOD = Method(Radau9(), None)
 
 
 def choose_method(solver: Any, steps: int | None) -> Method:
@@ -272,5 +275,5 @@ def _runnable(solver: Any) -> Any:
         return solver
     raise ValueError(
         f"{solver_name(solver)} {cause}. Pass a one-step solver for plain ODEs, such as "
-        "`diffrax.Tsit5()` or, if the system is stiff, `diffrax.Kvaerno5()`."
+        "`diffrax.Tsit5()` or `diffrax.Kvaerno5()`, or None to let the library choose."
     )

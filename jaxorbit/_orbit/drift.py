@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._backend.tiers import to_host
+from .._flow.large_shot import SMALL_STIFF_STATE
 from .._flow.pointwise import rates
 from .._flow.stepper import DEFAULT_METHOD
 from .._model.arrays import on_host
@@ -17,6 +18,8 @@ _TURNS, _STEP_LIMIT = 20, 20_000
 
 def advice_on_angles(field: Field, x: np.ndarray) -> str:
     """What to declare, if the motion from `x` takes an undeclared component round whole turns."""
+    if field.size > SMALL_STIFF_STATE:
+        return ""
     field, x = to_host((field, x))
     with on_host():
         duration = real(_TURNS * time_scale(field, x))

@@ -1,6 +1,7 @@
 """`find_orbit`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 
 from .._backend.progress import Watch
 from .._backend.tiers import to_device, without_derivatives
+from .._flow.curve import Curve
+from .._flow.stepper import STIFF_METHOD, Method
 from .._model.precision import real_dtype
 from .._model.results import RESULTS, OrbitError
 from .._model.state import is_traced, namespace
@@ -17,7 +20,7 @@ from .drift import advice_on_angles
 from .guess import BareState, Samples, check_values, read_guess
 from .orbit import Orbit
 from .period_guess import solve_by_simulating
-from .run import run
+from .stiffness import run_suitably
 from .task import OrbitTask, make_task
 
 
@@ -53,7 +56,7 @@ def find_orbit(
         symmetry: A map S of the state; the orbit then satisfies x(period) = S(x(0)).
         segments: The number of shooting segments. If None, unstable stretches are cut as needed.
         steps: The number of equal steps in a period. If None, a mesh is fitted to meet `tol`.
-        solver: A Diffrax solver; `Dopri8` if None. Pass an implicit one for a stiff system.
+        solver: A Diffrax solver; if None, `Dopri8`, or an implicit scheme where the system is stiff.
         closure_points: Close the orbit at this many successive steps (the paper's p).
         tol: The relative error to reach: 1e-10 if None, or 1e-4 in float32.
         max_iterations: The most evaluations of the Jacobian.
@@ -71,7 +74,11 @@ def find_orbit(
     if period is not None:
         period = namespace(period).array(period, real_dtype())
     check_values(source, period)
-    task, structure = make_task(
+    chooses = solver is None and steps is None
+    if chooses and isinstance(source, Curve) and source.method == STIFF_METHOD:
+        solver = STIFF_METHOD.solver
+    posed = functools.partial(
+        make_task,
         system,
         layout,
         source,
@@ -82,14 +89,23 @@ def find_orbit(
         symmetry=symmetry,
         segments=segments,
         steps=steps,
-        solver=solver,
         closure_points=closure_points,
         tol=tol,
         max_iterations=max_iterations,
     )
+    task, structure = posed(solver=solver)
+
+    def with_method(task: OrbitTask, method: Method) -> OrbitTask:
+        # The constraints are traced with the method too.
+        other = posed(solver=method.solver)[0]
+        return dataclasses.replace(
+            task, constraints=other.constraints, formulation=other.formulation
+        )
+
     simulates = period is None and isinstance(source, BareState) and not task.field.is_forced
     with Watch(progress):
-        orbit = to_device((solve_by_simulating if simulates else run)(task, structure))
+        solve = solve_by_simulating if simulates else run_suitably
+        orbit = to_device(solve(task, structure, with_method if chooses else None))
     return raise_if_failed(orbit, task) if throw else orbit
 
 

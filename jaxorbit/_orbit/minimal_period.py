@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import stop_gradient
-from .._backend.dense import matmul
 from .._backend.tiers import tiered, to_device
 from .._flow.curve import Curve, equally_spaced, states_at
-from .._flow.pointwise import angle_periods, image, linearised_map, rates, whole_turns
+from .._flow.pointwise import angle_periods, image, image_change, rates, whole_turns
 from .._model.arrays import xp
 from .._model.precision import by_precision
 from .._shooting.residual import PROBE_TIMES
@@ -63,7 +62,7 @@ def _count_repeats(curve: Curve, found: Array, error: Array) -> Array:
         for phase in (t + fraction * period for fraction in PROBE_TIMES[:2]):
             expected = rates(field, phase, x[None])[0]
             if curve.symmetry is not None:
-                expected = matmul(linearised_map(curve.symmetry, x)[1], expected)
+                expected = image_change(curve.symmetry, x, expected)
             later = rates(field, phase + shifts, xp.broadcast_to(moved, (len(shifts), len(x))))
             returns &= xp.max(abs(later - expected) / (scale / period + abs(expected)), 1) < noise
     return xp.max(xp.where(returns, repeats, 1))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy, max_steps
-from .._flow.stepper import Method, choose_method
+from .._flow.stepper import STIFF_METHOD, Method, choose_method, solver_name
 from .._model import parameters as _parameters
 from .._model.function import Field, Function, split, trace_symmetry, trace_system, traced
 from .._model.parameters import Slot
@@ -19,9 +19,11 @@ from .._model.precision import default_tolerance, epsilon, integer, real, real_d
 from .._model.results import RESULTS
 from .._model.state import Layout, as_state, is_traced, namespace
 from .._shooting.problem import Formulation
+from .._sparse.jacobian import DENSE_LIMIT
 from .orbit import Orbit, UserStructure, positive_count
 
-MAX_STATE_SIZE = 512
+MAX_STATE_SIZE = 2**16
+_MAX_LARGE_SEGMENTS = 16
 _MAX_FREE_PARAMETERS = 512
 _MAX_GIVEN_STEPS = 2**23
 _MAX_JACOBIAN_ENTRIES = 2**23
@@ -36,19 +38,35 @@ def as_tuple(value: Any) -> tuple:
 
 
 def max_segments(size: int) -> int:
+    if size > DENSE_LIMIT:
+        return _MAX_LARGE_SEGMENTS
     return min(_MAX_JACOBIAN_ENTRIES // size**2, max_steps(size) // 8)
 
 
 def check_sizes(size: int, segments: int | None) -> None:
     if size > MAX_STATE_SIZE:
         raise ValueError(
-            f"The state has {size} components, and dense Jacobians limit it to {MAX_STATE_SIZE}. "
-            "Use fewer modes or a reduced model."
+            f"The state has {size} components, and the limit is {MAX_STATE_SIZE}. "
+            "Use a coarser grid or a reduced model."
         )
     if segments is not None and positive_count("segments", segments) > max_segments(size):
         raise ValueError(
             f"segments={segments} is too many for a state of {size} components. Pass at most "
             f"{max_segments(size)}, or None to let the library choose."
+        )
+
+
+def _check_large_method(size: int, method: Method) -> None:
+    if size > DENSE_LIMIT and method.tableau is None and method != STIFF_METHOD:
+        raise ValueError(
+            f"{solver_name(method.solver)} would need dense matrices, and the state has {size} "
+            f"components. Above {DENSE_LIMIT}, pass an explicit Runge-Kutta `solver`; or None, which "
+            "takes an implicit scheme with sparse matrices if the system is stiff."
+        )
+    if size > DENSE_LIMIT and (method.steps or 0) > max_steps(size):
+        raise ValueError(
+            f"steps={method.steps} is too many to keep for {size} components. Pass at most "
+            f"{max_steps(size)}, or None to fit a mesh."
         )
 
 
@@ -139,6 +157,7 @@ def prepare(
         closure_points=positive_count("closure_points", closure_points),
         splits_segments=segments is None,
     )
+    _check_large_method(layout.size, formulation.method)
     freed = _parameters.count(field, formulation.free_system)
     if freed > _MAX_FREE_PARAMETERS:
         raise ValueError(

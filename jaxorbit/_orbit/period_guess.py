@@ -8,22 +8,36 @@ import jax
 import numpy as np
 
 from .._backend.tiers import to_host, without_derivatives
+from .._flow.large_shot import is_large
 from .._flow.pointwise import angle_periods, image, on_circles, whole_turns
+from .._flow.stepper import STIFF_METHOD, Method
 from .._model.arrays import on_host
 from .._model.function import Field
 from .._model.precision import real
 from .._model.results import RESULTS
 from .._model.state import is_traced, namespace
-from .._shooting.solve import prepare_kernels
+from .._shooting.solve import prepare_kernels, require_possible
 from .guess import BareState
 from .minimal_period import traversed_once
 from .orbit import Orbit, UserStructure
-from .run import run
-from .simulate import count_turns, is_at_rest, simulate, simulation_method, spread, time_scale
+from .simulate import (
+    Window,
+    count_turns,
+    is_at_rest,
+    simulate,
+    simulation_method,
+    spread,
+    time_scale,
+    time_scales,
+)
+from .stiffness import WithMethod, explicit_steps, is_stiff_from, run_suitably
 from .task import OrbitTask
 
-_INTERVALS = 4096
-_TURNS = 24
+# A window has so many intervals and aims at so many turns; for a large system, whose every
+# interval is a step in Python, a share of those.
+_INTERVALS, _TURNS, _LARGE_SHARE = 4096, 24, 8
+# Until the motion turns at all, an implicit scheme takes this few intervals.
+_SCOUTING_INTERVALS = 64
 _MAX_WINDOWS = 60
 _MAX_ATTEMPTS = 12
 # Gaps relative to the loop's size: for a settled motion, and for one worth a try otherwise.
@@ -59,20 +73,69 @@ def _first_return(
     return _Loop(path[: end + 2], (end + along[end]) * interval, gaps[end], may_repeat)
 
 
+class _Simulation:
+    """Gives windows of the motion. If it `chooses`, it goes implicit once the motion is stiff."""
+
+    def __init__(self, field: Field, method: Method, chooses: bool) -> None:
+        self.field, self.method, self.chooses = field, simulation_method(method), chooses
+
+    @property
+    def share(self) -> int:
+        return _LARGE_SHARE if is_large(self.field, self.method) else 1
+
+    def _window(self, x: np.ndarray, duration: float, steps: int, intervals: int) -> Window:
+        with on_host():
+            given = self.field, real(x), real(duration), steps + intervals
+            return simulate(*given, method=self.method, intervals=intervals)
+
+    def _scouted(self, x: np.ndarray, duration: float) -> float:
+        """The duration, raised until the motion turns: a stiff one starts many decades short."""
+        for _ in range(_MAX_WINDOWS // 4):
+            window = self._window(x, duration, 2**30, _SCOUTING_INTERVALS)
+            late = window.states[_SCOUTING_INTERVALS // 2 :]
+            is_busy = not window.finished or window.steps > 4 * _SCOUTING_INTERVALS
+            if (
+                is_busy
+                or count_turns(late)
+                or _has_ended(self.field, late, spread(window.states), duration)
+            ):
+                break
+            duration *= 4
+        return duration
+
+    def __call__(self, x: np.ndarray, duration: float, is_first: bool) -> tuple[Window, float]:
+        """The window from `x`, and its duration."""
+        if self.chooses and not self.method.is_implicit:
+            turns = 8 if self.share > 1 else _TURNS
+            steps = turns * explicit_steps(self.field, None if self.share > 1 else 0)
+            window = self._window(x, duration, steps, _INTERVALS // self.share)
+            if window.finished or window.blew_up or window.trouble != RESULTS.successful:
+                return window, duration
+            if is_first := is_stiff_from(self.field, x, duration, steps):
+                self.method = STIFF_METHOD
+        if is_first and (self.method.is_implicit or self.share > 1):
+            duration = self._scouted(x, duration)
+        return self._window(x, duration, 2**30, _INTERVALS // self.share), duration
+
+
+def _has_ended(field: Field, late: np.ndarray, first_spread: np.ndarray, duration: float) -> bool:
+    """Whether the motion has come to rest, and is not just slow beside its fastest rate."""
+    if not is_at_rest(late, first_spread):
+        return False
+    shortest, longest = time_scales(field, late[-1])
+    return duration > max(100 * shortest, longest / 1000)
+
+
 def _loops(
-    field: Field, task: OrbitTask, x: np.ndarray, image: Callable
+    field: Field, simulation: _Simulation, x: np.ndarray, image: Callable
 ) -> Iterator[_Loop | RESULTS]:
     """Nearly closed loops, the most promising first; last of all, why there are no more."""
-    method = simulation_method(task.formulation.method)
     duration, first_spread = 4 * time_scale(field, x), None
     periods = np.asarray(angle_periods(field, real(x)))
     fallbacks: list[_Loop] = []
     at_guess, ending = True, RESULTS.stalled
-    for _ in range(_MAX_WINDOWS):
-        with on_host():
-            window = simulate(
-                field, real(x), real(duration), 2**30, method=method, intervals=_INTERVALS
-            )
+    for count in range(_MAX_WINDOWS):
+        window, duration = simulation(x, duration, count == 0)
         if window.trouble != RESULTS.successful:
             ending = RESULTS(int(window.trouble))
             break
@@ -82,10 +145,11 @@ def _loops(
                 break
             duration /= 8
             continue
-        states, interval = np.asarray(window.states), duration / _INTERVALS
-        late = states[_INTERVALS // 2 :]
+        states, intervals = np.asarray(window.states), len(window.states) - 1
+        interval, late = duration / intervals, states[intervals // 2 :]
+        wanted = max(_TURNS // simulation.share, 6)
         first_spread = spread(states) if first_spread is None else first_spread
-        if is_at_rest(late, first_spread) and duration > 100 * time_scale(field, states[-1]):
+        if _has_ended(field, late, first_spread, duration):
             ending = RESULTS.equilibrium
             break
         if at_guess and (loop := _first_return(states, periods, interval, image(x), _NEAR)):
@@ -93,17 +157,17 @@ def _loops(
             yield loop
         turns = 2 * count_turns(on_circles(late, periods))
         # The straightest stretch is where a chord between samples is most accurate.
-        bends = np.linalg.norm(np.diff(late[: _INTERVALS // 8] / spread(late), 2, axis=0), axis=1)
-        strides = np.linalg.norm(np.diff(late[: _INTERVALS // 8] / spread(late), axis=0), axis=1)
+        bends = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), 2, axis=0), axis=1)
+        strides = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), axis=0), axis=1)
         anchor = int(np.argmin(bends / (strides[1:] + 1e-30) ** 0.5 + (strides[1:] == 0)))
         if loop := _first_return(late[anchor:], periods, interval, image(late[anchor]), _SETTLED):
             yield loop
-        for anchor in range(0, _INTERVALS * 3 // 4, 128) if turns >= _TURNS // 2 else ():
+        for anchor in range(0, intervals * 3 // 4, intervals // 32) if turns >= wanted // 2 else ():
             loop = _first_return(states[anchor:], periods, interval, image(states[anchor]), _NEAR)
             fallbacks += [loop] if loop else []
-        if turns >= _TURNS // 2 or not at_guess:
+        if turns >= wanted // 2 or not at_guess:
             x, at_guess = states[-1] - whole_turns(states[-1] - x, periods), False
-        duration *= float(np.clip(_TURNS / max(turns, 1), 0.25, 4))
+        duration *= float(np.clip(wanted / max(turns, 1), 0.25, 4))
     if ending != RESULTS.equilibrium:
         yield from sorted(fallbacks, key=lambda loop: loop.gap * len(loop.states) ** 3)
     yield ending
@@ -121,7 +185,11 @@ def _start_on(
     return np.where(np.isin(np.arange(len(guess)), fixed), guess, states[np.argmin(cost)])
 
 
-def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
+def solve_by_simulating(
+    task: OrbitTask, structure: UserStructure, with_method: WithMethod | None = None
+) -> Orbit:
+    """The arguments are those of `run_suitably`."""
+    solve = lambda task: run_suitably(task, structure, with_method)
     if not task.field.is_autonomous:
         raise ValueError(
             "The system depends on t and declares no `forcing_period`, so the period is unknown. "
@@ -148,10 +216,13 @@ def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
         )
 
     with on_host():
-        prepare_kernels(from_start(still, guess, 1).pose()[0])
+        require_possible(problem := from_start(still, guess, 1).pose()[0])
+        prepare_kernels(problem)
+    simulation = _Simulation(still.field, task.formulation.method, with_method is not None)
     with jax.core.eval_context():
+        tried = None
         x, period, may_repeat, ending = guess, time_scale(still.field, guess), False, None
-        for attempt, loop in enumerate(_loops(still.field, still, guess, target), 1):
+        for attempt, loop in enumerate(_loops(still.field, simulation, guess, target), 1):
             if isinstance(loop, RESULTS):
                 ending = loop if attempt == 1 or loop != RESULTS.stalled else None
                 break
@@ -159,11 +230,12 @@ def solve_by_simulating(task: OrbitTask, structure: UserStructure) -> Orbit:
                 _start_on(loop, guess, task.formulation.fixed, periods),
                 *loop[1::2],
             )
-            if run(from_start(still, x, period), structure).success or attempt == _MAX_ATTEMPTS:
+            tried = solve(from_start(still, x, period))
+            if tried.success or attempt == _MAX_ATTEMPTS:
                 break
     is_fixed = np.isin(np.arange(len(x)), task.formulation.fixed)
     start = namespace(task.source).where(is_fixed, task.source.x, x)
-    orbit = run(from_start(task, start, period), structure)
+    orbit = tried if tried and not is_traced(task) else solve(from_start(task, start, period))
     if ending is not None:
         # What the simulation ran into says more than the last solve from a poor start.
         code = namespace(orbit._result).where(orbit.success, orbit._result, np.int32(ending))

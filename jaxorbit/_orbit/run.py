@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._backend.host_maps import apply_on_host
 from .._backend.tangents import is_perturbed, perturbed_jvp, zero_tangent
 from .._backend.tiers import (
     Account,
@@ -18,11 +19,13 @@ from .._backend.tiers import (
     to_host,
     without_derivatives,
 )
-from .._model.arrays import xp
+from .._model.arrays import on_host, xp
 from .._model.precision import integer, usual_promotion
 from .._model.results import RESULTS
 from .._model.state import is_traced
 from .._shooting import implicit
+from .._shooting.adjoint import Derivative
+from .._shooting.large_jacobian import is_matrix_free
 from .._shooting.problem import Problem, Unknowns
 from .._shooting.sensitivity import sensitivity
 from .._shooting.solve_state import Solution, curve_of
@@ -79,8 +82,16 @@ def _differentiable_solution(task: OrbitTask) -> Solution:
 @jax.jit
 @usual_promotion
 def _apply(matrix: Array, tangents: list[Array], like: Unknowns) -> Unknowns:
-    change = jnp.matmul(matrix, ravel_pytree(tangents)[0], precision="highest")
+    return _shaped(jnp.matmul(matrix, ravel_pytree(tangents)[0], precision="highest"), like)
+
+
+def _shaped(change: Array, like: Unknowns) -> Unknowns:
     return Unknowns(change[: like.nodes.size].reshape(like.nodes.shape), change[like.nodes.size :])
+
+
+def _is_matrix_free(task: OrbitTask) -> bool:
+    with on_host():
+        return is_matrix_free(task.problem(task.tol))
 
 
 def _first_derivative_on_host(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
@@ -89,7 +100,15 @@ def _first_derivative_on_host(primals: tuple, tangents: tuple) -> tuple[Solution
     numbers = sum(leaves[index].size for index in moving)
     is_small = numbers * task.capacity * task.layout.size <= _LARGEST_SENSITIVITY
     account = solve_task.account((task,))
-    if account is None or not is_small or any(leaves[i].dtype.kind != "f" for i in moving):
+    stays = account is not None and all(leaves[index].dtype.kind == "f" for index in moving)
+    if stays and _is_matrix_free(task):
+        with account.charged():  # type: ignore[union-attr]
+            solution = in_working_precision(_solution(task := to_host(task)))
+            derivative = Derivative(_problem, task, moving, solution)
+        like, vector = solution.unknowns, ravel_pytree([leaves[index] for index in moving])[0]
+        size = like.nodes.size + like.scalars.size
+        change = _shaped(apply_on_host(derivative, derivative.transposed, size, vector), like)
+    elif account is None or not (stays and is_small):
         solution, tangent = perturbed_jvp(_traced_solution, task, tangents[0])
         change = tangent.unknowns
     else:

@@ -11,10 +11,12 @@ from .._flow.mesh import Accuracy, max_steps
 from .._flow.pointwise import linearised
 from .._flow.shot import Path, Plan, shoot
 from .._flow.stepper import DEFAULT_METHOD, Method
-from .._model.arrays import xp
+from .._model.arrays import on_host, xp
 from .._model.function import Field
-from .._model.precision import by_precision, integer
+from .._model.precision import by_precision, epsilon, integer
 from .._shooting.scaling import guessed_scale
+from .._sparse.jacobian import DENSE_LIMIT, fastest_rate
+from .._sparse.products import Products
 
 
 class Window(NamedTuple):
@@ -59,9 +61,23 @@ def simulate(
 
 def time_scale(field: Field, x: np.ndarray) -> float:
     """A first idea of how long one oscillation takes, from the field's Jacobian at `x`."""
-    jacobian = np.asarray(linearised(field, x)[1])
-    rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
-    return float(2 * np.pi / rates.max()) if rates.max() > 0 else 1.0
+    return time_scales(field, x)[0]
+
+
+def time_scales(field: Field, x: np.ndarray) -> tuple[float, float]:
+    """The shortest and the longest; for a large system, the shortest twice."""
+    if field.size > DENSE_LIMIT:
+        with on_host():
+            rates = np.array([fastest_rate(Products(field), 0.0, x)])
+    else:
+        jacobian = np.asarray(linearised(field, x)[1])
+        rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
+    rates = rates[rates > 4 * epsilon() * rates.max()]
+    return (
+        (float(2 * np.pi / rates.max()), float(2 * np.pi / rates.min()))
+        if len(rates)
+        else (1.0, 1.0)
+    )
 
 
 def spread(states: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ from jaxtyping import Array
 
 from .._backend.control import select, traced_once, when
 from .._flow.bundle import WithParameters
-from .._flow.pointwise import linearised, rates
+from .._flow.large_shot import shoot_large
+from .._flow.large_steps import Motion
+from .._flow.pointwise import rates, slopes
 from .._flow.shot import Plan, Shot, shoot_with_tangents
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
@@ -17,6 +19,8 @@ from . import levenberg_marquardt as lm
 from . import scaling as _scaling
 from . import segments as _segments
 from .condense import condense
+from .large_jacobian import is_matrix_free
+from .large_model import build_large_model
 from .problem import Problem, SegmentGrid, Unknowns
 from .residual import linearise
 from .solve_state import NO_STEP_LIMIT, Stage, State
@@ -80,10 +84,22 @@ def build_model(
     condensed = condense(jacobian, grid.in_use, problem.is_fixed)
     model = lm.make_model(scaling.of_residual(value), condensed, scaling)
     growth = scaling.growth(jacobian)
-    if problem.formulation.splits_segments and problem.symmetry is None:
-        is_whole = (grid.times[1] >= 1) & (model.size < _CLOSED)
-        growth = select(is_whole, _segments.without_shear(growth, jacobian.end_by_node[0]), growth)
-    return model, growth, suits
+    return model, _instability(problem, grid, model, growth, jacobian.end_by_node), suits
+
+
+def _instability(
+    problem: Problem, grid: SegmentGrid, model: lm.Model, growth: Array, blocks: Array
+) -> Array:
+    if not problem.formulation.splits_segments or problem.symmetry is not None:
+        return growth
+    is_whole = (grid.times[1] >= 1) & (model.size < _CLOSED)
+    return select(is_whole, _segments.without_shear(growth, blocks[0]), growth)
+
+
+def _build_large_model(problem: Problem, grid: SegmentGrid, *rest: Any) -> tuple:
+    model, blocks = build_large_model(problem, grid, *rest)
+    growth = np.max(abs(blocks), (1, 2))
+    return model, _instability(problem, grid, model, growth, blocks), np.True_
 
 
 def is_at_rest(extent: Array, first_scale: Array, rounding: Array) -> Array:
@@ -98,13 +114,13 @@ def measure(
     """The scale of the path, whether it is at rest, and whether the field keeps volumes."""
     field, _, period = problem.resolve(unknowns.scalars)
     x, extent = unknowns.nodes[0], shot.high - shot.low
-    rate, jacobian = linearised(field, x)
-    rounding = _scaling.rounding_size(jacobian, period, x, extent)
+    near = slopes(field, x)
+    rounding = _scaling.rounding_size(near, period, x, extent)
     at_rest = is_at_rest(extent, state.first_scale, rounding)
     if field.is_autonomous:
         # An unstable equilibrium can turn rounding errors into a path of any size.
-        at_rest |= xp.all(abs(rate) <= 4 * epsilon() * xp.sum(abs(jacobian * x), 1))
-    growth = jacobian * np.eye(len(x), dtype=x.dtype)
+        at_rest |= xp.all(abs(near.rate) <= 4 * epsilon() * near.reach(abs(x)))
+    growth = near.diagonal
     keeps_volume = abs(xp.sum(growth)) <= len(x) * epsilon() * xp.sum(abs(growth))
     keeps_volume &= not survey(field).has_events
     return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest, keeps_volume
@@ -148,7 +164,13 @@ def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
     )
     slots = formulation.free_system
     path = problem.path(unknowns, slots)
-    shot = shoot_with_tangents(WithParameters(slots), problem.field, formulation.method, path, plan)
+    field, method = problem.field, formulation.method
+    if is_matrix_free(problem):
+        shot = shoot_large(
+            Motion(field, slots, path.inputs), method, path.nodes, plan, records=True
+        )
+    else:
+        shot = shoot_with_tangents(WithParameters(slots), field, method, path, plan)
     return Trial(times, select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns), shot)
 
 
@@ -166,17 +188,24 @@ def _refitted(state: State, trial: Trial, scale: Array) -> SegmentGrid:
     return SegmentGrid(trial.times, accuracy, metric)
 
 
+def _first_floor(problem: Problem, state: State, trial: Trial, scale: Array) -> Array:
+    x, mesh = trial.unknowns.nodes[0], state.solution.grid.accuracy
+    if is_matrix_free(problem):
+        return _scaling.large_scale_floor(slopes(problem.field, x), problem.period, scale)
+    return _scaling.scale_floor(problem.field, x, scale, trial.shot.extra, mesh)
+
+
 def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
     _, unknowns, shot = trial
     scale, at_rest, keeps_volume = measure(problem, state, unknowns, shot)
-    first_floor = lambda: _scaling.scale_floor(
-        problem.field, unknowns.nodes[0], scale, shot.extra, state.solution.grid.accuracy
+    floor = when(
+        state.is_first, lambda: _first_floor(problem, state, trial, scale), state.scale_floor
     )
-    floor = when(state.is_first, first_floor, state.scale_floor)
     scale = select(state.is_first, xp.maximum(scale, floor), scale)
     grid, restart = _refitted(state, trial, scale), state.stage == Stage.restart
     ends = xp.where(shot.finished, shot.ends, np.nan)
-    model, instability, units_suit = build_model(
+    build = _build_large_model if is_matrix_free(problem) else build_model
+    model, instability, units_suit = build(
         problem, grid, unknowns, ends, shot.extra, state.memory.model.scaling, restart
     )
     return Evaluation(

@@ -56,6 +56,8 @@ class Model(NamedTuple):
     own: Float[Array, "segments state"]
     condensed: Condensed
     scaling: Scaling
+    # For a large system, the `Projection` in whose coordinates the three above are.
+    projection: Any = None
 
 
 def make_model(value: Residual, condensed: Condensed, scaling: Scaling) -> Model:
@@ -164,17 +166,18 @@ def _padded_size(size: int) -> int:
 
 
 def _step_on_host(known: Reduced, trial: Reduced, last: Any, *numbers: Any) -> tuple:
-    rows, columns = trial.matrix.shape
-    shape = _padded_size(rows), _padded_size(columns)
+    # The projections of a large system differ in size.
+    shape = tuple(map(_padded_size, np.maximum(known.matrix.shape, trial.matrix.shape)))
 
     def padded(reduced: Reduced) -> Reduced:
         value, matrix = np.zeros(shape[0]), np.zeros(shape)
+        rows, columns = reduced.matrix.shape
         value[:rows], matrix[:rows, :columns] = reduced[:2]
         return Reduced(value, matrix, real(reduced.noise_damping))
 
-    last = np.append(last, np.zeros(shape[1] - columns))
-    *verdict, step = _optimistix_step(padded(known), padded(trial), last, *numbers)
-    return *verdict, step[:columns]
+    last = np.append(last, np.zeros(shape[1] - len(last)))
+    accepted, step_size, step = _optimistix_step(padded(known), padded(trial), last, *numbers)
+    return accepted, step_size, step[: (trial if accepted else known).matrix.shape[1]]
 
 
 def prepare_step(rows: int, head: int) -> None:
@@ -222,10 +225,14 @@ def step(memory: Memory, restart: Array, trial: Unknowns, model: Model) -> Memor
         xp.where(restart, 0, memory.reduced_change),
         xp.where(restart, 1, memory.step_size),
     )
+    if model.projection is not None:
+        last, length = last[: known.matrix.shape[1]], real(length / model.projection.weight)
     accepted, step_size, reduced_change = (_step_on_host if xp.on_host else _optimistix_step)(
         known, model.reduced, last, length, step_size, restart
     )
     point, model = select(accepted, (trial, model), (memory.point, memory.model))
     change = expand(model.condensed, reduced_change[0] * model.own, reduced_change[1:])
+    if model.projection is not None:
+        change = model.projection.lifted(change)
     rejections = xp.where(accepted, 0, memory.rejections + 1)
     return Memory(point, model, change, reduced_change, step_size, rejections)

@@ -4,7 +4,7 @@ Its rows are the gaps between segments, then the conditions: first those that ca
 functions, and last the linear ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._backend.control import stop_gradient
+from .._backend.control import for_rows, stop_gradient
 from .._backend.dense import matmul
 from .._backend.host import Kernel
-from .._flow.pointwise import angle_periods, image, linearised_map, rate, rates, whole_turns
+from .._flow.pointwise import (
+    angle_periods,
+    image,
+    image_change,
+    linearised_map,
+    rate,
+    rates,
+    whole_turns,
+)
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.parameters import Slot
@@ -43,6 +51,10 @@ class Jacobian(NamedTuple):
     # By every node, or by the first alone if no condition reads the others.
     conditions_by_nodes: Float[Array, "conditions nodes state"]
     conditions_by_scalars: Float[Array, "conditions scalars"]
+
+    @property
+    def target_by_scalars(self) -> Array:
+        return self.target_by_head[:, len(self.target_by_head) :]
 
     def times(self, grid: SegmentGrid, change: Unknowns) -> Residual:
         nodes, scalars = change
@@ -90,8 +102,8 @@ def repetition_defect(problem: Problem, unknowns: Unknowns, scale: Array) -> Arr
     at = lambda ts, x: rates(field, ts, xp.broadcast_to(x, (len(ts), len(x))))
     now = expected = at(ts, x)
     if symmetry is not None:
-        x, jacobian = linearised_map(symmetry, x)
-        expected = matmul(now, jacobian.T)
+        expected = for_rows(lambda rate: image_change(symmetry, unknowns.nodes[0], rate), now)
+        x = image(symmetry, x)
     return ((at(ts + period, x) - expected) / stop_gradient(scale / period + abs(now))).ravel()
 
 
@@ -110,16 +122,14 @@ def _closure_gaps(problem: Problem, unknowns: Unknowns, end: Array, scale: Array
     return lax.scan(further, first, jnp.arange(problem.formulation.closure_points - 1))[1].ravel()
 
 
-def _demands_repetition(problem: Problem) -> bool:
+def demands_repetition(problem: Problem) -> bool:
     """With a free period and a forcing, closure alone holds for a whole curve of periods."""
     return problem.formulation.period == "free" and not problem.field.is_autonomous
 
 
 def _row_counts(problem: Problem) -> tuple[int, int, int]:
     """How many conditions are relative to the state, are constraints, and are linear."""
-    blocks = (
-        problem.formulation.closure_points - 1 + len(PROBE_TIMES) * _demands_repetition(problem)
-    )
+    blocks = problem.formulation.closure_points - 1 + len(PROBE_TIMES) * demands_repetition(problem)
     constraints = 0 if problem.constraints is None else problem.constraints.output_size
     linear = problem.has_phase_condition if problem.planes is None else len(problem.planes.normals)
     return blocks * problem.field.size, constraints, int(linear)
@@ -136,7 +146,7 @@ def _nonlinear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns, end
     rows, scale = [], grid.accuracy.scale
     if problem.formulation.closure_points > 1:
         rows.append(_closure_gaps(problem, unknowns, at_last(grid, ends), scale))
-    if _demands_repetition(problem):
+    if demands_repetition(problem):
         rows.append(repetition_defect(problem, unknowns, scale))
     if problem.constraints is not None:
         field, symmetry, period = problem.resolve(unknowns.scalars)
@@ -157,20 +167,21 @@ def _linearised_nonlinear_rows(
     grid: SegmentGrid,
     unknowns: Unknowns,
     ends: Array,
-    by_node: Array,
-    by_scalars: Array,
+    blocks: tuple[Array, Array] | None,
 ) -> tuple[Array, Array, Array]:
     read, scalars = _nodes_read(problem, unknowns), unknowns.scalars
 
     def rows_at(moved: Array, moved_scalars: Array) -> tuple[Array, Array]:
-        moved_ends = ends + matmul(by_node, (moved - read)[..., None])[..., 0]
-        moved_ends += matmul(by_scalars, moved_scalars - scalars)
+        moved_ends = ends
+        if blocks is not None:
+            moved_ends += matmul(blocks[0], (moved - read)[..., None])[..., 0]
+            moved_ends += matmul(blocks[1], moved_scalars - scalars)
         return (_nonlinear_rows(problem, grid, Unknowns(moved, moved_scalars), moved_ends),) * 2
 
     reverses = read.size > _FORWARD_MODE_UNKNOWNS and problem.formulation.closure_points == 1
     differentiate = jax.jacrev if reverses else jax.jacfwd
-    blocks, rows = differentiate(rows_at, (0, 1), has_aux=True)(read, scalars)
-    return rows, *blocks
+    derivatives, rows = differentiate(rows_at, (0, 1), has_aux=True)(read, scalars)
+    return rows, *derivatives
 
 
 def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tuple:
@@ -187,6 +198,20 @@ def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tup
     normal = rate(problem.field, problem.start) * grid.phase_metric * grid.phase_metric
     by_nodes = xp.where(np.arange(len(read))[:, None] == 0, normal, 0)
     return xp.sum(normal * (read[0] - problem.start))[None], by_nodes[None], by_scalars
+
+
+def linearised_conditions(
+    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Array, blocks: Any = None
+) -> tuple[Array, Array, Array]:
+    """The conditions, and their derivatives by the nodes and by the scalars.
+
+    Only closure points need the `ends`, and their derivatives by those two in `blocks`.
+    """
+    rows = _linear_rows(problem, grid, unknowns)
+    if not any(_row_counts(problem)[:2]):
+        return rows
+    nonlinear = _linearised_nonlinear_rows(problem, grid, unknowns, ends, blocks)
+    return tuple(map(xp.concatenate, zip(nonlinear, rows)))
 
 
 def residual(problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Array) -> Residual:
@@ -208,6 +233,12 @@ def _target_by_scalars(problem: Problem, x: Array, scalars: Array) -> Array:
     return jax.jacfwd(target, 2)(problem, x, scalars)
 
 
+def target_by_scalars(problem: Problem, x: Array, scalars: Array) -> Any:
+    if problem.formulation.free_symmetry:
+        return _target_by_scalars(problem, x, scalars)
+    return np.zeros((len(x), len(scalars)), x.dtype)
+
+
 def inputs_by_scalars(problem: Problem, scalars: Array, slots: tuple[Slot, ...]) -> Array:
     """The derivative of `problem.path(unknowns, slots).inputs`."""
     formulation = problem.formulation
@@ -224,10 +255,7 @@ def _linearised_target(problem: Problem, x: Array, scalars: Array) -> tuple[Arra
     if problem.symmetry is None:
         return x, xp.asarray(np.eye(len(x), len(x) + len(scalars), dtype=x.dtype))
     closing, by_node = linearised_map(problem.resolve(scalars)[1], x)
-    by_scalars = np.zeros((len(x), len(scalars)), x.dtype)
-    if problem.formulation.free_symmetry:
-        by_scalars = _target_by_scalars(problem, x, scalars)
-    return closing, xp.concatenate([by_node, by_scalars], 1)
+    return closing, xp.concatenate([by_node, target_by_scalars(problem, x, scalars)], 1)
 
 
 def linearise(
@@ -247,9 +275,6 @@ def linearise(
     if not (are_inputs and slots == formulation.free_system):
         by_scalars = matmul(by_scalars, inputs_by_scalars(problem, scalars, slots))
     closing, target_by_head = _linearised_target(problem, nodes[0], scalars)
-    rows = _linear_rows(problem, grid, unknowns)
-    if any(_row_counts(problem)[:2]):
-        nonlinear = _linearised_nonlinear_rows(problem, grid, unknowns, ends, by_node, by_scalars)
-        rows = tuple(map(xp.concatenate, zip(nonlinear, rows)))
+    rows = linearised_conditions(problem, grid, unknowns, ends, (by_node, by_scalars))
     jacobian = Jacobian(by_node, by_scalars, target_by_head, *rows[1:])
     return Residual(_gaps_of_states(problem, grid, unknowns, ends, closing), rows[0]), jacobian

@@ -1,12 +1,13 @@
 """Units in which every unknown and every row of the residual is of order one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import sparse
 
 from .._flow.mesh import Accuracy
-from .._flow.pointwise import linearised, rate
+from .._flow.pointwise import Slopes, rate, slopes
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import by_precision
@@ -22,13 +23,12 @@ _TINY, _APART = 1e-4, 1e-6
 _TANGENT_NOISE = 30
 # A scalar that moves the path by less than this, when it doubles, is measured by its own size.
 _LEAST_EFFECT = 1e-6
+_LONGEST_CHAIN = 3
 
 
-def rounding_size(jacobian: Array, period: Array, x: Array, extent: Array) -> Array:
+def rounding_size(near: Slopes, period: Array, x: Array, extent: Array) -> Array:
     """For each component, the size of the numbers whose rounding errors reach it."""
-    coupling = xp.where(xp.isfinite(jacobian), abs(jacobian), 0)
-    own_rate = xp.sum(coupling * np.eye(len(x), dtype=x.dtype), 1)
-    inherited = lambda sizes: xp.sum(coupling * sizes, 1) / (own_rate + 2 * np.pi / abs(period))
+    inherited = lambda sizes: near.reach(sizes) / (abs(near.diagonal) + 2 * np.pi / abs(period))
     direct = xp.maximum(abs(x), inherited(abs(x) + extent))
     # A component that barely moves gets more room: it may be a position, which the rounding of
     # a force reaches only through its velocity.
@@ -46,8 +46,8 @@ def _positive(scale: Array) -> Array:
 def guessed_scale(field: Field, period: Array, nodes: Array) -> Array:
     """A size for each component before any path is known."""
     x = nodes[0]
-    speed, jacobian = linearised(field, x)
-    moved = abs(period * speed) + rounding_size(jacobian, period, x, xp.zeros_like(x))
+    near = slopes(field, x)
+    moved = abs(period * near.rate) + rounding_size(near, period, x, xp.zeros_like(x))
     scale = xp.maximum(xp.max(abs(nodes), 0), 1e-4 * moved)
     return _positive(xp.maximum(scale, _SLACK * xp.max(abs(nodes))))
 
@@ -77,6 +77,18 @@ def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Ac
     undriven = xp.all((rate(field, xp.where(tiny, 0, x)) == 0) | ~tiny)
     floor = by_precision(_SLACK, 0.1) * xp.fmax(felt_from, scale)
     return xp.where(tiny & apart & undriven, size, floor)
+
+
+def large_scale_floor(near: Slopes, period: Array, scale: Any) -> Any:
+    """`scale_floor` from the field's own Jacobian, since a large shot has none."""
+    size, entries = scale.max(), sparse.coo_array(near.magnitudes)
+    (rows, columns), felt_from = entries.coords, np.full(len(scale), size)
+    slack = (abs(near.diagonal) + 2 * np.pi / abs(period))[rows] / entries.data
+    # A tiny component deserves its own scale if it is felt by an ordinary one, maybe through others.
+    for _ in range(_LONGEST_CHAIN):
+        units = np.where(scale > _SLACK * size, scale, felt_from)
+        np.minimum.at(felt_from, columns, units[rows] * slack)
+    return by_precision(_SLACK, 0.1) * np.maximum(felt_from, scale)
 
 
 class Scaling(NamedTuple):
@@ -122,12 +134,18 @@ def choose_scaling(
     ends: Array,
     jacobian: Jacobian,
 ) -> Scaling:
-    """A scalar's unit moves the segments' ends by about the size of the orbit."""
+    units = local_units(grid, unknowns.nodes, ends, jacobian, problem.symmetry is not None)
+    return scaling_with(problem, grid, unknowns, jacobian, *units)
+
+
+def scaling_with(
+    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, jacobian: Any, nodes: Any, gaps: Any
+) -> Scaling:
+    """With these units for the nodes and gaps. A scalar's unit moves the ends by about one of them."""
     state, scalars = grid.accuracy.scale, unknowns.scalars
-    nodes, gaps = local_units(grid, unknowns.nodes, ends, jacobian, problem.symmetry is not None)
     by_scalars = xp.where(grid.in_use[:, None, None], jacobian.end_by_scalars, 0)
     effect = xp.sum(xp.sum((by_scalars / gaps[..., None]) ** 2, 0), 0)
-    effect += xp.sum((jacobian.target_by_head[:, len(state) :] / gaps[-1][:, None]) ** 2, 0)
+    effect += xp.sum((jacobian.target_by_scalars / gaps[-1][:, None]) ** 2, 0)
     effect, natural = xp.sqrt(effect), xp.maximum(abs(scalars), 1)
     units = xp.where(effect * natural > _LEAST_EFFECT, 1 / effect, natural)
     if problem.formulation.period == "free":

@@ -18,10 +18,13 @@ from .._model.arrays import xp
 from .._model.parameters import count
 from .._model.precision import epsilon, integer, real
 from .._model.results import RESULTS
+from .._model.survey import survey
+from .._sparse.jacobian import DENSE_LIMIT
 from . import levenberg_marquardt as lm
 from .contacts import Contact, explained
 from .evaluation import build_model, evaluate, shoot_trial
 from .iterate import advance, iterate
+from .large_jacobian import is_matrix_free, what_needs_matrices
 from .problem import Problem, SegmentGrid, Unknowns
 from .residual import has_arbitrary_units
 from .scaling import Scaling, guessed_scale
@@ -39,8 +42,8 @@ def prepare_kernels(problem: Problem) -> None:
     _prepared[key] = True
     prepare_shot(field, formulation.method, formulation.free_system, tangents=True)
     prepare_shot(field, formulation.method, (), tangents=False)
-    rows = field.size + len(has_arbitrary_units(problem))
-    lm.prepare_step(rows, field.size + problem.scalar_count)
+    size = 0 if is_matrix_free(problem) else field.size
+    lm.prepare_step(size + len(has_arbitrary_units(problem)), size + problem.scalar_count)
 
 
 def _first_memory(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> lm.Memory:
@@ -134,12 +137,33 @@ def _finished(state: State) -> Solution:
     return solution._replace(error=xp.where(verified, solution.error, np.inf))
 
 
+def require_possible(problem: Problem) -> None:
+    """Refuse what would need a dense Jacobian that is too large."""
+    if problem.field.size <= DENSE_LIMIT:
+        return
+    lacking = what_needs_matrices(problem)
+    if survey(problem.field).has_events:
+        lacking = "switches or resets (a `where`, `abs` or `maximum` of the state or time is one)"
+    if lacking is not None:
+        remedy = f"Leave that out, or use a model of at most {DENSE_LIMIT} components."
+    elif not xp.on_host:
+        lacking = "`jit`, `vmap` or second derivatives"
+        remedy = "Call it on concrete values, in a Python loop; `grad` and `jacfwd` do work there."
+    else:
+        return
+    raise ValueError(
+        f"The state has {problem.field.size} components. Above {DENSE_LIMIT}, the solve is matrix-free, "
+        f"and cannot work with {lacking}. {remedy}"
+    )
+
+
 def solve(problem: Problem, guess: Guess) -> Solution:
     """Not differentiable; see `_implicit`.
 
     Under `vmap` the lanes go through the stages together, so that none pays for a dearer stage
     while it is still in a cheap one.
     """
+    require_possible(problem)
     if xp.on_host:
         prepare_kernels(problem)
     attempt = lambda state: _refined(problem, _iterated(problem, state))
@@ -155,6 +179,7 @@ def _native(function: Callable) -> Callable[..., Packed]:
 def solve_alone(problem: Problem, guess: Guess) -> Solution:
     """`fused(solve)` in several native functions. The time to compile one grows faster than its
     length, and they compile side by side."""
+    require_possible(problem)
     if xp.on_host or not is_small((problem, jax.eval_shape(_start, problem, guess))):
         return fused(solve)(problem, guess)
     given, first = fused(lambda *args: (pack(args[0]), pack(_start(*args))))(problem, guess)

@@ -21,7 +21,7 @@ from .condense import correct, is_blind, undamped_inverse
 from .evaluation import measure
 from .levenberg_marquardt import Model
 from .problem import Problem, SegmentGrid, Unknowns
-from .residual import repetition_defect, residual
+from .residual import Residual, repetition_defect, residual
 from .retry import retried
 from .scaling import largest
 from .solve_state import NO_STEP_LIMIT, Solution, Stage, State, first_of, with_tolerance
@@ -85,6 +85,16 @@ def shoot_pass(problem: Problem, state: State, active: Array) -> Pass:
     )
 
 
+def _corrected(state: State, inverse: Array, value: Residual) -> tuple[Unknowns, Array, Array]:
+    """The Newton change, what it leaves of `value`, and whether it may miss a large error."""
+    condensed, projection = state.memory.model.condensed, state.memory.model.projection
+    if projection is None:
+        return *correct(condensed, inverse, value), is_blind(condensed, inverse, state.staleness)
+    found = projection.correct(value)
+    blind = is_blind(found.condensed, found.inverse, state.staleness) | (not found.has_converged)
+    return found.change, found.unexplained, blind
+
+
 def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns, Array, Array]:
     """What a pass shows; the corrected unknowns; and whether it is at rest, and its field repeats."""
     (shot, inverse, _), model = made, state.memory.model
@@ -97,7 +107,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     scale, at_rest, keeps_volume = measure(problem, state, unknowns, shot)
     ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
     value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
-    change, unexplained = correct(model.condensed, inverse, value)
+    change, unexplained, blind = _corrected(state, inverse, value)
     correction = _relative_size(model, unknowns, scale, change, unexplained)
     corrected, contact = (
         unknowns.plus(model.scaling.to_unknowns(change)),
@@ -108,8 +118,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         corrected = contacts.onto_reset(problem, corrected, contact)
     elif contact is not None:
         correction = xp.maximum(correction, contact.lag * contacts.is_early(contact.lag, grid))
-    blind = verifies & is_blind(model.condensed, inverse, state.staleness)
-    correction = xp.maximum(correction, blind.astype(correction.dtype))
+    correction = xp.maximum(correction, (verifies & blind).astype(correction.dtype))
     error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
     rounding = epsilon() * xp.max(abs(unknowns.nodes[0]) / scale + 1)
     check = Check(

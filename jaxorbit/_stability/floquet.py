@@ -1,6 +1,7 @@
 """Floquet multipliers, exponents and vectors."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -23,12 +24,14 @@ class Floquet(Tabulated):
     """The linear stability of an orbit. For a set of orbits, each array has a leading axis.
 
     Attributes:
-        multipliers: All of them, complex, by falling modulus.
+        multipliers: All of them or the largest, complex, by falling modulus. Of a stiff orbit,
+            those that are zero to rounding are not resolved: they are 0, with exponent -inf.
         exponents: log(multipliers) / period, computed without overflow or underflow.
         nontrivial: The multipliers without the 1 that belongs to the flow's direction.
         max_multiplier: The largest modulus in `nontrivial`.
         stable: Whether no multiplier is outside the unit circle by more than its own error.
-        monodromy: The matrix that they are the eigenvalues of, for the flattened state.
+        monodromy: The matrix that they are the eigenvalues of, for the flattened state; None
+            if only the largest are given.
         vectors: Its eigenvectors at `x0`, as columns of unit length, ordered like `multipliers`.
         error: The estimated error of the multipliers, relative to max(1, modulus).
     """
@@ -38,7 +41,7 @@ class Floquet(Tabulated):
     nontrivial: Array
     max_multiplier: Array
     stable: Array
-    monodromy: Array
+    monodromy: Array | None
     vectors: Array
     error: Array
 
@@ -58,6 +61,24 @@ class Floquet(Tabulated):
             f"error {float(self.error):.1e}",
             [("...",) * 3 if i is None else line(i) for i in shown_rows(len(values))],
             ("multiplier", "modulus", "growth rate"),
+            note=" ".join(self._notes()),
+        )
+
+    def _notes(self) -> Iterator[str]:
+        if (count := len(self.multipliers)) < (size := len(self.vectors)):
+            yield f"These are the leading {count} of {size} multipliers; `count` asks for more."
+        if unresolved := int(np.sum(np.isneginf(np.real(self.exponents)))):
+            yield f"Zero to rounding, and not resolved: {unresolved} of them."
+
+    def _leading(self, count: int) -> "Floquet":
+        trivial = self.multipliers.shape[-1] - self.nontrivial.shape[-1]
+        return dataclasses.replace(
+            self,
+            multipliers=self.multipliers[..., :count],
+            exponents=self.exponents[..., :count],
+            nontrivial=self.nontrivial[..., : count - trivial],
+            monodromy=None,
+            vectors=self.vectors[..., :count],
         )
 
 
@@ -77,7 +98,7 @@ def _eigenvector(schur: Array, row_logs: Array, block: Array, item: tuple) -> Ar
     return solve_linear(xp.where(above, equations, xp.eye(len(vector))), vector)
 
 
-def _unit_columns(vectors: Array) -> Array:
+def unit_columns(vectors: Array) -> Array:
     peak = xp.take_along_axis(vectors, xp.argmax(abs(vectors), 0)[None], 0)
     vectors = vectors / peak
     return vectors / xp.sqrt(xp.sum((vectors * vectors.conj()).real, 0))
@@ -129,14 +150,14 @@ def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.i
     extend = lambda *item: _eigenvector(schur, row_logs, block, item)
     vectors = for_rows(extend, block_vectors.T, homes, units, logs, at_once=min(size, 8)).T
     scale = stop_gradient(curve.accuracy.scale)[:, None]
-    vectors = _unit_columns(scale * matmul(lap.first, vectors))
+    vectors = unit_columns(scale * matmul(lap.first, vectors))
     monodromy = matmul(matmul(lap.last * xp.exp(lap.row_logs), lap.rows), lap.first.T)
 
     errors = _errors(stop_gradient(spectrum), _spectrum(rough, block, has_trivial))
     floor = neglected + orbit_error + _periodic_qr.step_tolerance()
     if has_trivial:
         floor += abs(lap.diagonal_logs[0])
-    logs = xp.where((logs < _periodic_qr.UNRESOLVED) & curve.method.is_implicit, -np.inf, logs)
+    logs = xp.where(logs < stop_gradient(lap.least_log), -np.inf, logs)
     still_logs = stop_gradient(logs)
     # One comparison can come out small by chance, so neutral multipliers pool their errors.
     margin = 4 * xp.max(xp.where(abs(still_logs) < 0.1, errors, 0)) + by_precision(100, 4) * floor

@@ -21,12 +21,12 @@ from .._backend.lanes import in_groups
 from .._backend.native import fused
 from .._flow import mesh as _mesh
 from .._flow.bundle import BundleStepper, WithParameters, step_cost, with_tangents
-from .._flow.curve import Curve, first_rate
+from .._flow.curve import Curve, equally_spaced, first_rate
 from .._flow.events import Held, Mode, cross, hold, jump, margin, settle
 from .._flow.flow import loop, with_reversible_loops
 from .._flow.lookout import Watch, look_over
 from .._flow.pointwise import linearised, linearised_map
-from .._flow.stepper import DEFAULT_METHOD, Method
+from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD, Method
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, integer, real
 from .._model.results import RESULTS
@@ -37,8 +37,10 @@ _MAX_LAPS = 6
 _FEWEST_NODES = 64
 # Multipliers within this logarithmic range of each other are left to a dense eigensolver.
 _BLOCK_RANGE = 9.0
-# An implicit solver stops resolving a direction once it has shrunk below exp(UNRESOLVED).
-UNRESOLVED = -700.0
+# An implicit solver stops resolving a direction that has shrunk by this many e-folds, which is
+# beyond rounding; or, where it is not known how much it may grow again, by the second.
+_DEPTH, _BLIND_DEPTH = 50.0, 700.0
+_GROWTH_SAMPLES = 32
 ROUGHNESS = 4
 
 
@@ -50,6 +52,8 @@ class Lap(NamedTuple):
     rows: Float[Array, "state state"]
     row_logs: Float[Array, " state"]
     diagonal_logs: Float[Array, " state"]
+    # A column whose entry there is below this is no longer resolved.
+    least_log: Array
 
 
 def step_tolerance() -> float:
@@ -63,7 +67,21 @@ def flattest(*, differentiated: bool) -> float:
 
 def _method(curve: Curve) -> Method:
     """The multipliers belong to the ODE, so they never use a mesh or order chosen by the user."""
-    return Method(curve.method.solver, None) if curve.method.is_implicit else DEFAULT_METHOD
+    return STIFF_METHOD if curve.method.is_implicit else DEFAULT_METHOD
+
+
+def least_resolved(curve: Curve, found: Array) -> Array:
+    """The logarithm below which a multiplier counts as zero."""
+    if not curve.method.is_implicit:
+        return real(-np.inf)
+    if not (xp.on_host and found):
+        return real(-_BLIND_DEPTH)
+    jacobians = [
+        linearised(curve.field, x)[1] for x in equally_spaced(curve, found, _GROWTH_SAMPLES)[1]
+    ]
+    fastest = np.linalg.eigvals(np.nan_to_num(jacobians)).real.max(1)
+    # Along a canard, what has shrunk to nothing comes back.
+    return real(-_DEPTH - 2 * curve.period * np.mean(np.maximum(fastest, 0)))
 
 
 def _without_noise(curve: Curve, x: Array, along: Array, carried: Array) -> Array:
@@ -104,6 +122,7 @@ def _absorb(curve: Curve, lap: Lap, along: Any, frame: Array) -> Lap:
         rows / lengths[:, None],
         top + xp.log(lengths),
         lap.diagonal_logs + stop_gradient(xp.log(abs(diagonal) + tiny)),
+        lap.least_log,
     )
 
 
@@ -133,7 +152,9 @@ def _carry_frame(
     """Step on to the end of the period, or until the count of steps is `pause`."""
     method, size = curve.method, len(first.x)
     still = lax.stop_gradient(curve)
-    accuracy = still.accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
+    accuracy = method.allowed(
+        still.accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
+    )
     scale = accuracy.scale[:, None]
     inputs, no_seeds = still.period[None], np.zeros((1, 1 + size))
     stepper = BundleStepper(WithParameters(), still.field, None, method, size, compact=True)
@@ -173,7 +194,7 @@ def _carry_frame(
             after, error = differentiable_step(still, watch, time, h, before)
         else:
             after, error = held.step(time, h, before, inputs, no_seeds, accuracy.scale)
-        resolved = (lap.diagonal_logs > UNRESOLVED) | (not method.is_implicit)
+        resolved = (lap.diagonal_logs > lap.least_log) | (not method.is_implicit)
         worst = jnp.max(jnp.where(resolved, abs(error[:, 1:]), 0), 1)
         probe = accuracy.scale, worst
         ratio = _mesh.error_ratio(accuracy, h, before[:, 0], after[:, 0], error[:, 0], probe)
@@ -244,10 +265,12 @@ def _carry_frame_on_host(curve: Curve, tolerance: Any, now: _Progress) -> _Progr
 
 
 def _lap(
-    curve: Curve, along: Array, frame: Array, tolerance: Array, active: Array, bounded: bool
+    curve: Curve, along: Array, lap: Lap, tolerance: Array, active: Array, bounded: bool
 ) -> Lap:
+    """The lap that starts from the frame `lap.first`."""
+    frame = lap.first
     zeros, none = xp.zeros(len(frame), frame.dtype), integer(0)
-    lap = Lap(frame, frame, xp.eye(len(frame), dtype=frame.dtype), zeros, zeros)
+    lap = Lap(frame, frame, xp.eye(len(frame), dtype=frame.dtype), zeros, zeros, lap.least_log)
     first = _Progress(
         none,
         real(0),
@@ -305,7 +328,9 @@ def _laps(
         xp.zeros(size, curve.nodes.dtype),
     )
     along = first_rate(curve)
-    seed = _absorb(curve, Lap(frame, frame, frame, zeros, zeros), along, frame)
+    seed = _absorb(
+        curve, Lap(frame, frame, frame, zeros, zeros, least_resolved(curve, active)), along, frame
+    )
     directions = _mesh.generic_direction(curve.nodes.size).reshape(curve.nodes.shape)
     scale = curve.accuracy.scale
     units = xp.where(curve.accuracy.keeps_sign, unit_for(abs(curve.nodes), scale), scale)
@@ -317,15 +342,13 @@ def _laps(
         lap = _lap(
             dataclasses.replace(curve, nodes=nodes.astype(zeros.dtype)),
             along,
-            xp.where(sorting, settled.last, settled.first),
+            settled._replace(first=xp.where(sorting, settled.last, settled.first)),
             xp.where(sorting, 1, 3 * ROUGHNESS) * (zeros[0] + step_tolerance()),
             pending,
             bounded,
         )
         block, _ = blocks(lap, has_trivial)
-        logs = xp.maximum(
-            lap.diagonal_logs, max(least, UNRESOLVED) if curve.method.is_implicit else least
-        )
+        logs = xp.maximum(lap.diagonal_logs, xp.maximum(lap.least_log, least))
         spread = xp.max(xp.where(block[:, None] == block, logs[:, None] - logs, 0))
         unsorted = sorting & (spread > _BLOCK_RANGE) & (count < _MAX_LAPS)
         return select(sorting, lap, settled), lap, unsorted, sorting, count + 1

@@ -23,6 +23,7 @@ from .._shooting.implicit import response
 from .._shooting.linearised_segments import linearised_segments, shot_for_derivatives
 from .._shooting.problem import Formulation, Problem, SegmentGrid, Unknowns
 from .._shooting.residual import Residual, target
+from .._sparse.jacobian import DENSE_LIMIT
 
 _FEWEST_SEGMENTS = 32
 
@@ -42,6 +43,11 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
         raise ValueError(
             "A forced system has no phase response, since the forcing sets its phase. Pass an "
             "orbit of a system that does not depend on t."
+        )
+    if size > DENSE_LIMIT:
+        raise ValueError(
+            f"`phase_response` needs dense Jacobians, and so at most {DENSE_LIMIT} components, not "
+            f"{size}. Take the gradient of the period by a parameter that stands for the kick."
         )
     if count > max_segments(size):
         raise ValueError(

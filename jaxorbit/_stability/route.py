@@ -1,0 +1,54 @@
+"""Which way the multipliers of one orbit are computed."""
+
+import numpy as np
+from jaxtyping import Array
+
+from .._flow.curve import Curve
+from .._flow.large_shot import SMALL_STIFF_STATE
+from .._flow.mesh import max_steps
+from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD
+from .._model.arrays import xp
+from .._model.survey import survey
+from .._orbit.stiffness import explicit_steps, is_stiff_at
+from .._sparse.jacobian import DENSE_LIMIT
+from .arnoldi import MOST_LEADING, analyse_large
+from .floquet import Floquet, analyse
+
+# Resolving every decay takes about this many times the steps that stability alone asks for, in all
+# the laps of the periodic QR iteration.
+_RESOLVING = 32
+# Products lose the small multipliers beside a huge one. Past this error, the slow way is taken.
+_LARGEST_ERROR = 1e-6
+
+
+def check_count(count: int | None, size: int) -> None:
+    most = MOST_LEADING if size > DENSE_LIMIT else size
+    if count is not None and count > most:
+        raise ValueError(
+            f"count={count} is too many for a state of {size} components. Pass at most {most}."
+        )
+
+
+def multipliers(curve: Curve, found: Array, error: Array, count: int | None = None) -> Floquet:
+    """The leading `count`; with None, all that a state of this size can give."""
+    field, is_beyond = curve.field, curve.field.size > DENSE_LIMIT
+    if is_beyond and not xp.on_host:
+        raise ValueError(
+            f"The state has {field.size} components. Above {DENSE_LIMIT}, `floquet` is matrix-free, and "
+            "cannot be under `jit`, `vmap` or `grad`. Call it on concrete orbits, in a Python loop."
+        )
+    if xp.on_host and field.size > SMALL_STIFF_STATE and not survey(field).has_events:
+        steps = min(explicit_steps(field), max_steps(field.size))
+        needs = lambda steps: is_stiff_at(field, curve.nodes[:1], curve.period, steps)
+        method = STIFF_METHOD if curve.method.is_implicit or needs(steps) else DEFAULT_METHOD
+        if is_beyond or count or method.is_implicit or needs(steps / _RESOLVING):
+            whole = not is_beyond and (count is None or count > MOST_LEADING)
+            result = analyse_large(curve, found, error, method, count, whole=whole)
+            if (
+                is_beyond
+                or not found
+                or result.error < max(_LARGEST_ERROR, 100 * np.float64(error))
+            ):
+                return result if count is None else result._leading(count)
+    result = analyse(curve, found, error)
+    return result if count is None else result._leading(count)
