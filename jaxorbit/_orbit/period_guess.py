@@ -24,13 +24,14 @@ from .simulate import (
     Window,
     count_turns,
     is_at_rest,
+    jitter,
     simulate,
     simulation_method,
     spread,
     time_scale,
     time_scales,
 )
-from .stiffness import WithMethod, explicit_steps, is_stiff_from, run_suitably
+from .stiffness import WithMethod, explicit_steps, is_stiff_at, is_stiff_from, run_suitably
 from .task import OrbitTask
 
 # A window has so many intervals and aims at so many turns; for a large system, whose every
@@ -42,6 +43,7 @@ _MAX_WINDOWS = 60
 _MAX_ATTEMPTS = 12
 # Gaps relative to the loop's size: for a settled motion, and for one worth a try otherwise.
 _SETTLED, _NEAR = 1e-3, 3e-2
+_WIDE = 1e-4
 
 
 class _Loop(NamedTuple):
@@ -52,10 +54,18 @@ class _Loop(NamedTuple):
     may_repeat: bool
 
 
+def _by_decades(states: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With logarithms for the amounts that span many decades, which all look alike when small."""
+    peaks = states.max(0)
+    is_wide = (states.min(0) > 0) & (states.min(0) < _WIDE * peaks)
+    compress = lambda v: np.where(is_wide, np.log(abs(v) + _WIDE**2 * abs(peaks) + ~is_wide), v)
+    return compress(states), compress(target)
+
+
 def _first_return(
     path: np.ndarray, periods: np.ndarray, interval: float, target: np.ndarray, threshold: float
 ) -> _Loop | None:
-    states, target = on_circles(path, periods), on_circles(target, periods)
+    states, target = _by_decades(on_circles(path, periods), on_circles(target, periods))
     offsets = (states - target) / spread(states)
     reach = np.maximum.accumulate(np.linalg.norm((states - states[0]) / spread(states), axis=1))
     chords = np.diff(offsets, axis=0)
@@ -103,17 +113,36 @@ class _Simulation:
             duration *= 4
         return duration
 
+    def _only_jitters(self, window: Window, duration: float) -> bool:
+        """Whether all that turns is the noise of explicit steps at their limit of stability."""
+        states = np.asarray(window.states)
+        late = states[len(states) // 2 :]
+        if not is_stiff_at(self.field, late[-1:], duration, len(states) // 2):
+            return False
+        return not count_turns(late, jitter(states)) and not _has_ended(
+            self.field, late, spread(states), duration
+        )
+
     def __call__(self, x: np.ndarray, duration: float, is_first: bool) -> tuple[Window, float]:
         """The window from `x`, and its duration."""
-        if self.chooses and not self.method.is_implicit:
-            turns = 8 if self.share > 1 else _TURNS
-            steps = turns * explicit_steps(self.field, None if self.share > 1 else 0)
-            window = self._window(x, duration, steps, _INTERVALS // self.share)
-            if window.finished or window.blew_up or window.trouble != RESULTS.successful:
+        steps = explicit_steps(self.field, None if self.share > 1 else 0)
+        limit = _TURNS * steps if self.chooses else 2**30
+        while not self.method.is_implicit:
+            window = self._window(x, duration, limit, _INTERVALS // self.share)
+            if window.finished and self._only_jitters(window, duration):
+                is_stiff, duration = self.chooses and window.steps > 2 * steps, 4 * duration
+            elif (
+                window.finished
+                or window.blew_up
+                or window.trouble != RESULTS.successful
+                or limit == 2**30
+            ):
                 return window, duration
-            if is_first := is_stiff_from(self.field, x, duration, steps):
-                self.method = STIFF_METHOD
-        if is_first and (self.method.is_implicit or self.share > 1):
+            else:
+                is_stiff, limit = is_stiff_from(self.field, x, duration, limit), 2**30
+            if is_stiff:
+                self.method, is_first = STIFF_METHOD, True
+        if is_first:
             duration = self._scouted(x, duration)
         return self._window(x, duration, 2**30, _INTERVALS // self.share), duration
 

@@ -28,6 +28,12 @@ class Window(NamedTuple):
     blew_up: Array
     # A member of `RESULTS`, if an event has stopped it.
     trouble: Array
+    # On the host, the state at which it stopped.
+    last: Any = None
+
+
+def _tolerance() -> float:
+    return by_precision(1e-6, 1e-4)
 
 
 def simulation_method(method: Method) -> Method:
@@ -41,7 +47,7 @@ def simulate(
 
     def run(field: Field, x: Array, duration: Array, step_limit: Array) -> Window:
         path = Path(xp.broadcast_to(x, (intervals, len(x))), duration[None])
-        tolerance = xp.full((), by_precision(1e-6, 1e-4), x.dtype)
+        tolerance = xp.full((), _tolerance(), x.dtype)
         scale = guessed_scale(field, duration / intervals, x[None])
         accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, xp.ones(len(x), bool))
         times = xp.linspace(0, 1, intervals + 1, dtype=x.dtype)
@@ -50,9 +56,9 @@ def simulate(
         shot = shoot(WithParameters(), field, method, path, plan)
         states = xp.concatenate([shot.starts, shot.ends[-1:]])
         trouble = xp.zeros_like(shot.steps) if shot.watch is None else shot.watch.trouble
-        return Window(
-            states, shot.steps, shot.finished, ~shot.finished & (shot.steps <= limit), trouble
-        )
+        last = shot.ends[np.flatnonzero(shot.ends.any(1)).max(initial=0)] if xp.on_host else None
+        blew_up = ~shot.finished & (shot.steps <= limit)
+        return Window(states, shot.steps, shot.finished, blew_up, trouble, last)
 
     return in_groups(run, vectorise=vectorises(field, method))(
         field, x, duration, integer(step_limit)
@@ -88,10 +94,16 @@ def spread(states: np.ndarray) -> np.ndarray:
     return np.where(extent > 1e-30 * extent.max(), extent, extent.max() or 1)
 
 
-def count_turns(states: np.ndarray) -> int:
-    """How many peaks a typical moving component has."""
+def jitter(states: np.ndarray) -> np.ndarray:
+    """For each component, the most that a simulation's own errors can make it change."""
+    sizes = abs(states).max(0)
+    return 100 * _tolerance() * np.maximum(sizes, 1e-3 * sizes.max())
+
+
+def count_turns(states: np.ndarray, noise: Any = 0) -> int:
+    """How many peaks a typical component has, of those that move by more than `noise`."""
     extents, counts = np.ptp(states, axis=0), []
-    moving = extents > 1e3 * np.finfo(states.dtype).eps * abs(states).max(0)
+    moving = extents > np.maximum(1e3 * np.finfo(states.dtype).eps * abs(states).max(0), noise)
     for changes, extent in zip(np.diff(states, axis=0).T[moving], extents[moving]):
         # An explicit solver jitters on a stiff system's slow stretches.
         rises = changes[abs(changes) > 1e-4 * extent] > 0

@@ -7,23 +7,22 @@ from typing import Any
 import numpy as np
 
 from .._backend.tiers import is_staged, to_host, without_derivatives
-from .._flow.bundle import WithParameters, step_cost
-from .._flow.course import Path, Plan
-from .._flow.large_shot import SMALL_STIFF_STATE, is_large
-from .._flow.mesh import Accuracy
+from .._flow.bundle import step_cost
+from .._flow.large_shot import is_large
 from .._flow.pointwise import linearised
-from .._flow.shot import shoot
 from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD, Method
 from .._model.arrays import on_host
 from .._model.function import Field
-from .._model.precision import by_precision, integer, real
+from .._model.precision import integer, real
 from .._model.results import RESULTS
 from .._model.state import is_traced
-from .._shooting.scaling import guessed_scale
+from .._shooting.solve import require_possible
 from .._sparse.jacobian import fastest_rate
 from .._sparse.products import Products
+from .guess import BareState
 from .orbit import Orbit, UserStructure
 from .run import COMPILED_STEPS, run
+from .simulate import simulate, spread
 from .task import OrbitTask
 
 # An explicit step is stable for about this many of the fastest time constants.
@@ -36,6 +35,7 @@ _LARGEST_SPECTRUM = 128
 # A rate of decay that a rate of growth matches to this factor belongs to a close approach.
 _ONE_SIDED = 10
 _INTERVALS = 16
+_LOST = RESULTS.stalled, RESULTS.inaccurate, RESULTS.max_iterations_reached
 
 # Gives a task as it would be with another method.
 WithMethod = Callable[[OrbitTask, Method], OrbitTask]
@@ -68,42 +68,66 @@ def is_stiff_from(field: Field, x: Any, duration: Any, steps: int) -> bool:
     """The same along the motion from `x`, as far as that many steps go."""
     with on_host():
         field, x, duration = to_host((field, x, real(duration)))
-        tolerance, scale = real(by_precision(1e-6, 1e-4)), guessed_scale(field, duration, x[None])
-        accuracy = Accuracy(tolerance, tolerance, scale, np.zeros(len(x), bool))
-        times, chained = real(np.linspace(0, 1, _INTERVALS + 1)), np.arange(_INTERVALS) > 0
-        plan = Plan(times, chained, accuracy, integer(min(steps, COMPILED_STEPS)), np.True_)
-        path = Path(np.tile(x, (_INTERVALS, 1)), duration[None])
-        ends = shoot(WithParameters(), field, DEFAULT_METHOD, path, plan).ends
+        limit = min(steps, COMPILED_STEPS)
+        window = simulate(field, x, duration, limit, method=DEFAULT_METHOD, intervals=_INTERVALS)
     # The solve's own steps are shorter, and so it is held back a little sooner.
-    return is_stiff_at(field, [x, *ends[ends.any(1)]], duration, steps // 4)
+    return is_stiff_at(
+        field, [*np.unique(window.states[:-1], axis=0), window.last], duration, steps // 4
+    )
+
+
+def _from_calm(task: OrbitTask, structure: UserStructure) -> Orbit:
+    """`run`, with a second try from where the motion is slow.
+
+    Right after a jump, a period that is right to six digits ends on the other side of it.
+    """
+    orbit, still = run(task, structure), without_derivatives(task)
+    may_move = isinstance(task.source, BareState) and task.constraints is None
+    if _result(orbit) not in _LOST or not may_move:
+        return orbit
+    with on_host():
+        problem = to_host(still).pose()[0]
+        if not problem.has_phase_condition or problem.symmetry is not None:
+            return orbit
+        given = problem.field, problem.start, 2 * problem.period, problem.max_steps
+        window = simulate(*given, method=STIFF_METHOD, intervals=4 * _INTERVALS)
+    if not window.finished:
+        return orbit
+    late = window.states[2 * _INTERVALS - 2 :]
+    strides = np.linalg.norm(np.diff(late, axis=0) / spread(late), axis=1)
+    calmest = np.argmin(np.convolve(strides, np.ones(4), "valid")) + 2
+    again = run(dataclasses.replace(task, source=BareState(late[calmest])), structure)
+    return again if _result(again) == RESULTS.successful else orbit
+
+
+def _result(orbit: Orbit) -> int:
+    return int(np.asarray(without_derivatives(orbit._result)))
 
 
 def run_suitably(
     task: OrbitTask, structure: UserStructure, with_method: WithMethod | None
 ) -> Orbit:
     """`run`. Given `with_method`, a stiff task goes implicit, unless under `jit` or `vmap`."""
-    if with_method is None or task.formulation.method.is_implicit or is_staged():
+    if (
+        with_method is None
+        or is_staged()
+        or (is_traced(task) and is_traced(without_derivatives(task)))
+    ):
         return run(task, structure)
-    still = without_derivatives(task) if is_traced(task) else task
-    if still is not task and is_traced(still):
-        return run(task, structure)
-    field, steps = still.field, explicit_steps(task.field)
-
-    def start_and_period() -> tuple:
+    if task.formulation.method.is_implicit:
+        return _from_calm(task, structure)
+    steps = explicit_steps(task.field)
+    if is_large(task.field, STIFF_METHOD):
         with on_host():
-            problem = to_host(still).pose()[0]
-        return problem.start, problem.period
-
-    if field.size > SMALL_STIFF_STATE and is_large(field, STIFF_METHOD):
-        start, period = start_and_period()
-        if is_stiff_at(field, [start], period, steps):
-            return run(with_method(task, STIFF_METHOD), structure)
+            require_possible(problem := to_host(without_derivatives(task)).pose()[0])
+        if is_stiff_at(problem.field, [problem.start], problem.period, steps):
+            return _from_calm(with_method(task, STIFF_METHOD), structure)
     # Tangents are few where the explicit scheme is matrix-free too.
-    limit = integer(
-        min(steps if not is_large(field, DEFAULT_METHOD) else 16 * steps, task.max_steps)
-    )
-    orbit = run(dataclasses.replace(task, max_steps=limit), structure)
-    if np.asarray(without_derivatives(orbit._result)) != RESULTS.max_steps_reached:
+    limit = min(16 * steps if is_large(task.field, DEFAULT_METHOD) else steps, task.max_steps)
+    orbit = run(dataclasses.replace(task, max_steps=integer(limit)), structure)
+    if _result(orbit) != RESULTS.max_steps_reached:
         return orbit
-    is_stiff = is_stiff_from(field, *start_and_period(), int(limit))
-    return run(with_method(task, STIFF_METHOD) if is_stiff else task, structure)
+    curve = without_derivatives(orbit._curve)
+    if is_stiff_from(curve.field, np.asarray(curve.nodes)[0], curve.period, int(limit)):
+        return _from_calm(with_method(task, STIFF_METHOD), structure)
+    return run(task, structure)

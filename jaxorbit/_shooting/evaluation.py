@@ -34,6 +34,7 @@ _UNIT_DRIFT = 30
 _UNFELT = 1e-3
 # With a gap this small, the Jacobian of a single segment is close to the monodromy matrix.
 _CLOSED = 0.1
+_USUAL_SIZES = 100
 
 
 class Trial(NamedTuple):
@@ -115,7 +116,13 @@ def measure(
     field, _, period = problem.resolve(unknowns.scalars)
     x, extent = unknowns.nodes[0], shot.high - shot.low
     near = slopes(field, x)
-    rounding = _scaling.rounding_size(near, period, x, extent)
+    # A stiff component is at its extremes too briefly to pass much of their rounding on.
+    usual = (
+        xp.minimum(extent, _USUAL_SIZES * abs(x))
+        if problem.formulation.method.is_implicit
+        else extent
+    )
+    rounding = _scaling.rounding_size(near, period, x, usual)
     at_rest = is_at_rest(extent, state.first_scale, rounding)
     if field.is_autonomous:
         # An unstable equilibrium can turn rounding errors into a path of any size.
