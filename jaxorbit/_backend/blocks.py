@@ -17,7 +17,8 @@ from jaxtyping import PyTree
 from .._model.precision import real_dtype, usual_promotion
 from .host import compile_aside
 from .lanes import GROUP
-from .native import compiler_options, on_cpu, with_compiler_options, without_collections
+from .native import compiler_options, with_compiler_options, without_collections
+from .platforms import devices, on_cpu
 from .tiers import Account, account_of, in_working_precision, to_host
 
 # The cost of the entries that are left is judged from a multiple of this many.
@@ -61,20 +62,23 @@ def block_size(vectorised: bool, numbers_per_entry: int) -> int:
 
 def workers() -> int:
     """How many blocks can be worked on at once."""
-    if jax.device_count() > 1 or not on_cpu():
-        return jax.device_count()
+    if len(devices()) > 1 or not on_cpu():
+        return len(devices())
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("entries",))
 
 
 @functools.lru_cache(maxsize=64)
 def _compiled(
-    function: Callable, treedef: Any, shared: tuple[bool, ...], avals: tuple, in_lanes: bool
+    function: Callable,
+    treedef: Any,
+    shared: tuple[bool, ...],
+    avals: tuple,
+    in_lanes: bool,
+    target: tuple,
 ) -> Callable:
+    """`target` is the devices, and whether they take the CPU's form."""
+    mesh = Mesh(np.array(target[0]), ("entries",))
+
     def on_device(*leaves: Any) -> PyTree:
         one = lambda *values: function(treedef.unflatten(values))
         if not in_lanes:
@@ -86,21 +90,21 @@ def _compiled(
 
     mapped: Callable = on_device
     shardings: list[Any] = [None] * len(avals)
-    if jax.device_count() > 1:
+    if len(devices()) > 1:
         specs = tuple(PartitionSpec() if s else PartitionSpec("entries") for s in shared)
         mapped = jax.shard_map(
             on_device,
-            mesh=_mesh(),
+            mesh=mesh,
             in_specs=specs,
             out_specs=PartitionSpec("entries"),
             check_vma=False,
         )
-        shardings = [NamedSharding(_mesh(), spec) for spec in specs]
+        shardings = [NamedSharding(mesh, spec) for spec in specs]
     shapes = [jax.ShapeDtypeStruct(*aval, sharding=s) for aval, s in zip(avals, shardings)]
     with with_compiler_options(True), without_collections():
         lowered = jax.jit(usual_promotion(mapped)).lower(*shapes)
     future = compile_aside(lowered, compiler_options())
-    if jax.device_count() == 1:
+    if len(devices()) == 1:
         return lambda *leaves: jax.tree.map(np.asarray, future.result()(*leaves))
 
     def across_devices(*leaves: np.ndarray) -> PyTree:
@@ -133,7 +137,7 @@ def _are_captured(tree: PyTree) -> list[bool]:
 def block_runner(function: Callable, entries: PyTree, block: int, shared: PyTree = ()) -> Callable:
     """From the indices of one block, to them and their outputs. Starts compiling at once."""
     in_lanes = block >= GROUP or not on_cpu()
-    block *= jax.device_count()
+    block *= len(devices())
     columns, common = ([np.asarray(v) for v in jax.tree.leaves(t)] for t in (entries, shared))
     # Small parameters are copied, so that sweeping another parameter needs no new compilation.
     once = [
@@ -147,7 +151,8 @@ def block_runner(function: Callable, entries: PyTree, block: int, shared: PyTree
 
     avals = tuple((leaf.shape, leaf.dtype) for leaf in leaves_for(np.arange(1)))
     flags = (*once, *[True] * len(common))
-    compiled = _compiled(function, jax.tree.structure((entries, shared)), flags, avals, in_lanes)
+    treedef, target = jax.tree.structure((entries, shared)), (tuple(devices()), on_cpu())
+    compiled = _compiled(function, treedef, flags, avals, in_lanes, target)
     x64 = real_dtype() == np.float64
 
     def work(chosen: np.ndarray) -> tuple[np.ndarray, PyTree]:
@@ -167,9 +172,9 @@ def map_blocks(
     """
     if not len(indices):
         return
-    work, size = block_runner(function, entries, block, shared), block * jax.device_count()
+    work, size = block_runner(function, entries, block, shared), block * len(devices())
     pieces = [indices[start : start + size] for start in range(0, len(indices), size)]
-    if jax.device_count() > 1 or workers() == 1 or len(pieces) == 1:
+    if len(devices()) > 1 or workers() == 1 or len(pieces) == 1:
         yield from map(work, pieces)
         return
     pool = ThreadPoolExecutor(workers())
@@ -198,7 +203,7 @@ def map_on_host(
     leaves, account = jax.tree.leaves(entries), batch_account(function, entries, shared)
     account.entries += len(indices)
     spent = lambda: account.python + account.native
-    if len(leaves[0]) >= price.entries or jax.device_count() > 1:
+    if len(leaves[0]) >= price.entries or len(devices()) > 1:
         account.python = math.inf
     if spent() >= price.seconds:
         return indices

@@ -12,6 +12,8 @@ from scipy.linalg import blas, lapack
 from .._model.arrays import xp
 from .._model.precision import epsilon, usual_promotion
 from .lanes import lanes_last
+from .platforms import by_platform
+from .schur import small_eigen
 
 _SMALL = 16
 
@@ -120,8 +122,9 @@ def eigen(matrix: Float[Array, "n n"]) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def _eigen(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eig(matrix)
-    return values, vectors
+    library: Any = lambda matrix: tuple(jnp.linalg.eig(matrix))
+    is_small = len(matrix) <= _SMALL and matrix.dtype.kind == "f"
+    return by_platform(library, small_eigen)(matrix) if is_small else library(matrix)
 
 
 @_eigen.defjvp

@@ -11,7 +11,8 @@ from jaxtyping import Array, PyTree
 
 from .._model.arrays import xp
 from .._model.precision import usual_promotion
-from .native import fused, on_cpu
+from .native import fused
+from .platforms import by_platform
 
 # LLVM unrolls shorter loops instead of vectorising them; longer ones outgrow the L1 cache.
 GROUP = 64
@@ -49,7 +50,7 @@ def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = N
 
     On a CPU, groups stay in cache, and a slow lane delays only its own group. Without
     `vectorise` a group is one lane. The result cannot be differentiated. `alone` is an
-    equivalent to use outside any `vmap`.
+    equivalent to use on a CPU outside any `vmap`. Any other device takes all lanes at once.
     """
     if xp.on_host:
         return function
@@ -64,7 +65,7 @@ def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = N
         def single(*values: Array) -> PyTree:
             if alone is None:
                 return fused(flat)(*values)
-            return usual_promotion(alone)(*jax.tree.unflatten(treedef, values))
+            return by_platform(lambda *v: alone(*jax.tree.unflatten(treedef, v)), flat)(*values)
 
         @single.def_vmap
         def batched(size: int, flags: Sequence[bool], *values: Array) -> tuple[PyTree, PyTree]:
@@ -77,16 +78,14 @@ def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = N
 
 
 def _over_lanes(function: Callable, size: int, flags: Sequence[bool], vectorise: bool) -> Callable:
-    @custom_vmap
-    def many(*values: Array) -> PyTree:
+    together = jax.vmap(function, [0 if flag else None for flag in flags])
+
+    def grouped(*values: Array) -> PyTree:
         def with_lanes(lanes: Sequence[Array]) -> list[Array]:
             rest = iter(lanes)
             return [next(rest) if flag else value for value, flag in zip(values, flags)]
 
-        together = jax.vmap(function, [0 if flag else None for flag in flags])
         lanes = [value for value, flag in zip(values, flags) if flag]
-        if not on_cpu():
-            return together(*values)
         if not vectorise or size < GROUP // 2:
             return lax.map(lambda lane: fused(function)(*with_lanes(lane)), lanes)
         padding, count = -size % GROUP, -(-size // GROUP)
@@ -96,6 +95,8 @@ def _over_lanes(function: Callable, size: int, flags: Sequence[bool], vectorise:
         ]
         output = lax.map(lambda group: together(*with_lanes(group)), groups)
         return jax.tree.map(lambda v: v.reshape(size + padding, *v.shape[2:])[:size], output)
+
+    many = custom_vmap(by_platform(grouped, together))
 
     @many.def_vmap
     def nested(outer: int, outer_flags: Sequence[bool], *values: Array) -> tuple[PyTree, PyTree]:

@@ -2,6 +2,7 @@
 
 By default every array operation in a loop is dispatched on its own, which for a three-variable
 ODE costs more than the arithmetic. `fused` compiles a whole call as one native function.
+A program that is built for another device carries none of them.
 """
 
 import contextlib
@@ -19,6 +20,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from .._model.arrays import xp
 from .._model.program import equations
+from .platforms import by_platform, on_cpu
 
 # What XLA can emit inside such a function. Library calls (LAPACK, FFT, matrix products),
 # scatters, sorts and callbacks are missing on purpose.
@@ -31,8 +33,9 @@ _ARITHMETIC = frozenset(
 )
 _FUSABLE = _ARITHMETIC | frozenset(
     """broadcast_in_dim closed_call concatenate cond copy custom_jvp_call custom_vmap_call
-    dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad reshape rev scan slice split squeeze
-    stack stop_gradient tile transpose unstack while xla_metadata_value""".split()  # noqa: SIM905
+    dynamic_slice dynamic_update_slice gather iota jaxorbit_by_platform jit optimization_barrier pad
+    reshape rev scan slice split squeeze stack stop_gradient tile transpose unstack while
+    xla_metadata_value""".split()  # noqa: SIM905
 )
 
 # Before jaxlib 0.12, XLA hands larger arrays and stages to threads or libraries even inside such a
@@ -54,10 +57,6 @@ _SLOW_PASSES = ",".join(
 )
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def at_top_level() -> bool:
@@ -138,7 +137,7 @@ def _stage_work(eqn: Any) -> int:
 
 def _is_fusable(jaxpr: Any) -> bool:
     eqns = list(equations(jaxpr))
-    if not on_cpu() or not all(e.primitive.name in _FUSABLE or _is_inner_product(e) for e in eqns):
+    if not all(e.primitive.name in _FUSABLE or _is_inner_product(e) for e in eqns):
         return False
     largest = max((_size(atom) for e in eqns for atom in (*e.invars, *e.outvars)), default=0)
     if _HANDLES_LARGE_ARRAYS or with_compiler_options.value:
@@ -149,7 +148,7 @@ def _is_fusable(jaxpr: Any) -> bool:
 
 def is_small(tree: Any) -> bool:
     """Whether all of `tree` could be one array of a `fused` function."""
-    return on_cpu() and sum(leaf.size for leaf in jax.tree.leaves(tree)) <= _SMALL_ARRAY
+    return sum(leaf.size for leaf in jax.tree.leaves(tree)) <= _SMALL_ARRAY
 
 
 def fused(function: Callable) -> Callable:
@@ -162,14 +161,17 @@ def fused(function: Callable) -> Callable:
         closed, shapes = jax.make_jaxpr(jax.jit(lambda *a: function(*a)), return_shape=True)(*args)
         inputs = closed.consts, jax.tree.leaves(args)
         jitted = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves))
-        if _is_fusable(closed.jaxpr):
+
+        def native(*inputs: Any) -> Any:
+            if not _is_fusable(closed.jaxpr):
+                return jitted(*inputs)
             # XLA aborts on such a function if a parameter is unused. The inner call uses them
             # all, and the barrier keeps XLA from replacing any by a constant.
             outer = jax.jit(lambda *values: _tagged(jitted, values, inlineable="false"))
             inputs = jax.lax.optimization_barrier(inputs)
-            outputs = _tagged(outer, inputs, inlineable="false", xla_cpu_small_call="true")
-        else:
-            outputs = jitted(*inputs)
+            return _tagged(outer, inputs, inlineable="false", xla_cpu_small_call="true")
+
+        outputs = by_platform(native, jitted)(*inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
@@ -196,11 +198,9 @@ def unmerged(function: Callable) -> Callable:
 
     Without this, XLA recomputes every earlier Runge-Kutta stage for each of its consumers.
     """
-    if not on_cpu():
-        return function
 
     def unmerged_call(*args: Any) -> Any:
         return function(*args)
 
     jitted = jax.jit(unmerged_call)
-    return lambda *args: _tagged(jitted, args, inlineable="false")
+    return by_platform(lambda *args: _tagged(jitted, args, inlineable="false"), jitted)

@@ -23,7 +23,7 @@ from .._backend.blocks import (
     take,
     workers,
 )
-from .._backend.native import on_cpu
+from .._backend.platforms import beside, on_cpu
 from .._backend.progress import progress_bar
 from .._backend.tiers import in_working_precision
 from .._flow.bundle import vectorises
@@ -91,6 +91,7 @@ def find_orbits(
     is_logged = checkpoint is not None and len(tasks.tol) > 0
     with (
         nans_allowed(),
+        beside((system, guesses, periods, sweep)),
         open_checkpoint(checkpoint or "", tasks) if is_logged else contextlib.nullcontext() as log,
         progress_bar(progress, len(tasks.tol), "guesses") as bar,
     ):
