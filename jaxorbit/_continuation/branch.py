@@ -14,9 +14,9 @@ from .._orbit.orbit import Orbit
 from .arc import NotFound
 from .bifurcation import Bifurcation
 from .branch_setup import corrector_for, settle_phase, without_spare_nodes
-from .orbit_corrector import rolled
 from .relaxation import has_moving_nodes, walked_to
 from .resets import stepped_to
+from .smooth_orbits import rolled
 
 
 def passages(values: np.ndarray, value: float, reasons: tuple[str, str]) -> list[tuple[int, bool]]:

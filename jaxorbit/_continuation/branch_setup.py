@@ -31,7 +31,7 @@ from .._shooting.problem import Formulation, Planes, Problem
 from . import resets
 from .orbit_corrector import OrbitCorrector
 from .point import Point
-from .relaxation import AdaptiveCorrector
+from .smooth_orbits import SmoothCorrector
 from .stride import BranchSettings
 
 _CORRECTOR_ITERATIONS = 24
@@ -220,7 +220,7 @@ def corrector_for(
     settings = BranchSettings(
         index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
     )
-    corrector = (resets.ResetCorrector if field.has_resets else AdaptiveCorrector)(
+    corrector = (resets.ResetCorrector if field.has_resets else SmoothCorrector)(
         jax.tree.map(np.asarray, problem), orbit._structure, design, settings
     )
     return corrector, dataclasses.replace(orbit, _design=design)

@@ -15,7 +15,7 @@ from .._backend.control import traced_once
 from .._backend.packing import Records
 from .._flow.bundle import vectorises
 from .._model.arrays import xp
-from .._model.precision import by_precision, usual_promotion
+from .._model.precision import by_precision, real, usual_promotion
 from .._model.state import namespace
 from .._shooting.problem import Problem
 from .point import Outcome, Request, solve_point
@@ -27,7 +27,7 @@ def halves_gap(problem: Problem, position: Position) -> tuple[Any, Any]:
     xp, size = namespace(position.vector), problem.field.size
     entries = len(position.vector) - problem.scalar_count
     if entries % (2 * size) or problem.symmetry is not None:
-        return np.inf, 0.0
+        return real(np.inf), real(0)
     gaps, rates = (
         (v[entries // 2 : entries] - v[: entries // 2]).reshape(-1, size) / position.scale
         for v in (position.vector, position.direction)
@@ -82,7 +82,7 @@ class OrbitTerrain(NamedTuple):
 
 @usual_promotion
 def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
-    """The strides from a position; the arguments are laid out by `OrbitCorrector.march`.
+    """The strides from a position; the arguments are laid out by `EqualCorrector.march`.
 
     A count of zero asks for one plain solve, so that all solves share their compiled code.
     """

@@ -16,15 +16,12 @@ from .._model.arrays import on_host
 from .._model.precision import by_precision, real
 from .._orbit.options import max_segments
 from . import moving_nodes
-from .corrector import Corrector
 from .follow import walk
 from .orbit_corrector import OrbitCorrector, most_sensitive_node
 from .point import Point, Request, solve_point
 from .stride import Position
 
 _MOST_SEGMENTS = 1024
-# Equal segments give way to moving ones when this many are no longer enough.
-_MOST_EQUAL_SEGMENTS = 64
 # No step changes the length of a segment by more than this share.
 _MOST_STRETCH = 0.5
 
@@ -43,20 +40,6 @@ class MovingPoint(Point):
     @property
     def direction(self) -> np.ndarray:
         return self.timed_direction
-
-
-class AdaptiveCorrector(OrbitCorrector):
-    """Equal segments, until an orbit needs so many that it pays to let them move."""
-
-    def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
-        is_last = len(point.nodes) >= _MOST_EQUAL_SEGMENTS
-        if self.moves_start and is_last and self.needs_more_nodes(point, is_stuck=is_stuck):
-            relaxation = RelaxationCorrector.like(self)
-            if moving := relaxation.placed_anew(
-                point, self.heading(point, position), position.scale
-            ):
-                return relaxation, moving
-        return super().refined(point, position, is_stuck=is_stuck)
 
 
 class RelaxationCorrector(OrbitCorrector):
@@ -104,9 +87,6 @@ class RelaxationCorrector(OrbitCorrector):
 
     def units_after(self, position: Position, outcome: MovingPoint) -> tuple[Any, Any]:
         return self.orbit_terrain.units_after(position, outcome.outcome)
-
-    # The times move on the host, so there is no compiled run of steps.
-    march, point = Corrector.march, Corrector.point
 
     def stand_at(self, point: MovingPoint) -> None:
         self.anchor = point

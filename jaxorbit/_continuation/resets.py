@@ -4,6 +4,7 @@ A node jumps when a reset passes it, and a branch must be smooth in its nodes. S
 nodes, kept clear of the resets; a forced system, whose nodes keep their times, hops them across.
 """
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,9 @@ from .._backend.tiers import to_host
 from .._flow.curve import Curve, states_at
 from .._flow.event_times import event_times
 from .._model.precision import by_precision, real
+from .._orbit.options import max_segments
 from .._orbit.orbit import EVENT_CAPACITY
+from .equal_segments import EqualCorrector
 from .follow import walk
 from .orbit_corrector import OrbitCorrector
 from .point import Point
@@ -21,6 +24,8 @@ from .stride import Position, Stride
 
 # Two, so that a doubled orbit can tell when its halves agree.
 SEGMENTS = 2
+# More only for a segment that magnifies a change so much, since each node is in the resets' way.
+_MOST_SEGMENTS, _LARGEST_GROWTH = 32, 1e4
 _SHIFTS = 128
 # Nodes move once they have less than this share of the most room that they could have.
 _CRAMPED, _TOO_CRAMPED = 0.5, 0.1
@@ -50,18 +55,54 @@ def _states(curve: Curve, shares: np.ndarray) -> np.ndarray:
     return np.asarray(states_at(curve, np.True_, real(shares * float(curve.period))))
 
 
-class ResetCorrector(OrbitCorrector):
+def _roomiest(curve: Curve, count: int) -> tuple[np.ndarray, float]:
+    """The equally spaced shares furthest from any event; and the part of that room at no shift."""
+    shares = (np.arange(count) + np.arange(_SHIFTS)[:, None] / _SHIFTS) / count
+    rooms = abs(_offsets(_event_shares(curve), shares)).min(1)
+    return shares[rooms.argmax()], rooms[0] / rooms.max()
+
+
+class _Room:
+    """Listing the events costs a lap, so it waits until the room could be half used up."""
+
+    def __init__(self) -> None:
+        self.room, self.travelled, self.reach = np.nan, 0.0, 0.0
+
+    def is_due(self, step: float) -> bool:
+        """Before a step of this length."""
+        self.travelled += step
+        return not self.travelled < self.reach
+
+    def measured(self, room: float, step: float) -> None:
+        lasts = (room - _CRAMPED) / max(abs(room - self.room), 1e-9)
+        self.reach = np.minimum(lasts / 2, 4) * (self.travelled - step)
+        self.room, self.travelled = room if room >= _CRAMPED else np.nan, step
+
+
+class ResetCorrector(EqualCorrector):
+    @functools.cached_property
+    def _room(self) -> _Room:
+        return _Room()
+
+    @property
+    def _shifts_nodes(self) -> bool:
+        return bool(self.settings.holds_phase and self.problem.constraints is None)
+
     def vector_of(self, curve: Curve, count: int) -> np.ndarray:
         vector = super().vector_of(curve, count)
-        if (nodes := self._roomier_nodes(curve, count, _TOO_CRAMPED)) is not None:
-            vector[: nodes.size] = nodes.ravel()
+        if self._shifts_nodes:
+            shares, room = _roomiest(curve, count)
+            if room < _TOO_CRAMPED:
+                vector[: count * curve.field.size] = _states(curve, shares).ravel()
         return vector
 
     def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
         for vector in self._better_vectors(point, position, is_stuck):
             # Only the scalars mean the same for both sets of nodes.
-            normal = self.weights(vector, position.scale) * position.direction
-            normal[: point.nodes.size] = 0
+            count, normal = self.problem.scalar_count, np.zeros_like(vector)
+            normal[-count:] = (self.weights(point.vector, position.scale) * position.direction)[
+                -count:
+            ]
             moved = self.solve(vector, normal, position.scale, point.mesh_tolerance)
             if moved.found:
                 return self, moved
@@ -72,19 +113,21 @@ class ResetCorrector(OrbitCorrector):
         return 1
 
     def _better_vectors(self, point: Point, position: Position, is_stuck: bool) -> Iterator:
-        curve, entries = self.orbit(point)._curve, point.nodes.size
-        if (nodes := self._roomier_nodes(curve, len(point.nodes), _CRAMPED)) is not None:
+        (count, size), step = point.nodes.shape, float(position.step)
+        entries, curve = point.nodes.size, lambda: self.orbit(point)._curve
+        has_space = self.adds_segments and 4 * count <= min(_MOST_SEGMENTS, max_segments(size))
+        if self._shifts_nodes and has_space and point.outcome.growth.max() > _LARGEST_GROWTH:
+            nodes = _states(curve(), _roomiest(curve(), 4 * count)[0])
             yield np.append(nodes, point.vector[entries:])
-        elif is_stuck and (nodes := self._hopped_nodes(curve, point.nodes)) is not None:
-            for step in _HOPS:
-                yield np.append(nodes, (point.vector + step * position.direction)[entries:])
-
-    def _roomier_nodes(self, curve: Curve, count: int, cramped: float) -> np.ndarray | None:
-        if not (self.settings.holds_phase and self.problem.constraints is None):
-            return None
-        shares = (np.arange(count) + np.arange(_SHIFTS)[:, None] / _SHIFTS) / count
-        rooms = abs(_offsets(_event_shares(curve), shares)).min(1)
-        return _states(curve, shares[rooms.argmax()]) if rooms[0] < cramped * rooms.max() else None
+        if self._shifts_nodes and (self._room.is_due(step) or is_stuck):
+            shares, room = _roomiest(curve(), count)
+            self._room.measured(room, step)
+            if room < _CRAMPED:
+                yield np.append(_states(curve(), shares), point.vector[entries:])
+                return
+        if is_stuck and (hopped := self._hopped_nodes(curve(), point.nodes)) is not None:
+            for hop in _HOPS:
+                yield np.append(hopped, (point.vector + hop * position.direction)[entries:])
 
     def _hopped_nodes(self, curve: Curve, nodes: np.ndarray) -> np.ndarray | None:
         """`nodes`, with those that a reset has reached taken from its other side."""

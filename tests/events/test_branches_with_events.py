@@ -77,6 +77,15 @@ def test_a_system_with_resets_has_its_small_orbits_too():
 
 
 @pytest.mark.slow
+def test_spikes_slow_down_along_a_canard_to_the_saddle():
+    spiking = jo.find_orbit(Izhikevich(3.8), [-65, -4.3], 178.0)
+    branch = jo.continue_orbit(spiking, "current", (3, 4))
+    assert branch.stop_reasons == ("period_exploded", "bound")
+    saddle = -60 + np.sqrt((4 - branch.values[0]) / 0.04)
+    assert abs(branch.orbits[0].sample(64).xs - np.array([[saddle, saddle / 5]])).max(1).min() < 0.1
+
+
+@pytest.mark.slow
 def test_a_doubling_through_resets_is_found_again(gaits):
     found = jo.find_bifurcation(Walker(), gaits.bifurcations[0])
     assert found.value == pytest.approx(0.01508844, abs=1e-8)
