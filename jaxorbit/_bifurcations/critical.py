@@ -49,11 +49,15 @@ class Critical:
     @classmethod
     def at(cls, kind: str, base: Any, vector: Numbers, units: Numbers) -> "Critical":
         """Bordered for the bifurcation at `vector`, by the singular vectors of its pencil."""
-        blank, size = cls(base, units, units, kind), base.size
-        pencil, units = base.pencil(blank.of_base(vector)), units[:size]
-        matrix = pencil.opened[:, :size] - blank._root(vector) * pencil.closing[:, :size]
-        left, _, right = svd(matrix * units / units[:, None])
+        blank, units = cls(base, units, units, kind), units[: base.size]
+        left, _, right = svd(blank.matrix(base.pencil(blank.of_base(vector)), vector, units))
         return blank.bordered(_long_axis(right[-1]) * units, _long_axis(left[:, -1]) / units, units)
+
+    def matrix(self, pencil: Pencil, vector: Numbers, units: Numbers) -> Numbers:
+        """The pencil at the critical value, in `units`."""
+        size = self.base.size
+        matrix = pencil.opened[:, :size] - self._root(vector) * pencil.closing[:, :size]
+        return matrix * units[:size] / units[:size, None]
 
     def bordered(self, right: Numbers, left: Numbers, units: Numbers) -> "Critical":
         unit = lambda vector: vector / xp.sqrt(xp.sum(vector**2))

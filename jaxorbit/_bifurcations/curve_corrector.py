@@ -14,6 +14,7 @@ from .._continuation.arc import Arc
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.equations import EquationCorrector, Root
 from .._continuation.stride import PARAMETER_UNIT, BranchSettings, Position
+from .._equilibria.linear import svd
 from .._model.arrays import on_host
 from .._model.precision import by_precision, real
 from .._orbit.orbit import UserStructure
@@ -22,6 +23,8 @@ from .curve_events import CurveChanges, Facts, Reading
 
 # A parameter near zero is measured against this share of its unit.
 _NEAR_ZERO = 0.05
+# A curve that is stuck has met another if a second null vector has come this much nearer.
+_SECOND_NULL = 1e-3
 
 
 class CurveCorrector(EquationCorrector):
@@ -130,6 +133,18 @@ class CurveCorrector(EquationCorrector):
 
     def changes(self, arc: Arc) -> CurveChanges:
         return CurveChanges(arc, self.kind, has_eigenvalues=self.source.orbit is None)
+
+    def reason_for_failure(self, points: list[Root], position: Position) -> str:
+        """Where two curves of one kind meet, as at the tip of a tongue, one border is too few."""
+
+        def second_gap(point: Root) -> float:
+            sizes = self.sizes(point.vector, position.scale)
+            with on_host():
+                matrix = self.critical.matrix(point.facts.null.pencil, point.vector, sizes)
+                return float(np.append(1, svd(matrix)[1])[-2])
+
+        has_met = second_gap(points[-1]) < _SECOND_NULL * second_gap(points[0])
+        return "branch_point" if has_met else "step_too_small"
 
     def described(self, root: Root, **solution: Any) -> Bifurcation:
         """The bifurcation at `root`, given its orbit or equilibrium."""

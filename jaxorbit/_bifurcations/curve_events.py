@@ -81,13 +81,23 @@ class CurveChanges(Changes):
         return True
 
     def locate(self) -> list[Event]:
-        events = [self._zero(self.arc, name) for name in self.crossed if name != "bautin"]
+        names = [name for name in self.crossed if name != "bautin" and not self._jumps(name)]
+        events = [self._zero(self.arc, name) for name in names]
         if "bogdanov_takens" not in self.crossed:
             events += self._crossings()
         events.sort(key=lambda event: event.position)
         if self.kind == "hopf":
             events += self._bautin_points([e for e in events if e.kind != "double_hopf"])
         return sorted(events, key=lambda event: event.position)
+
+    def _jumps(self, name: str) -> bool:
+        """Whether a test is zero all along the arc but for one end, where another curve crosses."""
+        if all(point.facts.readings[name].sign for point in self.ends):
+            return False
+        try:
+            return not self.arc.at(self.arc.length / 2).facts.readings[name].sign
+        except NotFound:
+            return False
 
     def _zero(self, arc: Arc, name: str) -> Event:
         before, reading = (point.facts.readings[name] for point in (arc.start, arc.end))

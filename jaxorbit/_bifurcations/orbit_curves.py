@@ -190,7 +190,8 @@ class OrbitCurve(CurveCorrector):
         )
 
     def reason_for_failure(self, points: list[Root], position: Position) -> str:
-        return self._ending(points, position, is_stuck=True) or "step_too_small"
+        ending = self._ending(points, position, is_stuck=True)
+        return ending or super().reason_for_failure(points, position)
 
     def cost_of_failure(self, stride: Any) -> int:
         # A shorter step seldom helps a solve that has come down to its noise.

@@ -140,6 +140,19 @@ def test_mathieus_tongues():
         curve = jo.continue_bifurcation(point, "q", (0.5, 4))
         assert curve.stop_reasons == ("bound", "bound") and not curve.points
         np.testing.assert_allclose(curve.values[:, 0], edge(order, curve.values[:, 1]), atol=1e-8)
+    # Both edges of a tongue meet at its tip. That is no resonance, and ends the second tongue's.
+    first, second = (jo.continue_bifurcation(branch.bifurcations[i], "q", (0, 2)) for i in (2, 3))
+    assert not first.points and second.stop_reasons == ("branch_point", "bound")
+    np.testing.assert_allclose([first.values[0], second.values[0]], [[1, 0], [4, 0]], atol=5e-3)
+
+
+def test_the_folds_of_orbits_with_a_symmetry():
+    half = jo.find_orbit(Bautin(-0.2), [0.85, 0], np.pi, symmetry=lambda x: -x)
+    (fold,) = jo.continue_orbit(half, "a", (-0.3, -0.19)).bifurcations
+    curve = jo.continue_bifurcation(fold, "b", (0.9, 1.5))
+    np.testing.assert_allclose(curve.values[:, 0], -(curve.values[:, 1] ** 2) / 4, atol=1e-10)
+    assert curve.stop_reasons == ("bound", "bound")
+    assert curve.at(1.2)[0].orbit.period == pytest.approx(np.pi, rel=1e-10)
 
 
 @pytest.mark.slow
