@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.dense import join_complex, matmul
-from .._equilibria.linear import Numbers, solve_scaled, svd
+from .._backend.scaled import Numbers, solve_scaled, svd
 from .._model.arrays import xp
 from .pencils import Pencil
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.scaled import svd
 from .._continuation.arc import Arc
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.equations import EquationCorrector, Root
 from .._continuation.stride import PARAMETER_UNIT, BranchSettings, Position
-from .._equilibria.linear import svd
 from .._model.arrays import on_host
 from .._model.precision import by_precision, real
 from .._orbit.orbit import UserStructure

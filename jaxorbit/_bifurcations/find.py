@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._backend.control import select, while_loop
 from .._backend.host import Static
+from .._backend.scaled import solve_scaled
 from .._backend.tangents import hold_unless, is_perturbed, zero_unless
 from .._backend.tiers import Tiered, tiered, to_device, without_derivatives
 from .._continuation.bifurcation import Bifurcation, require_bifurcation
@@ -21,9 +22,8 @@ from .._continuation.stride import PARAMETER_UNIT
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.find import moving_eigenvalues, stability
 from .._equilibria.hopf import criticality, lyapunov_coefficient
-from .._equilibria.laws import laws_of
-from .._equilibria.linear import solve_scaled
 from .._equilibria.steady import Steady
+from .._flow.laws import laws_of
 from .._flow.pointwise import forcing_period
 from .._model import parameters as _parameters
 from .._model.arrays import xp

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from .._backend.control import for_rows, stop_gradient
 from .._backend.dense import matmul
-from .._equilibria.laws import Laws
 from .._equilibria.steady import Steady
 from .._flow.curve import Curve
+from .._flow.laws import Laws
 from .._flow.mesh import Accuracy
 from .._flow.pointwise import rates
 from .._model.arrays import xp

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._continuation.bifurcation import Bifurcation
-from .._equilibria.laws import laws_along, nudged
 from .._flow.curve import equally_spaced
+from .._flow.laws import laws_along, nudged
 from .._flow.mesh import max_steps
 from .._model.arrays import xp
 from .._model.function import Field

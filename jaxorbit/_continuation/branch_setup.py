@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._backend.tiers import to_host
-from .._equilibria.laws import law_count, laws_along, nudged
+from .._flow.laws import law_count, laws_along, nudged
 from .._flow.mesh import max_steps
 from .._model import parameters as _parameters
 from .._model.arrays import on_host

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._backend.control import select, while_loop
-from .._equilibria.linear import Numbers, scaled_inverse, solve_scaled
+from .._backend.scaled import Numbers, scaled_inverse, solve_scaled
 from .._model.arrays import on_host, xp
 from .._model.precision import by_precision, epsilon, integer, real
 from .arc import Arc, NotFound

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.host import Recent
+from .._backend.scaled import scaled_inverse
 from .._equilibria.equilibrium import Equilibrium
-from .._equilibria.laws import law_count, laws_of, nudged
-from .._equilibria.linear import scaled_inverse
 from .._equilibria.spectrum import is_stable, spectrum
 from .._equilibria.steady import Steady
+from .._flow.laws import law_count, laws_of, nudged
 from .._model import parameters as _parameters
 from .._model.arrays import on_host
 from .._model.function import Field

@@ -7,8 +7,8 @@ import numpy as np
 from .._backend.tiers import to_host
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.hopf import eigenvector
-from .._equilibria.laws import sizes_of
 from .._equilibria.spectrum import spectrum
+from .._flow.laws import sizes_of
 from .._flow.pointwise import linearised
 from .._model.arrays import on_host
 from .._model.display import vector

@@ -12,8 +12,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.dense import eigen, matmul
+from .._backend.scaled import scaled_inverse, solve_scaled
 from .._backend.tangents import hold_unless, perturbed_jvp, zero_unless
 from .._backend.tiers import tiered, to_device, without_derivatives
+from .._flow.laws import Laws, laws_of, sample_states, sampled_rates, sizes_of
 from .._flow.pointwise import linearised
 from .._model.arrays import xp
 from .._model.function import Field, split, trace_system
@@ -24,8 +26,6 @@ from .._orbit import guess as _guess
 from .._orbit.options import check_sizes, tolerance
 from .._orbit.orbit import UserStructure
 from .equilibrium import Equilibrium, headline
-from .laws import Laws, laws_of, sample_states, sampled_rates, sizes_of
-from .linear import scaled_inverse, solve_scaled
 from .solve import solve
 from .spectrum import is_stable, spectrum
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._backend.dense import join_complex, matmul
+from .._backend.scaled import Numbers, solve_scaled
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
-from .linear import Numbers, solve_scaled
 from .steady import Steady
 
 

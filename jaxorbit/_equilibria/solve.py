@@ -10,14 +10,14 @@ from jaxtyping import Array
 
 from .._backend.control import select, when, while_loop
 from .._backend.dense import matmul
+from .._backend.scaled import scaled_inverse
+from .._flow.laws import Laws, sizes_of
 from .._flow.pointwise import linearised
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import by_precision, epsilon, integer, real
 from .._model.results import RESULTS
 from .._shooting.solve_state import first_of
-from .laws import Laws, sizes_of
-from .linear import scaled_inverse
 
 # Enough for a triple root, which each step brings only a third nearer.
 _MOST_ITERATIONS = 200

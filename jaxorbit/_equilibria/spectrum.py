@@ -8,9 +8,9 @@ from scipy.linalg import lapack
 
 from .._backend.control import when
 from .._backend.dense import join_complex
+from .._backend.scaled import Numbers, solve_scaled
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
-from .linear import Numbers, solve_scaled
 
 # Beyond this ratio of the fastest rate to the slowest, the slow ones come from the inverse matrix.
 _STIFFNESS = 1e4

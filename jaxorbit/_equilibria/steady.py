@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.host import Kernel, Static
+from .._flow.laws import Laws
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot
-from .laws import Laws
 
 
 @Kernel

@@ -12,7 +12,7 @@ from .._batch.batch_input import spread_over
 from .._batch.columns import Columns, columns_of, from_columns
 from .._batch.probes import agree, probe
 from .._equilibria.equilibrium import Equilibrium
-from .._equilibria.laws import sizes_of
+from .._flow.laws import sizes_of
 from .._model.arrays import on_host
 from .._model.function import (
     Field,

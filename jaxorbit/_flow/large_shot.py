@@ -68,7 +68,7 @@ class Tape(NamedTuple):
 
 @Kernel
 def _outlook(field: Field, *step: Any) -> tuple:
-    outlook = look_over(field, *step, 0.0)
+    outlook = look_over(field, *step)
     return outlook.share, outlook.has_jumped
 
 
@@ -132,7 +132,7 @@ class _Walk:
             if accepted and survey(self.field).needs_lookout:
                 span = np.asarray(self.period * time), np.asarray(self.period * h)
                 share, has_jumped = _outlook(
-                    self.field, *span, x, step.after, self.period, self.scale
+                    self.field, *span, x, step.after, self.period, self.scale, np.zeros(())
                 )
                 accepted, reach = share >= 1, float(share) * h if share < 1 else np.inf
                 self.has_jumped |= bool(accepted & has_jumped)
@@ -174,8 +174,9 @@ def shoot_large(
             if records:
                 walk.stepper.keep(step)
                 tape.segments[-1].append(step)
-            for start in (now, now + h / 2) if halver else ():
-                fine = halver.step(start, h / 2, fine, walk.scale).after
+            if halver is not None:
+                fine = halver.step(now, h / 2, fine, walk.scale).after
+                fine = halver.step(now + h / 2, h / 2, fine, walk.scale).after
         ends[k], halves[k] = x, fine
     watch = Watch.first(walk.field, nodes.dtype)
     return Shot(

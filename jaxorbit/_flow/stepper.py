@@ -180,8 +180,8 @@ class Method:
         """What this solver's own error estimate must achieve, for a step to have `accuracy`."""
         if type(self.solver) is not Radau9:
             return accuracy
-        tolerances = map(allowed_estimate, accuracy[:2])
-        return Accuracy(*tolerances, *accuracy[2:])
+        tolerance, probe_tolerance = map(allowed_estimate, accuracy[:2])
+        return accuracy._replace(tolerance=tolerance, probe_tolerance=probe_tolerance)
 
     def step(self, field: Callable, t: Any, h: Any, y: Array, scale: Array) -> tuple[Array, Array]:
         """The next state and the local error, differentiable to any order.

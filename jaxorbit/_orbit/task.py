@@ -7,7 +7,9 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
+from .._flow.curve import Curve
 from .._flow.mesh import max_steps
+from .._flow.totals import conserved_totals
 from .._model.function import Field, Function
 from .._model.precision import integer
 from .._model.state import Layout
@@ -60,6 +62,15 @@ class OrbitTask:
         return DesignConditions(self.constraints, self.formulation) if is_design else None
 
 
+def _keeping_totals(formulation: Formulation, field: Field, source: _guess.Source) -> Formulation:
+    """With the field's conserved totals, unless the options already pick among their values."""
+    picks = len(formulation.fixed) > field.is_autonomous or formulation.free_system
+    if picks or (field.is_autonomous and formulation.period != "free"):
+        return formulation
+    totals = conserved_totals(field, source.nodes if isinstance(source, Curve) else source[-1])
+    return formulation if totals is None else dataclasses.replace(formulation, totals=totals)
+
+
 def make_task(
     system: Any,
     layout: Layout,
@@ -88,6 +99,8 @@ def make_task(
         solver=solver,
         closure_points=closure_points,
     )
+    if constraints is None and mapping is None:
+        formulation = _keeping_totals(formulation, field, source)
     capacity = _guess.capacity_for(source, layout.size, segments)
     task = OrbitTask(
         field,

@@ -34,7 +34,9 @@ def _at_numbers(static: Static, owner: PyTree, solution: Solution) -> tuple[Call
 
     def moved(numbers: Array) -> tuple[Unknowns, Residual, Array]:
         changed = dict(zip(moving, unravel(numbers)))
-        problem = pose(treedef.unflatten([changed.get(i, v) for i, v in enumerate(leaves)]))
+        problem = pose(
+            jax.tree.unflatten(treedef, [changed.get(i, v) for i, v in enumerate(leaves)])
+        )
         pinned, ends = problem.pin(solution.unknowns), solution.unknowns.nodes
         inputs = problem.path(pinned, slots).inputs
         return pinned, residual(problem, solution.grid, pinned, ends), inputs

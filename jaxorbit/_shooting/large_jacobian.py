@@ -80,7 +80,7 @@ class LargeJacobian(NamedTuple):
             tape.push,
             lambda k, rows: tape.pull(k, rows)[0],
             np.stack(by_scalars).transpose(0, 2, 1),
-            symmetry and (at_start(image_change), at_start(image_credit)),
+            None if symmetry is None else (at_start(image_change), at_start(image_credit)),
             target_by_scalars(problem, nodes[0], scalars),
             by_nodes,
             conditions_by_scalars,

@@ -12,6 +12,7 @@ from .._flow.mesh import Accuracy
 from .._flow.pointwise import forcing_period
 from .._flow.shot import Path
 from .._flow.stepper import Method
+from .._flow.totals import Totals
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field, Function
@@ -63,6 +64,8 @@ class Formulation:
     free_symmetry: tuple[Slot, ...]
     closure_points: int
     splits_segments: bool
+    # What the orbit conserves, and keeps at its values for the guess.
+    totals: Totals | None = None
 
 
 @jax.tree_util.register_dataclass

@@ -132,6 +132,7 @@ def _row_counts(problem: Problem) -> tuple[int, int, int]:
     blocks = problem.formulation.closure_points - 1 + len(PROBE_TIMES) * demands_repetition(problem)
     constraints = 0 if problem.constraints is None else problem.constraints.output_size
     linear = problem.has_phase_condition if problem.planes is None else len(problem.planes.normals)
+    linear += 0 if problem.formulation.totals is None else len(problem.formulation.totals.rows)
     return blocks * problem.field.size, constraints, int(linear)
 
 
@@ -185,7 +186,18 @@ def _linearised_nonlinear_rows(
 
 
 def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tuple:
-    """The planes or the phase condition, with their derivatives by the nodes and the scalars."""
+    """The totals and the planes or the phase condition, with derivatives by the nodes and scalars."""
+    rows, totals = _plane_rows(problem, grid, unknowns), problem.formulation.totals
+    if totals is None:
+        return rows
+    weights = totals.rows.astype(problem.start.dtype)
+    by_nodes = np.pad(weights[:, None], ((0, 0), (0, rows[1].shape[1] - 1), (0, 0)))
+    by_scalars = np.zeros((len(weights), len(unknowns.scalars)), weights.dtype)
+    own = matmul(weights, unknowns.nodes[0] - problem.start), by_nodes, by_scalars
+    return tuple(map(xp.concatenate, zip(own, rows)))
+
+
+def _plane_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tuple:
     read, scalars = _nodes_read(problem, unknowns), unknowns.scalars
     if problem.planes is not None:
         normals, origin = problem.planes

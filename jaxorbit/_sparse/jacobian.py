@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Linearisation:
         # Entries that vanish at a special state, such as zero, show at one nearby.
         near = x + np.where(x < 0, -1, 1) * 1e-2 * _generic(len(x))[0] * _sizes(x)
         product = functools.partial(self.products.at_point, t + 0.0137, near)
-        self.form = _patterns.get(field.program)
+        self.form: Any = _patterns.get(field.program)
         if self.form is None or not _fits(self.form, product, len(x)):
             self.form = _patterns[field.program] = _form(field, product)
 
@@ -58,7 +59,8 @@ class Linearisation:
         product = functools.partial(self.products.at_point, t, x)
         if isinstance(self.form, Fourier):
             return _fitted_diagonal(product, len(x), self.form)[0]
-        return SparseJacobian(*self.form, self.form[0].entries(product))
+        pattern, band = self.form
+        return SparseJacobian(pattern, band, pattern.entries(product))
 
 
 def _sizes(x: np.ndarray) -> np.ndarray:

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.control import stop_gradient
-from .._backend.dense import matmul, solve_linear
 from .._model.arrays import xp
 from .._model.precision import epsilon
+from .control import stop_gradient
+from .dense import matmul, solve_linear
 
 # NumPy's array on the host, and JAX's under a trace.
 Numbers = Any

@@ -13,22 +13,22 @@ from jaxtyping import Array, Float
 
 from .._backend.control import for_rows
 from .._backend.dense import matmul
-from .._flow.mesh import generic_direction
-from .._flow.pointwise import linearised
+from .._backend.scaled import equilibrated, svd
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot
 from .._model.precision import by_precision, epsilon
 from .._model.survey import survey
-from .linear import equilibrated, svd
+from .mesh import generic_direction
+from .pointwise import linearised
 
 # A law must hold at states this far from the one given, in units of its size. They lie away from
 # zero, since concentrations and populations must keep their signs.
 _REACHES = (0.01, 0.1, 0.5)
 _NUDGE = 0.0137
 # Beyond this size, looking for laws would take longer than a step along a branch of orbits.
-_LARGEST_ORBIT_STATE = 128
+LARGEST_ORBIT_STATE = 128
 
 
 class Laws(NamedTuple):
@@ -98,7 +98,7 @@ def law_count(laws: Laws) -> int:
 def laws_along(fields: Sequence[Field], nodes: Array) -> Laws | None:
     """The laws that hold all round an orbit with these `nodes`; None where none are sought."""
     field = fields[0]
-    if not field.is_autonomous or field.size > _LARGEST_ORBIT_STATE or survey(field).has_events:
+    if not field.is_autonomous or field.size > LARGEST_ORBIT_STATE or survey(field).has_events:
         return None
     if xp.on_host:
         # Any law makes every Jacobian singular, and one is quick to look at.
