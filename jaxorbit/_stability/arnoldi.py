@@ -27,10 +27,6 @@ MOST_LEADING = MOST_VECTORS // 4
 _SAME = 1e-6
 
 
-def _tolerance() -> float:
-    return by_precision(1e-10, 1e-5)
-
-
 class _Monodromy:
     """Acts on rows, in units of the curve's scale. Gives NaN if the path could not be followed."""
 
@@ -44,7 +40,7 @@ class _Monodromy:
             Plan(curve.times, chained, accuracy, limit, True),
         )
         shot = shoot_large(motion, method, curve.nodes, plan, records=True, probes=True)
-        self.curve, self.tape = curve, shot.extra
+        self.curve, self.tape, self.tolerance = curve, shot.extra, tolerance
         self.scale = curve.accuracy.scale * (1 if shot.finished else np.nan)
 
     def _undone(self, rows: np.ndarray, *, transposed: bool) -> np.ndarray:
@@ -55,7 +51,7 @@ class _Monodromy:
         operator = operators.LinearOperator(
             (len(x),) * 2, *products[:: -1 if transposed else 1], dtype=x.dtype
         )
-        stop = {"atol": _tolerance() / 1e3, "btol": _tolerance() / 1e3}
+        stop = {"atol": self.tolerance / 1e3, "btol": self.tolerance / 1e3}
         return np.stack([operators.lsqr(operator, row, **stop)[0] for row in rows])
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
@@ -118,7 +114,7 @@ class _Basis:
         images = right @ self.images[first:]
         residuals = np.linalg.norm(images - (images @ self.rows.T) @ self.rows, axis=1)
         left = left / np.sum(left * right, 1)[:, None] @ self.rows[first:]
-        gaps = np.where(values == 1, _tolerance(), values - 1)[:, None]
+        gaps = np.where(values == 1, self.monodromy.tolerance, values - 1)[:, None]
         along = right @ matrix[:first, first:].T / gaps
         return _Ritz(values, left, np.hstack([along, right]) @ self.rows, residuals)
 
@@ -131,7 +127,9 @@ def _leading(basis: _Basis, count: int, *, reaches_circle: bool) -> _Ritz | None
         if len(basis.rows) - basis.trivial <= count and not is_whole:
             continue
         ritz = basis.ritz(count)
-        has_converged = ritz.residuals <= 100 * _tolerance() * np.maximum(abs(ritz.values), 1)
+        has_converged = ritz.residuals <= 100 * basis.monodromy.tolerance * np.maximum(
+            abs(ritz.values), 1
+        )
         matter = ritz.values[abs(ritz.values) > _SAME]
         copies = np.sum(abs(matter[:, None] - matter) < _SAME * abs(matter), 1).max(initial=0)
         if is_whole or has_converged.all():
@@ -156,7 +154,7 @@ def _whole(basis: _Basis) -> np.ndarray:
     """The matrix, from its range, which is small if most multipliers are zero to rounding."""
     monodromy, size = basis.monodromy, basis.rows.shape[1]
     span, fresh = basis.rows, np.inf
-    while fresh > _tolerance() / 100 and len(span) < size:
+    while fresh > monodromy.tolerance / 100 and len(span) < size:
         images, known = monodromy(basis.generic(4 * BLOCK)), len(span)
         rows, triangle = np.linalg.qr(np.vstack([span, images]).T)
         span, fresh = rows.T, abs(triangle.diagonal()[-1]) / max(abs(triangle).max(), 1)
@@ -167,12 +165,14 @@ def _whole(basis: _Basis) -> np.ndarray:
     return matrix
 
 
-def _errors(curve: Curve, method: Method, ritz: _Ritz, orbit_error: float) -> np.ndarray:
+def _errors(
+    curve: Curve, method: Method, ritz: _Ritz, orbit_error: float, tolerance: float
+) -> np.ndarray:
     """How far the leading ones move on longer steps, from nodes that are off by the orbit's error."""
     directions = np.tanh(generic_direction(curve.nodes.size)).reshape(curve.nodes.shape)
     nodes = curve.nodes + min(ROUGHNESS * orbit_error, 1e-2) * curve.accuracy.scale * directions
     rough = _Monodromy(
-        dataclasses.replace(curve, nodes=real(nodes)), method, 25 * ROUGHNESS * _tolerance()
+        dataclasses.replace(curve, nodes=real(nodes)), method, 25 * ROUGHNESS * tolerance
     )
     values, left, right, residuals = (part[:LEADING] for part in ritz)
     # Two real vectors stand for a pair.
@@ -210,13 +210,15 @@ def analyse_large(
     count: int | None,
     *,
     whole: bool = False,
+    tolerance: float | None = None,
 ) -> Floquet:
     """`count` of the multipliers, or the leading few; or the `whole` set, with the matrix."""
     size, trivial = curve.field.size, int(curve.field.is_autonomous)
     wanted = size if whole else min(count or LEADING, size)
+    tolerance = tolerance or by_precision(1e-10, 1e-5)
     if not found:
         return _unknown(size, wanted, trivial)
-    basis, matrix = _Basis(_Monodromy(curve, method, _tolerance())), None
+    basis, matrix = _Basis(_Monodromy(curve, method, tolerance)), None
     if whole:
         matrix = _whole(basis)
         ritz = basis.ritz(size) if np.isfinite(basis.images).all() else None
@@ -224,8 +226,8 @@ def analyse_large(
         ritz = _leading(basis, max(wanted - trivial, 1), reaches_circle=count is None)
     if ritz is None:
         return _unknown(size, wanted, trivial)
-    errors = _errors(curve, method, ritz, float(orbit_error))
-    floor = float(orbit_error) + basis.trivial_error + _tolerance() * max(abs(ritz.values[0]), 1)
+    errors = _errors(curve, method, ritz, float(orbit_error), tolerance)
+    floor = float(orbit_error) + basis.trivial_error + tolerance * max(abs(ritz.values[0]), 1)
     others = np.where(abs(ritz.values) < floor, 0, ritz.values)
     values, scale = np.append(np.ones(trivial), others), curve.accuracy.scale
     order = np.lexsort((-values.imag, -abs(values)))[:count]
