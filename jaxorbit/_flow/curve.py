@@ -87,11 +87,15 @@ def _shot(curve: Curve, path: Path, times: Array, chained: Array) -> Shot:
     return shoot(WithParameters(), curve.field, curve.method, path, plan)
 
 
+def plain_shot(curve: Curve) -> Shot:
+    path = Path(curve.nodes, curve.period[None])
+    return _shot(curve, path, curve.times, np.zeros(len(curve.nodes), bool))
+
+
 @tiered()
 def clearance(curve: Curve) -> Array:
     """How near the curve comes to a grazing contact; see `Mode`."""
-    path = Path(curve.nodes, curve.period[None])
-    watch = _shot(curve, path, curve.times, np.zeros(len(curve.nodes), bool)).watch
+    watch = plain_shot(curve).watch
     return real(np.inf) if watch is None or watch.mode is None else watch.mode.clearance
 
 

@@ -42,13 +42,22 @@ class Totals:
     def rows(self) -> np.ndarray:
         return np.frombuffer(self.data).reshape(-1, self.size)
 
+    def restoring(self, x: np.ndarray, change: Any, fixed: tuple[int, ...]) -> Any:
+        """A change of `x` with the totals of `change`, which may be traced, and none that is `fixed`."""
+        sizes = np.where(np.isin(np.arange(self.size), fixed), 0, abs(x))
+        lengths = np.linalg.norm(self.rows * sizes, axis=1)[:, None] + 1e-300
+        inverse = sizes[:, None] * np.linalg.pinv(self.rows * sizes / lengths)
+        return real(inverse) @ (real(self.rows / lengths) @ change)
+
 
 def _hold(rows: np.ndarray, field: Field, states: np.ndarray, jacobians: list) -> bool:
     slack = by_precision(1e-11, 1e-4)
     values = np.nan_to_num(rates(field, real(_TIMES), states)).T
-    noise = sum(abs(matrix) @ abs(x) for matrix, x in zip(jacobians, states))[:, None] + abs(values)
+    noise = abs(values) + np.reshape(
+        sum(abs(m) @ abs(x) for m, x in zip(jacobians, states)), (-1, 1)
+    )
     holds = [abs(rows @ matrix) <= slack * (abs(rows) @ abs(matrix)) for matrix in jacobians]
-    return all(map(np.all, holds)) and np.all(abs(rows @ values) <= slack * (abs(rows) @ noise))
+    return all(map(np.all, [*holds, abs(rows @ values) <= slack * (abs(rows) @ noise)]))
 
 
 def _small_laws(field: Field, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, list]:

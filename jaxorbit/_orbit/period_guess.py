@@ -240,9 +240,7 @@ def solve_by_simulating(
     target = lambda x: np.asarray(image(still.symmetry, real(x)))
 
     def from_start(task: OrbitTask, x: Any, period: float) -> OrbitTask:
-        return dataclasses.replace(
-            task, source=BareState(x if is_traced(x) else real(x)), period=real(period)
-        )
+        return dataclasses.replace(task.started_at(x), period=real(period))
 
     with on_host():
         require_possible(problem := from_start(still, guess, 1).pose()[0])
@@ -262,9 +260,7 @@ def solve_by_simulating(
             tried = solve(from_start(still, x, period))
             if tried.success or attempt == _MAX_ATTEMPTS:
                 break
-    is_fixed = np.isin(np.arange(len(x)), task.formulation.fixed)
-    start = namespace(task.source).where(is_fixed, task.source.x, x)
-    orbit = tried if tried and not is_traced(task) else solve(from_start(task, start, period))
+    orbit = tried if tried and not is_traced(task) else solve(from_start(task, x, period))
     if ending is not None:
         # What the simulation ran into says more than the last solve from a poor start.
         code = namespace(orbit._result).where(orbit.success, orbit._result, np.int32(ending))

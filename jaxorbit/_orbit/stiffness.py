@@ -96,7 +96,7 @@ def _from_calm(task: OrbitTask, structure: UserStructure) -> Orbit:
     late = window.states[2 * _INTERVALS - 2 :]
     strides = np.linalg.norm(np.diff(late, axis=0) / spread(late), axis=1)
     calmest = np.argmin(np.convolve(strides, np.ones(4), "valid")) + 2
-    again = run(dataclasses.replace(task, source=BareState(late[calmest])), structure)
+    again = run(task.started_at(late[calmest]), structure)
     return again if _result(again) == RESULTS.successful else orbit
 
 

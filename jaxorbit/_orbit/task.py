@@ -5,14 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from .._flow.curve import Curve
 from .._flow.mesh import max_steps
 from .._flow.totals import conserved_totals
 from .._model.function import Field, Function
-from .._model.precision import integer
-from .._model.state import Layout
+from .._model.precision import integer, real
+from .._model.state import Layout, namespace
 from .._shooting.problem import Formulation, Problem
 from .._shooting.solve_state import Guess
 from . import guess as _guess
@@ -52,6 +53,15 @@ class OrbitTask:
             self.source, self.field, problem.period, self.capacity, count, steps
         )
         return dataclasses.replace(problem, start=guess.nodes[0]), guess
+
+    def started_at(self, x: np.ndarray) -> "OrbitTask":
+        """From another bare state, which takes the guess's fixed components and totals."""
+        guess, fixed, totals = self.source[0], self.formulation.fixed, self.formulation.totals  # type: ignore[index]
+        is_fixed = np.isin(np.arange(len(x)), fixed)
+        start = namespace(guess).where(is_fixed, guess, real(x))
+        if totals is not None:
+            start += totals.restoring(x, guess - start, fixed)
+        return dataclasses.replace(self, source=_guess.BareState(start))
 
     def design(self) -> DesignConditions | None:
         is_design = (

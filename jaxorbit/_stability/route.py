@@ -1,9 +1,12 @@
 """Which way the multipliers of one orbit are computed."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Array
 
-from .._flow.curve import Curve
+from .._flow.bundle import step_cost
+from .._flow.curve import Curve, equally_spaced, plain_shot
 from .._flow.large_shot import SMALL_STIFF_STATE
 from .._flow.mesh import max_steps
 from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD
@@ -17,6 +20,7 @@ from .floquet import Floquet, analyse
 # Resolving every decay takes about this many times the steps that stability alone asks for, in all
 # the laps of the periodic QR iteration.
 _RESOLVING = 32
+_COMPILING_OPERATIONS = 5e8
 # Products lose the small multipliers beside a huge one. Past this error, the slow way is taken.
 _LARGEST_ERROR = 1e-6
 
@@ -27,6 +31,17 @@ def check_count(count: int | None, size: int) -> None:
         raise ValueError(
             f"count={count} is too many for a state of {size} components. Pass at most {most}."
         )
+
+
+def _is_slow_to_resolve(curve: Curve) -> bool:
+    """Whether explicit steps would take longer over the fast decays than compiling implicit ones."""
+    if curve.method.is_implicit or curve.method.steps is not None:
+        return False
+    size, steps = curve.field.size, int(plain_shot(curve).steps)
+    cost = step_cost(curve.field, DEFAULT_METHOD, size, 1 + size) + 4 * size**3
+    if _RESOLVING * steps * cost < _COMPILING_OPERATIONS:
+        return False
+    return is_stiff_at(curve.field, equally_spaced(curve, np.True_, 8)[1], curve.period, steps // 2)
 
 
 def multipliers(curve: Curve, found: Array, error: Array, count: int | None = None) -> Floquet:
@@ -50,5 +65,7 @@ def multipliers(curve: Curve, found: Array, error: Array, count: int | None = No
                 or result.error < max(_LARGEST_ERROR, 100 * np.float64(error))
             ):
                 return result if count is None else result._leading(count)
+    if xp.on_host and found and _is_slow_to_resolve(curve):
+        curve = dataclasses.replace(curve, method=STIFF_METHOD)
     result = analyse(curve, found, error)
     return result if count is None else result._leading(count)

@@ -203,7 +203,7 @@ def fills_numpy_array(t, x):
         ({"solver": diffrax.Euler()}, "Pass `steps`"),
         ({"solver": "RK45"}, "Diffrax solver"),
         ({"constraints": lambda orbit: orbit.period == 6}, "a - b"),
-        ({"system": lambda t, x: -x, "guess": np.ones(5000)}, "512"),
+        ({"system": lambda t, x: -x, "guess": np.ones(70_000)}, "65536"),
     ],
 )
 def test_bad_input_is_named(changes, message):
