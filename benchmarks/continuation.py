@@ -1,18 +1,23 @@
 """Beside AUTO-07p: a branch of equilibria, a branch of orbits, and a curve of period doublings.
 
-AUTO's longest step is set so that it takes about as many points. Its time includes starting its
-process. Needs Debian's `auto-07p` and `gfortran`, or AUTO_DIR set to a built copy of AUTO.
-`python continuation.py diagram` instead times the first Rössler diagram of a process.
+Both must give the bifurcation to 1e-10, which is about the last digit that AUTO prints, and each runs
+at the cheapest of its settings that does. AUTO's longest step is set so that it takes about as many
+points. Its time includes starting its process. Needs Debian's `auto-07p` and `gfortran`, or AUTO_DIR
+set to a built copy of AUTO.
+
+`python continuation.py orbits` runs one of the three. `python continuation.py diagram` instead times
+the first Rössler diagram of a process.
 """
 
+import itertools
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from timing import best_times, print_machine, timed
@@ -35,10 +40,14 @@ subroutine stpnt(ndim, u, par, t)
 end
 """ + "".join(f"subroutine {name}\nend\n" for name in ("bcnd", "icnd", "fopt", "pvls"))
 
-CONSTANTS = """NTST=50, NCOL=4, IAD=3, ISP=2, ISW=1, IPLT=0, NBC=0, NINT=0, IRS=0, ILP=0
+CONSTANTS = """IAD=3, ISP=2, ISW=1, IPLT=0, NBC=0, NINT=0, IRS=0, ILP=0
 NMX=1000, NPR=1000, MXBF=0, IID=0, ITMX=8, ITNW=7, NWTN=3, JAC=1
-EPSL=1e-9, EPSU=1e-9, EPSS=1e-7, DSMIN=1e-6, IADS=1, NPAR=14, THL={11: 0.0}, THU={}
+NTST=50, NCOL=4, EPSL=1e-9, EPSU=1e-9, EPSS=1e-7, DSMIN=1e-6, IADS=1, NPAR=14, THL={11: 0.0}, THU={}
 """
+ACCURACY = 1e-10
+# From the dearest to the cheapest.
+TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+INTERVALS = {4: (140, 100, 70, 50, 35, 25, 18), 5: (50, 35, 25, 18, 13), 7: (25, 18, 13, 10, 7, 5)}
 
 
 class Auto:
@@ -67,11 +76,11 @@ class Auto:
         rows = [line.split() for line in (self.folder / "fort.7").read_text().splitlines()]
         return [row for row in rows if row and row[0] != "0"]
 
-    def matched(self, constants: str, step: float, count: int) -> list[list[str]]:
-        """The same, with the step at which it takes about `count` points."""
-        for _ in range(5):
+    def step_for(self, constants: str, step: float, count: int) -> float:
+        """The step at which it takes about `count` points."""
+        for _ in range(4):
             step *= len(self.points(constants, step)) / count
-        return self.points(constants, step)
+        return step
 
     def start_on(self, orbit: jo.Orbit) -> None:
         times = np.linspace(0, float(orbit.period), 201)
@@ -81,28 +90,86 @@ class Auto:
         shutil.copy(self.folder / "fort.8", self.folder / "fort.3")
 
 
-def labelled(rows: list[list[str]], kind: int) -> list[str]:
-    """The first row with a point of this type. On a curve, the tens say which curve it is."""
-    return next(row for row in rows if abs(int(row[2])) % 10 == kind)
+def labelled(rows: list[list[str]], kind: int, column: int) -> str:
+    """From the first row with a point of this type. On a curve, the tens say which curve it is."""
+    return next((row[column] for row in rows if abs(int(row[2])) % 10 == kind), "nan")
 
 
-def compare(name: str, follow: Callable, auto: Auto, results: dict, true: float) -> None:
-    """`results` holds each tool's number of points, and its estimate of the `true` value."""
+class Case(NamedTuple):
+    name: str
+    true: float
+    # From `tol` to a result, and from that to its estimate of the true value.
+    follow: Callable
+    estimate: Callable
+    auto: Auto
+    constants: str
+    step: float
+    # The type of the point in AUTO's table, and the column of its estimate.
+    place: tuple[int, int]
+
+
+def cheapest(settings: Iterable, error_of: Callable) -> Any:
+    """The last before one that is not accurate, so that none passes by luck."""
+    return [None, *itertools.takewhile(lambda one: error_of(one) <= ACCURACY, settings)][-1]
+
+
+def tuned(case: Case, count: int) -> tuple[str, int, float]:
+    """Leaves AUTO at its quickest accurate settings; gives those, its points and its error."""
+    auto, step = case.auto, case.auto.step_for(case.constants, case.step, count)
+    rows = lambda setting: auto.points(f"{case.constants}\n{setting}", step)
+    error_of = lambda setting: abs(float(labelled(rows(setting), *case.place)) / case.true - 1)
+
+    def seconds(setting: str) -> float:
+        rows(setting)
+        return best_times({"": auto.run}, 3)[""]
+
+    found = []
+    for degree, counts in INTERVALS.items():
+        ladders = (
+            [f"NCOL={degree}, NTST={intervals}" for intervals in counts],
+            [f"EPSL={tol}, EPSU={tol}" for tol in TOLERANCES],
+            [f"EPSS={tol}" for tol in TOLERANCES],
+        )
+        chosen = [ladder[0] for ladder in ladders]
+        if error_of(", ".join(chosen)) <= ACCURACY:
+            for i, ladder in enumerate(ladders):
+                with_rung = lambda rung, i=i, c=chosen: ", ".join([*c[:i], rung, *c[i + 1 :]])
+                chosen[i] = cheapest(ladder, lambda rung, f=with_rung: error_of(f(rung)))
+            found.append(", ".join(chosen))
+    best = min(found, key=seconds)
+    step = auto.step_for(f"{case.constants}\n{best}", step, count)
+    return best, len(rows(best)), error_of(best)
+
+
+def compare(case: Case) -> None:
+    error_of = lambda tol: abs(case.estimate(case.follow(tol)) / case.true - 1)
     # A long run of calls gets compiled whole, and that is the warm state.
     for _ in range(45):
-        follow()
-    seconds = best_times({"jaxorbit": follow, "AUTO-07p": auto.run}, 10)
-    print(name)
-    for tool, (points, value) in results.items():
+        case.follow(None)
+    tol = cheapest(TOLERANCES, error_of)
+    count = len(case.follow(tol))
+    results = {
+        "jaxorbit": (f"tol={tol}", count, error_of(tol)),
+        "jaxorbit, by default": ("", len(case.follow(None)), error_of(None)),
+        "AUTO-07p": tuned(case, count),
+    }
+    runs = lambda: case.follow(tol), lambda: case.follow(None), case.auto.run
+    seconds = best_times(dict(zip(results, runs)), 10)
+    print(case.name)
+    for tool, (setting, points, error) in results.items():
         print(
-            f"  {tool}: {1e3 * seconds[tool]:6.1f} ms, {seconds[tool] / seconds['AUTO-07p']:5.2f} x"
-            f" AUTO, {points:3} points, off by {abs(value / true - 1):.0e}"
+            f"  {tool:20} {1e3 * seconds[tool]:6.1f} ms, {seconds[tool] / seconds['AUTO-07p']:5.2f} x"
+            f" AUTO, {points:3} points, off by {error:.0e}  {setting}"
         )
 
 
-def equilibria(folder: Path) -> None:
+def first_bifurcation(branch: Any) -> float:
+    return branch.bifurcations[0].value
+
+
+def equilibria(folder: Path) -> Case:
     rest = jo.find_equilibrium(jo.systems.Lorenz(rho=2.0), [2, 2, 1])
-    follow = lambda: jo.continue_equilibrium(rest, "rho", (2, 30), progress=False)
+    follow = lambda tol: jo.continue_equilibrium(rest, "rho", (2, 30), tol=tol, progress=False)
     auto = Auto(
         folder,
         rates="10 * (u(2) - u(1)), u(1) * (par(1) - u(3)) - u(2), u(1) * u(2) - 8 * u(3) / 3",
@@ -110,20 +177,14 @@ def equilibria(folder: Path) -> None:
         by_parameters="dfdp(:, 1) = [0d0, u(1), 0d0]",
         start="par(1) = 2; u(1:2) = sqrt(8d0 / 3); u(3) = 1",
     )
-    branch = follow()
-    rows = auto.matched("NDIM=3, IPS=1, ILP=1, ICP=[1], UZSTOP={1: 30}", 1.0, len(branch))
-    results = {
-        "jaxorbit": (len(branch), branch.bifurcations[0].value),
-        "AUTO-07p": (len(rows), float(labelled(rows, 3)[4])),
-    }
-    compare(
-        "Lorenz's equilibria from rho = 2 to 30; the Hopf point", follow, auto, results, 470 / 19
-    )
+    name = "Lorenz's equilibria from rho = 2 to 30; the Hopf point"
+    constants = "NDIM=3, IPS=1, ILP=1, ICP=[1], UZSTOP={1: 30}"
+    return Case(name, 470 / 19, follow, first_bifurcation, auto, constants, 1.0, (3, 4))
 
 
-def orbits(folder: Path) -> None:
+def orbits(folder: Path) -> Case:
     orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
-    follow = lambda: jo.continue_orbit(orbit, "c", (2.5, 5.5), progress=False)
+    follow = lambda tol: jo.continue_orbit(orbit, "c", (2.5, 5.5), tol=tol, progress=False)
     auto = Auto(
         folder,
         rates="-u(2) - u(3), u(1) + 0.2d0 * u(2), 0.2d0 + u(3) * (u(1) - par(1))",
@@ -132,16 +193,9 @@ def orbits(folder: Path) -> None:
         start="par(1) = 2.5d0",
     )
     auto.start_on(orbit)
-    branch = follow()
-    rows = auto.matched(
-        "dat='start', NDIM=3, IPS=2, ICP=[1, 11], UZSTOP={1: 5.5}", 0.2, len(branch)
-    )
-    results = {
-        "jaxorbit": (len(branch), branch.bifurcations[0].value),
-        "AUTO-07p": (len(rows), float(labelled(rows, 7)[4])),
-    }
     name = "Rössler's orbits from c = 2.5 to 5.5; the doubling"
-    compare(name, follow, auto, results, 2.8324450278556434)
+    constants = "dat='start', NDIM=3, IPS=2, ICP=[1, 11], UZSTOP={1: 5.5}"
+    return Case(name, 2.8324450278556434, follow, first_bifurcation, auto, constants, 0.2, (7, 4))
 
 
 class AdaptiveControl(jo.System):
@@ -152,10 +206,10 @@ class AdaptiveControl(jo.System):
         return [x[1], x[2], -self.alpha * x[2] - self.beta * x[1] - x[0] + x[0] ** 2]
 
 
-def doublings(folder: Path) -> None:
+def doublings(folder: Path) -> Case:
     diagram = jo.bifurcation_diagram(AdaptiveControl(), [0, 0, 0], "alpha", (0.5, 1.5), depth=1)
-    follow = lambda: jo.continue_bifurcation(
-        diagram.bifurcations[1], "beta", (1, 1.6), progress=False
+    follow = lambda tol: jo.continue_bifurcation(
+        diagram.bifurcations[1], "beta", (1, 1.6), tol=tol, progress=False
     )
     auto = Auto(
         folder,
@@ -169,16 +223,12 @@ def doublings(folder: Path) -> None:
     auto.keep_for_restart()
     # AUTO needs a run of its own to set up the curve's first point, which is not timed.
     restart = "NDIM=3, IPS=2, ISW=2, ICP=[2, 1, 11], IRS="
-    rows = auto.points(restart + labelled(rows, 7)[3], 0.02)
+    rows = auto.points(restart + labelled(rows, 7, 3), 0.02)
     auto.keep_for_restart()
-    curve = follow()
-    rows = auto.matched(restart + rows[-1][3] + ", UZR={2: 1.2}, UZSTOP={2: 1.6}", 0.05, len(curve))
-    results = {
-        "jaxorbit": (len(curve), curve.at(1.2)[0].value),
-        "AUTO-07p": (len(rows), float(labelled(rows, 4)[9])),
-    }
     name = "Adaptive control's doublings from beta = 1 to 1.6; alpha at beta = 1.2"
-    compare(name, follow, auto, results, 0.48096156568)
+    constants = restart + rows[-1][3] + ", UZR={2: 1.2}, UZSTOP={2: 1.6}"
+    estimate = lambda curve: curve.at(1.2)[0].value
+    return Case(name, 0.48096156568, follow, estimate, auto, constants, 0.05, (4, 9))
 
 
 print_machine()
@@ -189,4 +239,5 @@ if sys.argv[1:] == ["diagram"]:
 else:
     with tempfile.TemporaryDirectory() as name:
         for case in (equilibria, orbits, doublings):
-            case(Path(name, case.__name__))
+            if case.__name__ in sys.argv or len(sys.argv) == 1:
+                compare(case(Path(name, case.__name__)))
