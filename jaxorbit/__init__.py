@@ -18,6 +18,7 @@ from ._continuation.switching import orbit_from_hopf, switch_branch
 from ._equilibria.equilibrium import Equilibrium
 from ._equilibria.find import find_equilibrium
 from ._files.files import load, save
+from ._flow.radau import Radau9
 from ._flow.stepper import Butcher5
 from ._model.declarations import Reset
 from ._model.results import RESULTS, OrbitError
@@ -42,6 +43,7 @@ __all__ = [
     "Orbit",
     "OrbitError",
     "OrbitSet",
+    "Radau9",
     "Reset",
     "System",
     "Trajectory",

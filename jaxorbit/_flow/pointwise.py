@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.dense import solve_linear
 from .._backend.host import PIECE_ROWS, Kernel, in_pieces
 from .._backend.tiers import tiered
 from .._model.arrays import xp
@@ -51,6 +52,16 @@ def linearised(field: Field, x: Array) -> tuple[Array, Array]:
         return _linearised(field, x)
     values, jacobian, _ = _at_one_point(field, x)
     return values[0], jacobian
+
+
+def slow_rate(field: Field, x: Array, instant: Array) -> Array:
+    """The field at t = 0, without the transients that are over within an `instant`.
+
+    Slightly off a slow manifold, the rate of a stiff system points at it and not along it.
+    """
+    value, jacobian = linearised(field, x)
+    matrix = np.eye(len(x), dtype=x.dtype) - instant * xp.where(xp.isfinite(jacobian), jacobian, 0)
+    return solve_linear(matrix, solve_linear(matrix, value))
 
 
 class Slopes(NamedTuple):

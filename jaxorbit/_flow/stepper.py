@@ -275,5 +275,5 @@ def _runnable(solver: Any) -> Any:
         return solver
     raise ValueError(
         f"{solver_name(solver)} {cause}. Pass a one-step solver for plain ODEs, such as "
-        "`diffrax.Tsit5()` or `diffrax.Kvaerno5()`, or None to let the library choose."
+        "`diffrax.Tsit5()` or `jaxorbit.Radau9()`, or None to let the library choose."
     )

@@ -79,16 +79,17 @@ _MESSAGES = {
     RESULTS.nonfinite: (
         "The solution blew up, or the field gave NaN or infinity, within one period. Check the "
         "guess and the parameters, or guess a shorter period. With `steps` given, pass more "
-        "steps; for a stiff system, `solver=diffrax.Kvaerno5()`."
+        "steps; for a stiff system, leave `steps` out."
     ),
     RESULTS.inaccurate: (
         "The orbit closes, but its error could not be brought below `tol`: it is ill-conditioned "
-        "(at a bifurcation, say), the field is not smooth, or `steps` is far too small. See "
-        "`orbit.error`, and pass a larger `tol` or more `steps`."
+        "(at a bifurcation, say), the field is noisy or not smooth, or `steps` is far too small. "
+        "See `orbit.error`, and pass a larger `tol` or more `steps`."
     ),
     RESULTS.max_steps_reached: (
-        "One period takes too many steps. If the system is stiff, pass "
-        "`solver=diffrax.Kvaerno5()`; otherwise the guess is escaping, or the period is too long."
+        "One period takes too many steps: the guess is escaping, or the period is too long. If the "
+        "system is stiff, leave `solver` out; under `jit` or `vmap`, where stiffness is not noticed, "
+        "pass `solver=jaxorbit.Radau9()`."
     ),
     RESULTS.not_periodic: (
         "The path closes, but the field does not repeat after this period (or `symmetry` is not a "

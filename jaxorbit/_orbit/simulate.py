@@ -48,7 +48,7 @@ def simulate(
     def run(field: Field, x: Array, duration: Array, step_limit: Array) -> Window:
         path = Path(xp.broadcast_to(x, (intervals, len(x))), duration[None])
         tolerance = xp.full((), _tolerance(), x.dtype)
-        scale = guessed_scale(field, duration / intervals, x[None])
+        scale = guessed_scale(field, duration / intervals, x[None], method.is_implicit)
         accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, xp.ones(len(x), bool))
         times = xp.linspace(0, 1, intervals + 1, dtype=x.dtype)
         limit = xp.minimum(step_limit, 4 * max_steps(len(x))).astype(np.int32)

@@ -111,6 +111,8 @@ def make_task(
     )
     if constraints is None and mapping is None:
         formulation = _keeping_totals(formulation, field, source)
+    if tol is None and formulation.method.is_implicit:
+        formulation = dataclasses.replace(formulation, yields_to_rounding=True)
     capacity = _guess.capacity_for(source, layout.size, segments)
     task = OrbitTask(
         field,

@@ -1,6 +1,6 @@
 """What follows an iteration. Each decision is a function of a few numbers, in scaled units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array
 
@@ -58,6 +58,8 @@ class Standing(NamedTuple):
     mesh_tolerance: Array
     fine_tolerance: Array
     tol: Array
+    # See `measure`.
+    most_noise: Any = 0.0
 
     @property
     def accepted(self) -> Array:
@@ -87,7 +89,7 @@ def has_stalled(now: Standing) -> Array:
     gives_up = (now.rejections >= _MAX_REJECTIONS) | (now.iterations_since_record >= _PATIENCE)
     at_minimum = (now.step < now.tol) & ~now.nearly_closed
     # Steps that no longer lower a residual of the mesh's own size only drift along soft directions.
-    noise = xp.minimum(now.steps, _ABOVE_MESH) * now.mesh_tolerance
+    noise = xp.minimum(now.steps, _ABOVE_MESH) * now.mesh_tolerance + now.most_noise
     gives_up |= (now.iterations_since_record > 0) & (now.residual < noise) & ~now.is_coarse
     return gives_up | at_minimum | (now.residual < _ROUNDING_ERRORS * epsilon())
 
@@ -142,7 +144,7 @@ def releases_phase(now: Standing, residual_before: Array, distance_from_guess: A
     `residual_before` is infinite after a restart.
     """
     is_slow = (now.accepted & (now.residual > residual_before / 2)) | (now.rejections > 1)
-    is_slow &= now.residual > _ABOVE_MESH * now.mesh_tolerance
+    is_slow &= now.residual > _ABOVE_MESH * now.mesh_tolerance + now.most_noise
     return is_slow | (distance_from_guess > _FAR_FROM_GUESS)
 
 

@@ -12,7 +12,7 @@ from .._flow.large_steps import Motion
 from .._flow.pointwise import rates, slopes
 from .._flow.shot import Plan, Shot, shoot_with_tangents
 from .._model.arrays import xp
-from .._model.precision import by_precision, epsilon
+from .._model.precision import by_precision, epsilon, real
 from .._model.survey import survey
 from . import contacts
 from . import levenberg_marquardt as lm
@@ -35,6 +35,8 @@ _UNFELT = 1e-3
 # With a gap this small, the Jacobian of a single segment is close to the monodromy matrix.
 _CLOSED = 0.1
 _USUAL_SIZES = 100
+# In 64 and 32 bits. More noise would leave too few digits to call a path an orbit.
+_LARGEST_NOISE = 1e-4, 1e-2
 
 
 class Trial(NamedTuple):
@@ -56,6 +58,7 @@ class Evaluation(NamedTuple):
     scale_floor: Array
     at_rest: Array
     keeps_volume: Array
+    most_noise: Any
     # These come from the shot.
     steps: Array
     finished: Array
@@ -111,8 +114,11 @@ def is_at_rest(extent: Array, first_scale: Array, rounding: Array) -> Array:
 
 def measure(
     problem: Problem, state: State, unknowns: Unknowns, shot: Shot
-) -> tuple[Array, Array, Array]:
-    """The scale of the path, whether it is at rest, and whether the field keeps volumes."""
+) -> tuple[Array, Array, Array, Array]:
+    """The scale of the path, whether it is at rest, and whether the field keeps volumes.
+
+    Last, the most that rounding in a stiff field may add to a residual.
+    """
     field, _, period = problem.resolve(unknowns.scalars)
     x, extent = unknowns.nodes[0], shot.high - shot.low
     near = slopes(field, x)
@@ -130,7 +136,16 @@ def measure(
     growth = near.diagonal
     keeps_volume = abs(xp.sum(growth)) <= len(x) * epsilon() * xp.sum(abs(growth))
     keeps_volume &= not survey(field).has_events
-    return _scaling.state_scale(extent, rounding, state.scale_floor), at_rest, keeps_volume
+    amounts = _scaling.are_amounts(shot.low, problem.formulation.is_network)
+    scale = _scaling.state_scale(extent, rounding, state.scale_floor, amounts)
+    if problem.formulation.is_network:
+        noise = _scaling.above_noise(rounding)
+        scale = xp.maximum(scale, _scaling.slow_size(near, period, x, noise))
+    most_noise = real(0)
+    if problem.formulation.method.is_implicit:
+        summed = epsilon() * abs(period) * near.reach(xp.maximum(shot.high, -shot.low)) / scale
+        most_noise = xp.minimum(xp.max(summed), by_precision(*_LARGEST_NOISE))
+    return scale, at_rest, keeps_volume, most_noise
 
 
 def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
@@ -199,17 +214,28 @@ def _first_floor(problem: Problem, state: State, trial: Trial, scale: Array) -> 
     x, mesh = trial.unknowns.nodes[0], state.solution.grid.accuracy
     if is_matrix_free(problem):
         return _scaling.large_scale_floor(slopes(problem.field, x), problem.period, scale)
-    return _scaling.scale_floor(problem.field, x, scale, trial.shot.extra, mesh)
+    floor = _scaling.scale_floor(problem.field, x, scale, trial.shot.extra, mesh)
+    amounts = _scaling.are_amounts(trial.shot.low, problem.formulation.is_network)
+    return floor if amounts is False else xp.where(amounts, _scaling.own_floor(scale), floor)
+
+
+def _units_with_drift(problem: Problem, trial: Trial, scale: Array) -> Array:
+    """In units of its drift, the step that settles a slow component would be damped away."""
+    field, _, period = problem.resolve(trial.unknowns.scalars)
+    x, last = trial.unknowns.nodes[0], xp.sum(trial.times[:-1] < 1) - 1
+    drift = trial.shot.ends[last] - x
+    return xp.maximum(scale, _scaling.slow_size(slopes(field, x), period, x, drift))
 
 
 def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
     _, unknowns, shot = trial
-    scale, at_rest, keeps_volume = measure(problem, state, unknowns, shot)
+    scale, at_rest, keeps_volume, noise = measure(problem, state, unknowns, shot)
     floor = when(
         state.is_first, lambda: _first_floor(problem, state, trial, scale), state.scale_floor
     )
     scale = select(state.is_first, xp.maximum(scale, floor), scale)
-    grid, restart = _refitted(state, trial, scale), state.stage == Stage.restart
+    units = _units_with_drift(problem, trial, scale) if problem.formulation.is_network else scale
+    grid, restart = _refitted(state, trial, units), state.stage == Stage.restart
     ends = xp.where(shot.finished, shot.ends, np.nan)
     build = _build_large_model if is_matrix_free(problem) else build_model
     model, instability, units_suit = build(
@@ -225,6 +251,7 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
         floor,
         at_rest,
         keeps_volume,
+        noise,
         shot.steps,
         shot.finished,
         shot.return_time,

@@ -86,6 +86,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         mesh_tolerance=found.grid.accuracy.tolerance,
         fine_tolerance=state.fine_tolerance,
         tol=problem.tol,
+        most_noise=found.most_noise,
     )
     accepted = now.accepted
     grid = found.grid._replace(times=select(accepted, found.grid.times, solution.grid.times))

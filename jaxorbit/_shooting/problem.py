@@ -66,6 +66,12 @@ class Formulation:
     splits_segments: bool
     # What the orbit conserves, and keeps at its values for the guess.
     totals: Totals | None = None
+    # Whether `tol` is only the default, and gives way to the rounding in a stiff field.
+    yields_to_rounding: bool = False
+
+    @property
+    def is_network(self) -> bool:
+        return self.method.is_implicit or self.totals is not None
 
 
 @jax.tree_util.register_dataclass

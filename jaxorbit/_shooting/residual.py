@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from .._backend.control import for_rows, stop_gradient
 from .._backend.dense import matmul
 from .._backend.host import Kernel
+from .._flow.large_shot import is_large
 from .._flow.pointwise import (
     angle_periods,
     image,
@@ -22,11 +23,13 @@ from .._flow.pointwise import (
     linearised_map,
     rate,
     rates,
+    slow_rate,
     whole_turns,
 )
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.parameters import Slot
+from .._model.survey import survey
 from .problem import Problem, SegmentGrid, Unknowns
 
 # The spacing of the paper's closure points, where `steps` does not set one.
@@ -35,6 +38,8 @@ _CLOSURE_SPACING = 1 / 1024
 PROBE_TIMES = (0.1319, 0.4142, 0.7548)
 # Beyond this many unknowns, reverse mode keeps the cost of constraints linear in the segments.
 _FORWARD_MODE_UNKNOWNS = 256
+# What is over within this share of the period has no say in the phase.
+_INSTANT = 1e-3
 
 
 class Residual(NamedTuple):
@@ -197,6 +202,13 @@ def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tup
     return tuple(map(xp.concatenate, zip(own, rows)))
 
 
+def _phase_normal(problem: Problem, grid: SegmentGrid) -> Array:
+    field, start, method = problem.field, problem.start, problem.formulation.method
+    filters = method.is_implicit and not (survey(field).has_events or is_large(field, method))
+    along = slow_rate(field, start, _INSTANT * problem.period) if filters else rate(field, start)
+    return along * grid.phase_metric * grid.phase_metric
+
+
 def _plane_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tuple:
     read, scalars = _nodes_read(problem, unknowns), unknowns.scalars
     if problem.planes is not None:
@@ -207,7 +219,7 @@ def _plane_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tupl
     by_scalars = np.zeros((count, len(scalars)), read.dtype)
     if not count:
         return np.zeros(0, read.dtype), np.zeros((0, *read.shape), read.dtype), by_scalars
-    normal = rate(problem.field, problem.start) * grid.phase_metric * grid.phase_metric
+    normal = _phase_normal(problem, grid)
     by_nodes = xp.where(np.arange(len(read))[:, None] == 0, normal, 0)
     return xp.sum(normal * (read[0] - problem.start))[None], by_nodes[None], by_scalars
 

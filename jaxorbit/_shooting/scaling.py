@@ -43,20 +43,51 @@ def _positive(scale: Array) -> Array:
     return xp.where(largest > 0, scale, 1)
 
 
-def guessed_scale(field: Field, period: Array, nodes: Array) -> Array:
+def are_amounts(least: Array, is_network: bool) -> Any:
+    """Whether a state whose `least` values are these holds concentrations, each in units of its own.
+
+    Beside a trace, a reservoir may then be larger by twenty decades. `is_network` says that the
+    system is stiff or conserves totals.
+    """
+    return is_network and xp.all(least >= 0)
+
+
+def guessed_scale(field: Field, period: Array, nodes: Array, is_network: bool = False) -> Array:
     """A size for each component before any path is known."""
     x = nodes[0]
     near = slopes(field, x)
     moved = abs(period * near.rate) + rounding_size(near, period, x, xp.zeros_like(x))
     scale = xp.maximum(xp.max(abs(nodes), 0), 1e-4 * moved)
-    return _positive(xp.maximum(scale, _SLACK * xp.max(abs(nodes))))
+    roomy = xp.maximum(scale, _SLACK * xp.max(abs(nodes)))
+    return _positive(
+        xp.where(are_amounts(x, is_network) & (x > 0), scale, roomy) if is_network else roomy
+    )
 
 
-def state_scale(extent: Array, rounding: Array, floor: Array) -> Array:
+def above_noise(rounding: Array) -> Array:
+    """On this share of their size, rounding errors are still a hundredth of the default `tol`."""
+    return by_precision(1e-4, 3e-2) * rounding
+
+
+def state_scale(extent: Array, rounding: Array, floor: Array, amounts: Any = False) -> Array:
     """The range of each component over the path, raised where that would magnify noise."""
-    # On this share of their size, rounding errors are still a hundredth of the default `tol`.
-    floor = xp.maximum(by_precision(1e-4, 3e-2) * rounding, floor)
-    return _positive(xp.maximum(extent, xp.minimum(floor, xp.max(extent))))
+    floor = xp.maximum(above_noise(rounding), floor)
+    capped = xp.minimum(floor, xp.max(extent))
+    return _positive(
+        xp.maximum(extent, capped if amounts is False else xp.where(amounts, floor, capped))
+    )
+
+
+def slow_size(near: Slopes, period: Array, x: Array, change: Array) -> Array:
+    """What this `change` in each period adds up to, in a component that takes many to relax."""
+    relaxed = -near.diagonal * period
+    is_slow = (relaxed > 0) & (relaxed < 1)
+    return is_slow * xp.minimum(abs(change) / xp.where(is_slow, relaxed, 1), abs(x) + abs(change))
+
+
+def own_floor(scale: Array) -> Array:
+    """A component keeps some of its first size, in case it dies out."""
+    return by_precision(_SLACK, 0.1) * scale
 
 
 def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Accuracy) -> Array:
@@ -64,8 +95,7 @@ def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Ac
 
     A tiny component may be in small units, and then deserves its own scale. But two kinds do
     not: one that nothing feels, like a high Fourier mode, and one that could as well be zero,
-    like the z of a planar orbit guessed as 1e-24. Any other keeps some of its first size, in
-    case it dies out.
+    like the z of a planar orbit guessed as 1e-24.
     """
     size = xp.max(scale)
     entries = xp.max(abs(jacobians[:, :, : len(x)]), 0)
@@ -75,7 +105,7 @@ def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Ac
     tiny = xp.maximum(scale, abs(x)) < _TINY * size
     apart = xp.all((influence < _APART) | tiny[:, None] | ~tiny)
     undriven = xp.all((rate(field, xp.where(tiny, 0, x)) == 0) | ~tiny)
-    floor = by_precision(_SLACK, 0.1) * xp.fmax(felt_from, scale)
+    floor = own_floor(xp.fmax(felt_from, scale))
     return xp.where(tiny & apart & undriven, size, floor)
 
 
@@ -88,7 +118,7 @@ def large_scale_floor(near: Slopes, period: Array, scale: Any) -> Any:
     for _ in range(_LONGEST_CHAIN):
         units = np.where(scale > _SLACK * size, scale, felt_from)
         np.minimum.at(felt_from, columns, units[rows] * slack)
-    return by_precision(_SLACK, 0.1) * np.maximum(felt_from, scale)
+    return own_floor(np.maximum(felt_from, scale))
 
 
 class Scaling(NamedTuple):

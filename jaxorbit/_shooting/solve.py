@@ -64,7 +64,7 @@ def _first_memory(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> lm
 def _start(problem: Problem, guess: Guess) -> State:
     unknowns = Unknowns(guess.nodes, problem.first_scalars())
     field, _, period = problem.resolve(unknowns.scalars)
-    scale = guessed_scale(field, period, guess.nodes)
+    scale = guessed_scale(field, period, guess.nodes, problem.formulation.is_network)
     zero, infinity, none = real(0), real(np.inf), integer(0)
     fine = xp.clip(problem.tol, 4 * epsilon(), coarse_tolerance(problem))
     first = real(coarse_tolerance(problem)) if problem.formulation.method.steps is None else fine

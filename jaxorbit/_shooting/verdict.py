@@ -1,6 +1,6 @@
 """The decisions at the end of a solve. Each is a function of a few relative numbers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array
 
@@ -29,6 +29,8 @@ _LARGEST_DEFECT = 1e-2
 _ARTEFACT = 0.1
 # A tighter mesh aims at this share of `tol`, by a factor within these bounds.
 _AIM, _TIGHTEST, _LOOSEST = 1 / 8, 0.01, 0.2
+# Noise varies by this factor from check to check.
+_NOISE_SCATTER = 4
 # Enough to change the size of every step.
 _RELAXED = 2
 
@@ -45,6 +47,8 @@ class Check(NamedTuple):
     tol: Array
     # Whether the field has no divergence, as in mechanics without friction.
     keeps_volume: Array
+    # See `measure`.
+    most_noise: Any = 0.0
 
 
 def trusts_jacobian(contraction: Array) -> Array:
@@ -76,6 +80,20 @@ def blames_mesh(check: Check) -> Array:
 def has_met_rounding(verifications: Array, check: Check, least_gap: Array) -> Array:
     """Whether a tighter mesh has failed to bring its two halves closer. More steps only add to that."""
     return (verifications > _MOVING_VERIFICATIONS) & (check.mesh_gap > least_gap / 2)
+
+
+def is_field_noise(check: Check, error_before: Array) -> Array:
+    """Whether the error has stopped falling, at a size that rounding in the field can explain.
+
+    Fast rates that nearly cancel leave such noise in every step, however short.
+    """
+    is_small = noisy_error(check, error_before) < check.most_noise
+    return is_small & (check.error > error_before / _NOISE_SCATTER)
+
+
+def noisy_error(check: Check, error_before: Array) -> Array:
+    """Each check is then one sample of the noise, and may be small by chance."""
+    return 2 * xp.maximum(xp.maximum(check.error, error_before), check.mesh_gap)
 
 
 def is_member_of_family(check: Check) -> Array:

@@ -104,7 +104,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         unknowns = select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns)
     method = problem.formulation.method
     verifies, is_fitted = state.stage == Stage.verify, method.steps is None
-    scale, at_rest, keeps_volume = measure(problem, state, unknowns, shot)
+    scale, at_rest, keeps_volume, noise = measure(problem, state, unknowns, shot)
     ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
     value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
     change, unexplained, blind = _corrected(state, inverse, value)
@@ -128,6 +128,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         mesh_gap=xp.max(xp.where(grid.in_use[:, None], abs(shot.extra - shot.ends) / scale, 0)),
         tol=problem.tol,
         keeps_volume=keeps_volume,
+        most_noise=noise,
     )
     return check, corrected, shot.finished & at_rest, _repeats(problem, unknowns, scale)
 
@@ -149,9 +150,16 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     )
     closes, passed = verdict.judge(check, is_fitted=is_fitted)
     in_rounding = verifies & verdict.has_met_rounding(verifications, check, state.mesh_gap)
-    in_family = in_rounding & ~passed & verdict.is_member_of_family(check) & is_fitted
-    error = select(in_family, check.residual, check.error)
-    checks_again = ~passed & ~in_family
+    # Rounding may excuse an orbit that has not passed.
+    is_excused = in_rounding & ~passed & verdict.is_member_of_family(check) & is_fitted
+    error = select(is_excused, check.residual, check.error)
+    is_final = passed | is_excused
+    if problem.formulation.method.is_implicit and is_fitted:
+        is_noise = verifies & ~is_final & verdict.is_field_noise(check, solution.error)
+        error = select(is_noise, verdict.noisy_error(check, solution.error), error)
+        closes, is_final = closes | is_noise, is_final | is_noise
+        is_excused |= is_noise & problem.formulation.yields_to_rounding
+    checks_again = ~is_final
     checks_again &= verdict.is_worth_another_check(
         verifications, check, solution.error, in_rounding
     )
@@ -164,7 +172,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         closes=closes,
         repeats=repeats,
         verified=verifies,
-        passed=passed | in_family,
+        passed=passed | is_excused,
         goes_on=goes_on,
         exhausted=exhausted,
     )

@@ -160,7 +160,8 @@ def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.i
     logs = xp.where(logs < stop_gradient(lap.least_log), -np.inf, logs)
     still_logs = stop_gradient(logs)
     # One comparison can come out small by chance, so neutral multipliers pool their errors.
-    margin = 4 * xp.max(xp.where(abs(still_logs) < 0.1, errors, 0)) + by_precision(100, 4) * floor
+    margin = 4 * xp.max(xp.where(abs(still_logs) < 0.1, errors, 0))
+    margin += xp.minimum(by_precision(100, 4) * floor, 0.1)
     order = xp.lexsort((-stop_gradient(units.imag), -still_logs))
     others = order[xp.argsort(trivial[order])[: size - has_trivial]]
     multipliers = _from_log(units, logs)

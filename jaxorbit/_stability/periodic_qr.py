@@ -21,7 +21,7 @@ from .._backend.lanes import in_groups
 from .._backend.native import fused
 from .._flow import mesh as _mesh
 from .._flow.bundle import BundleStepper, WithParameters, step_cost, with_tangents
-from .._flow.curve import Curve, equally_spaced, first_rate
+from .._flow.curve import Curve, equally_spaced, first_rate, plain_shot
 from .._flow.events import Held, Mode, cross, hold, jump, margin, settle
 from .._flow.flow import loop, with_reversible_loops
 from .._flow.lookout import Watch, look_over
@@ -31,6 +31,7 @@ from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, integer, real
 from .._model.results import RESULTS
 from .._model.survey import survey
+from .._orbit.stiffness import is_stiff_at
 from .._shooting.troughs import unit_for
 
 _MAX_LAPS = 6
@@ -41,6 +42,9 @@ _BLOCK_RANGE = 9.0
 # beyond rounding; or, where it is not known how much it may grow again, by the second.
 _DEPTH, _BLIND_DEPTH = 50.0, 700.0
 _GROWTH_SAMPLES = 32
+# Resolving every decay takes about this many times the steps that stability alone asks for, in all.
+RESOLVING = 32
+_COMPILING_OPERATIONS = 5e8
 ROUGHNESS = 4
 
 
@@ -65,14 +69,25 @@ def flattest(*, differentiated: bool) -> float:
     return epsilon() ** 0.5 if differentiated else by_precision(1e-14, 1e-6)
 
 
-def _method(curve: Curve) -> Method:
+def _is_slow_to_resolve(curve: Curve) -> bool:
+    """Whether explicit steps would take longer over the fast decays than compiling implicit ones."""
+    size, steps = curve.field.size, int(plain_shot(curve).steps)
+    cost = step_cost(curve.field, DEFAULT_METHOD, size, 1 + size) + 4 * size**3
+    if RESOLVING * steps * cost < _COMPILING_OPERATIONS:
+        return False
+    return is_stiff_at(curve.field, equally_spaced(curve, np.True_, 8)[1], curve.period, steps // 2)
+
+
+def _method(curve: Curve, found: Array) -> Method:
     """The multipliers belong to the ODE, so they never use a mesh or order chosen by the user."""
-    return STIFF_METHOD if curve.method.is_implicit else DEFAULT_METHOD
+    may_switch = xp.on_host and found and curve.method.steps is None
+    is_stiff = curve.method.is_implicit or (may_switch and _is_slow_to_resolve(curve))
+    return STIFF_METHOD if is_stiff else DEFAULT_METHOD
 
 
-def least_resolved(curve: Curve, found: Array) -> Array:
+def _least_resolved(curve: Curve, method: Method, found: Array) -> Array:
     """The logarithm below which a multiplier counts as zero."""
-    if not curve.method.is_implicit:
+    if not method.is_implicit:
         return real(-np.inf)
     if not (xp.on_host and found):
         return real(-_BLIND_DEPTH)
@@ -84,14 +99,14 @@ def least_resolved(curve: Curve, found: Array) -> Array:
     return real(-_DEPTH - 2 * curve.period * np.mean(np.maximum(fastest, 0)))
 
 
-def _without_noise(curve: Curve, x: Array, along: Array, carried: Array) -> Array:
+def _without_noise(curve: Curve, x: Array, error: Any, along: Array, carried: Array) -> Array:
     """The rate `along`, with the `carried` direction wherever it cannot tell the two apart.
 
-    A fast rate magnifies the error of `x`, and the steps would have to resolve that noise.
+    A fast rate magnifies the relative `error` of `x`, and the steps would have to resolve that noise.
     """
     scale = stop_gradient(curve.accuracy.scale)
     slopes = abs(linearised(*stop_gradient((curve.field, x)))[1])
-    noise = step_tolerance() * matmul(slopes, scale)
+    noise = (step_tolerance() + error) * matmul(slopes, scale)
     floor = step_tolerance() * scale * stop_gradient(xp.max(abs(along) / scale))
     weights = 1 / (noise + floor) ** 2
     carried = carried * xp.sum(weights * along * carried) / xp.sum(weights * carried**2)
@@ -213,7 +228,7 @@ def _carry_frame(
             ]
         along = (curve.field if watch is None else now.watch.held(curve.field))(0, after[:, 0])
         if method.is_implicit and curve.field.is_autonomous and watch is None:
-            along = _without_noise(curve, after[:, 0], along, after[:, 1])
+            along = _without_noise(curve, after[:, 0], 0, along, after[:, 1])
         moved = target, after[:, 0], _absorb(curve, lap, along, after[:, 1:] / scale)
         time, x, lap = select(accepted, moved, (time, x, lap))
         return _Progress(segment, time, step, x, lap, steps + 1, watch)
@@ -265,7 +280,13 @@ def _carry_frame_on_host(curve: Curve, tolerance: Any, now: _Progress) -> _Progr
 
 
 def _lap(
-    curve: Curve, along: Array, lap: Lap, tolerance: Array, active: Array, bounded: bool
+    curve: Curve,
+    error: Array,
+    along: Array,
+    lap: Lap,
+    tolerance: Array,
+    active: Array,
+    bounded: bool,
 ) -> Lap:
     """The lap that starts from the frame `lap.first`."""
     frame = lap.first
@@ -280,7 +301,7 @@ def _lap(
         none,
         Watch.first(curve.field, frame.dtype),
     )
-    plain = dataclasses.replace(curve, symmetry=None, method=_method(curve))
+    plain = dataclasses.replace(curve, symmetry=None)
     if xp.on_host:
         last = _carry_frame_on_host(plain, tolerance, first)
     else:
@@ -295,7 +316,8 @@ def _lap(
         turn = linearised_map(curve.symmetry, curve.nodes[0])[1] * scale.T / scale
         returned = solve_linear(turn, returned)
     if curve.method.is_implicit and curve.field.is_autonomous and last.watch is None:
-        along = _without_noise(curve, curve.nodes[0], along, returned[:, 0] * curve.accuracy.scale)
+        carried = returned[:, 0] * curve.accuracy.scale
+        along = _without_noise(curve, curve.nodes[0], error, along, carried)
     return _absorb(curve, last.lap, along, returned)
 
 
@@ -328,8 +350,12 @@ def _laps(
         xp.zeros(size, curve.nodes.dtype),
     )
     along = first_rate(curve)
+    method = _method(curve, active)
     seed = _absorb(
-        curve, Lap(frame, frame, frame, zeros, zeros, least_resolved(curve, active)), along, frame
+        curve,
+        Lap(frame, frame, frame, zeros, zeros, _least_resolved(curve, method, active)),
+        along,
+        frame,
     )
     directions = _mesh.generic_direction(curve.nodes.size).reshape(curve.nodes.shape)
     scale = curve.accuracy.scale
@@ -340,7 +366,8 @@ def _laps(
         settled, _, sorting, pending, count = carry
         nodes = curve.nodes + xp.where(sorting, 0, nudge * xp.tanh(directions))
         lap = _lap(
-            dataclasses.replace(curve, nodes=nodes.astype(zeros.dtype)),
+            dataclasses.replace(curve, nodes=nodes.astype(zeros.dtype), method=method),
+            orbit_error,
             along,
             settled._replace(first=xp.where(sorting, settled.last, settled.first)),
             xp.where(sorting, 1, 3 * ROUGHNESS) * (zeros[0] + step_tolerance()),

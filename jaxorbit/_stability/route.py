@@ -1,12 +1,9 @@
 """Which way the multipliers of one orbit are computed."""
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Array
 
-from .._flow.bundle import step_cost
-from .._flow.curve import Curve, equally_spaced, plain_shot
+from .._flow.curve import Curve
 from .._flow.large_shot import SMALL_STIFF_STATE
 from .._flow.mesh import max_steps
 from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD
@@ -16,11 +13,8 @@ from .._orbit.stiffness import explicit_steps, is_stiff_at
 from .._sparse.jacobian import DENSE_LIMIT
 from .arnoldi import MOST_LEADING, analyse_large
 from .floquet import Floquet, analyse
+from .periodic_qr import RESOLVING
 
-# Resolving every decay takes about this many times the steps that stability alone asks for, in all
-# the laps of the periodic QR iteration.
-_RESOLVING = 32
-_COMPILING_OPERATIONS = 5e8
 # Products lose the small multipliers beside a huge one. Past this error, the slow way is taken.
 _LARGEST_ERROR = 1e-6
 
@@ -31,17 +25,6 @@ def check_count(count: int | None, size: int) -> None:
         raise ValueError(
             f"count={count} is too many for a state of {size} components. Pass at most {most}."
         )
-
-
-def _is_slow_to_resolve(curve: Curve) -> bool:
-    """Whether explicit steps would take longer over the fast decays than compiling implicit ones."""
-    if curve.method.is_implicit or curve.method.steps is not None:
-        return False
-    size, steps = curve.field.size, int(plain_shot(curve).steps)
-    cost = step_cost(curve.field, DEFAULT_METHOD, size, 1 + size) + 4 * size**3
-    if _RESOLVING * steps * cost < _COMPILING_OPERATIONS:
-        return False
-    return is_stiff_at(curve.field, equally_spaced(curve, np.True_, 8)[1], curve.period, steps // 2)
 
 
 def multipliers(curve: Curve, found: Array, error: Array, count: int | None = None) -> Floquet:
@@ -56,7 +39,7 @@ def multipliers(curve: Curve, found: Array, error: Array, count: int | None = No
         steps = min(explicit_steps(field), max_steps(field.size))
         needs = lambda steps: is_stiff_at(field, curve.nodes[:1], curve.period, steps)
         method = STIFF_METHOD if curve.method.is_implicit or needs(steps) else DEFAULT_METHOD
-        if is_beyond or count or method.is_implicit or needs(steps / _RESOLVING):
+        if is_beyond or count or method.is_implicit or needs(steps / RESOLVING):
             whole = not is_beyond and (count is None or count > MOST_LEADING)
             result = analyse_large(curve, found, error, method, count, whole=whole)
             if (
@@ -65,7 +48,5 @@ def multipliers(curve: Curve, found: Array, error: Array, count: int | None = No
                 or result.error < max(_LARGEST_ERROR, 100 * np.float64(error))
             ):
                 return result if count is None else result._leading(count)
-    if xp.on_host and found and _is_slow_to_resolve(curve):
-        curve = dataclasses.replace(curve, method=STIFF_METHOD)
     result = analyse(curve, found, error)
     return result if count is None else result._leading(count)
