@@ -74,7 +74,7 @@ def _large_laws(field: Field, x: np.ndarray, states: np.ndarray) -> tuple[np.nda
     linearisation = Linearisation(field, 0.0, x)
     if not linearisation.is_exact:
         # All that is known of a dense field is whether it keeps the sum over a grid.
-        points = int(np.prod(linearisation.form.grid or len(x)))
+        points = int(np.prod(getattr(linearisation.form, "grid", ()) or len(x)))
         rows = np.kron(np.eye(len(x) // points), np.ones(points))[:_CANDIDATES]
         return rows[[_hold(row[None], field, states, []) for row in rows]], []
     jacobians = [linearisation(0.0, state) for state in states]

@@ -56,9 +56,15 @@ def _colours(rows: np.ndarray, columns: np.ndarray, size: int, count: int) -> np
     return np.array(colours)
 
 
-def find_pattern(product: Callable, size: int) -> Pattern | None:
-    """The pattern, diagonal included, of the matrix behind `product`; None if it is dense."""
-    weights, index = np.random.default_rng(0).uniform(1, 2, size), np.arange(size)
+def find_pattern(product: Callable, size: int, least: float = 0) -> Pattern | None:
+    """The pattern, diagonal included, of the matrix behind `product`; None if it is dense.
+
+    It leaves out the entries below the share `least` of their row.
+    """
+    random, index = np.random.default_rng(0), np.arange(size)
+    # Entries may nearly cancel under one set of weights, but hardly under three.
+    weights = random.uniform(1, 2, (3 if least else 1, size))
+    floor = least * abs(product(random.normal(size=(_SPLIT, size)))).max(0) if least else 0 * index
     rows, blocks, width = (
         index,
         np.zeros(size, int),
@@ -78,8 +84,9 @@ def find_pattern(product: Callable, size: int) -> Pattern | None:
         if parents is None:
             return None
         colours = parents[index // (width * _SPLIT)] * _SPLIT + index // width % _SPLIT
-        is_read = Pattern(rows, blocks * width, colours).entries(product, weights) != 0
-        is_read |= rows // width == blocks
+        pattern = Pattern(rows, blocks * width, colours)
+        is_faint = [abs(pattern.entries(product, one)) <= floor[rows] for one in weights]
+        is_read = ~np.all(is_faint, 0) | (rows // width == blocks)
         rows, blocks = rows[is_read], blocks[is_read]
     last = _colours(rows, blocks, size, size)
     return None if last is None else Pattern(rows, blocks, last)

@@ -17,7 +17,7 @@ from .._flow.stepper import Method
 from .._model.precision import by_precision, real
 from .._shooting.subspace import MOST_VECTORS, extended
 from .._sparse.products import BLOCK
-from .floquet import Floquet, unit_columns
+from .floquet import WIDEST_MARGIN, Floquet, unit_columns
 from .periodic_qr import ROUGHNESS
 
 # How many a large orbit gives unasked, besides any further ones outside the unit circle.
@@ -165,16 +165,18 @@ def _whole(basis: _Basis) -> np.ndarray:
     return matrix
 
 
-def _errors(
-    curve: Curve, method: Method, ritz: _Ritz, orbit_error: float, tolerance: float
-) -> np.ndarray:
+def _errors(basis: _Basis, method: Method, ritz: _Ritz, orbit_error: float) -> np.ndarray:
     """How far the leading ones move on longer steps, from nodes that are off by the orbit's error."""
+    curve, tolerance = basis.monodromy.curve, basis.monodromy.tolerance
     directions = np.tanh(generic_direction(curve.nodes.size)).reshape(curve.nodes.shape)
     nodes = curve.nodes + min(ROUGHNESS * orbit_error, 1e-2) * curve.accuracy.scale * directions
     rough = _Monodromy(
         dataclasses.replace(curve, nodes=real(nodes)), method, 25 * ROUGHNESS * tolerance
     )
     values, left, right, residuals = (part[:LEADING] for part in ritz)
+    # The vector of a second multiplier at 1 is nearly all along the flow, where no error counts.
+    flow = basis.rows[: basis.trivial]
+    right = right - right @ flow.T @ flow
     # Two real vectors stand for a pair.
     parts = np.linalg.qr(np.vstack([right.real[values.imag >= 0], right.imag[values.imag > 0]]).T)[
         0
@@ -226,7 +228,7 @@ def analyse_large(
         ritz = _leading(basis, max(wanted - trivial, 1), reaches_circle=count is None)
     if ritz is None:
         return _unknown(size, wanted, trivial)
-    errors = _errors(curve, method, ritz, float(orbit_error), tolerance)
+    errors = _errors(basis, method, ritz, float(orbit_error))
     floor = float(orbit_error) + basis.trivial_error + tolerance * max(abs(ritz.values[0]), 1)
     others = np.where(abs(ritz.values) < floor, 0, ritz.values)
     values, scale = np.append(np.ones(trivial), others), curve.accuracy.scale
@@ -239,7 +241,7 @@ def analyse_large(
         logs + 1j * np.angle(values[order]) / curve.period,
         others[: len(order) - trivial],
         abs(others[0]),
-        abs(others[0]) <= 1 + 4 * error < np.inf,
+        abs(others[0]) <= 1 + min(4 * error, WIDEST_MARGIN),
         None if matrix is None else scale[:, None] * matrix / scale,
         unit_columns(vectors.T),
         error,

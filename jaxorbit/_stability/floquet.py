@@ -17,6 +17,9 @@ from .._model.display import Table, Tabulated, shown_rows
 from .._model.precision import by_precision, epsilon
 from . import periodic_qr as _periodic_qr
 
+# However large the error, it excuses no multiplier further outside the unit circle.
+WIDEST_MARGIN = 0.1
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -161,7 +164,7 @@ def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.i
     still_logs = stop_gradient(logs)
     # One comparison can come out small by chance, so neutral multipliers pool their errors.
     margin = 4 * xp.max(xp.where(abs(still_logs) < 0.1, errors, 0))
-    margin += xp.minimum(by_precision(100, 4) * floor, 0.1)
+    margin += xp.minimum(by_precision(100, 4) * floor, WIDEST_MARGIN)
     order = xp.lexsort((-stop_gradient(units.imag), -still_logs))
     others = order[xp.argsort(trivial[order])[: size - has_trivial]]
     multipliers = _from_log(units, logs)
