@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +13,25 @@ from jaxtyping import Array, Float
 
 from .._backend.control import stop_gradient
 from .._backend.host import Kernel, in_pieces
+from .._backend.host_maps import apply_on_host
 from .._backend.lanes import in_groups
-from .._backend.tangents import hold_unless
-from .._backend.tiers import tiered
+from .._backend.tangents import hold_unless, is_perturbed, perturbed_jvp
+from .._backend.tiers import Account, is_staged, tiered, to_host
 from .._model.arrays import xp
 from .._model.function import Field, Function
-from .._model.precision import epsilon, real
+from .._model.parameters import Slot, read
+from .._model.precision import epsilon, real, usual_promotion
+from .._model.state import is_traced
 from .._model.survey import survey
 from .._sparse.jacobian import DENSE_LIMIT
 from .bundle import WithParameters
 from .events import leaving_rate
 from .flow import flow, loop, with_reversible_loops
+from .large_samples import SampleDerivative
+from .large_shot import is_large
+from .large_steps import Motion
 from .mesh import Accuracy, max_steps
-from .pointwise import angle_periods, image, rate
+from .pointwise import angle_periods, image, rate, rates
 from .shot import Path, Plan, Shot, shoot
 from .stepper import Method
 
@@ -71,25 +78,34 @@ def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
     return lax.scan(reach, (jnp.int32(0), starts[0], curve.nodes[0]), fractions)[1]
 
 
-def shoot_through(curve: Curve, fractions: Array) -> Array:
-    """`_march` by the hot loop: each time starts a segment, chained to the node before it."""
+def _through(curve: Curve, fractions: Array) -> tuple[Array, Plan, Array]:
+    """Each time starts a segment, chained to the node before it. The starts, the plan, and the
+    segment of each node and then of each time."""
     nodes, times = len(curve.nodes), xp.append(curve.times[:-1], fractions)
     order = xp.argsort(times)
     unreached = xp.full((len(fractions), curve.field.size), np.nan, curve.nodes.dtype)
-    path = Path(xp.concatenate([curve.nodes, unreached])[order], curve.period[None])
-    shot = _shot(curve, path, xp.append(times[order], 1), order >= nodes)
-    return shot.starts[xp.argsort(order)[nodes:]]
+    plan = _plan(curve, xp.append(times[order], 1), order >= nodes)
+    return xp.concatenate([curve.nodes, unreached])[order], plan, xp.argsort(order)
 
 
-def _shot(curve: Curve, path: Path, times: Array, chained: Array) -> Shot:
+def shoot_through(curve: Curve, fractions: Array) -> Array:
+    """`_march` by the hot loop."""
+    starts, plan, places = _through(curve, fractions)
+    return _shot(curve, starts, plan).starts[places[len(curve.nodes) :]]
+
+
+def _plan(curve: Curve, times: Array, chained: Array) -> Plan:
     most = 8 * max(max_steps(curve.field.size), curve.method.steps or 0) + len(times)
-    plan = Plan(times, chained, curve.accuracy, np.int32(min(most, 2**30)), np.True_)
+    return Plan(times, chained, curve.accuracy, np.int32(min(most, 2**30)), np.True_)
+
+
+def _shot(curve: Curve, starts: Array, plan: Plan) -> Shot:
+    path = Path(starts, curve.period[None])
     return shoot(WithParameters(), curve.field, curve.method, path, plan)
 
 
 def plain_shot(curve: Curve) -> Shot:
-    path = Path(curve.nodes, curve.period[None])
-    return _shot(curve, path, curve.times, np.zeros(len(curve.nodes), bool))
+    return _shot(curve, curve.nodes, _plan(curve, curve.times, np.zeros(len(curve.nodes), bool)))
 
 
 @tiered()
@@ -114,6 +130,50 @@ def _states_within_period(_: None, arguments: tuple[Curve, Array], bounded: bool
     if bounded:
         return _march(*arguments, True)
     return in_groups(functools.partial(_march, bounded=False), vectorise=False)(*arguments)
+
+
+_tiered_states = tiered()(lambda arguments: _states_within_period(None, arguments))
+_taped_states = jax.custom_jvp(lambda arguments: jnp.asarray(_tiered_states(arguments)))
+
+
+@functools.partial(_taped_states.defjvp, symbolic_zeros=True)
+def _taped_states_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    if is_traced(primals):
+        return perturbed_jvp(_tiered_states, *primals, *tangents)
+    moves = jax.tree.leaves(tangents[0][0].field)
+    slots = tuple(Slot(index) for index, tangent in enumerate(moves) if is_perturbed(tangent))
+    curve, fractions = to_host(primals[0])
+    with Account().charged():
+        states = real(_states_within_period(None, (curve, fractions)))
+        motion = Motion(curve.field, slots, np.append(curve.period, read(curve.field, slots)))
+        derivative = SampleDerivative(motion, curve.method, *_through(_finer(curve), fractions))
+        speeds = curve.period * rates(curve.field, fractions * curve.period, states)
+
+    def direct(moved: tuple[Curve, Array]) -> tuple[Array, Array]:
+        parts = moved[0].nodes.ravel(), moved[0].period[None], read(moved[0].field, slots)
+        return jnp.concatenate(parts), moved[1][:, None] * speeds
+
+    change, slide = perturbed_jvp(direct, *primals, *tangents)[1]
+    carried = apply_on_host(derivative, derivative.transposed, states.size, change)
+    return jnp.asarray(states), slide + carried.reshape(states.shape)
+
+
+def _is_taped(curve: Curve, *others: Array) -> bool:
+    """Whether a derivative is being taken that the host had better take, with sparse matrices."""
+    is_sparse = curve.method.is_implicit and is_large(curve.field, curve.method)
+    return is_sparse and is_traced((curve, others)) and not is_staged()
+
+
+def _within_period(curve: Curve, fractions: Array) -> Array:
+    if _is_taped(curve, fractions):
+        return _taped_states((curve, fractions))
+    return _states_within_period(None, (curve, fractions))
+
+
+def _sampler(function: Callable) -> Callable:
+    """`tiered`, but a taped derivative runs one operation at a time."""
+    whole, eager = tiered()(function), usual_promotion(function)
+    return lambda *arguments: (eager if _is_taped(*arguments) else whole)(*arguments)
 
 
 def _undone(symmetry: Function, x: Array, change: Array) -> Array:
@@ -163,7 +223,7 @@ def winding(curve: Curve) -> Array:
     return xp.where(xp.isfinite(turns), turns, 0).astype(np.int32)
 
 
-@tiered()
+@_sampler
 def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times state"]:
     curve, ts = hold_unless(found, (curve, ts))
     cycles = ts / curve.period
@@ -174,7 +234,7 @@ def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times stat
     turns = xp.where(cycles - turns < 1, turns, turns + 1)
     fractions = xp.where(cycles < turns, 0, cycles - turns)
     order = xp.argsort(fractions)
-    xs = _states_within_period(None, (curve, fractions[order]))[xp.argsort(order)]
+    xs = _within_period(curve, fractions[order])[xp.argsort(order)]
     if curve.field.angles and curve.symmetry is None:
         xs += turns[:, None] * winding(curve) * angle_periods(curve.field, curve.nodes[0])
     if curve.symmetry is not None:
@@ -186,7 +246,7 @@ def equally_spaced(curve: Curve, found: Array, count: int) -> tuple[Array, Array
     return _at_fractions(curve, found, real(np.arange(count) / count))
 
 
-@tiered()
+@_sampler
 def _at_fractions(curve: Curve, found: Array, fractions: Array) -> tuple[Array, Array]:
     curve = hold_unless(found, curve)
-    return fractions * curve.period, _states_within_period(None, (curve, fractions))
+    return fractions * curve.period, _within_period(curve, fractions)

@@ -193,8 +193,9 @@ class Method:
         if len(y) > DENSE_LIMIT:
             raise ValueError(
                 f"A stiff system of over {DENSE_LIMIT} components is integrated with SciPy's sparse "
-                "solvers, which JAX cannot trace. So `sample`, `evaluate` and `floquet` of its orbit "
-                "cannot be under `jit`, `vmap` or `grad`, or in `constraints`. Use `x0` and `period`."
+                "solvers, which JAX cannot trace. So `sample` and `evaluate` of its orbit cannot be "
+                "under `jit`, `vmap` or a second derivative, or in `constraints`. Call them on concrete "
+                "values or under plain `grad`; in `constraints`, use `x0` and `period`."
             )
         if type(self.solver) is diffrax.HalfSolver:
             # Built from our own steps, which can be differentiated where Diffrax's cannot.

@@ -116,7 +116,8 @@ def _key(field: Field) -> tuple:
         if is_traced(value) or value.size > _LARGEST_KEY:
             return None
         # A rate that is set to zero can make a law, but its other values are all alike.
-        return bool(value == 0) if is_parameter and not value.ndim else np.asarray(value).tobytes()
+        value = np.asarray(value)
+        return bool(value == 0) if is_parameter and not value.ndim else value.tobytes()
 
     marks = [mark(v, True) for v in field.leaves] + [mark(v, False) for v in field.captured]
     return field.program, *marks

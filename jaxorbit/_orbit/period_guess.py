@@ -62,12 +62,24 @@ def _by_decades(states: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.
     return compress(states), compress(target)
 
 
+def _only_drifts(states: np.ndarray) -> np.ndarray:
+    """Which components mostly move one way. The solve settles those sooner than waiting would."""
+    line = np.linspace(states[0], states[-1], len(states))
+    return np.ptp(states - line, axis=0) < abs(states[-1] - states[0]) / 2
+
+
 def _first_return(
-    path: np.ndarray, periods: np.ndarray, interval: float, target: np.ndarray, threshold: float
+    path: np.ndarray,
+    periods: np.ndarray,
+    interval: float,
+    target: np.ndarray,
+    threshold: float,
+    counts: Any = True,
 ) -> _Loop | None:
     states, target = _by_decades(on_circles(path, periods), on_circles(target, periods))
-    offsets = (states - target) / spread(states)
-    reach = np.maximum.accumulate(np.linalg.norm((states - states[0]) / spread(states), axis=1))
+    weights = counts / spread(states)
+    offsets = (states - target) * weights
+    reach = np.maximum.accumulate(np.linalg.norm((states - states[0]) * weights, axis=1))
     chords = np.diff(offsets, axis=0)
     along = -np.sum(offsets[:-1] * chords, 1) / np.maximum(np.sum(chords**2, 1), 1e-30)
     along = np.clip(along, 0, 1)
@@ -189,7 +201,9 @@ def _loops(
         bends = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), 2, axis=0), axis=1)
         strides = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), axis=0), axis=1)
         anchor = int(np.argmin(bends / (strides[1:] + 1e-30) ** 0.5 + (strides[1:] == 0)))
-        if loop := _first_return(late[anchor:], periods, interval, image(late[anchor]), _SETTLED):
+        counts = ~(_only_drifts(late) & simulation.method.is_implicit & (turns >= wanted // 2))
+        target = image(late[anchor])
+        if loop := _first_return(late[anchor:], periods, interval, target, _SETTLED, counts):
             yield loop
         for anchor in range(0, intervals * 3 // 4, intervals // 32) if turns >= wanted // 2 else ():
             loop = _first_return(states[anchor:], periods, interval, image(states[anchor]), _NEAR)

@@ -16,9 +16,10 @@ from .._orbit.orbit import Orbit, require_concrete_orbit
 from .._stability.floquet import Floquet
 from ._branches import branch
 from ._canvas import _axes, _label_axes, _names, _styled
+from ._fields import space_time
 from ._sections import crossings, drawn, outline, within_one_turn
 
-__all__ = ["branch", "multipliers", "orbit", "poincare"]
+__all__ = ["branch", "multipliers", "orbit", "poincare", "space_time"]
 
 _LINE_STYLES = ("-", "--", "-.", ":")
 _POINT_STYLES = ("o", "s", "^", "D", "v", "P")

@@ -1,0 +1,61 @@
+"""A field in space and time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._orbit.orbit import Orbit, positive_count, require_concrete_orbit
+from ._canvas import _axes, _label_axes
+
+_SAMPLES = 200
+
+
+def _only_field(state: Any) -> Any:
+    """The state if it is one vector, and otherwise its first array, or that array's first row."""
+    first = jax.tree.leaves(state)[0]
+    return first[0] if first.ndim == 2 and len(first) < first.shape[1] // 4 else first
+
+
+def space_time(
+    orbit: Orbit,
+    field: Callable[[Any], Any] | None = None,
+    *,
+    positions: Any = None,
+    periods: int = 1,
+    label: str | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw a field along a line in colour, with space across and time upwards.
+
+    `field` takes one state and gives the values along the line: `lambda u: u[1]` for a second
+    species, `lambda u: abs(u[:, 10])` for a cut through a plane, or an inverse FFT. The default is
+    the state's first array, or the first of its few rows, and the real part if it is complex.
+    `positions` are the points of the line, `label` names the colour bar, and `style` goes to
+    Matplotlib's `pcolormesh`.
+    """
+    require_concrete_orbit(orbit, "plot.space_time")
+    count = positive_count("periods", periods)
+    ts = np.linspace(0, count * float(orbit.period), _SAMPLES * count + 1)
+    states = jax.tree.map(np.asarray, orbit.evaluate(ts))
+    state_at = lambda k: jax.tree.map(lambda leaf: leaf[k], states)
+    values = np.array([(field or _only_field)(state_at(k)) for k in range(len(ts))])
+    if values.ndim != 2:
+        raise ValueError(
+            f"A line of values is needed for each time, but these have shape {values.shape[1:]}. "
+            "Pass a `field` that picks one from the state, such as `lambda u: u[0]`."
+        )
+    line = np.arange(values.shape[1]) if positions is None else np.asarray(positions)
+    if line.shape != values.shape[1:]:
+        raise ValueError(
+            f"`positions` must have shape {values.shape[1:]}, as the field has, not {line.shape}."
+        )
+    ax = _axes(ax)
+    own = {"shading": "nearest", "rasterized": True}
+    mesh = ax.pcolormesh(line, ts, values.real, **own | style)
+    default_label = "real part" if np.iscomplexobj(values) else ""
+    ax.figure.colorbar(mesh, ax=ax, label=default_label if label is None else label)
+    _label_axes(ax, ["index" if positions is None else "position", "t"])
+    return ax
