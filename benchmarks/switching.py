@@ -3,13 +3,12 @@
 import json
 import sys
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
-from timing import best_times, in_new_process, print_machine, timed
+from timing import best_times, in_new_process, one_simulation, print_machine, timed
 
 import jaxorbit as jo
 
@@ -81,14 +80,6 @@ CASES = {
     ),
     "impacts": (lambda x: jo.find_orbit(Impacts(), x).x0[0], [-0.98, -0.29], impacts_by_scipy),
 }
-
-
-def one_simulation() -> jax.Array:
-    term = diffrax.ODETerm(lambda t, x, _: jo.systems.Rossler(c=5.0)(t, x))
-    control, start = diffrax.PIDController(1e-10, 1e-10), np.array([1.0, 1.0, 0.0])
-    return diffrax.diffeqsolve(
-        term, diffrax.Dopri8(), 0, 50, None, start, stepsize_controller=control
-    ).ys
 
 
 if sys.argv[1:]:

@@ -10,7 +10,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import jax
+import numpy as np
+
+import jaxorbit as jo
 
 
 def print_machine() -> None:
@@ -41,3 +45,12 @@ def in_new_process(*arguments: Any) -> Any:
     """Run this script again with `arguments`, and read the JSON that it prints last."""
     command = [sys.executable, sys.argv[0], *map(str, arguments)]
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+
+
+def one_simulation() -> jax.Array:
+    """In a new process, its time is the unit of waiting."""
+    term = diffrax.ODETerm(lambda t, x, _: jo.systems.Rossler(c=5.0)(t, x))
+    control, start = diffrax.PIDController(1e-10, 1e-10), np.array([1.0, 1.0, 0.0])
+    return diffrax.diffeqsolve(
+        term, diffrax.Dopri8(), 0, 50, None, start, stepsize_controller=control
+    ).ys
