@@ -1,9 +1,11 @@
 """Mapping a function over many entries, in blocks of one fixed size, on every core or device."""
 
+import collections
 import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._model.precision import real_dtype, usual_promotion
+from .deadline import result_in_time
 from .host import compile_aside
 from .lanes import GROUP
 from .native import compiler_options, with_compiler_options, without_collections
@@ -174,14 +177,16 @@ def map_blocks(
         return
     work, size = block_runner(function, entries, block, shared), block * len(devices())
     pieces = [indices[start : start + size] for start in range(0, len(indices), size)]
-    if len(devices()) > 1 or workers() == 1 or len(pieces) == 1:
+    if len(devices()) > 1:
         yield from map(work, pieces)
         return
     pool = ThreadPoolExecutor(workers())
     try:
-        yield from pool.map(work, pieces)
+        waiting = collections.deque(pool.submit(work, piece) for piece in pieces)
+        while waiting:
+            yield result_in_time(waiting.popleft())
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 class Price(NamedTuple):
@@ -190,6 +195,10 @@ class Price(NamedTuple):
 
     entries: int
     seconds: float
+
+
+# For work that cannot be compiled.
+NEVER = Price(sys.maxsize, math.inf)
 
 
 def batch_account(function: Callable, entries: PyTree, shared: PyTree = ()) -> Account:
@@ -203,7 +212,7 @@ def map_on_host(
     leaves, account = jax.tree.leaves(entries), batch_account(function, entries, shared)
     account.entries += len(indices)
     spent = lambda: account.python + account.native
-    if len(leaves[0]) >= price.entries or len(devices()) > 1:
+    if len(leaves[0]) >= price.entries or (len(devices()) > 1 and price != NEVER):
         account.python = math.inf
     if spent() >= price.seconds:
         return indices

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from .deadline import check_time
+
 _DELAY = 2
 
 
@@ -65,7 +67,8 @@ _current = _Current()
 
 
 def heartbeat() -> None:
-    """Keep the clock of a solve's bar running."""
+    """Keep the clock of a solve's bar running, and stop if time is up."""
+    check_time()
     if _current.watch is not None:
         _current.watch.show()
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +15,6 @@ from jax.experimental import multihost_utils
 from .._backend.blocks import (
     Price,
     batch_account,
-    block_runner,
     block_size,
     map_blocks,
     map_on_host,
@@ -28,18 +28,19 @@ from .._backend.progress import progress_bar
 from .._backend.tiers import in_working_precision
 from .._flow.bundle import vectorises
 from .._flow.curve import Curve
+from .._flow.stepper import STIFF_METHOD
 from .._model.arrays import on_host
 from .._model.precision import integer, real
 from .._model.results import RESULTS
 from .._model.state import is_traced
 from .._orbit.guess import BareState
 from .._orbit.orbit import Orbit, UserStructure
-from .._orbit.period_guess import solve_by_simulating
 from .._orbit.run import COMPILED_STEPS, run, solve_task
 from .._orbit.task import OrbitTask
 from .batch_input import make_tasks
 from .checkpoint import Checkpoint, open_checkpoint
-from .columns import Columns, columns_of, from_columns, to_columns
+from .columns import IMPLICIT, Columns, from_columns, to_columns, varying
+from .methods import Implicit, Solved, needs_host, one_by_one, suitably
 from .orbit_set import OrbitSet
 
 # Lanes that run side by side wait for the slowest. So each entry first gets few iterations, and
@@ -77,10 +78,17 @@ def find_orbits(
         progress: Whether to show a bar. If None, long work shows one in a terminal or notebook.
         **options: The keyword arguments of `find_orbit`.
 
-    Each entry is what `find_orbit` gives alone. Under `jit` or `grad` this is a plain `vmap`.
+    Each entry is what `find_orbit` gives alone. Under `jit` or `grad` this is a plain `vmap`, which
+    does not notice stiffness. States of over 512 components are solved one after another.
     With `jax.distributed`, every process makes the same call and gets the whole result.
     """
     tasks, structure = make_tasks(system, guesses, periods, sweep, options)
+    implicit: Implicit | None = None
+    if options.get("solver") is None and options.get("steps") is None:
+        stiff_options = options | {"solver": STIFF_METHOD.solver}
+        implicit = functools.cache(lambda: make_tasks(system, guesses, periods, sweep, stiff_options)[0])
+        if isinstance(tasks.source, Curve) and tasks.source.method == STIFF_METHOD:
+            tasks = implicit()
     simulates = (
         periods is None and isinstance(tasks.source, BareState) and not tasks.field.is_forced
     )
@@ -95,19 +103,13 @@ def find_orbits(
         open_checkpoint(checkpoint or "", tasks) if is_logged else contextlib.nullcontext() as log,
         progress_bar(progress, len(tasks.tol), "guesses") as bar,
     ):
-        return solve_all(tasks, structure, bar.update, log, simulates=simulates)
-
-
-def _varying(tasks: OrbitTask, columns: Columns) -> Columns:
-    """Without the parameters that the solve leaves as they were."""
-    freed = {f"system_{slot.leaf}" for slot in tasks.formulation.free_system}
-    return {k: v for k, v in columns.items() if k in freed or not k.startswith("system_")}
+        return solve_all(tasks, structure, bar.update, log, simulates=simulates, implicit=implicit)
 
 
 def _solve_entry(arguments: tuple[OrbitTask, tuple]) -> Columns:
     task = arguments[0]
     _, *verdict, curve = solve_task.function(task)
-    return _varying(task, to_columns(curve, *verdict))
+    return varying(task, to_columns(curve, *verdict))
 
 
 def _block(tasks: OrbitTask) -> int:
@@ -115,15 +117,9 @@ def _block(tasks: OrbitTask) -> int:
     return block_size(vectorises(tasks.field, tasks.formulation.method), numbers)
 
 
-def prepare_solves(tasks: OrbitTask) -> None:
-    """Start compiling what `solve_all` needs for tasks like these, if more are to come."""
-    block = _block(tasks)
-    block_runner(_solve_entry, tasks, min(block, _BLOCK_WITHOUT_LANES) if on_cpu() else block)
-
-
 def _in_stages(
     tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False
-) -> Iterator[tuple[np.ndarray, Columns]]:
+) -> Solved:
     """The final result of each pending entry, as it comes."""
     count, block, allowed = len(tasks.tol), _block(tasks), int(tasks.max_iterations[0])
     account = batch_account(_solve_entry, tasks)
@@ -166,19 +162,6 @@ def _in_stages(
         yield index[None], {name: values[None] for name, values in columns.items()}
 
 
-def _by_simulating(
-    tasks: OrbitTask, structure: UserStructure, pending: np.ndarray
-) -> Iterator[tuple[np.ndarray, Columns]]:
-    for index in pending:
-        task = take(tasks, index)
-        if np.isfinite(task.source.x).all():
-            orbit = solve_by_simulating(task, structure)
-        else:
-            orbit = run(dataclasses.replace(task, period=np.ones_like(task.tol)), structure)
-        columns = _varying(tasks, columns_of(orbit))
-        yield np.array([index]), {name: np.asarray(v)[None] for name, v in columns.items()}
-
-
 @nans_allowed()
 def solve_all(
     tasks: OrbitTask,
@@ -188,10 +171,12 @@ def solve_all(
     *,
     simulates: bool = False,
     more_to_come: bool = False,
+    implicit: Implicit | None = None,
 ) -> OrbitSet:
     """Solve every entry, a chunk at a time, and `report` how many more are done.
 
     With `more_to_come`, this is one of many small batches, for which compiling will pay.
+    With `implicit`, stiff entries go to the implicit scheme.
     """
     count, done = len(tasks.tol), 0
     results: Columns = {}
@@ -199,7 +184,7 @@ def solve_all(
     def store(indices: Any, columns: Columns) -> None:
         for name, values in columns.items():
             if name not in results:
-                results[name] = np.empty((count, *values.shape[1:]), values.dtype)
+                results[name] = np.zeros((count, *values.shape[1:]), values.dtype)
             results[name][indices] = values
         report(len(columns["result"]))
 
@@ -212,17 +197,21 @@ def solve_all(
     size = min(4 * _block(tasks) * workers(), _LARGEST_CHUNK) if log else _LARGEST_CHUNK
     while done < count:
         began, pending = time.monotonic(), np.arange(done, min(done + size, count))
-        for solved in (
-            _by_simulating(tasks, structure, pending)
-            if simulates
-            else _in_stages(tasks, pending, more_to_come)
-        ):
+        together = lambda tasks, pending: _in_stages(tasks, pending, more_to_come)
+        if simulates or needs_host(tasks, implicit):
+            pieces = one_by_one(tasks, structure, pending, implicit, simulates=simulates)
+        else:
+            pieces = suitably(together, tasks, structure, pending, implicit)
+        for solved in pieces:
             store(*solved)
         if log:
             log.append(take(results, slice(done, done + len(pending))))
         done += len(pending)
         if time.monotonic() - began < _CHUNK_SECONDS and jax.process_count() == 1:
             size = min(2 * size, _LARGEST_CHUNK)
+    if implicit and IMPLICIT in results:
+        # A set has one scheme, and only the implicit one can follow all of its orbits.
+        tasks = implicit()
     return OrbitSet(_assemble(tasks, structure, results or _no_results(tasks)))
 
 

@@ -16,11 +16,12 @@ from .._backend.atomic import writable_path
 from .._backend.blocks import take
 from .._backend.locking import sole_writer
 from .._flow.curve import Curve
+from .._flow.stepper import STIFF_METHOD
 from .._model.results import RESULTS
 from .._orbit.task import OrbitTask
 from . import path_probes
 from .batch_identity import constraint_probes, identity_of, probes_round_guesses, whole_solver
-from .columns import Columns, curve_from
+from .columns import IMPLICIT, Columns, curve_from
 from .probes import agree
 
 _MAGIC = b"jaxorbit checkpoint "
@@ -119,7 +120,8 @@ class Checkpoint:
 
     def _next_entries(self, chunk: Columns) -> tuple[OrbitTask, Curve]:
         tasks = take(self.tasks, slice(self.done, self.done + len(chunk["result"])))
-        return tasks, curve_from(chunk, tasks.field, tasks.symmetry, tasks.formulation.method)
+        method = STIFF_METHOD if IMPLICIT in chunk else tasks.formulation.method
+        return tasks, curve_from(chunk, tasks.field, tasks.symmetry, method)
 
     def _comes_next(self, record: Columns, version: int) -> bool:
         if "result" not in record or self.done + len(record["result"]) > len(self.tasks.tol):

@@ -11,10 +11,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._backend.blocks import Price, block_size, is_repeated, map_entries, nans_allowed, take
+from .._backend.blocks import NEVER, Price, block_size, is_repeated, map_entries, nans_allowed, take
 from .._backend.lanes import in_groups
 from .._flow.bundle import SMALL_STATE, vectorises
 from .._flow.curve import Curve
+from .._flow.large_shot import is_large
 from .._flow.mesh import Accuracy, max_steps
 from .._flow.shot import Path, Plan, shoot
 from .._model.arrays import xp
@@ -26,7 +27,7 @@ from .._orbit.simulate import simulation_method
 from .symmetric import first_on_each_curve
 
 _INTEGRALS = 4
-_PRICE = Price(entries=4096, seconds=2)
+_PRICE = Price(entries=4096, seconds=3)
 
 
 class View(NamedTuple):
@@ -106,6 +107,11 @@ def _once(arguments: tuple[Orbit, tuple]) -> tuple[Array, Array]:
     return curve.times, curve.period
 
 
+def _each_once(orbits: Orbit) -> tuple[np.ndarray, np.ndarray]:
+    is_matrix_free = is_large(orbits._curve.field, orbits._curve.method)
+    return map_entries(_once, orbits, 1, NEVER if is_matrix_free else _PRICE)
+
+
 def radius(orbits: Orbit) -> float:
     """How far apart the fingerprints of one orbit can be."""
     return max(by_precision(1e-7, 1e-3), min(30 * float(np.max(orbits.error, initial=0)), 1e-2))
@@ -120,7 +126,7 @@ def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
     suspects = np.flatnonzero(integrals[:, 2] < 100 * radius(orbits))
     if len(suspects):
         times, periods = real(curve.times).copy(), real(curve.period).copy()
-        times[suspects], periods[suspects] = map_entries(_once, take(orbits, suspects), 1, _PRICE)
+        times[suspects], periods[suspects] = _each_once(take(orbits, suspects))
         curve = dataclasses.replace(curve, times=times, period=periods)
         integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, _PRICE, view)
     points = np.column_stack([np.log(curve.period), np.arcsinh(integrals)])
@@ -142,8 +148,8 @@ def first_of_each(points: np.ndarray, distance: float) -> np.ndarray:
     return np.sort(np.unique(clusters(points, distance), return_index=True)[1])
 
 
-def _distinct_with_symmetry(orbits: Orbit, parameters: list[np.ndarray]) -> Orbit:
-    times, periods = map_entries(_once, orbits, 1, _PRICE)
+def _distinct_by_paths(orbits: Orbit, parameters: list[np.ndarray]) -> Orbit:
+    times, periods = _each_once(orbits)
     curve = dataclasses.replace(orbits._curve, times=times, period=periods)
     groups = clusters(np.column_stack([np.log(periods), *parameters]), radius(orbits))
     kept = first_on_each_curve(curve, groups, 10 * radius(orbits))
@@ -166,8 +172,8 @@ def distinct(orbits: Orbit) -> Orbit:
         [np.log(curve.period), (curve.nodes[:, 0] - view.centre) @ view.directions.T]
     )
     earlier = first_of_each(np.column_stack([starts, *parameters]), 1e-3 * radius(orbits))
-    if curve.symmetry is not None:
-        return _distinct_with_symmetry(take(orbits, earlier), [p[earlier] for p in parameters])
+    if curve.symmetry is not None or is_large(curve.field, curve.method):
+        return _distinct_by_paths(take(orbits, earlier), [p[earlier] for p in parameters])
     orbits, points = fingerprints(take(orbits, earlier), view)
     points = np.column_stack([points, *(p[earlier] for p in parameters)])
     return take(orbits, first_of_each(points, radius(orbits)))

@@ -1,5 +1,7 @@
 """`floquet`, for one orbit or many."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -44,13 +46,23 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
         return to_device(_of_orbit(orbit, count))
     if is_traced(orbit):
         return _of_orbit(orbit._orbits, count)
-    if size > SMALL_STIFF_STATE and on_cpu() and len(orbit):
-        count = count or (LEADING if size > DENSE_LIMIT else None)
+    if size > DENSE_LIMIT:
+        count = count or LEADING
+        if not len(orbit):
+            return _of_no_orbits(orbit._orbits._curve, count)
+    if len(orbit) and size > (SMALL_STIFF_STATE if on_cpu() else DENSE_LIMIT):
         return jax.tree.map(lambda *rows: np.stack(rows), *(_of_orbit(one, count) for one in orbit))
     block = (16 if size <= SMALL_STATE else 1) if on_cpu() else block_size(True, 256 * size**2)
     entries = orbit._orbits._curve, orbit.success, orbit.error
     result = map_entries(_of_entry, entries, block, _PRICE)
     return result if count is None else result._leading(count)
+
+
+def _of_no_orbits(curve: Curve, count: int) -> Floquet:
+    numbers: Any = np.empty(0, curve.period.dtype)
+    rows: Any = lambda *shape: np.empty((0, *shape), np.result_type(numbers, 1j))
+    multipliers = rows(count), rows(count), rows(count - curve.field.is_autonomous)
+    return Floquet(*multipliers, numbers, numbers > 0, None, rows(curve.field.size, count), numbers)
 
 
 def _of_entry(arguments: tuple) -> Floquet:

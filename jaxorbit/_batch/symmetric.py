@@ -1,4 +1,5 @@
-"""Telling apart orbits with a symmetry, whose integrals over one period depend on the phase.
+"""Telling apart orbits whose integrals will not do: with a symmetry they depend on the phase, and
+a matrix-free shot cannot carry them.
 
 Two are the same curve if the start of one lies on the other, followed on through its images.
 """

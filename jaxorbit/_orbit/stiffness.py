@@ -35,7 +35,7 @@ _LARGEST_SPECTRUM = 128
 # A rate of decay that a rate of growth matches to this factor belongs to a close approach.
 _ONE_SIDED = 10
 _INTERVALS = 16
-_LOST = RESULTS.stalled, RESULTS.inaccurate, RESULTS.max_iterations_reached
+LOST = RESULTS.stalled, RESULTS.inaccurate, RESULTS.max_iterations_reached
 
 # Gives a task as it would be with another method.
 WithMethod = Callable[[OrbitTask, Method], OrbitTask]
@@ -83,7 +83,7 @@ def _from_calm(task: OrbitTask, structure: UserStructure) -> Orbit:
     """
     orbit, still = run(task, structure), without_derivatives(task)
     may_move = isinstance(task.source, BareState) and task.constraints is None
-    if _result(orbit) not in _LOST or not may_move:
+    if _result(orbit) not in LOST or not may_move:
         return orbit
     with on_host():
         problem = to_host(still).pose()[0]

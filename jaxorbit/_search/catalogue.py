@@ -1,7 +1,6 @@
 """What a search has found and tried so far."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array
@@ -16,11 +15,21 @@ from .._flow.curve import Curve, shoot_through
 from .._model.precision import by_precision, real
 from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
-from .close_returns import Signer
+from .joins import Stock
 
-# Signatures of one orbit differ by this much from sampling alone, and by this multiple of a gap.
-_SIGNATURE_NOISE, _SIGNATURE_PER_GAP = 0.02, 3.0
-_SAMPLING_PRICE = Price(entries=4096, seconds=2)
+# A candidate's signature misses its orbit's by some noise from sampling, and by a multiple of its
+# gap: about as often as not by the first pair, and seldom by more than the second.
+_USUAL_ERROR, _LARGE_ERROR = (0.01, 2.5), (0.03, 6.0)
+# Between those, a candidate is taken for a known orbit within this share of their spacing, which is
+# the distance to the next that all but a tenth of them keep.
+_SHARE_OF_SPACING, _CROWDED = 1 / 3, 0.1
+_FEWEST_FOR_SPACING, _MOST_FOR_SPACING = 8, 256
+# Signatures this close belong to one orbit.
+_SAME = 1e-3
+# A candidate is compared with so many of its nearest.
+_RIVALS = 16
+_SAMPLES_PER_BIN = 3
+_SAMPLING_PRICE = Price(entries=4096, seconds=3)
 
 
 class _Index:
@@ -48,6 +57,15 @@ class _Index:
                 lacking[lacking] = distances > radii[lacking]
         return lacking
 
+    def spacing(self) -> float:
+        """How far from its neighbour a point in a crowded place is; zero while there are few."""
+        if not self.trees or (tree := self.trees[0]).n < _FEWEST_FOR_SPACING:
+            return 0.0
+        distances = tree.query(tree.data[:: 1 + tree.n // _MOST_FOR_SPACING], 3)[0]
+        return float(
+            np.quantile(np.where(distances > _SAME, distances, distances[:, -1:]).min(1), _CROWDED)
+        )
+
 
 @dataclasses.dataclass(frozen=True)
 class _Sampler:
@@ -64,28 +82,33 @@ class _Sampler:
 
 
 class Catalogue:
-    def __init__(self, view: View, in_units: Callable, signer: Signer, interval: float) -> None:
-        """`in_units` maps states to the coordinates that signatures are taken in."""
-        self.view, self.in_units, self.signer, self.interval = view, in_units, signer, interval
+    def __init__(self, view: View, stock: Stock, interval: float) -> None:
+        self.view, self.stock, self.interval = view, stock, interval
         self.batches: list[Columns] = []
         self.curves, self.traversals = _Index(), _Index()
-        self.known, self.tried = _Index(), _Index()
+        self.known, self.tried, self.spacing = _Index(), _Index(), 0.0
 
     def __len__(self) -> int:
         return sum(len(batch["period"]) for batch in self.batches)
 
-    def worth_solving(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """Indices of the candidates that look like nothing known, tried, or better among them."""
-        new = np.flatnonzero(
-            self.known.lacks(signatures, _SIGNATURE_NOISE + _SIGNATURE_PER_GAP * gaps)
+    def _radii(self, gaps: np.ndarray, narrowing: float = 1) -> np.ndarray:
+        usual, large = (noise + slope * gaps for noise, slope in (_USUAL_ERROR, _LARGE_ERROR))
+        return np.clip(_SHARE_OF_SPACING * self.spacing, narrowing * usual, large)
+
+    def looks_new(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Indices of the candidates that look like nothing known or tried."""
+        new = np.flatnonzero(self.known.lacks(signatures, self._radii(gaps)))
+        return new[self.tried.lacks(signatures[new], self._radii(gaps[new], 0.5))]
+
+    def best_of_each(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """By rising gap, the indices of the candidates that look like no closer one."""
+        order = np.argsort(gaps, kind="stable")
+        points, radii = signatures[order], np.maximum(self._radii(gaps[order]), _LARGE_ERROR[0])
+        distances, nearest = KDTree(points, balanced_tree=False).query(
+            points, _RIVALS, eps=1, distance_upper_bound=2 * radii.max()
         )
-        new = new[
-            self.tried.lacks(
-                signatures[new], _SIGNATURE_NOISE / 4 + _SIGNATURE_PER_GAP * gaps[new] / 2
-            )
-        ]
-        new = new[np.argsort(gaps[new], kind="stable")]
-        return new[first_of_each(signatures[new], _SIGNATURE_NOISE)] if len(new) else new
+        is_beaten = (distances < radii[:, None]) & (nearest < np.arange(len(order))[:, None])
+        return order[~is_beaten.any(1)]
 
     def record(self, signatures: np.ndarray, solved: Orbit, longest: float) -> int:
         """Take in the solves of these candidates, and say how many new orbits they gave."""
@@ -108,18 +131,25 @@ class Catalogue:
             added = len(new)
             # Two laps of a known orbit have a signature of their own.
             fresh = unseen(self.traversals, np.column_stack([points, np.log(orbits.period)]))
-            self.known.add(self._signatures(take(orbits._curve, fresh)))
+            laps = np.round(orbits.period / once.period)
+            self._learn(take(once._curve, new), is_new=True)
+            self._learn(
+                take(orbits._curve, fresh[(laps[fresh] > 1) | ~np.isin(fresh, new)]), is_new=False
+            )
             fruitless[found[fresh]] = False
         self.tried.add(signatures[fruitless])
         return added
 
-    def _signatures(self, curves: Curve) -> np.ndarray:
+    def _learn(self, curves: Curve, *, is_new: bool) -> None:
         if not len(curves.period):
-            return np.empty((0, 0))
-        count = 3 * self.signer.bins
+            return
+        count = _SAMPLES_PER_BIN * self.stock.signer.bins
         block = block_size(vectorises(curves.field, curves.method), 64 * count)
         states = map_entries(_Sampler(count), curves, block, _SAMPLING_PRICE)
-        signatures = self.signer.of_orbits(
-            self.in_units(states), np.asarray(curves.period) / self.interval
-        )
-        return signatures[np.isfinite(signatures).all(1)]
+        is_finite = np.isfinite(states).all((1, 2))
+        states, lengths = states[is_finite], np.asarray(curves.period)[is_finite] / self.interval
+        if len(states):
+            self.known.add(self.stock.signer.of_orbits(self.stock.in_units(states), lengths))
+        if is_new:
+            self.spacing = self.known.spacing()
+            self.stock.add(states, lengths)

@@ -33,6 +33,20 @@ def interpolate(states: np.ndarray, trajectory: np.ndarray, time: np.ndarray) ->
     )
 
 
+def running_integral(values: np.ndarray) -> np.ndarray:
+    """Along each row by the trapezoidal rule, up to a constant."""
+    return (np.cumsum(values, 1) - values / 2).astype(np.float32, copy=False)
+
+
+def value_at(rows: np.ndarray, row: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The line through the two nearest samples."""
+    left = np.minimum(time.astype(np.int32), rows.shape[1] - 2)
+    share = (time - left).astype(rows.dtype)[..., None]
+    flat, left = rows.reshape(-1, rows.shape[2]), left + row * rows.shape[1]
+    low = flat.take(left, 0)
+    return low + share * (flat.take(left + 1, 0) - low)
+
+
 def peaks(states: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where a linear function of the state peaks. Every orbit has such a place."""
     height = states @ direction
@@ -104,24 +118,23 @@ class Signer(NamedTuple):
             turn,
         )
 
+    def projected(self, scaled: np.ndarray) -> np.ndarray:
+        flat = scaled.reshape(-1, scaled.shape[-1]) @ self.projection.astype(scaled.dtype)
+        return flat.reshape(*scaled.shape[:-1], 3)
+
     def of_returns(self, scaled: np.ndarray, returns: Returns) -> np.ndarray:
-        values = scaled[: returns.trajectory.max(initial=0) + 1] @ self.projection
-        running = (np.cumsum(values, 1) - values / 2).astype(np.float32).reshape(-1, 3)
+        running = running_integral(self.projected(scaled[: returns.trajectory.max(initial=0) + 1]))
         edges = returns.start[:, None] + returns.length[:, None] * np.linspace(0, 1, self.bins + 1)
-        left = np.minimum(edges.astype(np.int32), scaled.shape[1] - 2)
-        share = (edges - left).astype(np.float32)[..., None]
-        left += (returns.trajectory * scaled.shape[1]).astype(np.int32)[:, None]
-        low = running.take(left, 0)
-        integrals = np.diff(low + share * (running.take(left + 1, 0) - low), axis=1)
-        return self._of_bins(integrals, returns.length)
+        integrals = np.diff(value_at(running, returns.trajectory[:, None], edges), axis=1)
+        return self.of_bins(integrals, returns.length)
 
     def of_orbits(self, scaled: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """From a multiple of `bins` equally spaced states on each."""
-        values = (scaled + np.roll(scaled, -1, 1)) / 2 @ self.projection
+        values = self.projected((scaled + np.roll(scaled, -1, 1)) / 2)
         means = values.reshape(len(values), self.bins, -1, 3).mean(2)
-        return self._of_bins(means * lengths[:, None, None] / self.bins, lengths)
+        return self.of_bins(means * lengths[:, None, None] / self.bins, lengths)
 
-    def _of_bins(self, integrals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def of_bins(self, integrals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         angles = np.outer(np.arange(_HARMONICS + 1), np.arange(self.bins) * 2 * np.pi / self.bins)
         waves = (np.concatenate([np.cos(angles), np.sin(angles)]) / self.turn).astype(
             integrals.dtype

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._backend.blocks import Price, block_runner, block_size, map_entries
+from .._backend.blocks import Price, block_size, map_entries
 from .._flow.bundle import vectorises
 from .._flow.pointwise import angle_periods, forcing_period, linearised, on_circles, whole_turns
 from .._flow.stepper import Method
@@ -24,8 +24,9 @@ _SAMPLES_PER_TURN = 16
 _INTERVALS = 2048
 _STEPS_PER_INTERVAL = 400
 _MAX_SETTLING_WINDOWS = 40
-# Every search simulates enough to repay it.
-_PRICE = Price(entries=1, seconds=0)
+# The counts must not depend on the machine, so that the result does not.
+_FEWEST_TRAJECTORIES, _MOST_TRAJECTORIES = 16, 256
+_PRICE = Price(entries=_MOST_TRAJECTORIES, seconds=4)
 
 
 class NoAttractor(Exception):
@@ -41,7 +42,9 @@ class _Simulation:
     def __call__(self, arguments: tuple) -> Window:
         x, (field, duration) = arguments
         limit = _STEPS_PER_INTERVAL * self.intervals
-        return simulate(field, x, duration, limit, method=self.method, intervals=self.intervals)
+        window = simulate(field, x, duration, limit, method=self.method, intervals=self.intervals)
+        # Only the host gives this, and a window may be made partly there and partly compiled.
+        return window._replace(last=None)
 
 
 class Ensemble:
@@ -56,10 +59,8 @@ class Ensemble:
         self.field, self.method, self.rng = field, method, rng
         self.block = block_size(vectorises(field, method), 8 * _INTERVALS * field.size)
         self.block = min(self.block, 128)
-        # The count must not depend on the machine, so that the result does not.
-        count = 256 if vectorises(field, method) else 16
         size = abs(x0) + 1e-3 * abs(x0).max() + 1e-9
-        nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(count, len(x0)))
+        nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(_FEWEST_TRAJECTORIES, len(x0)))
         self.x0, self.states = x0, (x0 + nudges).astype(x0.dtype)
         self.cycle = float(forcing_period(field)) if field.is_forced else None
         self.periods = np.asarray(angle_periods(field, x0))
@@ -72,18 +73,20 @@ class Ensemble:
             interval = self.cycle / self.stride
         self.interval = interval
 
-    def _simulation(self) -> tuple[_Simulation, tuple]:
-        duration = np.asarray(self.interval * self.intervals, self.states.dtype)
-        return _Simulation(self.method, self.intervals), (self.field, duration)
+    def _neighbours(self, states: np.ndarray, count: int) -> np.ndarray:
+        twins = self.rng.choice(states, count)
+        return (twins * (1 + 1e-4 * self.rng.normal(size=twins.shape))).astype(states.dtype)
 
-    def prepare(self) -> None:
-        """Start compiling the simulation."""
-        run, shared = self._simulation()
-        block_runner(run, self.states, self.block, shared)
+    def grow(self, wanted: int) -> None:
+        """Double the trajectories if there are fewer than `wanted`, and lanes make them cheap."""
+        count = len(self.states)
+        if count < min(wanted, _MOST_TRAJECTORIES) and vectorises(self.field, self.method):
+            self.states = np.concatenate([self.states, self._neighbours(self.states, count)])
 
     def advance(self) -> np.ndarray:
-        run, shared = self._simulation()
-        window = map_entries(run, self.states, self.block, _PRICE, shared)
+        duration = np.asarray(self.interval * self.intervals, self.states.dtype)
+        run = _Simulation(self.method, self.intervals)
+        window = map_entries(run, self.states, self.block, _PRICE, (self.field, duration))
         alive = window.finished & (abs(window.states[:, -1]).max(1) < by_precision(1e100, 1e15))
         if not alive.any() and window.trouble.any():
             raise NoAttractor(RESULTS(window.trouble.max()).name)
@@ -92,8 +95,7 @@ class Ensemble:
             raise NoAttractor("escape" if window.blew_up.any() or grew else "too_stiff")
         # A trajectory that is lost is replaced by a neighbour of one that is not.
         ends = window.states[:, -1].copy()
-        twins = self.rng.choice(ends[alive], np.count_nonzero(~alive))
-        ends[~alive] = twins * (1 + 1e-4 * self.rng.normal(size=twins.shape))
+        ends[~alive] = self._neighbours(ends[alive], np.count_nonzero(~alive))
         self.states = ends - whole_turns(ends, self.periods)
         self.steps_per_interval = float(np.median(window.steps[alive])) / self.intervals
         return window.states[alive]

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._backend.blocks import take
+from .._backend.deadline import OutOfTime, check_time, is_late, time_limit
 from .._backend.progress import progress_bar
 from .._backend.tiers import fresh_accounts
-from .._batch.batch import prepare_solves, solve_all
+from .._batch.batch import solve_all
 from .._batch.batch_input import spread_over
 from .._batch.columns import from_columns
 from .._batch.identity import View
 from .._batch.orbit_set import OrbitSet, SearchReport
 from .._batch.stability import floquet
+from .._flow.bundle import step_cost
 from .._flow.pointwise import on_circles, whole_turns
-from .._flow.shot import prepare_shot
 from .._model.arrays import on_host
 from .._model.precision import integer, real
 from .._model.results import RESULTS
@@ -28,6 +29,7 @@ from .._orbit.guess import BareState, Samples, check_values, read_guess
 from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.simulate import simulation_method, spread
 from .._orbit.task import OrbitTask, make_task
+from .._shooting.solve import prepare_kernels
 from .catalogue import Catalogue
 from .close_returns import (
     Returns,
@@ -39,17 +41,25 @@ from .close_returns import (
     peaks,
 )
 from .ensemble import Ensemble, NoAttractor
+from .joins import Joins, Stock
 
 # How close a return must be, in turn: close ones are reliable, and far ones reach orbits that
 # the motion seldom comes near.
 _REACHES = (0.02, 0.04, 0.02, 0.08, 0.02, 0.04, 0.02, 0.2)
 _MOST_CANDIDATES = 2**14
 _SAMPLED = 8
-_SOLVES_PER_TRAJECTORY = 16
+_SOLVES_PER_TRAJECTORY, _FEWEST_SOLVES = 16, 8
+# So many distinct candidates at once, if each is quick, show that compiling the solve will pay.
+_MANY_SOLVES = 96
+_ORBITS_PER_TRAJECTORY = 32
 _MAX_ITERATIONS = 24
+# A batch has at first so many solves, or fewer if they would take more operations than this: about
+# a second's worth. Later it has this fraction of all the solves so far.
+_FIRST_BATCH, _BATCH_OPERATIONS, _SHOTS_PER_SOLVE, _BATCHES_SO_FAR = 32, 2e9, 30, 8
 # It has dried up after this many rounds without a new orbit, and half as many as it took before.
 _DRY_ROUNDS = 16
 _FEW_ORBITS = 4
+_TURNS_PER_SEGMENT = 2.6
 
 _MESSAGES = {
     "dried_up": "New orbits stopped turning up. Others may exist that the motion seldom comes near.",
@@ -81,7 +91,7 @@ def search_orbits(
         x0: Any state in the attractor's basin.
         max_period: The longest period wanted. The number of orbits grows exponentially with it.
         seed: The same seed gives the same result, unless `max_seconds` cuts it short.
-        max_seconds: Stop after the round in which this time runs out, compilation included.
+        max_seconds: Stop when this time runs out, compilation included.
         solver, tol: As for `find_orbit`.
         progress: As for `find_orbits`.
 
@@ -89,7 +99,8 @@ def search_orbits(
     search stopped and whether it was still finding orbits. Ctrl-C returns those found so far.
 
     An ensemble of trajectories is simulated, and those of its close returns that resemble no
-    known orbit are solved in batches (after Auerbach et al., Phys. Rev. Lett. 58, 1987).
+    known orbit are solved in batches (after Auerbach et al., Phys. Rev. Lett. 58, 1987). So are
+    pairs of known orbits, joined where they pass close.
     """
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     layout, source = read_guess(x0)
@@ -109,7 +120,10 @@ def search_orbits(
     search = _Search(task, structure, float(max_period), np.random.default_rng(seed))
     with fresh_accounts(), progress_bar(progress, None, "orbits") as bar:
         try:
-            reason = search.run(deadline, bar.update)
+            with time_limit(deadline):
+                reason = search.run(bar.update)
+        except OutOfTime:
+            reason = "max_seconds"
         except NoAttractor as ending:
             reason = ending.args[0]
         except KeyboardInterrupt:
@@ -127,18 +141,38 @@ class _Search:
     ) -> None:
         self.task, self.structure, self.max_period, self.rng = task, structure, max_period, rng
         self.catalogue: Catalogue | None = None
+        self.waiting: Joins | None = None
+        self.is_large = False
         self.rounds = self.dry_rounds = self.solves = 0
 
-    def run(self, deadline: float, report: Callable[[int], Any]) -> str:
+    def run(self, report: Callable[[int], Any]) -> str:
+        self.report, states = report, self._begin()
+        assert self.catalogue is not None
+        for reach in itertools.cycle(_REACHES):
+            before = len(self.catalogue)
+            self._try_returns(states, reach)
+            has_more = bool(self.rounds) and self._try_joins()
+            self.rounds += 1
+            self.dry_rounds = 0 if len(self.catalogue) > before else self.dry_rounds + 1
+            if self.dry_rounds >= max(_DRY_ROUNDS, self.rounds / 3) and not has_more:
+                break
+            if is_late():
+                return "max_seconds"
+            self.ensemble.grow(len(self.catalogue) // _ORBITS_PER_TRAJECTORY)
+            states = self.ensemble.advance()
+        if not len(self.catalogue):
+            return "no_returns"
+        is_few = len(self.catalogue) <= _FEW_ORBITS
+        is_stable = is_few and floquet(OrbitSet(self.orbits())).stable.any()
+        return "stable_orbit" if is_stable else "dried_up"
+
+    def _begin(self) -> np.ndarray:
+        """Settle on the attractor, and fit everything to it. Returns the first window."""
         assert isinstance(self.task.source, BareState)
         method, x0 = simulation_method(self.task.formulation.method), np.asarray(self.task.source.x)
-        self.ensemble = ensemble = Ensemble(self.task.field, method, x0, self.rng)
-        # Everything compiles side by side. Only very long orbits need more segments than these.
-        blank = np.zeros((1, self.task.capacity, len(x0)))
-        prepare_solves(self._tasks(blank[..., 0], blank, blank[:, 0, 0]))
-        ensemble.prepare()
         with on_host():
-            prepare_shot(self.task.field, method, (), tangents=False)
+            prepare_kernels(dataclasses.replace(self.task, period=real(1)).problem(x0))
+        self.ensemble = ensemble = Ensemble(self.task.field, method, x0, self.rng)
         states = ensemble.settle(self.max_period)
         flat = states.reshape(-1, len(x0))
         view = View.around(
@@ -146,41 +180,81 @@ class _Search:
         )
         flat = on_circles(flat, ensemble.periods)
         centre, scale = flat.mean(0), spread(flat)
-        in_units = lambda states: (on_circles(states, ensemble.periods) - centre) / scale
+
+        def in_units(states: np.ndarray) -> np.ndarray:
+            states = on_circles(states, ensemble.periods)
+            return (states - centre.astype(states.dtype)) / scale.astype(states.dtype)
+
         # A close return's period is itself a little off.
         self.longest = 1.01 * self.max_period / ensemble.interval + 2
         turn = ensemble.turn_time / ensemble.interval
         signer = Signer.fitted(in_units(states), turn, self.longest, self.rng)
-        self.catalogue = catalogue = Catalogue(view, in_units, signer, ensemble.interval)
-        segments = 2 ** int(np.clip(np.ceil(np.log2(self.longest / turn / 3)), 3, 8))
+        section = ensemble.stride if self.task.field.is_forced else self.rng.normal(size=len(scale))
+        self.stock = Stock(in_units, signer, self.longest, section)
+        self.catalogue = Catalogue(view, self.stock, ensemble.interval)
+        segments = 2 ** int(np.clip(np.ceil(np.log2(self.longest / turn / _TURNS_PER_SEGMENT)), 2, 8))
         # A solve that needs many times the attractor's steps has strayed from it.
-        steps = min(
-            1024 + 32 * ensemble.steps_per_interval * self.longest, int(self.task.max_steps)
-        )
-        self.task = dataclasses.replace(self.task, capacity=segments, max_steps=integer(steps))
+        steps = ensemble.steps_per_interval * self.longest
+        limit = min(1024 + 32 * steps, int(self.task.max_steps))
+        self.task = dataclasses.replace(self.task, capacity=segments, max_steps=integer(limit))
+        work = _SHOTS_PER_SOLVE * steps * step_cost(self.task.field, method, len(x0), len(x0) + 2)
+        self.least_batch = int(np.clip(_BATCH_OPERATIONS / work, 2, _FIRST_BATCH))
+        return states
 
-        for reach in itertools.cycle(_REACHES):
-            scaled = in_units(states)
-            returns = self._returns(scaled, reach)
-            signatures = signer.of_returns(scaled, returns)
-            chosen = catalogue.worth_solving(signatures, returns.gap)
-            chosen = chosen[: _SOLVES_PER_TRAJECTORY * len(ensemble.states)]
-            added = 0
-            if len(chosen):
-                solved = self._solve(states, returns.take(chosen))
-                added = catalogue.record(signatures[chosen], solved, self.max_period)
-            report(added)
-            self.rounds, self.solves = self.rounds + 1, self.solves + len(chosen)
-            self.dry_rounds = 0 if added else self.dry_rounds + 1
-            if self.dry_rounds >= max(_DRY_ROUNDS, self.rounds / 3):
-                break
-            if time.monotonic() > deadline:
-                return "max_seconds"
-            states = ensemble.advance()
-        if not len(catalogue):
-            return "no_returns"
-        is_stable = len(catalogue) <= _FEW_ORBITS and floquet(OrbitSet(self.orbits())).stable.any()
-        return "stable_orbit" if is_stable else "dried_up"
+    def _try_returns(self, states: np.ndarray, reach: float) -> None:
+        scaled, count = self.stock.in_units(states), self.task.capacity
+        returns = self._returns(scaled, reach)
+
+        def guesses(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            trajectory, start, length, _ = returns.take(chosen)
+            times = start[:, None] + length[:, None] * np.arange(count) / count
+            return interpolate(states, trajectory[:, None], times), length
+
+        most = _SOLVES_PER_TRAJECTORY * len(states) if self.rounds else _FIRST_BATCH
+        # Where known orbits explain nearly every return, the others are mostly false.
+        allowed = lambda share: max(int(most * share), _FEWEST_SOLVES)
+        self._try(self.stock.signer.of_returns(scaled, returns), returns.gap, guesses, allowed)
+
+    def _try_joins(self) -> bool:
+        """Try about as many as there are orbits, and say whether more are waiting."""
+        assert self.catalogue is not None
+        enough = self.solves + max(len(self.catalogue), _FIRST_BATCH)
+        while self.solves < enough:
+            if self.waiting is None or not len(self.waiting.gap):
+                self.waiting = self.stock.next_joins()
+            if self.waiting is None:
+                return False
+            # The closest few go first, since they make most of the others needless.
+            count = int(np.clip(len(self.waiting.gap) // 8, 8 * _FIRST_BATCH, _MOST_CANDIDATES))
+            joins, self.waiting = (self.waiting.take(part) for part in np.s_[:count, count:])
+            guesses = lambda chosen, joins=joins: (
+                self.stock.nodes(joins.take(chosen), self.task.capacity),
+                self.stock.total_lengths(joins.take(chosen)),
+            )
+            self._try(self.stock.signatures(joins), joins.gap, guesses, lambda _: _MOST_CANDIDATES)
+        return True
+
+    def _try(
+        self, signatures: np.ndarray, gaps: np.ndarray, guesses: Callable, allowed: Callable
+    ) -> None:
+        """Solve the candidates that look new. `guesses` gives their nodes and lengths from their
+        indices, and `allowed` the most solves from the share that looks new."""
+        assert self.catalogue is not None
+        left = self.catalogue.looks_new(signatures, gaps)
+        most = allowed(len(left) / max(len(gaps), 1))
+        while most > 0 and len(left):
+            check_time()
+            best = left[self.catalogue.best_of_each(signatures[left], gaps[left])][:most]
+            self.is_large |= len(best) >= _MANY_SOLVES and self.least_batch == _FIRST_BATCH
+            # A batch that runs out of time is lost, so it is a small share of the work so far.
+            chosen = best[
+                : max(self.least_batch * (1 + 3 * self.is_large), self.solves // _BATCHES_SO_FAR)
+            ]
+            solved = self._solve(*guesses(chosen))
+            self.report(self.catalogue.record(signatures[chosen], solved, self.max_period))
+            self.solves, most = self.solves + len(chosen), most - len(chosen)
+            left = np.setdiff1d(left, chosen)
+            left = left[self.catalogue.looks_new(signatures[left], gaps[left])]
 
     def _returns(self, scaled: np.ndarray, reach: float) -> Returns:
         if self.task.field.is_forced:
@@ -201,19 +275,16 @@ class _Search:
         kept = self.rng.permutation(len(returns.gap))[:_MOST_CANDIDATES]
         return returns.take(np.sort(kept))
 
-    def _tasks(self, ts: np.ndarray, nodes: np.ndarray, periods: np.ndarray) -> OrbitTask:
-        tasks = spread_over(self.task, len(periods), has_axis=False)
-        return dataclasses.replace(
-            tasks, source=Samples(real(ts), real(nodes)), period=real(periods)
+    def _solve(self, nodes: np.ndarray, lengths: np.ndarray) -> Orbit:
+        nodes = nodes - whole_turns(nodes[:, :1], self.ensemble.periods)
+        periods = lengths * self.ensemble.interval
+        ts = periods[:, None] * np.arange(self.task.capacity) / self.task.capacity
+        tasks = dataclasses.replace(
+            spread_over(self.task, len(periods), has_axis=False),
+            source=Samples(real(ts), real(nodes)),
+            period=real(periods),
         )
-
-    def _solve(self, states: np.ndarray, returns: Returns) -> Orbit:
-        offsets = returns.length[:, None] * np.arange(self.task.capacity) / self.task.capacity
-        nodes = interpolate(states, returns.trajectory[:, None], returns.start[:, None] + offsets)
-        nodes -= whole_turns(nodes[:, :1], self.ensemble.periods)
-        interval = self.ensemble.interval
-        tasks = self._tasks(offsets * interval, nodes, returns.length * interval)
-        return solve_all(tasks, self.structure, more_to_come=True)._orbits
+        return solve_all(tasks, self.structure, more_to_come=self.is_large)._orbits
 
     def orbits(self) -> Orbit:
         batches = [b for b in self.catalogue.batches if len(b["period"])] if self.catalogue else []

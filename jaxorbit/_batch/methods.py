@@ -1,0 +1,124 @@
+"""Which entries of a batch take the implicit scheme, and which cannot be compiled at all."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._backend.blocks import repeat, take
+from .._backend.tiers import to_host
+from .._flow.large_shot import is_large
+from .._flow.stepper import STIFF_METHOD
+from .._model.arrays import on_host
+from .._model.precision import integer
+from .._model.results import RESULTS
+from .._orbit.orbit import UserStructure
+from .._orbit.period_guess import solve_by_simulating
+from .._orbit.run import run
+from .._orbit.stiffness import LOST, explicit_steps, is_stiff_at, is_stiff_from, run_suitably
+from .._orbit.task import OrbitTask
+from .._sparse.jacobian import DENSE_LIMIT
+from .columns import IMPLICIT, Columns, columns_of, curve_from, varying
+
+# Some of the entries' indices with their final results, as they come.
+Solved = Iterator[tuple[np.ndarray, Columns]]
+# Gives all the tasks as they would be with the implicit scheme.
+Implicit = Callable[[], OrbitTask]
+
+
+def needs_host(tasks: OrbitTask, implicit: Implicit | None) -> bool:
+    """Whether the solves are matrix-free, as judged by the first."""
+    task = take(tasks, 0)
+    if task.field.size > DENSE_LIMIT or is_large(task.field, task.formulation.method):
+        return True
+    if implicit is None or not is_large(task.field, STIFF_METHOD):
+        return False
+    with on_host():
+        problem = to_host(task).pose()[0]
+    return is_stiff_at(problem.field, [problem.start], problem.period, explicit_steps(task.field))
+
+
+def _marked(columns: Columns) -> Columns:
+    found = columns["result"] == RESULTS.successful
+    return columns | {IMPLICIT: found} if found.any() else columns
+
+
+def one_by_one(
+    tasks: OrbitTask,
+    structure: UserStructure,
+    pending: np.ndarray,
+    implicit: Implicit | None,
+    *,
+    simulates: bool = False,
+) -> Solved:
+    """Each entry as `find_orbit` solves it."""
+    for index in pending:
+
+        def with_method(task: OrbitTask, _: object, index: int = index) -> OrbitTask:
+            assert implicit is not None
+            other = take(implicit(), index)
+            return dataclasses.replace(
+                task, constraints=other.constraints, formulation=other.formulation
+            )
+
+        task, chooser = take(tasks, index), with_method if implicit else None
+        if not simulates:
+            orbit = run_suitably(task, structure, chooser)
+        elif np.isfinite(task.source.x).all():
+            orbit = solve_by_simulating(task, structure, chooser)
+        else:
+            orbit = run(dataclasses.replace(task, period=np.ones_like(task.tol)), structure)
+        columns = {k: np.asarray(v)[None] for k, v in varying(task, columns_of(orbit)).items()}
+        is_chosen = implicit is not None and orbit._curve.method == STIFF_METHOD
+        yield np.array([index]), _marked(columns) if is_chosen else columns
+
+
+def _setting_aside(solved: Solved, results: tuple, aside: list) -> Solved:
+    """Passes on all but the entries with one of these `results`."""
+    for indices, columns in solved:
+        is_aside = np.isin(columns["result"], results)
+        aside += [(indices[row], take(columns, row)) for row in np.flatnonzero(is_aside)]
+        kept = np.flatnonzero(~is_aside) if is_aside.any() else slice(None)
+        yield indices[kept], take(columns, kept)
+
+
+def _is_stiff(task: OrbitTask, columns: Columns, steps: int) -> bool:
+    curve = curve_from(columns, task.field, task.symmetry, task.formulation.method)
+    return is_stiff_from(curve.field, curve.nodes[0], curve.period, steps)
+
+
+def suitably(
+    together: Callable[[OrbitTask, np.ndarray], Solved],
+    tasks: OrbitTask,
+    structure: UserStructure,
+    pending: np.ndarray,
+    implicit: Implicit | None,
+) -> Solved:
+    """The decisions of `run_suitably`, with each of its solves made `together` for many entries."""
+    if implicit is None:
+        yield from together(tasks, pending)
+        return
+    if tasks.formulation.method.is_implicit:
+        stiff = pending
+    else:
+        steps = int(min(explicit_steps(take(tasks.field, 0)), tasks.max_steps[0]))
+        limited = dataclasses.replace(tasks, max_steps=repeat(integer(steps), len(tasks.tol)))
+        long: list = []
+        yield from _setting_aside(together(limited, pending), (RESULTS.max_steps_reached,), long)
+        stiff = np.array([i for i, row in long if _is_stiff(take(tasks, i), row, steps)], int)
+        yield from _apart(together, tasks, np.setdiff1d([i for i, _ in long], stiff))
+    if not len(stiff):
+        return
+    if not is_large(tasks.field, STIFF_METHOD):
+        lost: list = []
+        for indices, columns in _setting_aside(_apart(together, implicit(), stiff), LOST, lost):
+            yield indices, _marked(columns)
+        stiff = np.array([index for index, _ in lost], int)
+    yield from one_by_one(implicit(), structure, stiff, implicit)
+
+
+def _apart(together: Callable, tasks: OrbitTask, chosen: np.ndarray) -> Solved:
+    """As a batch of their own, since a few entries of a large one do not repay compiling."""
+    if len(chosen):
+        for rows, columns in together(take(tasks, chosen), np.arange(len(chosen))):
+            yield chosen[rows], columns
