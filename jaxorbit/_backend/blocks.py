@@ -26,6 +26,7 @@ from .tiers import Account, account_of, in_working_precision, to_host
 
 # The cost of the entries that are left is judged from a multiple of this many.
 _ENTRIES_TO_JUDGE = 8
+_BLOCK_WITHOUT_LANES = 8
 
 
 @contextlib.contextmanager
@@ -191,10 +192,20 @@ def map_blocks(
 
 class Price(NamedTuple):
     """When a program for many entries is worth compiling: for so many entries in one call, or
-    once their work on the host would come to so many nominal seconds."""
+    once their work on the host would come to so many nominal seconds. Lanes take about three
+    times as long to compile, and so wait until there have been `entries_for_lanes` in all."""
 
     entries: int
     seconds: float
+    entries_for_lanes: int = 0
+
+    def at_once(self) -> "Price":
+        return self._replace(entries=0, seconds=0)
+
+    def block(self, block: int, account: Account) -> int:
+        """`block`, or a smaller one without lanes if they would not pay yet."""
+        is_early = on_cpu() and account.entries < self.entries_for_lanes
+        return min(block, _BLOCK_WITHOUT_LANES) if is_early else block
 
 
 # For work that cannot be compiled.
@@ -233,6 +244,15 @@ def map_on_host(
     return indices[:0]
 
 
+def prepare_entries(
+    function: Callable, entries: PyTree, block: int, price: Price, shared: PyTree = ()
+) -> None:
+    """Start compiling what `map_entries` would."""
+    block_runner(
+        function, entries, price.block(block, batch_account(function, entries, shared)), shared
+    )
+
+
 def map_entries(
     function: Callable, entries: PyTree, block: int, price: Price, shared: PyTree = ()
 ) -> PyTree:
@@ -245,6 +265,7 @@ def map_entries(
 
     def pieces() -> Iterator[tuple[np.ndarray, PyTree]]:
         left = yield from map_on_host(function, entries, np.arange(count), price, shared)
-        yield from map_blocks(function, entries, left, block, shared)
+        size = price.block(block, batch_account(function, entries, shared))
+        yield from map_blocks(function, entries, left, size, shared)
 
     return jax.tree.map(lambda *parts: np.concatenate(parts), *(out for _, out in pieces()))

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._model.arrays import xp
 from .._model.precision import usual_promotion
+from .deadline import check_time
 
 
 @custom_vmap
@@ -34,6 +35,8 @@ def select(flag: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """One of two pytrees of equal shapes. `flag` is one value for each lane."""
     if xp.on_host:
         return chosen if flag else otherwise
+    # Tracing a solve takes seconds, and comes by here all the while.
+    check_time()
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from .._backend.blocks import (
     map_blocks,
     map_on_host,
     nans_allowed,
+    prepare_entries,
     repeat,
     take,
     workers,
@@ -47,11 +48,8 @@ from .orbit_set import OrbitSet
 # those that need more start again among their like.
 _ITERATION_BUDGETS = (8, 32)
 # Compiling the solve takes as long as several hundred easy solves on the host.
-_PRICE = Price(entries=2048, seconds=8)
-# Lanes take four times as long to compile, and then a quarter of the time on even work. A call with
-# `_PRICE.entries` entries gets them at once, and smaller ones after this many in all.
-_ENTRIES_FOR_LANES = 20_000
-_BLOCK_WITHOUT_LANES = 8
+# A call with enough `entries` gets lanes at once, since they quarter the time of even work.
+_PRICE = Price(entries=2048, seconds=8, entries_for_lanes=20_000)
 _LARGEST_CHUNK = 2**16
 _CHUNK_SECONDS = 1.0
 
@@ -86,7 +84,9 @@ def find_orbits(
     implicit: Implicit | None = None
     if options.get("solver") is None and options.get("steps") is None:
         stiff_options = options | {"solver": STIFF_METHOD.solver}
-        implicit = functools.cache(lambda: make_tasks(system, guesses, periods, sweep, stiff_options)[0])
+        implicit = functools.cache(
+            lambda: make_tasks(system, guesses, periods, sweep, stiff_options)[0]
+        )
         if isinstance(tasks.source, Curve) and tasks.source.method == STIFF_METHOD:
             tasks = implicit()
     simulates = (
@@ -117,22 +117,25 @@ def _block(tasks: OrbitTask) -> int:
     return block_size(vectorises(tasks.field, tasks.formulation.method), numbers)
 
 
-def _in_stages(
-    tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False
-) -> Solved:
+def prepare_solves(tasks: OrbitTask) -> None:
+    """Start compiling what `solve_all` needs for tasks like these, if more are to come."""
+    prepare_entries(_solve_entry, tasks, _block(tasks), _PRICE)
+
+
+def _in_stages(tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False) -> Solved:
     """The final result of each pending entry, as it comes."""
     count, block, allowed = len(tasks.tol), _block(tasks), int(tasks.max_iterations[0])
     account = batch_account(_solve_entry, tasks)
     if count >= _PRICE.entries and not more_to_come:
-        account.entries += _ENTRIES_FOR_LANES
-    price = Price(0, 0) if more_to_come else _PRICE
+        account.entries += _PRICE.entries_for_lanes
+    price = _PRICE.at_once() if more_to_come else _PRICE
     pending = yield from map_on_host(_solve_entry, tasks, pending, price)
     if block == 1:
         yield from map_blocks(_solve_entry, tasks, pending, 1)
         return
     budgets = [budget for budget in _ITERATION_BUDGETS if budget < allowed]
-    if on_cpu() and account.entries < _ENTRIES_FOR_LANES:
-        block, budgets = _BLOCK_WITHOUT_LANES, []
+    if (smaller := _PRICE.block(block, account)) < block:
+        block, budgets = smaller, []
     periods = tasks.source.period if isinstance(tasks.source, Curve) else tasks.period
     # Long periods first: neighbours then take similar numbers of steps, and threads end together.
     pending = pending if periods is None else pending[np.argsort(-periods[pending], kind="stable")]

@@ -11,7 +11,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._backend.blocks import NEVER, Price, block_size, is_repeated, map_entries, nans_allowed, take
+from .._backend.blocks import (
+    NEVER,
+    Price,
+    block_size,
+    is_repeated,
+    map_entries,
+    nans_allowed,
+    prepare_entries,
+    take,
+)
 from .._backend.lanes import in_groups
 from .._flow.bundle import SMALL_STATE, vectorises
 from .._flow.curve import Curve
@@ -27,7 +36,7 @@ from .._orbit.simulate import simulation_method
 from .symmetric import first_on_each_curve
 
 _INTEGRALS = 4
-_PRICE = Price(entries=4096, seconds=3)
+_PRICE = Price(entries=4096, seconds=3, entries_for_lanes=12_000)
 
 
 class View(NamedTuple):
@@ -117,18 +126,29 @@ def radius(orbits: Orbit) -> float:
     return max(by_precision(1e-7, 1e-3), min(30 * float(np.max(orbits.error, initial=0)), 1e-2))
 
 
-def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
+def _block(curve: Curve) -> int:
+    return block_size(_vectorises(curve), 64 * curve.nodes.shape[1] * curve.nodes.shape[2])
+
+
+def prepare_fingerprints(orbits: Orbit, view: View) -> None:
+    """Start compiling for orbits like these, if more are to come."""
+    prepare_entries(_integrals, orbits._curve, _block(orbits._curve), _PRICE, view)
+
+
+def fingerprints(
+    orbits: Orbit, view: View, *, more_to_come: bool = False
+) -> tuple[Orbit, np.ndarray]:
     """A batch of orbits, each traversed once, and for each a point that stands for its curve."""
-    curve = orbits._curve
-    block = block_size(_vectorises(curve), 64 * curve.nodes.shape[1] * curve.nodes.shape[2])
-    integrals = map_entries(_integrals, curve, block, _PRICE, view)
+    curve, block = orbits._curve, _block(orbits._curve)
+    price = _PRICE.at_once() if more_to_come else _PRICE
+    integrals = map_entries(_integrals, curve, block, price, view)
     # An orbit traversed twice has no first harmonic. Its means are those of one traversal.
     suspects = np.flatnonzero(integrals[:, 2] < 100 * radius(orbits))
     if len(suspects):
         times, periods = real(curve.times).copy(), real(curve.period).copy()
         times[suspects], periods[suspects] = _each_once(take(orbits, suspects))
         curve = dataclasses.replace(curve, times=times, period=periods)
-        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, _PRICE, view)
+        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, price, view)
     points = np.column_stack([np.log(curve.period), np.arcsinh(integrals)])
     return dataclasses.replace(orbits, _curve=curve), points
 

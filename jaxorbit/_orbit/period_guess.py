@@ -23,13 +23,12 @@ from .orbit import Orbit, UserStructure
 from .simulate import (
     Window,
     count_turns,
-    is_at_rest,
+    has_ended,
     jitter,
     simulate,
     simulation_method,
     spread,
     time_scale,
-    time_scales,
 )
 from .stiffness import WithMethod, explicit_steps, is_stiff_at, is_stiff_from, run_suitably
 from .task import OrbitTask
@@ -107,7 +106,7 @@ class _Simulation:
             if (
                 is_busy
                 or count_turns(late)
-                or _has_ended(self.field, late, spread(window.states), duration)
+                or has_ended(self.field, late, spread(window.states), duration)
             ):
                 break
             duration *= 4
@@ -119,7 +118,7 @@ class _Simulation:
         late = states[len(states) // 2 :]
         if not is_stiff_at(self.field, late[-1:], duration, len(states) // 2):
             return False
-        return not count_turns(late, jitter(states)) and not _has_ended(
+        return not count_turns(late, jitter(states)) and not has_ended(
             self.field, late, spread(states), duration
         )
 
@@ -147,14 +146,6 @@ class _Simulation:
         return self._window(x, duration, 2**30, _INTERVALS // self.share), duration
 
 
-def _has_ended(field: Field, late: np.ndarray, first_spread: np.ndarray, duration: float) -> bool:
-    """Whether the motion has come to rest, and is not just slow beside its fastest rate."""
-    if not is_at_rest(late, first_spread):
-        return False
-    shortest, longest = time_scales(field, late[-1])
-    return duration > max(100 * shortest, longest / 1000)
-
-
 def _loops(
     field: Field, simulation: _Simulation, x: np.ndarray, image: Callable
 ) -> Iterator[_Loop | RESULTS]:
@@ -178,7 +169,7 @@ def _loops(
         interval, late = duration / intervals, states[intervals // 2 :]
         wanted = max(_TURNS // simulation.share, 6)
         first_spread = spread(states) if first_spread is None else first_spread
-        if _has_ended(field, late, first_spread, duration):
+        if has_ended(field, late, first_spread, duration):
             ending = RESULTS.equilibrium
             break
         if at_guess and (loop := _first_return(states, periods, interval, image(x), _NEAR)):

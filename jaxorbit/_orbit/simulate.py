@@ -119,3 +119,11 @@ def is_at_rest(states: np.ndarray, first_spread: np.ndarray) -> bool:
             extent <= by_precision(1e-6, 1e-3) * np.maximum(first_spread, 1e-3 * abs(states[-1]))
         )
     )
+
+
+def has_ended(field: Field, late: np.ndarray, first_spread: np.ndarray, duration: float) -> bool:
+    """Whether the motion has come to rest, and is not just slow beside its fastest rate."""
+    if not is_at_rest(late, first_spread):
+        return False
+    shortest, longest = time_scales(field, late[-1])
+    return duration > max(100 * shortest, longest / 1000)

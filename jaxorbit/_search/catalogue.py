@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from .._backend.blocks import Price, block_size, map_entries, take
+from .._backend.blocks import NEVER, Price, block_size, map_entries, take
 from .._backend.lanes import in_groups
 from .._batch.columns import Columns, columns_of
 from .._batch.identity import View, fingerprints, first_of_each, radius
 from .._flow.bundle import vectorises
 from .._flow.curve import Curve, shoot_through
+from .._flow.large_shot import is_large
 from .._model.precision import by_precision, real
 from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
@@ -28,8 +29,8 @@ _FEWEST_FOR_SPACING, _MOST_FOR_SPACING = 8, 256
 _SAME = 1e-3
 # A candidate is compared with so many of its nearest.
 _RIVALS = 16
-_SAMPLES_PER_BIN = 3
-_SAMPLING_PRICE = Price(entries=4096, seconds=3)
+_SAMPLES_PER_BIN = 6
+_SAMPLING_PRICE = Price(entries=4096, seconds=3, entries_for_lanes=8192)
 
 
 class _Index:
@@ -85,8 +86,11 @@ class Catalogue:
     def __init__(self, view: View, stock: Stock, interval: float) -> None:
         self.view, self.stock, self.interval = view, stock, interval
         self.batches: list[Columns] = []
+        # Whether so many orbits are expected that compiling will pay.
+        self.is_large = False
         self.curves, self.traversals = _Index(), _Index()
-        self.known, self.tried, self.spacing = _Index(), _Index(), 0.0
+        self.known, self.spacing = _Index(), 0.0
+        self.tried_once, self.tried = _Index(), _Index()
 
     def __len__(self) -> int:
         return sum(len(batch["period"]) for batch in self.batches)
@@ -96,7 +100,7 @@ class Catalogue:
         return np.clip(_SHARE_OF_SPACING * self.spacing, narrowing * usual, large)
 
     def looks_new(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """Indices of the candidates that look like nothing known or tried."""
+        """Indices of the candidates that look like nothing known, or tried twice in vain."""
         new = np.flatnonzero(self.known.lacks(signatures, self._radii(gaps)))
         return new[self.tried.lacks(signatures[new], self._radii(gaps[new], 0.5))]
 
@@ -110,13 +114,15 @@ class Catalogue:
         is_beaten = (distances < radii[:, None]) & (nearest < np.arange(len(order))[:, None])
         return order[~is_beaten.any(1)]
 
-    def record(self, signatures: np.ndarray, solved: Orbit, longest: float) -> int:
+    def record(
+        self, signatures: np.ndarray, gaps: np.ndarray, solved: Orbit, longest: float
+    ) -> int:
         """Take in the solves of these candidates, and say how many new orbits they gave."""
         found = np.flatnonzero(solved.success)
         fruitless, added = np.ones(len(signatures), bool), 0
         if len(found):
             orbits = take(solved, found)
-            once, points = fingerprints(orbits, self.view)
+            once, points = fingerprints(orbits, self.view, more_to_come=self.is_large)
             distance = radius(orbits)
 
             def unseen(index: _Index, points: np.ndarray) -> np.ndarray:
@@ -137,7 +143,11 @@ class Catalogue:
                 take(orbits._curve, fresh[(laps[fresh] > 1) | ~np.isin(fresh, new)]), is_new=False
             )
             fruitless[found[fresh]] = False
-        self.tried.add(signatures[fruitless])
+        # A solve can fail by where its nodes happen to lie, so another candidate gets a chance.
+        signatures, radii = signatures[fruitless], self._radii(gaps[fruitless], 0.5)
+        is_first = self.tried_once.lacks(signatures, radii)
+        self.tried_once.add(signatures[is_first])
+        self.tried.add(signatures[~is_first])
         return added
 
     def _learn(self, curves: Curve, *, is_new: bool) -> None:
@@ -145,7 +155,8 @@ class Catalogue:
             return
         count = _SAMPLES_PER_BIN * self.stock.signer.bins
         block = block_size(vectorises(curves.field, curves.method), 64 * count)
-        states = map_entries(_Sampler(count), curves, block, _SAMPLING_PRICE)
+        price = NEVER if is_large(curves.field, curves.method) else _SAMPLING_PRICE
+        states = map_entries(_Sampler(count), curves, block, price)
         is_finite = np.isfinite(states).all((1, 2))
         states, lengths = states[is_finite], np.asarray(curves.period)[is_finite] / self.interval
         if len(states):

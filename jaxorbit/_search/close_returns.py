@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 _HARMONICS = 4
 # A smooth turn of 16 samples has third differences of about half this share of its size.
 _ROUGH = 0.06
+# A loop may start this many samples before or after its anchor.
+_LEEWAY = 4
 
 
 class Returns(NamedTuple):
@@ -20,6 +22,14 @@ class Returns(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Returns":
         return Returns(*(column[index] for column in self))
+
+
+class Loops(NamedTuple):
+    """Guesses of orbits. Their nodes are never interpolated, which a spike would not survive."""
+
+    nodes: np.ndarray
+    times: np.ndarray
+    length: np.ndarray
 
 
 def interpolate(states: np.ndarray, trajectory: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -91,6 +101,24 @@ def close_returns(
     beaten[:-1] |= follows & (gap[:-1] > gap[1:])
     found = Returns(trajectory[first], time[first], time[second] - time[first], gap)
     return found.take(~beaten & (found.length > 2))
+
+
+def best_starts(scaled: np.ndarray, returns: Returns) -> np.ndarray:
+    """The sample near each start from which the loop closes best. A peak may be a sudden one."""
+    trajectory, start, length, _ = (column[:, None] for column in returns)
+    last = np.maximum(scaled.shape[1] - 1 - np.ceil(length), 0)
+    starts = np.clip(np.round(start) + np.arange(-_LEEWAY, _LEEWAY + 1), 0, last).astype(int)
+    gaps = abs(interpolate(scaled, trajectory, starts + length) - scaled[trajectory, starts])
+    return starts[np.arange(len(starts)), gaps.max(2).argmin(1)]
+
+
+def nodes_on(states: np.ndarray, returns: Returns, count: int) -> Loops:
+    """About equally spaced samples, from starts that are samples too."""
+    trajectory, start, length, _ = (column[:, None] for column in returns)
+    # A short loop has too few, and those past its end go unused.
+    times = np.maximum(np.round(length * np.arange(count) / count), np.arange(count))
+    samples = np.minimum(start + times, states.shape[1] - 1).astype(int)
+    return Loops(states[trajectory, samples], times, returns.length)
 
 
 class Signer(NamedTuple):

@@ -1,32 +1,43 @@
 """Many trajectories on one attractor, simulated a window at a time."""
 
+import collections
 import dataclasses
 
 import numpy as np
 
-from .._backend.blocks import Price, block_size, map_entries
-from .._flow.bundle import vectorises
+from .._backend.blocks import NEVER, Price, block_size, map_entries
+from .._backend.tiers import to_host
+from .._flow.bundle import step_cost, vectorises
+from .._flow.large_shot import is_large
 from .._flow.pointwise import angle_periods, forcing_period, linearised, on_circles, whole_turns
-from .._flow.stepper import Method
+from .._flow.stepper import STIFF_METHOD, Method
+from .._model.arrays import on_host
 from .._model.function import Field
-from .._model.precision import by_precision
+from .._model.precision import by_precision, real
 from .._model.results import RESULTS
 from .._orbit.simulate import (
     Window,
     count_turns,
+    has_ended,
     is_at_rest,
+    jitter,
     simulate,
     spread,
     time_scale,
 )
+from .._orbit.stiffness import is_stiff_at
 
 _SAMPLES_PER_TURN = 16
-_INTERVALS = 2048
+_INTERVALS, _SCOUTING_INTERVALS = 2048, 128
 _STEPS_PER_INTERVAL = 400
+# Past this many explicit steps in an interval, the implicit scheme solves orbits sooner.
+_STIFF_STEPS = 64
 _MAX_SETTLING_WINDOWS = 40
 # The counts must not depend on the machine, so that the result does not.
-_FEWEST_TRAJECTORIES, _MOST_TRAJECTORIES = 16, 256
-_PRICE = Price(entries=_MOST_TRAJECTORIES, seconds=4)
+_FEWEST_TRAJECTORIES, _FIRST_TRAJECTORIES, _MOST_TRAJECTORIES = 2, 16, 256
+# There are fewer at first if a window of them all would take more operations than this.
+_WINDOW_OPERATIONS = 2e8
+_PRICE = Price(entries=_MOST_TRAJECTORIES, seconds=4, entries_for_lanes=1024)
 
 
 class NoAttractor(Exception):
@@ -51,16 +62,16 @@ class Ensemble:
     """After `settle`, each `advance` gives states [trajectory, time, component], `interval` apart.
 
     A forced system's windows start at a whole number of cycles, each of `stride` intervals.
+    If it `chooses`, `method` becomes the implicit scheme once the motion shows itself stiff.
     """
 
     def __init__(
-        self, field: Field, method: Method, x0: np.ndarray, rng: np.random.Generator
+        self, field: Field, method: Method, x0: np.ndarray, rng: np.random.Generator, chooses: bool
     ) -> None:
         self.field, self.method, self.rng = field, method, rng
-        self.block = block_size(vectorises(field, method), 8 * _INTERVALS * field.size)
-        self.block = min(self.block, 128)
+        self.chooses, self.ahead = chooses, collections.deque[np.ndarray]()
         size = abs(x0) + 1e-3 * abs(x0).max() + 1e-9
-        nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(_FEWEST_TRAJECTORIES, len(x0)))
+        nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(_FIRST_TRAJECTORIES, len(x0)))
         self.x0, self.states = x0, (x0 + nudges).astype(x0.dtype)
         self.cycle = float(forcing_period(field)) if field.is_forced else None
         self.periods = np.asarray(angle_periods(field, x0))
@@ -81,17 +92,40 @@ class Ensemble:
         """Double the trajectories if there are fewer than `wanted`, and lanes make them cheap."""
         count = len(self.states)
         if count < min(wanted, _MOST_TRAJECTORIES) and vectorises(self.field, self.method):
-            self.states = np.concatenate([self.states, self._neighbours(self.states, count)])
+            added = self._neighbours(self.states, min(count, _MOST_TRAJECTORIES - count))
+            self.states = np.concatenate([self.states, added])
+
+    def _goes_implicit(self, states: np.ndarray, steps_per_interval: float) -> bool:
+        """Change the method if the steps are many, and fast decay at `states` is why."""
+        if not self.chooses or self.method.is_implicit or steps_per_interval < _STIFF_STEPS:
+            return False
+        states = np.unique(states, axis=0)
+        if not is_stiff_at(
+            self.field, states[:: 1 + len(states) // 32], self.interval, _STIFF_STEPS
+        ):
+            return False
+        self.method = STIFF_METHOD
+        return True
+
+    def run_ahead(self, windows: int) -> None:
+        self.ahead.extend(self._simulate() for _ in range(windows))
 
     def advance(self) -> np.ndarray:
+        return self.ahead.popleft() if self.ahead else self._simulate()
+
+    def _simulate(self) -> np.ndarray:
         duration = np.asarray(self.interval * self.intervals, self.states.dtype)
         run = _Simulation(self.method, self.intervals)
-        window = map_entries(run, self.states, self.block, _PRICE, (self.field, duration))
+        block = block_size(vectorises(self.field, self.method), 8 * _INTERVALS * self.field.size)
+        price = NEVER if is_large(self.field, self.method) else _PRICE
+        window = map_entries(run, self.states, min(block, 128), price, (self.field, duration))
         alive = window.finished & (abs(window.states[:, -1]).max(1) < by_precision(1e100, 1e15))
         if not alive.any() and window.trouble.any():
             raise NoAttractor(RESULTS(window.trouble.max()).name)
         if not alive.any():
             grew = abs(window.states).max() > 1e3 * abs(self.states).max()
+            if not window.blew_up.any() and self._goes_implicit(window.states[0], np.inf):
+                return self._simulate()
             raise NoAttractor("escape" if window.blew_up.any() or grew else "too_stiff")
         # A trajectory that is lost is replaced by a neighbour of one that is not.
         ends = window.states[:, -1].copy()
@@ -100,22 +134,65 @@ class Ensemble:
         self.steps_per_interval = float(np.median(window.steps[alive])) / self.intervals
         return window.states[alive]
 
+    def _scout(self) -> None:
+        """Fit the interval, the method and the count to short runs of one trajectory.
+
+        A stiff motion turns many decades more slowly than its Jacobian suggests.
+        """
+        x, steps = self.states[0], 1.0
+        for _ in range(_MAX_SETTLING_WINDOWS // 2):
+            duration, limit = (
+                self.interval * _SCOUTING_INTERVALS,
+                _STEPS_PER_INTERVAL * _SCOUTING_INTERVALS,
+            )
+            with on_host():
+                given = to_host(self.field), x, real(duration), limit
+                window = simulate(*given, method=self.method, intervals=_SCOUTING_INTERVALS)
+            late = window.states[_SCOUTING_INTERVALS // 2 :]
+            seen = late if window.finished else window.last[None]
+            if not window.blew_up and self._goes_implicit(seen, window.steps / _SCOUTING_INTERVALS):
+                continue
+            if not window.finished:
+                break
+            steps = window.steps / _SCOUTING_INTERVALS
+            turns = count_turns(
+                on_circles(late, self.periods), jitter(on_circles(late, self.periods))
+            )
+            if (
+                self.cycle
+                or turns > 1
+                or has_ended(self.field, late, spread(window.states), duration)
+            ):
+                break
+            x, self.interval = late[-1], self.interval * (2 if turns else 4)
+        self._thin(steps)
+
+    def _thin(self, steps_per_interval: float) -> None:
+        work = (
+            self.intervals
+            * steps_per_interval
+            * step_cost(self.field, self.method, len(self.x0), 1)
+        )
+        self.states = self.states[: max(int(_WINDOW_OPERATIONS / work), _FEWEST_TRAJECTORIES)]
+
     def settle(self, longest_period: float) -> np.ndarray:
         """Run until the transient is over and the sampling suits the motion; the last window."""
         if self.field.is_autonomous and not linearised(self.field, self.x0)[0].any():
             raise NoAttractor("equilibrium")
+        self._scout()
         first_spread, last_spread, steady = None, None, 0
         for _ in range(_MAX_SETTLING_WINDOWS):
-            states = on_circles(self.advance(), self.periods)
+            window = self.advance()
+            states, seen = on_circles(window, self.periods), window[0, self.intervals // 2 :]
             late = states[:16, self.intervals // 2 :]
-            first_spread = spread(states[0]) if first_spread is None else first_spread
+            if first_spread is None:
+                first_spread = spread(window[0])
             duration = self.interval * self.intervals
-            waited = self.cycle is not None or duration > 100 * time_scale(
-                self.field, self.states[0]
-            )
-            if waited and all(is_at_rest(one, first_spread) for one in late):
+            if all(is_at_rest(one, first_spread) for one in window[:, self.intervals // 2 :]) and (
+                self.cycle is not None or has_ended(self.field, seen, first_spread, duration)
+            ):
                 raise NoAttractor("equilibrium")
-            turns = 2 * float(np.median([count_turns(one) for one in late]))
+            turns = 2 * float(np.median([count_turns(one, jitter(one)) for one in late]))
             change = np.clip(self.intervals / _SAMPLES_PER_TURN / max(turns, 1), 0.1, 4)
             extent = spread(late.reshape(-1, late.shape[-1]))
             sampled_well = 0.7 < change < 1.4 or self.cycle is not None
@@ -125,6 +202,10 @@ class Ensemble:
                 break
             if not 0.7 < change < 1.4:
                 self._set_interval(self.interval * change)
+            self._goes_implicit(
+                seen, self.steps_per_interval * self.interval * self.intervals / duration
+            )
+            self._thin(self.steps_per_interval)
         else:
             if first_spread is not None and extent.max() > 1e3 * first_spread.max():
                 raise NoAttractor("escape")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .close_returns import Signer, interpolate, peaks, running_integral, value_at
+from .close_returns import Loops, Signer, interpolate, peaks, running_integral, value_at
 
 # How close two orbits must pass, relative to the attractor's size.
 _REACH = 0.1
@@ -177,11 +177,17 @@ class Stock:
         laps = (column(joins.start) + time) / first, (column(joins.entry) + time - first) / second
         return is_second, np.where(is_second, laps[1], laps[0])
 
-    def nodes(self, joins: Joins, count: int) -> np.ndarray:
-        """So many equally spaced states on each."""
+    def loops(self, joins: Joins, count: int) -> Loops:
+        """With so many nodes, on the samples that are nearest to equal spacing."""
         is_second, laps = self._places(joins, np.arange(count) / count)
         orbit = np.where(is_second, joins.second[:, None], joins.first[:, None])
-        return interpolate(self.states, orbit, laps % 1 * self.states.shape[1])
+        samples, length = self.states.shape[1], self.total_lengths(joins)
+        nearest = np.round(laps * samples)
+        times = length[:, None] * np.arange(count) / count
+        times += (nearest / samples - laps) * self.lengths[orbit]
+        return Loops(
+            self.states[orbit, nearest.astype(int) % samples], times - times[:, :1], length
+        )
 
     def signatures(self, joins: Joins) -> np.ndarray:
         count = self.states.shape[1]

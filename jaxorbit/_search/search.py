@@ -13,31 +13,36 @@ from .._backend.blocks import take
 from .._backend.deadline import OutOfTime, check_time, is_late, time_limit
 from .._backend.progress import progress_bar
 from .._backend.tiers import fresh_accounts
-from .._batch.batch import solve_all
+from .._batch.batch import prepare_solves, solve_all
 from .._batch.batch_input import spread_over
 from .._batch.columns import from_columns
-from .._batch.identity import View
+from .._batch.identity import View, prepare_fingerprints
 from .._batch.orbit_set import OrbitSet, SearchReport
 from .._batch.stability import floquet
 from .._flow.bundle import step_cost
+from .._flow.large_shot import is_large
 from .._flow.pointwise import on_circles, whole_turns
 from .._model.arrays import on_host
 from .._model.precision import integer, real
 from .._model.results import RESULTS
 from .._model.state import require_concrete
 from .._orbit.guess import BareState, Samples, check_values, read_guess
+from .._orbit.options import max_segments
 from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.simulate import simulation_method, spread
 from .._orbit.task import OrbitTask, make_task
 from .._shooting.solve import prepare_kernels
+from .._sparse.jacobian import DENSE_LIMIT
 from .catalogue import Catalogue
 from .close_returns import (
+    Loops,
     Returns,
     Signer,
     away_from_jumps,
+    best_starts,
     close_returns,
     cycle_starts,
-    interpolate,
+    nodes_on,
     peaks,
 )
 from .ensemble import Ensemble, NoAttractor
@@ -48,18 +53,20 @@ from .joins import Joins, Stock
 _REACHES = (0.02, 0.04, 0.02, 0.08, 0.02, 0.04, 0.02, 0.2)
 _MOST_CANDIDATES = 2**14
 _SAMPLED = 8
-_SOLVES_PER_TRAJECTORY, _FEWEST_SOLVES = 16, 8
+_SOLVES_PER_TRAJECTORY, _FEWEST_SOLVES = 16, 4
 # So many distinct candidates at once, if each is quick, show that compiling the solve will pay.
 _MANY_SOLVES = 96
-_ORBITS_PER_TRAJECTORY = 32
-_MAX_ITERATIONS = 24
+_ORBITS_PER_TRAJECTORY = 64
+_MAX_ITERATIONS = 16
 # A batch has at first so many solves, or fewer if they would take more operations than this: about
 # a second's worth. Later it has this fraction of all the solves so far.
 _FIRST_BATCH, _BATCH_OPERATIONS, _SHOTS_PER_SOLVE, _BATCHES_SO_FAR = 32, 2e9, 30, 8
 # It has dried up after this many rounds without a new orbit, and half as many as it took before.
-_DRY_ROUNDS = 16
+# One round for each reach will do if known orbits explain all but this share of the close returns.
+_DRY_ROUNDS, _UNEXPLAINED = 16, 0.02
 _FEW_ORBITS = 4
-_TURNS_PER_SEGMENT = 2.6
+# A longer segment may leave a rough node on the wrong side of a saddle.
+_TURNS_PER_SEGMENT = 1.3
 
 _MESSAGES = {
     "dried_up": "New orbits stopped turning up. Others may exist that the motion seldom comes near.",
@@ -68,7 +75,8 @@ _MESSAGES = {
     "stable_orbit": "The motion from `x0` settles on a stable orbit. Other `x0` may lead to others.",
     "equilibrium": "The motion from `x0` comes to rest at an equilibrium. Try another `x0`.",
     "escape": "The motion from `x0` escapes to infinity. Start in the attractor's basin.",
-    "too_stiff": "The motion takes too many steps to follow. Pass `solver=diffrax.Kvaerno5()`.",
+    "too_stiff": "The motion takes too many steps to follow. Leave out `solver` if you passed "
+    "one, and check that no oscillation is far faster than the others.",
     "no_returns": "No close return led to an orbit within `max_period`. Try a longer one.",
 } | {member.name: member.message for member in RESULTS if member >= RESULTS.chattering}
 
@@ -92,7 +100,7 @@ def search_orbits(
         max_period: The longest period wanted. The number of orbits grows exponentially with it.
         seed: The same seed gives the same result, unless `max_seconds` cuts it short.
         max_seconds: Stop when this time runs out, compilation included.
-        solver, tol: As for `find_orbit`.
+        solver, tol: As for `find_orbit`: a stiff system gets an implicit scheme by itself.
         progress: As for `find_orbits`.
 
     Returns distinct orbits, each traversed once, by rising period. Its `report` says why the
@@ -107,6 +115,12 @@ def search_orbits(
     if not isinstance(source, BareState):
         raise TypeError("`x0` must be a state. For an orbit, pass its `x0`.")
     check_values(source, None)
+    if layout.size > DENSE_LIMIT:
+        raise ValueError(
+            f"The state has {layout.size} components, and the search takes at most {DENSE_LIMIT}, "
+            "since it solves with dense Jacobians. Search a reduced model, or pass close returns of "
+            "your own simulation to `find_orbits`."
+        )
     options = {"solver": solver, "tol": tol, "max_iterations": _MAX_ITERATIONS, "segments": 8}
     task, structure = make_task(system, layout, source, None, **options)
     require_concrete((task, max_period), "search_orbits")
@@ -121,7 +135,7 @@ def search_orbits(
     with fresh_accounts(), progress_bar(progress, None, "orbits") as bar:
         try:
             with time_limit(deadline):
-                reason = search.run(bar.update)
+                reason = search.run(bar.update, chooses=solver is None)
         except OutOfTime:
             reason = "max_seconds"
         except NoAttractor as ending:
@@ -142,11 +156,11 @@ class _Search:
         self.task, self.structure, self.max_period, self.rng = task, structure, max_period, rng
         self.catalogue: Catalogue | None = None
         self.waiting: Joins | None = None
-        self.is_large = False
+        self.unexplained = 1.0
         self.rounds = self.dry_rounds = self.solves = 0
 
-    def run(self, report: Callable[[int], Any]) -> str:
-        self.report, states = report, self._begin()
+    def run(self, report: Callable[[int], Any], *, chooses: bool) -> str:
+        self.report, states = report, self._begin(chooses)
         assert self.catalogue is not None
         for reach in itertools.cycle(_REACHES):
             before = len(self.catalogue)
@@ -154,7 +168,8 @@ class _Search:
             has_more = bool(self.rounds) and self._try_joins()
             self.rounds += 1
             self.dry_rounds = 0 if len(self.catalogue) > before else self.dry_rounds + 1
-            if self.dry_rounds >= max(_DRY_ROUNDS, self.rounds / 3) and not has_more:
+            patience = len(_REACHES) if self.unexplained < _UNEXPLAINED else _DRY_ROUNDS
+            if self.dry_rounds >= max(patience, self.rounds / 3) and not has_more:
                 break
             if is_late():
                 return "max_seconds"
@@ -166,14 +181,18 @@ class _Search:
         is_stable = is_few and floquet(OrbitSet(self.orbits())).stable.any()
         return "stable_orbit" if is_stable else "dried_up"
 
-    def _begin(self) -> np.ndarray:
+    def _begin(self, chooses: bool) -> np.ndarray:
         """Settle on the attractor, and fit everything to it. Returns the first window."""
         assert isinstance(self.task.source, BareState)
         method, x0 = simulation_method(self.task.formulation.method), np.asarray(self.task.source.x)
         with on_host():
             prepare_kernels(dataclasses.replace(self.task, period=real(1)).problem(x0))
-        self.ensemble = ensemble = Ensemble(self.task.field, method, x0, self.rng)
+        self.ensemble = ensemble = Ensemble(self.task.field, method, x0, self.rng, chooses)
         states = ensemble.settle(self.max_period)
+        if ensemble.method != method:
+            method = ensemble.method
+            formulation = dataclasses.replace(self.task.formulation, method=method)
+            self.task = dataclasses.replace(self.task, formulation=formulation)
         flat = states.reshape(-1, len(x0))
         view = View.around(
             flat.mean(0), np.where(ensemble.periods > 0, ensemble.periods, spread(flat))
@@ -192,28 +211,40 @@ class _Search:
         section = ensemble.stride if self.task.field.is_forced else self.rng.normal(size=len(scale))
         self.stock = Stock(in_units, signer, self.longest, section)
         self.catalogue = Catalogue(view, self.stock, ensemble.interval)
-        segments = 2 ** int(np.clip(np.ceil(np.log2(self.longest / turn / _TURNS_PER_SEGMENT)), 2, 8))
+        segments = 2 ** int(
+            np.clip(np.ceil(np.log2(self.longest / turn / _TURNS_PER_SEGMENT)), 2, 8)
+        )
+        segments = min(segments, max_segments(len(x0)))
         # A solve that needs many times the attractor's steps has strayed from it.
         steps = ensemble.steps_per_interval * self.longest
         limit = min(1024 + 32 * steps, int(self.task.max_steps))
         self.task = dataclasses.replace(self.task, capacity=segments, max_steps=integer(limit))
         work = _SHOTS_PER_SOLVE * steps * step_cost(self.task.field, method, len(x0), len(x0) + 2)
         self.least_batch = int(np.clip(_BATCH_OPERATIONS / work, 2, _FIRST_BATCH))
+        self.may_compile = self.least_batch == _FIRST_BATCH and not is_large(
+            self.task.field, method
+        )
         return states
 
     def _try_returns(self, states: np.ndarray, reach: float) -> None:
         scaled, count = self.stock.in_units(states), self.task.capacity
         returns = self._returns(scaled, reach)
 
-        def guesses(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            trajectory, start, length, _ = returns.take(chosen)
-            times = start[:, None] + length[:, None] * np.arange(count) / count
-            return interpolate(states, trajectory[:, None], times), length
+        def guesses(chosen: np.ndarray) -> Loops:
+            some = returns.take(chosen)
+            if not self.task.field.is_forced:
+                some = some._replace(start=best_starts(scaled, some))
+            return nodes_on(states, some, count)
 
-        most = _SOLVES_PER_TRAJECTORY * len(states) if self.rounds else _FIRST_BATCH
-        # Where known orbits explain nearly every return, the others are mostly false.
-        allowed = lambda share: max(int(most * share), _FEWEST_SOLVES)
-        self._try(self.stock.signer.of_returns(scaled, returns), returns.gap, guesses, allowed)
+        assert self.catalogue is not None
+        signatures = self.stock.signer.of_returns(scaled, returns)
+        new = self.catalogue.looks_new(signatures, returns.gap)
+        if reach == min(_REACHES):
+            self.unexplained = len(new) / len(signatures) if len(signatures) else 1.0
+        # Where known orbits explain nearly every close return, the other returns are mostly false.
+        most = _SOLVES_PER_TRAJECTORY * len(states) * self.unexplained
+        most = max(int(most), _FEWEST_SOLVES) if self.rounds else _FIRST_BATCH
+        self._try(signatures, returns.gap, new, guesses, most)
 
     def _try_joins(self) -> bool:
         """Try about as many as there are orbits, and say whether more are waiting."""
@@ -227,32 +258,46 @@ class _Search:
             # The closest few go first, since they make most of the others needless.
             count = int(np.clip(len(self.waiting.gap) // 8, 8 * _FIRST_BATCH, _MOST_CANDIDATES))
             joins, self.waiting = (self.waiting.take(part) for part in np.s_[:count, count:])
-            guesses = lambda chosen, joins=joins: (
-                self.stock.nodes(joins.take(chosen), self.task.capacity),
-                self.stock.total_lengths(joins.take(chosen)),
+            guesses = lambda chosen, joins=joins: self.stock.loops(
+                joins.take(chosen), self.task.capacity
             )
-            self._try(self.stock.signatures(joins), joins.gap, guesses, lambda _: _MOST_CANDIDATES)
+            signatures = self.stock.signatures(joins)
+            new = self.catalogue.looks_new(signatures, joins.gap)
+            self._try(signatures, joins.gap, new, guesses, _MOST_CANDIDATES)
         return True
 
     def _try(
-        self, signatures: np.ndarray, gaps: np.ndarray, guesses: Callable, allowed: Callable
+        self,
+        signatures: np.ndarray,
+        gaps: np.ndarray,
+        left: np.ndarray,
+        guesses: Callable,
+        most: int,
     ) -> None:
-        """Solve the candidates that look new. `guesses` gives their nodes and lengths from their
-        indices, and `allowed` the most solves from the share that looks new."""
+        """Solve at `most` so many of the candidates `left`, for as long as they look new.
+        `guesses` gives their `Loops` from their indices."""
         assert self.catalogue is not None
-        left = self.catalogue.looks_new(signatures, gaps)
-        most = allowed(len(left) / max(len(gaps), 1))
         while most > 0 and len(left):
             check_time()
-            best = left[self.catalogue.best_of_each(signatures[left], gaps[left])][:most]
-            self.is_large |= len(best) >= _MANY_SOLVES and self.least_batch == _FIRST_BATCH
+            best = left[self.catalogue.best_of_each(signatures[left], gaps[left])]
+            was_large = self.catalogue.is_large
+            turns_large = len(best) >= _MANY_SOLVES and self.may_compile and not was_large
             # A batch that runs out of time is lost, so it is a small share of the work so far.
-            chosen = best[
-                : max(self.least_batch * (1 + 3 * self.is_large), self.solves // _BATCHES_SO_FAR)
-            ]
-            solved = self._solve(*guesses(chosen))
-            self.report(self.catalogue.record(signatures[chosen], solved, self.max_period))
+            size = max(self.least_batch * (1 + 3 * was_large), self.solves // _BATCHES_SO_FAR)
+            chosen = best[: min(size, most)]
+            tasks = self._tasks(guesses(chosen))
+            if turns_large and not is_late():
+                prepare_solves(tasks)
+            solved = solve_all(tasks, self.structure, more_to_come=was_large)._orbits
+            self.report(
+                self.catalogue.record(signatures[chosen], gaps[chosen], solved, self.max_period)
+            )
             self.solves, most = self.solves + len(chosen), most - len(chosen)
+            if turns_large:
+                self.catalogue.is_large = True
+                prepare_fingerprints(solved, self.catalogue.view)
+                # These will be needed, and the solve is still compiling.
+                self.ensemble.run_ahead(len(_REACHES))
             left = np.setdiff1d(left, chosen)
             left = left[self.catalogue.looks_new(signatures[left], gaps[left])]
 
@@ -275,16 +320,14 @@ class _Search:
         kept = self.rng.permutation(len(returns.gap))[:_MOST_CANDIDATES]
         return returns.take(np.sort(kept))
 
-    def _solve(self, nodes: np.ndarray, lengths: np.ndarray) -> Orbit:
-        nodes = nodes - whole_turns(nodes[:, :1], self.ensemble.periods)
-        periods = lengths * self.ensemble.interval
-        ts = periods[:, None] * np.arange(self.task.capacity) / self.task.capacity
-        tasks = dataclasses.replace(
+    def _tasks(self, loops: Loops) -> OrbitTask:
+        nodes = loops.nodes - whole_turns(loops.nodes[:, :1], self.ensemble.periods)
+        ts, periods = (v * self.ensemble.interval for v in (loops.times, loops.length))
+        return dataclasses.replace(
             spread_over(self.task, len(periods), has_axis=False),
             source=Samples(real(ts), real(nodes)),
             period=real(periods),
         )
-        return solve_all(tasks, self.structure, more_to_come=self.is_large)._orbits
 
     def orbits(self) -> Orbit:
         batches = [b for b in self.catalogue.batches if len(b["period"])] if self.catalogue else []

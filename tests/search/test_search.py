@@ -87,3 +87,13 @@ def test_forced_subharmonics():
     assert all(gap(field, orbit) < 1e-6 for orbit in found)
     strobes = [np.asarray(o.evaluate(2 * np.pi / 1.2 * np.arange(3)))[:, 0].max() for o in found]
     assert np.diff(np.sort(strobes)).min() > 1e-6
+
+
+@pytest.mark.slow
+def test_stiffness_is_noticed():
+    def lagged(t, u):
+        x, y, z, late = u
+        return [10 * (y - x), 28 * late - y - late * z, late * y - 8 / 3 * z, 1e9 * (x - late)]
+
+    found = jo.search_orbits(lagged, [1, 1, 1, 0], 1.6)
+    assert found.period == pytest.approx([LITERATURE["lorenz/viswanath/AB"]["period"]], rel=1e-7)
