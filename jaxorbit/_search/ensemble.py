@@ -129,7 +129,7 @@ class Ensemble:
             raise NoAttractor("escape" if window.blew_up.any() or grew else "too_stiff")
         # A trajectory that is lost is replaced by a neighbour of one that is not.
         ends = window.states[:, -1].copy()
-        ends[~alive] = self._neighbours(ends[alive], np.count_nonzero(~alive))
+        ends[~alive] = self._neighbours(ends[alive], int(np.sum(~alive)))
         self.states = ends - whole_turns(ends, self.periods)
         self.steps_per_interval = float(np.median(window.steps[alive])) / self.intervals
         return window.states[alive]

@@ -68,6 +68,7 @@ class Stock:
         self.in_units, self.signer, self.longest, self.section = in_units, signer, longest, section
         self.states, self.lengths = np.empty((0, 0, 0), np.float32), np.empty(0)
         self.arrivals: list[tuple[np.ndarray, np.ndarray]] = []
+        self.marks: _Marks
         self.numbers = 0
         bands = int(np.clip(longest / signer.turn, 1, _MOST_BANDS))
         self.edges = np.linspace(0, longest, bands + 1)
