@@ -1,9 +1,11 @@
 """Mapping a function over many entries, in blocks of one fixed size, on every core or device."""
 
+import collections
 import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._model.precision import real_dtype, usual_promotion
+from .deadline import result_in_time
 from .host import compile_aside
 from .lanes import GROUP
 from .native import compiler_options, with_compiler_options, without_collections
@@ -23,6 +26,7 @@ from .tiers import Account, account_of, in_working_precision, to_host
 
 # The cost of the entries that are left is judged from a multiple of this many.
 _ENTRIES_TO_JUDGE = 8
+_BLOCK_WITHOUT_LANES = 8
 
 
 @contextlib.contextmanager
@@ -174,22 +178,38 @@ def map_blocks(
         return
     work, size = block_runner(function, entries, block, shared), block * len(devices())
     pieces = [indices[start : start + size] for start in range(0, len(indices), size)]
-    if len(devices()) > 1 or workers() == 1 or len(pieces) == 1:
+    if len(devices()) > 1:
         yield from map(work, pieces)
         return
     pool = ThreadPoolExecutor(workers())
     try:
-        yield from pool.map(work, pieces)
+        waiting = collections.deque(pool.submit(work, piece) for piece in pieces)
+        while waiting:
+            yield result_in_time(waiting.popleft())
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 class Price(NamedTuple):
     """When a program for many entries is worth compiling: for so many entries in one call, or
-    once their work on the host would come to so many nominal seconds."""
+    once their work on the host would come to so many nominal seconds. Lanes take about three
+    times as long to compile, and so wait until there have been `entries_for_lanes` in all."""
 
     entries: int
     seconds: float
+    entries_for_lanes: int = 0
+
+    def at_once(self) -> "Price":
+        return self._replace(entries=0, seconds=0)
+
+    def block(self, block: int, account: Account) -> int:
+        """`block`, or a smaller one without lanes if they would not pay yet."""
+        is_early = on_cpu() and account.entries < self.entries_for_lanes
+        return min(block, _BLOCK_WITHOUT_LANES) if is_early else block
+
+
+# For work that cannot be compiled.
+NEVER = Price(sys.maxsize, math.inf)
 
 
 def batch_account(function: Callable, entries: PyTree, shared: PyTree = ()) -> Account:
@@ -203,7 +223,7 @@ def map_on_host(
     leaves, account = jax.tree.leaves(entries), batch_account(function, entries, shared)
     account.entries += len(indices)
     spent = lambda: account.python + account.native
-    if len(leaves[0]) >= price.entries or len(devices()) > 1:
+    if len(leaves[0]) >= price.entries or (len(devices()) > 1 and price != NEVER):
         account.python = math.inf
     if spent() >= price.seconds:
         return indices
@@ -224,6 +244,15 @@ def map_on_host(
     return indices[:0]
 
 
+def prepare_entries(
+    function: Callable, entries: PyTree, block: int, price: Price, shared: PyTree = ()
+) -> None:
+    """Start compiling what `map_entries` would."""
+    block_runner(
+        function, entries, price.block(block, batch_account(function, entries, shared)), shared
+    )
+
+
 def map_entries(
     function: Callable, entries: PyTree, block: int, price: Price, shared: PyTree = ()
 ) -> PyTree:
@@ -236,6 +265,7 @@ def map_entries(
 
     def pieces() -> Iterator[tuple[np.ndarray, PyTree]]:
         left = yield from map_on_host(function, entries, np.arange(count), price, shared)
-        yield from map_blocks(function, entries, left, block, shared)
+        size = price.block(block, batch_account(function, entries, shared))
+        yield from map_blocks(function, entries, left, size, shared)
 
     return jax.tree.map(lambda *parts: np.concatenate(parts), *(out for _, out in pieces()))
