@@ -98,7 +98,9 @@ def _not_before_reset(field: Field, x: Array, period: Array, has_landed: Array) 
     def nearer(index: int, x: Array) -> Array:
         values, slopes = guards(x)
         delays, (_, landings, provided) = -values / slopes, map(jnp.stack, zip(*field.resets(0, x)))
-        after, headings = map(jnp.diagonal, jax.vmap(guards)(landings))
+        # `jnp.diagonal` cannot be part of a native function.
+        own = lambda matrix: jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), 1)
+        after, headings = map(own, jax.vmap(guards)(landings))
         is_due = provided & (slopes * np.array(survey(field).reset_directions) >= 0)
         is_due &= (delays > 0) & (delays < _SHORT_OF_RESET * period)
         is_had = (abs(after) <= 2 * abs(values)) & (has_landed | (headings * slopes > 0))
