@@ -38,12 +38,15 @@ class Contact(NamedTuple):
     # Whether the shot has ended past a reset that the start lies before; and where it ended.
     has_overrun: Array
     true_end: Array
+    # How the reset's delay changes with the start and the period. Zero where that is not known.
+    lag_slopes: Array
 
     @classmethod
     def blank(cls, problem: Problem) -> Any:
         if not survey(problem.field).needs_lookout:
             return None
-        return cls(np.int32(RESULTS.successful), real(np.inf), real(0), np.False_, problem.start)
+        start, trouble = problem.start, np.int32(RESULTS.successful)
+        return cls(trouble, real(np.inf), real(0), np.False_, start, real(np.zeros(len(start) + 1)))
 
 
 def contact_of(shot: Shot, grid: SegmentGrid) -> Contact | None:
@@ -51,12 +54,15 @@ def contact_of(shot: Shot, grid: SegmentGrid) -> Contact | None:
     if watch is None:
         return None
     clearance = real(np.inf) if watch.mode is None else watch.mode.clearance
+    slopes = real(np.zeros(len(end) + 1))
     if closing is None:
-        return Contact(watch.trouble, clearance, real(0), np.False_, end)
+        return Contact(watch.trouble, clearance, real(0), np.False_, end, slopes)
     is_near = shot.finished & (closing.lag > -CLOSING_WINDOW)
     lag = xp.where(is_near & closing.goal_is_beyond, closing.lag, 0)
     end = select(is_early(lag, grid), closing.true_end, end)
-    return Contact(watch.trouble, clearance, lag, is_near & ~closing.goal_is_beyond, end)
+    if len(closing.delays) == len(end) + 2:
+        slopes = xp.where((lag != 0) & (grid.times[1] >= 1), closing.delays[1:], 0)
+    return Contact(watch.trouble, clearance, lag, is_near & ~closing.goal_is_beyond, end, slopes)
 
 
 def is_early(lag: Array, grid: SegmentGrid) -> Array:
@@ -109,10 +115,21 @@ def _not_before_reset(field: Field, x: Array, period: Array, has_landed: Array) 
     return jax.lax.fori_loop(0, 3, nearer, x)
 
 
-def onto_reset(problem: Problem, unknowns: Unknowns, contact: Contact) -> Unknowns:
-    """The unknowns moved along the flow by the lag, so that the start is right after the reset."""
+def onto_reset(
+    problem: Problem, before: Unknowns, unknowns: Unknowns, contact: Contact
+) -> Unknowns:
+    """The unknowns moved along the flow by the lag, so that the start is right after the reset.
+
+    `contact` was met from those `before`.
+    """
     field, _, period = problem.resolve(unknowns.scalars)
-    nodes = unknowns.nodes + contact.lag * period * rates(field, 0, unknowns.nodes)
+    change = xp.append(
+        unknowns.nodes[0] - before.nodes[0], period - problem.resolve(before.scalars)[2]
+    )
+    delay = contact.lag * period + xp.where(
+        contact.lag != 0, xp.sum(contact.lag_slopes * change), 0
+    )
+    nodes = unknowns.nodes + delay * rates(field, 0, unknowns.nodes)
     start = _not_before_reset(field, nodes[0], period, contact.lag != 0)
     return unknowns._replace(nodes=xp.concatenate([start[None], nodes[1:]]))
 

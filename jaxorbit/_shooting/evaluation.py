@@ -168,7 +168,7 @@ def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     if contacts.may_lock(problem):
         # A restart may have changed the period, and with it the lag.
         contact = state.contact._replace(lag=xp.where(restart, 0, state.contact.lag))
-        unknowns = contacts.onto_reset(problem, unknowns, contact)
+        unknowns = contacts.onto_reset(problem, point, unknowns, contact)
     return times, unknowns
 
 
@@ -236,6 +236,11 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
     scale = select(state.is_first, xp.maximum(scale, floor), scale)
     units = _units_with_drift(problem, trial, scale) if problem.formulation.is_network else scale
     grid, restart = _refitted(state, trial, units), state.stage == Stage.restart
+    contact = contacts.contact_of(shot, grid)
+    if contact is not None and contacts.may_lock(problem):
+        # The reset sets the phase.
+        is_locked = restart & (contact.lag != 0)
+        grid = grid._replace(phase_metric=xp.where(is_locked, 0, grid.phase_metric))
     ends = xp.where(shot.finished, shot.ends, np.nan)
     build = _build_large_model if is_matrix_free(problem) else build_model
     model, instability, units_suit = build(
@@ -256,5 +261,5 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
         shot.finished,
         shot.return_time,
         shot.ends[0],
-        contacts.contact_of(shot, grid),
+        contact,
     )

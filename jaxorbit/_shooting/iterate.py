@@ -48,6 +48,9 @@ def _aim(problem: Problem, state: State, found: Evaluation, now: Standing) -> tu
         & is_single
         & (decisions.is_stiff(found.steps) | method.is_implicit | has_resets)
     )
+    if has_resets:
+        # A reset near the end has been brought forward, and its derivative leads the way.
+        may_miss &= found.contact.lag == 0
     return decisions.aim(
         may_miss, state.overshoots, now.residual, found.return_time, has_resets=has_resets
     )
@@ -140,6 +143,10 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
 
     takes_step = leaves & accepted & ~stalled & (to_verify | decisions.step_is_real(now))
     unknowns = select(takes_step, memory.proposal, point._replace(nodes=nodes))
+    if contacts.may_lock(problem):
+        unknowns = select(
+            takes_step, contacts.onto_reset(problem, point, unknowns, contact), unknowns
+        )
     is_period = np.arange(len(unknowns.scalars)) == 0
     unknowns = unknowns._replace(scalars=unknowns.scalars * xp.where(is_period, stretch, 1))
     unknowns, times = select(failed, (point, grid.times), (unknowns, times))

@@ -115,7 +115,8 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     )
     if contact is not None and contacts.may_lock(problem):
         correction = xp.maximum(correction, abs(contact.lag))
-        corrected = contacts.onto_reset(problem, corrected, contact)
+        contact = contact._replace(lag_slopes=state.contact.lag_slopes)
+        corrected = contacts.onto_reset(problem, unknowns, corrected, contact)
     elif contact is not None:
         correction = xp.maximum(correction, contact.lag * contacts.is_early(contact.lag, grid))
     correction = xp.maximum(correction, (verifies & blind).astype(correction.dtype))
@@ -148,6 +149,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         contacts.contact_of(made.shot, solution.grid),
         state.verifications + verifies,
     )
+    contact = contact and contact._replace(lag_slopes=state.contact.lag_slopes)
     closes, passed = verdict.judge(check, is_fitted=is_fitted)
     in_rounding = verifies & verdict.has_met_rounding(verifications, check, state.mesh_gap)
     # Rounding may excuse an orbit that has not passed.
