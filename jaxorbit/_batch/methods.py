@@ -1,7 +1,7 @@
 """Which entries of a batch take the implicit scheme, and which cannot be compiled at all."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def one_by_one(
         yield np.array([index]), _marked(columns) if is_chosen else columns
 
 
-def _setting_aside(solved: Solved, results: tuple, aside: list) -> Solved:
+def setting_aside(solved: Solved, results: Sequence, aside: list) -> Solved:
     """Passes on all but the entries with one of these `results`."""
     for indices, columns in solved:
         is_aside = np.isin(columns["result"], results)
@@ -104,14 +104,14 @@ def suitably(
         steps = int(min(explicit_steps(take(tasks.field, 0)), tasks.max_steps[0]))
         limited = dataclasses.replace(tasks, max_steps=repeat(integer(steps), len(tasks.tol)))
         long: list = []
-        yield from _setting_aside(together(limited, pending), (RESULTS.max_steps_reached,), long)
+        yield from setting_aside(together(limited, pending), (RESULTS.max_steps_reached,), long)
         stiff = np.array([i for i, row in long if _is_stiff(take(tasks, i), row, steps)], int)
         yield from _apart(together, tasks, np.setdiff1d([i for i, _ in long], stiff))
     if not len(stiff):
         return
     if not is_large(tasks.field, STIFF_METHOD):
         lost: list = []
-        for indices, columns in _setting_aside(_apart(together, implicit(), stiff), LOST, lost):
+        for indices, columns in setting_aside(_apart(together, implicit(), stiff), LOST, lost):
             yield indices, _marked(columns)
         stiff = np.array([index for index, _ in lost], int)
     yield from one_by_one(implicit(), structure, stiff, implicit)
