@@ -74,7 +74,7 @@ def _large_laws(field: Field, x: np.ndarray, states: np.ndarray) -> tuple[np.nda
     linearisation = Linearisation(field, 0.0, x)
     if not linearisation.is_exact:
         # All that is known of a dense field is whether it keeps the sum over a grid.
-        points = int(np.prod(linearisation.form.grid or len(x)))
+        points = int(np.prod(getattr(linearisation.form, "grid", ()) or len(x)))
         rows = np.kron(np.eye(len(x) // points), np.ones(points))[:_CANDIDATES]
         return rows[[_hold(row[None], field, states, []) for row in rows]], []
     jacobians = [linearisation(0.0, state) for state in states]
@@ -116,7 +116,8 @@ def _key(field: Field) -> tuple:
         if is_traced(value) or value.size > _LARGEST_KEY:
             return None
         # A rate that is set to zero can make a law, but its other values are all alike.
-        return bool(value == 0) if is_parameter and not value.ndim else np.asarray(value).tobytes()
+        value = np.asarray(value)
+        return bool(value == 0) if is_parameter and not value.ndim else value.tobytes()
 
     marks = [mark(v, True) for v in field.leaves] + [mark(v, False) for v in field.captured]
     return field.program, *marks
