@@ -3,6 +3,8 @@
 import json
 import os
 import sys
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
@@ -20,9 +22,15 @@ def near_table_1(count: int) -> np.ndarray:
     return peers.TABLE_1_GUESS + 0.01 * np.random.default_rng(0).normal(size=(count, 3))
 
 
-def solve_near(guesses: np.ndarray) -> np.ndarray:
+def solve_near(guesses: np.ndarray) -> jo.OrbitSet:
     states = np.column_stack([guesses[:, :2], np.full(len(guesses), 3.0)])
-    return jo.find_orbits(Rossler(), states, guesses[:, 2], fix=[2], progress=False).period
+    return jo.find_orbits(Rossler(), states, guesses[:, 2], fix=[2], progress=False)
+
+
+@jax.jit
+@jax.vmap
+def solve_by_vmap(guess: jax.Array) -> jax.Array:
+    return jo.find_orbit(Rossler(), guess.at[2].set(3), guess[2], fix=[2], throw=False).period
 
 
 def near() -> None:
@@ -34,7 +42,8 @@ def near() -> None:
     stock, pool = jax.jit(jax.vmap(peers.stock_jax)), ThreadPoolExecutor(cores)
     shares = np.array_split(guesses, cores)
     runs = {
-        "jaxorbit": lambda: solve_near(guesses),
+        "jaxorbit": lambda: solve_near(guesses).period,
+        "jit(vmap(find_orbit))": lambda: solve_by_vmap(guesses),
         "heyoka, one core": lambda: newtons[0](guesses),
         "heyoka, all cores": lambda: np.concatenate(
             list(pool.map(lambda f, g: f(g), newtons, shares))
@@ -46,21 +55,82 @@ def near() -> None:
     for name, seconds in times.items():
         error = abs(periods[name] / peers.TABLE_1_PERIOD - 1).max()
         print(
-            f"{name:20}{1e6 * seconds:9.1f} us a guess {seconds / times['jaxorbit']:7.2f} x jaxorbit"
+            f"{name:22}{1e6 * seconds:9.1f} us a guess {seconds / times['jaxorbit']:7.2f} x jaxorbit"
             f"   period error {error:.0e}"
         )
 
 
-def wild() -> None:
-    rng = np.random.default_rng(0)
-    states, periods = (
-        rng.uniform([-20, -25, 0], [20, 25, 50], (16_384, 3)),
-        rng.uniform(0.5, 5, 16_384),
+def stability() -> None:
+    guesses = near_table_1(16_384)
+    orbits = solve_near(guesses)
+    runs = {"solve": lambda: solve_near(guesses), "floquet": lambda: jo.floquet(orbits)}
+    print(f"first call {timed(runs['floquet'])[0]:.1f} s")
+    solve, floquet = best_times(runs, 3).values()
+    print(
+        f"floquet: {1e6 * floquet / len(orbits):.0f} us an orbit, {floquet / solve:.1f} x the solve"
     )
+
+
+class Epidemic(jo.System):
+    """The seasonal SEIR model of measles."""
+
+    forcing_period = 1.0
+
+    def __call__(self, t: float, x: jax.Array) -> list:
+        susceptible, exposed, infectious = x
+        cases = 1241 * (1 + 0.1 * jnp.cos(2 * np.pi * t)) * susceptible * infectious
+        return [
+            0.02 * (1 - susceptible) - cases,
+            cases - 35.86 * exposed,
+            35.84 * exposed - 100.02 * infectious,
+        ]
+
+
+def wild_guesses(count: int) -> dict[str, tuple[jo.System, np.ndarray, np.ndarray]]:
+    uniform = np.random.default_rng(0).uniform
+    lorenz = uniform([-20, -25, 0], [20, 25, 50], (count, 3)), uniform(0.5, 5, count)
+    points = 10 ** uniform(-2, 1.3, count) * np.exp(1j * uniform(0, 2 * np.pi, count))
+    shares = np.column_stack([uniform(0.04, 0.12, count), 10 ** uniform(-6, -2.5, (count, 2))])
+    return {
+        "Lorenz": (Lorenz(), *lorenz),
+        "Van der Pol": (
+            VanDerPol(3.0),
+            np.column_stack([points.real, points.imag]),
+            uniform(4, 14, count),
+        ),
+        "epidemic": (Epidemic(), shares, np.floor(uniform(1, 4, count))),
+    }
+
+
+def core_seconds(run: Callable) -> float:
+    start = time.process_time()
+    jax.block_until_ready(run())
+    return time.process_time() - start
+
+
+def against_loop(name: str, system: jo.System, states: np.ndarray, periods: np.ndarray) -> None:
+    one = jax.jit(lambda x, period: jo.find_orbit(system, x, period, throw=False).period)
+    batch = lambda: jo.find_orbits(system, states, periods, progress=False)
+    loop = lambda: [one(*guess) for guess in zip(states, periods)]
+    (first, orbits), _ = timed(batch), one(states[0], periods[0])
+    ours, theirs = np.min([[core_seconds(batch), core_seconds(loop)] for _ in range(2)], 0)
+    print(
+        f"{name:12}{1e3 * ours / len(states):6.2f} core-ms a guess, {ours / theirs:.2f} x a loop of"
+        f" jitted find_orbit; {orbits.success.mean():.0%} found, first call {first:.0f} s"
+    )
+
+
+def uneven() -> None:
+    for name, case in wild_guesses(2048).items():
+        against_loop(name, *case)
+
+
+def wild() -> None:
+    _, states, periods = wild_guesses(16_384)["Lorenz"]
     solve = lambda count: (
         jo.find_orbits(Lorenz(), states[:count], periods[:count], progress=False).success
     )
-    print(f"first call {timed(lambda: solve(256))[0]:.1f} s")
+    print(f"first call {timed(lambda: solve(2048))[0]:.1f} s")
     peer = peers.heyoka_lorenz()
     for name, (seconds, found) in {
         "jaxorbit": timed(lambda: solve(len(states))),
@@ -104,7 +174,7 @@ def gradients() -> None:
 
 def measure_size(count: str) -> None:
     guesses = near_table_1(int(count))
-    solve_near(guesses[:256])
+    solve_near(guesses[:2048])
     print(json.dumps([timed(lambda: solve_near(guesses))[0], peak_megabytes()]))
 
 
@@ -137,7 +207,7 @@ if sys.argv[1:2] == ["measure_size"]:
     measure_size(sys.argv[2])
 else:
     print_machine()
-    for section in (near, wild, gradients, sizes, dimensions):
+    for section in (near, stability, uneven, wild, gradients, sizes, dimensions):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             print(f"-- {section.__name__}", flush=True)
             section()

@@ -64,6 +64,11 @@ def block_size(vectorised: bool, numbers_per_entry: int) -> int:
     return int(np.clip(2**26 // numbers_per_entry, 1, 2**14))
 
 
+def without_lanes(block: int) -> int:
+    """The block in which a CPU runs entries one after another."""
+    return min(block, _BLOCK_WITHOUT_LANES)
+
+
 def workers() -> int:
     """How many blocks can be worked on at once."""
     if len(devices()) > 1 or not on_cpu():
@@ -205,7 +210,7 @@ class Price(NamedTuple):
     def block(self, block: int, account: Account) -> int:
         """`block`, or a smaller one without lanes if they would not pay yet."""
         is_early = on_cpu() and account.entries < self.entries_for_lanes
-        return min(block, _BLOCK_WITHOUT_LANES) if is_early else block
+        return without_lanes(block) if is_early else block
 
 
 # For work that cannot be compiled.

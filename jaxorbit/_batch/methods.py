@@ -106,18 +106,18 @@ def suitably(
         long: list = []
         yield from setting_aside(together(limited, pending), (RESULTS.max_steps_reached,), long)
         stiff = np.array([i for i, row in long if _is_stiff(take(tasks, i), row, steps)], int)
-        yield from _apart(together, tasks, np.setdiff1d([i for i, _ in long], stiff))
+        yield from apart(together, tasks, np.setdiff1d([i for i, _ in long], stiff))
     if not len(stiff):
         return
     if not is_large(tasks.field, STIFF_METHOD):
         lost: list = []
-        for indices, columns in setting_aside(_apart(together, implicit(), stiff), LOST, lost):
+        for indices, columns in setting_aside(apart(together, implicit(), stiff), LOST, lost):
             yield indices, _marked(columns)
         stiff = np.array([index for index, _ in lost], int)
     yield from one_by_one(implicit(), structure, stiff, implicit)
 
 
-def _apart(together: Callable, tasks: OrbitTask, chosen: np.ndarray) -> Solved:
+def apart(together: Callable, tasks: OrbitTask, chosen: np.ndarray) -> Solved:
     """As a batch of their own, since a few entries of a large one do not repay compiling."""
     if len(chosen):
         for rows, columns in together(take(tasks, chosen), np.arange(len(chosen))):

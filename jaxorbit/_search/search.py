@@ -13,12 +13,13 @@ from .._backend.blocks import take
 from .._backend.deadline import OutOfTime, check_time, is_late, time_limit
 from .._backend.progress import progress_bar
 from .._backend.tiers import fresh_accounts
-from .._batch.batch import prepare_solves, solve_all
+from .._batch.batch import solve_all
 from .._batch.batch_input import spread_over
 from .._batch.columns import from_columns
 from .._batch.identity import View, prepare_fingerprints
 from .._batch.orbit_set import OrbitSet, SearchReport
 from .._batch.stability import floquet
+from .._batch.stages import prepare_solves
 from .._flow.bundle import step_cost
 from .._flow.large_shot import is_large
 from .._flow.pointwise import on_circles, whole_turns

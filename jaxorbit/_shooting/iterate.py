@@ -129,6 +129,9 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         stuck=stalled & ~restarts & ~leaves,
         exhausted=(iterations >= problem.max_iterations) & ~leaves,
     )
+    if problem.formulation.stops_at_cuts:
+        lacks_room = accepted & ~aims & _segments.is_too_unstable(found.instability, grid.in_use)
+        result = select(lacks_room, np.int32(RESULTS.max_iterations_reached), result)
     failed = result != RESULTS.successful
     stage = first_of(
         (failed, Stage.done),

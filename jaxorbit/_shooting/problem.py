@@ -68,6 +68,8 @@ class Formulation:
     totals: Totals | None = None
     # Whether `tol` is only the default, and gives way to the rounding in a stiff field.
     yields_to_rounding: bool = False
+    # Whether a solve of one segment ends, as if out of iterations, where it would have cut it.
+    stops_at_cuts: bool = False
 
     @property
     def is_network(self) -> bool:

@@ -50,9 +50,13 @@ def without_shear(growth: Array, monodromy: Array) -> Array:
     return xp.minimum(growth, xp.maximum(compounded, growth / _LARGEST_SHEAR))
 
 
+def is_too_unstable(growth: Array, in_use: Array) -> Array:
+    return xp.any(in_use & (growth > _largest_growth()))
+
+
 def wants_cuts(growth: Array, in_use: Array) -> Array:
     """Whether a segment is too unstable, and there is room for another."""
-    return xp.any(in_use & (growth > _largest_growth())) & ~in_use[-1]
+    return is_too_unstable(growth, in_use) & ~in_use[-1]
 
 
 def pieces_wanted(growth: Array, in_use: Array) -> Array:

@@ -1,0 +1,195 @@
+"""Where the entries of a batch are solved: in lanes, in a compiled loop, or on the host.
+
+Lanes wait for the slowest of their group, so they gain only on even work. There they get every
+entry for a few iterations. Whatever is left starts again in the loop, where it holds up no other.
+"""
+
+import dataclasses
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from .._backend.blocks import (
+    Price,
+    batch_account,
+    block_size,
+    map_blocks,
+    map_on_host,
+    prepare_entries,
+    repeat,
+    take,
+    without_lanes,
+)
+from .._backend.platforms import on_cpu
+from .._backend.tiers import in_working_precision
+from .._flow.bundle import vectorises
+from .._flow.curve import Curve
+from .._model.arrays import on_host
+from .._model.precision import integer
+from .._model.results import RESULTS
+from .._orbit.guess import BareState
+from .._orbit.run import COMPILED_STEPS, solve_task
+from .._orbit.task import OrbitTask
+from .columns import Columns, to_columns, varying
+from .methods import Solved, apart, setting_aside
+
+# Compiling the solve takes as long as several hundred easy solves on the host. A call with enough
+# `entries` gets lanes at once, since they quarter the time of even work.
+_PRICE = Price(entries=2048, seconds=8, entries_for_lanes=20_000)
+# The iterations that lanes allow. An accelerator has only lanes, and so goes on to the second.
+_BUDGETS = (8, 32)
+# Work is even if no more than this share of a sample needs more than the first budget.
+_SLOW_SHARE, _HOST_SAMPLE = 1 / 4, 12
+
+# Yields results as `Solved` does, and returns the indices that are left.
+_Attempt = Generator[tuple[np.ndarray, Columns], None, np.ndarray]
+
+
+def _solve_entry(arguments: tuple[OrbitTask, tuple]) -> Columns:
+    task = arguments[0]
+    _, *verdict, curve = solve_task.function(task)
+    return varying(task, to_columns(curve, *verdict))
+
+
+def _solve_lane(arguments: tuple[OrbitTask, tuple]) -> Columns:
+    """The same, with an account of its own."""
+    return _solve_entry(arguments)
+
+
+def solve_on_host(task: OrbitTask) -> Columns:
+    """As a batch of one."""
+    with on_host():
+        columns = in_working_precision(_solve_entry((task, ())))
+    return {name: values[None] for name, values in columns.items()}
+
+
+def block_for(tasks: OrbitTask) -> int:
+    numbers = 64 * tasks.capacity * tasks.layout.size**2
+    return block_size(vectorises(tasks.field, tasks.formulation.method), numbers)
+
+
+def prepare_solves(tasks: OrbitTask) -> None:
+    """Start compiling for tasks like these, if many small batches are to come."""
+    prepare_entries(_solve_entry, tasks, block_for(tasks), _PRICE)
+
+
+def _limited(tasks: OrbitTask, iterations: float = math.inf) -> OrbitTask:
+    """A CPU leaves long solves to the host, where they can be interrupted."""
+    steps = min(tasks.max_steps[0], COMPILED_STEPS if on_cpu() else math.inf)
+    iterations = min(tasks.max_iterations[0], iterations)
+    column = lambda value: repeat(integer(value), len(tasks.tol))
+    return dataclasses.replace(tasks, max_steps=column(steps), max_iterations=column(iterations))
+
+
+def _forms(tasks: OrbitTask) -> list[OrbitTask]:
+    """Room for segments takes a third of the time, so it is left out where it may not be needed."""
+    is_whole = isinstance(tasks.source, BareState) and tasks.formulation.splits_segments
+    if not is_whole or tasks.constraints is not None:
+        return [tasks]
+    formulation = dataclasses.replace(tasks.formulation, stops_at_cuts=True)
+    return [dataclasses.replace(tasks, formulation=formulation, capacity=1), tasks]
+
+
+def _with_room(columns: Columns, capacity: int) -> Columns:
+    if columns["nodes"].shape[1] == capacity:
+        return columns
+    nodes, times = columns["nodes"], columns["node_times"]
+    ends = np.minimum(np.arange(capacity + 1), 1)
+    return columns | {"nodes": nodes.repeat(capacity, 1), "node_times": times[:, ends]}
+
+
+def _is_unfinished(columns: Columns, tasks: OrbitTask, budget: float) -> np.ndarray:
+    """Which of these solves of `_limited(tasks, budget)` would have gone on."""
+    result = columns["result"]
+    is_long = (
+        (result == RESULTS.max_steps_reached) & on_cpu() & (tasks.max_steps[0] > COMPILED_STEPS)
+    )
+    is_slow = (result != RESULTS.successful) & (columns["iterations"] >= budget)
+    lacks_room = (result == RESULTS.max_iterations_reached) & tasks.formulation.stops_at_cuts
+    return is_long | lacks_room | (is_slow & (budget < tasks.max_iterations[0]))
+
+
+def _attempt(tasks: OrbitTask, pending: np.ndarray, budget: float, capacity: int) -> _Attempt:
+    left = [pending[:0]]
+    for indices, columns in map_blocks(
+        _solve_lane, _limited(tasks, budget), pending, block_for(tasks)
+    ):
+        is_left = _is_unfinished(columns, tasks, budget)
+        left.append(indices[is_left])
+        if is_left.any():
+            indices, columns = take((indices, columns), np.flatnonzero(~is_left))
+        yield indices, _with_room(columns, capacity)
+    return np.concatenate(left)
+
+
+def _spread(pending: np.ndarray, count: int) -> np.ndarray:
+    """A mask of at most so many of them."""
+    return np.arange(len(pending)) % -(-len(pending) // count) == 0
+
+
+def _looks_even(tasks: OrbitTask, pending: np.ndarray) -> bool:
+    """Judged on the host, which is far quicker than compiling lanes in vain."""
+    limited, slow = _limited(tasks, _BUDGETS[0]), 0
+    for index in pending[_spread(pending, _HOST_SAMPLE)]:
+        slow += _is_unfinished(solve_on_host(take(limited, index)), tasks, _BUDGETS[0]).sum()
+        if slow > _SLOW_SHARE * _HOST_SAMPLE:
+            return False
+    return True
+
+
+def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
+    is_new = lambda form: batch_account(_solve_lane, form).python < math.inf
+    left, block = pending[:0], block_for(tasks)
+    for form in sorted(_forms(tasks), key=is_new):
+        if not len(pending) or (
+            is_new(form) and not (len(pending) >= block and _looks_even(form, pending))
+        ):
+            continue
+        batch_account(_solve_lane, form).python = math.inf
+        is_sample = _spread(pending, 2 * block)
+        slow = yield from _attempt(form, pending[is_sample], _BUDGETS[0], tasks.capacity)
+        left, pending = np.append(left, slow), pending[~is_sample]
+        if len(slow) <= _SLOW_SHARE * is_sample.sum():
+            pending = yield from _attempt(form, pending, _BUDGETS[0], tasks.capacity)
+            break
+    return np.append(left, pending)
+
+
+def _in_turn(tasks: OrbitTask, pending: np.ndarray, price: Price) -> Solved:
+    pending = yield from map_on_host(_solve_entry, tasks, pending, price)
+    block = without_lanes(block_for(tasks))
+    if block == 1:
+        yield from map_blocks(_solve_entry, tasks, pending, 1)
+        return
+    is_limited = tasks.max_steps[0] > COMPILED_STEPS
+    solved, long = map_blocks(_solve_entry, _limited(tasks), pending, block), list[tuple]()
+    yield from setting_aside(solved, [RESULTS.max_steps_reached] if is_limited else [], long)
+    for index, _ in long:
+        yield index[None], solve_on_host(take(tasks, index))
+
+
+def in_stages(tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False) -> Solved:
+    """The final result of each pending entry, as it comes."""
+    price = _PRICE.at_once() if more_to_come else _PRICE
+    if not on_cpu():
+        pending = yield from map_on_host(_solve_entry, tasks, pending, price)
+    periods = tasks.source.period if isinstance(tasks.source, Curve) else tasks.period
+    # Long periods first: neighbours then take similar numbers of steps, and threads end together.
+    by_period = (
+        pending if periods is None else pending[np.argsort(-periods[pending], kind="stable")]
+    )
+    if not on_cpu():
+        for budget in (*_BUDGETS, math.inf):
+            by_period = yield from _attempt(tasks, by_period, budget, tasks.capacity)
+        return
+    account = batch_account(_solve_lane, tasks)
+    account.entries += len(pending)
+    if len(tasks.tol) >= _PRICE.entries and not more_to_come:
+        account.entries += _PRICE.entries_for_lanes
+    if block_for(tasks) > 1 and account.entries >= _PRICE.entries_for_lanes:
+        left = yield from _in_lanes(tasks, by_period)
+        if len(left) < len(pending):
+            yield from apart(lambda *few: _in_turn(*few, price), tasks, left)
+            return
+    yield from _in_turn(tasks, pending, price)
