@@ -11,10 +11,12 @@ from .._flow.mesh import Accuracy, max_steps
 from .._flow.pointwise import linearised
 from .._flow.shot import Path, Plan, shoot
 from .._flow.stepper import DEFAULT_METHOD, Method
-from .._model.arrays import xp
+from .._model.arrays import on_host, xp
 from .._model.function import Field
-from .._model.precision import by_precision, integer
+from .._model.precision import by_precision, epsilon, integer
 from .._shooting.scaling import guessed_scale
+from .._sparse.jacobian import DENSE_LIMIT, fastest_rate
+from .._sparse.products import Products
 
 
 class Window(NamedTuple):
@@ -26,6 +28,12 @@ class Window(NamedTuple):
     blew_up: Array
     # A member of `RESULTS`, if an event has stopped it.
     trouble: Array
+    # On the host, the state at which it stopped.
+    last: Any = None
+
+
+def _tolerance() -> float:
+    return by_precision(1e-6, 1e-4)
 
 
 def simulation_method(method: Method) -> Method:
@@ -39,7 +47,7 @@ def simulate(
 
     def run(field: Field, x: Array, duration: Array, step_limit: Array) -> Window:
         path = Path(xp.broadcast_to(x, (intervals, len(x))), duration[None])
-        tolerance = xp.full((), by_precision(1e-6, 1e-4), x.dtype)
+        tolerance = xp.full((), _tolerance(), x.dtype)
         scale = guessed_scale(field, duration / intervals, x[None])
         accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, xp.ones(len(x), bool))
         times = xp.linspace(0, 1, intervals + 1, dtype=x.dtype)
@@ -48,9 +56,9 @@ def simulate(
         shot = shoot(WithParameters(), field, method, path, plan)
         states = xp.concatenate([shot.starts, shot.ends[-1:]])
         trouble = xp.zeros_like(shot.steps) if shot.watch is None else shot.watch.trouble
-        return Window(
-            states, shot.steps, shot.finished, ~shot.finished & (shot.steps <= limit), trouble
-        )
+        last = shot.ends[np.flatnonzero(shot.ends.any(1)).max(initial=0)] if xp.on_host else None
+        blew_up = ~shot.finished & (shot.steps <= limit)
+        return Window(states, shot.steps, shot.finished, blew_up, trouble, last)
 
     return in_groups(run, vectorise=vectorises(field, method))(
         field, x, duration, integer(step_limit)
@@ -59,9 +67,23 @@ def simulate(
 
 def time_scale(field: Field, x: np.ndarray) -> float:
     """A first idea of how long one oscillation takes, from the field's Jacobian at `x`."""
-    jacobian = np.asarray(linearised(field, x)[1])
-    rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
-    return float(2 * np.pi / rates.max()) if rates.max() > 0 else 1.0
+    return time_scales(field, x)[0]
+
+
+def time_scales(field: Field, x: np.ndarray) -> tuple[float, float]:
+    """The shortest and the longest; for a large system, the shortest twice."""
+    if field.size > DENSE_LIMIT:
+        with on_host():
+            rates = np.array([fastest_rate(Products(field), 0.0, x)])
+    else:
+        jacobian = np.asarray(linearised(field, x)[1])
+        rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
+    rates = rates[rates > 4 * epsilon() * rates.max()]
+    return (
+        (float(2 * np.pi / rates.max()), float(2 * np.pi / rates.min()))
+        if len(rates)
+        else (1.0, 1.0)
+    )
 
 
 def spread(states: np.ndarray) -> np.ndarray:
@@ -72,10 +94,16 @@ def spread(states: np.ndarray) -> np.ndarray:
     return np.where(extent > 1e-30 * extent.max(), extent, extent.max() or 1)
 
 
-def count_turns(states: np.ndarray) -> int:
-    """How many peaks a typical moving component has."""
+def jitter(states: np.ndarray) -> np.ndarray:
+    """For each component, the most that a simulation's own errors can make it change."""
+    sizes = abs(states).max(0)
+    return 100 * _tolerance() * np.maximum(sizes, 1e-3 * sizes.max())
+
+
+def count_turns(states: np.ndarray, noise: Any = 0) -> int:
+    """How many peaks a typical component has, of those that move by more than `noise`."""
     extents, counts = np.ptp(states, axis=0), []
-    moving = extents > 1e3 * np.finfo(states.dtype).eps * abs(states).max(0)
+    moving = extents > np.maximum(1e3 * np.finfo(states.dtype).eps * abs(states).max(0), noise)
     for changes, extent in zip(np.diff(states, axis=0).T[moving], extents[moving]):
         # An explicit solver jitters on a stiff system's slow stretches.
         rises = changes[abs(changes) > 1e-4 * extent] > 0
