@@ -20,7 +20,7 @@ from .._continuation.branch_setup import select_parameters
 from .._continuation.equations import newton
 from .._continuation.stride import PARAMETER_UNIT
 from .._equilibria.equilibrium import Equilibrium
-from .._equilibria.find import moving_eigenvalues, stability
+from .._equilibria.find import moving_eigenvalues, stability_at
 from .._equilibria.hopf import criticality, lyapunov_coefficient
 from .._equilibria.steady import Steady
 from .._flow.laws import laws_of
@@ -142,7 +142,7 @@ def _solve(bifurcation: Bifurcation, field: Field, slot: Static) -> _Found:
         if critical.kind == "hopf":
             jacobian, frequency = steady.linearised(own)[1], xp.sqrt(vector[-1])
             terms = lyapunov_coefficient(steady, own, jacobian, frequency, units[: len(x)])
-        facts = *stability(steady.field_at(own), steady.laws, x), terms
+        facts = *stability_at(steady.field_at(own), steady.laws, x), terms
     return _Found(critical, vector, units, found, facts)
 
 

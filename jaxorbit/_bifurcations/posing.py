@@ -17,6 +17,7 @@ from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.simulate import simulation_method
 from .._shooting.problem import Formulation, Problem
 from .._shooting.solve_state import Solution
+from .._sparse.jacobian import DENSE_LIMIT
 from .._stability.floquet import analyse
 from .critical import extras
 from .pencils import Periodic
@@ -33,8 +34,14 @@ def field_of(bifurcation: Bifurcation) -> Field:
 
 
 def require_plain(bifurcation: Bifurcation, caller: str) -> None:
-    """Refuse an orbit whose bifurcations these equations do not describe."""
-    orbit = bifurcation.orbit
+    """Refuse a bifurcation that these equations do not describe, or that is too large for them."""
+    orbit, size = bifurcation.orbit, field_of(bifurcation).size
+    if size > DENSE_LIMIT:
+        instead = "continue_equilibrium" if orbit is None else "continue_orbit"
+        raise ValueError(
+            f"`{caller}` needs dense matrices, and so at most {DENSE_LIMIT} components; the state "
+            f"has {size}. Use a coarser grid, or call `{instead}` for each system."
+        )
     if orbit is None:
         return
     if bifurcation.parameter == "period" or orbit._design is not None:

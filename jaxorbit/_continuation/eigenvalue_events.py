@@ -35,11 +35,8 @@ class EigenvalueChanges(Changes):
         # However slight, a turn is no noise if a real eigenvalue crosses too.
         if sum(self.unstable) % 2:
             self.turns = arc.slope(arc.start) * arc.slope(arc.end) < 0
-        # The sign of the determinant with the arc's normal as a last row changes at a branch
-        # point, and not at a fold.
-        units = self.corrector.units(arc.start.vector, arc.scale)
-        rows = np.append(abs(arc.start.jacobian) @ units + abs(arc.end.jacobian) @ units, 1)
-        self.units = units / np.where(rows > 0, rows, 1)[:, None]
+        # Its sign changes at a branch point, and not at a fold.
+        self._determinant = self.corrector.determinant_on(arc)
         first, last = (self._determinant(point) for point in self.ends)
         self.log_size = max(first[1], last[1])
         self.branches = first[0] * last[0] < 0
@@ -50,9 +47,6 @@ class EigenvalueChanges(Changes):
                 ranks = _pair_ranks(point)
                 self.pairs[side] = len(ranks)
                 self.unstable_pairs[side] = sum(rank < self.unstable[side] for rank in ranks)
-
-    def _determinant(self, point: Root) -> tuple[float, float]:
-        return np.linalg.slogdet(np.vstack([point.jacobian, self.arc.normal]) * self.units)
 
     def _branch_test(self, point: Root) -> float:
         sign, log = self._determinant(point)
@@ -79,7 +73,9 @@ class EigenvalueChanges(Changes):
 
     @property
     def are_simple(self) -> bool:
-        if self._lands_on_zero():
+        # Of a large system, only the leading eigenvalues are known.
+        crossing = (point.facts.values[: max(self.unstable)] for point in self.ends)
+        if self._lands_on_zero() or not all(np.isfinite(values).all() for values in crossing):
             return False
         pairs_change = self.unstable_pairs[1] - self.unstable_pairs[0]
         if pairs_change and self.pairs[0] != self.pairs[1]:

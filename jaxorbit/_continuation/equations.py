@@ -55,7 +55,7 @@ class Root:
     error: float
     found: Any
     scale: np.ndarray
-    jacobian: np.ndarray
+    jacobian: Any
     # What else the problem knows about it.
     facts: Any
     mesh_tolerance: float = 1.0
@@ -106,17 +106,10 @@ class EquationCorrector(Corrector):
 
         def step(vector: Any) -> tuple:
             value, jacobian, extra = self.linearised(vector)
-            matrix = np.concatenate([jacobian, normal[None]])
             right[:-1, 0], right[-1, 0] = -value, normal @ (origin - vector)
-            both: Any = solve_scaled(matrix, right, units)
-            size = np.max(abs(both[:, 0]) / units)
-            if not np.isfinite(size) and np.isfinite(matrix).all():
-                # Exactly on a branch point, as when a bound is one.
-                both = scaled_inverse(matrix, units) @ right
-                unmet = abs(matrix @ both[:, 0] - right[:, 0]) > self.tol * (abs(matrix) @ units)
-                size = np.inf if unmet.any() else np.max(abs(both[:, 0]) / units)
+            both = self.solve_bordered(jacobian, normal, right, units)
             last[:] = both[:, 1], jacobian, extra
-            return both[:, 0], size
+            return both[:, 0], (abs(both[:, 0]) / units).max()
 
         with on_host():
             self.begin(origin, scale)
@@ -127,6 +120,19 @@ class EquationCorrector(Corrector):
             found, value = np.bool_(error <= self.tol), float(vector[self.index])
             root = Root(vector, last[0], value, float(error), found, scale, *last[1:])
             return self.examined(root) if found else root
+
+    def solve_bordered(
+        self, jacobian: Any, normal: np.ndarray, right: np.ndarray, units: np.ndarray
+    ) -> np.ndarray:
+        """For the Jacobian with `normal` as its last row; the first column is the Newton step."""
+        matrix = np.concatenate([jacobian, normal[None]])
+        both = solve_scaled(matrix, right, units)
+        if np.isfinite(both[:, 0]).all() or not np.isfinite(matrix).all():
+            return both
+        # Exactly on a branch point, as when a bound is one.
+        both = scaled_inverse(matrix, units) @ right
+        unmet = abs(matrix @ both[:, 0] - right[:, 0]) > self.tol * (abs(matrix) @ units)
+        return both * [np.nan if unmet.any() else 1, 1]
 
     def interpolated(self, vector: np.ndarray, direction: np.ndarray, near: Root) -> Root:
         """The point at `vector`, which lies on the branch but where no solve is well posed."""

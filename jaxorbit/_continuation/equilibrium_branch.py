@@ -8,6 +8,8 @@ import numpy as np
 from .._backend.tiers import to_device, to_host
 from .._equilibria.equilibrium import Equilibrium, require_equilibrium
 from .._equilibria.hopf import criticality, lyapunov_coefficient
+from .._equilibria.jacobians import by_state
+from .._equilibria.large_steady import LargeSteady
 from .._equilibria.spectrum import spectrum
 from .._equilibria.steady import Steady
 from .._model.arrays import on_host
@@ -23,6 +25,7 @@ from .corrector import Event
 from .equations import Root
 from .equilibrium_corrector import EquilibriumCorrector, equilibrium_at, local_sizes, steady_for
 from .follow import Limits, checked_limits, follow
+from .large_equilibria import LargeEquilibriumCorrector
 
 # A start on a branch point is moved by this share of the bounds.
 _STEP_ASIDE = 1e-4
@@ -109,7 +112,8 @@ def corrector_of(
     steady = steady_for(field, slots, equilibrium._state, repr(parameter))
     with on_host():
         vector = np.asarray(steady.vector_of(equilibrium._state), float)
-    return EquilibriumCorrector(steady, structure, span, float(tolerance(tol))), vector
+    kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
+    return kind(steady, structure, span, float(tolerance(tol))), vector
 
 
 def is_supercritical(
@@ -119,10 +123,7 @@ def is_supercritical(
         jacobian = steady.linearised(real(vector))[1]
         frequency = np.sqrt(squared_frequency)
         # Beside a zero eigenvalue the coefficient has a pole, and its sign means nothing.
-        if (
-            abs(spectrum(jacobian[:, : steady.size])[0]).min()
-            < by_precision(1e-8, 1e-4) * frequency
-        ):
+        if abs(spectrum(by_state(jacobian))[0]).min() < by_precision(1e-8, 1e-4) * frequency:
             return None
         return criticality(*lyapunov_coefficient(steady, real(vector), jacobian, frequency, units))
 
@@ -140,18 +141,6 @@ def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) 
     )
 
 
-def _is_regular(corrector: EquilibriumCorrector, point: Root) -> bool:
-    """Whether exactly one branch passes through `point`."""
-    scaled = point.jacobian * corrector.units(point.vector, point.scale)
-    rows = abs(scaled).max(1, keepdims=True)
-    if not (point.found and rows.all()):
-        return False
-    scaled = scaled / rows
-    columns = abs(scaled).max(0)
-    values = np.linalg.svd(scaled / np.where(columns > 0, columns, 1), compute_uv=False)
-    return bool(values[-1] > by_precision(1e-13, 1e-6))
-
-
 def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Limits) -> Root:
     """The equilibrium solved again, with a direction in which the parameter does not fall."""
     scale = corrector.scale_at(vector)
@@ -163,9 +152,9 @@ def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Li
         point = corrector.solve(vector, normal, scale)
     for shift in (_STEP_ASIDE, -_STEP_ASIDE):
         value = vector[-1] + shift * limits.span
-        if not _is_regular(corrector, point) and limits.low <= value <= limits.high:
+        if not corrector.is_regular(point) and limits.low <= value <= limits.high:
             point = corrector.solve_at(vector, value, scale)
-    if not _is_regular(corrector, point):
+    if not corrector.is_regular(point):
         raise ValueError(
             "No single branch passes through this equilibrium: it is one of a family, as with a "
             "continuous symmetry or a conserved quantity that is not linear, or the field is not "

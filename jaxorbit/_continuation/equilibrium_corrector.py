@@ -1,5 +1,6 @@
 """Equilibria as a problem of the continuation loop."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from .._backend.host import Recent
 from .._backend.scaled import scaled_inverse
 from .._equilibria.equilibrium import Equilibrium
-from .._equilibria.spectrum import is_stable, spectrum
+from .._equilibria.large_steady import LargeSteady
+from .._equilibria.spectrum import spectrum
 from .._equilibria.steady import Steady
-from .._flow.laws import law_count, laws_of, nudged
+from .._equilibria.totals import laws_for, total_count
+from .._flow.laws import nudged
 from .._model import parameters as _parameters
 from .._model.arrays import on_host
 from .._model.function import Field
@@ -17,13 +20,14 @@ from .._model.parameters import Slot
 from .._model.precision import by_precision, epsilon, integer, real
 from .._model.results import RESULTS
 from .._orbit.orbit import UserStructure
+from .._sparse.jacobian import DENSE_LIMIT
 from .arc import Arc
 from .eigenvalue_events import EigenvalueChanges
 from .equations import EquationCorrector, Root
 from .stride import PARAMETER_UNIT, BranchSettings, Position
 
 # A component that hardly moves at first is measured against this share of its value.
-_LEAST_SHARE = 1e-2
+LEAST_SHARE = 1e-2
 
 
 class Eigenvalues(NamedTuple):
@@ -39,26 +43,30 @@ class Eigenvalues(NamedTuple):
 
 def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Steady:
     """The equations of the equilibria that share the conserved totals of `x`."""
+    kind = LargeSteady if field.size > DENSE_LIMIT else Steady
     with on_host():
         values = _parameters.read(field, slots)
-        Steady(field, None, slots).prepare(real(np.append(x, values)))
+        kind(field, None, slots).prepare(real(np.append(x, values)))
         both = field, nudged(field, slots)
-        laws = laws_of(both, x)
-        if min(law_count(laws_of([one], x)) for one in both) > law_count(laws):
+        laws = laws_for(both, x)
+        if min(total_count(laws_for([one], x)) for one in both) > total_count(laws):
             raise ValueError(
                 f"The system conserves a total whose weights depend on {names}, so it is not "
                 "clear which equilibria belong together. Use the total to eliminate a component."
             )
-    return Steady(field, laws if law_count(laws) else None, slots)
+    return kind(field, laws if total_count(laws) else None, slots)
 
 
 def local_sizes(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Sizes for the neighbourhood of `x`, a point of a branch whose scale there is `scale`."""
-    return np.clip(abs(x), 5 * _LEAST_SHARE * scale, scale)
+    return np.clip(abs(x), 5 * LEAST_SHARE * scale, scale)
 
 
 class EquilibriumCorrector(EquationCorrector):
     """A vector is the state and the parameter. A scale is how far each component has moved."""
+
+    # The step of the differences that give the eigenvalues' slopes, in double and single precision.
+    difference = 1e-7, 1e-3
 
     def __init__(self, steady: Steady, structure: UserStructure, span: float, tol: float) -> None:
         super().__init__(BranchSettings(-1, span), tol, 1)
@@ -78,10 +86,12 @@ class EquilibriumCorrector(EquationCorrector):
         key = point.vector.tobytes(), point.direction.tobytes()
         if (slopes := self._slopes.get(key)) is None:
             length = np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
-            step = by_precision(1e-7, 1e-3) / length
+            step = by_precision(*self.difference) / length
             near = self.interpolated(point.vector + step * point.direction, point.direction, point)
-            change = near.facts.values.real - point.facts.values.real
-            slopes = np.where(abs(change) > point.facts.margins / 10, change / step, 0)
+            with np.errstate(invalid="ignore"):
+                change = near.facts.values.real - point.facts.values.real
+            is_clear = (point.facts.margins / 10 < abs(change)) & (abs(change) < np.inf)
+            slopes = np.where(is_clear, change / step, 0)
         self._slopes[key] = slopes
         self._slopes.move_to_end(key)
         return slopes
@@ -89,11 +99,40 @@ class EquilibriumCorrector(EquationCorrector):
     def changes(self, arc: Arc) -> EigenvalueChanges:
         return EigenvalueChanges(arc)
 
+    def determinant_on(self, arc: Arc) -> Callable[[Root], tuple[float, float]]:
+        """The sign and logarithm of that of the Jacobian, with the arc's normal as a last row."""
+        units = self.units(arc.start.vector, arc.scale)
+        rows = np.append(abs(arc.start.jacobian) @ units + abs(arc.end.jacobian) @ units, 1)
+        units = units / np.where(rows > 0, rows, 1)[:, None]
+        return lambda point: np.linalg.slogdet(np.vstack([point.jacobian, arc.normal]) * units)
+
+    def is_regular(self, point: Root) -> bool:
+        """Whether exactly one branch passes through `point`."""
+        scaled = point.jacobian * self.units(point.vector, point.scale)
+        rows = abs(scaled).max(1, keepdims=True)
+        if not (point.found and rows.all()):
+            return False
+        scaled = scaled / rows
+        columns = abs(scaled).max(0)
+        values = np.linalg.svd(scaled / np.where(columns > 0, columns, 1), compute_uv=False)
+        return bool(values[-1] > by_precision(1e-13, 1e-6))
+
+    def null_vectors(self, vector: np.ndarray, old: np.ndarray, units: np.ndarray) -> tuple:
+        """At a branch point: the left one, and in `units` the right one that is across `old`."""
+        jacobian = self.linearised(vector)[1] * units
+        slope = self.steady.bent(real(vector), real(old * units))[0] * units
+        # The row that vanishes at the branch point takes its size from the old branch nearby.
+        rows = abs(jacobian).max(1) + abs(slope).max(1)
+        rows = np.where(rows > 0, rows, 1)
+        scaled = jacobian / rows[:, None]
+        left = np.linalg.svd(scaled)[0][:, -1] / rows
+        return left, np.linalg.svd(np.vstack([scaled, old]))[2][-1]
+
     def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return np.append(1 / (len(scale) * scale**2), (PARAMETER_UNIT * self.settings.span) ** -2.0)
 
     def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return np.maximum(abs(vector), np.append(scale, _LEAST_SHARE * self.settings.span))
+        return np.maximum(abs(vector), np.append(scale, LEAST_SHARE * self.settings.span))
 
     def units_after(self, position: Position, outcome: Root) -> tuple[Any, Any]:
         return np.maximum(position.scale, abs(outcome.vector[:-1] - self.origin)), 1.0
@@ -120,10 +159,10 @@ class EquilibriumCorrector(EquationCorrector):
             jacobian = self.linearised(vector)[1]
             inverse = scaled_inverse(jacobian[:, :-1], real(np.where(sizes > 0, sizes, 1)))
         change = np.nan_to_num(PARAMETER_UNIT * self.settings.span * abs(inverse @ jacobian[:, -1]))
-        scale = np.where(sizes > 0, np.clip(change, _LEAST_SHARE * sizes, sizes), change)
+        scale = np.where(sizes > 0, np.clip(change, LEAST_SHARE * sizes, sizes), change)
         # Rounding errors must stay a small share of it. Near a fold they seem far too large.
         floor = by_precision(1e-4, 1e-2) * abs(inverse) @ (abs(jacobian) @ abs(vector))
-        scale = np.fmax(scale, np.minimum(floor, _LEAST_SHARE * sizes.max()))
+        scale = np.fmax(scale, np.minimum(floor, LEAST_SHARE * sizes.max()))
         is_still = (sizes == 0) & (scale <= 100 * epsilon() * scale.max())
         return np.where(is_still, max(scale.max(), sizes.max()) or 1.0, scale).astype(float)
 
@@ -132,9 +171,7 @@ def equilibrium_at(steady: Steady, structure: UserStructure, vector: Any) -> Equ
     """The equilibrium that `vector`, a solution of `steady`, stands for."""
     vector, size = real(vector), steady.size
     with on_host():
-        values = spectrum(steady.plain(vector)[1][:, :size])[0]
-        stable = is_stable(*spectrum(steady.linearised(vector)[1][:, :size]))
-        field = steady.field_at(vector)
+        (values, stable), field = steady.stability(vector), steady.field_at(vector)
     values = values.astype(np.result_type(vector.dtype, np.complex64))
     state, result = structure.layout.unflatten(vector[:size]), integer(RESULTS.successful)
     return Equilibrium(state, values, np.asarray(stable), result, field, structure)

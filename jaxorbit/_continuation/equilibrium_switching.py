@@ -29,16 +29,10 @@ def _other_direction(
     """
     old = old / units / np.linalg.norm(old / units)
     with on_host():
-        jacobian = corrector.linearised(vector)[1] * units
-        slope = lambda along: corrector.steady.bent(real(vector), real(along * units))[0] * units
-        # The row that vanishes at the branch point takes its size from the old branch nearby.
-        rows = abs(jacobian).max(1) + abs(slope(old)).max(1)
-        rows = np.where(rows > 0, rows, 1)[:, None]
-        left = np.linalg.svd(jacobian / rows)[0][:, -1]
-        null = np.linalg.svd(np.vstack([jacobian / rows, old]))[2][-1]
-        null *= np.sign(null[np.argmax(abs(null))])
-        form = left @ (slope(null) / rows)
-    mixed, own = form @ old, form @ null
+        left, null = corrector.null_vectors(vector, old, units)
+        null = null * np.sign(null[np.argmax(abs(null))])
+        slope = corrector.steady.bent(real(vector), real(null * units))[0]
+        mixed, own = ((left @ (slope @ (along * units))).real for along in (old, null))
     is_simple = abs(mixed) > by_precision(1e-8, 1e-4) * abs(own)
     tangent = null - own / (2 * mixed) * old if is_simple else null
     return null, tangent / np.linalg.norm(tangent)

@@ -1,19 +1,21 @@
 """The Hopf point nearest to an equilibrium, and the size of the first orbit round it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend.tiers import to_host
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.hopf import eigenvector
+from .._equilibria.jacobians import linearised_at, solve_shifted
 from .._equilibria.spectrum import spectrum
+from .._flow.large_shot import SMALL_STIFF_STATE
 from .._flow.laws import sizes_of
-from .._flow.pointwise import linearised
+from .._flow.pointwise import rate
 from .._model.arrays import on_host
 from .._model.display import vector
 from .._model.function import Field
-from .._model.precision import by_precision, real_dtype
+from .._model.precision import by_precision, real
 from .eigenvalue_events import is_complex
 from .equilibrium_branch import corrector_of, equilibrium_branch
 from .follow import Limits
@@ -23,6 +25,8 @@ _NONLINEARITY = 1e-2
 # How far the parameter is varied, in turn, as multiples of its own size.
 _REACHES = (0.05, 0.5, 5.0, 100.0)
 _MOST_POINTS = 400
+# The least share of the largest swing that a component on a grid is measured against.
+_BESIDE_NODE = 0.1
 
 
 class Oscillation(NamedTuple):
@@ -34,29 +38,32 @@ class Oscillation(NamedTuple):
     def mode(self) -> np.ndarray:
         field, x = to_host((self.equilibrium._field, self.equilibrium._state))
         with on_host():
-            mode = eigenvector(
-                _at(field, x)[1], 1j * self.frequency, np.asarray(sizes_of(x), float)
-            )
-        mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
-        return _amplitude(field, x, self.frequency, mode) * mode
+            jacobian = linearised_at(field, x)[1]
+            mode = eigenvector(jacobian, 1j * self.frequency, np.asarray(sizes_of(x), float))
+            mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
+            return _amplitude(field, x, jacobian, self.frequency, mode) * mode
 
 
-def _at(field: Field, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    return tuple(np.asarray(v, float) for v in linearised(field, x.astype(real_dtype())))
+def mode_sizes(mode: np.ndarray) -> np.ndarray:
+    """Of each component's swing. On a grid, those beside a node of the mode move at second order."""
+    return np.maximum(abs(mode), _BESIDE_NODE * abs(mode).max() * (len(mode) > SMALL_STIFF_STATE))
 
 
-def _amplitude(field: Field, x: np.ndarray, frequency: float, mode: np.ndarray) -> float:
-    jacobian, units = _at(field, x)[1], np.maximum(abs(mode), 1e-8)
+def _amplitude(
+    field: Field, x: np.ndarray, jacobian: Any, frequency: float, mode: np.ndarray
+) -> float:
+    units, shift = mode_sizes(mode), np.complex128(1.5j * frequency)
+    moves = units > 1e-8
 
-    def nonlinearity(size: float) -> float:
-        offsets = [size * (mode * np.exp(1j * angle)).real for angle in (0.0, 1.0, 2.0, 4.0)]
-        # Each excess is measured by the displacement that it causes at this frequency.
-        excess = np.array([_at(field, x + offset)[0] - jacobian @ offset for offset in offsets])
-        response = np.linalg.solve(jacobian - 1.5j * frequency * np.eye(len(x)), excess.T).T
-        return np.max(abs(response[:, units > 1e-8]) / (size * units[units > 1e-8]))
+    def nonlinearity(size: float, angle: float) -> float:
+        offset = size * (mode * np.exp(1j * angle)).real
+        excess = rate(field, real(x + offset)) - jacobian @ offset
+        # It is measured by the displacement that it causes at this frequency.
+        response = solve_shifted(jacobian, shift, excess + 0j, np.ones(len(x)))
+        return np.max(abs(response[moves]) / (size * units[moves]))
 
-    size = abs(x).max() or 1.0
-    while not nonlinearity(size) < by_precision(1, 5) * _NONLINEARITY and size > 1e-30:
+    size, allowed = (abs(x).max() or 1.0), by_precision(1, 5) * _NONLINEARITY
+    while size > 1e-30 and not all(nonlinearity(size, angle) < allowed for angle in (0, 1, 2, 4)):
         size /= 2
     return size
 
@@ -64,7 +71,8 @@ def _amplitude(field: Field, x: np.ndarray, frequency: float, mode: np.ndarray) 
 def _chosen_pair(equilibrium: Equilibrium, frequency: float | None) -> complex | None:
     """The pair nearest ±i·frequency, or else nearest the axis, and of several the fastest."""
     with on_host():
-        values, margins = spectrum(_at(*to_host((equilibrium._field, equilibrium._state)))[1])
+        field, x = to_host((equilibrium._field, equilibrium._state))
+        values, margins = spectrum(linearised_at(field, x)[1])
     pairs = [
         complex(z) for z, margin in zip(values, margins) if z.imag > 0 and is_complex(z, margin)
     ]

@@ -38,6 +38,7 @@ class Equilibrium(Judged, Tabulated):
     Attributes:
         x: The state, structured like the guess.
         eigenvalues: Those of the Jacobian, complex, by falling real part. NaN after a failure.
+            Above 512 components, only the leading ones, which include all that are unstable.
         stable: Whether none has a real part above its own error. The zero that a conservation
             law brings does not count.
     """
@@ -70,7 +71,9 @@ class Equilibrium(Judged, Tabulated):
             ("eigenvalues" if i == 0 else "", "..." if i is None else number(values[i]))
             for i in shown_rows(len(values))
         ]
-        return Table(f"Equilibrium: {'stable' if self.stable else 'unstable'}", rows)
+        size = self._structure.layout.size
+        note = f"These are the leading {len(values)} of {size} eigenvalues." * (len(values) < size)
+        return Table(f"Equilibrium: {'stable' if self.stable else 'unstable'}", rows, note=note)
 
 
 def require_equilibrium(value: Any, caller: str) -> None:

@@ -14,9 +14,16 @@ from jaxtyping import Array
 from .._backend.dense import eigen, matmul
 from .._backend.scaled import scaled_inverse, solve_scaled
 from .._backend.tangents import hold_unless, perturbed_jvp, zero_unless
-from .._backend.tiers import tiered, to_device, without_derivatives
+from .._backend.tiers import (
+    Account,
+    in_working_precision,
+    is_staged,
+    tiered,
+    to_device,
+    to_host,
+    without_derivatives,
+)
 from .._flow.laws import Laws, laws_of, sample_states, sampled_rates, sizes_of
-from .._flow.pointwise import linearised
 from .._model.arrays import xp
 from .._model.function import Field, split, trace_system
 from .._model.precision import usual_promotion
@@ -25,18 +32,36 @@ from .._model.state import Layout, is_traced
 from .._orbit import guess as _guess
 from .._orbit.options import check_sizes, tolerance
 from .._orbit.orbit import UserStructure
+from .._sparse.jacobian import DENSE_LIMIT
 from .equilibrium import Equilibrium, headline
+from .jacobians import linearised_at
+from .leading import LEADING
 from .solve import solve
-from .spectrum import is_stable, spectrum
+from .spectrum import stability
+from .totals import laws_for
 
 
-def stability(field: Field, laws: Laws | None, x: Array) -> tuple[Array, Array]:
+def stability_at(field: Field, laws: Any, x: Array) -> tuple[Array, Array]:
     """The eigenvalues, and whether the equilibrium is stable among states with its totals."""
-    value, jacobian = linearised(field, x)
-    values, margins = spectrum(jacobian)
-    if laws is None:
-        return values, is_stable(values, margins)
-    return values, is_stable(*spectrum(laws.applied(x, value, jacobian)[1]))
+    value, jacobian = linearised_at(field, x)
+    return stability(jacobian, None if laws is None else laws.applied(x, value, jacobian)[1])
+
+
+def _solve_large(field: Field, guess: Array, tol: Array) -> tuple:
+    """As `_solved`, but always on the host."""
+    if is_traced((field, guess, tol)) or is_staged():
+        raise ValueError(
+            f"The state has {field.size} components. Above {DENSE_LIMIT}, `find_equilibrium` uses "
+            "SciPy's sparse solvers, and cannot be under `jit`, `vmap` or `grad`. Call it on "
+            "concrete values, in a Python loop."
+        )
+    with Account().charged():
+        field, guess, tol = to_host((field, guess, tol))
+        laws = laws_for([field], guess)
+        x, result = solve(field, laws, guess, tol)
+        found = result == RESULTS.successful
+        facts = stability_at(field, laws, x) if found else (np.full(LEADING, np.nan + 0j), False)
+    return in_working_precision((x, *facts, result, None))
 
 
 # Some hundred and fifty solves; a compiled one is twenty times quicker.
@@ -44,7 +69,7 @@ def stability(field: Field, laws: Laws | None, x: Array) -> tuple[Array, Array]:
 def _solved(field: Field, guess: Array, tol: Array) -> tuple:
     laws = laws_of([field], guess)
     x, result = solve(field, laws, guess, tol)
-    values, stable = stability(field, laws, x)
+    values, stable = stability_at(field, laws, x)
     found = result == np.int32(RESULTS.successful)
     return x, xp.where(found, values, np.nan), stable & found, result, laws
 
@@ -119,7 +144,9 @@ def equilibrium_of(field: Field, structure: UserStructure, guess: Any, tol: Any)
             "An equilibrium needs a system that does not depend on t. For a forced system, use "
             "`find_orbit`."
         )
-    solved = _solved(*without_derivatives((field, guess, tolerance(tol))))
+    given = field, guess, tolerance(tol)
+    is_large = field.size > DENSE_LIMIT
+    solved = _solve_large(*given) if is_large else _solved(*without_derivatives(given))
     x, values, stable, result, _ = solved
     if is_traced((field, guess)):
         x, values = _with_derivatives(field, guess, solved)
@@ -138,6 +165,7 @@ def find_equilibrium(
         throw: Whether a failure raises `OrbitError`. If not, look at `success` and `result`.
 
     It works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem.
+    Above 512 components it is matrix-free, takes concrete values, and gives the leading eigenvalues.
     """
     layout, x = read_state(guess, "guess")
     skeleton, leaves = split(system)

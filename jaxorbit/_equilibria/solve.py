@@ -3,21 +3,20 @@
 The damping is by Deuflhard's natural monotonicity test, which the units of the rates do not enter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select, when, while_loop
 from .._backend.dense import matmul
-from .._backend.scaled import scaled_inverse
+from .._flow.large_shot import SMALL_STIFF_STATE
 from .._flow.laws import Laws, sizes_of
-from .._flow.pointwise import linearised
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import by_precision, epsilon, integer, real
 from .._model.results import RESULTS
 from .._shooting.solve_state import first_of
+from .jacobians import inverse_of, is_finite, linearised_at, spread
 
 # Enough for a triple root, which each step brings only a third nearer.
 _MOST_ITERATIONS = 200
@@ -35,7 +34,7 @@ class _Equations(NamedTuple):
     tol: Array
 
     def at(self, x: Array) -> tuple[Array, Array]:
-        return self.laws.applied(x, *linearised(self.field, x))
+        return self.laws.applied(x, *linearised_at(self.field, x))
 
     def sizes(self, x: Array) -> Array:
         return xp.maximum(abs(x), self.floor)
@@ -51,10 +50,10 @@ class _Newton(NamedTuple):
 def _newton_step(equations: _Equations, now: _Newton) -> _Newton:
     value, jacobian = equations.at(now.x)
     sizes = equations.sizes(now.x)
-    inverse = scaled_inverse(jacobian, sizes)
+    inverse = inverse_of(jacobian, sizes)
     change = -matmul(inverse, value)
     terms = matmul(abs(jacobian), sizes)
-    rounding = 8 * epsilon() * matmul(abs(inverse), terms)
+    rounding = 8 * epsilon() * spread(inverse, terms)
     allowed = equations.tol * sizes + xp.minimum(
         rounding, by_precision(1e-7, 1e-2) * sizes / _NEAR_ZERO
     )
@@ -87,8 +86,7 @@ def _relaxed(equations: _Equations, x: Array) -> Array:
     def advance(carry: tuple) -> tuple:
         x, shift, count = carry
         value, jacobian = equations.at(x)
-        shifted = shift * np.eye(len(x), dtype=x.dtype) - jacobian
-        change = matmul(scaled_inverse(shifted, reach(x)), value)
+        change = -matmul(inverse_of(jacobian, reach(x), shift), value)
         fits = xp.all(abs(change) <= _LONGEST_MOVE * reach(x))
         fits &= xp.all(xp.isfinite(equations.at(x + change)[0]))
         return select(fits, x + change, x), shift * xp.where(fits, 0.7, 3), count + 1
@@ -99,26 +97,36 @@ def _relaxed(equations: _Equations, x: Array) -> Array:
     return while_loop(lambda carry: carry[2] < _MOST_ITERATIONS, advance, first)[0]
 
 
+def _first_sizes(guess: Array, jacobian: Any) -> Array:
+    """On a grid, a value that is nearly zero by chance takes its size from its neighbours."""
+    if len(guess) <= SMALL_STIFF_STATE:
+        return sizes_of(guess)
+    entries = abs(jacobian)
+    inherited = xp.fmin(matmul(entries, abs(guess)) / entries.diagonal(), xp.max(abs(guess)))
+    return xp.maximum(sizes_of(guess), _NEAR_ZERO * inherited)
+
+
 def solve(field: Field, laws: Laws, guess: Array, tol: Array) -> tuple[Array, Array]:
     """The equilibrium and a member of `RESULTS`. Not differentiable."""
-    equations = _Equations(field, laws, _NEAR_ZERO * sizes_of(guess), tol)
+    value, jacobian = linearised_at(field, guess)
+    equations = _Equations(field, laws, _NEAR_ZERO * _first_sizes(guess, jacobian), tol)
     is_valid = xp.all(xp.isfinite(guess))
-    is_finite = xp.all(xp.isfinite(xp.append(*equations.at(guess))))
+    can_start = xp.all(xp.isfinite(value)) & is_finite(jacobian)
     now = _newton(equations, guess)
     again = lambda: _newton(equations, _relaxed(equations, guess))
-    now = when(~now.converged & is_finite, again, now)
+    now = when(~now.converged & can_start, again, now)
 
     # What is left of a zero would pass for the size of a component in very small units.
     snapped = xp.where(abs(now.x) < 100 * epsilon() * equations.floor / _NEAR_ZERO, 0, now.x)
-    rates, slopes = (abs(part) for part in linearised(field, now.x))
+    rates, slopes = (abs(part) for part in linearised_at(field, now.x))
     allowed = xp.maximum(rates, 4 * epsilon() * matmul(slopes, abs(snapped)))
-    x = select(xp.all(abs(linearised(field, snapped)[0]) <= allowed), snapped, now.x)
+    x = select(xp.all(abs(linearised_at(field, snapped)[0]) <= allowed), snapped, now.x)
     # A law that was seen near the guess need not hold where the solve has ended.
     terms = matmul(slopes, equations.sizes(now.x))
     rests = xp.all(rates <= xp.maximum(100 * tol, epsilon() ** 0.5) * terms)
     return x, first_of(
         (~is_valid, RESULTS.invalid_guess),
         (now.converged & rests, RESULTS.successful),
-        (~is_finite, RESULTS.nonfinite),
+        (~can_start, RESULTS.nonfinite),
         otherwise=RESULTS.stalled,
     )

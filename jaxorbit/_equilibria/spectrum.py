@@ -11,6 +11,8 @@ from .._backend.dense import join_complex
 from .._backend.scaled import Numbers, solve_scaled
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
+from .large_matrix import LargeMatrix
+from .leading import leading_spectrum
 
 # Beyond this ratio of the fastest rate to the slowest, the slow ones come from the inverse matrix.
 _STIFFNESS = 1e4
@@ -32,7 +34,12 @@ def _by_modulus(matrix: Any) -> Any:
 
 
 def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
-    """The eigenvalues by falling real part, and for each the size of real part that is noise."""
+    """The eigenvalues by falling real part, and for each the size of real part that is noise.
+
+    Of a large matrix, only the leading ones.
+    """
+    if isinstance(jacobian, LargeMatrix):
+        return leading_spectrum(jacobian)
     values = _by_modulus(jacobian)
     slowest, fastest = abs(values[0]), abs(values[-1])
     errors = xp.full(len(values), epsilon(), jacobian.dtype) * fastest
@@ -57,3 +64,13 @@ def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
 
 def is_stable(values: Any, margins: Any) -> Any:
     return xp.all(values.real <= margins)
+
+
+def stability(plain: Any, lawful: Any) -> tuple[Any, Any]:
+    """The eigenvalues of the Jacobian `plain`; and whether it is stable under its laws, if any."""
+    values, margins = spectrum(plain if lawful is None else lawful)
+    stable = is_stable(values, margins)
+    if isinstance(lawful, LargeMatrix):
+        values = np.append(values, np.zeros(len(lawful.totals)))
+        return values[np.argsort(-values.real, kind="stable")], stable
+    return values if lawful is None else spectrum(plain)[0], stable

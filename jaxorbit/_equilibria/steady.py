@@ -1,6 +1,7 @@
 """The equations of an equilibrium, with some parameters among the unknowns."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.host import Kernel, Static
-from .._flow.laws import Laws
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot
+from .jacobians import by_state
+from .spectrum import stability
 
 
 @Kernel
@@ -40,7 +42,8 @@ class Steady:
     """A vector is the state, and then the values of `slots`."""
 
     field: Field
-    laws: Laws | None
+    # Its `Laws` or `LargeLaws`, or None.
+    laws: Any
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
 
     @property
@@ -70,6 +73,18 @@ class Steady:
         if self.laws is None:
             return first, second
         return self.laws.on_rates(first), self.laws.on_rates(second)
+
+    def bent_by_state(self, vector: Array, along: Array) -> tuple[Any, Any]:
+        first, second = self.bent(vector, along)
+        return first[:, : self.size], second[:, : self.size]
+
+    def stability(self, vector: Array) -> tuple[Any, Any]:
+        """The eigenvalues, and whether the equilibrium is stable."""
+        value, jacobian = self.plain(vector)
+        if self.laws is None:
+            return stability(by_state(jacobian), None)
+        lawful = self.laws.applied(vector[: self.size], value, jacobian)[1]
+        return stability(by_state(jacobian), by_state(lawful))
 
     def prepare(self, vector: Array) -> None:
         """Start compiling both kernels, side by side."""

@@ -1,0 +1,58 @@
+"""What is asked of the Jacobian at an equilibrium, whether that is an array or a `LargeMatrix`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend.dense import join_complex, matmul
+from .._backend.scaled import Numbers, scaled_inverse, solve_scaled
+from .._flow.pointwise import linearised
+from .._model.arrays import xp
+from .._model.function import Field
+from .._sparse.jacobian import DENSE_LIMIT
+from .large_matrix import LargeInverse, LargeMatrix
+
+
+def linearised_at(field: Field, x: Numbers) -> tuple[Numbers, Any]:
+    """The field and its Jacobian."""
+    if field.size <= DENSE_LIMIT:
+        return linearised(field, x)
+    matrix = LargeMatrix.at(field, x)
+    return matrix.linearisation.products.rate(0.0, x), matrix
+
+
+def by_state(jacobian: Any) -> Any:
+    """Without the columns of the parameters."""
+    return jacobian.by_state if isinstance(jacobian, LargeMatrix) else jacobian[:, : len(jacobian)]
+
+
+def is_finite(matrix: Any) -> Any:
+    return matrix.is_finite if isinstance(matrix, LargeMatrix) else xp.all(xp.isfinite(matrix))
+
+
+def solve_shifted(matrix: Any, shift: Any, right: Any, units: Numbers) -> Any:
+    """`(matrix - shift)⁻¹ right`, for a complex `shift` and `right`."""
+    if isinstance(matrix, LargeMatrix) and shift:
+        return matrix.solver(complex(shift))(right[None])[0]
+    if isinstance(matrix, LargeMatrix):
+        return join_complex(*matrix.solver(0.0)(np.stack([right.real, right.imag])))
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    same, cross = matrix - shift.real * identity, shift.imag * identity
+    both = xp.concatenate([xp.concatenate([same, cross], 1), xp.concatenate([-cross, same], 1)])
+    parts = solve_scaled(both, xp.append(right.real, right.imag)[:, None], xp.tile(units, 2))
+    return join_complex(*parts.reshape(2, -1))
+
+
+def inverse_of(matrix: Any, units: Numbers, shift: Any = None) -> Any:
+    """That of `matrix - shift`, blind only to directions that rounding cannot tell from free ones."""
+    if isinstance(matrix, LargeMatrix):
+        return LargeInverse(matrix, shift or 0.0)
+    if shift is not None:
+        matrix = matrix - shift * np.eye(len(matrix), dtype=matrix.dtype)
+    return scaled_inverse(matrix, units)
+
+
+def spread(inverse: Any, sizes: Numbers) -> Numbers:
+    """How far errors of these `sizes` can move the product with `inverse`."""
+    is_large = isinstance(inverse, LargeInverse)
+    return inverse.spread(sizes) if is_large else matmul(abs(inverse), sizes)
