@@ -80,6 +80,7 @@ class Branch(Tabulated):
         if ends[0]._curve.field.has_resets:
             return self._walked(stepped_to, ends, value)
         corrector, first = corrector_for(ends[0], self.parameter, self._span, self._tol)
+        corrector.needs_multipliers = False
         count = max(len(orbit._curve.nodes) for orbit in ends)
         start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
         scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)

@@ -6,11 +6,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.linalg import qr
 
 from .._backend.tiers import to_host
-from .._flow.laws import law_count, laws_along, nudged
+from .._equilibria.totals import common_rows
+from .._flow.curve import Curve
+from .._flow.large_shot import is_large
+from .._flow.laws import nudged
 from .._flow.mesh import max_steps
+from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD
+from .._flow.totals import Totals
 from .._model import parameters as _parameters
 from .._model.arrays import on_host
 from .._model.function import (
@@ -27,7 +31,10 @@ from .._model.precision import integer, real
 from .._orbit import options as _options
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.simulate import simulation_method
-from .._shooting.problem import Formulation, Planes, Problem
+from .._orbit.stiffness import explicit_steps, is_stiff_at
+from .._shooting.problem import Formulation, Problem
+from .._shooting.solve import require_possible
+from .._sparse.jacobian import DENSE_LIMIT
 from . import resets
 from .orbit_corrector import OrbitCorrector
 from .point import Point
@@ -35,8 +42,13 @@ from .smooth_orbits import SmoothCorrector
 from .stride import BranchSettings
 
 _CORRECTOR_ITERATIONS = 24
-_FEWEST_SEGMENTS = 16
-_LAW_NODES = 4
+# Each segment of a matrix-free orbit has a Krylov basis of its own, so those get fewer.
+_SEGMENTS, _LARGE_SEGMENTS = (16, 64), (4, 16)
+
+
+def usual_segments(curve: Curve) -> tuple[int, int]:
+    """Only a few sizes, so that branches share compiled code."""
+    return _LARGE_SEGMENTS if is_large(curve.field, curve.method) else _SEGMENTS
 
 
 def segments_for(orbit: Orbit, segments: int | None) -> int:
@@ -51,8 +63,7 @@ def segments_for(orbit: Orbit, segments: int | None) -> int:
     if curve.field.has_resets:
         return segments or resets.SEGMENTS
     used = int(np.sum(np.asarray(curve.times) < 1))
-    # Only a few sizes, so that branches share compiled code.
-    wanted = next((count for count in (_FEWEST_SEGMENTS, 64) if used <= count), used)
+    wanted = next((count for count in usual_segments(curve) if used <= count), used)
     return segments or min(wanted, _options.max_segments(curve.field.size))
 
 
@@ -144,24 +155,36 @@ def _with_parameter(orbit: Orbit, parameter: str) -> tuple[Orbit, Slot]:
     return dataclasses.replace(orbit, _curve=curve, _structure=structure), slot
 
 
-def _holding_totals(problem: Problem, nodes: Any) -> Problem:
-    """With a plane for each total that the system conserves, or the branch would let it drift."""
+def _holding_totals(formulation: Formulation, curve: Curve) -> Formulation:
+    """With the totals that the system conserves at any parameter, or the branch would let them drift."""
     with on_host():
-        field, nodes = to_host((problem.field, nodes))
-        some = nodes[:: max(len(nodes) // _LAW_NODES, 1)]
-        laws = laws_along([field, nudged(field, problem.formulation.free_system)], some)
-    if laws is None or not (count := law_count(laws)):
-        return problem
-    # Each row of the projector is a combination of totals; these are the most independent ones.
-    rows = qr(np.asarray(laws.projector).T, pivoting=True)[2][:count]
-    return dataclasses.replace(problem, planes=Planes(real(laws.projector[rows]), nodes[0]))
+        field, x = to_host((curve.field, curve.nodes[0]))
+        rows = common_rows([field, nudged(field, formulation.free_system)], x)
+    if not len(rows):
+        return formulation
+    return dataclasses.replace(formulation, totals=Totals(rows.astype(float).tobytes(), len(x)))
+
+
+def _with_suitable_method(curve: Curve) -> Curve:
+    """With many components, one explicit try would be dear, so stiffness is looked for first."""
+    field = curve.field
+    if is_large(field, STIFF_METHOD) and is_stiff_at(
+        field, curve.nodes[:1], curve.period, explicit_steps(field)
+    ):
+        return dataclasses.replace(curve, method=STIFF_METHOD)
+    return curve
 
 
 def corrector_for(
-    orbit: Orbit, parameter: str, span: float, tol: Any
+    orbit: Orbit, parameter: str, span: float, tol: Any, *, keeps_method: bool = False
 ) -> tuple[OrbitCorrector, Orbit]:
     """The corrector, and `orbit` in the form that the corrector uses."""
     design, field = orbit._design, orbit._curve.field
+    # Constraints are traced with the method.
+    keeps_method |= design is not None and design.constraints is not None
+    if chooses := not keeps_method and orbit._curve.method.solver == DEFAULT_METHOD.solver:
+        orbit = dataclasses.replace(orbit, _curve=_with_suitable_method(orbit._curve))
+        chooses = not orbit._curve.method.is_implicit
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
     formulation = Formulation(simulation_method(orbit._curve.method), (), period, (), (), 1, False)
     if design is not None:
@@ -197,7 +220,11 @@ def corrector_for(
                 "it, and `fix=` to match."
             )
         formulation = dataclasses.replace(formulation, free_system=(*formulation.free_system, slot))
-    curve = orbit._curve
+    curve, steps = orbit._curve, max_steps(field.size)
+    if parameter != "period" and design is None and curve.symmetry is None:
+        formulation = _holding_totals(formulation, curve)
+    if chooses:
+        steps = min(steps, explicit_steps(field, 0 if field.size > DENSE_LIMIT else None))
     problem = Problem(
         curve.field,
         curve.symmetry,
@@ -206,11 +233,11 @@ def corrector_for(
         curve.period,
         _options.tolerance(tol),
         integer(_CORRECTOR_ITERATIONS),
-        integer(max_steps(curve.field.size)),
+        integer(steps),
         formulation,
     )
-    if parameter != "period" and design is None and curve.symmetry is None:
-        problem = _holding_totals(problem, curve.nodes)
+    with on_host():
+        require_possible(problem)
     after = (
         0
         if curve.symmetry is None
@@ -221,7 +248,11 @@ def corrector_for(
         index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
     )
     corrector = (resets.ResetCorrector if field.has_resets else SmoothCorrector)(
-        jax.tree.map(np.asarray, problem), orbit._structure, design, settings
+        jax.tree.map(np.asarray, problem),
+        orbit._structure,
+        design,
+        settings,
+        may_go_implicit=chooses,
     )
     return corrector, dataclasses.replace(orbit, _design=design)
 
@@ -241,18 +272,9 @@ def settle_phase(corrector: OrbitCorrector, vector: np.ndarray, scale: np.ndarra
         corrector.settings = corrector.settings._replace(holds_phase=freedom(corrector, point) > 1)
 
 
-def null_direction(point: Point) -> np.ndarray | None:
-    """The change of `point` that its conditions resist least, if its Jacobian is known."""
-    matrix, expansion = point.outcome.matrix, point.outcome.expansion
-    if not (np.isfinite(matrix).all() and np.isfinite(point.outcome.columns["error"])):
-        return None
-    movable = expansion.any(0)
-    return expansion[:, movable] @ np.linalg.svd(matrix[:, movable])[2][-1]
-
-
 def freedom(corrector: OrbitCorrector, point: Point) -> int:
     """In how many directions the solution can move, leaving the last plane aside."""
-    matrix = point.outcome.matrix[:-1]
+    matrix = point.matrix[:-1]
     if not np.isfinite(matrix).all():
         return 0
     rank = np.linalg.matrix_rank(matrix, tol=np.finfo(matrix.dtype).eps ** 0.45)

@@ -1,5 +1,6 @@
 """`continue_orbit`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,6 @@ from .branch import Branch
 from .branch_setup import (
     corrector_for,
     freedom,
-    null_direction,
     redesigned,
     segments_for,
     settle_phase,
@@ -25,6 +25,9 @@ from .corrector import Event
 from .follow import Limits, checked_limits, follow
 from .orbit_corrector import OrbitCorrector
 from .point import Point
+
+# The share of the arclength below which the parameter hardly changes along a branch.
+_GRAZING = 0.05
 
 
 def continue_orbit(
@@ -105,26 +108,38 @@ def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bif
     return Bifurcation(event.kind, parameter, point.value, orbit, direction, span, _pair=cosine)
 
 
+def _remedy(parameter: str) -> str:
+    if parameter == "period":
+        return "Only the orbits of a conservative system form a family in the period; name a parameter."
+    return "Its `fix` and `constraints` leave no freedom; free another parameter, or fix less."
+
+
 def _first_point(
     corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str
 ) -> Point:
     """The orbit solved again, with a direction in which the parameter does not fall."""
     scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
     settle_phase(corrector, vector, scale)
-    point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
-    if point.found and freedom(corrector, point) == 0:
-        remedy = (
-            "Only the orbits of a conservative system form a family in the period; name a parameter."
-            if parameter == "period"
-            else "Its `fix` and `constraints` leave no freedom; free another parameter, or fix less."
-        )
-        raise ValueError(f"This orbit cannot be continued in {parameter!r}. {remedy}")
-    if not point.found or point.outcome.direction[corrector.index] < 0.999:
-        # At or near a fold, a plane of constant parameter only grazes the branch.
-        loose = corrector.solve(vector, np.zeros_like(vector), scale, tolerance)
-        if (direction := null_direction(loose)) is not None:
-            normal = corrector.weights(vector, scale) * direction
-            point = corrector.solve(vector, normal, scale, tolerance)
+
+    @functools.cache
+    def normal() -> np.ndarray | None:
+        direction = corrector.solve(vector, np.zeros_like(vector), scale, tolerance).null_direction
+        return None if direction is None else corrector.weights(vector, scale) * direction
+
+    # At or near a fold, a plane of constant parameter only grazes the branch. A solve that fails
+    # on it would take a large system as long as ten points.
+    point = None
+    if corrector.is_large and corrector.design is None and parameter != "period" and (across := normal()) is not None:
+        shares = across**2 / np.maximum(corrector.weights(vector, scale), 1e-300)
+        if shares[corrector.index] < _GRAZING**2 * shares.sum():
+            point = corrector.solve(vector, across, scale, tolerance)
+    if point is None or not point.found:
+        point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
+        if point.found and freedom(corrector, point) == 0:
+            raise ValueError(f"This orbit cannot be continued in {parameter!r}. {_remedy(parameter)}")
+        grazes = not point.found or point.outcome.direction[corrector.index] < 0.999
+        if grazes and (across := normal()) is not None:
+            point = corrector.solve(vector, across, scale, tolerance)
     if not point.found:
         raise OrbitError(
             f"The orbit could not be solved again as the start of a branch ({point.result}). At a "

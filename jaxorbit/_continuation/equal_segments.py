@@ -9,14 +9,18 @@ import numpy as np
 
 from .._backend.packing import bind
 from .._backend.tiers import Account, account_of, in_working_precision
-from .._model.precision import real
+from .._model.precision import by_precision, real
+from .._shooting.problem import Problem
 from . import orbit_steps
+from .large_point import LargePoint
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 from .stride import Position, Stride, stride
 
 # Compiling the steps takes as long as a dozen small branches on the host.
 _PRICE = 6.0
+# The tolerances of a large orbit's multipliers: for noticing a bifurcation, and for placing it.
+_STEPPING, _LOCATING = 1e-7, 1e-10
 
 
 class EqualCorrector(OrbitCorrector):
@@ -25,16 +29,28 @@ class EqualCorrector(OrbitCorrector):
         return self.orbit_terrain
 
     def march(self, position: Position, count: int) -> list[Stride]:
-        if not self._account.repays(_PRICE):
+        strides = self._strides(position, count)
+        return self.march(position, count) if self.adapts_to(strides[-1].outcome) else strides
+
+    def _strides(self, position: Position, count: int) -> list[Stride]:
+        if (is_large := self.is_large) or not self._account.repays(_PRICE):
+            terrain = self.orbit_terrain
+            if is_large and self.needs_multipliers:
+                tolerance = by_precision(_STEPPING if count else _LOCATING, 1e-5)
+                terrain = terrain._replace(multiplier_tolerance=tolerance)
             with self._account.charged():
-                arrays = jax.tree.map(real, position)
-                taken = stride(self.terrain, arrays, np.bool_(count == 0))
+                taken = stride(terrain, jax.tree.map(real, position), np.bool_(count == 0))
             return [in_working_precision(taken)]
         vectors = real([position.vector, position.direction, position.bend])
         numbers = real(
             [*position.scale, position.step, position.mesh_tolerance, count, *self.settings]
         )
         return self._march(vectors, numbers)
+
+    def use(self, problem: Problem) -> None:
+        super().use(problem)
+        for name in ("_account", "_march"):
+            vars(self).pop(name, None)
 
     @functools.cached_property
     def _account(self) -> Account:
@@ -46,7 +62,8 @@ class EqualCorrector(OrbitCorrector):
 
     def point(self, stride: Stride) -> Point:
         value = float(stride.outcome.vector[self.index])
-        return Point(stride.outcome, value, self.problem.field.is_autonomous)
+        facts = stride.outcome, value, self.problem.field.is_autonomous
+        return Point(*facts) if stride.outcome.request is None else LargePoint(*facts, self.problem)
 
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0

@@ -1,5 +1,6 @@
 """Noticing and locating the bifurcations on an arc, from its Floquet multipliers."""
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -150,7 +151,7 @@ def _locate(arc: Arc, test: Test, angle: float | None, rank: int = 0) -> Event:
 
 def _is_singular(points: list[Point], root: float) -> bool:
     """Whether some singular value of the Jacobian is proportional to the distance from `root`."""
-    singular_values = np.array([np.linalg.svd(p.outcome.matrix, compute_uv=False) for p in points])
+    singular_values = np.array([point.singular_values for point in points])
     kept = singular_values.max(0) > by_precision(1e-8, 1e-4)
     volumes = np.log(singular_values[:, kept]).sum(1)
     shape = np.column_stack([np.log(abs(STENCIL - root) + 1e-9), STENCIL, np.ones(4)])
@@ -172,7 +173,7 @@ def _branch_point(arc: Arc, test: Test, s: float, spacing: float) -> Event | Non
         raise NotFound
     near = stencil.nearest
     columns = near.outcome.columns | {"error": np.asarray(error, near.vector.dtype)}
-    near = Point(near.outcome._replace(columns=columns), near.value, near.has_trivial)
+    near = dataclasses.replace(near, outcome=near.outcome._replace(columns=columns))
     corrector: Any = arc.corrector
     return Event(
         "branch_point", stencil.position, corrector.moved_to(near, vector), stencil.direction

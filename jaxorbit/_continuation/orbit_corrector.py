@@ -7,13 +7,17 @@ import jax
 import numpy as np
 
 from .._backend.tiers import Tiered
-from .._batch.columns import from_columns, to_columns
+from .._batch.columns import curve_from, from_columns, to_columns
 from .._batch.identity import distinct
 from .._flow.curve import Curve, equally_spaced
-from .._model.precision import by_precision, real
+from .._flow.large_shot import is_large
+from .._flow.mesh import max_steps
+from .._flow.stepper import STIFF_METHOD
+from .._model.precision import by_precision, integer, real
 from .._model.results import RESULTS
 from .._orbit.guess import stack_orbits
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
+from .._orbit.stiffness import is_stiff_at
 from .._shooting.contacts import is_grazing
 from .._shooting.problem import Problem
 from . import endings
@@ -21,11 +25,13 @@ from .arc import Arc, NotFound
 from .corrector import Corrector
 from .multiplier_events import MultiplierChanges
 from .orbit_steps import OrbitTerrain
-from .point import Point
+from .point import Outcome, Point
 from .stride import BranchSettings, Position, Stride
 
 # The first node is moved once another one responds to it by more than this factor.
 _LARGEST_RESPONSE = 300
+# Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
+_HELD_BACK = 4
 
 
 def most_sensitive_node(point: Point) -> int:
@@ -34,6 +40,8 @@ def most_sensitive_node(point: Point) -> int:
     The solve expresses every node by the first. On a canard, a change at the place where the orbit
     jumps dies out both ways in time, and no other node has any digit of it.
     """
+    if point.outcome.expansion is None:
+        return 0
     by_head = point.outcome.expansion[: point.nodes.size].reshape(*point.nodes.shape, -1)
     responses = np.nan_to_num(abs(by_head / point.scale[:, None]).max((1, 2)))
     return int(np.argmax(responses)) if responses.max() > _LARGEST_RESPONSE * responses[0] else 0
@@ -49,6 +57,34 @@ class OrbitCorrector(Corrector):
     settings: BranchSettings
     max_period: float = math.inf
     adds_segments: bool = False
+    needs_multipliers: bool = True
+    # While this holds, `problem` allows only the steps for which the explicit scheme is quicker.
+    may_go_implicit: bool = False
+    # The corrector that this one took over from, which will describe its orbits.
+    parent: "OrbitCorrector | None" = None
+
+    @property
+    def is_large(self) -> bool:
+        return is_large(self.problem.field, self.problem.formulation.method)
+
+    def use(self, problem: Problem) -> None:
+        self.problem, self.may_go_implicit = problem, False
+        if self.parent is not None and not self.parent.problem.formulation.method.is_implicit:
+            self.parent.use(problem)
+
+    def adapts_to(self, outcome: Outcome) -> bool:
+        """Whether it ran out of explicit steps. The next solves then get more, or go implicit."""
+        if not self.may_go_implicit or outcome.columns["result"] != RESULTS.max_steps_reached:
+            return False
+        problem, formulation = self.problem, self.problem.formulation
+        curve = curve_from(outcome.columns, problem.field, problem.symmetry, formulation.method)
+        if is_stiff_at(
+            curve.field, curve.nodes, curve.period, int(problem.max_steps) // _HELD_BACK
+        ):
+            formulation = dataclasses.replace(formulation, method=STIFF_METHOD)
+        most = integer(max_steps(problem.field.size))
+        self.use(dataclasses.replace(problem, formulation=formulation, max_steps=most))
+        return True
 
     @property
     def orbit_terrain(self) -> OrbitTerrain:

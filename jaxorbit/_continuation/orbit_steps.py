@@ -17,7 +17,9 @@ from .._flow.bundle import vectorises
 from .._model.arrays import xp
 from .._model.precision import by_precision, real, usual_promotion
 from .._model.state import namespace
+from .._shooting.large_jacobian import is_matrix_free
 from .._shooting.problem import Problem
+from .large_point import solve_large_point
 from .point import Outcome, Request, solve_point
 from .stride import MOST_STRIDES, PARAMETER_UNIT, BranchSettings, Position, shortest_step, stride
 
@@ -52,6 +54,8 @@ def carried_scale(scale: Any, own: Any) -> Any:
 class OrbitTerrain(NamedTuple):
     problem: Problem
     settings: BranchSettings
+    # Of a matrix-free orbit's multipliers, which cost more than its solve; None leaves them out.
+    multiplier_tolerance: float | None = None
 
     @property
     def scalar_count(self) -> int:
@@ -72,6 +76,8 @@ class OrbitTerrain(NamedTuple):
         scale = position.scale
         phase_weights = self.settings.holds_phase * (scale.max() / scale) / scale
         request = Request(origin, normal, phase_weights, position.mesh_tolerance)
+        if is_matrix_free(self.problem):
+            return solve_large_point(self.problem, request, self.multiplier_tolerance)
         return solve_point(self.problem, request)
 
     def units_after(self, position: Position, outcome: Outcome) -> tuple[Any, Any]:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.dense import matmul
 from .._backend.native import fused
 from .._batch.columns import Columns, to_columns
 from .._flow.bundle import WithParameters
@@ -47,7 +46,7 @@ class Outcome(NamedTuple):
     vector: Any
     # Its product with the last plane's normal is 1.
     direction: Any
-    # The condensed Jacobian, and the vector that each of its columns stands for.
+    # The condensed Jacobian, and the vector that each of its columns stands for; None if it is large.
     matrix: Any
     expansion: Any
     growth: Any
@@ -55,6 +54,8 @@ class Outcome(NamedTuple):
     exponents: Any
     multiplier_error: Any
     stable: Any
+    # What a large one was solved for.
+    request: Any = None
 
     @property
     def error(self) -> Any:
@@ -66,17 +67,13 @@ class Outcome(NamedTuple):
         return closed & (self.multiplier_error < np.inf)
 
 
-def _posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
+def posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
     (vector, normal, phase_weights, tolerance, times), entries = request, -problem.scalar_count
     nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
     field, symmetry, period = problem.resolve(scalars)
     # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
     along = rates(field, 0, nodes) * phase_weights
     normals = xp.stack([xp.append(along, xp.zeros_like(scalars)), normal])
-    if problem.planes is not None:
-        # Conserved totals, which are read at the first node.
-        first_node = np.eye(problem.field.size, len(vector), dtype=vector.dtype)
-        normals = xp.concatenate([matmul(problem.planes.normals, first_node), normals])
     planes = Planes(normals, vector)
     problem = dataclasses.replace(
         problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
@@ -125,14 +122,20 @@ def _surroundings(problem: Problem, solution: Solution) -> tuple:
     )
 
 
+def solved(problem: Problem, request: Request) -> tuple[Problem, Solution]:
+    problem, guess = posed(problem, request)
+    return problem, _held(request, _solve.solve_alone(problem, guess))
+
+
 def solve_point(problem: Problem, request: Request) -> Outcome:
-    problem, guess = _posed(problem, request)
-    solution = _held(request, _solve.solve_alone(problem, guess))
+    problem, solution = solved(problem, request)
     curve = curve_of(problem, solution)
     stability = analyse(curve, solution.result == RESULTS.successful, solution.error, least=0.0)
     columns = to_columns(curve, *solution[2:])
     rest = fused(_surroundings)(problem, solution)
-    return Outcome._make((columns, *rest, stability.exponents, stability.error, stability.stable))
+    return Outcome._make(
+        (columns, *rest, stability.exponents, stability.error, stability.stable, None)
+    )
 
 
 @dataclasses.dataclass
@@ -176,6 +179,22 @@ class Point:
     @property
     def found(self) -> bool:
         return bool(self.outcome.found)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.outcome.matrix
+
+    @property
+    def singular_values(self) -> np.ndarray:
+        return np.linalg.svd(self.matrix, compute_uv=False)
+
+    @property
+    def null_direction(self) -> np.ndarray | None:
+        """The change that its conditions resist least, if its Jacobian is known."""
+        if not (np.isfinite(self.matrix).all() and np.isfinite(self.error)):
+            return None
+        movable = self.outcome.expansion.any(0)
+        return self.outcome.expansion[:, movable] @ np.linalg.svd(self.matrix[:, movable])[2][-1]
 
     @functools.cached_property
     def size(self) -> float:

@@ -48,7 +48,8 @@ class RelaxationCorrector(OrbitCorrector):
 
     @classmethod
     def like(cls, other: OrbitCorrector) -> "RelaxationCorrector":
-        return cls(*(getattr(other, field.name) for field in dataclasses.fields(other)))
+        fields = {field.name: getattr(other, field.name) for field in dataclasses.fields(other)}
+        return cls(**fields | {"parent": other})
 
     @property
     def terrain(self) -> Any:
@@ -119,6 +120,8 @@ class RelaxationCorrector(OrbitCorrector):
         )
         with on_host():
             outcome = in_working_precision(solve_point(self.problem, request))
+            if self.adapts_to(outcome):
+                return self.solve_timed(times, vector, normal, scale, tolerance)
             direction = np.append(0 * times[1:-1], outcome.direction)
             if outcome.found:
                 velocities, entries = outcome.rates * outcome.columns["period"], outcome.rates.size

@@ -11,7 +11,7 @@ from .point import Point
 from .relaxation import RelaxationCorrector
 from .stride import Position
 
-_MOST_SEGMENTS = 256
+_MOST_SEGMENTS, _MOST_LARGE_SEGMENTS = 256, 16
 # A segment that magnifies a change more than the first is cut; than the second, if no step succeeds.
 _LARGEST_GROWTH, _SUSPECT_GROWTH = 1e4, 100
 # Equal segments give way to moving ones when this many are no longer enough.
@@ -28,7 +28,7 @@ class SmoothCorrector(EqualCorrector):
     def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
         better, limit = None, _SUSPECT_GROWTH if is_stuck else _LARGEST_GROWTH
         if self.adds_segments and point.outcome.growth.max() > limit:
-            if self.moves_start and len(point.nodes) >= _MOST_EQUAL_SEGMENTS:
+            if self.moves_start and not self.is_large and len(point.nodes) >= _MOST_EQUAL_SEGMENTS:
                 relaxation, heading = RelaxationCorrector.like(self), self.heading(point, position)
                 if moving := relaxation.placed_anew(point, heading, position.scale):
                     return relaxation, moving
@@ -47,7 +47,9 @@ class SmoothCorrector(EqualCorrector):
     def _with_more_nodes(self, point: Point, position: Position) -> Point | None:
         """`point` with four times the nodes, if there is room for them."""
         count, size = 4 * len(point.nodes), len(point.scale)
-        if count > min(_MOST_SEGMENTS, max_segments(size)):
+        if count > min(
+            _MOST_LARGE_SEGMENTS if self.is_large else _MOST_SEGMENTS, max_segments(size)
+        ):
             return None
         vector = self.vector_of(self.orbit(point)._curve, count)
         # The old nodes are every fourth of the new ones, so the old plane still serves.

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import numpy as np
 
@@ -20,17 +19,14 @@ from .._model.precision import by_precision, default_tolerance, epsilon, integer
 from .._model.results import OrbitError
 from .._orbit.orbit import Orbit, UserStructure
 from .bifurcation import Bifurcation, require_bifurcation
-from .branch_setup import corrector_for, null_direction, settle_phase
+from .branch_setup import corrector_for, settle_phase, usual_segments
 from .equilibrium_switching import switch_equilibrium
-from .hopf import Oscillation, find_hopf
+from .hopf import Oscillation, find_hopf, mode_sizes
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 
 _DISTANCES = (0.02, 0.005, 0.001, 0.08)
 _NEAREST = 1e-5
-_HOPF_NODES = 16
-# An explicit solver takes a step for every few e-foldings of the fastest decay in a period.
-_STIFF_DECAY = 2e5
 # Beside a fold of the equilibrium, the solve has a long and narrow valley to follow.
 _HOPF_ITERATIONS = 200
 _HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
@@ -75,17 +71,17 @@ def _null_vector(
     corrector: OrbitCorrector, vector: np.ndarray, across: np.ndarray, scale: np.ndarray
 ) -> np.ndarray | None:
     """The solve is singular there and may never settle, but only its Jacobian is needed."""
-    null = null_direction(corrector.solve(vector, across, scale))
+    null = corrector.solve(vector, across, scale).null_direction
     if null is None:
         problem = dataclasses.replace(corrector.problem, tol=real(by_precision(1e-5, 1e-3)))
         lenient = dataclasses.replace(corrector, problem=problem)
-        null = null_direction(lenient.solve(vector, across, scale, default_tolerance()))
+        null = lenient.solve(vector, across, scale, default_tolerance()).null_direction
     return null
 
 
 def _rounding_error(point: Point) -> float:
     """Roughly how far rounding alone moves `point`, relative to its size."""
-    singular_values = np.linalg.svd(point.outcome.matrix, compute_uv=False)
+    singular_values = point.singular_values
     softest = singular_values[singular_values > by_precision(1e-8, 1e-4)].min()
     return float(epsilon() * np.max(abs(point.nodes) / point.scale) / softest)
 
@@ -166,7 +162,7 @@ def orbit_from_hopf(
         parameter: A name, or "period" for the family round a centre of a conservative system.
         frequency: Picks the pair of eigenvalues nearest ±i·frequency. If None, it is the pair
             that crosses the imaginary axis first, and of several on the axis, the fastest.
-        solver: As for `find_orbit`. If None, a very stiff equilibrium gets `Kvaerno5`.
+        solver: As for `find_orbit`. If None, a stiff system gets an implicit scheme.
     """
     layout, x = read_state(equilibrium, "equilibrium")
     skeleton, leaves, _ = select(system, [] if parameter == "period" else [parameter])
@@ -189,24 +185,26 @@ def _small_orbit(
 ) -> Orbit:
     rest, mode = to_host(oscillation.equilibrium), oscillation.mode()
     period = 2 * np.pi / oscillation.frequency
-    times = real(np.linspace(0, 1, _HOPF_NODES + 1))
-    wave = (np.exp(2j * np.pi * times[:-1, None]) * mode).real
     # A component outside the mode, like the x of a vertical oscillation, moves at second order.
-    sizes = 2 * abs(mode)
+    sizes = 2 * mode_sizes(mode)
     scale = real(np.where(sizes > by_precision(1e-12, 1e-6) * sizes.max(), sizes, sizes.max()))
     tolerance = real(default_tolerance())
     accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
-    nodes, zero = real(np.tile(rest._state, (_HOPF_NODES, 1))), integer(0)
-    if solver is None and -np.real(rest.eigenvalues).min() * period > _STIFF_DECAY:
-        solver = diffrax.Kvaerno5()
-    method = choose_method(solver, None)
-    curve = Curve(rest._field, None, nodes, times, real(period), accuracy, method)
+    nodes, times, zero = real(rest._state[None]), real([0, 1]), integer(0)
+    curve = Curve(
+        rest._field, None, nodes, times, real(period), accuracy, choose_method(solver, None)
+    )
     orbit = Orbit(rest.x, tolerance, tolerance, zero, zero, curve, None, rest._structure)
-    corrector, orbit = corrector_for(orbit, parameter, 1.0, None)
+    corrector, orbit = corrector_for(orbit, parameter, 1.0, None, keeps_method=solver is not None)
+    corrector.needs_multipliers = False
     corrector.problem = dataclasses.replace(
         corrector.problem, max_iterations=integer(_HOPF_ITERATIONS)
     )
-    vector = corrector.vector_of(orbit._curve, _HOPF_NODES)
+    count = usual_segments(orbit._curve)[0]
+    wave = (np.exp(2j * np.pi * np.arange(count)[:, None] / count) * mode).real
+    vector = np.append(
+        np.tile(nodes, (count, 1)), corrector.vector_of(orbit._curve, 1)[len(mode) :]
+    )
     change = np.append(wave, np.zeros(corrector.problem.scalar_count))
     of_size = lambda size: _step_off(corrector, vector, size * change, size * scale)
     for size in _HOPF_SIZES:
@@ -221,6 +219,6 @@ def _small_orbit(
             return corrector.orbit(larger or found)
     raise OrbitError(
         f"There is a Hopf point with period {period:.6g}, but no small orbit was found near "
-        "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`; for a stiff system, "
-        "use `orbit_from_hopf` with `solver=diffrax.Kvaerno5()`."
+        "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`; if you "
+        "passed an explicit `solver` for a stiff system, leave it out."
     )
