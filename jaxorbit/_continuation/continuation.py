@@ -129,14 +129,21 @@ def _first_point(
     # At or near a fold, a plane of constant parameter only grazes the branch. A solve that fails
     # on it would take a large system as long as ten points.
     point = None
-    if corrector.is_large and corrector.design is None and parameter != "period" and (across := normal()) is not None:
+    if (
+        corrector.is_large
+        and corrector.design is None
+        and parameter != "period"
+        and (across := normal()) is not None
+    ):
         shares = across**2 / np.maximum(corrector.weights(vector, scale), 1e-300)
         if shares[corrector.index] < _GRAZING**2 * shares.sum():
             point = corrector.solve(vector, across, scale, tolerance)
     if point is None or not point.found:
         point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
         if point.found and freedom(corrector, point) == 0:
-            raise ValueError(f"This orbit cannot be continued in {parameter!r}. {_remedy(parameter)}")
+            raise ValueError(
+                f"This orbit cannot be continued in {parameter!r}. {_remedy(parameter)}"
+            )
         grazes = not point.found or point.outcome.direction[corrector.index] < 0.999
         if grazes and (across := normal()) is not None:
             point = corrector.solve(vector, across, scale, tolerance)

@@ -73,9 +73,8 @@ class OrbitTerrain(NamedTuple):
         return step_short_of_halving(self.problem, position)
 
     def outcome(self, origin: Any, normal: Any, position: Position) -> Outcome:
-        scale = position.scale
-        phase_weights = self.settings.holds_phase * (scale.max() / scale) / scale
-        request = Request(origin, normal, phase_weights, position.mesh_tolerance)
+        holds_phase = self.settings.holds_phase
+        request = Request(origin, normal, position.scale, holds_phase, position.mesh_tolerance)
         if is_matrix_free(self.problem):
             return solve_large_point(self.problem, request, self.multiplier_tolerance)
         return solve_point(self.problem, request)

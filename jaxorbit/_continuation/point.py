@@ -28,6 +28,7 @@ from .._shooting.residual import Residual
 from .._shooting.scaling import Scaling
 from .._shooting.solve_state import Guess, Solution, curve_of
 from .._stability.floquet import analyse
+from .phase import phase_normal
 
 
 class Request(NamedTuple):
@@ -35,7 +36,8 @@ class Request(NamedTuple):
 
     vector: Array
     normal: Array
-    phase_weights: Array
+    scale: Array
+    holds_phase: Array
     mesh_tolerance: Array
     # Of the nodes and the end, if they are not equally spaced.
     times: Array | None = None
@@ -68,18 +70,17 @@ class Outcome(NamedTuple):
 
 
 def posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
-    (vector, normal, phase_weights, tolerance, times), entries = request, -problem.scalar_count
+    (vector, normal, scale, holds_phase, tolerance, times), entries = request, -problem.scalar_count
     nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
     field, symmetry, period = problem.resolve(scalars)
-    # Orthogonality to the flow at every node, so that the fastest part of the orbit holds still.
-    along = rates(field, 0, nodes) * phase_weights
-    normals = xp.stack([xp.append(along, xp.zeros_like(scalars)), normal])
-    planes = Planes(normals, vector)
     problem = dataclasses.replace(
-        problem, field=field, symmetry=symmetry, period=period, start=nodes[0], planes=planes
+        problem, field=field, symmetry=symmetry, period=period, start=nodes[0]
     )
     if times is None:
         times = xp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
+    along = holds_phase * phase_normal(problem, nodes, times, scale)
+    normals = xp.stack([xp.append(along, xp.zeros_like(scalars)), normal])
+    problem = dataclasses.replace(problem, planes=Planes(normals, vector))
     return problem, Guess(nodes, times, xp.zeros(len(nodes), bool), tolerance)
 
 

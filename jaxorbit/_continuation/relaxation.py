@@ -49,7 +49,8 @@ class RelaxationCorrector(OrbitCorrector):
     @classmethod
     def like(cls, other: OrbitCorrector) -> "RelaxationCorrector":
         fields = {field.name: getattr(other, field.name) for field in dataclasses.fields(other)}
-        return cls(**fields | {"parent": other})
+        fields["parent"] = other
+        return cls(**fields)
 
     @property
     def terrain(self) -> Any:
@@ -116,7 +117,7 @@ class RelaxationCorrector(OrbitCorrector):
     ) -> MovingPoint:
         """The orbit on a plane, for nodes at these `times`."""
         request = Request(
-            *map(real, (vector, normal, (scale.max() / scale) / scale, tolerance, times))
+            *map(real, (vector, normal, scale, 1, tolerance, times))
         )
         with on_host():
             outcome = in_working_precision(solve_point(self.problem, request))

@@ -185,7 +185,7 @@ class _Search:
 
 def _last_wanted(values: np.ndarray) -> float:
     """Its real part; or minus infinity if too few are known."""
-    count = max(LEADING, np.sum(values.real > 0) + _SPARE)
+    count = max(LEADING, int(np.sum(values.real > 0)) + _SPARE)
     return values[count - 1].real if len(values) >= count else -np.inf
 
 
