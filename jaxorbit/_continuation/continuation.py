@@ -1,6 +1,6 @@
 """`continue_orbit`."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -114,39 +114,40 @@ def _remedy(parameter: str) -> str:
     return "Its `fix` and `constraints` leave no freedom; free another parameter, or fix less."
 
 
+def _across_branch(
+    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, steepest: float = math.inf
+) -> Point | None:
+    """The solve across the branch, if the parameter's share of the arclength is below `steepest`."""
+    scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
+    quick = dataclasses.replace(corrector, needs_multipliers=False, parent=corrector)
+    direction = quick.solve(vector, np.zeros_like(vector), scale, tolerance).null_direction
+    if direction is None:
+        return None
+    normal = corrector.weights(vector, scale) * direction
+    if (normal * direction)[corrector.index] > steepest**2 * (normal @ direction):
+        return None
+    return corrector.solve(vector, normal, scale, tolerance)
+
+
 def _first_point(
     corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str
 ) -> Point:
     """The orbit solved again, with a direction in which the parameter does not fall."""
     scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
     settle_phase(corrector, vector, scale)
-
-    @functools.cache
-    def normal() -> np.ndarray | None:
-        direction = corrector.solve(vector, np.zeros_like(vector), scale, tolerance).null_direction
-        return None if direction is None else corrector.weights(vector, scale) * direction
-
-    # At or near a fold, a plane of constant parameter only grazes the branch. A solve that fails
-    # on it would take a large system as long as ten points.
     point = None
-    if (
-        corrector.is_large
-        and corrector.design is None
-        and parameter != "period"
-        and (across := normal()) is not None
-    ):
-        shares = across**2 / np.maximum(corrector.weights(vector, scale), 1e-300)
-        if shares[corrector.index] < _GRAZING**2 * shares.sum():
-            point = corrector.solve(vector, across, scale, tolerance)
+    if corrector.is_large and corrector.design is None and parameter != "period":
+        # A solve that fails would take as long as ten points, so a fold is looked for first.
+        point = _across_branch(corrector, vector, mesh, steepest=_GRAZING)
     if point is None or not point.found:
         point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
         if point.found and freedom(corrector, point) == 0:
             raise ValueError(
                 f"This orbit cannot be continued in {parameter!r}. {_remedy(parameter)}"
             )
-        grazes = not point.found or point.outcome.direction[corrector.index] < 0.999
-        if grazes and (across := normal()) is not None:
-            point = corrector.solve(vector, across, scale, tolerance)
+        # At or near a fold, a plane of constant parameter only grazes the branch.
+        if not point.found or point.outcome.direction[corrector.index] < 0.999:
+            point = _across_branch(corrector, vector, mesh) or point
     if not point.found:
         raise OrbitError(
             f"The orbit could not be solved again as the start of a branch ({point.result}). At a "

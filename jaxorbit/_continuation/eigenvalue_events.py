@@ -157,7 +157,7 @@ class EigenvalueChanges(Changes):
         try:
             s = zero(self.arc, test, by_precision(1e-12, 1e-5))
         except NotFound:
-            return self._singular(test)._replace(kind=kind)
+            return located(self.arc, kind, test)
         return Event(kind, s, self.arc.at(s), self.arc.direction(self.arc.at(s)))
 
     def _singular(self, test: Test) -> Event:

@@ -1,5 +1,6 @@
 """Orbits whose nodes are at equal times, so that a run of steps can be compiled."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._backend.packing import bind
 from .._backend.tiers import Account, account_of, in_working_precision
-from .._model.precision import by_precision, real
+from .._model.precision import by_precision, integer, real
 from .._shooting.problem import Problem
 from . import orbit_steps
 from .large_point import LargePoint
@@ -21,6 +22,8 @@ from .stride import Position, Stride, stride
 _PRICE = 6.0
 # The tolerances of a large orbit's multipliers: for noticing a bifurcation, and for placing it.
 _STEPPING, _LOCATING = 1e-7, 1e-10
+# A large step that needs more has overshot a fold, and half of it is cheaper than going on.
+_LARGE_STEP_ITERATIONS = 8
 
 
 class EqualCorrector(OrbitCorrector):
@@ -34,10 +37,7 @@ class EqualCorrector(OrbitCorrector):
 
     def _strides(self, position: Position, count: int) -> list[Stride]:
         if (is_large := self.is_large) or not self._account.repays(_PRICE):
-            terrain = self.orbit_terrain
-            if is_large and self.needs_multipliers:
-                tolerance = by_precision(_STEPPING if count else _LOCATING, 1e-5)
-                terrain = terrain._replace(multiplier_tolerance=tolerance)
+            terrain = self._large_terrain(is_step=count > 0) if is_large else self.orbit_terrain
             with self._account.charged():
                 taken = stride(terrain, jax.tree.map(real, position), np.bool_(count == 0))
             return [in_working_precision(taken)]
@@ -46,6 +46,14 @@ class EqualCorrector(OrbitCorrector):
             [*position.scale, position.step, position.mesh_tolerance, count, *self.settings]
         )
         return self._march(vectors, numbers)
+
+    def _large_terrain(self, *, is_step: bool) -> orbit_steps.OrbitTerrain:
+        problem, tolerance = self.problem, by_precision(_STEPPING if is_step else _LOCATING, 1e-5)
+        if is_step:
+            problem = dataclasses.replace(problem, max_iterations=integer(_LARGE_STEP_ITERATIONS))
+        return orbit_steps.OrbitTerrain(
+            problem, self.settings, tolerance if self.needs_multipliers else None
+        )
 
     def use(self, problem: Problem) -> None:
         super().use(problem)

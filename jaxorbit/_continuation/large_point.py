@@ -1,7 +1,9 @@
 """What is known at a point of a matrix-free branch of orbits. For the host."""
 
+import ctypes
 import dataclasses
 import functools
+import sys
 from typing import Any
 
 import numpy as np
@@ -52,23 +54,35 @@ def _across_last_plane(projection: Projection) -> Correction:
     return projection.correct(scaling.of_residual(push), _tangent_tolerance())
 
 
+def _release_memory() -> None:
+    """Freed sparse factors leave glibc's heap in holes, and a long branch would hold gigabytes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def _course(problem: Problem, curve: Curve, unknowns: Unknowns) -> tuple | None:
+    """The branch's direction, and each segment's growth. Its tape is let go before the next is made."""
+    if (projection := _projection(problem, curve, unknowns)) is None:
+        return None
+    change = projection.scaling.to_unknowns(_across_last_plane(projection).change)
+    return np.append(*change), abs(projection.subspace.projected().end_by_node).max((1, 2))
+
+
 def solve_large_point(problem: Problem, request: Request, tolerance: float | None) -> Outcome:
     """As `solve_point`, with the leading multipliers to this `tolerance`, or with None without."""
     problem, solution = solved(problem, request)
     curve, vector = curve_of(problem, solution), np.append(*solution.unknowns)
     direction, growth = vector * np.nan, np.zeros(len(curve.nodes))
     exponents, error, stable = np.zeros(0, complex), np.inf, False
-    if solution.result == RESULTS.successful and (
-        projection := _projection(problem, curve, solution.unknowns)
-    ):
-        change = _across_last_plane(projection).change
-        direction, error = np.append(*projection.scaling.to_unknowns(change)), 0.0
-        growth = abs(projection.subspace.projected().end_by_node).max((1, 2))
+    is_closed = solution.result == RESULTS.successful
+    if is_closed and (course := _course(problem, curve, solution.unknowns)):
+        (direction, growth), error = course, 0.0
     if tolerance is not None and error == 0:
         found = analyse_large(curve, True, solution.error, curve.method, None, tolerance=tolerance)
         exponents, error, stable = found.exponents, found.error, found.stable
         # The count may have parted a pair.
         exponents = exponents[:-1] if found.multipliers[-1].imag > 0 else exponents
+    _release_memory()
     speeds = rates(curve.field, curve.times[:-1] * curve.period, curve.nodes)
     facts = growth, speeds, exponents, real(error), np.bool_(stable)
     return Outcome(to_columns(curve, *solution[2:]), vector, direction, None, None, *facts, request)

@@ -60,7 +60,7 @@ class OrbitCorrector(Corrector):
     needs_multipliers: bool = True
     # While this holds, `problem` allows only the steps for which the explicit scheme is quicker.
     may_go_implicit: bool = False
-    # The corrector that this one took over from, which will describe its orbits.
+    # The corrector that this one stands in for, which will describe its orbits.
     parent: "OrbitCorrector | None" = None
 
     @property

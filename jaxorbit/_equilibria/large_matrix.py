@@ -109,7 +109,9 @@ class Solver:
         size, totals = len(matrix), matrix.totals
         self.matrix, self.shift, self.width = matrix, shift, size + len(border)
         self.is_direct = matrix.linearisation.is_exact and shift != 0
-        self.factors = matrix.form.shifted(shift or _ASIDE * epsilon() * matrix.fastest)
+        # A law makes J singular everywhere, and eliminating it cancels all that the factors magnify.
+        aside = epsilon() ** 0.5 if len(totals) else _ASIDE * epsilon()
+        self.factors = matrix.form.shifted(shift or aside * matrix.fastest)
         self.columns = np.vstack([matrix.columns.T, -matrix.pull * totals])
         self.rows = np.vstack([border[:, :size], totals])
         self.corner = -np.eye(len(self.rows))
