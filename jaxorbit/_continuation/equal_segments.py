@@ -10,18 +10,16 @@ import numpy as np
 
 from .._backend.packing import bind
 from .._backend.tiers import Account, account_of, in_working_precision
-from .._model.precision import by_precision, integer, real
+from .._model.precision import integer, real
 from .._shooting.problem import Problem
 from . import orbit_steps
-from .large_point import LargePoint
+from .large_point import LargePoint, fine_tolerance, rough_tolerance
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 from .stride import Position, Stride, stride
 
 # Compiling the steps takes as long as a dozen small branches on the host.
 _PRICE = 6.0
-# The tolerances of a large orbit's multipliers: for noticing a bifurcation, and for placing it.
-_STEPPING, _LOCATING = 1e-7, 1e-10
 # A large step that needs more has overshot a fold, and half of it is cheaper than going on.
 _LARGE_STEP_ITERATIONS = 8
 
@@ -48,7 +46,7 @@ class EqualCorrector(OrbitCorrector):
         return self._march(vectors, numbers)
 
     def _large_terrain(self, *, is_step: bool) -> orbit_steps.OrbitTerrain:
-        problem, tolerance = self.problem, by_precision(_STEPPING if is_step else _LOCATING, 1e-5)
+        problem, tolerance = self.problem, rough_tolerance() if is_step else fine_tolerance()
         if is_step:
             problem = dataclasses.replace(problem, max_iterations=integer(_LARGE_STEP_ITERATIONS))
         return orbit_steps.OrbitTerrain(

@@ -24,10 +24,23 @@ from .._shooting.residual import Residual
 from .._shooting.solve_state import curve_of, with_tolerance
 from .._shooting.subspace import Correction
 from .._stability.arnoldi import analyse_large
+from .._stability.floquet import Floquet
 from .point import Outcome, Point, Request, posed, solved
 
 # A generic residual is resolved this far, to bring every slow mode into the subspace.
 _SEEDED = 1e-3
+# A multiplier is clear of the unit circle at this multiple of its error.
+_CLEAR = 100
+
+
+def rough_tolerance() -> float:
+    """That of the multipliers, for noticing a bifurcation."""
+    return by_precision(1e-7, 1e-5)
+
+
+def fine_tolerance() -> float:
+    """The same, for placing it."""
+    return by_precision(1e-10, 1e-5)
 
 
 def _tangent_tolerance() -> float:
@@ -68,6 +81,16 @@ def _course(problem: Problem, curve: Curve, unknowns: Unknowns) -> tuple | None:
     return np.append(*change), abs(projection.subspace.projected().end_by_node).max((1, 2))
 
 
+def _multipliers(problem: Problem, curve: Curve, error: Any, tolerance: float) -> Floquet:
+    """To `tolerance`, unless that leaves in doubt on which side of the unit circle one lies."""
+    found = analyse_large(curve, True, error, curve.method, None, tolerance=tolerance)
+    totals = problem.formulation.totals
+    doubtful = np.sum(~(abs(abs(found.nontrivial) - 1) > _CLEAR * found.error))
+    if tolerance > fine_tolerance() and doubtful > (0 if totals is None else len(totals.rows)):
+        return _multipliers(problem, curve, error, fine_tolerance())
+    return found
+
+
 def solve_large_point(problem: Problem, request: Request, tolerance: float | None) -> Outcome:
     """As `solve_point`, with the leading multipliers to this `tolerance`, or with None without."""
     problem, solution = solved(problem, request)
@@ -78,7 +101,7 @@ def solve_large_point(problem: Problem, request: Request, tolerance: float | Non
     if is_closed and (course := _course(problem, curve, solution.unknowns)):
         (direction, growth), error = course, 0.0
     if tolerance is not None and error == 0:
-        found = analyse_large(curve, True, solution.error, curve.method, None, tolerance=tolerance)
+        found = _multipliers(problem, curve, solution.error, tolerance)
         exponents, error, stable = found.exponents, found.error, found.stable
         # The count may have parted a pair.
         exponents = exponents[:-1] if found.multipliers[-1].imag > 0 else exponents

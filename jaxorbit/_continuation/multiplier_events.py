@@ -53,7 +53,7 @@ class MultiplierChanges(Changes):
         self.margin = max(point.margin for point in ends)
         at_one = [sum(abs(log) < 10 * self.margin for log in point.logs) for point in ends]
         self.unit_test = functools.partial(_unit_test, min(at_one))
-        outside = [[log for log in point.logs if log.real > self.margin] for point in ends]
+        outside = [[log for log in point.logs if log.real > point.margin] for point in ends]
         self.unstable = [len(logs) for logs in outside]
         self.spiralling = [sum(abs(math.sin(log.imag)) > 1e-6 for log in logs) for logs in outside]
         doubling, unit = (
@@ -104,8 +104,10 @@ class MultiplierChanges(Changes):
     def _locate_crossing(self, rank: int) -> Event:
         """Where the multiplier of this rank by modulus leaves the unit circle."""
         # In a conservative system it comes from on the circle, not from inside.
-        inner = min(p.logs[rank].real for p in (self.arc.start, self.arc.end))
-        level = self.margin if inner > -self.margin else 0.0
+        inner = min(self.arc.start, self.arc.end, key=lambda point: point.logs[rank].real)
+        outer = self.arc.end if inner is self.arc.start else self.arc.start
+        is_on_circle = inner.logs[rank].real > -inner.margin
+        level = min(self.margin, outer.logs[rank].real) if is_on_circle else 0.0
         event = _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
         return event._replace(rank=rank)
 
