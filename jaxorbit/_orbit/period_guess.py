@@ -23,13 +23,12 @@ from .orbit import Orbit, UserStructure
 from .simulate import (
     Window,
     count_turns,
-    is_at_rest,
+    has_ended,
     jitter,
     simulate,
     simulation_method,
     spread,
     time_scale,
-    time_scales,
 )
 from .stiffness import WithMethod, explicit_steps, is_stiff_at, is_stiff_from, run_suitably
 from .task import OrbitTask
@@ -62,12 +61,24 @@ def _by_decades(states: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.
     return compress(states), compress(target)
 
 
+def _only_drifts(states: np.ndarray) -> np.ndarray:
+    """Which components mostly move one way. The solve settles those sooner than waiting would."""
+    line = np.linspace(states[0], states[-1], len(states))
+    return np.ptp(states - line, axis=0) < abs(states[-1] - states[0]) / 2
+
+
 def _first_return(
-    path: np.ndarray, periods: np.ndarray, interval: float, target: np.ndarray, threshold: float
+    path: np.ndarray,
+    periods: np.ndarray,
+    interval: float,
+    target: np.ndarray,
+    threshold: float,
+    counts: Any = True,
 ) -> _Loop | None:
     states, target = _by_decades(on_circles(path, periods), on_circles(target, periods))
-    offsets = (states - target) / spread(states)
-    reach = np.maximum.accumulate(np.linalg.norm((states - states[0]) / spread(states), axis=1))
+    weights = counts / spread(states)
+    offsets = (states - target) * weights
+    reach = np.maximum.accumulate(np.linalg.norm((states - states[0]) * weights, axis=1))
     chords = np.diff(offsets, axis=0)
     along = -np.sum(offsets[:-1] * chords, 1) / np.maximum(np.sum(chords**2, 1), 1e-30)
     along = np.clip(along, 0, 1)
@@ -107,7 +118,7 @@ class _Simulation:
             if (
                 is_busy
                 or count_turns(late)
-                or _has_ended(self.field, late, spread(window.states), duration)
+                or has_ended(self.field, late, spread(window.states), duration)
             ):
                 break
             duration *= 4
@@ -119,7 +130,7 @@ class _Simulation:
         late = states[len(states) // 2 :]
         if not is_stiff_at(self.field, late[-1:], duration, len(states) // 2):
             return False
-        return not count_turns(late, jitter(states)) and not _has_ended(
+        return not count_turns(late, jitter(states)) and not has_ended(
             self.field, late, spread(states), duration
         )
 
@@ -147,14 +158,6 @@ class _Simulation:
         return self._window(x, duration, 2**30, _INTERVALS // self.share), duration
 
 
-def _has_ended(field: Field, late: np.ndarray, first_spread: np.ndarray, duration: float) -> bool:
-    """Whether the motion has come to rest, and is not just slow beside its fastest rate."""
-    if not is_at_rest(late, first_spread):
-        return False
-    shortest, longest = time_scales(field, late[-1])
-    return duration > max(100 * shortest, longest / 1000)
-
-
 def _loops(
     field: Field, simulation: _Simulation, x: np.ndarray, image: Callable
 ) -> Iterator[_Loop | RESULTS]:
@@ -178,7 +181,7 @@ def _loops(
         interval, late = duration / intervals, states[intervals // 2 :]
         wanted = max(_TURNS // simulation.share, 6)
         first_spread = spread(states) if first_spread is None else first_spread
-        if _has_ended(field, late, first_spread, duration):
+        if has_ended(field, late, first_spread, duration):
             ending = RESULTS.equilibrium
             break
         if at_guess and (loop := _first_return(states, periods, interval, image(x), _NEAR)):
@@ -189,7 +192,9 @@ def _loops(
         bends = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), 2, axis=0), axis=1)
         strides = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), axis=0), axis=1)
         anchor = int(np.argmin(bends / (strides[1:] + 1e-30) ** 0.5 + (strides[1:] == 0)))
-        if loop := _first_return(late[anchor:], periods, interval, image(late[anchor]), _SETTLED):
+        counts = ~(_only_drifts(late) & simulation.method.is_implicit & (turns >= wanted // 2))
+        target = image(late[anchor])
+        if loop := _first_return(late[anchor:], periods, interval, target, _SETTLED, counts):
             yield loop
         for anchor in range(0, intervals * 3 // 4, intervals // 32) if turns >= wanted // 2 else ():
             loop = _first_return(states[anchor:], periods, interval, image(states[anchor]), _NEAR)

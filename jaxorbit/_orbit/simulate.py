@@ -48,7 +48,7 @@ def simulate(
     def run(field: Field, x: Array, duration: Array, step_limit: Array) -> Window:
         path = Path(xp.broadcast_to(x, (intervals, len(x))), duration[None])
         tolerance = xp.full((), _tolerance(), x.dtype)
-        scale = guessed_scale(field, duration / intervals, x[None])
+        scale = guessed_scale(field, duration / intervals, x[None], method.is_implicit)
         accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, xp.ones(len(x), bool))
         times = xp.linspace(0, 1, intervals + 1, dtype=x.dtype)
         limit = xp.minimum(step_limit, 4 * max_steps(len(x))).astype(np.int32)
@@ -119,3 +119,11 @@ def is_at_rest(states: np.ndarray, first_spread: np.ndarray) -> bool:
             extent <= by_precision(1e-6, 1e-3) * np.maximum(first_spread, 1e-3 * abs(states[-1]))
         )
     )
+
+
+def has_ended(field: Field, late: np.ndarray, first_spread: np.ndarray, duration: float) -> bool:
+    """Whether the motion has come to rest, and is not just slow beside its fastest rate."""
+    if not is_at_rest(late, first_spread):
+        return False
+    shortest, longest = time_scales(field, late[-1])
+    return duration > max(100 * shortest, longest / 1000)

@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 _HARMONICS = 4
 # A smooth turn of 16 samples has third differences of about half this share of its size.
 _ROUGH = 0.06
+# A loop may start this many samples before or after its anchor.
+_LEEWAY = 4
 
 
 class Returns(NamedTuple):
@@ -22,6 +24,14 @@ class Returns(NamedTuple):
         return Returns(*(column[index] for column in self))
 
 
+class Loops(NamedTuple):
+    """Guesses of orbits. Their nodes are never interpolated, which a spike would not survive."""
+
+    nodes: np.ndarray
+    times: np.ndarray
+    length: np.ndarray
+
+
 def interpolate(states: np.ndarray, trajectory: np.ndarray, time: np.ndarray) -> np.ndarray:
     """The cubic through the four nearest samples."""
     left = np.clip(time.astype(int), 1, states.shape[1] - 3)
@@ -31,6 +41,20 @@ def interpolate(states: np.ndarray, trajectory: np.ndarray, time: np.ndarray) ->
     return (u - 1) * (u - 2) * ((u + 1) * b / 2 - u * a / 6) + u * (u + 1) * (
         (u - 1) * d / 6 - (u - 2) * c / 2
     )
+
+
+def running_integral(values: np.ndarray) -> np.ndarray:
+    """Along each row by the trapezoidal rule, up to a constant."""
+    return (np.cumsum(values, 1) - values / 2).astype(np.float32, copy=False)
+
+
+def value_at(rows: np.ndarray, row: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The line through the two nearest samples."""
+    left = np.minimum(time.astype(np.int32), rows.shape[1] - 2)
+    share = (time - left).astype(rows.dtype)[..., None]
+    flat, left = rows.reshape(-1, rows.shape[2]), left + row * rows.shape[1]
+    low = flat.take(left, 0)
+    return low + share * (flat.take(left + 1, 0) - low)
 
 
 def peaks(states: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,6 +103,24 @@ def close_returns(
     return found.take(~beaten & (found.length > 2))
 
 
+def best_starts(scaled: np.ndarray, returns: Returns) -> np.ndarray:
+    """The sample near each start from which the loop closes best. A peak may be a sudden one."""
+    trajectory, start, length, _ = (column[:, None] for column in returns)
+    last = np.maximum(scaled.shape[1] - 1 - np.ceil(length), 0)
+    starts = np.clip(np.round(start) + np.arange(-_LEEWAY, _LEEWAY + 1), 0, last).astype(int)
+    gaps = abs(interpolate(scaled, trajectory, starts + length) - scaled[trajectory, starts])
+    return starts[np.arange(len(starts)), gaps.max(2).argmin(1)]
+
+
+def nodes_on(states: np.ndarray, returns: Returns, count: int) -> Loops:
+    """About equally spaced samples, from starts that are samples too."""
+    trajectory, start, length, _ = (column[:, None] for column in returns)
+    # A short loop has too few, and those past its end go unused.
+    times = np.maximum(np.round(length * np.arange(count) / count), np.arange(count))
+    samples = np.minimum(start + times, states.shape[1] - 1).astype(int)
+    return Loops(states[trajectory, samples], times, returns.length)
+
+
 class Signer(NamedTuple):
     """Maps a loop to a point that does not depend on where the loop starts.
 
@@ -104,24 +146,23 @@ class Signer(NamedTuple):
             turn,
         )
 
+    def projected(self, scaled: np.ndarray) -> np.ndarray:
+        flat = scaled.reshape(-1, scaled.shape[-1]) @ self.projection.astype(scaled.dtype)
+        return flat.reshape(*scaled.shape[:-1], 3)
+
     def of_returns(self, scaled: np.ndarray, returns: Returns) -> np.ndarray:
-        values = scaled[: returns.trajectory.max(initial=0) + 1] @ self.projection
-        running = (np.cumsum(values, 1) - values / 2).astype(np.float32).reshape(-1, 3)
+        running = running_integral(self.projected(scaled[: returns.trajectory.max(initial=0) + 1]))
         edges = returns.start[:, None] + returns.length[:, None] * np.linspace(0, 1, self.bins + 1)
-        left = np.minimum(edges.astype(np.int32), scaled.shape[1] - 2)
-        share = (edges - left).astype(np.float32)[..., None]
-        left += (returns.trajectory * scaled.shape[1]).astype(np.int32)[:, None]
-        low = running.take(left, 0)
-        integrals = np.diff(low + share * (running.take(left + 1, 0) - low), axis=1)
-        return self._of_bins(integrals, returns.length)
+        integrals = np.diff(value_at(running, returns.trajectory[:, None], edges), axis=1)
+        return self.of_bins(integrals, returns.length)
 
     def of_orbits(self, scaled: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """From a multiple of `bins` equally spaced states on each."""
-        values = (scaled + np.roll(scaled, -1, 1)) / 2 @ self.projection
+        values = self.projected((scaled + np.roll(scaled, -1, 1)) / 2)
         means = values.reshape(len(values), self.bins, -1, 3).mean(2)
-        return self._of_bins(means * lengths[:, None, None] / self.bins, lengths)
+        return self.of_bins(means * lengths[:, None, None] / self.bins, lengths)
 
-    def _of_bins(self, integrals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def of_bins(self, integrals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         angles = np.outer(np.arange(_HARMONICS + 1), np.arange(self.bins) * 2 * np.pi / self.bins)
         waves = (np.concatenate([np.cos(angles), np.sin(angles)]) / self.turn).astype(
             integrals.dtype
