@@ -9,11 +9,13 @@ from scipy.optimize import brentq
 
 from .._batch.orbit_set import OrbitSet
 from .._model.display import Table, Tabulated, describe_system, shown_rows
+from .._model.precision import default_tolerance, real
 from .._model.results import OrbitError
 from .._orbit.orbit import Orbit
 from .arc import NotFound
 from .bifurcation import Bifurcation
 from .branch_setup import corrector_for, settle_phase, without_spare_nodes
+from .orbit_corrector import OrbitCorrector
 from .relaxation import has_moving_nodes, walked_to
 from .resets import stepped_to
 from .smooth_orbits import rolled
@@ -73,14 +75,19 @@ class Branch(Tabulated):
             for index, is_on in passages(self.values, float(value), self.stop_reasons)
         ]
 
+    def _corrector(self, orbit: Orbit) -> tuple[OrbitCorrector, Orbit]:
+        tol = None if self._tol == real(default_tolerance()) else self._tol
+        corrector, orbit = corrector_for(orbit, self.parameter, self._span, tol)
+        corrector.needs_multipliers = False
+        return corrector, orbit
+
     def _between(self, index: int, value: float) -> Orbit:
         ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
         if any(has_moving_nodes(orbit._curve) for orbit in ends):
             return self._walked(walked_to, ends, value)
         if ends[0]._curve.field.has_resets:
             return self._walked(stepped_to, ends, value)
-        corrector, first = corrector_for(ends[0], self.parameter, self._span, self._tol)
-        corrector.needs_multipliers = False
+        corrector, first = self._corrector(ends[0])
         count = max(len(orbit._curve.nodes) for orbit in ends)
         start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
         scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
@@ -113,7 +120,7 @@ class Branch(Tabulated):
 
     def _walked(self, reach: Callable, ends: list[Orbit], value: float) -> Orbit:
         for end in ends:
-            corrector, orbit = corrector_for(end, self.parameter, self._span, self._tol)
+            corrector, orbit = self._corrector(end)
             if (point := reach(corrector, orbit._curve, value)) is not None:
                 return corrector.orbit(point)
         raise self._unsolved(value, ends[0])

@@ -13,7 +13,7 @@ from .._flow.curve import Curve
 from .._flow.large_shot import is_large
 from .._flow.laws import nudged
 from .._flow.mesh import max_steps
-from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD
+from .._flow.stepper import DEFAULT_METHOD
 from .._flow.totals import Totals
 from .._model import parameters as _parameters
 from .._model.arrays import on_host
@@ -31,12 +31,12 @@ from .._model.precision import integer, real
 from .._orbit import options as _options
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.simulate import simulation_method
-from .._orbit.stiffness import explicit_steps, is_stiff_at
+from .._orbit.stiffness import explicit_steps
 from .._shooting.problem import Formulation, Problem
 from .._shooting.solve import require_possible
 from .._sparse.jacobian import DENSE_LIMIT
 from . import resets
-from .orbit_corrector import OrbitCorrector
+from .orbit_corrector import OrbitCorrector, with_method
 from .point import Point
 from .smooth_orbits import SmoothCorrector
 from .stride import BranchSettings
@@ -165,14 +165,9 @@ def _holding_totals(formulation: Formulation, curve: Curve) -> Formulation:
     return dataclasses.replace(formulation, totals=Totals(rows.astype(float).tobytes(), len(x)))
 
 
-def _with_suitable_method(curve: Curve) -> Curve:
-    """With many components, one explicit try would be dear, so stiffness is looked for first."""
-    field = curve.field
-    if is_large(field, STIFF_METHOD) and is_stiff_at(
-        field, curve.nodes[:1], curve.period, explicit_steps(field)
-    ):
-        return dataclasses.replace(curve, method=STIFF_METHOD)
-    return curve
+def explicit_allowance(field: Field) -> int:
+    """The steps in a period beyond which a stiff branch goes implicit."""
+    return explicit_steps(field, 0 if field.size > DENSE_LIMIT else None)
 
 
 def corrector_for(
@@ -182,9 +177,7 @@ def corrector_for(
     design, field = orbit._design, orbit._curve.field
     # Constraints are traced with the method.
     keeps_method |= design is not None and design.constraints is not None
-    if chooses := not keeps_method and orbit._curve.method.solver == DEFAULT_METHOD.solver:
-        orbit = dataclasses.replace(orbit, _curve=_with_suitable_method(orbit._curve))
-        chooses = not orbit._curve.method.is_implicit
+    chooses = not keeps_method and orbit._curve.method.solver == DEFAULT_METHOD.solver
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
     formulation = Formulation(simulation_method(orbit._curve.method), (), period, (), (), 1, False)
     if design is not None:
@@ -224,7 +217,8 @@ def corrector_for(
     if parameter != "period" and design is None and curve.symmetry is None:
         formulation = _holding_totals(formulation, curve)
     if chooses:
-        steps = min(steps, explicit_steps(field, 0 if field.size > DENSE_LIMIT else None))
+        steps = min(steps, explicit_allowance(field))
+    formulation = with_method(formulation, formulation.method, tol_is_default=tol is None)
     problem = Problem(
         curve.field,
         curve.symmetry,
@@ -253,6 +247,7 @@ def corrector_for(
         design,
         settings,
         may_go_implicit=chooses,
+        tol_is_default=tol is None,
     )
     return corrector, dataclasses.replace(orbit, _design=design)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._batch.orbit_set import OrbitSet
 from .._flow.mesh import Accuracy
+from .._model.precision import by_precision
 from .._model.results import OrbitError
 from .._orbit.guess import stack_orbits
 from .._orbit.orbit import Orbit, require_concrete_orbit
@@ -93,11 +94,29 @@ def orbit_branch(
         np.array([point.value for point in points]),
         OrbitSet(stack_orbits([corrector.orbit(point) for point in points], keep_design=True)),
         np.array([point.outcome.stable for point in points]),
-        [_bifurcation(corrector, parameter, event) for event in events],
+        [_bifurcation(corrector, parameter, e) for e in events if not _ends_centre(e, points)],
         reasons,
         limits.span,
         float(corrector.problem.tol),
     )
+
+
+def _ends_centre(event: Event, points: list[Point]) -> bool:
+    """Whether a fold is only the rim of a family at one parameter, as round a linear centre.
+
+    There a multiplier stays at 1 and the slope at zero, and their signs are noise.
+    """
+    place = next((i for i, point in enumerate(points) if point is event.point), None)
+    if event.kind != "fold" or place is None or not 3 <= place < len(points) - 3:
+        return False
+    at_one = lambda point: sum(abs(log) < point.margin for log in point.logs)
+    before, after = ({at_one(points[place + side * k]) for k in (2, 3)} for side in (-1, 1))
+    values = [point.value for point in points]
+    is_flat = any(
+        abs(values[place + k] - values[place]) < by_precision(1e-9, 1e-5) * np.ptp(values)
+        for k in (-3, 3)
+    )
+    return is_flat and (min(before) > max(after) or min(after) > max(before))
 
 
 def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:

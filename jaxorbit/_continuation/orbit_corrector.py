@@ -12,14 +12,14 @@ from .._batch.identity import distinct
 from .._flow.curve import Curve, equally_spaced
 from .._flow.large_shot import is_large
 from .._flow.mesh import max_steps
-from .._flow.stepper import STIFF_METHOD
+from .._flow.stepper import STIFF_METHOD, Method
 from .._model.precision import by_precision, integer, real
 from .._model.results import RESULTS
 from .._orbit.guess import stack_orbits
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.stiffness import is_stiff_at
 from .._shooting.contacts import is_grazing
-from .._shooting.problem import Problem
+from .._shooting.problem import Formulation, Problem
 from . import endings
 from .arc import Arc, NotFound
 from .corrector import Corrector
@@ -32,6 +32,12 @@ from .stride import BranchSettings, Position, Stride
 _LARGEST_RESPONSE = 300
 # Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
 _HELD_BACK = 4
+
+
+def with_method(formulation: Formulation, method: Method, *, tol_is_default: bool) -> Formulation:
+    """As in `find_orbit`, only the default `tol` gives way to the rounding in a stiff field."""
+    yields = tol_is_default and method.is_implicit
+    return dataclasses.replace(formulation, method=method, yields_to_rounding=yields)
 
 
 def most_sensitive_node(point: Point) -> int:
@@ -60,6 +66,7 @@ class OrbitCorrector(Corrector):
     needs_multipliers: bool = True
     # While this holds, `problem` allows only the steps for which the explicit scheme is quicker.
     may_go_implicit: bool = False
+    tol_is_default: bool = False
     # The corrector that this one stands in for, which will describe its orbits.
     parent: "OrbitCorrector | None" = None
 
@@ -81,7 +88,7 @@ class OrbitCorrector(Corrector):
         if is_stiff_at(
             curve.field, curve.nodes, curve.period, int(problem.max_steps) // _HELD_BACK
         ):
-            formulation = dataclasses.replace(formulation, method=STIFF_METHOD)
+            formulation = with_method(formulation, STIFF_METHOD, tol_is_default=self.tol_is_default)
         most = integer(max_steps(problem.field.size))
         self.use(dataclasses.replace(problem, formulation=formulation, max_steps=most))
         return True

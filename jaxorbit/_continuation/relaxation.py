@@ -116,9 +116,7 @@ class RelaxationCorrector(OrbitCorrector):
         tolerance: Any,
     ) -> MovingPoint:
         """The orbit on a plane, for nodes at these `times`."""
-        request = Request(
-            *map(real, (vector, normal, scale, 1, tolerance, times))
-        )
+        request = Request(*map(real, (vector, normal, scale, 1, tolerance, times)))
         with on_host():
             outcome = in_working_precision(solve_point(self.problem, request))
             if self.adapts_to(outcome):

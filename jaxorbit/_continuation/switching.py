@@ -11,13 +11,14 @@ from .._backend.tiers import to_host
 from .._equilibria.find import equilibrium_of, read_state
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
-from .._flow.stepper import choose_method
+from .._flow.stepper import STIFF_METHOD, choose_method
 from .._model.display import vector as as_text
 from .._model.function import require_unchanged, split, trace_symmetry, trace_system
 from .._model.parameters import select
 from .._model.precision import by_precision, default_tolerance, epsilon, integer, real
 from .._model.results import OrbitError
 from .._orbit.orbit import Orbit, UserStructure
+from .._orbit.stiffness import explicit_steps, is_stiff_at
 from .bifurcation import Bifurcation, require_bifurcation
 from .branch_setup import corrector_for, settle_phase, usual_segments
 from .equilibrium_switching import switch_equilibrium
@@ -191,9 +192,11 @@ def _small_orbit(
     tolerance = real(default_tolerance())
     accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
     nodes, times, zero = real(rest._state[None]), real([0, 1]), integer(0)
-    curve = Curve(
-        rest._field, None, nodes, times, real(period), accuracy, choose_method(solver, None)
+    is_stiff = solver is None and is_stiff_at(
+        rest._field, nodes, period, explicit_steps(rest._field)
     )
+    method = STIFF_METHOD if is_stiff else choose_method(solver, None)
+    curve = Curve(rest._field, None, nodes, times, real(period), accuracy, method)
     orbit = Orbit(rest.x, tolerance, tolerance, zero, zero, curve, None, rest._structure)
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None, keeps_method=solver is not None)
     corrector.needs_multipliers = False

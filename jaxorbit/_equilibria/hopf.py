@@ -22,7 +22,14 @@ def eigenvector(matrix: Numbers, value: Any, units: Numbers) -> Any:
         # Far enough off for an iterative solve, which takes a further sweep.
         return matrix.solver(value * (1 + by_precision(1e-6, 1e-3))).softest()
     # Slightly off, so that the matrix is not exactly singular.
-    shift = value + 1e3 * epsilon() * abs(value)
+    vector = _iterated(matrix, value + 1e3 * epsilon() * abs(value), units)
+    if xp.on_host and not xp.all(xp.isfinite(vector)):
+        # That was lost in the rounding of a fast rate.
+        return _iterated(matrix, value + 10 * epsilon() * xp.max(abs(matrix.diagonal())), units)
+    return vector
+
+
+def _iterated(matrix: Numbers, shift: Any, units: Numbers) -> Any:
     vector = units * generic_direction(len(units)).astype(units.dtype) + 0j
     for _ in range(2):
         vector = solve_shifted(matrix, shift, vector, units)

@@ -91,12 +91,14 @@ def _least_resolved(curve: Curve, method: Method, found: Array) -> Array:
         return real(-np.inf)
     if not (xp.on_host and found):
         return real(-_BLIND_DEPTH)
-    jacobians = [
-        linearised(curve.field, x)[1] for x in equally_spaced(curve, found, _GROWTH_SAMPLES)[1]
-    ]
+    samples = equally_spaced(curve, found, _GROWTH_SAMPLES)[1]
+    rates, jacobians = zip(*(linearised(curve.field, x) for x in samples))
     fastest = np.linalg.eigvals(np.nan_to_num(jacobians)).real.max(1)
+    # A sample in a jump stands only for as long as the jump lasts.
+    speeds = np.max(np.abs(rates) / curve.accuracy.scale, 1)
+    durations = 1 / np.fmax(_GROWTH_SAMPLES / curve.period, speeds)
     # Along a canard, what has shrunk to nothing comes back.
-    return real(-_DEPTH - 2 * curve.period * np.mean(np.maximum(fastest, 0)))
+    return real(-_DEPTH - 2 * durations @ np.maximum(fastest, 0))
 
 
 def _without_noise(curve: Curve, x: Array, error: Any, along: Array, carried: Array) -> Array:
