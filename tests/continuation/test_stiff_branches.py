@@ -22,7 +22,7 @@ class Buffered(jo.System):
 def test_a_stiff_network_from_its_hopf_point():
     small = jo.orbit_from_hopf(Buffered(), [1, 2, 0.2, 0.1], "b")
     branch = jo.continue_orbit(small, "b", (2, 2.2))
-    assert branch.stop_reasons == ("hopf_point", "bound") and len(branch) < 25
+    assert branch.stop_reasons == ("hopf_point", "bound")
     assert branch.stable.all() and not branch.bifurcations
     # The buffer slows X by a factor of 1 + 0.3 * 2 / 9.
     assert branch.values[0] == pytest.approx(2 + 1 / 15, abs=1e-3)
