@@ -1,5 +1,6 @@
 """`continue_orbit`."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._batch.orbit_set import OrbitSet
 from .._flow.mesh import Accuracy
+from .._model.precision import by_precision
 from .._model.results import OrbitError
 from .._orbit.guess import stack_orbits
 from .._orbit.orbit import Orbit, require_concrete_orbit
@@ -16,7 +18,6 @@ from .branch import Branch
 from .branch_setup import (
     corrector_for,
     freedom,
-    null_direction,
     redesigned,
     segments_for,
     settle_phase,
@@ -25,6 +26,9 @@ from .corrector import Event
 from .follow import Limits, checked_limits, follow
 from .orbit_corrector import OrbitCorrector
 from .point import Point
+
+# The share of the arclength below which the parameter hardly changes along a branch.
+_GRAZING = 0.05
 
 
 def continue_orbit(
@@ -90,11 +94,29 @@ def orbit_branch(
         np.array([point.value for point in points]),
         OrbitSet(stack_orbits([corrector.orbit(point) for point in points], keep_design=True)),
         np.array([point.outcome.stable for point in points]),
-        [_bifurcation(corrector, parameter, event) for event in events],
+        [_bifurcation(corrector, parameter, e) for e in events if not _ends_centre(e, points)],
         reasons,
         limits.span,
         float(corrector.problem.tol),
     )
+
+
+def _ends_centre(event: Event, points: list[Point]) -> bool:
+    """Whether a fold is only the rim of a family at one parameter, as round a linear centre.
+
+    There a multiplier stays at 1 and the slope at zero, and their signs are noise.
+    """
+    place = next((i for i, point in enumerate(points) if point is event.point), None)
+    if event.kind != "fold" or place is None or not 3 <= place < len(points) - 3:
+        return False
+    at_one = lambda point: sum(abs(log) < point.margin for log in point.logs)
+    before, after = ({at_one(points[place + side * k]) for k in (2, 3)} for side in (-1, 1))
+    values = [point.value for point in points]
+    is_flat = any(
+        abs(values[place + k] - values[place]) < by_precision(1e-9, 1e-5) * np.ptp(values)
+        for k in (-3, 3)
+    )
+    return is_flat and (min(before) > max(after) or min(after) > max(before))
 
 
 def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:
@@ -105,26 +127,46 @@ def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bif
     return Bifurcation(event.kind, parameter, point.value, orbit, direction, span, _pair=cosine)
 
 
+def _remedy(parameter: str) -> str:
+    if parameter == "period":
+        return "Only the orbits of a conservative system form a family in the period; name a parameter."
+    return "Its `fix` and `constraints` leave no freedom; free another parameter, or fix less."
+
+
+def _across_branch(
+    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, steepest: float = math.inf
+) -> Point | None:
+    """The solve across the branch, if the parameter's share of the arclength is below `steepest`."""
+    scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
+    quick = dataclasses.replace(corrector, needs_multipliers=False, parent=corrector)
+    direction = quick.solve(vector, np.zeros_like(vector), scale, tolerance).null_direction
+    if direction is None:
+        return None
+    normal = corrector.weights(vector, scale) * direction
+    if (normal * direction)[corrector.index] > steepest**2 * (normal @ direction):
+        return None
+    return corrector.solve(vector, normal, scale, tolerance)
+
+
 def _first_point(
     corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str
 ) -> Point:
     """The orbit solved again, with a direction in which the parameter does not fall."""
     scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
     settle_phase(corrector, vector, scale)
-    point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
-    if point.found and freedom(corrector, point) == 0:
-        remedy = (
-            "Only the orbits of a conservative system form a family in the period; name a parameter."
-            if parameter == "period"
-            else "Its `fix` and `constraints` leave no freedom; free another parameter, or fix less."
-        )
-        raise ValueError(f"This orbit cannot be continued in {parameter!r}. {remedy}")
-    if not point.found or point.outcome.direction[corrector.index] < 0.999:
+    point = None
+    if corrector.is_large and corrector.design is None and parameter != "period":
+        # A solve that fails would take as long as ten points, so a fold is looked for first.
+        point = _across_branch(corrector, vector, mesh, steepest=_GRAZING)
+    if point is None or not point.found:
+        point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
+        if point.found and freedom(corrector, point) == 0:
+            raise ValueError(
+                f"This orbit cannot be continued in {parameter!r}. {_remedy(parameter)}"
+            )
         # At or near a fold, a plane of constant parameter only grazes the branch.
-        loose = corrector.solve(vector, np.zeros_like(vector), scale, tolerance)
-        if (direction := null_direction(loose)) is not None:
-            normal = corrector.weights(vector, scale) * direction
-            point = corrector.solve(vector, normal, scale, tolerance)
+        if not point.found or point.outcome.direction[corrector.index] < 0.999:
+            point = _across_branch(corrector, vector, mesh) or point
     if not point.found:
         raise OrbitError(
             f"The orbit could not be solved again as the start of a branch ({point.result}). At a "

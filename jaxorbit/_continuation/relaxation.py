@@ -48,7 +48,9 @@ class RelaxationCorrector(OrbitCorrector):
 
     @classmethod
     def like(cls, other: OrbitCorrector) -> "RelaxationCorrector":
-        return cls(*(getattr(other, field.name) for field in dataclasses.fields(other)))
+        fields = {field.name: getattr(other, field.name) for field in dataclasses.fields(other)}
+        fields["parent"] = other
+        return cls(**fields)
 
     @property
     def terrain(self) -> Any:
@@ -114,11 +116,11 @@ class RelaxationCorrector(OrbitCorrector):
         tolerance: Any,
     ) -> MovingPoint:
         """The orbit on a plane, for nodes at these `times`."""
-        request = Request(
-            *map(real, (vector, normal, (scale.max() / scale) / scale, tolerance, times))
-        )
+        request = Request(*map(real, (vector, normal, scale, 1, tolerance, times)))
         with on_host():
             outcome = in_working_precision(solve_point(self.problem, request))
+            if self.adapts_to(outcome):
+                return self.solve_timed(times, vector, normal, scale, tolerance)
             direction = np.append(0 * times[1:-1], outcome.direction)
             if outcome.found:
                 velocities, entries = outcome.rates * outcome.columns["period"], outcome.rates.size
