@@ -190,6 +190,6 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False)
     if block_for(tasks) > 1 and account.entries >= _PRICE.entries_for_lanes:
         left = yield from _in_lanes(tasks, by_period)
         if len(left) < len(pending):
-            yield from apart(lambda *few: _in_turn(*few, price), tasks, left)
+            yield from apart(lambda few, rows: _in_turn(few, rows, price), tasks, left)
             return
     yield from _in_turn(tasks, pending, price)
