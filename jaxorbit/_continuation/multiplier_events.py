@@ -1,5 +1,6 @@
 """Noticing and locating the bifurcations on an arc, from its Floquet multipliers."""
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -52,7 +53,7 @@ class MultiplierChanges(Changes):
         self.margin = max(point.margin for point in ends)
         at_one = [sum(abs(log) < 10 * self.margin for log in point.logs) for point in ends]
         self.unit_test = functools.partial(_unit_test, min(at_one))
-        outside = [[log for log in point.logs if log.real > self.margin] for point in ends]
+        outside = [[log for log in point.logs if log.real > point.margin] for point in ends]
         self.unstable = [len(logs) for logs in outside]
         self.spiralling = [sum(abs(math.sin(log.imag)) > 1e-6 for log in logs) for logs in outside]
         doubling, unit = (
@@ -103,8 +104,10 @@ class MultiplierChanges(Changes):
     def _locate_crossing(self, rank: int) -> Event:
         """Where the multiplier of this rank by modulus leaves the unit circle."""
         # In a conservative system it comes from on the circle, not from inside.
-        inner = min(p.logs[rank].real for p in (self.arc.start, self.arc.end))
-        level = self.margin if inner > -self.margin else 0.0
+        inner = min(self.arc.start, self.arc.end, key=lambda point: point.logs[rank].real)
+        outer = self.arc.end if inner is self.arc.start else self.arc.start
+        is_on_circle = inner.logs[rank].real > -inner.margin
+        level = min(self.margin, outer.logs[rank].real) if is_on_circle else 0.0
         event = _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
         return event._replace(rank=rank)
 
@@ -150,7 +153,7 @@ def _locate(arc: Arc, test: Test, angle: float | None, rank: int = 0) -> Event:
 
 def _is_singular(points: list[Point], root: float) -> bool:
     """Whether some singular value of the Jacobian is proportional to the distance from `root`."""
-    singular_values = np.array([np.linalg.svd(p.outcome.matrix, compute_uv=False) for p in points])
+    singular_values = np.array([point.singular_values for point in points])
     kept = singular_values.max(0) > by_precision(1e-8, 1e-4)
     volumes = np.log(singular_values[:, kept]).sum(1)
     shape = np.column_stack([np.log(abs(STENCIL - root) + 1e-9), STENCIL, np.ones(4)])
@@ -172,7 +175,7 @@ def _branch_point(arc: Arc, test: Test, s: float, spacing: float) -> Event | Non
         raise NotFound
     near = stencil.nearest
     columns = near.outcome.columns | {"error": np.asarray(error, near.vector.dtype)}
-    near = Point(near.outcome._replace(columns=columns), near.value, near.has_trivial)
+    near = dataclasses.replace(near, outcome=near.outcome._replace(columns=columns))
     corrector: Any = arc.corrector
     return Event(
         "branch_point", stencil.position, corrector.moved_to(near, vector), stencil.direction
