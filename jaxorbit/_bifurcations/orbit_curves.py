@@ -4,9 +4,10 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._backend.tiers import Tiered, in_working_precision, to_host
+from .._backend.tiers import Tiered, in_working_precision
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
 from .._continuation.equations import Root
@@ -50,7 +51,7 @@ _linearised, _verified = (
 def _by_tier(function: Tiered, *arguments: Any) -> Any:
     """Within a solve on the host, let `function` choose for itself whether to run compiled."""
     with tracing():
-        return to_host(function(*to_host(arguments)))
+        return jax.tree.map(np.asarray, function(*arguments))
 
 
 class OrbitCurve(CurveCorrector):

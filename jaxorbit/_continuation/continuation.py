@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.tiers import to_host
 from .._batch.orbit_set import OrbitSet
 from .._flow.mesh import Accuracy
 from .._model.precision import by_precision
@@ -82,7 +83,7 @@ def orbit_branch(
     segments: int | None = None,
     tol: float | None = None,
 ) -> Branch:
-    corrector, orbit = corrector_for(orbit, parameter, limits.span, tol)
+    corrector, orbit = corrector_for(to_host(orbit), parameter, limits.span, tol)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, segments))
     limits.require_within("orbit", parameter, float(vector[corrector.index]))
     start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)

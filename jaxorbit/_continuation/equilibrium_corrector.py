@@ -49,7 +49,7 @@ def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Ste
         kind(field, None, slots).prepare(real(np.append(x, values)))
         both = field, nudged(field, slots)
         laws = laws_for(both, x)
-        if min(total_count(laws_for([one], x)) for one in both) > total_count(laws):
+        if all(total_count(laws_for([one], x)) > total_count(laws) for one in both):
             raise ValueError(
                 f"The system conserves a total whose weights depend on {names}, so it is not "
                 "clear which equilibria belong together. Use the total to eliminate a component."
@@ -102,9 +102,9 @@ class EquilibriumCorrector(EquationCorrector):
     def determinant_on(self, arc: Arc) -> Callable[[Root], tuple[float, float]]:
         """The sign and logarithm of that of the Jacobian, with the arc's normal as a last row."""
         units = self.units(arc.start.vector, arc.scale)
-        rows = np.append(abs(arc.start.jacobian) @ units + abs(arc.end.jacobian) @ units, 1)
-        units = units / np.where(rows > 0, rows, 1)[:, None]
-        return lambda point: np.linalg.slogdet(np.vstack([point.jacobian, arc.normal]) * units)
+        rows = np.concatenate([(abs(arc.start.jacobian) + abs(arc.end.jacobian)) @ units, [1]])
+        units, last = units / np.where(rows > 0, rows, 1)[:, None], arc.normal[None]
+        return lambda point: np.linalg.slogdet(np.concatenate([point.jacobian, last]) * units)
 
     def is_regular(self, point: Root) -> bool:
         """Whether exactly one branch passes through `point`."""
@@ -129,10 +129,11 @@ class EquilibriumCorrector(EquationCorrector):
         return left, np.linalg.svd(np.vstack([scaled, old]))[2][-1]
 
     def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return np.append(1 / (len(scale) * scale**2), (PARAMETER_UNIT * self.settings.span) ** -2.0)
+        own = (PARAMETER_UNIT * self.settings.span) ** -2.0
+        return np.concatenate([1 / (len(scale) * scale**2), [own]])
 
     def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return np.maximum(abs(vector), np.append(scale, LEAST_SHARE * self.settings.span))
+        return np.maximum(abs(vector), np.concatenate([scale, [LEAST_SHARE * self.settings.span]]))
 
     def units_after(self, position: Position, outcome: Root) -> tuple[Any, Any]:
         return np.maximum(position.scale, abs(outcome.vector[:-1] - self.origin)), 1.0

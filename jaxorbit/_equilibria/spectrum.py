@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._backend.control import when
-from .._backend.dense import join_complex
 from .._backend.scaled import Numbers, solve_scaled
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
@@ -18,6 +17,8 @@ from .leading import leading_spectrum
 _STIFFNESS = 1e4
 # An eigenvalue of a matrix that is not normal moves by a multiple of the rounding error.
 _CONDITION = 100
+# In rows. With less, LAPACK does not work in blocks, and a few hundred components take twice as long.
+_WORKSPACE = 128
 
 
 def _by_modulus(matrix: Any) -> Any:
@@ -25,12 +26,13 @@ def _by_modulus(matrix: Any) -> Any:
     is_finite = xp.all(xp.isfinite(matrix))
     if not xp.on_host:
         values = jnp.linalg.eigvals(jnp.where(is_finite, matrix, 0))
-    elif is_finite:
-        # NumPy's own routine takes three times as long on a small matrix.
-        values = join_complex(*lapack.dgeev(matrix, 0, 0)[:2])
-    else:
-        values = np.zeros(len(matrix), complex)
-    return xp.where(is_finite, values[xp.argsort(abs(values))], np.nan)
+        return jnp.where(is_finite, values[jnp.argsort(abs(values))], np.nan)
+    if not is_finite:
+        return np.full(len(matrix), np.nan, complex)
+    # NumPy's own routine takes three times as long on a small matrix.
+    real, imaginary, *_ = lapack.dgeev(matrix, 0, 0, _WORKSPACE * len(matrix))
+    values = real + 1j * imaginary
+    return values[abs(values).argsort(kind="stable")]
 
 
 def spectrum(jacobian: Numbers) -> tuple[Any, Any]:

@@ -1,6 +1,8 @@
 """The equations of an equilibrium, with some parameters among the unknowns."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -56,9 +58,16 @@ class Steady:
     def field_at(self, vector: Array) -> Field:
         return _parameters.write(self.field, self.slots, vector[self.size :])
 
+    @functools.cached_property
+    def _bound(self) -> Callable:
+        return _linearised.bound(Static(self.slots), self.field)
+
     def plain(self, vector: Array) -> tuple[Array, Array]:
         """The field and its Jacobian by `vector`, as the user wrote them."""
-        both = _linearised(Static(self.slots), self.field, vector)
+        if xp.on_host:
+            both = self._bound(vector)
+        else:
+            both = _linearised(Static(self.slots), self.field, vector)
         return both[:, -1], both[:, :-1]
 
     def linearised(self, vector: Array) -> tuple[Array, Array]:
