@@ -56,7 +56,7 @@ _MOST_CANDIDATES = 2**14
 _SAMPLED = 8
 _SOLVES_PER_TRAJECTORY, _FEWEST_SOLVES = 16, 4
 # So many distinct candidates at once, if each is quick, show that compiling the solve will pay.
-_MANY_SOLVES = 96
+_MANY_SOLVES = 192
 _ORBITS_PER_TRAJECTORY = 64
 _MAX_ITERATIONS = 16
 # A batch has at first so many solves, or fewer if they would take more operations than this: about
