@@ -1,27 +1,31 @@
 """`floquet`, for one orbit or many."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.blocks import Price, block_size, map_entries
+from .._backend.blocks import Price, block_size, map_entries, take
 from .._backend.host import Static
 from .._backend.native import on_cpu
 from .._backend.tiers import tiered, to_device
-from .._flow.bundle import SMALL_STATE
+from .._flow.bundle import SMALL_STATE, vectorises
 from .._flow.curve import Curve
 from .._flow.large_shot import SMALL_STIFF_STATE
+from .._model.arrays import on_host
 from .._model.state import is_traced
 from .._orbit.orbit import Orbit, for_each, positive_count, require_orbit
 from .._sparse.jacobian import DENSE_LIMIT
 from .._stability.arnoldi import LEADING
 from .._stability.floquet import Floquet, analyse
+from .._stability.pieces import count_for
 from .._stability.route import check_count, multipliers
 from .orbit_set import OrbitSet
 
 _PRICE = Price(entries=1024, seconds=3)
+_ENTRIES_FOR_LANES = 4096
 
 
 def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
@@ -52,10 +56,37 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
             return _of_no_orbits(orbit._orbits._curve, count)
     if len(orbit) and size > (SMALL_STIFF_STATE if on_cpu() else DENSE_LIMIT):
         return jax.tree.map(lambda *rows: np.stack(rows), *(_of_orbit(one, count) for one in orbit))
-    block = (16 if size <= SMALL_STATE else 1) if on_cpu() else block_size(True, 256 * size**2)
     entries = orbit._orbits._curve, orbit.success, orbit.error
-    result = map_entries(_of_entry, entries, block, _PRICE)
+    result = _in_lanes(*entries) or _in_turn(entries)
     return result if count is None else result._leading(count)
+
+
+def _in_turn(entries: tuple) -> Floquet:
+    size = entries[0].field.size
+    block = (16 if size <= SMALL_STATE else 1) if on_cpu() else block_size(True, 256 * size**2)
+    return map_entries(_Analysis(), entries, block, _PRICE)
+
+
+def _in_lanes(curves: Curve, found: np.ndarray, errors: np.ndarray) -> Floquet | None:
+    """For many small orbits on a CPU; else None. The longest shows how many pieces they need."""
+    if not (on_cpu() and found.sum() >= _ENTRIES_FOR_LANES):
+        return None
+    index = np.argmax(np.where(found, curves.period, 0))
+    longest = take((curves, found, errors), index)
+    if not vectorises(longest[0].field, curves.method):
+        return None
+    with on_host():
+        rates = analyse(*longest).exponents.real
+    if not (pieces := count_for(np.ptp(rates) * longest[0].period)):
+        return None
+    nodes = 2 ** int(np.ceil(np.log2(np.sum(curves.times[found] < 1, 1).max())))
+    trimmed = {"nodes": curves.nodes[:, :nodes], "times": curves.times[:, : nodes + 1]}
+    entries = dataclasses.replace(curves, **trimmed), found, errors
+    result = map_entries(_Analysis(pieces), entries, block_size(True, 1), _PRICE)
+    if len(left := np.flatnonzero(found & np.isinf(result.error))):
+        again = _in_turn(take((curves, found, errors), left))
+        jax.tree.map(lambda column, rows: column.__setitem__(left, rows), result, again)
+    return result
 
 
 def _of_no_orbits(curve: Curve, count: int) -> Floquet:
@@ -65,8 +96,12 @@ def _of_no_orbits(curve: Curve, count: int) -> Floquet:
     return Floquet(*multipliers, numbers, numbers > 0, None, rows(curve.field.size, count), numbers)
 
 
-def _of_entry(arguments: tuple) -> Floquet:
-    return analyse(*arguments[0])
+@dataclasses.dataclass(frozen=True)
+class _Analysis:
+    pieces: int = 0
+
+    def __call__(self, arguments: tuple) -> Floquet:
+        return analyse(*arguments[0], pieces=self.pieces)
 
 
 @tiered(price=1.0)

@@ -12,6 +12,7 @@ from scipy.sparse import linalg
 from .._model.function import Field
 from .._model.precision import by_precision, epsilon, real
 from .._sparse.jacobian import Linearisation
+from .._sparse.matrices import DiagonalPart
 from .._sparse.products import POINTS
 
 # The factors are for a shift of this many rounding errors of the fastest rate, so never singular.
@@ -60,7 +61,7 @@ class LargeMatrix:
     @functools.cached_property
     def fastest(self) -> float:
         """About the largest modulus of an eigenvalue, whatever the units of the components."""
-        if not self.linearisation.is_exact:
+        if isinstance(self.form, DiagonalPart):
             return float(abs(self.form.values).max()) or 1.0
         entries = abs(self.form.matrix)
         return float(np.sqrt((entries * entries.T).sum(1).max())) or 1.0
@@ -72,7 +73,7 @@ class LargeMatrix:
     def of_field(self, rows: np.ndarray) -> np.ndarray:
         """The products with J alone."""
         if self.linearisation.is_exact:
-            return ((self.form.matrix.T if self.is_transposed else self.form.matrix) @ rows.T).T
+            return self.form.times(rows, self.is_transposed)
         products = self.linearisation.products
         if not self.is_transposed:
             return _by_parts(functools.partial(products.at_point, 0.0, self.x), rows)
@@ -87,7 +88,7 @@ class LargeMatrix:
 
     def __abs__(self) -> Any:
         """The sizes of J's entries; for a dense field, of its stiff part."""
-        if self.linearisation.is_exact:
+        if not isinstance(self.form, DiagonalPart):
             return abs(self.form.matrix)
         values = abs(self.form.values)
         return sparse.diags_array(

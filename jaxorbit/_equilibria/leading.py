@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._backend.progress import heartbeat
 from .._model.precision import by_precision, epsilon
+from .._sparse.matrices import DiagonalPart
 from .large_matrix import LargeMatrix, generic_rows
 
 # How many are given, or so many more than the unstable ones.
@@ -51,19 +52,26 @@ def _balancing(entries: sparse.csc_array) -> np.ndarray:
 
 def _extent(matrix: LargeMatrix, units: np.ndarray) -> tuple[float, float]:
     """Bounds on the real and the imaginary part of every eigenvalue (Bendixson, Gershgorin)."""
-    if matrix.linearisation.is_exact:
-        entries = sparse.diags_array(1 / units) @ matrix.form.matrix @ sparse.diags_array(units)
+    form = matrix.form
+    if isinstance(form, DiagonalPart):
+        right, top = form.values.real.max(), abs(form.values.imag).max()
+    else:
+        entries = sparse.diags_array(1 / units) @ form.matrix @ sparse.diags_array(units)
         own, largest = entries.diagonal(), abs(entries).sum(1).max()
-        right = np.max(own - abs(own) + abs(entries + entries.T).sum(1) / 2)
-        return min(right, largest), min(abs(entries - entries.T).sum(1).max() / 2, largest)
-    basis, values = matrix.form
-    rest = lambda one, part, row: one.of_field(row) - basis(basis(row) * part, inverse=True).real
+        right = min(np.max(own - abs(own) + abs(entries + entries.T).sum(1) / 2), largest)
+        top = min(abs(entries - entries.T).sum(1).max() / 2, largest)
+    reach = 0.0 if matrix.linearisation.is_exact else _size_of_rest(matrix)
+    return right + reach, top + reach
+
+
+def _size_of_rest(matrix: LargeMatrix) -> float:
+    """A bound on the norm of what the form of a dense Jacobian leaves out."""
+    rest = lambda one, row: one.of_field(row) - one.form.times(row, one.is_transposed)
     row = generic_rows(1, len(matrix))
     for _ in range(_POWER_STEPS):
-        row = rest(matrix.T, values.conj(), rest(matrix, values, row / (np.linalg.norm(row) or 1)))
+        row = rest(matrix.T, rest(matrix, row / (np.linalg.norm(row) or 1)))
     # The power method comes from below.
-    reach = 1.5 * np.linalg.norm(row) ** 0.5
-    return values.real.max() + reach, abs(values.imag).max() + reach
+    return 1.5 * float(np.linalg.norm(row)) ** 0.5
 
 
 class _Arnoldi:

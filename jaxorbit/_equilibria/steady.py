@@ -64,10 +64,8 @@ class Steady:
 
     def plain(self, vector: Array) -> tuple[Array, Array]:
         """The field and its Jacobian by `vector`, as the user wrote them."""
-        if xp.on_host:
-            both = self._bound(vector)
-        else:
-            both = _linearised(Static(self.slots), self.field, vector)
+        traced = functools.partial(_linearised, Static(self.slots), self.field)
+        both = (self._bound if xp.on_host else traced)(vector)
         return both[:, -1], both[:, :-1]
 
     def linearised(self, vector: Array) -> tuple[Array, Array]:

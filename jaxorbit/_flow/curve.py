@@ -78,7 +78,7 @@ def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
     return lax.scan(reach, (jnp.int32(0), starts[0], curve.nodes[0]), fractions)[1]
 
 
-def _through(curve: Curve, fractions: Array) -> tuple[Array, Plan, Array]:
+def through(curve: Curve, fractions: Array) -> tuple[Array, Plan, Array]:
     """Each time starts a segment, chained to the node before it. The starts, the plan, and the
     segment of each node and then of each time."""
     nodes, times = len(curve.nodes), xp.append(curve.times[:-1], fractions)
@@ -90,7 +90,7 @@ def _through(curve: Curve, fractions: Array) -> tuple[Array, Plan, Array]:
 
 def shoot_through(curve: Curve, fractions: Array) -> Array:
     """`_march` by the hot loop."""
-    starts, plan, places = _through(curve, fractions)
+    starts, plan, places = through(curve, fractions)
     return _shot(curve, starts, plan).starts[places[len(curve.nodes) :]]
 
 
@@ -146,7 +146,7 @@ def _taped_states_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     with Account().charged():
         states = real(_states_within_period(None, (curve, fractions)))
         motion = Motion(curve.field, slots, np.append(curve.period, read(curve.field, slots)))
-        derivative = SampleDerivative(motion, curve.method, *_through(_finer(curve), fractions))
+        derivative = SampleDerivative(motion, curve.method, *through(_finer(curve), fractions))
         speeds = curve.period * rates(curve.field, fractions * curve.period, states)
 
     def direct(moved: tuple[Curve, Array]) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ class Band(NamedTuple):
 
 
 class SparseJacobian:
-    """The Jacobian itself."""
+    """The Jacobian itself, or its strong entries."""
 
     def __init__(self, pattern: Pattern, band: Band, values: np.ndarray) -> None:
         self.pattern, self.band, self.values = pattern, band, values
@@ -52,6 +52,9 @@ class SparseJacobian:
     @functools.cached_property
     def matrix(self) -> sparse.csc_array:
         return sparse.csc_array((self.values, self.pattern[:2]), (len(self.band.order),) * 2)
+
+    def times(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        return ((self.matrix.T if transposed else self.matrix) @ rows.T).T
 
     def shifted(self, shift: complex) -> Factors:
         size = len(self.band.order)
@@ -117,6 +120,10 @@ class DiagonalPart(NamedTuple):
             np.full(len(self.values), self.values.mean().real) if self.basis.grid else self.values
         )
         return sparse.diags_array(values, format="csc")
+
+    def times(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        values = self.values.conj() if transposed else self.values
+        return self.basis(self.basis(rows) * values, inverse=True).real
 
     def shifted(self, shift: complex) -> Factors:
         def solve(rows: np.ndarray, transposed: bool) -> np.ndarray:

@@ -140,11 +140,13 @@ def _errors(fine: _Spectrum, rough: _Spectrum) -> Array:
     return xp.min(xp.where(fine.blocks[:, None] == rough.blocks, abs(own - others), np.inf), 1)
 
 
-def analyse(curve: Curve, found: Array, orbit_error: Array, least: float = -np.inf) -> Floquet:
-    """The Floquet result of one curve; NaN unless it was `found`."""
+def analyse(
+    curve: Curve, found: Array, orbit_error: Array, least: float = -np.inf, pieces: int = 0
+) -> Floquet:
+    """The Floquet result of one curve; NaN unless it was `found`, or if its `pieces` are too few."""
     curve, orbit_error = hold_unless(found, curve), stop_gradient(orbit_error)
     size, has_trivial = curve.field.size, curve.field.is_autonomous
-    lap, rough = _periodic_qr.laps(least, (curve, found, orbit_error))
+    lap, rough = _periodic_qr.laps((least, pieces), (curve, found, orbit_error))
     block, neglected = _periodic_qr.blocks(lap, has_trivial)
     spectrum = _spectrum(lap, block, has_trivial)
     units, logs, homes, block_vectors, schur, row_logs = spectrum

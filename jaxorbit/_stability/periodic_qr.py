@@ -7,8 +7,10 @@ with one logarithmic scale per row, which keeps rows of 1e+300 and 1e-300000 equ
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -33,6 +35,7 @@ from .._model.results import RESULTS
 from .._model.survey import survey
 from .._orbit.stiffness import is_stiff_at
 from .._shooting.troughs import unit_for
+from .pieces import Pieces, cut, widest_range
 
 _MAX_LAPS = 6
 _FEWEST_NODES = 64
@@ -281,46 +284,47 @@ def _carry_frame_on_host(curve: Curve, tolerance: Any, now: _Progress) -> _Progr
     return now
 
 
-def _lap(
-    curve: Curve,
-    error: Array,
-    along: Array,
-    lap: Lap,
-    tolerance: Array,
-    active: Array,
-    bounded: bool,
-) -> Lap:
+def _step_by_step(curve: Curve, tolerance: Array, active: Array, bounded: bool, lap: Lap) -> Lap:
+    """`lap` at the end of the period, with a last frame of NaN if that is not reached."""
+    none, watch = integer(0), Watch.first(curve.field, lap.first.dtype)
+    first = _Progress(none, real(0), real(_mesh.FIRST_STEP), curve.nodes[0], lap, none, watch)
+    if xp.on_host:
+        last = _carry_frame_on_host(curve, tolerance, first)
+    else:
+        last = _carry_frame(curve, tolerance, first, xp.where(active, 2**30, 0), bounded)
+    arrived = (last.time == 1) & (last.watch is None or last.watch.trouble == RESULTS.successful)
+    return last.lap._replace(last=last.lap.last * xp.where(arrived, 1, np.nan))
+
+
+def _piece_by_piece(curve: Curve, pieces: Pieces, lap: Lap) -> Lap:
+    """The same, and also NaN if a piece is too long."""
+
+    def take(lap: Lap, piece: Pieces) -> tuple[Lap, None]:
+        after = _absorb(curve, lap, piece.final_rates, matmul(piece.jacobians, lap.last))
+        least = jnp.min(after.diagonal_logs - lap.diagonal_logs)
+        is_resolved = jnp.log(jnp.max(abs(piece.jacobians))) - least < widest_range()
+        after = after._replace(last=jnp.where(is_resolved, after.last, np.nan))
+        return select(piece.in_use, after, lap), None
+
+    return lax.scan(take, lap, pieces)[0]
+
+
+def _lap(curve: Curve, error: Array, along: Array, lap: Lap, carry: Callable[[Lap], Lap]) -> Lap:
     """The lap that starts from the frame `lap.first`."""
     frame = lap.first
-    zeros, none = xp.zeros(len(frame), frame.dtype), integer(0)
-    lap = Lap(frame, frame, xp.eye(len(frame), dtype=frame.dtype), zeros, zeros, lap.least_log)
-    first = _Progress(
-        none,
-        real(0),
-        real(_mesh.FIRST_STEP),
-        curve.nodes[0],
-        lap,
-        none,
-        Watch.first(curve.field, frame.dtype),
+    zeros = xp.zeros(len(frame), frame.dtype)
+    lap = carry(
+        Lap(frame, frame, xp.eye(len(frame), dtype=frame.dtype), zeros, zeros, lap.least_log)
     )
-    plain = dataclasses.replace(curve, symmetry=None)
-    if xp.on_host:
-        last = _carry_frame_on_host(plain, tolerance, first)
-    else:
-        last = _carry_frame(plain, tolerance, first, xp.where(active, 2**30, 0), bounded)
-    returned = last.lap.last * xp.where(
-        (last.time == 1) & (last.watch is None or last.watch.trouble == RESULTS.successful),
-        1,
-        np.nan,
-    )
+    returned = lap.last
     if curve.symmetry is not None:
         scale = stop_gradient(curve.accuracy.scale)[:, None]
         turn = linearised_map(curve.symmetry, curve.nodes[0])[1] * scale.T / scale
         returned = solve_linear(turn, returned)
-    if curve.method.is_implicit and curve.field.is_autonomous and last.watch is None:
+    if curve.method.is_implicit and curve.field.is_autonomous and not survey(curve.field).is_watched:
         carried = returned[:, 0] * curve.accuracy.scale
         along = _without_noise(curve, curve.nodes[0], error, along, carried)
-    return _absorb(curve, last.lap, along, returned)
+    return _absorb(curve, lap, along, returned)
 
 
 def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
@@ -344,7 +348,7 @@ def _generic_frame(size: int) -> np.ndarray:
 
 
 def _laps(
-    curve: Curve, active: Array, orbit_error: Array, *, least: float, bounded: bool
+    curve: Curve, active: Array, orbit_error: Array, *, least: float, pieces: int, bounded: bool
 ) -> tuple[Lap, Lap]:
     size, has_trivial = curve.field.size, curve.field.is_autonomous
     frame, zeros = (
@@ -364,18 +368,26 @@ def _laps(
     units = xp.where(curve.accuracy.keeps_sign, unit_for(abs(curve.nodes), scale), scale)
     nudge = stop_gradient(xp.minimum(ROUGHNESS * orbit_error, 1e-2) * units)
 
+    def posed(sorting: Array) -> tuple[Curve, Array]:
+        """The curve and the tolerance for a lap, or else for its rough twin."""
+        nodes = (curve.nodes + xp.where(sorting, 0, nudge * xp.tanh(directions))).astype(zeros.dtype)
+        tolerance = xp.where(sorting, 1, 3 * ROUGHNESS) * (zeros[0] + step_tolerance())
+        return dataclasses.replace(curve, nodes=nodes, method=method), tolerance
+
+    if pieces:
+        both = lax.map(lambda flag: cut(*posed(flag), pieces, active), np.array([True, False]))
+
     def again(carry: tuple) -> tuple:
         settled, _, sorting, pending, count = carry
-        nodes = curve.nodes + xp.where(sorting, 0, nudge * xp.tanh(directions))
-        lap = _lap(
-            dataclasses.replace(curve, nodes=nodes.astype(zeros.dtype), method=method),
-            orbit_error,
-            along,
-            settled._replace(first=xp.where(sorting, settled.last, settled.first)),
-            xp.where(sorting, 1, 3 * ROUGHNESS) * (zeros[0] + step_tolerance()),
-            pending,
-            bounded,
-        )
+        own, tolerance = posed(sorting)
+        if pieces:
+            chosen = jax.tree.map(lambda pair: jnp.where(sorting, *pair), both)
+            way = functools.partial(_piece_by_piece, own, chosen)
+        else:
+            plain = dataclasses.replace(own, symmetry=None)
+            way = functools.partial(_step_by_step, plain, tolerance, pending, bounded)
+        frame = xp.where(sorting, settled.last, settled.first)
+        lap = _lap(own, orbit_error, along, settled._replace(first=frame), way)
         block, _ = blocks(lap, has_trivial)
         logs = xp.maximum(lap.diagonal_logs, xp.maximum(lap.least_log, least))
         spread = xp.max(xp.where(block[:, None] == block, logs[:, None] - logs, 0))
@@ -388,15 +400,16 @@ def _laps(
 
 
 @with_reversible_loops
-def laps(least: float, arguments: tuple[Curve, Array, Array], bounded: bool) -> tuple[Lap, Lap]:
+def laps(
+    options: tuple[float, int], arguments: tuple[Curve, Array, Array], bounded: bool
+) -> tuple[Lap, Lap]:
     """For `(curve, active, orbit_error)`: a lap whose frame has settled, and a rough twin of it.
 
     The twin starts from nodes that are off by a multiple of the orbit's error, and takes longer
-    steps. How much the multipliers differ measures their error. Multipliers below exp(`least`)
-    get only absolute accuracy, which takes fewer laps.
+    steps. How much the multipliers differ measures their error. The `options` are `(least, pieces)`.
+    Multipliers below exp(`least`) get only absolute accuracy, which takes fewer laps. With so many
+    `pieces`, lanes run side by side.
     """
-    if bounded:
-        return _laps(*arguments, least=least, bounded=True)
-    return in_groups(functools.partial(_laps, least=least, bounded=False), vectorise=False)(
-        *arguments
-    )
+    least, pieces = options
+    run = functools.partial(_laps, least=least, pieces=pieces, bounded=bounded)
+    return (run if bounded else in_groups(run, vectorise=pieces > 0))(*arguments)

@@ -55,6 +55,16 @@ def test_a_fast_unstable_pair_far_from_zero():
     np.testing.assert_allclose(rest.eigenvalues[:2], [1 + 5e3j, 1 - 5e3j], rtol=1e-10)
 
 
+def test_diffusion_with_a_coupling_to_the_mean():
+    def field(t, u):
+        return laplacian(u, "edge") - u + 3 * jnp.mean(u) - u**3
+
+    rest = jo.find_equilibrium(field, np.full(520, 0.1))
+    np.testing.assert_allclose(rest.x, 0, atol=1e-12)
+    modes = (2 * 521 * np.sin(np.pi * np.arange(1, 3) / 1040)) ** 2
+    np.testing.assert_allclose(rest.eigenvalues[:3], [2, *(-1 - modes)], rtol=1e-8)
+
+
 def test_a_total_that_is_conserved_on_a_grid():
     def field(t, x, k):
         made = k * x[1] - x[0] ** 2

@@ -1,0 +1,51 @@
+"""The Jacobians of short pieces of an orbit, which many orbits can compute side by side.
+
+A frame is then straightened after each piece instead of each step, and further laps need no
+further integration.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._flow.bundle import WithParameters
+from .._flow.curve import Curve, through
+from .._flow.pointwise import rates
+from .._flow.shot import Path, shoot_with_tangents
+from .._model.precision import by_precision, real
+
+_FEWEST, _MOST = 16, 256
+
+
+class Pieces(NamedTuple):
+    """In scaled coordinates; NaN if the integration failed."""
+
+    jacobians: Float[Array, "pieces state state"]
+    final_rates: Float[Array, "pieces state"]
+    in_use: Bool[Array, " pieces"]
+
+
+def widest_range() -> float:
+    """In e-folds. The steps do not resolve what shrinks by more than this within one piece."""
+    return by_precision(7.0, 4.0)
+
+
+def count_for(log_range: float) -> int:
+    """For multipliers that span so many e-folds, though unevenly in time; 0 if it is too many."""
+    needed = max(4 * log_range / widest_range(), _FEWEST)
+    return 2 ** math.ceil(math.log2(needed)) if needed <= _MOST else 0
+
+
+def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
+    """At each node, and into `count` equal times."""
+    starts, plan, _ = through(curve, real(np.arange(1, count) / count))
+    accuracy = curve.accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
+    plan, scale = plan._replace(accuracy=accuracy, active=active), accuracy.scale
+    path = Path(starts, curve.period[None])
+    shot = shoot_with_tangents(WithParameters(), curve.field, curve.method, path, plan)
+    jacobians = shot.extra[:, :, : len(scale)] * (scale / scale[:, None])[None]
+    final_rates = rates(curve.field, 0, shot.ends)
+    return Pieces(jnp.where(shot.finished, jacobians, np.nan), final_rates, jnp.diff(plan.times) > 0)
