@@ -321,7 +321,11 @@ def _lap(curve: Curve, error: Array, along: Array, lap: Lap, carry: Callable[[La
         scale = stop_gradient(curve.accuracy.scale)[:, None]
         turn = linearised_map(curve.symmetry, curve.nodes[0])[1] * scale.T / scale
         returned = solve_linear(turn, returned)
-    if curve.method.is_implicit and curve.field.is_autonomous and not survey(curve.field).is_watched:
+    if (
+        curve.method.is_implicit
+        and curve.field.is_autonomous
+        and not survey(curve.field).needs_lookout
+    ):
         carried = returned[:, 0] * curve.accuracy.scale
         along = _without_noise(curve, curve.nodes[0], error, along, carried)
     return _absorb(curve, lap, along, returned)
@@ -370,7 +374,9 @@ def _laps(
 
     def posed(sorting: Array) -> tuple[Curve, Array]:
         """The curve and the tolerance for a lap, or else for its rough twin."""
-        nodes = (curve.nodes + xp.where(sorting, 0, nudge * xp.tanh(directions))).astype(zeros.dtype)
+        nodes = (curve.nodes + xp.where(sorting, 0, nudge * xp.tanh(directions))).astype(
+            zeros.dtype
+        )
         tolerance = xp.where(sorting, 1, 3 * ROUGHNESS) * (zeros[0] + step_tolerance())
         return dataclasses.replace(curve, nodes=nodes, method=method), tolerance
 

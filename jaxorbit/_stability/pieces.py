@@ -48,4 +48,6 @@ def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
     shot = shoot_with_tangents(WithParameters(), curve.field, curve.method, path, plan)
     jacobians = shot.extra[:, :, : len(scale)] * (scale / scale[:, None])[None]
     final_rates = rates(curve.field, 0, shot.ends)
-    return Pieces(jnp.where(shot.finished, jacobians, np.nan), final_rates, jnp.diff(plan.times) > 0)
+    return Pieces(
+        jnp.where(shot.finished, jacobians, np.nan), final_rates, jnp.diff(plan.times) > 0
+    )
