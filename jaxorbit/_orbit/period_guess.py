@@ -192,7 +192,8 @@ def _loops(
         bends = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), 2, axis=0), axis=1)
         strides = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), axis=0), axis=1)
         anchor = int(np.argmin(bends / (strides[1:] + 1e-30) ** 0.5 + (strides[1:] == 0)))
-        counts = ~(_only_drifts(late) & simulation.method.is_implicit & (turns >= wanted // 2))
+        drifts = _only_drifts(on_circles(late, periods))
+        counts = ~(drifts & simulation.method.is_implicit & (turns >= wanted // 2))
         target = image(late[anchor])
         if loop := _first_return(late[anchor:], periods, interval, target, _SETTLED, counts):
             yield loop

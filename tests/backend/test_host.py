@@ -1,5 +1,4 @@
 import _thread
-import threading
 
 import jax
 import numpy as np
@@ -7,8 +6,9 @@ import pytest
 from helpers import LITERATURE, TABLE1_PERIOD, gap, rossler
 
 import jaxorbit as jo
-from jaxorbit._backend import host, tiers
+from jaxorbit._backend import host, progress, tiers
 from jaxorbit._backend.host import Kernel
+from jaxorbit._flow import shot
 from jaxorbit._model.arrays import xp
 from jaxorbit.systems import Rossler, VanDerPol
 
@@ -75,16 +75,20 @@ def test_pauses_do_not_change_a_result(monkeypatch):
         np.testing.assert_array_equal(paused, expected)
 
 
-def test_a_long_solve_shows_progress_and_stops_on_ctrl_c(capsys):
+def test_a_long_solve_shows_progress_and_stops_on_ctrl_c(capsys, monkeypatch):
     jo.find_orbit(VanDerPol(), [2, 0], LITERATURE["vanderpol/mu1"]["period"])
     assert not capsys.readouterr().err
-    timer = threading.Timer(0.3, _thread.interrupt_main)
-    timer.start()
-    try:
-        with pytest.raises(KeyboardInterrupt), tiers.fresh_accounts():
-            jo.find_orbit(VanDerPol(1000.0), [2, 0], 1600.0, progress=True)
-    finally:
-        timer.cancel()
+    beats = []
+
+    def heartbeat():
+        beats.append(progress.heartbeat())
+        if len(beats) == 3:
+            _thread.interrupt_main()
+
+    monkeypatch.setattr(shot, "heartbeat", heartbeat)
+    with pytest.raises(KeyboardInterrupt), tiers.fresh_accounts():
+        jo.find_orbit(VanDerPol(1000.0), [2, 0], 1600.0, progress=True)
+    assert len(beats) == 3
     assert "iterations" in capsys.readouterr().err
     assert not xp.on_host
     assert jo.find_orbit(Rossler(), [2.7, 3.5, 3], 5.9).period == pytest.approx(TABLE1_PERIOD)

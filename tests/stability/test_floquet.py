@@ -3,6 +3,7 @@ import pytest
 from helpers import PAPER, TABLE1_PERIOD, StuartLandau, integrate, rossler
 
 import jaxorbit as jo
+from jaxorbit._batch import stability
 from jaxorbit.systems import Rossler
 
 
@@ -32,6 +33,27 @@ def test_monodromy_and_vectors(table1):
         monodromy @ vectors, vectors * np.asarray(result.multipliers), atol=1e-7
     )
     np.testing.assert_allclose(np.linalg.norm(vectors, axis=0), 1)
+
+
+@pytest.mark.slow
+def test_a_large_set_in_lanes(monkeypatch):
+    monkeypatch.setattr(stability, "_ENTRIES_FOR_LANES", 4)
+    monkeypatch.setattr(stability, "_PRICE", stability._PRICE.at_once())
+    again, in_turn = [], stability._in_turn
+    monkeypatch.setattr(stability, "_in_turn", lambda e: again.append(len(e[1])) or in_turn(e))
+    # The pieces are judged by the first, and are far too long for the last but one.
+    mu = np.array([0.05, 0.3, 0.7, 1.0, 2.0, 90.0, np.nan])
+    omega = np.append(1.0, np.full(6, 1.1))
+    guesses = np.column_stack([np.sqrt(mu), 0 * mu])
+    sweep = {"mu": np.nan_to_num(mu), "omega": omega}
+    orbits = jo.find_orbits(StuartLandau(shear=0.0), guesses, 2 * np.pi / omega, sweep=sweep)
+    result = jo.floquet(orbits)
+    assert again == [1]
+    np.testing.assert_allclose(result.exponents[:, 1].real, -2 * mu, rtol=1e-8)
+    multipliers = np.exp(-4 * np.pi * mu / omega)
+    assert np.all(abs(result.max_multiplier - multipliers)[:-1] <= result.error[:-1])
+    assert result.error[:-1].max() < 1e-8
+    assert result.stable.tolist() == [True] * 6 + [False]
 
 
 def test_phase_response_closed_form():
