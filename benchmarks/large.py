@@ -60,6 +60,18 @@ def gradient() -> dict:
     }
 
 
+def branch() -> dict:
+    rest = np.tile([[2.0], [2.725]], 100)
+    start = lambda: jo.orbit_from_hopf(Brusselator(0.5), rest, "L")
+    seconds, found = timed(lambda: jo.continue_orbit(start(), "L", (0.4, 0.991), progress=False))
+    return {
+        "s": seconds,
+        "ends": f"{found.stop_reasons} at {found.values[[0, -1]]}",
+        "stable": f"{found.stable.sum()} of {len(found)}",
+        "last period": f"{found.orbits.period[-1]:.12g}",
+    }
+
+
 def flame() -> jo.Orbit:
     system, guess = jo.systems.KuramotoSivashinsky(modes=30), np.zeros((2, 30))
     guess[0, :9] = [0.15, -0.225, -0.128, 0.01, -0.068, -0.019, -0.013, -0.004, -0.003]
@@ -83,6 +95,7 @@ CASES: dict[str, Callable[[], Any]] = {
     "brusselator-2000": lambda: brusselator(1000),
     "brusselator-20000": lambda: brusselator(10000),
     "gradient": gradient,
+    "branch": branch,
     "ginzburg-landau-small": lambda: wave(0.14, 6.3),
     "ginzburg-landau-large": lambda: wave(1.1, 6.3),
     "kuramoto-sivashinsky": lambda: solved(flame, 8),
