@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -6,6 +7,8 @@ import matplotlib
 import pytest
 
 import jaxorbit as jo
+from jaxorbit._backend.native import quick_options
+from jaxorbit._backend.tiers import fresh_accounts
 
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -19,6 +22,22 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    # Most programs here run once, so they are not optimised. Set XLA_FLAGS, even to "", to have that.
+    flags = (f"--{k}={str(v).lower()}" for k, v in quick_options(optimised=False).items())
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    # The workers take a core each.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def own_accounts():
+    """Earlier tests must not decide whether this one's work is compiled whole."""
+    with fresh_accounts():
+        yield
+    # JAX's caches grow to millions of objects, which each collection would go through.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

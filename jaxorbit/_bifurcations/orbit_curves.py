@@ -41,9 +41,9 @@ _EXPLODED, _EXPLODING = 20, 1.25
 _CLOSE, _FINER = 1e-3, 3e-3
 
 
-# Each takes a few seconds to compile, which is some ten curves' worth of work on the host.
+# Each takes a few seconds to compile, which is some twenty curves' worth of work on the host.
 _linearised, _verified = (
-    Tiered(Critical.linearised, price=2.0),
+    Tiered(Critical.linearised, price=0.5),
     Tiered(Periodic.verified, price=2.0),
 )
 

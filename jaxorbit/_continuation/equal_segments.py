@@ -18,7 +18,7 @@ from .orbit_corrector import OrbitCorrector
 from .point import Point
 from .stride import Position, Stride, stride
 
-# Compiling the steps takes as long as a dozen small branches on the host.
+# Compiling the steps takes as long as a few dozen small branches on the host.
 _PRICE = 6.0
 # A large step that needs more has overshot a fold, and half of it is cheaper than going on.
 _LARGE_STEP_ITERATIONS = 8

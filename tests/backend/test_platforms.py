@@ -42,6 +42,7 @@ def cuda_program():
     return text_for("cuda", everything, jnp.ones(ENTRIES))
 
 
+@pytest.mark.slow
 def test_the_cuda_program_has_nothing_of_the_cpu(cuda_program):
     assert not [word for word in (*CPU_HINTS, "callback") if word in cuda_program]
     # Batched LU is the only call to a library, and it stays on the device.
@@ -49,6 +50,7 @@ def test_the_cuda_program_has_nothing_of_the_cpu(cuda_program):
     assert calls <= {"cusolver_getrf_ffi", "cu_lu_pivots_to_permutation"}
 
 
+@pytest.mark.slow
 def test_the_cuda_program_holds_the_whole_batch_in_each_operation(cuda_program):
     loops = re.findall(r"stablehlo\.while.*", cuda_program)
     assert loops

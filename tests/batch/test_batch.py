@@ -84,6 +84,7 @@ def test_sweep_indexing_and_csv(tmp_path):
     assert rows[0]["result"] == "successful"
 
 
+@pytest.mark.slow
 def test_no_batch_size_compiles_again(compilations):
     sweep(3)
     compilations.clear()
@@ -184,6 +185,7 @@ def test_two_processes():
 
 
 @pytest.mark.parametrize("as_on_a_gpu", [False, True])
+@pytest.mark.slow
 def test_lowers_for_cuda_without_callbacks(as_on_a_gpu, monkeypatch):
     if as_on_a_gpu:
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

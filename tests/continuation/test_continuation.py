@@ -94,6 +94,7 @@ def test_brusselator():
     assert (branch.values[0], branch.orbits.period[0]) == pytest.approx((2, 2 * np.pi), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_fitzhugh_nagumo_through_the_canard():
     field = lambda t, x, i: [x[0] - x[0] ** 3 / 3 - x[1] + i, 0.08 * (x[0] + 0.7 - 0.8 * x[1])]
     small = jo.orbit_from_hopf(jo.VectorField(field, 0.33), [-1, -0.3], "args")

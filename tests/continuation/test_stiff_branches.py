@@ -19,6 +19,7 @@ class Buffered(jo.System):
         return [1 - x + made - binding, -made, -binding, binding]
 
 
+@pytest.mark.slow
 def test_a_stiff_network_from_its_hopf_point():
     small = jo.orbit_from_hopf(Buffered(), [1, 2, 0.2, 0.1], "b")
     branch = jo.continue_orbit(small, "b", (2, 2.2))

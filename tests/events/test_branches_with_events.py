@@ -34,6 +34,7 @@ def test_the_walkers_cascade(gaits):
     np.testing.assert_allclose(gaps[:-1] / gaps[1:], [5.2, 4.6], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_branch_with_one_state_to_each_side_of_a_reset():
     wheel = jo.find_orbit(RimlessWheel(), [-0.3, 1.1])
     branch = jo.continue_orbit(wheel, "slope", (0.07, 0.2))

@@ -98,6 +98,7 @@ def wheel_speed(slope, xp=np):
     return xp.sqrt(4 * 9.81 * np.sin(np.pi / 8) * xp.sin(slope))
 
 
+@pytest.mark.slow
 def test_a_rimless_wheel():
     orbit = wheel()
     np.testing.assert_allclose(orbit.x0, [0.08 - np.pi / 8, 1.0954628396], atol=1e-9)
@@ -129,6 +130,7 @@ def test_the_gradient_of_a_multiplier_through_a_reset():
     assert jax.jacfwd(multiplier)(0.39) == pytest.approx(-2 * np.sin(4 * 0.39), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_phase_response_of_a_leaky_neuron():
     # It fires at 1, and a kick brings that forward by its size over the speed.
     fire = jo.Reset(lambda t, x: x[0] - 1, lambda t, x: [0.0], direction=1)
@@ -140,6 +142,7 @@ def test_the_phase_response_of_a_leaky_neuron():
     np.testing.assert_allclose(zs[:, 0], np.exp(ts) / 1.5, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_kick_that_leaves_the_state_on_its_surface():
     kick = jo.Reset(lambda t, x: x[0], lambda t, x, size: [x[0], x[1] + size], direction=1)
     clock = jo.VectorField(lambda t, x, size: [x[1], -x[0] - 0.2 * x[1]], 0.5, resets=kick)
@@ -165,6 +168,7 @@ def test_chattering_is_refused(bounce, period):
         jo.find_orbit(Ball(bounce), [1.0, 0.0], period)
 
 
+@pytest.mark.slow
 def test_files_hold_resets(tmp_path):
     class Softer(RimlessWheel):
         @property

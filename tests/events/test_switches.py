@@ -54,6 +54,7 @@ SQUARE_WAVES = {
 
 
 @pytest.mark.parametrize("form", SQUARE_WAVES)
+@pytest.mark.slow
 def test_each_way_of_writing_a_jump(form):
     orbit = jo.find_orbit(lambda t, x: SQUARE_WAVES[form](t) - x, [0.0], 1.0)
     assert orbit.x0[0] == pytest.approx(2 * np.expm1(0.3) / np.expm1(1) - 1, abs=1e-10)
@@ -71,6 +72,7 @@ BUMPS = {
 
 
 @pytest.mark.parametrize("shape", BUMPS)
+@pytest.mark.slow
 def test_a_narrow_bump_wherever_it_falls(shape):
     width = 5e-5
     bump = lambda t, centre, xp: BUMPS[shape]((t % 1 - centre) / width, xp) / width
@@ -86,6 +88,7 @@ def test_a_narrow_bump_wherever_it_falls(shape):
 
 
 @pytest.mark.parametrize("shape", ["box", "Gaussian"])
+@pytest.mark.slow
 def test_a_narrow_feature_in_the_state(shape):
     # A point goes round the unit circle, and is slowed to half its speed in a narrow place.
     width = 3e-4
@@ -108,6 +111,7 @@ def test_a_narrow_feature_in_the_state(shape):
         assert orbit.period == pytest.approx(2 * np.pi + delay, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_guard_against_a_removable_singularity_costs_no_accuracy():
     def field(t, x):
         u = 3 * jnp.sin(t)
@@ -121,6 +125,7 @@ def test_a_guard_against_a_removable_singularity_costs_no_accuracy():
     assert not len(orbit.event_times)
 
 
+@pytest.mark.slow
 def test_a_contact_force_that_has_no_value_beyond_its_switch():
     def field(t, x, xp=jnp):
         contact = xp.where(x[0] > 0.5, 50 * (x[0] - 0.5) ** 1.5, 0)
@@ -133,6 +138,7 @@ def test_a_contact_force_that_has_no_value_beyond_its_switch():
     np.testing.assert_allclose(path[:, -1], orbit.x0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_relay():
     period = 2 * np.pi / np.sqrt(1 - 0.25**2)
     for orbit in (

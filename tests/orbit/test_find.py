@@ -14,6 +14,7 @@ from jaxorbit.systems import Lorenz, Rossler
 GUESS = [2.7, 3.5, 3.0]
 
 
+@pytest.mark.slow
 def test_every_success_from_wild_guesses_is_a_true_orbit():
     rng, results = np.random.default_rng(0), []
     for _ in range(200):
@@ -147,6 +148,7 @@ def test_failures_are_named(system, guess, period, options, result):
     assert orbit.result.message in str(caught.value)
 
 
+@pytest.mark.slow
 def test_an_orbit_is_carried_through_scan(table1):
     def step(orbit, c):
         orbit = jo.find_orbit(Rossler(c=c), orbit)

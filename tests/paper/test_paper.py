@@ -121,6 +121,7 @@ def test_report_notices_a_mismatch(monkeypatch, capsys):
     assert capsys.readouterr().out.count("MISMATCH") == 1
 
 
+@pytest.mark.slow
 def test_figures(tmp_path):
     from jaxorbit._paper.figures import draw_all
 

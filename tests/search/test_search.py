@@ -27,6 +27,7 @@ def test_every_lorenz_orbit_up_to_seven_symbols(orbits):
     assert (orbits.report.stop_reason, orbits.report.still_finding) == ("dried_up", False)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_result(orbits):
     np.testing.assert_array_equal(jo.search_orbits(Lorenz(), [1, 1, 1], 5.5).x0, orbits.x0)
 

@@ -38,6 +38,7 @@ def central_difference(function, value, step=1e-3):
 
 
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_first_derivatives(differentiate):
     np.testing.assert_allclose(
         differentiate(measured)(PARAMETERS), jax.jacfwd(exact)(PARAMETERS), atol=1e-8

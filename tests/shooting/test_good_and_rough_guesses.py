@@ -46,6 +46,7 @@ def three_bodies(t, state, xp=jnp):
 
 @EACH_WAY
 @pytest.mark.parametrize("name", THREE_BODY)
+@pytest.mark.slow
 def test_three_bodies_with_close_approaches(name, digits, fix):
     u, v, period = THREE_BODY[name]
     x0 = np.array([-1, 0, 1, 0, 0, 0, u, v, u, v, -2 * u, -2 * v])
@@ -55,6 +56,7 @@ def test_three_bodies_with_close_approaches(name, digits, fix):
         assert gap(lambda t, x: three_bodies(t, x, np), orbit) < 1e-7
 
 
+@pytest.mark.slow
 def test_nine_in_ten_points_of_the_attractor_lead_to_an_orbit():
     points = integrate(lorenz, [1, 1, 20], 220, rtol=1e-6, t_eval=np.linspace(20, 220, 500)).y.T
     for period in (2.3, 3.8, 5.3):

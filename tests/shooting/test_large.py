@@ -50,6 +50,7 @@ def test_leading_multipliers(orbit):
     )
 
 
+@pytest.mark.slow
 def test_adjoint_equals_finite_differences(orbit):
     def measures(length):
         found = jo.find_orbit(Brusselator(length, POINTS), orbit)
