@@ -22,7 +22,8 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    # Most programs here run once, so they are not optimised. Set XLA_FLAGS, even to "", to have that.
+    # What a test jits runs once, so it is not optimised unless XLA_FLAGS is set, even to "".
+    # The library's own programs set their options, and stay as they are.
     flags = (f"--{k}={str(v).lower()}" for k, v in quick_options(optimised=False).items())
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")

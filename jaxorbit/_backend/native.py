@@ -95,7 +95,7 @@ def quick_options(*, optimised: bool = True) -> dict[str, Any]:
     if not _HANDLES_LARGE_ARRAYS:
         # They start a compiler of their own for each operation.
         options["xla_cpu_use_fusion_emitters"] = False
-    return options if optimised else options | {"xla_backend_optimization_level": 0}
+    return options | {"xla_backend_optimization_level": 3 if optimised else 0}
 
 
 def compiler_options() -> dict[str, Any]:

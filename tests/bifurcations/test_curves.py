@@ -72,6 +72,7 @@ def test_a_curve_passes_a_cusp():
     np.testing.assert_allclose(sorted(p.value for p in curve.at(0.75)), [-0.25, 0.25], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_bautin_point_and_its_folds_of_orbits():
     (hopf,) = equilibria(Bautin(), [0, 0], "a", (-1, 1)).bifurcations
     hopfs = jo.continue_bifurcation(hopf, "b", (-1, 2))
@@ -146,6 +147,7 @@ def test_mathieus_tongues():
     np.testing.assert_allclose([first.values[0], second.values[0]], [[1, 0], [4, 0]], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_folds_of_orbits_with_a_symmetry():
     half = jo.find_orbit(Bautin(-0.2), [0.85, 0], np.pi, symmetry=lambda x: -x)
     (fold,) = jo.continue_orbit(half, "a", (-0.3, -0.19)).bifurcations

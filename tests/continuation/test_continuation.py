@@ -56,6 +56,7 @@ class Tor(jo.System):
         ]
 
 
+@pytest.mark.slow
 def test_autos_tor():
     symmetric = jo.continue_orbit(jo.orbit_from_hopf(Tor(), [0, 0, 0], "nu"), "nu", (-0.65, -0.55))
     # The neutral saddle at -0.5881194 would be a third entry.
@@ -124,6 +125,7 @@ def test_duffing_doubling():
     )
 
 
+@pytest.mark.slow
 def test_resonance_curve():
     orbit = jo.find_orbit(systems.Duffing(0.1, 1, 0.2, 0.5, 0.8), [1, 0])
     branch = jo.continue_orbit(orbit, "omega", (0.6, 2.5))
@@ -188,6 +190,7 @@ class Transverse(jo.System):
         return jnp.array([*StuartLandau(mu=1.0)(t, x[:2]), *across])
 
 
+@pytest.mark.slow
 def test_a_double_crossing_and_two_close_ones():
     branch = jo.continue_orbit(jo.find_orbit(Transverse(0.0), [1, 0, 0, 0, 0], 3.9), "p", (0, 2))
     assert kinds(branch) == ["branch_point"] * 3
@@ -212,6 +215,7 @@ def test_an_isola_closes():
     assert len(branch.at(0.1)) == len(branch.at(0.3)) == 2
 
 
+@pytest.mark.slow
 def test_switching_stays_short_of_the_next_doubling():
     orbit, values = jo.find_orbit(systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7), []
     for _ in range(7):

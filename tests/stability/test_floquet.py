@@ -73,6 +73,7 @@ def test_minimal_period():
     assert jo.floquet(once).max_multiplier == pytest.approx(0.8122521968, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_minimal_period_leaves_a_fresh_doubling_alone():
     # The first doubling is at c = 2.83245.
     start = integrate(rossler(0.2, 0.2, 2.834), [4.7, 0.9, 2.5], 6000, rtol=1e-7).y[:, -1]
