@@ -101,7 +101,8 @@ class _Analysis:
     pieces: int = 0
 
     def __call__(self, arguments: tuple) -> Floquet:
-        return analyse(*arguments[0], pieces=self.pieces)
+        curve, found, error = arguments[0]
+        return analyse(curve, found, error, pieces=self.pieces)
 
 
 @tiered(price=1.0)
