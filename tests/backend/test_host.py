@@ -1,4 +1,5 @@
 import _thread
+import signal
 
 import jax
 import numpy as np
@@ -75,7 +76,10 @@ def test_pauses_do_not_change_a_result(monkeypatch):
         np.testing.assert_array_equal(paused, expected)
 
 
-def test_a_long_solve_shows_progress_and_stops_on_ctrl_c(capsys, monkeypatch):
+def test_a_long_solve_shows_progress_and_stops_on_ctrl_c(capsys, monkeypatch, request):
+    # A shell's background job starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     jo.find_orbit(VanDerPol(), [2, 0], LITERATURE["vanderpol/mu1"]["period"])
     assert not capsys.readouterr().err
     beats = []
