@@ -40,6 +40,7 @@ def wild():
     return guesses, periods, jo.find_orbits(Lorenz(), guesses, periods)
 
 
+@pytest.mark.slow
 def test_entries_equal_single_solves(wild):
     guesses, periods, orbits = wild
     assert np.all(orbits.result[7:9] == jo.RESULTS.invalid_guess)
@@ -52,6 +53,7 @@ def test_entries_equal_single_solves(wild):
     assert all(gap(lorenz, orbit) < 1e-7 for orbit in orbits[orbits.success][:20])
 
 
+@pytest.mark.slow
 def test_unique_keeps_mirror_images_and_drops_repeats(wild):
     periods = np.sort(wild[2].unique().period)
     names = ["AB", "AAB", "ABB", "AAAB", "ABBB", "AABB"]
@@ -59,6 +61,7 @@ def test_unique_keeps_mirror_images_and_drops_repeats(wild):
     np.testing.assert_allclose(periods[periods < 3.2], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_floquet_of_a_set(wild):
     orbits = wild[2][:20]
     result = jo.floquet(orbits)

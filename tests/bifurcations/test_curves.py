@@ -84,6 +84,7 @@ def test_a_bautin_point_and_its_folds_of_orbits():
     assert 0 < curve.values[0, 1] < 1e-3
 
 
+@pytest.mark.slow
 def test_the_doubling_curve_of_adaptive_control():
     hopf, doubling = adaptive_control().bifurcations
     assert (hopf.value, doubling.value) == pytest.approx((1, 0.63030200616), abs=1e-10)

@@ -27,6 +27,7 @@ def test_rosslers_cascade_from_its_equilibrium():
     assert len(diagram.branches) == 4
 
 
+@pytest.mark.slow
 def test_lorenz_from_the_origin_to_its_unstable_orbits():
     diagram = lorenz()
     assert kinds(diagram.bifurcations) == ["branch_point", "hopf", "hopf"]

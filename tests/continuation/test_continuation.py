@@ -115,6 +115,7 @@ def test_hodgkin_huxley_fold():
     check(min(branch.bifurcations, key=lambda point: point.value), "hodgkin-huxley/LP-main")
 
 
+@pytest.mark.slow
 def test_duffing_doubling():
     branch = jo.continue_orbit(jo.find_orbit(systems.Duffing(), [0.57, 0.41]), "gamma", (0.1, 0.3))
     check(*branch.bifurcations, "duffing/PD1")

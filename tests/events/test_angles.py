@@ -38,6 +38,7 @@ def test_an_undeclared_angle_is_named():
         jo.find_orbit(lambda t, x: Junction()(t, x), [0.0, 0.0])
 
 
+@pytest.mark.slow
 def test_a_driven_pendulum_and_its_doubling():
     orbit = jo.find_orbit(Pendulum(), [-0.05, 0.76])
     np.testing.assert_allclose(orbit.x0, ROTATION, atol=1e-8)

@@ -84,6 +84,7 @@ def test_a_design_with_a_reset():
         ([-70, -14.0], None, []),
     ],
 )
+@pytest.mark.slow
 def test_izhikevichs_neuron(guess, period, fix):
     orbit = jo.find_orbit(Izhikevich(), guess, period, fix=fix)
     assert orbit.period == pytest.approx(44.812413668, abs=1e-8)
@@ -163,6 +164,7 @@ class Ball(jo.System):
 
 
 @pytest.mark.parametrize(("bounce", "period"), [(0.8, None), (0.8, 10.0), (0.0, 0.9)])
+@pytest.mark.slow
 def test_chattering_is_refused(bounce, period):
     with pytest.raises(jo.OrbitError, match="chattering"):
         jo.find_orbit(Ball(bounce), [1.0, 0.0], period)

@@ -18,12 +18,14 @@ def test_a_daily_dose_at_any_hour(width):
     np.testing.assert_allclose(orbit.event_times, [start, start + width], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_slope_by_a_switching_time():
     value, slope = jax.value_and_grad(lambda d: jo.find_orbit(SquareWave(d), [0.0]).x0[0])(0.3)
     assert value == pytest.approx(2 * np.expm1(0.3) / np.expm1(1) - 1, abs=1e-10)
     assert slope == pytest.approx(2 * np.exp(0.3) / np.expm1(1), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_branch_in_a_switching_time():
     branch = jo.continue_orbit(jo.find_orbit(SquareWave(), [0.0]), "duty", (0.1, 0.9))
     assert branch.stop_reasons == ("bound", "bound")

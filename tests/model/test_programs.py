@@ -116,6 +116,7 @@ def test_each_callback_writes_to_its_own_list():
     assert logs == ([1], [1])
 
 
+@pytest.mark.slow
 def test_multipliers_follow_a_rule():
     def circle(k):
         growth = jax.custom_jvp(lambda r2, k: k * (1 - r2))

@@ -56,6 +56,7 @@ def test_time_limit_and_interrupt_keep_what_was_found(monkeypatch):
         (Lorenz(sigma=-10), [1, 2, 1], "escape"),
     ],
 )
+@pytest.mark.slow
 def test_no_attractor_gives_an_empty_set_and_the_reason(system, x0, reason):
     found = jo.search_orbits(system, x0, 5.5)
     assert (len(found), found.report.stop_reason) == (0, reason)
