@@ -2,11 +2,13 @@
 
 import argparse
 import importlib.util
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from ._model.results import OrbitError
-from ._paper.report import print_report
+from ._paper.report import count_grid_orbits, print_report
 
 
 def _main() -> int:
@@ -27,7 +29,9 @@ def _main() -> int:
         except OSError as error:
             parser.error(f"cannot use {folder} as a folder ({error.strerror}). Pass another.")
     try:
-        agrees = print_report()
+        # Section 4 takes as long as all the rest, so it gets a core of its own.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            agrees = print_report(pool.submit(count_grid_orbits).result)
     except OrbitError as error:
         print(f"MISMATCH: {error}", file=sys.stderr)
         return 1

@@ -113,7 +113,7 @@ def _laws(field: Field, x: np.ndarray) -> np.ndarray:
 
 def _key(field: Field) -> tuple:
     def mark(value: Any, is_parameter: bool) -> Any:
-        if is_traced(value) or value.size > _LARGEST_KEY:
+        if isinstance(value, jax.core.Tracer) or value.size > _LARGEST_KEY:
             return None
         # A rate that is set to zero can make a law, but its other values are all alike.
         value = np.asarray(value)

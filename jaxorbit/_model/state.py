@@ -1,6 +1,7 @@
 """Users' states (arrays of any shape, pytrees, lists) as flat real vectors, and back."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,7 +21,9 @@ class Trajectory(NamedTuple):
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    # Each call of the library asks this many times, and there are far fewer types than leaves.
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def require_concrete(tree: PyTree, caller: str) -> None:
@@ -79,7 +82,7 @@ class Layout:
         tree = self.treedef.unflatten(range(len(self.shapes)))
         return _layout_like, (tree, self.shapes, self.is_complex)
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex))
 

@@ -59,8 +59,9 @@ def solve_task(task: OrbitTask) -> tuple:
 def _solve_concrete(task: OrbitTask) -> tuple:
     account = solve_task.account((task,))
     if account is None:
-        few_steps = integer(min(task.max_steps, COMPILED_STEPS))
-        fields = solve_task.compiled(dataclasses.replace(task, max_steps=few_steps))
+        is_long = int(task.max_steps) > COMPILED_STEPS
+        short = dataclasses.replace(task, max_steps=integer(COMPILED_STEPS)) if is_long else task
+        fields = solve_task.compiled(short)
         if np.asarray(fields[4]) != RESULTS.max_steps_reached:
             return fields
     return solve_task.on_host(account or Account(), task)

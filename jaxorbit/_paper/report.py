@@ -1,6 +1,6 @@
 """Computed values beside the printed ones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,11 @@ def rows() -> Iterator[Row]:
         )
 
 
-def print_report() -> bool:
+def count_grid_orbits() -> int:
+    return int(np.sum(examples.grid_orbits().success))
+
+
+def print_report(grid_count: Callable[[], int] = count_grid_orbits) -> bool:
     """Print the comparison as it is computed, and say whether everything agrees."""
     print(f"{'':9}{'':14}{'computed':>19}{'printed':>21}{'difference':>12}")
     all_agree = True
@@ -55,7 +59,7 @@ def print_report() -> bool:
             flush=True,
         )
         all_agree &= row.agrees
-    found = int(np.sum(examples.grid_orbits().success))
+    found = grid_count()
     all_agree &= found >= 505
     print(
         f"Section 4: an orbit through {found} of 512 grid points  {'ok' if found >= 505 else 'MISMATCH'}"
