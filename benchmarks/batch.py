@@ -109,7 +109,8 @@ def core_seconds(run: Callable) -> float:
 
 
 def against_loop(name: str, system: jo.System, states: np.ndarray, periods: np.ndarray) -> None:
-    one = jax.jit(lambda x, period: jo.find_orbit(system, x, period, throw=False).period)
+    # A forced period is known beforehand, so to ask for it would skip the solve.
+    one = jax.jit(lambda x, period: jo.find_orbit(system, x, period, throw=False).x0)
     batch = lambda: jo.find_orbits(system, states, periods, progress=False)
     loop = lambda: [one(*guess) for guess in zip(states, periods)]
     (first, orbits), _ = timed(batch), one(states[0], periods[0])
