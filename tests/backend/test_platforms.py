@@ -98,7 +98,9 @@ def hint_works():
     """Whether XLA emits machine code for a whole call, and not only for its operations."""
     function = native.fused(lambda x: x / jnp.sum(x * jnp.max(x)))
     executable = jax.jit(function).lower(np.ones(3000)).compile().runtime_executable()
-    return b"computation_kernel" in executable.serialize()
+    # The emitter's names in jaxlib 0.10 and 0.12.
+    code = executable.serialize()
+    return b"computation_kernel" in code or b"thunk_sequence_kernel" in code
 
 
 def test_xla_still_makes_native_functions():
