@@ -19,7 +19,7 @@ from numpy.polynomial import legendre
 from .._model.precision import by_precision
 
 STAGES = 5
-NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1])[:-1] + 1) / 2, 1)
+NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1] + 1) / 2, 1)
 _NEWTON_STEPS = 12
 
 
