@@ -103,6 +103,12 @@ def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple:
     return pushed(tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
+def _in_plain_primitives(*values: Any, traced: Any, **params: Any) -> Any:
+    """From 0.12, JAX expands operations such as `custom_root` in a pass of its own before lowering."""
+    again: Any = jax.jit(core.jaxpr_as_fun(traced)).trace(*values)
+    return _choice.bind(*values, traced=again.lojax.jaxpr, **params)
+
+
 def _lowering(wants_cpu: bool) -> Callable:
     return mlir.lower_fun(lambda *values, **params: _form(wants_cpu, **params)(*values))
 
@@ -113,6 +119,7 @@ _choice.def_impl(
     lambda *values, **params: jax.jit(functools.partial(_choice.bind, **params))(*values)
 )
 _choice.def_effectful_abstract_eval(lambda *_, traced, **__: (traced.out_avals, traced.effects))
+setattr(_choice, "to_lojax", _in_plain_primitives)  # noqa: B010
 batching.primitive_batchers[_choice] = _batched
 ad.primitive_jvps[_choice] = _jvp
 mlir.register_lowering(_choice, _lowering(False))
