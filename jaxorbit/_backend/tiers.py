@@ -120,10 +120,10 @@ def in_working_precision(tree: PyTree) -> PyTree:
 
 def to_device(tree: PyTree) -> PyTree:
     """`tree` with JAX's arrays in place of NumPy's, for handing to a user."""
-    leaves, treedef = jax.tree.flatten(tree)
-    places = [index for index, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray)]
-    if not places or is_staged():
+    leaves, treedef = jax.tree_util.tree_flatten(tree)
+    if not any([issubclass(kind, np.ndarray) for kind in set(map(type, leaves))]) or is_staged():
         return tree
+    places = [index for index, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray)]
     for index, array in zip(places, jax.device_put([leaves[index] for index in places])):
         leaves[index] = array
     return jax.tree.unflatten(treedef, leaves)
@@ -131,6 +131,8 @@ def to_device(tree: PyTree) -> PyTree:
 
 def without_derivatives(tree: PyTree) -> PyTree:
     """`tree`, which is then concrete under `grad` and `jacfwd`, though not under `vmap` or `jit`."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, tree)
 
 
@@ -147,8 +149,10 @@ class Tiered:
     def account(self, args: tuple) -> Account | None:
         """Where to charge a call on the host, or None if it is not to run there."""
         leaves, treedef = jax.tree.flatten(args)
-        if is_traced(leaves) or is_staged():
-            return None
+        return None if is_traced(leaves) or is_staged() else self.account_for(treedef)
+
+    def account_for(self, treedef: Any) -> Account | None:
+        """The same, for concrete arguments of this structure."""
         account = account_of((self, treedef))
         return None if account.repays(self.price) else account
 

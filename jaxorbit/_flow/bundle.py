@@ -53,6 +53,8 @@ def with_field(shared: PyTree, field: Field) -> PyTree:
 
 
 def _fields(shared: PyTree) -> list[Field]:
+    if isinstance(shared, Field):
+        return [shared]
     leaves = jax.tree.leaves(shared, lambda node: isinstance(node, Field))
     return [leaf for leaf in leaves if isinstance(leaf, Field)]
 

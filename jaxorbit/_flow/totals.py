@@ -111,15 +111,16 @@ def _laws(field: Field, x: np.ndarray) -> np.ndarray:
     return rows[:0]
 
 
-def _key(field: Field) -> tuple:
-    def mark(value: Any, is_parameter: bool) -> Any:
-        if isinstance(value, jax.core.Tracer) or value.size > _LARGEST_KEY:
-            return None
-        # A rate that is set to zero can make a law, but its other values are all alike.
-        value = np.asarray(value)
-        return bool(value == 0) if is_parameter and not value.ndim else value.tobytes()
+def _mark(value: Any, is_parameter: bool) -> Any:
+    if isinstance(value, jax.core.Tracer) or value.size > _LARGEST_KEY:
+        return None
+    # A rate that is set to zero can make a law, but its other values are all alike.
+    value = np.asarray(value)
+    return not value if is_parameter and not value.ndim else value.tobytes()
 
-    marks = [mark(v, True) for v in field.leaves] + [mark(v, False) for v in field.captured]
+
+def _key(field: Field) -> tuple:
+    marks = [_mark(v, True) for v in field.leaves] + [_mark(v, False) for v in field.captured]
     return field.program, *marks
 
 

@@ -14,10 +14,12 @@ from .declarations import trace_angles, trace_resets
 from .precision import real_dtype
 from .program import Program, trace
 from .references import References
-from .shipped import with_all_fields
+from .shipped import has_lost_fields, with_all_fields
 from .state import Layout, is_key, is_traced
 
 _NUMERIC = (float, complex, np.ndarray, np.generic, jax.Array)
+# Most systems hold nothing else, and are spared a look at each leaf.
+_FLOATS = frozenset([float, np.float64])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +51,12 @@ class Skeleton:
         self.treedef = treedef
         self.rest = rest
         # Any other leaf (a Python function, say) is often new in each call, so is not remembered.
-        self.is_pure = all(map(_is_library_value, rest))
-        self._key = treedef, tuple(v if isinstance(v, Hashable) else id(v) for v in rest)
+        others = [(place, v) for place, v in enumerate(rest) if v is not _ARRAY]
+        self.is_pure = all([_is_library_value(v) for _, v in others])
+        self._key = (
+            treedef,
+            *[(place, v if isinstance(v, Hashable) else id(v)) for place, v in others],
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Skeleton) and self._key == other._key
@@ -82,7 +88,9 @@ class Skeleton:
 
 def _skeleton_of(marked: PyTree) -> Skeleton:
     rest, treedef = jax.tree.flatten(with_all_fields(marked))
-    return Skeleton(treedef, tuple(rest))
+    return Skeleton(
+        treedef, tuple(_ARRAY if isinstance(v, _Number) and v == _ARRAY else v for v in rest)
+    )
 
 
 def _marked(leaf: Any) -> Any:
@@ -132,7 +140,13 @@ def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
     A Python integer may set a size, so it stays static, unless its field is annotated `float`
     or its place among the leaves is in `as_float`.
     """
-    leaves, treedef = jax.tree.flatten(tree := with_all_fields(tree))
+    leaves, treedef = jax.tree_util.tree_flatten(tree)
+    if has_lost_fields(treedef):
+        leaves, treedef = jax.tree.flatten(tree := with_all_fields(tree))
+    if set(map(type, leaves)) <= _FLOATS:
+        dtype = real_dtype()
+        numbers = tuple([np.array(leaf, dtype) for leaf in leaves])
+        return Skeleton(treedef, (_ARRAY,) * len(leaves)), numbers
     floats = set(as_float)
     if any(map(_is_integer, leaves)):
         for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
@@ -170,8 +184,7 @@ class Function:
 
     @property
     def output_size(self) -> int:
-        output: Any = self.program.jaxpr.outvars[0].aval
-        return output.size
+        return self.program.output_size
 
 
 @jax.tree_util.register_dataclass
@@ -189,7 +202,7 @@ class Field(Function):
 
     @property
     def size(self) -> int:
-        return self.output_size
+        return self.program.output_size
 
     @property
     def is_forced(self) -> bool:
@@ -238,7 +251,7 @@ def traced(
 
     `context` stands for everything else that `call` and the shapes of `args` depend on.
     """
-    key = role, context, skeleton, real_dtype(), tuple((v.shape, v.dtype) for v in leaves)
+    key = role, context, skeleton, real_dtype(), *[(v.shape, v.dtype) for v in leaves]
     if skeleton.is_pure and (known := _pure_traces.get(key)) is not None:
         program, captured, references = known
         if references.are_current():

@@ -8,14 +8,23 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+_T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 
+_DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
+_EPSILONS = tuple(float(np.finfo(dtype).eps) for dtype in (_DOUBLE, _SINGLE))
+
+
+def by_precision(double: _T, single: _T) -> _T:
+    return double if jax.enable_x64.value else single
+
+
 def real_dtype() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(np.float64)
+    return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
 def real(value: Any) -> Any:
@@ -28,11 +37,7 @@ def integer(value: Any) -> Any:
 
 
 def epsilon() -> float:
-    return float(np.finfo(real_dtype()).eps)
-
-
-def by_precision(double: float, single: float) -> float:
-    return double if real_dtype() == np.float64 else single
+    return _EPSILONS[not jax.enable_x64.value]
 
 
 def default_tolerance() -> float:

@@ -59,6 +59,12 @@ class Program:
         return sum(map(_cost, equations(self.jaxpr)))
 
     @functools.cached_property
+    def output_size(self) -> int:
+        """Of the first output."""
+        output: Any = self.jaxpr.outvars[0].aval
+        return output.size
+
+    @functools.cached_property
     def outputs(self) -> PyTree:
         """The structure of the result, with the place of each leaf among the jaxpr's outputs."""
         return self.out_tree.unflatten(range(self.out_tree.num_leaves))

@@ -41,6 +41,15 @@ def _mended(node: Any) -> Any:
     return node if whole is None else _instance(whole, with_all_fields(vars(node)))
 
 
+def has_lost_fields(treedef: Any) -> bool:
+    node = treedef.node_data()
+    if node is None:
+        return False
+    return _replacement(node[0]) is not None or any(
+        [has_lost_fields(child) for child in treedef.children() if child.node_data()]
+    )
+
+
 def with_all_fields(tree: PyTree) -> PyTree:
     leaves, treedef = jax.tree.flatten(tree, _has_lost_fields)
     if not any(map(_has_lost_fields, leaves)):

@@ -20,10 +20,15 @@ class Trajectory(NamedTuple):
     xs: PyTree
 
 
+_CONCRETE = frozenset([type(None), bool, int, float, np.float32, np.float64, np.ndarray])
+
+
 def is_traced(tree: PyTree) -> bool:
     # Each call of the library asks this many times, and there are far fewer types than leaves.
-    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    if type(tree) in _CONCRETE:
+        return False
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree))) - _CONCRETE
+    return bool(kinds) and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def require_concrete(tree: PyTree, caller: str) -> None:
@@ -136,6 +141,21 @@ class Layout:
                 f"The {source} returned complex values for a real state. Pass a complex guess."
             )
         return self.flatten(leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def _vector_layout(size: int) -> Layout:
+    return Layout.of(np.zeros(size))
+
+
+def read_state(x: PyTree, batch_axes: int = 0) -> tuple[Layout, Array]:
+    """A user's state as its layout and a flat vector."""
+    is_list = type(x) in (list, tuple) and set(map(type, x)) <= {int, float, np.float64}
+    is_vector = is_list or (type(x) is np.ndarray and x.ndim == 1 and x.dtype.kind == "f")
+    if is_vector and not batch_axes:
+        return _vector_layout(len(x)), np.array(x, real_dtype())
+    layout = Layout.of(state := as_state(x), batch_axes)
+    return layout, layout.flatten(state)
 
 
 def _layout_like(tree: PyTree, shapes: tuple, is_complex: tuple) -> Layout:

@@ -14,7 +14,7 @@ from .._flow.pointwise import forcing_period, image
 from .._model.arrays import xp
 from .._model.function import Field, Function
 from .._model.precision import real_dtype
-from .._model.state import Layout, Trajectory, as_state, is_traced, namespace
+from .._model.state import Layout, Trajectory, as_state, is_traced, namespace, read_state
 from .._shooting.segments import snap_to_steps
 from .._shooting.solve_state import Guess
 from .options import max_segments
@@ -43,9 +43,8 @@ def read_guess(guess: Any, batch_axes: int = 0) -> tuple[Layout, Source]:
             raise ValueError("The guess is a batch of orbits. Pass one, or use `find_orbits`.")
         return guess._structure.layout, guess._curve
     if not isinstance(guess, Trajectory):
-        state = as_state(guess)
-        layout = Layout.of(state, batch_axes)
-        return layout, BareState(layout.flatten(state))
+        layout, x = read_state(guess, batch_axes)
+        return layout, BareState(x)
     ts = namespace(guess.ts).asarray(guess.ts, real_dtype())
     rows = guess.xs
     if type(rows) is list and len(rows) == ts.size and all(np.iterable(row) for row in rows):
@@ -68,9 +67,9 @@ def read_guess(guess: Any, batch_axes: int = 0) -> tuple[Layout, Source]:
 
 def check_values(source: Source, period: Any) -> None:
     """Name what is wrong with the values that are concrete; the solve flags the others."""
-    values = source.nodes if isinstance(source, Curve) else source
-    if not is_traced(values) and not all(np.isfinite(v).all() for v in jax.tree.leaves(values)):
-        raise ValueError("The guess contains NaN or infinity. Pass finite numbers.")
+    for values in (source.nodes,) if isinstance(source, Curve) else source:
+        if not is_traced(values) and not np.isfinite(values).all():
+            raise ValueError("The guess contains NaN or infinity. Pass finite numbers.")
     if isinstance(source, Samples) and not is_traced(source.ts) and np.any(np.diff(source.ts) <= 0):
         raise ValueError("The times of the Trajectory must rise. Sort them and drop repeats.")
     if period is not None and period.ndim:
@@ -78,7 +77,7 @@ def check_values(source: Source, period: Any) -> None:
             f"`period` must be one number, but has shape {period.shape}. For many guesses, use "
             "`find_orbits`."
         )
-    if period is not None and not is_traced(period) and not 0 < period < np.inf:
+    if period is not None and not is_traced(period) and not 0 < float(period) < np.inf:
         raise ValueError(
             f"`period` must be positive and finite, not {period}. Pass None to estimate it."
         )

@@ -30,8 +30,8 @@ _MAX_JACOBIAN_ENTRIES = 2**23
 
 
 def as_tuple(value: Any) -> tuple:
-    if value is None:
-        return ()
+    if value is None or type(value) is tuple:
+        return value or ()
     if isinstance(value, str) or callable(value) or not np.iterable(value):
         return (value,)
     return tuple(value)
@@ -91,12 +91,14 @@ def _fixed_indices(fix: tuple, size: int) -> tuple[int, ...]:
 
 
 def _merged(picked: list[tuple[Slot, ...]]) -> tuple[Slot, ...]:
+    if not picked:
+        return ()
     slots = dict.fromkeys(slot for group in picked for slot in group)
     return tuple(s for s in slots if s.element is None or Slot(s.leaf) not in slots)
 
 
 def _names(entries: tuple, word: str) -> bool:
-    return any(isinstance(entry, str) and entry == word for entry in entries)
+    return word in [entry for entry in entries if isinstance(entry, str)]
 
 
 def prepare(
@@ -158,7 +160,7 @@ def prepare(
         splits_segments=segments is None,
     )
     _check_large_method(layout.size, formulation.method)
-    freed = _parameters.count(field, formulation.free_system)
+    freed = _parameters.count(field, formulation.free_system) if picks else 0
     if freed > _MAX_FREE_PARAMETERS:
         raise ValueError(
             f"`free` picks {freed} numbers, and the limit is {_MAX_FREE_PARAMETERS}. To fit many "
@@ -178,7 +180,7 @@ def prepare(
 
 def tolerance(tol: Any) -> Array:
     if tol is None:
-        tol = default_tolerance()
+        return real(default_tolerance())
     if not is_traced(tol) and not epsilon() <= tol < 1:
         raise ValueError(
             f"`tol` must be below 1 and at least {epsilon():.1e}, the precision of "

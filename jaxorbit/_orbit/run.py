@@ -1,6 +1,5 @@
 """Solving a task: on the host, in one compiled program, or under the caller's transformation."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from .._backend.tiers import (
     without_derivatives,
 )
 from .._model.arrays import on_host, xp
-from .._model.precision import integer, usual_promotion
+from .._model.precision import usual_promotion
 from .._model.results import RESULTS
 from .._model.state import is_traced
 from .._shooting import implicit
@@ -56,13 +55,11 @@ def solve_task(task: OrbitTask) -> tuple:
     return _orbit_fields(task, _solution(task))
 
 
-def _solve_concrete(task: OrbitTask) -> tuple:
-    account = solve_task.account((task,))
+def _solve_concrete(task: OrbitTask, treedef: Any) -> tuple:
+    account = solve_task.account_for(treedef)
     if account is None:
-        is_long = int(task.max_steps) > COMPILED_STEPS
-        short = dataclasses.replace(task, max_steps=integer(COMPILED_STEPS)) if is_long else task
-        fields = solve_task.compiled(short)
-        if np.asarray(fields[4]) != RESULTS.max_steps_reached:
+        fields = solve_task.compiled(task.within(COMPILED_STEPS))
+        if np.asarray(fields[4]) != RESULTS.max_steps_reached.value:
             return fields
     return solve_task.on_host(account or Account(), task)
 
@@ -127,8 +124,9 @@ _differentiable_solution.defjvp(_first_derivative_on_host, symbolic_zeros=True)
 def _fields(task: OrbitTask) -> Any:
     if xp.on_host or is_staged():
         return solve_task(task)
-    if not is_traced(task):
-        return _solve_concrete(task)
+    leaves, treedef = jax.tree_util.tree_flatten((task,))
+    if not is_traced(leaves):
+        return _solve_concrete(task, treedef)
     if solve_task.account((without_derivatives(task),)) is None:
         return solve_task.compiled(task)
     return _traced_orbit_fields(task, _differentiable_solution(task))

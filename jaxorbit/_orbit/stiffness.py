@@ -1,6 +1,5 @@
 """Noticing that a system is stiff, and handing it to the implicit scheme."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._flow.pointwise import linearised
 from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD, Method
 from .._model.arrays import on_host
 from .._model.function import Field
-from .._model.precision import integer, real
+from .._model.precision import real
 from .._model.results import RESULTS
 from .._model.state import is_traced
 from .._shooting.solve import require_possible
@@ -123,11 +122,11 @@ def run_suitably(
         if is_stiff_at(problem.field, [problem.start], problem.period, steps):
             return _from_calm(with_method(task, STIFF_METHOD), structure)
     # Tangents are few where the explicit scheme is matrix-free too.
-    limit = min(16 * steps if is_large(task.field, DEFAULT_METHOD) else steps, task.max_steps)
-    orbit = run(dataclasses.replace(task, max_steps=integer(limit)), structure)
+    brief = task.within(16 * steps if is_large(task.field, DEFAULT_METHOD) else steps)
+    orbit = run(brief, structure)
     if _result(orbit) != RESULTS.max_steps_reached:
         return orbit
     curve = without_derivatives(orbit._curve)
-    if is_stiff_from(curve.field, np.asarray(curve.nodes)[0], curve.period, int(limit)):
+    if is_stiff_from(curve.field, np.asarray(curve.nodes)[0], curve.period, int(brief.max_steps)):
         return _from_calm(with_method(task, STIFF_METHOD), structure)
     return run(task, structure)

@@ -54,6 +54,13 @@ class OrbitTask:
         )
         return dataclasses.replace(problem, start=guess.nodes[0]), guess
 
+    def within(self, steps: int) -> "OrbitTask":
+        """With at most so many steps in a period."""
+        if int(self.max_steps) <= steps:
+            return self
+        # `dataclasses.replace` takes five times as long, and each call of the library comes by here.
+        return OrbitTask(**vars(self) | {"max_steps": integer(steps)})
+
     def started_at(self, x: np.ndarray) -> "OrbitTask":
         """From another bare state, which takes the guess's fixed components and totals."""
         guess, fixed, totals = self.source[0], self.formulation.fixed, self.formulation.totals  # type: ignore[index]
