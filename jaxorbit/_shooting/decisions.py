@@ -38,6 +38,9 @@ _STIFF_STEPS, _MISS, _OVERSHOOT, _EARLY = 500, 0.01, 1.05, 0.999
 _OVERSHOOT_WITH_RESETS = 1.5
 # Units are chosen again when the path has grown by this factor.
 _OUTGROWN = 8
+# A path runs away if it has shrunk to the first share of its units, its gap is the second share of
+# its size, and it takes the third multiple of the last path's steps.
+_SHRUNK, _OPEN, _DEARER = 0.5, 0.9, 1.5
 # A period below this share of its guess is on its way to zero.
 _COLLAPSE = 1e-3
 # From a rough guess in chaos, each attempt finds an orbit about three times in four.
@@ -176,6 +179,13 @@ def aim(
 
 def has_outgrown(scale: Array, units: Array) -> Array:
     return xp.any(scale > _OUTGROWN * units)
+
+
+def runs_away(now: Standing, size: Array, steps_before: Array) -> Array:
+    """Whether the gap falls only since the path moves out to where the motion creeps, as along a
+    slow manifold. It is then an open arc, ever smaller and stiffer. `size` is in its units."""
+    is_dearer = is_stiff(now.steps) & (now.steps > _DEARER * steps_before)
+    return is_dearer & (size < _SHRUNK) & (now.residual > _OPEN * size)
 
 
 def failure(

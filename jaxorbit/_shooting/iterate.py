@@ -124,12 +124,13 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     to_verify = decisions.is_ready_to_verify(now, stalled, is_fitted=is_fitted)
     leaves = ~restarts & (to_polish | to_verify)
     period = problem.resolve(point.scalars)[2]
+    runs_away = decisions.runs_away(now, xp.max(found.scale / grid.accuracy.scale), state.steps)
     result = decisions.failure(
         too_many_steps=(found.steps > problem.max_steps) & is_fitted,
         share_of_guessed_period=xp.where(state.is_first, 1, period / problem.period),
         at_rest=accepted & found.finished & found.at_rest,
         blew_up=restart & ~xp.isfinite(residual),
-        stuck=stalled & ~restarts & ~leaves,
+        stuck=(stalled & ~restarts & ~leaves) | runs_away,
         exhausted=(iterations >= problem.max_iterations) & ~leaves,
     )
     if problem.formulation.stops_at_cuts:
