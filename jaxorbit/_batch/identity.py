@@ -18,7 +18,6 @@ from .._backend.blocks import (
     is_repeated,
     map_entries,
     nans_allowed,
-    prepare_entries,
     take,
 )
 from .._backend.lanes import in_groups
@@ -35,8 +34,9 @@ from .._orbit.orbit import Orbit
 from .._orbit.simulate import simulation_method
 from .symmetric import first_on_each_curve
 
-_INTEGRALS = 4
-_PRICE = Price(entries=4096, seconds=3, entries_for_lanes=12_000)
+_INTEGRALS = 5
+_PRICE = Price(entries=4096, seconds=1, entries_for_lanes=12_000)
+_PRICE_OF_REDUCING = _PRICE._replace(seconds=3)
 
 
 class View(NamedTuple):
@@ -73,7 +73,9 @@ def _observed(shared: tuple[Field, View, Array], t: Array, state: Array, _: Arra
     else:
         a, b = jnp.sum(view.directions * (x - view.centre), 1)
     g, angle = a + b * b, 2 * np.pi * t / period
-    observed = [g, b + a * (a + b) * (1 + b), g * jnp.cos(angle), g * jnp.sin(angle)]
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    waves = cos, sin, cos * cos - sin * sin, 2 * cos * sin
+    observed = [b + a * (a + b) * (1 + b), *(g * wave for wave in waves)]
     return jnp.concatenate([field(t, x), jnp.stack([value / period for value in observed])])
 
 
@@ -82,7 +84,10 @@ def _vectorises(curve: Curve) -> bool:
 
 
 def _integrals(arguments: tuple[Curve, View]) -> Array:
-    """The means of two observables, and the size of the first one's first harmonic."""
+    """The sizes of an observable's first two harmonics, their relative phase, and another's mean.
+
+    Without the phase, the same turns in reverse order can agree to seven digits.
+    """
 
     def run(curve: Curve, view: View) -> Array:
         def extend(array: Array, value: Any) -> Array:
@@ -106,7 +111,10 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
             plan,
         )
         total = xp.sum(xp.where(curve.times[:-1, None] < 1, shot.ends[:, -_INTEGRALS:], 0), 0)
-        return xp.stack([total[0], total[1], xp.sqrt(total[2] ** 2 + total[3] ** 2)])
+        mean, cos, sin, cos_2, sin_2 = total
+        powers = xp.stack([cos**2 + sin**2, cos_2**2 + sin_2**2])
+        twist = (2 * cos * sin * cos_2 - (cos**2 - sin**2) * sin_2) / (xp.sum(powers) + 1e-30)
+        return xp.append(xp.sqrt(powers), xp.stack([twist, mean]))
 
     return in_groups(run, vectorise=_vectorises(arguments[0]))(*arguments)
 
@@ -118,7 +126,7 @@ def _once(arguments: tuple[Orbit, tuple]) -> tuple[Array, Array]:
 
 def _each_once(orbits: Orbit) -> tuple[np.ndarray, np.ndarray]:
     is_matrix_free = is_large(orbits._curve.field, orbits._curve.method)
-    return map_entries(_once, orbits, 1, NEVER if is_matrix_free else _PRICE)
+    return map_entries(_once, orbits, 1, NEVER if is_matrix_free else _PRICE_OF_REDUCING)
 
 
 def radius(orbits: Orbit) -> float:
@@ -130,25 +138,17 @@ def _block(curve: Curve) -> int:
     return block_size(_vectorises(curve), 64 * curve.nodes.shape[1] * curve.nodes.shape[2])
 
 
-def prepare_fingerprints(orbits: Orbit, view: View) -> None:
-    """Start compiling for orbits like these, if more are to come."""
-    prepare_entries(_integrals, orbits._curve, _block(orbits._curve), _PRICE, view)
-
-
-def fingerprints(
-    orbits: Orbit, view: View, *, more_to_come: bool = False
-) -> tuple[Orbit, np.ndarray]:
+def fingerprints(orbits: Orbit, view: View) -> tuple[Orbit, np.ndarray]:
     """A batch of orbits, each traversed once, and for each a point that stands for its curve."""
     curve, block = orbits._curve, _block(orbits._curve)
-    price = _PRICE.at_once() if more_to_come else _PRICE
-    integrals = map_entries(_integrals, curve, block, price, view)
-    # An orbit traversed twice has no first harmonic. Its means are those of one traversal.
-    suspects = np.flatnonzero(integrals[:, 2] < 100 * radius(orbits))
+    integrals = map_entries(_integrals, curve, block, _PRICE, view)
+    # An orbit traversed twice has no first harmonic.
+    suspects = np.flatnonzero(integrals[:, 0] < 100 * radius(orbits))
     if len(suspects):
         times, periods = real(curve.times).copy(), real(curve.period).copy()
         times[suspects], periods[suspects] = _each_once(take(orbits, suspects))
         curve = dataclasses.replace(curve, times=times, period=periods)
-        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, price, view)
+        integrals[suspects] = map_entries(_integrals, take(curve, suspects), block, _PRICE, view)
     points = np.column_stack([np.log(curve.period), np.arcsinh(integrals)])
     return dataclasses.replace(orbits, _curve=curve), points
 
