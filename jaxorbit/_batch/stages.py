@@ -183,9 +183,13 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False)
         for budget in (*_BUDGETS, math.inf):
             by_period = yield from _attempt(tasks, by_period, budget, tasks.capacity)
         return
+    if more_to_come:
+        # These are a search's candidates, whose segments are too unlike for lanes to gain.
+        yield from _in_turn(tasks, by_period, price)
+        return
     account = batch_account(_solve_lane, tasks)
     account.entries += len(pending)
-    if len(tasks.tol) >= _PRICE.entries and not more_to_come:
+    if len(tasks.tol) >= _PRICE.entries:
         account.entries += _PRICE.entries_for_lanes
     if block_for(tasks) > 1 and account.entries >= _PRICE.entries_for_lanes:
         left = yield from _in_lanes(tasks, by_period)

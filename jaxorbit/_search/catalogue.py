@@ -20,17 +20,25 @@ from .joins import Stock
 
 # A candidate's signature misses its orbit's by some noise from sampling, and by a multiple of its
 # gap: about as often as not by the first pair, and seldom by more than the second.
-_USUAL_ERROR, _LARGE_ERROR = (0.01, 2.5), (0.03, 6.0)
+_USUAL_ERROR, _LARGE_ERROR = (0.017, 4.2), (0.05, 10.0)
 # Between those, a candidate is taken for a known orbit within this share of their spacing, which is
 # the distance to the next that all but a tenth of them keep.
 _SHARE_OF_SPACING, _CROWDED = 1 / 3, 0.1
 _FEWEST_FOR_SPACING, _MOST_FOR_SPACING = 8, 256
+# One beyond that share but within the whole spacing is doubtful: in some flows it is nearly always
+# a known orbit. Those get a few solves, more for each orbit that they give, and a share of all.
+_FIRST_DOUBTS, _DOUBTS_PER_ORBIT, _SHARE_OF_DOUBTS = 128, 16, 1 / 32
 # Signatures this close belong to one orbit.
 _SAME = 1e-3
 # A candidate is compared with so many of its nearest.
 _RIVALS = 16
 _SAMPLES_PER_BIN = 6
-_SAMPLING_PRICE = Price(entries=4096, seconds=3, entries_for_lanes=8192)
+_SAMPLING_PRICE = Price(entries=1024, seconds=1)
+
+
+def _error(bound: tuple[float, float], gaps: np.ndarray) -> np.ndarray:
+    noise, slope = bound
+    return noise + slope * gaps
 
 
 class _Index:
@@ -38,6 +46,8 @@ class _Index:
 
     def __init__(self) -> None:
         self.trees: list[KDTree] = []
+        # With the size of the tree that it was measured in.
+        self._spacing = 0, 0.0
 
     def add(self, points: np.ndarray) -> None:
         if not len(points):
@@ -62,10 +72,11 @@ class _Index:
         """How far from its neighbour a point in a crowded place is; zero while there are few."""
         if not self.trees or (tree := self.trees[0]).n < _FEWEST_FOR_SPACING:
             return 0.0
-        distances = tree.query(tree.data[:: 1 + tree.n // _MOST_FOR_SPACING], 3)[0]
-        return float(
-            np.quantile(np.where(distances > _SAME, distances, distances[:, -1:]).min(1), _CROWDED)
-        )
+        if self._spacing[0] != tree.n:
+            distances = tree.query(tree.data[:: 1 + tree.n // _MOST_FOR_SPACING], 3)[0]
+            nearest = np.where(distances > _SAME, distances, distances[:, -1:]).min(1)
+            self._spacing = tree.n, float(np.quantile(nearest, _CROWDED))
+        return self._spacing[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,25 +94,33 @@ class _Sampler:
 
 
 class Catalogue:
-    def __init__(self, view: View, stock: Stock, interval: float) -> None:
-        self.view, self.stock, self.interval = view, stock, interval
+    def __init__(self, view: View, stock: Stock, interval: float, max_period: float) -> None:
+        self.view, self.stock, self.interval, self.max_period = view, stock, interval, max_period
         self.batches: list[Columns] = []
-        # Whether so many orbits are expected that compiling will pay.
-        self.is_large = False
         self.curves, self.traversals = _Index(), _Index()
         self.known, self.spacing = _Index(), 0.0
         self.tried_once, self.tried = _Index(), _Index()
+        self.doubts_left: float = _FIRST_DOUBTS
 
     def __len__(self) -> int:
         return sum(len(batch["period"]) for batch in self.batches)
 
-    def _radii(self, gaps: np.ndarray, narrowing: float = 1) -> np.ndarray:
-        usual, large = (noise + slope * gaps for noise, slope in (_USUAL_ERROR, _LARGE_ERROR))
-        return np.clip(_SHARE_OF_SPACING * self.spacing, narrowing * usual, large)
+    def _radii(
+        self, gaps: np.ndarray, narrowing: float = 1, share: float = _SHARE_OF_SPACING
+    ) -> np.ndarray:
+        usual, large = _error(_USUAL_ERROR, gaps), _error(_LARGE_ERROR, gaps)
+        return np.clip(share * self.spacing, narrowing * usual, large)
+
+    def _are_doubtful(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        return ~self.known.lacks(signatures, self._radii(gaps, share=1))
 
     def looks_new(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """Indices of the candidates that look like nothing known, or tried twice in vain."""
-        new = np.flatnonzero(self.known.lacks(signatures, self._radii(gaps)))
+        """Indices of the candidates that may be short enough, and look like nothing that is known
+        or was tried twice in vain."""
+        most_turns = self.max_period / self.interval / self.stock.signer.turn
+        new = np.flatnonzero(signatures[:, 0] < most_turns + _error(_LARGE_ERROR, gaps))
+        share = _SHARE_OF_SPACING if self.doubts_left > 0 else 1
+        new = new[self.known.lacks(signatures[new], self._radii(gaps[new], share=share))]
         return new[self.tried.lacks(signatures[new], self._radii(gaps[new], 0.5))]
 
     def best_of_each(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -114,15 +133,15 @@ class Catalogue:
         is_beaten = (distances < radii[:, None]) & (nearest < np.arange(len(order))[:, None])
         return order[~is_beaten.any(1)]
 
-    def record(
-        self, signatures: np.ndarray, gaps: np.ndarray, solved: Orbit, longest: float
-    ) -> int:
+    def record(self, signatures: np.ndarray, gaps: np.ndarray, solved: Orbit) -> int:
         """Take in the solves of these candidates, and say how many new orbits they gave."""
         found = np.flatnonzero(solved.success)
         fruitless, added = np.ones(len(signatures), bool), 0
+        is_doubtful = self._are_doubtful(signatures, gaps)
+        self.doubts_left += _SHARE_OF_DOUBTS * len(signatures) - is_doubtful.sum()
         if len(found):
             orbits = take(solved, found)
-            once, points = fingerprints(orbits, self.view, more_to_come=self.is_large)
+            once, points = fingerprints(orbits, self.view)
             distance = radius(orbits)
 
             def unseen(index: _Index, points: np.ndarray) -> np.ndarray:
@@ -132,9 +151,10 @@ class Catalogue:
                 return first
 
             new = unseen(self.curves, points)
-            new = new[once.period[new] <= longest]
+            new = new[once.period[new] <= self.max_period]
             self.batches.append(columns_of(take(once, new)))
             added = len(new)
+            self.doubts_left += _DOUBTS_PER_ORBIT * is_doubtful[found[new]].sum()
             # Two laps of a known orbit have a signature of their own.
             fresh = unseen(self.traversals, np.column_stack([points, np.log(orbits.period)]))
             laps = np.round(orbits.period / once.period)

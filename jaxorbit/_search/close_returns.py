@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-_HARMONICS = 4
+# With four, some of Lorenz's orbits of 15 turns have nearly the same signature.
+_HARMONICS = 6
+_PAIRS = np.array([(a, b) for a in range(1, _HARMONICS) for b in range(a, _HARMONICS + 1 - a)]).T
 # A smooth turn of 16 samples has third differences of about half this share of its size.
 _ROUGH = 0.06
 # A loop may start this many samples before or after its anchor.
@@ -169,10 +171,10 @@ class Signer(NamedTuple):
         )
         parts = waves @ integrals
         spectrum = parts[:, : _HARMONICS + 1] - 1j * parts[:, _HARMONICS + 1 :]
-        sizes = np.linalg.norm(spectrum[:, 1:], axis=2)
+        sizes, (a, b) = np.linalg.norm(spectrum, axis=2), _PAIRS
         # Products whose harmonics add up keep the relative phases, and so the order of the turns.
-        triples = (spectrum[:, 2:] * (spectrum[:, 1:-1] * spectrum[:, 1:2]).conj()).sum(2)
-        triples /= 0.03 + (sizes[:, 1:] ** 2 + sizes[:, :-1] ** 2 + sizes[:, :1] ** 2) / 2
+        triples = (spectrum[:, a + b] * (spectrum[:, a] * spectrum[:, b]).conj()).sum(2)
+        triples /= 0.03 + (sizes[:, a + b] ** 2 + sizes[:, a] ** 2 + sizes[:, b] ** 2) / 2
         return np.column_stack(
-            [lengths / self.turn, spectrum[:, 0].real, sizes, triples.real, triples.imag]
+            [lengths / self.turn, spectrum[:, 0].real, sizes[:, 1:], triples.real, triples.imag]
         )

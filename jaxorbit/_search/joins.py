@@ -5,6 +5,7 @@ last ones very late. But nearly every long orbit shadows two shorter ones in tur
 with one of its loops repeated.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ from .close_returns import Loops, Signer, interpolate, peaks, running_integral, 
 
 # How close two orbits must pass, relative to the attractor's size.
 _REACH = 0.1
+# Joins closer than this nearly always give a new orbit. The others are dear, and often end on a
+# longer orbit that a close join would give, so they wait for the close ones of the next band.
+_CLOSE = 0.02
 # Bounds on memory: the pairs of marks from one query, and the numbers in all the samples.
 _MOST_PAIRS, _MOST_NUMBERS = 2**22, 2**26
 _MOST_BANDS = 32
@@ -72,8 +76,10 @@ class Stock:
         self.numbers = 0
         bands = int(np.clip(longest / signer.turn, 1, _MOST_BANDS))
         self.edges = np.linspace(0, longest, bands + 1)
-        # For each band of total length, how many of the orbits have been joined into it.
-        self.joined = np.zeros(bands, int)
+        # For each band of total length and range of gaps, in the order that they are given out:
+        # how many of the orbits have been joined into it.
+        turns = itertools.product(range(bands), [(-1.0, _CLOSE), (_CLOSE, _REACH)])
+        self.joined = dict.fromkeys(sorted(turns, key=lambda t: t[0] + 1.5 * (t[1][0] > 0)), 0)
 
     def add(self, states: np.ndarray, lengths: np.ndarray) -> None:
         """From equally spaced states on each orbit."""
@@ -119,18 +125,20 @@ class Stock:
         return _Marks(orbit, (place - 1) / count * lengths[orbit], point, *neighbours)
 
     def next_joins(self) -> Joins | None:
-        """The joins not yet given out in the shortest band that has any, closest first."""
+        """The joins not yet given out in the first band that has any, closest first."""
         self._take_in()
-        for band, (low, high) in enumerate(zip(self.edges, self.edges[1:])):
-            known, self.joined[band] = self.joined[band], len(self.lengths)
+        for (band, gaps), known in self.joined.items():
+            self.joined[band, gaps], (low, high) = len(self.lengths), self.edges[band : band + 2]
             if (self.lengths[known:] < high).any():
-                parts = *self._of_two(known, low, high), self._with_loop_repeated(known, low, high)
+                repeats = self._with_loop_repeated(known, low, high)
+                parts = *self._of_two(known, low, high, gaps[1]), repeats
                 joins = Joins(*map(np.concatenate, zip(*parts)))
+                joins = joins.take(np.flatnonzero((joins.gap > gaps[0]) & (joins.gap <= gaps[1])))
                 if len(joins.gap):
                     return joins.take(np.argsort(joins.gap, kind="stable"))
         return None
 
-    def _of_two(self, known: int, low: float, high: float) -> Iterator[Joins]:
+    def _of_two(self, known: int, low: float, high: float, reach: float) -> Iterator[Joins]:
         """Pairs whose lengths add up to between `low` and `high`, not both among the first `known`."""
         orbit, time, point = self.marks[:3]
         length, is_new = self.lengths[orbit], orbit >= known
@@ -141,7 +149,7 @@ class Stock:
                 short, long = map(np.flatnonzero, sides)
                 if not (len(short) and len(long)):
                     continue
-                one, other = _close_pairs(point[short], point[long])
+                one, other = _close_pairs(point[short], point[long], reach)
                 one, other = short[one], long[other]
                 total, excess = length[one] + length[other], length[other] - length[one]
                 kept = (
@@ -212,11 +220,10 @@ class Stock:
         return self.signer.of_bins(np.diff(edges, axis=1), self.total_lengths(joins))
 
 
-def _close_pairs(some: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _close_pairs(some: np.ndarray, others: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
     tree, other_tree = (KDTree(v, balanced_tree=False, compact_nodes=False) for v in (some, others))
-    reach = _REACH
     if len(some) * len(others) > _MOST_PAIRS:
-        reaches = _REACH / 2.0 ** np.arange(40)
+        reaches = reach / 2.0 ** np.arange(40)
         reach = next(
             (r for r in reaches if tree.count_neighbors(other_tree, r, np.inf) <= _MOST_PAIRS), 0
         )

@@ -16,7 +16,7 @@ from .._backend.tiers import fresh_accounts
 from .._batch.batch import solve_all
 from .._batch.batch_input import spread_over
 from .._batch.columns import from_columns
-from .._batch.identity import View, prepare_fingerprints
+from .._batch.identity import View
 from .._batch.orbit_set import OrbitSet, SearchReport
 from .._batch.stability import floquet
 from .._batch.stages import prepare_solves
@@ -58,7 +58,8 @@ _SOLVES_PER_TRAJECTORY, _FEWEST_SOLVES = 16, 4
 # So many distinct candidates at once, if each is quick, show that compiling the solve will pay.
 _MANY_SOLVES = 192
 _ORBITS_PER_TRAJECTORY = 64
-_MAX_ITERATIONS = 16
+# An orbit that passes close to a saddle needs more than twenty.
+_MAX_ITERATIONS = 40
 # A batch has at first so many solves, or fewer if they would take more operations than this: about
 # a second's worth. Later it has this fraction of all the solves so far.
 _FIRST_BATCH, _BATCH_OPERATIONS, _SHOTS_PER_SOLVE, _BATCHES_SO_FAR = 32, 2e9, 30, 8
@@ -158,6 +159,8 @@ class _Search:
         self.catalogue: Catalogue | None = None
         self.waiting: Joins | None = None
         self.unexplained = 1.0
+        # Whether so many orbits are expected that compiling the solve will pay.
+        self.is_large = False
         self.rounds = self.dry_rounds = self.solves = 0
 
     def run(self, report: Callable[[int], Any], *, chooses: bool) -> str:
@@ -211,7 +214,7 @@ class _Search:
         signer = Signer.fitted(in_units(states), turn, self.longest, self.rng)
         section = ensemble.stride if self.task.field.is_forced else self.rng.normal(size=len(scale))
         self.stock = Stock(in_units, signer, self.longest, section)
-        self.catalogue = Catalogue(view, self.stock, ensemble.interval)
+        self.catalogue = Catalogue(view, self.stock, ensemble.interval, self.max_period)
         segments = 2 ** int(
             np.clip(np.ceil(np.log2(self.longest / turn / _TURNS_PER_SEGMENT)), 2, 8)
         )
@@ -281,7 +284,7 @@ class _Search:
         while most > 0 and len(left):
             check_time()
             best = left[self.catalogue.best_of_each(signatures[left], gaps[left])]
-            was_large = self.catalogue.is_large
+            was_large = self.is_large
             turns_large = len(best) >= _MANY_SOLVES and self.may_compile and not was_large
             # A batch that runs out of time is lost, so it is a small share of the work so far.
             size = max(self.least_batch * (1 + 3 * was_large), self.solves // _BATCHES_SO_FAR)
@@ -290,13 +293,10 @@ class _Search:
             if turns_large and not is_late():
                 prepare_solves(tasks)
             solved = solve_all(tasks, self.structure, more_to_come=was_large)._orbits
-            self.report(
-                self.catalogue.record(signatures[chosen], gaps[chosen], solved, self.max_period)
-            )
+            self.report(self.catalogue.record(signatures[chosen], gaps[chosen], solved))
             self.solves, most = self.solves + len(chosen), most - len(chosen)
             if turns_large:
-                self.catalogue.is_large = True
-                prepare_fingerprints(solved, self.catalogue.view)
+                self.is_large = True
                 # These will be needed, and the solve is still compiling.
                 self.ensemble.run_ahead(len(_REACHES))
             left = np.setdiff1d(left, chosen)

@@ -160,3 +160,17 @@ def test_the_verdict():
     assert result(repeats=NO) == RESULTS.not_periodic
     assert result(passed=NO) == RESULTS.inaccurate
     assert result(passed=NO, closes=NO) == RESULTS.stalled
+
+
+@pytest.mark.parametrize(
+    ("residual", "size", "steps_before", "runs_away"),
+    [
+        (0.1, 0.1, 400, True),
+        (0.01, 0.1, 400, False),
+        (0.9, 0.9, 400, False),
+        (0.1, 0.1, 900, False),
+    ],
+)
+def test_running_away(residual, size, steps_before, runs_away):
+    now = standing(residual=residual, steps=1000)
+    assert decisions.runs_away(now, np.array(size), np.array(steps_before)) == runs_away

@@ -4,7 +4,7 @@ import pytest
 from helpers import PAPER, gap, integrate, lorenz, predator_prey, predator_prey_cycle, rounded
 
 import jaxorbit as jo
-from jaxorbit.systems import CR3BP, Lorenz, Rossler
+from jaxorbit.systems import CR3BP, Lorenz, Rossler, VanDerPol
 
 # From JPL's catalogue of periodic orbits.
 HALO = np.array([0.9932573612007618, 0, -0.1408376245280256, 0, -0.029221800669264164, 0])
@@ -87,3 +87,9 @@ def test_the_deepest_pulse_on_eight_segments(tol):
 def test_a_loose_tolerance_is_met():
     orbit = jo.find_orbit(Rossler(), [2.7, 3.5, 3.0], 5.9, segments=8, tol=1e-2)
     assert orbit.period == pytest.approx(PAPER["table1"]["period"], rel=1e-2)
+
+
+def test_a_path_that_runs_out_along_the_slow_manifold_is_not_taken_for_stiffness():
+    orbit = jo.find_orbit(VanDerPol(3.0), [4.054, -6.426], 9.273)
+    assert not orbit._curve.method.is_implicit
+    assert gap(lambda t, x: [x[1], 3 * (1 - x[0] ** 2) * x[1] - x[0]], orbit) < 1e-8
