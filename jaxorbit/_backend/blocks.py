@@ -57,10 +57,10 @@ def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(of_column, tree)
 
 
-def block_size(vectorised: bool, numbers_per_entry: int) -> int:
+def block_size(vectorised: bool, numbers_per_entry: int, groups: int = 4) -> int:
     """Entries per device and call. It never depends on the batch, so nothing recompiles."""
     if on_cpu():
-        return 4 * GROUP if vectorised else 1
+        return groups * GROUP if vectorised else 1
     return int(np.clip(2**26 // numbers_per_entry, 1, 2**14))
 
 

@@ -40,7 +40,12 @@ _PRICE = Price(entries=2048, seconds=8, entries_for_lanes=20_000)
 # The iterations that lanes allow. An accelerator has only lanes, and so goes on to the second.
 _BUDGETS = (8, 32)
 # Work is even if no more than this share of a sample needs more than the first budget.
-_SLOW_SHARE, _HOST_SAMPLE = 1 / 4, 12
+_SLOW_SHARE = 1 / 4
+# The host's sample is small, so it must be well within that share.
+_HOST_SAMPLE, _MOST_SLOW_ON_HOST = 12, 1
+
+# The Python round each block of solves costs as much as a group of easy ones.
+_GROUPS = 8
 
 # Yields results as `Solved` does, and returns the indices that are left.
 _Attempt = Generator[tuple[np.ndarray, Columns], None, np.ndarray]
@@ -66,7 +71,7 @@ def solve_on_host(task: OrbitTask) -> Columns:
 
 def block_for(tasks: OrbitTask) -> int:
     numbers = 64 * tasks.capacity * tasks.layout.size**2
-    return block_size(vectorises(tasks.field, tasks.formulation.method), numbers)
+    return block_size(vectorises(tasks.field, tasks.formulation.method), numbers, _GROUPS)
 
 
 def prepare_solves(tasks: OrbitTask) -> None:
@@ -133,24 +138,26 @@ def _looks_even(tasks: OrbitTask, pending: np.ndarray) -> bool:
     limited, slow = _limited(tasks, _BUDGETS[0]), 0
     for index in pending[_spread(pending, _HOST_SAMPLE)]:
         slow += _is_unfinished(solve_on_host(take(limited, index)), tasks, _BUDGETS[0]).sum()
-        if slow > _SLOW_SHARE * _HOST_SAMPLE:
+        if slow > _MOST_SLOW_ON_HOST:
             return False
     return True
 
 
 def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
-    is_new = lambda form: batch_account(_solve_lane, form).python < math.inf
+    """A form that suited the last batch is tried first, and without asking the host."""
+    is_doubtful = lambda form: batch_account(_solve_lane, form).python < math.inf
     left, block = pending[:0], block_for(tasks)
-    for form in sorted(_forms(tasks), key=is_new):
+    for form in sorted(_forms(tasks), key=is_doubtful):
         if not len(pending) or (
-            is_new(form) and not (len(pending) >= block and _looks_even(form, pending))
+            is_doubtful(form) and not (len(pending) >= block and _looks_even(form, pending))
         ):
             continue
-        batch_account(_solve_lane, form).python = math.inf
         is_sample = _spread(pending, 2 * block)
         slow = yield from _attempt(form, pending[is_sample], _BUDGETS[0], tasks.capacity)
         left, pending = np.append(left, slow), pending[~is_sample]
-        if len(slow) <= _SLOW_SHARE * is_sample.sum():
+        suits = len(slow) <= _SLOW_SHARE * is_sample.sum()
+        batch_account(_solve_lane, form).python = math.inf if suits else 0
+        if suits:
             pending = yield from _attempt(form, pending, _BUDGETS[0], tasks.capacity)
             break
     return np.append(left, pending)

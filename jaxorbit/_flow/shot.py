@@ -46,13 +46,26 @@ class _Scheme(NamedTuple):
     field: Callable
     method: Method
     has_tangents: bool
+    by_inputs: bool = True
+
+    def input_columns(self, path: Path) -> int:
+        return len(path.inputs) if self.by_inputs else 0
 
 
 def shoot_with_tangents(
-    field: Callable, shared: PyTree, method: Method, path: Path, plan: Plan
+    field: Callable,
+    shared: PyTree,
+    method: Method,
+    path: Path,
+    plan: Plan,
+    *,
+    by_inputs: bool = True,
 ) -> Shot:
-    """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians."""
-    return _shoot(_Scheme(field, method, True), shared, path, plan, None)
+    """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians.
+
+    A small smooth field may leave out their columns `by_inputs`: the period and the parameters.
+    """
+    return _shoot(_Scheme(field, method, True, by_inputs), shared, path, plan, None)
 
 
 def shoot(
@@ -125,7 +138,10 @@ def _first_progress(
 ) -> _Progress:
     x, time, lanes = path.nodes[0], plan.times[0], path.nodes.shape[2:]
     step, far = (xp.full(lanes, value, x.dtype) for value in (_mesh.FIRST_STEP, np.inf))
-    bundle, steps = _bundle_at(scheme, x, len(path.inputs), halved), xp.zeros(lanes, np.int32)
+    bundle, steps = (
+        _bundle_at(scheme, x, scheme.input_columns(path), halved),
+        xp.zeros(lanes, np.int32),
+    )
     field = field_in(shared)
     watch, closing = (
         Watch.first(field, x.dtype, lanes),
@@ -150,9 +166,9 @@ def _finished(last: _Progress, starts: Any, bundles: Any) -> Shot:
     )
 
 
-def _step_with_tangents(stepper: BundleStepper, path: Path, plan: Plan) -> Callable:
-    (_, size, *lanes), inputs, dtype = path.nodes.shape, len(path.inputs), path.nodes.dtype
-    seeds = np.eye(inputs, 1 + size + inputs, 1 + size, dtype)
+def _step_with_tangents(stepper: BundleStepper, path: Path, plan: Plan, inputs: int) -> Callable:
+    (_, size, *lanes), dtype = path.nodes.shape, path.nodes.dtype
+    seeds = np.eye(len(path.inputs), 1 + size + inputs, 1 + size, dtype)
     direction = _mesh.generic_direction(size).astype(dtype).reshape(-1, *[1] * len(lanes))
     mix = direction * plan.accuracy.scale
 
@@ -248,7 +264,7 @@ def _integrate(
             target = jnp.minimum(target, now.time + watch.reach)
         h, held = target - now.time, stepper if watch is None else stepper.on(watch.held(field))
         if scheme.has_tangents:
-            step = _step_with_tangents(held, path, plan)
+            step = _step_with_tangents(held, path, plan, scheme.input_columns(path))
         else:
             step = _step_without_tangents(held, path, plan, halved)
         bundle, error, probe = step(now.time, h, now.bundle, scale)
@@ -324,7 +340,7 @@ def _integrate(
         begun = now._replace(
             time=time,
             watch=watch,
-            bundle=stepper.pack(_bundle_at(scheme, x, len(path.inputs), halved)),
+            bundle=stepper.pack(_bundle_at(scheme, x, scheme.input_columns(path), halved)),
             low=jnp.where(time < end, jnp.minimum(now.low, x), now.low),
             high=jnp.where(time < end, jnp.maximum(now.high, x), now.high),
         )

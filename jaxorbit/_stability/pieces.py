@@ -45,8 +45,10 @@ def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
     accuracy = curve.accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
     plan, scale = plan._replace(accuracy=accuracy, active=active), accuracy.scale
     path = Path(starts, curve.period[None])
-    shot = shoot_with_tangents(WithParameters(), curve.field, curve.method, path, plan)
-    jacobians = shot.extra[:, :, : len(scale)] * (scale / scale[:, None])[None]
+    shot = shoot_with_tangents(
+        WithParameters(), curve.field, curve.method, path, plan, by_inputs=False
+    )
+    jacobians = shot.extra * (scale / scale[:, None])[None]
     final_rates = rates(curve.field, 0, shot.ends)
     return Pieces(
         jnp.where(shot.finished, jacobians, np.nan), final_rates, jnp.diff(plan.times) > 0
