@@ -55,6 +55,8 @@ class View(NamedTuple):
 def _observed(shared: tuple[Field, View, Array], t: Array, state: Array, _: Array) -> Array:
     field, view, period = shared
     x = state[: field.size]
+    a: Any
+    b: Any
     if field.angles:
         # The whole turns of an angle must not show.
         periods = field.turns(x)

@@ -62,7 +62,7 @@ def _amplitude(
         response = solve_shifted(jacobian, shift, excess + 0j, np.ones(len(x)))
         return np.max(abs(response[moves]) / (size * units[moves]))
 
-    size, allowed = (abs(x).max() or 1.0), by_precision(1, 5) * _NONLINEARITY
+    size, allowed = float(abs(x).max() or 1), by_precision(1, 5) * _NONLINEARITY
     while size > 1e-30 and not all(nonlinearity(size, angle) < allowed for angle in (0, 1, 2, 4)):
         size /= 2
     return size

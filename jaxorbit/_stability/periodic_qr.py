@@ -35,7 +35,7 @@ from .._model.results import RESULTS
 from .._model.survey import survey
 from .._orbit.stiffness import is_stiff_at
 from .._shooting.troughs import unit_for
-from .pieces import Pieces, cut, widest_range
+from .pieces import Pieces, cut, for_frames, widest_range
 
 _MAX_LAPS = 6
 _FEWEST_NODES = 64
@@ -172,9 +172,7 @@ def _carry_frame(
     """Step on to the end of the period, or until the count of steps is `pause`."""
     method, size = curve.method, len(first.x)
     still = lax.stop_gradient(curve)
-    accuracy = method.allowed(
-        still.accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
-    )
+    accuracy = method.allowed(for_frames(still.accuracy, tolerance))
     scale = accuracy.scale[:, None]
     inputs, no_seeds = still.period[None], np.zeros((1, 1 + size))
     stepper = BundleStepper(WithParameters(), still.field, None, method, size, compact=True)

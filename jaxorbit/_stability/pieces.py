@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._flow.bundle import WithParameters
 from .._flow.curve import Curve, through
+from .._flow.mesh import Accuracy
 from .._flow.pointwise import rates
 from .._flow.shot import Path, shoot_with_tangents
 from .._model.precision import by_precision, real
@@ -39,10 +40,15 @@ def count_for(log_range: float) -> int:
     return 2 ** math.ceil(math.log2(needed)) if needed <= _MOST else 0
 
 
+def for_frames(accuracy: Accuracy, tolerance: Array) -> Accuracy:
+    """`tolerance` is for the tangents, which inherit the path's error as well."""
+    return accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
+
+
 def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
     """At each node, and into `count` equal times."""
     starts, plan, _ = through(curve, real(np.arange(1, count) / count))
-    accuracy = curve.accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
+    accuracy = for_frames(curve.accuracy, tolerance)
     plan, scale = plan._replace(accuracy=accuracy, active=active), accuracy.scale
     path = Path(starts, curve.period[None])
     shot = shoot_with_tangents(
