@@ -117,9 +117,15 @@ def leaves_coarse_mesh(now: Standing, stalled: Array) -> Array:
     return now.is_coarse & (now.residual < _POLISH_RESIDUAL) & is_done
 
 
-def may_close_already(now: Standing) -> Array:
-    """Whether the coarse mesh alone may be why a guess misses. A step on it would spoil the guess."""
-    return now.is_coarse & (now.residual < xp.minimum(now.mesh_error, _LARGEST_DOUBT))
+def may_close_already(now: Standing, growth: Any = 0) -> Array:
+    """Whether the coarse mesh alone may be why a guess misses. A step on it would spoil the guess.
+
+    An unstable path magnifies the mesh's error by its `growth`, until it misses by any amount.
+    """
+    doubt = xp.maximum(
+        xp.minimum(now.mesh_error, _LARGEST_DOUBT), growth * now.mesh_tolerance * _MESH_ERROR
+    )
+    return now.is_coarse & (now.residual < doubt)
 
 
 def mesh_for_family(now: Standing) -> Array:

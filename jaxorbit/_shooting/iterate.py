@@ -106,7 +106,8 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     outgrown = decisions.has_outgrown(found.scale, grid.accuracy.scale) | ~found.units_suit
     stalled = decisions.has_stalled(now)
     to_polish = decisions.leaves_coarse_mesh(now, stalled)
-    spares_guess = state.is_first & ~aims & decisions.may_close_already(now)
+    growth = xp.where(cuts, found.instability[0], 0)
+    spares_guess = state.is_first & ~aims & decisions.may_close_already(now, growth)
     spares_guess &= cuts | ~to_polish
     restarts = aims | cuts | releases | (accepted & outgrown) | spares_guess
     if contacts.may_cross_over(problem):

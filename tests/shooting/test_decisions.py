@@ -142,6 +142,7 @@ def test_the_mesh_tightens_with_the_error_down_to_rounding():
 def test_a_good_guess_is_spared_a_coarse_step():
     assert decisions.may_close_already(standing(residual=4e-3, steps=440))
     assert not decisions.may_close_already(standing(residual=4e-3))
+    assert decisions.may_close_already(standing(residual=0.8), growth=1e5)
 
 
 def test_only_a_conservative_orbit_that_closes_may_be_in_doubt_along_its_family():

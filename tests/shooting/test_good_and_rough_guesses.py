@@ -93,3 +93,10 @@ def test_a_path_that_runs_out_along_the_slow_manifold_is_not_taken_for_stiffness
     orbit = jo.find_orbit(VanDerPol(3.0), [4.054, -6.426], 9.273)
     assert not orbit._curve.method.is_implicit
     assert gap(lambda t, x: [x[1], 3 * (1 - x[0] ** 2) * x[1] - x[0]], orbit) < 1e-8
+
+
+def test_a_long_unstable_orbit_is_kept_when_given_to_many_digits():
+    x0, period = [-7.533598127306891, -12.876470646252114, 15.152823452630138], 14.50003773509065
+    orbit = jo.find_orbit(Lorenz(), x0, period)
+    assert orbit.period == pytest.approx(period, rel=1e-10)
+    assert gap(lorenz, orbit) < 1e-4
