@@ -249,15 +249,6 @@ def map_on_host(
     return indices[:0]
 
 
-def prepare_entries(
-    function: Callable, entries: PyTree, block: int, price: Price, shared: PyTree = ()
-) -> None:
-    """Start compiling what `map_entries` would."""
-    block_runner(
-        function, entries, price.block(block, batch_account(function, entries, shared)), shared
-    )
-
-
 def map_entries(
     function: Callable, entries: PyTree, block: int, price: Price, shared: PyTree = ()
 ) -> PyTree:

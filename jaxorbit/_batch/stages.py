@@ -13,10 +13,10 @@ import numpy as np
 from .._backend.blocks import (
     Price,
     batch_account,
+    block_runner,
     block_size,
     map_blocks,
     map_on_host,
-    prepare_entries,
     repeat,
     take,
     without_lanes,
@@ -76,7 +76,8 @@ def block_for(tasks: OrbitTask) -> int:
 
 def prepare_solves(tasks: OrbitTask) -> None:
     """Start compiling for tasks like these, if many small batches are to come."""
-    prepare_entries(_solve_entry, tasks, block_for(tasks), _PRICE)
+    block = block_for(tasks)
+    block_runner(_solve_entry, tasks, without_lanes(block) if on_cpu() else block)
 
 
 def _limited(tasks: OrbitTask, iterations: float = math.inf) -> OrbitTask:

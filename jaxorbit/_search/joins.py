@@ -5,7 +5,6 @@ last ones very late. But nearly every long orbit shadows two shorter ones in tur
 with one of its loops repeated.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from .close_returns import Loops, Signer, interpolate, peaks, running_integral, 
 _REACH = 0.1
 # Joins closer than this nearly always give a new orbit. The others are dear, and often end on a
 # longer orbit that a close join would give, so they wait for the close ones of the next band.
-_CLOSE = 0.02
+_CLOSE, _BANDS_WAITED = 0.02, 1.5
 # Bounds on memory: the pairs of marks from one query, and the numbers in all the samples.
 _MOST_PAIRS, _MOST_NUMBERS = 2**22, 2**26
 _MOST_BANDS = 32
@@ -78,8 +77,9 @@ class Stock:
         self.edges = np.linspace(0, longest, bands + 1)
         # For each band of total length and range of gaps, in the order that they are given out:
         # how many of the orbits have been joined into it.
-        turns = itertools.product(range(bands), [(-1.0, _CLOSE), (_CLOSE, _REACH)])
-        self.joined = dict.fromkeys(sorted(turns, key=lambda t: t[0] + 1.5 * (t[1][0] > 0)), 0)
+        close = {band: (band, (-1.0, _CLOSE)) for band in range(bands)}
+        far = {band + _BANDS_WAITED: (band, (_CLOSE, _REACH)) for band in range(bands)}
+        self.joined = {part: 0 for _, part in sorted([*close.items(), *far.items()])}
 
     def add(self, states: np.ndarray, lengths: np.ndarray) -> None:
         """From equally spaced states on each orbit."""
