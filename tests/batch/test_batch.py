@@ -1,7 +1,6 @@
 import csv
 import signal
 import socket
-import time
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,13 @@ SWEEP = """
     sweep = {"c": np.linspace(3.5, 3.7, int(sys.argv[1]))}
     orbits = jo.find_orbits(jo.systems.Rossler(), [2.7, 3.5, 3], 5.9, sweep=sweep, checkpoint=sys.argv[2] or None)
     print(json.dumps([jax.device_count(), orbits.period.tolist()]))
+"""
+# From within, as a kill from outside may come before any chunk is whole, or after the last.
+KILL_AFTER_ONE_CHUNK = """
+    import os, signal
+    from jaxorbit._batch.checkpoint import Checkpoint
+    append = Checkpoint.append
+    Checkpoint.append = lambda *args: (append(*args), os.kill(os.getpid(), signal.SIGKILL))
 """
 
 
@@ -122,11 +128,9 @@ def test_bad_input_is_named(arguments, message):
 def test_a_killed_run_resumes(tmp_path, monkeypatch):
     path, count = tmp_path / "run.checkpoint", 60_000
     expected = sweep(count)
-    process, deadline = start_python(SWEEP, count, path), time.monotonic() + 300
-    while not (path.exists() and path.stat().st_size > 10**6) and time.monotonic() < deadline:
-        time.sleep(0.005)
-    process.send_signal(signal.SIGKILL)
+    process = start_python(KILL_AFTER_ONE_CHUNK + SWEEP, count, path)
     process.communicate()
+    assert process.returncode == -signal.SIGKILL
     with open(path, "ab") as file:
         file.write(b"\xff\x00 a torn record")
     solved, solve = [], _batch._in_stages
