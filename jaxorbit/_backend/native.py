@@ -204,3 +204,11 @@ def unmerged(function: Callable) -> Callable:
 
     jitted = jax.jit(unmerged_call)
     return by_platform(lambda *args: _tagged(jitted, args, inlineable="false"), jitted)
+
+
+def stored(*values: Any) -> tuple:
+    """These flags and codes, computed once. XLA would repeat all that leads to one for each use."""
+    if xp.on_host:
+        return values
+    row = unmerged(jnp.copy)(jnp.stack(values))
+    return tuple(entry.astype(value.dtype) for entry, value in zip(jnp.unstack(row), values))

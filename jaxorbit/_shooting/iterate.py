@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select, when
+from .._backend.native import stored
 from .._backend.progress import report_iteration
 from .._model.arrays import xp
 from .._model.results import RESULTS
@@ -137,9 +138,8 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     if problem.formulation.stops_at_cuts:
         lacks_room = accepted & ~aims & _segments.is_too_unstable(found.instability, grid.in_use)
         result = select(lacks_room, np.int32(RESULTS.max_iterations_reached), result)
-    failed = result != RESULTS.successful
     stage = first_of(
-        (failed, Stage.done),
+        (result != RESULTS.successful, Stage.done),
         (restarts, Stage.restart),
         (to_polish, Stage.polish),
         (to_verify, Stage.verify),
@@ -147,6 +147,10 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     )
 
     takes_step = leaves & accepted & ~stalled & (to_verify | decisions.step_is_real(now))
+    result, stage, takes_step, spares_guess, releases, begins_anew = stored(
+        result, stage, takes_step, spares_guess, releases, restarts | leaves
+    )
+    failed = result != RESULTS.successful
     unknowns = select(takes_step, memory.proposal, point._replace(nodes=nodes))
     if contacts.may_lock(problem):
         unknowns = select(
@@ -176,7 +180,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         steps=now.steps,
         last_step=xp.where(accepted & (stage == Stage.iterate), now.step, 0),
         staleness=decisions.staleness(now),
-        record=xp.where(restarts | leaves, np.inf, select(improved, residual, state.record)),
+        record=xp.where(begins_anew, np.inf, select(improved, residual, state.record)),
         record_iteration=record_iteration,
         contact=contact,
         is_first=xp.asarray(False),
