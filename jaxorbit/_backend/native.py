@@ -38,9 +38,10 @@ _FUSABLE = _ARITHMETIC | frozenset(
     xla_metadata_value""".split()  # noqa: SIM905
 )
 
+_JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 # Before jaxlib 0.12, XLA hands larger arrays and stages to threads or libraries even inside such a
 # function, and then fails to compile it. `compiler_options` turns that off.
-_HANDLES_LARGE_ARRAYS = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
+_HANDLES_LARGE_ARRAYS = _JAXLIB >= (0, 12)
 _SMALL_ARRAY = 4000
 _SMALL_STAGE = 18_000
 _LARGEST_ARRAY = 2**18
@@ -182,7 +183,7 @@ def keeping_loop_apart(flag: Any) -> Any:
 
     From jaxlib 0.12, XLA makes one native function of any small loop, unless it holds a sort.
     """
-    return jnp.sort(jnp.stack([flag, ~flag]))[1] & flag
+    return jnp.sort(jnp.stack([flag, ~flag]))[1] & flag if _JAXLIB >= (0, 12) else flag
 
 
 def _tagged(jitted: Callable, args: tuple, **attributes: str) -> Any:

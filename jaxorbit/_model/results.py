@@ -50,8 +50,8 @@ class Judged:
     @property
     def result(self) -> Any:
         """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
-        single = not is_traced(self._result) and np.ndim(self._result) == 0
-        return RESULTS(int(np.asarray(self._result))) if single else self._result
+        single = not is_traced(self._result) and not np.shape(self._result)
+        return RESULTS(np.asarray(self._result).item()) if single else self._result
 
     @property
     def success(self) -> Array:

@@ -20,15 +20,14 @@ class Trajectory(NamedTuple):
     xs: PyTree
 
 
-_CONCRETE = frozenset([type(None), bool, int, float, np.float32, np.float64, np.ndarray])
+@functools.cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def is_traced(tree: PyTree) -> bool:
     # Each call of the library asks this many times, and there are far fewer types than leaves.
-    if type(tree) in _CONCRETE:
-        return False
-    kinds = set(map(type, jax.tree_util.tree_leaves(tree))) - _CONCRETE
-    return bool(kinds) and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return any(map(_is_tracer, set(map(type, jax.tree_util.tree_leaves(tree)))))
 
 
 def require_concrete(tree: PyTree, caller: str) -> None:

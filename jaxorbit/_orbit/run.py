@@ -49,8 +49,8 @@ def _orbit_fields(task: OrbitTask, solution: Solution) -> tuple:
     return task.layout.unflatten(start), *verdict, curve_of(task.problem(start), solution)
 
 
-# Some two hundred solves. A compiled one is ten times quicker, so a long loop gains by waiting less.
-@tiered(price=1.0)
+# A hundred solves or more. A compiled one is ten times quicker, so a long loop gains by waiting less.
+@tiered(price=0.75)
 def solve_task(task: OrbitTask) -> tuple:
     return _orbit_fields(task, _solution(task))
 
@@ -58,8 +58,8 @@ def solve_task(task: OrbitTask) -> tuple:
 def _solve_concrete(task: OrbitTask, treedef: Any) -> tuple:
     account = solve_task.account_for(treedef)
     if account is None:
-        fields = solve_task.compiled(task.within(COMPILED_STEPS))
-        if np.asarray(fields[4]) != RESULTS.max_steps_reached.value:
+        fields = solve_task.compiled(limited := task.within(COMPILED_STEPS))
+        if limited is task or np.asarray(fields[4]) != RESULTS.max_steps_reached.value:
             return fields
     return solve_task.on_host(account or Account(), task)
 
