@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from ._model.results import OrbitError
-from ._paper.report import count_grid_orbits, print_report
+from ._paper.report import print_report
 
 
 def _main() -> int:
@@ -29,9 +29,8 @@ def _main() -> int:
         except OSError as error:
             parser.error(f"cannot use {folder} as a folder ({error.strerror}). Pass another.")
     try:
-        # Section 4 takes as long as all the rest, so it gets a core of its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            agrees = print_report(pool.submit(count_grid_orbits).result)
+            agrees = print_report(lambda *call: pool.submit(*call).result)
     except OrbitError as error:
         print(f"MISMATCH: {error}", file=sys.stderr)
         return 1

@@ -5,6 +5,7 @@ import itertools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -114,9 +115,11 @@ def table_1() -> jo.Orbit:
 def grid_orbits() -> jo.OrbitSet:
     """Section 4: a Rössler system with an orbit through each point of an 8³ grid."""
     points = np.array(list(itertools.product(np.linspace(-0.5, 0.5, 8), repeat=3)))
-    return jo.find_orbits(
-        Rossler(), points, 5.92, fix="state", free=["a", "b", "c"], progress=False
+    through = lambda point: jo.find_orbit(
+        Rossler(), point, 5.92, fix="state", free=["a", "b", "c"], throw=False
     )
+    # `find_orbits` would not compile for so few, and takes twice as long.
+    return jo.OrbitSet(jax.lax.map(through, points))
 
 
 PULSE_HEIGHT = 318.6
