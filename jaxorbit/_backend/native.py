@@ -207,9 +207,14 @@ def unmerged(function: Callable) -> Callable:
     return by_platform(lambda *args: _tagged(jitted, args, inlineable="false"), jitted)
 
 
-def stored(*values: Any) -> tuple:
+def stored(tree: Any) -> Any:
+    """`tree`, which XLA cannot merge with what uses it."""
+    return unmerged(lambda tree: jax.tree.map(jnp.copy, tree))(tree)
+
+
+def decided(*values: Any) -> tuple:
     """These flags and codes, computed once. XLA would repeat all that leads to one for each use."""
     if xp.on_host:
         return values
-    row = unmerged(jnp.copy)(jnp.stack(values))
+    row = stored(jnp.stack(values))
     return tuple(entry.astype(value.dtype) for entry, value in zip(jnp.unstack(row), values))

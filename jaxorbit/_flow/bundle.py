@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._backend.native import operation_count, unmerged
+from .._backend.native import operation_count, stored, unmerged
 from .._model.function import Field
 from .._model.parameters import Slot, write
 from .._model.survey import survey
@@ -103,6 +103,10 @@ class BundleStepper:
 
     def unpack(self, bundle: PyTree) -> Array:
         return jnp.stack(bundle) if self.by_rows else bundle
+
+    def apart(self, values: PyTree) -> PyTree:
+        """`values`, in a loop of their own. Merged with what follows, lanes would not vectorise."""
+        return values if self.lane_axes is None else stored(values)
 
     def column(self, bundle: PyTree, index: int) -> Array:
         return jnp.stack([row[index] for row in bundle]) if self.by_rows else bundle[:, index]

@@ -21,6 +21,8 @@ from .._sparse.jacobian import DENSE_LIMIT
 LONGEST_STEP = 1 / 8
 FIRST_STEP = 1 / 16
 _LADDER_BITS = 3
+# A step is this share of the longest that would just be accepted.
+_SAFETY = 0.85
 # A tiny component may be rounding noise, whose relative error no step is short enough for.
 _SHORTEST_RELATIVE_STEP = 2.0**-12
 
@@ -72,9 +74,10 @@ def error_ratio(
 
 
 def next_step(step: Array, ratio: Array, order: int) -> Array:
-    # Square roots vectorise, and `pow` does not.
-    root = xp.sqrt(xp.sqrt(xp.sqrt(ratio))) if order == 8 else ratio ** (1 / order)
-    wanted = step * xp.clip(0.85 / root, 0.2, 4)
+    # Square roots vectorise. `pow` does not, nor does a division by a root.
+    room = _SAFETY**order / ratio
+    factor = xp.sqrt(xp.sqrt(xp.sqrt(room))) if order == 8 else room ** (1 / order)
+    wanted = step * xp.clip(factor, 0.2, 4)
     if xp.on_host:
         rung = np.exp2(np.floor(np.log2(wanted)) - _LADDER_BITS)
         return np.round(wanted / rung) * rung

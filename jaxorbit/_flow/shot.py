@@ -174,6 +174,7 @@ def _step_with_tangents(stepper: BundleStepper, path: Path, plan: Plan, inputs: 
 
     def step(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
         after, error = stepper.step(time, h, bundle, path.inputs, seeds, scale)
+        error = stepper.apart(error)
         probe = stepper.mix(after, mix), stepper.mix(error, mix)
         return after, stepper.column(error, 0), probe
 
@@ -186,7 +187,7 @@ def _step_without_tangents(stepper: BundleStepper, path: Path, plan: Plan, halve
 
     def single(*arguments: Any) -> tuple:
         after, error = alone(*arguments)
-        return after, stepper.column(error, 0), None
+        return after, stepper.column(stepper.apart(error), 0), None
 
     def double(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
         # One loop takes the whole step and the two halves, so the stages compile once.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select, when
-from .._backend.native import stored
+from .._backend.native import decided
 from .._backend.progress import report_iteration
 from .._model.arrays import xp
 from .._model.results import RESULTS
@@ -147,7 +147,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     )
 
     takes_step = leaves & accepted & ~stalled & (to_verify | decisions.step_is_real(now))
-    result, stage, takes_step, spares_guess, releases, begins_anew = stored(
+    result, stage, takes_step, spares_guess, releases, begins_anew = decided(
         result, stage, takes_step, spares_guess, releases, restarts | leaves
     )
     failed = result != RESULTS.successful

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select
-from .._backend.native import stored
+from .._backend.native import decided
 from .._flow.bundle import WithParameters
 from .._flow.mesh import max_steps
 from .._flow.shot import Path, Plan, Shot, shoot
@@ -188,7 +188,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     )
     # An orbit that passes takes its correction too: it is free, and gains a digit or two.
     moves = select(goes_on, takes_step, passed & trusted & is_fitted)
-    result, stage, moves, takes_step, tightens = stored(
+    result, stage, moves, takes_step, tightens = decided(
         result, stage, moves, takes_step, verifies & goes_on
     )
     tightened = verdict.next_mesh(state.fine_tolerance, check, in_rounding)
