@@ -37,10 +37,12 @@ from .._orbit.stiffness import is_stiff_at
 from .._shooting.troughs import unit_for
 from .pieces import Pieces, cut, for_frames, widest_range
 
-_MAX_LAPS = 6
+_MAX_LAPS, _PRESORTING_LAPS = 6, 3
 _FEWEST_NODES = 64
 # Multipliers within this logarithmic range of each other are left to a dense eigensolver.
 _BLOCK_RANGE = 9.0
+# In tolerances of a step, the coupling that is lost among the other errors of a lap.
+_NEGLIGIBLE = 10
 # An implicit solver stops resolving a direction that has shrunk by this many e-folds, which is
 # beyond rounding; or, where it is not known how much it may grow again, by the second.
 _DEPTH, _BLIND_DEPTH = 50.0, 700.0
@@ -307,6 +309,21 @@ def _piece_by_piece(curve: Curve, pieces: Pieces, lap: Lap) -> Lap:
     return lax.scan(take, lap, pieces)[0]
 
 
+def _presorted(curve: Curve, pieces: Pieces, along: Array, seed: Lap) -> Lap:
+    """`seed` after laps with the plain product of the pieces, which is far cheaper. It sorts only
+    the directions that rounding leaves in that product."""
+
+    def multiply(product: Array, piece: Pieces) -> tuple[Array, None]:
+        after = matmul(piece.jacobians, product)
+        return jnp.where(piece.in_use, after / jnp.max(abs(after)), product), None
+
+    product = lax.scan(multiply, jnp.eye(len(along), dtype=along.dtype), pieces)[0]
+    turn = lambda _, last: _absorb(curve, seed, along, matmul(product, last)).last
+    last = orthonormalise(lax.fori_loop(0, _PRESORTING_LAPS, turn, seed.last))
+    is_frame = jnp.max(abs(matmul(last.T, last) - np.eye(len(last)))) < 1e3 * epsilon()
+    return seed._replace(last=jnp.where(is_frame, last, seed.last))
+
+
 def _lap(curve: Curve, error: Array, along: Array, lap: Lap, carry: Callable[[Lap], Lap]) -> Lap:
     """The lap that starts from the frame `lap.first`."""
     frame = lap.first
@@ -330,7 +347,7 @@ def _lap(curve: Curve, error: Array, along: Array, lap: Lap, carry: Callable[[La
 
 
 def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
-    """For each column of the frame its diagonal block, and the coupling that this neglects."""
+    """For each column of the frame its diagonal block, and the error from the coupling between them."""
     lap = stop_gradient(lap)
     index = np.arange(len(lap.first))
     ahead = index[:, None] > index  # [cut, column]: the column comes before the cut
@@ -341,7 +358,13 @@ def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
     gap = weakest - xp.max(xp.where(ahead, -np.inf, lap.diagonal_logs), 1)
     is_cut = ((coupling < by_precision(1e-9, 1e-4)) & (gap > 3)) | (index <= has_trivial)
     block = xp.sum(is_cut & (index[:, None] >= index), 1)
-    return block, xp.max(xp.where(is_cut, coupling, 0))
+    # A frame that is slightly askew matters by as much as the monodromy shears its columns. This is
+    # twice the term of first order.
+    units = lap.row_logs - xp.maximum(lap.diagonal_logs, 0)
+    shear = abs(lap.rows) * xp.exp(xp.minimum(units, by_precision(700, 80)))[:, None]
+    is_neglected = (block[:, None] < block) & (index[:, None] >= has_trivial)
+    sheared = 2 * xp.max(xp.sum(xp.where(is_neglected, shear * turn.T, 0), 1))
+    return block, xp.maximum(xp.max(xp.where(is_cut, coupling, 0)), sheared)
 
 
 @functools.lru_cache(maxsize=16)
@@ -380,9 +403,10 @@ def _laps(
 
     if pieces:
         both = lax.map(lambda flag: cut(*posed(flag), pieces, active), np.array([True, False]))
+        seed = _presorted(curve, jax.tree.map(lambda pair: pair[0], both), along, seed)
 
     def again(carry: tuple) -> tuple:
-        settled, _, sorting, pending, count = carry
+        settled, _, sorting, pending, count, was_sorted = carry
         own, tolerance = posed(sorting)
         if pieces:
             chosen = jax.tree.map(lambda pair: jnp.where(sorting, *pair), both)
@@ -392,13 +416,16 @@ def _laps(
             way = functools.partial(_step_by_step, plain, tolerance, pending, bounded)
         frame = xp.where(sorting, settled.last, settled.first)
         lap = _lap(own, orbit_error, along, settled._replace(first=frame), way)
-        block, _ = blocks(lap, has_trivial)
+        block, neglected = blocks(lap, has_trivial)
         logs = xp.maximum(lap.diagonal_logs, xp.maximum(lap.least_log, least))
         spread = xp.max(xp.where(block[:, None] == block, logs[:, None] - logs, 0))
-        unsorted = sorting & (spread > _BLOCK_RANGE) & (count < _MAX_LAPS)
-        return select(sorting, lap, settled), lap, unsorted, sorting, count + 1
+        is_sorted = ~(spread > _BLOCK_RANGE)
+        # One more lap shrinks the coupling by the gap. What is left then is the steps' own error.
+        is_askew = (neglected > _NEGLIGIBLE * step_tolerance()) & ~was_sorted
+        goes_on = sorting & (~is_sorted | is_askew) & (count < _MAX_LAPS)
+        return select(sorting, lap, settled), lap, goes_on, sorting, count + 1, is_sorted
 
-    first = seed, seed, active, active, np.int32(1)
+    first = seed, seed, active, active, np.int32(1), np.False_
     settled, rough, *_ = repeat_while(lambda carry: carry[3], again, first, _MAX_LAPS + 1)
     return settled, stop_gradient(rough)
 

@@ -1,3 +1,6 @@
+import itertools
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import PAPER, TABLE1_PERIOD, StuartLandau, integrate, rossler
@@ -21,6 +24,27 @@ def test_closed_form(mu):
     np.testing.assert_allclose(result.nontrivial, [multiplier], rtol=1e-8)
     assert abs(result.max_multiplier - multiplier) <= result.error < 1e-8
     assert result.stable
+
+
+class Sheared(jo.System):
+    """Triangular in u and v, so that its exponents are `slow` and `-decay`."""
+
+    slow: float
+    decay: float
+    shear: float
+    forcing_period = 2 * np.pi
+
+    def __call__(self, t, x):
+        u, v = x[0] + x[1], x[0] - x[1]
+        du, dv = self.slow * u + self.shear * v + jnp.cos(t), jnp.sin(t) - self.decay * v
+        return [(du + dv) / 2, (du - dv) / 2]
+
+
+def test_shear_does_not_magnify_what_is_neglected_between_multipliers():
+    for values in itertools.product((-0.1, 0.3), (1.6, 2.0, 2.5, 3.3), (3.0, 300.0, 3000.0)):
+        result = jo.floquet(jo.find_orbit(Sheared(*values), [1.0, 0]))
+        true = np.exp(2 * np.pi * values[0])
+        assert abs(result.max_multiplier - true) / max(true, 1) <= result.error < 1e-9
 
 
 def test_monodromy_and_vectors(table1):
