@@ -46,8 +46,6 @@ class _Index:
 
     def __init__(self) -> None:
         self.trees: list[KDTree] = []
-        # With the size of the tree that it was measured in.
-        self._spacing = 0, 0.0
 
     def add(self, points: np.ndarray) -> None:
         if not len(points):
@@ -72,11 +70,9 @@ class _Index:
         """How far from its neighbour a point in a crowded place is; zero while there are few."""
         if not self.trees or (tree := self.trees[0]).n < _FEWEST_FOR_SPACING:
             return 0.0
-        if self._spacing[0] != tree.n:
-            distances = tree.query(tree.data[:: 1 + tree.n // _MOST_FOR_SPACING], 3)[0]
-            nearest = np.where(distances > _SAME, distances, distances[:, -1:]).min(1)
-            self._spacing = tree.n, float(np.quantile(nearest, _CROWDED))
-        return self._spacing[1]
+        distances = tree.query(tree.data[:: 1 + tree.n // _MOST_FOR_SPACING], 3)[0]
+        nearest = np.where(distances > _SAME, distances, distances[:, -1:]).min(1)
+        return float(np.quantile(nearest, _CROWDED))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 # With four, some of Lorenz's orbits of 15 turns have nearly the same signature.
 _HARMONICS = 6
+_ODD_TRIPLES = np.array([(1, 1, 1), (1, 1, 3)]).T
 _PAIRS = np.array([(a, b) for a in range(1, _HARMONICS) for b in range(a, _HARMONICS + 1 - a)]).T
 # A smooth turn of 16 samples has third differences of about half this share of its size.
 _ROUGH = 0.06
@@ -171,10 +172,16 @@ class Signer(NamedTuple):
         )
         parts = waves @ integrals
         spectrum = parts[:, : _HARMONICS + 1] - 1j * parts[:, _HARMONICS + 1 :]
-        sizes, (a, b) = np.linalg.norm(spectrum, axis=2), _PAIRS
-        # Products whose harmonics add up keep the relative phases, and so the order of the turns.
-        triples = (spectrum[:, a + b] * (spectrum[:, a] * spectrum[:, b]).conj()).sum(2)
-        triples /= 0.03 + (sizes[:, a + b] ** 2 + sizes[:, a] ** 2 + sizes[:, b] ** 2) / 2
-        return np.column_stack(
-            [lengths / self.turn, spectrum[:, 0].real, sizes[:, 1:], triples.real, triples.imag]
-        )
+        sizes = np.linalg.norm(spectrum, axis=2)
+
+        def products(harmonics: np.ndarray) -> np.ndarray:
+            """Those whose harmonics add up keep the relative phases, and so the order of the turns."""
+            total = harmonics.sum(0)
+            product = (spectrum[:, total] * spectrum[:, harmonics].prod(1).conj()).sum(2)
+            squares = 0.03 + (sizes[:, total] ** 2 + (sizes[:, harmonics] ** 2).sum(1)) / 2
+            return product / squares ** (len(harmonics) / 2)
+
+        # A symmetric loop has hardly any even harmonic, and so needs the second kind.
+        triples, odd = products(_PAIRS), products(_ODD_TRIPLES)
+        plain = lengths / self.turn, spectrum[:, 0].real, sizes[:, 1:]
+        return np.column_stack([*plain, triples.real, triples.imag, odd.imag])

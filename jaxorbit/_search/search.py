@@ -58,8 +58,8 @@ _SOLVES_PER_TRAJECTORY, _FEWEST_SOLVES = 16, 4
 # So many distinct candidates at once, if each is quick, show that compiling the solve will pay.
 _MANY_SOLVES = 192
 _ORBITS_PER_TRAJECTORY = 64
-# An orbit that passes close to a saddle needs more than twenty.
-_MAX_ITERATIONS = 40
+# An orbit that passes close to a saddle may need fifty. A hopeless solve stalls long before.
+_MAX_ITERATIONS = 100
 # A batch has at first so many solves, or fewer if they would take more operations than this: about
 # a second's worth. Later it has this fraction of all the solves so far.
 _FIRST_BATCH, _BATCH_OPERATIONS, _SHOTS_PER_SOLVE, _BATCHES_SO_FAR = 32, 2e9, 30, 8
