@@ -59,6 +59,8 @@ class Account:
         self.python = self.native = 0.0
         # And how many entries it has been given in batches, wherever they ran.
         self.entries = 0
+        # Whether the last of those was even enough.
+        self.suits_lanes = False
 
     @contextlib.contextmanager
     def charged(self) -> Iterator[None]:

@@ -99,12 +99,12 @@ def solve_all(
     log: Checkpoint | None = None,
     *,
     simulates: bool = False,
-    more_to_come: bool = False,
+    for_search: bool = False,
     implicit: Implicit | None = None,
 ) -> OrbitSet:
     """Solve every entry, a chunk at a time, and `report` how many more are done.
 
-    With `more_to_come`, this is one of many small batches, for which compiling will pay.
+    With `for_search`, this is one of a large search's many small batches.
     With `implicit`, stiff entries go to the implicit scheme.
     """
     count, done = len(tasks.tol), 0
@@ -126,7 +126,7 @@ def solve_all(
     size = min(4 * block_for(tasks) * workers(), _LARGEST_CHUNK) if log else _LARGEST_CHUNK
     while done < count:
         began, pending = time.monotonic(), np.arange(done, min(done + size, count))
-        together = lambda tasks, pending: _in_stages(tasks, pending, more_to_come)
+        together = lambda tasks, pending: _in_stages(tasks, pending, for_search)
         if simulates or needs_host(tasks, implicit):
             pieces = one_by_one(tasks, structure, pending, implicit, simulates=simulates)
         else:

@@ -146,7 +146,7 @@ def _looks_even(tasks: OrbitTask, pending: np.ndarray) -> bool:
 
 def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
     """A form that suited the last batch is tried first, and without asking the host."""
-    is_doubtful = lambda form: batch_account(_solve_lane, form).python < math.inf
+    is_doubtful = lambda form: not batch_account(_solve_lane, form).suits_lanes
     left, block = pending[:0], block_for(tasks)
     for form in sorted(_forms(tasks), key=is_doubtful):
         if not len(pending) or (
@@ -157,7 +157,7 @@ def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
         slow = yield from _attempt(form, pending[is_sample], _BUDGETS[0], tasks.capacity)
         left, pending = np.append(left, slow), pending[~is_sample]
         suits = len(slow) <= _SLOW_SHARE * is_sample.sum()
-        batch_account(_solve_lane, form).python = math.inf if suits else 0
+        batch_account(_solve_lane, form).suits_lanes = suits
         if suits:
             pending = yield from _attempt(form, pending, _BUDGETS[0], tasks.capacity)
             break
@@ -177,9 +177,9 @@ def _in_turn(tasks: OrbitTask, pending: np.ndarray, price: Price) -> Solved:
         yield index[None], solve_on_host(take(tasks, index))
 
 
-def in_stages(tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False) -> Solved:
+def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -> Solved:
     """The final result of each pending entry, as it comes."""
-    price = _PRICE.at_once() if more_to_come else _PRICE
+    price = _PRICE.at_once() if for_search else _PRICE
     if not on_cpu():
         pending = yield from map_on_host(_solve_entry, tasks, pending, price)
     periods = tasks.source.period if isinstance(tasks.source, Curve) else tasks.period
@@ -191,8 +191,8 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, more_to_come: bool = False)
         for budget in (*_BUDGETS, math.inf):
             by_period = yield from _attempt(tasks, by_period, budget, tasks.capacity)
         return
-    if more_to_come:
-        # These are a search's candidates, whose segments are too unlike for lanes to gain.
+    if for_search:
+        # The segments of its candidates are too unlike for lanes to gain.
         yield from _in_turn(tasks, by_period, price)
         return
     account = batch_account(_solve_lane, tasks)

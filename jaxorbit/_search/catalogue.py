@@ -46,6 +46,8 @@ class _Index:
 
     def __init__(self) -> None:
         self.trees: list[KDTree] = []
+        # With the size of the tree that it was measured in. In a large one that takes a second.
+        self._spacing = 0, 0.0
 
     def add(self, points: np.ndarray) -> None:
         if not len(points):
@@ -70,9 +72,11 @@ class _Index:
         """How far from its neighbour a point in a crowded place is; zero while there are few."""
         if not self.trees or (tree := self.trees[0]).n < _FEWEST_FOR_SPACING:
             return 0.0
-        distances = tree.query(tree.data[:: 1 + tree.n // _MOST_FOR_SPACING], 3)[0]
-        nearest = np.where(distances > _SAME, distances, distances[:, -1:]).min(1)
-        return float(np.quantile(nearest, _CROWDED))
+        if self._spacing[0] != tree.n:
+            distances = tree.query(tree.data[:: 1 + tree.n // _MOST_FOR_SPACING], 3)[0]
+            nearest = np.where(distances > _SAME, distances, distances[:, -1:]).min(1)
+            self._spacing = tree.n, float(np.quantile(nearest, _CROWDED))
+        return self._spacing[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +98,7 @@ class Catalogue:
         self.view, self.stock, self.interval, self.max_period = view, stock, interval, max_period
         self.batches: list[Columns] = []
         self.curves, self.traversals = _Index(), _Index()
-        self.known, self.spacing = _Index(), 0.0
+        self.known = _Index()
         self.tried_once, self.tried = _Index(), _Index()
         self.doubts_left: float = _FIRST_DOUBTS
 
@@ -105,7 +109,7 @@ class Catalogue:
         self, gaps: np.ndarray, narrowing: float = 1, share: float = _SHARE_OF_SPACING
     ) -> np.ndarray:
         usual, large = _error(_USUAL_ERROR, gaps), _error(_LARGE_ERROR, gaps)
-        return np.clip(share * self.spacing, narrowing * usual, large)
+        return np.clip(share * self.known.spacing(), narrowing * usual, large)
 
     def _are_doubtful(self, signatures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         return ~self.known.lacks(signatures, self._radii(gaps, share=1))
@@ -178,5 +182,4 @@ class Catalogue:
         if len(states):
             self.known.add(self.stock.signer.of_orbits(self.stock.in_units(states), lengths))
         if is_new:
-            self.spacing = self.known.spacing()
             self.stock.add(states, lengths)

@@ -292,7 +292,7 @@ class _Search:
             tasks = self._tasks(guesses(chosen))
             if turns_large and not is_late():
                 prepare_solves(tasks)
-            solved = solve_all(tasks, self.structure, more_to_come=was_large)._orbits
+            solved = solve_all(tasks, self.structure, for_search=was_large)._orbits
             self.report(self.catalogue.record(signatures[chosen], gaps[chosen], solved))
             self.solves, most = self.solves + len(chosen), most - len(chosen)
             if turns_large:
