@@ -24,12 +24,18 @@ def test_signatures_tell_the_order_of_the_turns_but_not_the_start():
     assert KDTree(signatures).query(signatures, 2)[0][:, 1].min() > 1
 
 
+def test_signatures_tell_a_symmetric_loop_from_its_reverse():
+    half = np.array([1, 1, 1, -1, 1, 1, -1, 1, -1, 1])
+    word = np.append(half, -half)
+    forward, backward = signatures_of(np.array([word, word[::-1]]))
+    assert np.linalg.norm(forward - backward) > 0.1
+
+
 def test_doubtful_candidates_are_tried_only_while_they_pay():
     stock = SimpleNamespace(signer=SimpleNamespace(turn=1.0))
     catalogue = Catalogue(None, stock, interval=1.0, max_period=10.0)
     at = lambda places: np.column_stack([np.full(len(places), 5.0), places])
     catalogue.known.add(at(2.0 * np.arange(400)))
-    catalogue.spacing = catalogue.known.spacing()
     known, doubtful, far, long = [5, 0.1], [5, 0.9], [5, -3], [12, -3]
     candidates, gaps = np.array([known, doubtful, far, long]), np.full(4, 0.1)
     assert catalogue.looks_new(candidates, gaps).tolist() == [1, 2]
