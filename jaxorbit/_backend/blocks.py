@@ -18,9 +18,10 @@ from jaxtyping import PyTree
 
 from .._model.precision import real_dtype, usual_promotion
 from .deadline import result_in_time
+from .garbage import without_collections
 from .host import compile_aside
 from .lanes import GROUP
-from .native import compiler_options, with_compiler_options, without_collections
+from .native import compiler_options, with_compiler_options
 from .platforms import devices, on_cpu
 from .tiers import Account, account_of, in_working_precision, to_host
 

@@ -18,7 +18,8 @@ from jaxtyping import PyTree
 
 from .._model.arrays import tracing, xp
 from .._model.precision import real_dtype, usual_promotion
-from .native import on_cpu, quick_options, without_collections
+from .garbage import without_collections
+from .native import on_cpu, quick_options
 
 _MOST_KERNELS = 512
 PIECE_ROWS = 16

@@ -5,11 +5,9 @@ ODE costs more than the arithmetic. `fused` compiles a whole call as one native 
 A program that is built for another device carries none of them.
 """
 
-import contextlib
 import functools
-import gc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from .._model.arrays import xp
 from .._model.program import equations
+from .garbage import without_collections
 from .platforms import by_platform, on_cpu
 
 # What XLA can emit inside such a function. Library calls (LAPACK, FFT, matrix products),
@@ -63,18 +62,6 @@ with jax.core.eval_context():
 def at_top_level() -> bool:
     """Whether no JAX transformation encloses this call."""
     return get_opaque_trace_state() == _TOP_LEVEL
-
-
-@contextlib.contextmanager
-def without_collections() -> Iterator[None]:
-    """Tracing makes so many objects that Python's garbage collector takes a fifth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def jit(function: Callable) -> Callable:

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from .._model.precision import real_dtype, usual_promotion
+from .garbage import without_collections
 
 # Gives a CPU the accelerator's form, to check its values. JAX keys its caches on it.
 accelerator_form = jax.make_user_context(False)
@@ -110,7 +111,8 @@ def _in_plain_primitives(*values: Any, traced: Any, **params: Any) -> Any:
 
 
 def _lowering(wants_cpu: bool) -> Callable:
-    return mlir.lower_fun(lambda *values, **params: _form(wants_cpu, **params)(*values))
+    rule = mlir.lower_fun(lambda *values, **params: _form(wants_cpu, **params)(*values))
+    return without_collections()(rule)
 
 
 _choice = core.Primitive("jaxorbit_by_platform")

@@ -21,8 +21,9 @@ from jaxtyping import PyTree
 from .._model.arrays import on_host, xp
 from .._model.precision import real_dtype, usual_promotion
 from .._model.state import is_traced
+from .garbage import without_collections
 from .host import Recent, tally
-from .native import at_top_level, jit, without_collections
+from .native import at_top_level, jit
 
 _MOST_ACCOUNTS = 1024
 
