@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
@@ -199,9 +200,18 @@ def stored(tree: Any) -> Any:
     return unmerged(lambda tree: jax.tree.map(jnp.copy, tree))(tree)
 
 
-def decided(*values: Any) -> tuple:
-    """These flags and codes, computed once. XLA would repeat all that leads to one for each use."""
-    if xp.on_host:
-        return values
+@custom_vmap
+def _stored_as_row(values: tuple) -> tuple:
     row = stored(jnp.stack(values))
     return tuple(entry.astype(value.dtype) for entry, value in zip(jnp.unstack(row), values))
+
+
+@_stored_as_row.def_vmap
+def _left_alone(size: int, batched: Any, values: tuple) -> tuple:
+    # Lanes compile no sooner for it.
+    return values, batched[0]
+
+
+def decided(*values: Any) -> tuple:
+    """These flags and codes, computed once. XLA would repeat all that leads to one for each use."""
+    return values if xp.on_host else _stored_as_row(values)

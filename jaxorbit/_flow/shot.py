@@ -47,6 +47,7 @@ class _Scheme(NamedTuple):
     method: Method
     has_tangents: bool
     by_inputs: bool = True
+    lanes_may_differ: bool = False
 
     def input_columns(self, path: Path) -> int:
         return len(path.inputs) if self.by_inputs else 0
@@ -60,12 +61,16 @@ def shoot_with_tangents(
     plan: Plan,
     *,
     by_inputs: bool = True,
+    lanes_may_differ: bool = False,
 ) -> Shot:
     """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians.
 
     A small smooth field may leave out their columns `by_inputs`: the period and the parameters.
+    If `lanes_may_differ`, they run faster, but an entry's last digit depends on its place among them.
+    A solve cannot allow that, since the clock decides how a checkpointed batch is divided.
     """
-    return _shoot(_Scheme(field, method, True, by_inputs), shared, path, plan, None)
+    scheme = _Scheme(field, method, True, by_inputs, lanes_may_differ)
+    return _shoot(scheme, shared, path, plan, None)
 
 
 def shoot(
@@ -166,15 +171,21 @@ def _finished(last: _Progress, starts: Any, bundles: Any) -> Shot:
     )
 
 
-def _step_with_tangents(stepper: BundleStepper, path: Path, plan: Plan, inputs: int) -> Callable:
-    (_, size, *lanes), dtype = path.nodes.shape, path.nodes.dtype
+def _step_with_tangents(
+    stepper: BundleStepper, path: Path, plan: Plan, scheme: _Scheme
+) -> Callable:
+    (_, size, *lanes), dtype, inputs = (
+        path.nodes.shape,
+        path.nodes.dtype,
+        scheme.input_columns(path),
+    )
     seeds = np.eye(len(path.inputs), 1 + size + inputs, 1 + size, dtype)
     direction = _mesh.generic_direction(size).astype(dtype).reshape(-1, *[1] * len(lanes))
     mix = direction * plan.accuracy.scale
 
     def step(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
         after, error = stepper.step(time, h, bundle, path.inputs, seeds, scale)
-        error = stepper.apart(error)
+        error = stepper.apart(error) if scheme.lanes_may_differ else error
         probe = stepper.mix(after, mix), stepper.mix(error, mix)
         return after, stepper.column(error, 0), probe
 
@@ -187,7 +198,7 @@ def _step_without_tangents(stepper: BundleStepper, path: Path, plan: Plan, halve
 
     def single(*arguments: Any) -> tuple:
         after, error = alone(*arguments)
-        return after, stepper.column(stepper.apart(error), 0), None
+        return after, stepper.column(error, 0), None
 
     def double(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
         # One loop takes the whole step and the two halves, so the stages compile once.
@@ -265,7 +276,7 @@ def _integrate(
             target = jnp.minimum(target, now.time + watch.reach)
         h, held = target - now.time, stepper if watch is None else stepper.on(watch.held(field))
         if scheme.has_tangents:
-            step = _step_with_tangents(held, path, plan, scheme.input_columns(path))
+            step = _step_with_tangents(held, path, plan, scheme)
         else:
             step = _step_without_tangents(held, path, plan, halved)
         bundle, error, probe = step(now.time, h, now.bundle, scale)
