@@ -66,8 +66,8 @@ def block_size(vectorised: bool, numbers_per_entry: int, groups: int = 4) -> int
 
 
 def without_lanes(block: int) -> int:
-    """The block in which a CPU runs entries one after another."""
-    return min(block, _BLOCK_WITHOUT_LANES)
+    """The block in which a CPU runs entries one after another. Other devices keep their lanes."""
+    return min(block, _BLOCK_WITHOUT_LANES) if on_cpu() else block
 
 
 def workers() -> int:
@@ -210,8 +210,7 @@ class Price(NamedTuple):
 
     def block(self, block: int, account: Account) -> int:
         """`block`, or a smaller one without lanes if they would not pay yet."""
-        is_early = on_cpu() and account.entries < self.entries_for_lanes
-        return without_lanes(block) if is_early else block
+        return without_lanes(block) if account.entries < self.entries_for_lanes else block
 
 
 # For work that cannot be compiled.

@@ -37,7 +37,16 @@ def select(flag: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
         return chosen if flag else otherwise
     # Tracing a solve takes seconds, and comes by here all the while.
     check_time()
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
+    return jax.tree.map(functools.partial(_select_leaf, flag), chosen, otherwise)
+
+
+def _select_leaf(flag: Any, chosen: Any, otherwise: Any) -> Any:
+    if chosen is otherwise:
+        return chosen
+    test, first, second = map(jax.typeof, (flag, chosen, otherwise))
+    # `where` is a call that XLA must inline, and a solve has hundreds.
+    is_plain = test.shape == () and test.dtype == bool and first == second
+    return (lax.select if is_plain else jnp.where)(flag, chosen, otherwise)
 
 
 def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from .._model.arrays import xp
 from .._model.state import namespace
-from .native import jit
+from .control import select
+from .native import is_small, jit
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +53,24 @@ def pack(tree: PyTree) -> Packed:
         group.append(leaf.ravel())
         places.append((list(groups).index(leaf.dtype), start, start + leaf.size, leaf.shape))
     return Packed([jnp.concatenate(group) for group in groups.values()], treedef, tuple(places))
+
+
+@custom_vmap
+def _select_packed(flag: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    return select(flag, pack(chosen), pack(otherwise)).unpack()
+
+
+@_select_packed.def_vmap
+def _select_in_lanes(size: int, batched: Any, *arguments: PyTree) -> tuple:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    output = jax.vmap(select, axes)(*arguments)
+    return output, jax.tree.map(lambda _: True, output)
+
+
+def select_whole(flag: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`select` in one loop, which compiles sooner than one for each of many small leaves."""
+    is_worthwhile = not xp.on_host and is_small(chosen)
+    return (_select_packed if is_worthwhile else select)(flag, chosen, otherwise)
 
 
 class Records(NamedTuple):

@@ -76,8 +76,7 @@ def block_for(tasks: OrbitTask) -> int:
 
 def prepare_solves(tasks: OrbitTask) -> None:
     """Start compiling for tasks like these, if many small batches are to come."""
-    block = block_for(tasks)
-    block_runner(_solve_entry, tasks, without_lanes(block) if on_cpu() else block)
+    block_runner(_solve_entry, tasks, without_lanes(block_for(tasks)))
 
 
 def _limited(tasks: OrbitTask, iterations: float = math.inf) -> OrbitTask:

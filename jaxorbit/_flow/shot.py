@@ -46,11 +46,10 @@ class _Scheme(NamedTuple):
     field: Callable
     method: Method
     has_tangents: bool
-    by_inputs: bool = True
-    lanes_may_differ: bool = False
+    for_stability: bool = False
 
     def input_columns(self, path: Path) -> int:
-        return len(path.inputs) if self.by_inputs else 0
+        return 0 if self.for_stability else len(path.inputs)
 
 
 def shoot_with_tangents(
@@ -60,16 +59,15 @@ def shoot_with_tangents(
     path: Path,
     plan: Plan,
     *,
-    by_inputs: bool = True,
-    lanes_may_differ: bool = False,
+    for_stability: bool = False,
 ) -> Shot:
     """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians.
 
-    A small smooth field may leave out their columns `by_inputs`: the period and the parameters.
-    If `lanes_may_differ`, they run faster, but an entry's last digit depends on its place among them.
+    `for_stability` is for a small smooth field. It leaves out the columns of the period and the
+    parameters, and lanes run faster, but an entry's last digit depends on its place among them.
     A solve cannot allow that, since the clock decides how a checkpointed batch is divided.
     """
-    scheme = _Scheme(field, method, True, by_inputs, lanes_may_differ)
+    scheme = _Scheme(field, method, True, for_stability)
     return _shoot(scheme, shared, path, plan, None)
 
 
@@ -96,7 +94,11 @@ def _shoot(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any)
 
     def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan, Array | None]) -> Shot:
         path, plan, halved = arrays
-        stepper = BundleStepper(scheme.field, shared, lane_axes, scheme.method, path.nodes.shape[1])
+        # Unrolled, one orbit's tangents would run 4% faster and take a tenth longer to compile.
+        size, compact = path.nodes.shape[1], scheme.has_tangents and lane_axes is None
+        stepper = BundleStepper(
+            scheme.field, shared, lane_axes, scheme.method, size, compact=compact
+        )
         first = _first_progress(scheme, shared, path, plan, halved)
         first = first._replace(bundle=stepper.pack(first.bundle))
         return _finished(*_integrate(scheme, stepper, path, plan, halved, path.nodes[0], first)[1:])
@@ -185,7 +187,7 @@ def _step_with_tangents(
 
     def step(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
         after, error = stepper.step(time, h, bundle, path.inputs, seeds, scale)
-        error = stepper.apart(error) if scheme.lanes_may_differ else error
+        error = stepper.apart(error) if scheme.for_stability else error
         probe = stepper.mix(after, mix), stepper.mix(error, mix)
         return after, stepper.column(error, 0), probe
 

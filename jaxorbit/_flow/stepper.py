@@ -51,8 +51,9 @@ def _stages_used(tableau: diffrax.ButcherTableau) -> int:
 
 def _weighted_sum(weights: np.ndarray, slopes: Sequence[PyTree]) -> PyTree:
     def leaf(*values: Array) -> Array:
-        terms = [float(weight) * value for weight, value in zip(weights, values) if weight]
-        return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values[0])
+        # A step has hundreds of these, and `lax` traces them in a third of the time.
+        terms = [lax.mul(v.dtype.type(weight), v) for weight, v in zip(weights, values) if weight]
+        return functools.reduce(lax.add, terms) if terms else jnp.zeros_like(values[0])
 
     return jax.tree.map(leaf, *slopes)
 
@@ -75,9 +76,14 @@ def switched_step(
     """`unrolled_step` with the field compiled once: only the sums of slopes are unrolled."""
     count = _stages_used(tableau)
     nodes = np.append(tableau.c1, tableau.c).astype(h.dtype)
-    listed = lambda slopes: [jax.tree.map(lambda v, i=i: v[i], slopes) for i in range(count)]
-    advanced = lambda row, slopes: jax.tree.map(jnp.add, y, _weighted_sum(row, listed(slopes)))
     rows = [*tableau.a_lower[: count - 1], tableau.b_sol]
+
+    def weighted(row: np.ndarray, slopes: PyTree) -> PyTree:
+        used = np.flatnonzero(row).tolist() or [0]
+        slope = lambda i: jax.tree.map(lambda v: lax.index_in_dim(v, i, keepdims=False), slopes)
+        return _weighted_sum(row[used], [slope(i) for i in used])
+
+    advanced = lambda row, slopes: jax.tree.map(jnp.add, y, weighted(row, slopes))
 
     def stage(index: Array, carry: tuple) -> tuple:
         node = lax.dynamic_index_in_dim(nodes, index, keepdims=False)
@@ -87,7 +93,7 @@ def switched_step(
 
     slopes = jax.tree.map(lambda v: jnp.zeros((count, *v.shape), v.dtype), y)
     after, slopes = lax.fori_loop(jnp.uint32(0), jnp.uint32(count), stage, (y, slopes))
-    return after, _weighted_sum(tableau.b_error, listed(slopes))
+    return after, weighted(tableau.b_error, slopes)
 
 
 def _looped_step(

@@ -18,6 +18,8 @@ from jaxtyping import Array, Float
 from .._backend.control import select
 from .._backend.dense import matmul
 from .._backend.host import Kernel
+from .._backend.native import decided
+from .._backend.packing import select_whole
 from .._model.arrays import xp
 from .._model.precision import real
 from .condense import Condensed, damped_inverse, expand, noise_damping, reduce
@@ -230,7 +232,11 @@ def step(memory: Memory, restart: Array, trial: Unknowns, model: Model) -> Memor
     accepted, step_size, reduced_change = (_step_on_host if xp.on_host else _optimistix_step)(
         known, model.reduced, last, length, step_size, restart
     )
-    point, model = select(accepted, (trial, model), (memory.point, memory.model))
+    (accepted,) = decided(accepted)
+    point, model = (
+        select(accepted, trial, memory.point),
+        select_whole(accepted, model, memory.model),
+    )
     change = expand(model.condensed, reduced_change[0] * model.own, reduced_change[1:])
     if model.projection is not None:
         change = model.projection.lifted(change)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._backend.control import select
+from .._backend.native import decided
 from .._model.arrays import xp
 from .._model.precision import integer, real
 from .._model.results import RESULTS
@@ -48,4 +49,4 @@ def retried(problem: Problem, state: State) -> State:
         verifications=integer(0),
         mesh_gap=real(np.inf),
     )
-    return select(retries, afresh, state)
+    return select(*decided(retries), afresh, state)
