@@ -3,7 +3,9 @@ between Python and compiled code, and between native functions."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,6 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._model.arrays import xp
-from .._model.state import namespace
 from .control import select
 from .native import is_small, jit
 
@@ -26,21 +27,31 @@ class Packed:
 
     buffers: list[Any]
     treedef: Any = dataclasses.field(metadata={"static": True})
-    # For each leaf: its buffer, where it starts and ends there, and its shape.
+    # For each leaf: its buffer and its shape.
     places: tuple = dataclasses.field(metadata={"static": True})
 
     def leaves(self) -> list[Any]:
         leading = self.buffers[0].shape[:-1]
-        ends: list[list[int]] = [[] for _ in self.buffers]
-        for index, _, end, _ in self.places:
-            ends[index].append(end)
+        sizes: list[list[int]] = [[] for _ in self.buffers]
+        for index, shape in self.places:
+            sizes[index].append(math.prod(shape))
         # One operation for each buffer traces far sooner than one for each leaf.
-        split = lambda buffer, ends: namespace(buffer).split(buffer, ends[:-1], -1)
-        parts = [iter(split(*pair)) for pair in zip(self.buffers, ends)]
-        return [next(parts[index]).reshape(leading + shape) for index, _, _, shape in self.places]
+        parts = [iter(_split(*pair)) for pair in zip(self.buffers, sizes)]
+        return [_shaped(next(parts[index]), leading + shape) for index, shape in self.places]
 
     def unpack(self) -> PyTree:
         return self.treedef.unflatten(self.leaves())
+
+
+# A solve comes by these two a thousand times, and `lax` traces sooner than `jax.numpy`.
+def _shaped(array: Any, shape: tuple[int, ...]) -> Any:
+    return lax.reshape(array, shape) if isinstance(array, jax.Array) else array.reshape(shape)
+
+
+def _split(buffer: Any, sizes: list[int]) -> Sequence:
+    if isinstance(buffer, jax.Array):
+        return lax.split(buffer, sizes, buffer.ndim - 1)
+    return [buffer[..., end - size : end] for size, end in zip(sizes, itertools.accumulate(sizes))]
 
 
 def pack(tree: PyTree) -> Packed:
@@ -48,11 +59,9 @@ def pack(tree: PyTree) -> Packed:
     groups: dict[Any, list[Array]] = {}
     places = []
     for leaf in leaves:
-        group = groups.setdefault(leaf.dtype, [])
-        start = sum(map(len, group))
-        group.append(leaf.ravel())
-        places.append((list(groups).index(leaf.dtype), start, start + leaf.size, leaf.shape))
-    return Packed([jnp.concatenate(group) for group in groups.values()], treedef, tuple(places))
+        groups.setdefault(leaf.dtype, []).append(_shaped(leaf, (leaf.size,)))
+        places.append((list(groups).index(leaf.dtype), leaf.shape))
+    return Packed([lax.concatenate(group, 0) for group in groups.values()], treedef, tuple(places))
 
 
 @custom_vmap
