@@ -12,8 +12,10 @@ from .._backend.packing import bind
 from .._backend.tiers import Account, account_of, in_working_precision
 from .._model.precision import integer, real
 from .._shooting.problem import Problem
+from .._stability.periodic_qr import step_tolerance
 from . import orbit_steps
-from .large_point import LargePoint, fine_tolerance, rough_tolerance
+from .large_point import LargePoint, fine_tolerance
+from .multipliers import rough_tolerance
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 from .stride import Position, Stride, stride
@@ -22,9 +24,13 @@ from .stride import Position, Stride, stride
 _PRICE = 6.0
 # A large step that needs more has overshot a fold, and half of it is cheaper than going on.
 _LARGE_STEP_ITERATIONS = 8
+# After a multiplier this near the unit circle, as in a conservative family, rough ones would be in vain.
+_NEAR_CIRCLE = 1e-3
 
 
 class EqualCorrector(OrbitCorrector):
+    _is_near_circle = False
+
     @property
     def terrain(self) -> Any:
         return self.orbit_terrain
@@ -34,24 +40,30 @@ class EqualCorrector(OrbitCorrector):
         return self.march(position, count) if self.adapts_to(strides[-1].outcome) else strides
 
     def _strides(self, position: Position, count: int) -> list[Stride]:
-        if (is_large := self.is_large) or not self._account.repays(_PRICE):
-            terrain = self._large_terrain(is_step=count > 0) if is_large else self.orbit_terrain
+        tolerance = self._multiplier_tolerance(is_step=count > 0)
+        if self.is_large or not self._account.repays(_PRICE):
+            problem = self.problem
+            if self.is_large and count:
+                problem = dataclasses.replace(
+                    problem, max_iterations=integer(_LARGE_STEP_ITERATIONS)
+                )
+            terrain = orbit_steps.OrbitTerrain(problem, self.settings, tolerance)
             with self._account.charged():
                 taken = stride(terrain, jax.tree.map(real, position), np.bool_(count == 0))
             return [in_working_precision(taken)]
         vectors = real([position.vector, position.direction, position.bend])
-        numbers = real(
-            [*position.scale, position.step, position.mesh_tolerance, count, *self.settings]
-        )
-        return self._march(vectors, numbers)
+        numbers = position.step, position.mesh_tolerance, tolerance, count, *self.settings
+        return self._march(vectors, real([*position.scale, *numbers]))
 
-    def _large_terrain(self, *, is_step: bool) -> orbit_steps.OrbitTerrain:
-        problem, tolerance = self.problem, rough_tolerance() if is_step else fine_tolerance()
-        if is_step:
-            problem = dataclasses.replace(problem, max_iterations=integer(_LARGE_STEP_ITERATIONS))
-        return orbit_steps.OrbitTerrain(
-            problem, self.settings, tolerance if self.needs_multipliers else None
-        )
+    def _multiplier_tolerance(self, *, is_step: bool) -> float | None:
+        if not self.needs_multipliers:
+            return None if self.is_large else rough_tolerance()
+        if self.is_large:
+            return rough_tolerance() if is_step else fine_tolerance()
+        return rough_tolerance() if is_step and not self._is_near_circle else step_tolerance()
+
+    def stand_at(self, point: Point) -> None:
+        self._is_near_circle = any(abs(log.real) < _NEAR_CIRCLE for log in point.logs)
 
     def use(self, problem: Problem) -> None:
         super().use(problem)

@@ -25,21 +25,15 @@ from .._shooting.solve_state import curve_of, with_tolerance
 from .._shooting.subspace import Correction
 from .._stability.arnoldi import analyse_large
 from .._stability.floquet import Floquet
+from .multipliers import doubtful_count
 from .point import Outcome, Point, Request, posed, solved
 
 # A generic residual is resolved this far, to bring every slow mode into the subspace.
 _SEEDED = 1e-3
-# A multiplier is clear of the unit circle at this multiple of its error.
-_CLEAR = 100
-
-
-def rough_tolerance() -> float:
-    """That of the multipliers, for noticing a bifurcation."""
-    return by_precision(1e-7, 1e-5)
 
 
 def fine_tolerance() -> float:
-    """The same, for placing it."""
+    """That of the multipliers, for placing a bifurcation."""
     return by_precision(1e-10, 1e-5)
 
 
@@ -85,7 +79,7 @@ def _multipliers(problem: Problem, curve: Curve, error: Any, tolerance: float) -
     """To `tolerance`, unless that leaves in doubt on which side of the unit circle one lies."""
     found = analyse_large(curve, True, error, curve.method, None, tolerance=tolerance)
     totals = problem.formulation.totals
-    doubtful = np.sum(~(abs(abs(found.nontrivial) - 1) > _CLEAR * found.error))
+    doubtful = doubtful_count(found)
     if tolerance > fine_tolerance() and doubtful > (0 if totals is None else len(totals.rows)):
         return _multipliers(problem, curve, error, fine_tolerance())
     return found

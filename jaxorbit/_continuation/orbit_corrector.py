@@ -49,7 +49,7 @@ def most_sensitive_node(point: Point) -> int:
     if point.outcome.expansion is None:
         return 0
     by_head = point.outcome.expansion[: point.nodes.size].reshape(*point.nodes.shape, -1)
-    responses = np.nan_to_num(abs(by_head / point.scale[:, None]).max((1, 2)))
+    responses = np.fmax(abs(by_head / point.scale[:, None]).max((1, 2)), 0)
     return int(np.argmax(responses)) if responses.max() > _LARGEST_RESPONSE * responses[0] else 0
 
 

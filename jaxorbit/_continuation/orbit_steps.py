@@ -54,8 +54,8 @@ def carried_scale(scale: Any, own: Any) -> Any:
 class OrbitTerrain(NamedTuple):
     problem: Problem
     settings: BranchSettings
-    # Of a matrix-free orbit's multipliers, which cost more than its solve; None leaves them out.
-    multiplier_tolerance: float | None = None
+    # The first that is tried for the multipliers. For a matrix-free orbit, None leaves them out.
+    multiplier_tolerance: Any = None
 
     @property
     def scalar_count(self) -> int:
@@ -75,9 +75,8 @@ class OrbitTerrain(NamedTuple):
     def outcome(self, origin: Any, normal: Any, position: Position) -> Outcome:
         holds_phase = self.settings.holds_phase
         request = Request(origin, normal, position.scale, holds_phase, position.mesh_tolerance)
-        if is_matrix_free(self.problem):
-            return solve_large_point(self.problem, request, self.multiplier_tolerance)
-        return solve_point(self.problem, request)
+        solve = solve_large_point if is_matrix_free(self.problem) else solve_point
+        return solve(self.problem, request, self.multiplier_tolerance)
 
     def units_after(self, position: Position, outcome: Outcome) -> tuple[Any, Any]:
         slack = xp.clip(self.problem.tol / (4 * outcome.error), 0.5, 4)
@@ -92,9 +91,9 @@ def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
     A count of zero asks for one plain solve, so that all solves share their compiled code.
     """
     size = problem.field.size
-    step, tolerance, count, index, *rest = numbers[size:]
+    step, tolerance, multiplier_tolerance, count, index, *rest = numbers[size:]
     settings = BranchSettings(index.astype(int), *rest)
-    terrain = OrbitTerrain(problem, settings)
+    terrain = OrbitTerrain(problem, settings, multiplier_tolerance)
     first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step, tolerance)
     take = traced_once(stride)
     # A large system gains nothing from a run, and would lose much with a discarded one.

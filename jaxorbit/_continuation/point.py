@@ -27,7 +27,8 @@ from .._shooting.problem import Planes, Problem, Unknowns
 from .._shooting.residual import Residual
 from .._shooting.scaling import Scaling
 from .._shooting.solve_state import Guess, Solution, curve_of
-from .._stability.floquet import analyse
+from .._stability.periodic_qr import step_tolerance
+from .multipliers import multipliers_of
 from .phase import phase_normal
 
 
@@ -128,15 +129,16 @@ def solved(problem: Problem, request: Request) -> tuple[Problem, Solution]:
     return problem, _held(request, _solve.solve_alone(problem, guess))
 
 
-def solve_point(problem: Problem, request: Request) -> Outcome:
+def solve_point(problem: Problem, request: Request, tolerance: Any = None) -> Outcome:
+    """`tolerance` is the first that is tried for the multipliers."""
     problem, solution = solved(problem, request)
     curve = curve_of(problem, solution)
-    stability = analyse(curve, solution.result == RESULTS.successful, solution.error, least=0.0)
+    is_found = solution.result == RESULTS.successful
+    tolerance = step_tolerance() if tolerance is None else tolerance
+    multipliers = multipliers_of(curve, is_found, solution.error, tolerance)
     columns = to_columns(curve, *solution[2:])
     rest = fused(_surroundings)(problem, solution)
-    return Outcome._make(
-        (columns, *rest, stability.exponents, stability.error, stability.stable, None)
-    )
+    return Outcome._make((columns, *rest, *multipliers, None))
 
 
 @dataclasses.dataclass

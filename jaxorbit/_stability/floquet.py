@@ -14,7 +14,7 @@ from .._backend.tangents import hold_unless
 from .._flow.curve import Curve
 from .._model.arrays import xp
 from .._model.display import Table, Tabulated, shown_rows
-from .._model.precision import by_precision, epsilon
+from .._model.precision import by_precision, epsilon, real
 from . import periodic_qr as _periodic_qr
 
 # However large the error, it excuses no multiplier further outside the unit circle.
@@ -141,12 +141,18 @@ def _errors(fine: _Spectrum, rough: _Spectrum) -> Array:
 
 
 def analyse(
-    curve: Curve, found: Array, orbit_error: Array, least: float = -np.inf, pieces: int = 0
+    curve: Curve,
+    found: Array,
+    orbit_error: Array,
+    least: float = -np.inf,
+    pieces: int = 0,
+    tolerance: Array | None = None,
 ) -> Floquet:
     """The Floquet result of one curve; NaN unless it was `found`, or if its `pieces` are too few."""
     curve, orbit_error = hold_unless(found, curve), stop_gradient(orbit_error)
     size, has_trivial = curve.field.size, curve.field.is_autonomous
-    lap, rough = _periodic_qr.laps((least, pieces), (curve, found, orbit_error))
+    tolerance = real(_periodic_qr.step_tolerance()) if tolerance is None else tolerance
+    lap, rough = _periodic_qr.laps((least, pieces), (curve, found, orbit_error, tolerance))
     block, neglected = _periodic_qr.blocks(lap, has_trivial)
     spectrum = _spectrum(lap, block, has_trivial)
     units, logs, homes, block_vectors, schur, row_logs = spectrum
@@ -159,7 +165,7 @@ def analyse(
     monodromy = matmul(matmul(lap.last * xp.exp(lap.row_logs), lap.rows), lap.first.T)
 
     errors = _errors(stop_gradient(spectrum), _spectrum(rough, block, has_trivial))
-    floor = neglected + orbit_error + _periodic_qr.step_tolerance()
+    floor = neglected + orbit_error + tolerance
     if has_trivial:
         floor += abs(lap.diagonal_logs[0])
     logs = xp.where(logs < stop_gradient(lap.least_log), -np.inf, logs)

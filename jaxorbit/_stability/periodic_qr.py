@@ -63,6 +63,8 @@ class Lap(NamedTuple):
     diagonal_logs: Float[Array, " state"]
     # A column whose entry there is below this is no longer resolved.
     least_log: Array
+    # That of the steps. A rough twin's are longer than it says.
+    tolerance: Array
 
 
 def step_tolerance() -> float:
@@ -106,15 +108,17 @@ def _least_resolved(curve: Curve, method: Method, found: Array) -> Array:
     return real(-_DEPTH - 2 * durations @ np.maximum(fastest, 0))
 
 
-def _without_noise(curve: Curve, x: Array, error: Any, along: Array, carried: Array) -> Array:
+def _without_noise(
+    curve: Curve, lap: Lap, x: Array, error: Any, along: Array, carried: Array
+) -> Array:
     """The rate `along`, with the `carried` direction wherever it cannot tell the two apart.
 
     A fast rate magnifies the relative `error` of `x`, and the steps would have to resolve that noise.
     """
     scale = stop_gradient(curve.accuracy.scale)
     slopes = abs(linearised(*stop_gradient((curve.field, x)))[1])
-    noise = (step_tolerance() + error) * matmul(slopes, scale)
-    floor = step_tolerance() * scale * stop_gradient(xp.max(abs(along) / scale))
+    noise = (lap.tolerance + error) * matmul(slopes, scale)
+    floor = lap.tolerance * scale * stop_gradient(xp.max(abs(along) / scale))
     weights = 1 / (noise + floor) ** 2
     carried = carried * xp.sum(weights * along * carried) / xp.sum(weights * carried**2)
     return xp.where(abs(along - carried) <= noise, carried, along)
@@ -138,13 +142,11 @@ def _absorb(curve: Curve, lap: Lap, along: Any, frame: Array) -> Lap:
     tiny = np.finfo(frame.dtype).tiny
     lengths = stop_gradient(xp.max(abs(rows), 1)) + tiny
     diagonal = xp.sum(factor * np.eye(len(frame), dtype=frame.dtype), 1)
-    return Lap(
-        lap.first,
-        last,
-        rows / lengths[:, None],
-        top + xp.log(lengths),
-        lap.diagonal_logs + stop_gradient(xp.log(abs(diagonal) + tiny)),
-        lap.least_log,
+    return lap._replace(
+        last=last,
+        rows=rows / lengths[:, None],
+        row_logs=top + xp.log(lengths),
+        diagonal_logs=lap.diagonal_logs + stop_gradient(xp.log(abs(diagonal) + tiny)),
     )
 
 
@@ -233,7 +235,7 @@ def _carry_frame(
             ]
         along = (curve.field if watch is None else now.watch.held(curve.field))(0, after[:, 0])
         if method.is_implicit and curve.field.is_autonomous and watch is None:
-            along = _without_noise(curve, after[:, 0], 0, along, after[:, 1])
+            along = _without_noise(curve, lap, after[:, 0], 0, along, after[:, 1])
         moved = target, after[:, 0], _absorb(curve, lap, along, after[:, 1:] / scale)
         time, x, lap = select(accepted, moved, (time, x, lap))
         return _Progress(segment, time, step, x, lap, steps + 1, watch)
@@ -328,9 +330,8 @@ def _lap(curve: Curve, error: Array, along: Array, lap: Lap, carry: Callable[[La
     """The lap that starts from the frame `lap.first`."""
     frame = lap.first
     zeros = xp.zeros(len(frame), frame.dtype)
-    lap = carry(
-        Lap(frame, frame, xp.eye(len(frame), dtype=frame.dtype), zeros, zeros, lap.least_log)
-    )
+    identity = xp.eye(len(frame), dtype=frame.dtype)
+    lap = carry(lap._replace(last=frame, rows=identity, row_logs=zeros, diagonal_logs=zeros))
     returned = lap.last
     if curve.symmetry is not None:
         scale = stop_gradient(curve.accuracy.scale)[:, None]
@@ -342,7 +343,7 @@ def _lap(curve: Curve, error: Array, along: Array, lap: Lap, carry: Callable[[La
         and not survey(curve.field).needs_lookout
     ):
         carried = returned[:, 0] * curve.accuracy.scale
-        along = _without_noise(curve, curve.nodes[0], error, along, carried)
+        along = _without_noise(curve, lap, curve.nodes[0], error, along, carried)
     return _absorb(curve, lap, along, returned)
 
 
@@ -356,7 +357,8 @@ def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
     coupling = xp.max(xp.where(ahead, 0, from_ahead), 1)
     weakest = xp.min(xp.where(ahead & (index >= has_trivial), lap.diagonal_logs, np.inf), 1)
     gap = weakest - xp.max(xp.where(ahead, -np.inf, lap.diagonal_logs), 1)
-    is_cut = ((coupling < by_precision(1e-9, 1e-4)) & (gap > 3)) | (index <= has_trivial)
+    is_cut = (coupling < by_precision(100, 10) * lap.tolerance) & (gap > 3)
+    is_cut |= index <= has_trivial
     block = xp.sum(is_cut & (index[:, None] >= index), 1)
     # A frame that is slightly askew matters by as much as the monodromy shears its columns. This is
     # twice the term of first order.
@@ -373,7 +375,14 @@ def _generic_frame(size: int) -> np.ndarray:
 
 
 def _laps(
-    curve: Curve, active: Array, orbit_error: Array, *, least: float, pieces: int, bounded: bool
+    curve: Curve,
+    active: Array,
+    orbit_error: Array,
+    tolerance: Array,
+    *,
+    least: float,
+    pieces: int,
+    bounded: bool,
 ) -> tuple[Lap, Lap]:
     size, has_trivial = curve.field.size, curve.field.is_autonomous
     frame, zeros = (
@@ -382,11 +391,9 @@ def _laps(
     )
     along = first_rate(curve)
     method = _method(curve, active)
+    least_log = _least_resolved(curve, method, active)
     seed = _absorb(
-        curve,
-        Lap(frame, frame, frame, zeros, zeros, _least_resolved(curve, method, active)),
-        along,
-        frame,
+        curve, Lap(frame, frame, frame, zeros, zeros, least_log, tolerance), along, frame
     )
     directions = _mesh.generic_direction(curve.nodes.size).reshape(curve.nodes.shape)
     scale = curve.accuracy.scale
@@ -398,8 +405,8 @@ def _laps(
         nodes = (curve.nodes + xp.where(sorting, 0, nudge * xp.tanh(directions))).astype(
             zeros.dtype
         )
-        tolerance = xp.where(sorting, 1, 3 * ROUGHNESS) * (zeros[0] + step_tolerance())
-        return dataclasses.replace(curve, nodes=nodes, method=method), tolerance
+        own_tolerance = xp.where(sorting, tolerance, 3 * ROUGHNESS * tolerance)
+        return dataclasses.replace(curve, nodes=nodes, method=method), own_tolerance
 
     if pieces:
         both = lax.map(lambda flag: cut(*posed(flag), pieces, active), np.array([True, False]))
@@ -407,13 +414,13 @@ def _laps(
 
     def again(carry: tuple) -> tuple:
         settled, _, sorting, pending, count, was_sorted = carry
-        own, tolerance = posed(sorting)
+        own, own_tolerance = posed(sorting)
         if pieces:
             chosen = jax.tree.map(lambda pair: jnp.where(sorting, *pair), both)
             way = functools.partial(_piece_by_piece, own, chosen)
         else:
             plain = dataclasses.replace(own, symmetry=None)
-            way = functools.partial(_step_by_step, plain, tolerance, pending, bounded)
+            way = functools.partial(_step_by_step, plain, own_tolerance, pending, bounded)
         frame = xp.where(sorting, settled.last, settled.first)
         lap = _lap(own, orbit_error, along, settled._replace(first=frame), way)
         block, neglected = blocks(lap, has_trivial)
@@ -421,7 +428,7 @@ def _laps(
         spread = xp.max(xp.where(block[:, None] == block, logs[:, None] - logs, 0))
         is_sorted = ~(spread > _BLOCK_RANGE)
         # One more lap shrinks the coupling by the gap. What is left then is the steps' own error.
-        is_askew = (neglected > _NEGLIGIBLE * step_tolerance()) & ~was_sorted
+        is_askew = (neglected > _NEGLIGIBLE * tolerance) & ~was_sorted
         goes_on = sorting & (~is_sorted | is_askew) & (count < _MAX_LAPS)
         return select(sorting, lap, settled), lap, goes_on, sorting, count + 1, is_sorted
 
@@ -432,9 +439,9 @@ def _laps(
 
 @with_reversible_loops
 def laps(
-    options: tuple[float, int], arguments: tuple[Curve, Array, Array], bounded: bool
+    options: tuple[float, int], arguments: tuple[Curve, Array, Array, Array], bounded: bool
 ) -> tuple[Lap, Lap]:
-    """For `(curve, active, orbit_error)`: a lap whose frame has settled, and a rough twin of it.
+    """For `(curve, active, orbit_error, tolerance)`: a lap whose frame has settled, and a rough twin.
 
     The twin starts from nodes that are off by a multiple of the orbit's error, and takes longer
     steps. How much the multipliers differ measures their error. The `options` are `(least, pieces)`.
