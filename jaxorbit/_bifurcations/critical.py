@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from .._backend.dense import join_complex, matmul
 from .._backend.scaled import Numbers, solve_scaled, svd
 from .._model.arrays import xp
-from .pencils import Pencil
+from .pencils import Pencil, Periodic
 
 _PAIRS = ("hopf", "torus")
 
@@ -74,6 +74,18 @@ class Critical:
         return (
             extra > 0 if self.kind == "hopf" else abs(extra) < 1 if self.kind == "torus" else True
         )
+
+    @property
+    def may_slide(self) -> bool:
+        """At a fold, an orbit can slide along its branch with an error of only second order in its
+        gaps and parameters. On a canard the test magnifies the least gap, so that Newton's method
+        slides and closes by turns, and rounding keeps it sliding by far more than `tol`."""
+        return self.kind == "fold" and isinstance(self.base, Periodic)
+
+    def has_settled(self, change: Numbers, tol: Any) -> Any:
+        """Whether Newton's method has gone far enough, if it gets no further than this `change`."""
+        own, rest = abs(change[: self.base.size]), abs(change[self.base.size :])
+        return xp.all(rest <= tol) & xp.all((own**2 if self.may_slide else own) <= tol)
 
     def _root(self, vector: Numbers) -> Any:
         """The critical eigenvalue or multiplier."""

@@ -107,6 +107,19 @@ class OrbitCurve(CurveCorrector):
         self._mesh_like(self.base.accuracy)
         return super().solve(vector, normal, scale)
 
+    @property
+    def zigzags(self) -> bool:
+        return self.is_precise and self.critical.may_slide
+
+    def has_settled(self, change: np.ndarray, direction: np.ndarray) -> np.bool_:
+        if not self.is_precise:
+            return super().has_settled(change, direction)
+        # Noise in the orbit also moves the solution along the curve, which is no error.
+        size = self.base.size
+        along = direction[size:] / np.linalg.norm(direction[size:])
+        across = change[size:] - along * (along @ change[size:])
+        return self.critical.has_settled(np.append(change[:size], across), self.tol)
+
     def _mesh_like(self, accuracy: Accuracy) -> None:
         with on_host():
             accuracy = for_tests(accuracy, self.tol * (_FINER if self.is_precise else 1))

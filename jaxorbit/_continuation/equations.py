@@ -25,23 +25,26 @@ _POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
 
 
 def newton(
-    step: Callable, vector: Numbers, tol: Any, longest: float = np.inf
+    step: Callable, vector: Numbers, units: Numbers, tol: Any, longest: float, zigzags: bool
 ) -> tuple[Numbers, Numbers]:
-    """The solution and its error; `step(vector)` gives a change and its relative size.
+    """The solution, and the last change in `units`; `step(vector)` gives a change.
 
     It gives up as soon as a step is not much shorter than the one before, or the first than
-    `longest`, so that it cannot wander off to another solution.
+    `longest`, so that it cannot wander off to another solution. If it `zigzags`, a step need only be
+    shorter than either of the last two.
     """
 
     def advance(carry: tuple) -> tuple:
-        vector, before, _, count = carry
-        change, size = step(vector)
-        size = xp.where(xp.isfinite(size), size, np.inf)
+        vector, last, before, _, count = carry
+        change = step(vector)
+        relative = xp.where(xp.isfinite(change), change / units, np.inf)
+        size = xp.max(abs(relative))
         goes_on = (size > tol) & (size < 0.7 * before) & (count < _MOST_ITERATIONS)
-        return select(size < np.inf, vector + change, vector), size, goes_on, count + 1
+        bar = xp.maximum(size, xp.max(abs(last))) if zigzags else size
+        return select(size < np.inf, vector + change, vector), relative, bar, goes_on, count + 1
 
-    first = vector, real(longest), xp.asarray(True), integer(1)
-    return while_loop(lambda carry: carry[2], advance, first)[:2]
+    first = vector, xp.zeros_like(vector), real(longest), xp.asarray(True), integer(1)
+    return while_loop(lambda carry: carry[3], advance, first)[:2]
 
 
 @dataclasses.dataclass
@@ -87,6 +90,11 @@ class EquationCorrector(Corrector):
         return slice(None)
 
     @property
+    def zigzags(self) -> bool:
+        """See `newton`."""
+        return False
+
+    @property
     def terrain(self) -> Any:
         return self
 
@@ -104,22 +112,28 @@ class EquationCorrector(Corrector):
         right = np.zeros((len(vector), 2))
         right[-1, 1] = 1
 
-        def step(vector: Any) -> tuple:
+        def step(vector: Any) -> np.ndarray:
             value, jacobian, extra = self.linearised(vector)
             right[:-1, 0], right[-1, 0] = -value, normal @ (origin - vector)
             both = self.solve_bordered(jacobian, normal, right, units)
             last[:] = both[:, 1], jacobian, extra
-            return both[:, 0], (abs(both[:, 0]) / units).max()
+            return both[:, 0]
 
         with on_host():
             self.begin(origin, scale)
-            vector, error = newton(step, origin, self.tol, _LONGEST_CORRECTION)
+            vector, change = newton(
+                step, origin, units, self.tol, _LONGEST_CORRECTION, self.zigzags
+            )
             # A plane that holds one entry holds it exactly, so that a branch can end on a bound.
             if np.count_nonzero(normal) == 1:
                 vector = np.where(normal != 0, origin, vector)
-            found, value = np.bool_(error <= self.tol), float(vector[self.index])
-            root = Root(vector, last[0], value, float(error), found, scale, *last[1:])
+            found, value = self.has_settled(change, last[0] / units), float(vector[self.index])
+            root = Root(vector, last[0], value, float(abs(change).max()), found, scale, *last[1:])
             return self.examined(root) if found else root
+
+    def has_settled(self, change: np.ndarray, direction: np.ndarray) -> np.bool_:
+        """Whether a solve has succeeded that ended with this `change`. Both are in its units."""
+        return abs(change).max() <= self.tol
 
     def solve_bordered(
         self, jacobian: Any, normal: np.ndarray, right: np.ndarray, units: np.ndarray

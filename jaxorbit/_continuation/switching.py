@@ -16,7 +16,7 @@ from .._model.display import vector as as_text
 from .._model.function import require_unchanged, split, trace_symmetry, trace_system
 from .._model.parameters import select
 from .._model.precision import by_precision, default_tolerance, epsilon, integer, real
-from .._model.results import OrbitError
+from .._model.results import RESULTS, OrbitError
 from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.stiffness import explicit_steps, is_stiff_at
 from .bifurcation import Bifurcation, require_bifurcation
@@ -31,6 +31,8 @@ _NEAREST = 1e-5
 # Beside a fold of the equilibrium, the solve has a long and narrow valley to follow.
 _HOPF_ITERATIONS = 200
 _HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
+# An orbit that is lost in rounding is enlarged by a factor in this range, again and again.
+_ENLARGEMENT, _LARGEST_HOPF_SIZE = (2, 16), 1e4
 
 
 class _Twice(eqx.Module):
@@ -61,11 +63,19 @@ def _step_off(
     corrector: OrbitCorrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
 ) -> Point | None:
     """The orbit near `vector + change` on the plane across `change`, if there is one."""
+    point = _closed_near(corrector, vector, change, scale)
+    return point if point and point.found else None
+
+
+def _closed_near(
+    corrector: OrbitCorrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
+) -> Point | None:
+    """The same, though it may be less accurate than `tol`."""
     weights = corrector.weights(vector, scale)
     point = corrector.solve(vector + change, weights * change, scale)
     miss = (point.vector - vector - change)[: point.nodes.size]
     near = weights[: len(miss)] @ miss**2 < 100 * weights @ change**2
-    return point if point.found and near else None
+    return point if np.isfinite(point.error) and near else None
 
 
 def _null_vector(
@@ -211,15 +221,19 @@ def _small_orbit(
     change = np.append(wave, np.zeros(corrector.problem.scalar_count))
     of_size = lambda size: _step_off(corrector, vector, size * change, size * scale)
     for size in _HOPF_SIZES:
-        if found := of_size(size):
+        found = _closed_near(corrector, vector, size * change, size * scale)
+        while found and found.result is RESULTS.inaccurate and size < _LARGEST_HOPF_SIZE:
+            size *= np.clip((found.error / tolerance) ** 0.5, *_ENLARGEMENT)
+            found = _closed_near(corrector, vector, size * change, size * scale)
+        if found and found.found:
             # The parameter moves as the square of the size, and must stay within the bounds.
             if source is not None and (excess := _shift(found, source)) > 1:
                 smaller = of_size(size / (2 * excess**0.5))
                 found, size = (smaller, size / (2 * excess**0.5)) if smaller else (found, size)
             # Rounding matters less as the square of the size. A branch needs room to spare.
             growth = min((10 * _rounding_error(found) / tolerance) ** 0.5, 10)
-            larger = of_size(size * growth) if growth > 1.5 else None
-            return corrector.orbit(larger or found)
+            larger = (of_size(size * factor) for factor in (growth, growth**0.5) if factor > 1.5)
+            return corrector.orbit(next(filter(None, larger), found))
     raise OrbitError(
         f"There is a Hopf point with period {period:.6g}, but no small orbit was found near "
         "it. If another pair of eigenvalues is on the axis too, choose one with `frequency`; if you "

@@ -112,13 +112,19 @@ def is_at_rest(extent: Array, first_scale: Array, rounding: Array) -> Array:
     return xp.all(extent <= xp.maximum(shrunk, by_precision(1e3, 30) * epsilon() * rounding))
 
 
-def measure(
-    problem: Problem, state: State, unknowns: Unknowns, shot: Shot
-) -> tuple[Array, Array, Array, Array]:
-    """The scale of the path, whether it is at rest, and whether the field keeps volumes.
+class Measures(NamedTuple):
+    """Of one path."""
 
-    Last, the most that rounding in a stiff field may add to a residual.
-    """
+    scale: Array
+    at_rest: Array
+    keeps_volume: Array
+    # The most that rounding in a stiff field may add to a residual.
+    most_noise: Any
+    # For each component, the size of the numbers whose rounding errors reach it.
+    rounding: Array
+
+
+def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> Measures:
     field, _, period = problem.resolve(unknowns.scalars)
     x, extent = unknowns.nodes[0], shot.high - shot.low
     near = slopes(field, x)
@@ -145,7 +151,7 @@ def measure(
     if problem.formulation.method.is_implicit:
         summed = epsilon() * abs(period) * near.reach(xp.maximum(shot.high, -shot.low)) / scale
         most_noise = xp.minimum(xp.max(summed), by_precision(*_LARGEST_NOISE))
-    return scale, at_rest, keeps_volume, most_noise
+    return Measures(scale, at_rest, keeps_volume, most_noise, rounding)
 
 
 def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
@@ -229,7 +235,7 @@ def _units_with_drift(problem: Problem, trial: Trial, scale: Array) -> Array:
 
 def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
     _, unknowns, shot = trial
-    scale, at_rest, keeps_volume, noise = measure(problem, state, unknowns, shot)
+    scale, at_rest, keeps_volume, noise, _ = measure(problem, state, unknowns, shot)
     floor = when(
         state.is_first, lambda: _first_floor(problem, state, trial, scale), state.scale_floor
     )

@@ -1,5 +1,6 @@
 """The decisions at the end of a solve. Each is a function of a few relative numbers."""
 
+import math
 from typing import Any, NamedTuple
 
 from jaxtyping import Array
@@ -31,6 +32,8 @@ _ARTEFACT = 0.1
 _AIM, _TIGHTEST, _LOOSEST = 1 / 8, 0.01, 0.2
 # Noise varies by this factor from check to check.
 _NOISE_SCATTER = 4
+# Rounding parts two meshes by one to three of its errors, and by more only over thousands of steps.
+_FEW_ROUNDINGS = 10
 # Enough to change the size of every step.
 _RELAXED = 2
 
@@ -49,6 +52,8 @@ class Check(NamedTuple):
     keeps_volume: Array
     # See `measure`.
     most_noise: Any = 0.0
+    # The `mesh_gap` in rounding errors, each component in its own.
+    gap_in_roundings: Any = math.inf
 
 
 def trusts_jacobian(contraction: Array) -> Array:
@@ -77,9 +82,15 @@ def blames_mesh(check: Check) -> Array:
     return (check.residual < _MESH_SHARE * check.mesh_gap) | (check.error <= check.tol)
 
 
+def is_noisy(check: Check) -> Array:
+    """Whether rounding alone could be what parts the two meshes."""
+    return check.gap_in_roundings < _FEW_ROUNDINGS
+
+
 def has_met_rounding(verifications: Array, check: Check, least_gap: Array) -> Array:
     """Whether a tighter mesh has failed to bring its two halves closer. More steps only add to that."""
-    return (verifications > _MOVING_VERIFICATIONS) & (check.mesh_gap > least_gap / 2)
+    is_telling = (verifications > _MOVING_VERIFICATIONS) | is_noisy(check)
+    return is_telling & (check.mesh_gap > least_gap / 2)
 
 
 def is_field_noise(check: Check, error_before: Array) -> Array:
@@ -132,7 +143,9 @@ def next_mesh(mesh_tolerance: Array, check: Check, in_rounding: Array) -> Array:
     one, or at the limit of rounding a looser one."""
     factor = xp.clip(_AIM * check.tol / check.error, _TIGHTEST, _LOOSEST)
     for_gap = xp.maximum(0.1 * _SLACK * check.tol / check.mesh_gap, _TIGHTEST)
-    factor = xp.where(blames_mesh(check), xp.minimum(factor, for_gap), _LOOSEST)
+    # Steps that aim below the rounding errors chase noise, and grow as many as the mesh is tight.
+    factor = xp.clip(1 / check.gap_in_roundings, xp.minimum(factor, for_gap), _LOOSEST)
+    factor = xp.where(blames_mesh(check), factor, _LOOSEST)
     is_tightest = in_rounding | (mesh_tolerance < 2 * epsilon())
     return xp.fmax(mesh_tolerance * xp.where(is_tightest, _RELAXED, factor), epsilon())
 

@@ -105,7 +105,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         unknowns = select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns)
     method = problem.formulation.method
     verifies, is_fitted = state.stage == Stage.verify, method.steps is None
-    scale, at_rest, keeps_volume, noise = measure(problem, state, unknowns, shot)
+    scale, at_rest, keeps_volume, noise, sizes = measure(problem, state, unknowns, shot)
     ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
     value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
     change, unexplained, blind = _corrected(state, inverse, value)
@@ -123,14 +123,16 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     correction = xp.maximum(correction, (verifies & blind).astype(correction.dtype))
     error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
     rounding = epsilon() * xp.max(abs(unknowns.nodes[0]) / scale + 1)
+    gaps = xp.where(grid.in_use[:, None], abs(shot.extra - shot.ends), 0)
     check = Check(
         residual=largest(value) if is_fitted else state.solution.residual,
         correction=correction,
         error=xp.maximum(error, rounding),
-        mesh_gap=xp.max(xp.where(grid.in_use[:, None], abs(shot.extra - shot.ends) / scale, 0)),
+        mesh_gap=xp.max(gaps / scale),
         tol=problem.tol,
         keeps_volume=keeps_volume,
         most_noise=noise,
+        gap_in_roundings=xp.max(gaps / xp.maximum(epsilon() * sizes, np.finfo(gaps.dtype).tiny)),
     )
     return check, corrected, shot.finished & at_rest, _repeats(problem, unknowns, scale)
 
@@ -156,6 +158,8 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     # Rounding may excuse an orbit that has not passed.
     is_excused = in_rounding & ~passed & verdict.is_member_of_family(check) & is_fitted
     error = select(is_excused, check.residual, check.error)
+    # After checks that rounding has spoiled, one may pass by luck, and says little of the error.
+    error = select(passed & in_rounding & verdict.is_noisy(check) & is_fitted, check.tol, error)
     is_final = passed | is_excused
     if problem.formulation.method.is_implicit and is_fitted:
         is_noise = verifies & ~is_final & verdict.is_field_noise(check, solution.error)
