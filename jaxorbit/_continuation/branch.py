@@ -103,7 +103,8 @@ class Branch(Tabulated):
         def along(share: float) -> np.ndarray:
             if share not in vectors:
                 point = corrector.solve(start + share * (end - start), normal, scale, tolerance)
-                if not point.found:
+                # Only the last solve has to be accurate.
+                if not np.isfinite(point.error):
                     raise NotFound
                 vectors[share] = point.vector
             return vectors[share]
@@ -113,7 +114,9 @@ class Branch(Tabulated):
             share = brentq(lambda share: along(share)[corrector.index] - value, 0, 1, xtol=1e-12)
             point = corrector.solve(along(share), normal, scale, tolerance)
         except NotFound:
-            raise self._unsolved(value, first) from None
+            point = None
+        if point is None or not point.found:
+            raise self._unsolved(value, first)
         vector = point.vector.copy()
         vector[corrector.index] = value
         return corrector.orbit(corrector.moved_to(point, vector))
@@ -128,7 +131,8 @@ class Branch(Tabulated):
     def _unsolved(self, value: float, near: Orbit) -> OrbitError:
         return OrbitError(
             f"The orbit at {self.parameter} = {value} could not be solved for, probably because it "
-            "is at a branch point or a canard. Ask for a value nearby, or use `bifurcations` or `orbits`.",
+            "is at a branch point or a canard, or so small that rounding spoils it. Ask for a value "
+            "nearby, use `bifurcations` or `orbits`, or follow the branch with a larger `tol`.",
             near,
         )
 

@@ -17,6 +17,8 @@ from .corrector import Corrector
 from .stride import BranchSettings, Position
 
 _MOST_ITERATIONS = 10
+# In a zigzag, the second step may be this many times the first.
+_SECOND_STEP = 4
 # In units of the solution's size. A guess further off could send an integration anywhere.
 _LONGEST_CORRECTION = 2.0
 # An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
@@ -40,10 +42,12 @@ def newton(
         relative = xp.where(xp.isfinite(change), change / units, np.inf)
         size = xp.max(abs(relative))
         goes_on = (size > tol) & (size < 0.7 * before) & (count < _MOST_ITERATIONS)
-        bar = xp.maximum(size, xp.max(abs(last))) if zigzags else size
+        bar = size
+        if zigzags:
+            bar = xp.where(count == 1, _SECOND_STEP * size, xp.maximum(size, xp.max(abs(last))))
         return select(size < np.inf, vector + change, vector), relative, bar, goes_on, count + 1
 
-    first = vector, xp.zeros_like(vector), real(longest), xp.asarray(True), integer(1)
+    first = vector, vector, real(longest), xp.asarray(True), integer(1)
     return while_loop(lambda carry: carry[3], advance, first)[:2]
 
 
