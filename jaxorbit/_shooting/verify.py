@@ -29,6 +29,8 @@ from .solve_state import NO_STEP_LIMIT, Solution, Stage, State, first_of, with_t
 from .verdict import Check
 
 _TROUGH_SHARE = 100
+# Of a last digit: too little for a whole number of them to cancel.
+_HIDDEN_SHARE = 0.3
 
 
 def _relative_size(
@@ -96,6 +98,13 @@ def _corrected(state: State, inverse: Array, value: Residual) -> tuple[Unknowns,
     return found.change, found.unexplained, blind
 
 
+def _unseen_gaps(nodes: Array, scale: Array) -> Array:
+    """What rounding may hide. The gaps of a small orbit far from zero are a few last digits, and
+    often none, however much a multiplier near 1 would magnify them."""
+    signs = np.sign(np.cos(2.4 * np.arange(nodes.size))).reshape(nodes.shape).astype(nodes.dtype)
+    return signs * _HIDDEN_SHARE * epsilon() * xp.maximum(abs(nodes) - scale, 0)
+
+
 def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns, Array, Array]:
     """What a pass shows; the corrected unknowns; and whether it is at rest, and its field repeats."""
     (shot, inverse, _), model = made, state.memory.model
@@ -107,7 +116,9 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     verifies, is_fitted = state.stage == Stage.verify, method.steps is None
     scale, at_rest, keeps_volume, noise, sizes = measure(problem, state, unknowns, shot)
     ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
-    value = model.scaling.of_residual(residual(problem, grid, unknowns, ends))
+    value = residual(problem, grid, unknowns, ends)
+    unseen = xp.where(verifies & grid.in_use[:, None], _unseen_gaps(unknowns.nodes, scale), 0)
+    value = model.scaling.of_residual(value._replace(gaps=value.gaps + unseen))
     change, unexplained, blind = _corrected(state, inverse, value)
     correction = _relative_size(model, unknowns, scale, change, unexplained)
     corrected, contact = (

@@ -33,3 +33,27 @@ def test_fitzhugh_nagumo_through_an_extreme_canard():
     (orbit,) = branch.at(0.6)
     expected = relaxation_period(lambda t, x: field(t, x, 0.6), [0, 0], 0, 4000)
     assert orbit.period == pytest.approx(expected, rel=1e-8)
+
+
+class FitzHughNagumo(jo.System):
+    current: float = 0.33
+    rate: float = 0.08
+
+    def __call__(self, t, x):
+        return [x[0] - x[0] ** 3 / 3 - x[1] + self.current, self.rate * (x[0] + 0.7 - 0.8 * x[1])]
+
+
+def keeps_firing(current, rate):
+    field = FitzHughNagumo(current, rate)
+    path = solve_ivp(field, (0, 400), [2.0, 0.0], "DOP853", rtol=1e-12, atol=1e-13)
+    return np.ptp(path.y[0, path.t > 300]) > 2
+
+
+@pytest.mark.slow
+def test_a_fold_of_canards_moves_with_a_second_parameter():
+    firing = jo.find_orbit(FitzHughNagumo(), [2.0, 0.0])
+    (fold,) = jo.continue_orbit(firing, "current", (0.3, 0.33)).bifurcations
+    (on_curve,) = jo.continue_bifurcation(fold, "rate", (0.08, 0.1)).at(0.085)
+    for point in (on_curve, jo.find_bifurcation(FitzHughNagumo(rate=0.085), fold)):
+        value = float(point.value)
+        assert keeps_firing(value + 1e-8, 0.085) and not keeps_firing(value - 1e-8, 0.085)

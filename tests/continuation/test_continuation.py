@@ -12,6 +12,7 @@ from helpers import (
     start_python,
 )
 from scipy import special
+from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
 from jaxorbit import systems
@@ -337,3 +338,33 @@ def test_the_limit_on_points(table1):
 def test_bad_input_is_named(table1, parameter, bounds, message):
     with pytest.raises(ValueError, match=message):
         jo.continue_orbit(table1, parameter, bounds)
+
+
+@pytest.mark.slow
+def test_multipliers_barely_off_the_circle_are_still_told_apart():
+    def field(t, x, p):
+        growth, rate = 1 - x[0] ** 2 - x[1] ** 2, 1e-6 * p
+        cycle = [growth * x[0] - x[1], growth * x[1] + x[0]]
+        return [*cycle, rate * x[2] - 0.3 * x[3], rate * x[3] + 0.3 * x[2]]
+
+    orbit = jo.find_orbit(jo.VectorField(field, -1.0), [1, 0, 0, 0], 6.3)
+    branch = jo.continue_orbit(orbit, "args", (-1, 1))
+    is_clear = abs(branch.values) > 0.05
+    np.testing.assert_array_equal(branch.stable[is_clear], branch.values[is_clear] < 0)
+    assert kinds(branch) == ["torus"]
+
+
+@pytest.mark.slow
+def test_a_hopf_point_whose_smallest_orbits_are_lost_in_rounding():
+    """In Hindmarsh and Rose's neuron, y hardly takes part in the mode at this one."""
+
+    def field(t, x, current):
+        rate = x[1] - x[0] ** 3 + 3 * x[0] ** 2 + current - x[2]
+        return [rate, 1 - 5 * x[0] ** 2 - x[1], 0.01 * (4 * (x[0] + 1.6) - x[2])]
+
+    orbit = jo.orbit_from_hopf(jo.VectorField(field, 5.39), [0, 1, 6.39], "args")
+    current = float(orbit.system.args)
+    rate = lambda t, x: field(t, x, current)
+    path = solve_ivp(rate, (0, orbit.period), orbit.x0, "DOP853", rtol=1e-13, atol=1e-15)
+    assert np.all(abs(path.y[:, -1] - orbit.x0) < 1e-7 * np.ptp(path.y, axis=1))
+    assert current == pytest.approx(5.3887, abs=1e-2)

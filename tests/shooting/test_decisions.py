@@ -139,6 +139,13 @@ def test_the_mesh_tightens_with_the_error_down_to_rounding():
     assert verdict.next_mesh(1e-14, check(error=1e-6), YES) > 1e-14
 
 
+def test_the_mesh_does_not_chase_rounding_errors():
+    noisy, clear = (check(error=1e-6, gap_in_roundings=count) for count in (2, 1e4))
+    assert verdict.next_mesh(1e-12, noisy, NO) > 10 * verdict.next_mesh(1e-12, clear, NO)
+    assert verdict.has_met_rounding(2, noisy, noisy.mesh_gap)
+    assert not verdict.has_met_rounding(2, clear, clear.mesh_gap)
+
+
 def test_a_good_guess_is_spared_a_coarse_step():
     assert decisions.may_close_already(standing(residual=4e-3, steps=440))
     assert not decisions.may_close_already(standing(residual=4e-3))

@@ -1,3 +1,5 @@
+import itertools
+
 import diffrax
 import equinox as eqx
 import jax
@@ -317,3 +319,21 @@ def test_a_trough_that_rounding_hides_is_no_success():
     guess = jo.Trajectory(1.001 * cycle.ts, cycle.xs + 1)
     for tol in (1e-10, 1e-6):
         assert not jo.find_orbit(shifted, guess, tol=tol, throw=False).success
+
+
+def test_a_small_weak_cycle_far_from_zero_is_accurate_or_refused():
+    def field(t, x, args):
+        (u, v), size = x - args[0], args[1]
+        growth = size - u**2 - v**2
+        return [growth * u - v, growth * v + u]
+
+    found = 0
+    for size, centre in itertools.product(np.geomspace(1e-5, 1e-2, 7), (3.0, 70.0, 900.0)):
+        system, radius = jo.VectorField(field, np.array([centre, size])), size**0.5
+        orbit = jo.find_orbit(system, [centre + 1.01 * radius, centre], 6.28, throw=False)
+        if orbit.success:
+            assert np.hypot(*(orbit.x0 - centre)) == pytest.approx(radius, rel=1e-9, abs=0)
+        else:
+            assert orbit.result is jo.RESULTS.inaccurate
+        found += bool(orbit.success)
+    assert found >= 8
