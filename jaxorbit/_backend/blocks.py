@@ -221,6 +221,11 @@ def batch_account(function: Callable, entries: PyTree, shared: PyTree = ()) -> A
     return account_of((function, jax.tree.structure((entries, shared))))
 
 
+def has_left_host(function: Callable, entries: PyTree, price: Price, shared: PyTree = ()) -> bool:
+    account = batch_account(function, entries, shared)
+    return account.python + account.native >= price.seconds
+
+
 def map_on_host(
     function: Callable, entries: PyTree, indices: np.ndarray, price: Price, shared: PyTree = ()
 ) -> Generator[tuple[np.ndarray, PyTree], None, np.ndarray]:
@@ -230,7 +235,7 @@ def map_on_host(
     spent = lambda: account.python + account.native
     if len(leaves[0]) >= price.entries or (len(devices()) > 1 and price != NEVER):
         account.python = math.inf
-    if spent() >= price.seconds:
+    if has_left_host(function, entries, price, shared):
         return indices
     (entries, shared), before = to_host((entries, shared)), spent()
     for done, index in enumerate(indices, 1):

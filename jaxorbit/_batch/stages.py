@@ -5,8 +5,9 @@ entry for a few iterations. Whatever is left starts again in the loop, where it 
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._backend.blocks import (
     batch_account,
     block_runner,
     block_size,
+    has_left_host,
     map_blocks,
     map_on_host,
     repeat,
@@ -41,8 +43,8 @@ _PRICE = Price(entries=2048, seconds=8, entries_for_lanes=20_000)
 _BUDGETS = (8, 32)
 # Work is even if no more than this share of a sample needs more than the first budget.
 _SLOW_SHARE = 1 / 4
-# The host's sample is small, so it must be well within that share.
-_HOST_SAMPLE, _MOST_SLOW_ON_HOST = 12, 1
+# The sample before any lanes are compiled is small, so it must be well within that share.
+_FIRST_SAMPLE, _MOST_SLOW_AT_FIRST = 12, 1
 
 # The Python round each block of solves costs as much as a group of easy ones.
 _GROUPS = 8
@@ -133,23 +135,35 @@ def _spread(pending: np.ndarray, count: int) -> np.ndarray:
     return np.arange(len(pending)) % -(-len(pending) // count) == 0
 
 
-def _looks_even(tasks: OrbitTask, pending: np.ndarray) -> bool:
-    """Judged on the host, which is far quicker than compiling lanes in vain."""
-    limited, slow = _limited(tasks, _BUDGETS[0]), 0
-    for index in pending[_spread(pending, _HOST_SAMPLE)]:
-        slow += _is_unfinished(solve_on_host(take(limited, index)), tasks, _BUDGETS[0]).sum()
-        if slow > _MOST_SLOW_ON_HOST:
-            return False
-    return True
+def _sampled(tasks: OrbitTask, pending: np.ndarray) -> Iterator[Columns]:
+    """A few entries after the first budget. The host does them far sooner than lanes compile."""
+    limited, sample = _limited(tasks, _BUDGETS[0]), pending[_spread(pending, _FIRST_SAMPLE)]
+    if has_left_host(_solve_entry, tasks, _PRICE):
+        block = without_lanes(block_for(tasks))
+        return (columns for _, columns in map_blocks(_solve_entry, limited, sample, block))
+    return (solve_on_host(take(limited, index)) for index in sample)
+
+
+def _least_room(tasks: OrbitTask, pending: np.ndarray) -> float:
+    """The room for segments with which the work looks even, or infinity."""
+    slow = slow_or_cut = 0
+    for columns in _sampled(tasks, pending):
+        is_slow = _is_unfinished(columns, tasks, _BUDGETS[0])
+        slow += is_slow.sum()
+        slow_or_cut += (is_slow | (columns["node_times"][:, 1] < 1)).sum()
+        if slow > _MOST_SLOW_AT_FIRST:
+            return math.inf
+    return tasks.capacity if slow_or_cut > _MOST_SLOW_AT_FIRST else 1
 
 
 def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
-    """A form that suited the last batch is tried first, and without asking the host."""
+    """A form that suited the last batch is tried first, and without a first sample."""
     is_doubtful = lambda form: not batch_account(_solve_lane, form).suits_lanes
     left, block = pending[:0], block_for(tasks)
+    least_room = functools.cache(functools.partial(_least_room, tasks, pending))
     for form in sorted(_forms(tasks), key=is_doubtful):
         if not len(pending) or (
-            is_doubtful(form) and not (len(pending) >= block and _looks_even(form, pending))
+            is_doubtful(form) and (len(pending) < block or form.capacity < least_room())
         ):
             continue
         is_sample = _spread(pending, 2 * block)

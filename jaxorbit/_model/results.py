@@ -83,8 +83,8 @@ _MESSAGES = {
     ),
     RESULTS.inaccurate: (
         "The orbit closes, but its error could not be brought below `tol`: it is ill-conditioned "
-        "(at a bifurcation, say), the field is noisy or not smooth, or `steps` is far too small. "
-        "See `orbit.error`, and pass a larger `tol` or more `steps`."
+        "(at a bifurcation, say), it is tiny beside its distance from zero, the field is noisy or not "
+        "smooth, or `steps` is far too small. See `orbit.error`, and pass a larger `tol` or more `steps`."
     ),
     RESULTS.max_steps_reached: (
         "One period takes too many steps: the guess is escaping, or the period is too long. If the "
