@@ -49,4 +49,5 @@ def retried(problem: Problem, state: State) -> State:
         verifications=integer(0),
         mesh_gap=real(np.inf),
     )
-    return select(*decided(retries), afresh, state)
+    (retries,) = decided(retries)
+    return select(retries, afresh, state)
