@@ -1,10 +1,12 @@
-"""Noticing an angle that was not declared, when a solve has failed."""
+"""Noticing an angle that was not declared, or is none, when a solve has failed."""
+
+import functools
 
 import numpy as np
 
 from .._backend.tiers import to_host
 from .._flow.large_shot import SMALL_STIFF_STATE
-from .._flow.pointwise import rates
+from .._flow.pointwise import angle_periods, rates
 from .._flow.stepper import DEFAULT_METHOD
 from .._model.arrays import on_host
 from .._model.function import Field
@@ -23,6 +25,12 @@ def advice_on_angles(field: Field, x: np.ndarray) -> str:
     field, x = to_host((field, x))
     with on_host():
         duration = real(_TURNS * time_scale(field, x))
+
+        @functools.cache
+        def travel() -> np.ndarray:
+            window = simulate(field, x, duration, _STEP_LIMIT, method=DEFAULT_METHOD, intervals=16)
+            return np.ptp(window.states, axis=0)
+
         for index in sorted(set(range(field.size)) - set(field.angles)):
             for period, declaration in _PERIODS.items():
                 shifts = period * np.outer([0.11, 0.48, 1.11], np.arange(len(x)) == index)
@@ -30,12 +38,18 @@ def advice_on_angles(field: Field, x: np.ndarray) -> str:
                 noise = epsilon() ** 0.5 * (abs(here) + abs(between))
                 if np.any(abs(again - here) > noise) or np.all(abs(between - here) <= noise):
                     continue
-                window = simulate(
-                    field, x, duration, _STEP_LIMIT, method=DEFAULT_METHOD, intervals=16
-                )
-                if np.ptp(window.states[:, index]) > period:
+                if travel()[index] > period:
                     return (
                         f"Component {index} drifts by whole turns, and the field repeats with them: "
                         f"declare it with `angles = {declaration.format(index=index)}`. "
                     )
+        periods = angle_periods(field, real(x))
+        ignored = [index for index in field.angles if periods[index] == 0]
+        if ignored and np.any(travel()[ignored] > min(_PERIODS)):
+            return (
+                f"The field does not repeat when one of the components {ignored} turns by its "
+                "period, so `angles` has no effect on them. Check the periods. If they can only turn "
+                "together, pass `symmetry=lambda x: x + turn`, where the array `turn` holds what "
+                "each component gains in one period of the orbit. "
+            )
     return ""

@@ -38,6 +38,19 @@ def test_an_undeclared_angle_is_named():
         jo.find_orbit(lambda t, x: Junction()(t, x), [0.0, 0.0])
 
 
+def test_angles_that_only_turn_together_are_sent_to_symmetry():
+    def on_a_spring(t, x, _):
+        own = jnp.stack([jnp.array(Junction()(t, x[part])) for part in np.array([[0, 2], [1, 3]])])
+        return jnp.concatenate([own[:, 0], own[:, 1] + 0.2 * (x[1::-1] - x[:2])])
+
+    system, guess = jo.VectorField(on_a_spring, angles=(0, 1)), [0, 0, 2.3, 2.3]
+    with pytest.raises(jo.OrbitError, match=r"components \[0, 1\].*symmetry="):
+        jo.find_orbit(system, guess, 2.6)
+    turn = np.array([2 * np.pi, 2 * np.pi, 0, 0])
+    in_step = jo.find_orbit(system, guess, 2.6, symmetry=lambda x: x + turn)
+    assert in_step.period == pytest.approx(JUNCTION_PERIOD, abs=1e-9)
+
+
 @pytest.mark.slow
 def test_a_driven_pendulum_and_its_doubling():
     orbit = jo.find_orbit(Pendulum(), [-0.05, 0.76])
