@@ -86,11 +86,13 @@ class BundleStepper:
         compact: bool = False,
     ) -> None:
         self.field, self.shared, self.lane_axes, self.method = field, shared, lane_axes, method
-        self.by_rows = lane_axes is not None and size <= SMALL_STATE and method.tableau is not None
-
         length = sum(operation_count(field.program.jaxpr) for field in _fields(shared))
-        compact |= survey(field_in(shared)).has_events
-        self.compact = compact or length > _LONG_FIELD or (self.by_rows and size > SMALL_STATE // 2)
+        compact |= survey(field_in(shared)).has_events or length > _LONG_FIELD
+        has_few_rows = size <= SMALL_STATE // 2
+        # In one array, a lone state is written by components and read whole, which stalls the CPU.
+        rows_pay = has_few_rows and not compact if lane_axes is None else size <= SMALL_STATE
+        self.by_rows = rows_pay and method.tableau is not None
+        self.compact = compact or (self.by_rows and not has_few_rows)
 
     def on(self, field: Field) -> "BundleStepper":
         """The same stepper, for the field in another mode."""
@@ -167,19 +169,22 @@ class BundleStepper:
             rate = self.field(shared, z[0] * time, jnp.stack(x), jnp.array(z[1:]))
             return tuple(h * z[0] * rate[index] for index in range(len(x)))
 
-        lanes = jax.vmap(one_lane, (*self.lane_axes, 0, 0, 0, 0))
+        lanes = self.each_lane(one_lane, 4)
         rates = lambda x, z: lanes(shared, time, h, x, z)
         state, inputs_by_row = tuple(row[0] for row in rows), tuple(inputs)
         if seeds.shape[1] == 1:
             return tuple(rate[None] for rate in rates(state, inputs_by_row))
+        by_column = -1, *[1] * (rows[0].ndim - 1)
         if seeds.any():
             value, linear = jax.linearize(rates, state, inputs_by_row)
-            input_tangents = tuple(jnp.broadcast_to(s[:, None], rows[0].shape) for s in seeds)
+            input_tangents = tuple(
+                jnp.broadcast_to(s.reshape(by_column), rows[0].shape) for s in seeds
+            )
             tangents = jax.vmap(linear)(rows, input_tangents)
         else:
             value, linear = jax.linearize(lambda x: rates(x, inputs_by_row), state)
             tangents = jax.vmap(linear)(rows)
-        is_state = (np.arange(seeds.shape[1]) == 0)[:, None]
+        is_state = (np.arange(seeds.shape[1]) == 0).reshape(by_column)
         return tuple(jnp.where(is_state, v, tangent) for v, tangent in zip(value, tangents))
 
 
