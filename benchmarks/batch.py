@@ -27,7 +27,6 @@ def solve_near(guesses: np.ndarray) -> jo.OrbitSet:
     return jo.find_orbits(Rossler(), states, guesses[:, 2], fix=[2], progress=False)
 
 
-@jax.jit
 @jax.vmap
 def solve_by_vmap(guess: jax.Array) -> jax.Array:
     return jo.find_orbit(Rossler(), guess.at[2].set(3), guess[2], fix=[2], throw=False).period
@@ -41,9 +40,12 @@ def near() -> None:
     newtons = [peers.heyoka_newton(8) for _ in range(cores)]
     stock, pool = jax.jit(jax.vmap(peers.stock_jax)), ThreadPoolExecutor(cores)
     shares = np.array_split(guesses, cores)
+    plain = jax.jit(solve_by_vmap)
+    wide = jax.jit(solve_by_vmap, compiler_options={"xla_cpu_prefer_vector_width": 512})
     runs = {
         "jaxorbit": lambda: solve_near(guesses).period,
-        "jit(vmap(find_orbit))": lambda: solve_by_vmap(guesses),
+        "jit(vmap(find_orbit))": lambda: plain(guesses),
+        "the same, 512 bits": lambda: wide(guesses),
         "heyoka, one core": lambda: newtons[0](guesses),
         "heyoka, all cores": lambda: np.concatenate(
             list(pool.map(lambda f, g: f(g), newtons, shares))
