@@ -39,6 +39,9 @@ _VANISHED, _VANISHING = 1e-2, 0.5
 _EXPLODED, _EXPLODING = 20, 1.25
 # A solve that stalls at a smaller error than the first is tried on a mesh this much finer.
 _CLOSE, _FINER = 1e-3, 3e-3
+# An orbit that has slid off a fold must still be this much nearer to a multiplier of 1 than of -1.
+# Further off, the tests for special points read only the slide.
+_STILL_CRITICAL = 1e-3
 
 
 # Each takes a few seconds to compile, which is some twenty curves' worth of work on the host.
@@ -169,6 +172,9 @@ class OrbitCurve(CurveCorrector):
         else:
             flip = self._other_multiplier(root, null, -1.0)
             readings = {"resonance_1_1": self.jordan_reading(null), "fold_flip": flip}
+            if self.critical.may_slide and root.error > self.tol:
+                own = self._other_multiplier(root, null, 1.0)
+                is_true &= abs(own.value) <= _STILL_CRITICAL * abs(flip.value)
         if self.kind == "fold":
             # The gradient comes from differences.
             readings["cusp"] = self.cusp_reading(root, null, by_precision(1e-5, 1e-2))
@@ -209,7 +215,8 @@ class OrbitCurve(CurveCorrector):
 
     def cost_of_failure(self, stride: Any) -> int:
         # A shorter step seldom helps a solve that has come down to its noise.
-        return 5 if stride.outcome.error < 1e3 * self.tol else 1
+        error = stride.outcome.error
+        return 5 if (error**2 if self.zigzags else error) < 1e3 * self.tol else 1
 
     def bifurcation(self, root: Root) -> Bifurcation:
         with on_host():

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from diagram_models import Brusselator, kinds
@@ -57,3 +58,26 @@ def test_a_fold_of_canards_moves_with_a_second_parameter():
     for point in (on_curve, jo.find_bifurcation(FitzHughNagumo(rate=0.085), fold)):
         value = float(point.value)
         assert keeps_firing(value + 1e-8, 0.085) and not keeps_firing(value - 1e-8, 0.085)
+
+
+class JansenRit(jo.System):
+    p: float
+    C: float = 131.5
+
+    def __call__(self, t, y):
+        firing = lambda v: 5 / (1 + jnp.exp(0.56 * (6 - v)))
+        excited = self.p + 0.8 * self.C * firing(self.C * y[0])
+        inhibited = self.C * firing(self.C * y[0] / 4)
+        drives = jnp.array([325 * firing(y[1] - y[2]), 325 * excited, 275 * inhibited])
+        rates = np.array([100.0, 100.0, 50.0])
+        return jnp.concatenate([y[3:], drives - 2 * rates * y[3:] - rates**2 * y[:3]])
+
+
+@pytest.mark.slow
+def test_a_curve_of_folds_ends_before_noise_passes_for_special_points():
+    small = jo.orbit_from_hopf(JansenRit(-12.0), [0.08, 17, 12, 0, 0, 0], "p")
+    (fold,) = jo.continue_orbit(small, "p", (-30, 120), max_period=0.6).bifurcations
+    curve = jo.continue_bifurcation(fold, "C", (125, 131.5), tol=1e-8, max_points=60)
+    # On the way to the homoclinic orbit, every multiplier but two is below 1e-10.
+    assert curve.stop_reasons == ("period_exploded", "bound") and not curve.points
+    assert curve.values[0, 1] < 131 and np.all(np.diff(curve.values[:, 1]) > 0)
