@@ -44,7 +44,8 @@ class OrbitTask:
             period = _guess.implied_period(self.source, self.field, self.symmetry)
         limits = self.tol, self.max_iterations, self.max_steps
         functions = self.field, self.symmetry, self.constraints
-        return Problem(*functions, start, period, *limits, self.formulation)
+        may_settle = isinstance(self.source, _guess.BareState) and not self.field.is_autonomous
+        return Problem(*functions, start, period, *limits, self.formulation, may_settle=may_settle)
 
     def pose(self) -> tuple[Problem, Guess]:
         problem, steps = self.problem(self.tol), self.formulation.method.steps

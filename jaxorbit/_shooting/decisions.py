@@ -45,6 +45,8 @@ _SHRUNK, _OPEN, _DEARER = 0.5, 0.9, 1.5
 _COLLAPSE = 1e-3
 # From a rough guess in chaos, each attempt finds an orbit about three times in four.
 _MAX_RETRIES, _ITERATIONS_PER_ATTEMPT = 2, 30
+# A forced guess is tried again after so many periods, for a strong and for a weak damping.
+_SETTLING_PERIODS = 4, 48
 
 
 class Standing(NamedTuple):
@@ -215,10 +217,21 @@ def failure(
     )
 
 
-def tries_again(result: Array, retries: Array) -> Array:
+def _is_lost(result: Array) -> Array:
     """Whether a failure may be down to where the path started, and not to the problem."""
     is_lost = (result == RESULTS.stalled) | (result == RESULTS.equilibrium)
-    return (is_lost | (result == RESULTS.period_collapsed)) & (retries < _MAX_RETRIES)
+    return is_lost | (result == RESULTS.period_collapsed)
+
+
+def tries_again(result: Array, retries: Array) -> Array:
+    return _is_lost(result) & (retries < _MAX_RETRIES)
+
+
+def settles_further(result: Array, periods: Array) -> Array:
+    """Whether a forced solve that began so many `periods` along the motion moves on by one."""
+    short, long = _SETTLING_PERIODS
+    is_on_the_way = (periods > 0) & (periods != short) & (result == RESULTS.successful)
+    return (_is_lost(result) | is_on_the_way) & (periods < long)
 
 
 def is_crawling(iterations: Array, retries: Array) -> Array:

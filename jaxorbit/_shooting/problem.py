@@ -90,6 +90,8 @@ class Problem:
     max_steps: Array
     formulation: Formulation = dataclasses.field(metadata={"static": True})
     planes: Planes | None = None
+    # Whether it is forced, and its guess is no more than a point, whose motion may settle.
+    may_settle: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def is_fixed(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A second chance for a rough guess."""
 
 import numpy as np
+from jaxtyping import Array
 
 from .._backend.control import select
 from .._backend.native import decided
@@ -9,20 +10,36 @@ from .._model.precision import integer, real
 from .._model.results import RESULTS
 from .._model.survey import survey
 from . import decisions
+from .large_jacobian import is_matrix_free
 from .problem import Problem, SegmentGrid, Unknowns
 from .solve_state import Stage, State, coarse_tolerance, with_tolerance
 
 
-def retried(problem: Problem, state: State) -> State:
-    """`state`; or after a failure, a new attempt from one period further along the motion."""
-    (unknowns, grid, *_, iterations, result), formulation = state.solution, problem.formulation
-    is_plain = problem.has_phase_condition and problem.constraints is None
-    if not (is_plain and formulation.period == "free" and formulation.splits_segments):
-        return state
-    retries = decisions.tries_again(result, state.retries) & (iterations < problem.max_iterations)
+def _wish_to_retry(problem: Problem, state: State) -> Array | None:
+    """None if a problem has no use for another start."""
+    (*_, iterations, result), formulation = state.solution, problem.formulation
+    if problem.constraints is not None or not formulation.splits_segments:
+        return None
+    has_time = iterations < problem.max_iterations
+    if problem.may_settle:
+        # Each period would cost a large system a Krylov solve.
+        is_plain = problem.scalar_count == 0 and not formulation.fixed and problem.symmetry is None
+        is_plain = is_plain and not is_matrix_free(problem)
+        return decisions.settles_further(result, state.retries) & has_time if is_plain else None
+    if not problem.has_phase_condition or formulation.period != "free":
+        return None
+    retries = decisions.tries_again(result, state.retries) & has_time
     if survey(problem.field).has_events:
         # A start on the edge of a band where the motion sticks converges ever more slowly.
         retries |= decisions.is_crawling(iterations, state.retries) & (state.stage == Stage.iterate)
+    return retries
+
+
+def retried(problem: Problem, state: State) -> State:
+    """`state`; or after a failure, a new attempt from one period further along the motion."""
+    if (retries := _wish_to_retry(problem, state)) is None:
+        return state
+    (unknowns, grid, *_), formulation = state.solution, problem.formulation
     nodes, dtype = xp.broadcast_to(state.first_end, unknowns.nodes.shape), unknowns.nodes.dtype
     tolerance = (
         grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))

@@ -77,7 +77,7 @@ class State(NamedTuple):
     mesh_gap: Array
     # Whether this iteration runs past the guessed period, to see when the path returns.
     overshoots: Array
-    # Whether this is the first iteration of an attempt, and how many attempts came before.
+    # Whether this is the first iteration of an attempt, and how many periods along the motion it began.
     is_first: Array
     retries: Array
     # Where the first path of this attempt ended.

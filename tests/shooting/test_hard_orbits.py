@@ -337,3 +337,22 @@ def test_a_small_weak_cycle_far_from_zero_is_accurate_or_refused():
             assert orbit.result is jo.RESULTS.inaccurate
         found += bool(orbit.success)
     assert found >= 8
+
+
+@pytest.mark.parametrize(
+    ("acceleration", "drive", "frequency"),
+    [
+        (lambda x, v: 0.3 * (1 - x**2) * v - x, 0.4, 1.0),
+        (lambda x, v: -0.02 * v - x - 0.1 * x**3, 0.1, 1.05),
+    ],
+    ids=["entrained", "weakly damped"],
+)
+def test_any_start_leads_to_the_only_forced_response(acceleration, drive, frequency):
+    field = lambda t, x, cos: [x[1], acceleration(*x) + drive * cos(frequency * t)]
+    period = 2 * np.pi / frequency
+    system = jo.VectorField(lambda t, x, _: field(t, x, jnp.cos), forcing_period=period)
+    found = jo.find_orbits(system, np.random.default_rng(0).uniform(-2, 2, (12, 2)))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x0, np.tile(found.x0[0], (12, 1)), atol=1e-8)
+    path = integrate(lambda t, x: field(t, x, np.cos), found.x0[0], period)
+    np.testing.assert_allclose(path.y[:, -1], found.x0[0], atol=1e-8)
