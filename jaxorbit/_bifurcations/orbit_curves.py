@@ -181,15 +181,15 @@ class OrbitCurve(CurveCorrector):
         return readings, solution if is_true else None
 
     def _ending(self, points: list[Root], position: Position, *, is_stuck: bool) -> str | None:
+        gap, rate = halves_gap(self.base.problem, self._of_orbit(position))
+        if rate < 0 and gap < (3e-2 if is_stuck else by_precision(1e-4, 1e-2)):
+            return "period_halved"
         sizes = [point.scale[: self.size].max() for point in points]
         is_autonomous = self.base.field.is_autonomous
         if sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * max(sizes) and sizes[-1] <= min(
             sizes[-3:]
         ):
             return "hopf_point" if is_autonomous else "equilibrium"
-        gap, rate = halves_gap(self.base.problem, self._of_orbit(position))
-        if rate < 0 and gap < (3e-2 if is_stuck else by_precision(1e-4, 1e-2)):
-            return "period_halved"
         if is_autonomous:
             periods = [point.vector[self.entries] for point in points]
             has_grown = periods[-1] > (_EXPLODING if is_stuck else _EXPLODED) * min(periods)

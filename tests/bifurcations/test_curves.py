@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from diagram_models import (
@@ -232,3 +233,31 @@ def test_a_branch_point_is_followed_only_if_it_persists():
 def test_bad_input_is_named(parameter, options, message):
     with pytest.raises(ValueError, match=message):
         jo.continue_bifurcation(lorenz_hopf(), parameter, (5, 30), **options)
+
+
+class SeasonalPredation(jo.System):
+    """Rinaldi, Muratori and Kuznetsov (1993), with a seasonal half saturation."""
+
+    season: float
+    saturation: float = 0.3
+    forcing_period = 1.0
+
+    def __call__(self, t, x):
+        eaten = 2 * x[0] * x[1]
+        eaten /= self.saturation * (1 + self.season * jnp.sin(2 * np.pi * t)) + x[0]
+        return 2 * np.pi * jnp.array([x[0] * (1 - x[0]) - eaten, eaten - x[1]])
+
+
+@pytest.mark.slow
+def test_a_curve_of_folds_that_shrinks_on_its_way_to_a_doubling():
+    diagram = jo.bifurcation_diagram(
+        SeasonalPredation(0.5), [0.5, 0.5], "season", (0.1, 0.6), depth=1
+    )
+    doubling, fold = (
+        next(b for b in diagram.bifurcations if b.kind == k) for k in ("period_doubling", "fold")
+    )
+    curve = jo.continue_bifurcation(fold, "saturation", (0.3, 0.6))
+    assert curve.stop_reasons == ("bound", "period_halved")
+    season, saturation = curve.values[-1]
+    single = jo.find_orbit(SeasonalPredation(season, saturation), doubling.orbit.x0)
+    assert abs(jo.floquet(single).multipliers + 1).min() < 1e-4
