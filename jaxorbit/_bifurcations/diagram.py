@@ -22,6 +22,7 @@ from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.find import find_equilibrium, read_state
 from .._model.display import Table, Tabulated, shown_rows
 from .._model.function import trace_system
+from .._model.results import RESULTS, OrbitError
 from .._model.state import Trajectory, is_traced
 from .._orbit.find import find_orbit
 from .._orbit.orbit import Orbit
@@ -72,7 +73,18 @@ def _first_solution(system: Callable, x0: Any, parameter: str) -> Orbit | Equili
         return find_orbit(system, x0)
     skeleton, leaves, _ = select_parameters(system, [parameter])
     is_autonomous = trace_system(skeleton, leaves, read_state(x0, "x0")[0]).is_autonomous
-    return (find_equilibrium if is_autonomous else find_orbit)(system, x0)
+    if is_autonomous:
+        return find_equilibrium(system, x0)
+    try:
+        return find_orbit(system, x0)
+    except OrbitError as error:
+        advice = "Those are options of `find_orbit`; pass its result as `x0`."
+        if error.orbit.result is RESULTS.equilibrium:
+            advice += (
+                " To follow a state of rest under forcing, make it an orbit: write the system "
+                "for x + sin(2πt / forcing_period)."
+            )
+        raise OrbitError(f"{error} {advice}", error.orbit) from None
 
 
 def _branch_from(start: Orbit | Equilibrium, parameter: str, limits: Limits) -> Any:

@@ -153,3 +153,19 @@ def test_stored_files_of_format_2_still_open():
     assert diagram.branches[1].at(4.0)[0].x[2] == pytest.approx(3, rel=1e-12)
     assert jo.floquet(diagram.branches[2].orbits[0]).max_multiplier > 1
     assert curve.at(12.0)[0].value == pytest.approx(12 * 53 / 25, rel=1e-12)
+
+
+def test_rest_under_forcing_is_refused_with_a_way_to_follow_it():
+    def swing(t, x, drive, wave=0.0):
+        angle, rate = x[0] - wave * jnp.sin(2 * t), x[1]
+        push = -0.2 * rate - (1 + drive * jnp.cos(2 * t)) * jnp.sin(angle)
+        return [rate + 2 * wave * jnp.cos(2 * t), push]
+
+    draw = lambda f: jo.bifurcation_diagram(
+        jo.VectorField(f, 0.1, np.pi), [0.1, 0], "args", (0, 0.5), depth=0
+    )
+    with pytest.raises(jo.OrbitError, match=r"x \+ sin"):
+        draw(swing)
+    (threshold,) = draw(lambda t, x, drive: swing(t, x, drive, 1.0)).bifurcations
+    # To first order, the drive must be twice the damping.
+    assert threshold.kind == "period_doubling" and threshold.value == pytest.approx(0.4, rel=0.01)
