@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from .._backend.control import select
 from .._backend.native import decided
+from .._flow.pointwise import image
 from .._model.arrays import xp
 from .._model.precision import integer, real
 from .._model.results import RESULTS
@@ -23,8 +24,7 @@ def _wish_to_retry(problem: Problem, state: State) -> Array | None:
     has_time = iterations < problem.max_iterations
     if problem.may_settle:
         # Each period would cost a large system a Krylov solve.
-        is_plain = problem.scalar_count == 0 and not formulation.fixed and problem.symmetry is None
-        is_plain = is_plain and not is_matrix_free(problem)
+        is_plain = problem.scalar_count == 0 and not (formulation.fixed or is_matrix_free(problem))
         return decisions.settles_further(result, state.retries) & has_time if is_plain else None
     if not problem.has_phase_condition or formulation.period != "free":
         return None
@@ -40,7 +40,11 @@ def retried(problem: Problem, state: State) -> State:
     if (retries := _wish_to_retry(problem, state)) is None:
         return state
     (unknowns, grid, *_), formulation = state.solution, problem.formulation
-    nodes, dtype = xp.broadcast_to(state.first_end, unknowns.nodes.shape), unknowns.nodes.dtype
+    start = state.first_end
+    if problem.may_settle and problem.symmetry is not None:
+        # Back to the forcing's first phase, if the symmetry is its own inverse, as most are.
+        start = image(problem.symmetry, start)
+    nodes, dtype = xp.broadcast_to(start, unknowns.nodes.shape), unknowns.nodes.dtype
     tolerance = (
         grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))
     )

@@ -351,8 +351,10 @@ def test_any_start_leads_to_the_only_forced_response(acceleration, drive, freque
     field = lambda t, x, cos: [x[1], acceleration(*x) + drive * cos(frequency * t)]
     period = 2 * np.pi / frequency
     system = jo.VectorField(lambda t, x, _: field(t, x, jnp.cos), forcing_period=period)
-    found = jo.find_orbits(system, np.random.default_rng(0).uniform(-2, 2, (12, 2)))
-    assert found.success.all()
-    np.testing.assert_allclose(found.x0, np.tile(found.x0[0], (12, 1)), atol=1e-8)
+    guesses = np.random.default_rng(0).uniform(-2, 2, (12, 2))
+    halves = jo.find_orbits(system, guesses, period / 2, symmetry=lambda x: -x)
+    found = jo.find_orbits(system, guesses)
+    assert found.success.all() and halves.success.all()
+    np.testing.assert_allclose([*found.x0, *halves.x0], np.tile(found.x0[0], (24, 1)), atol=1e-8)
     path = integrate(lambda t, x: field(t, x, np.cos), found.x0[0], period)
     np.testing.assert_allclose(path.y[:, -1], found.x0[0], atol=1e-8)
