@@ -93,6 +93,8 @@ def compiler_options() -> dict[str, Any]:
         return {}
     options = quick_options() | {
         "xla_cpu_prefer_vector_width": 512,
+        # At level 3 with such vectors, an entry's last digit depends on its place among the lanes.
+        "xla_backend_optimization_level": 2,
         # The cores are better spent on separate chunks.
         "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,{_SLOW_PASSES}",
     }
