@@ -37,7 +37,8 @@ def _wish_to_retry(problem: Problem, state: State) -> Array | None:
 
 def retried(problem: Problem, state: State) -> State:
     """`state`; or after a failure, a new attempt from one period further along the motion."""
-    if (retries := _wish_to_retry(problem, state)) is None:
+    retries = _wish_to_retry(problem, state)
+    if retries is None or (xp.on_host and not retries):
         return state
     (unknowns, grid, *_), formulation = state.solution, problem.formulation
     start = state.first_end
