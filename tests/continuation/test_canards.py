@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from diagram_models import Brusselator, kinds
+from helpers import integrate
 from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
@@ -46,7 +47,7 @@ class FitzHughNagumo(jo.System):
 
 def keeps_firing(current, rate):
     field = FitzHughNagumo(current, rate)
-    path = solve_ivp(field, (0, 400), [2.0, 0.0], "DOP853", rtol=1e-12, atol=1e-13)
+    path = integrate(field, [2.0, 0.0], 400, rtol=1e-12, atol=1e-13)
     return np.ptp(path.y[0, path.t > 300]) > 2
 
 

@@ -5,6 +5,7 @@ from helpers import (
     LITERATURE,
     StuartLandau,
     gap,
+    integrate,
     output_of,
     predator_prey,
     predator_prey_cycle,
@@ -12,7 +13,6 @@ from helpers import (
     start_python,
 )
 from scipy import special
-from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
 from jaxorbit import systems
@@ -365,6 +365,6 @@ def test_a_hopf_point_whose_smallest_orbits_are_lost_in_rounding():
     orbit = jo.orbit_from_hopf(jo.VectorField(field, 5.39), [0, 1, 6.39], "args")
     current = float(orbit.system.args)
     rate = lambda t, x: field(t, x, current)
-    path = solve_ivp(rate, (0, orbit.period), orbit.x0, "DOP853", rtol=1e-13, atol=1e-15)
+    path = integrate(rate, orbit.x0, orbit.period, atol=1e-15)
     assert np.all(abs(path.y[:, -1] - orbit.x0) < 1e-7 * np.ptp(path.y, axis=1))
     assert current == pytest.approx(5.3887, abs=1e-2)
