@@ -1,5 +1,6 @@
 """Dense linear algebra. Small matrices avoid LAPACK, whose calls cost more than they do."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,21 +13,34 @@ from scipy.linalg import blas, lapack
 from .._model.arrays import xp
 from .._model.precision import epsilon, usual_promotion
 from .lanes import lanes_last
+from .native import fused, stored
 from .platforms import by_platform
 from .schur import small_eigen
 
-_SMALL = 16
+_SMALL, _SHORT = 16, 6
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`, for a vector or a stack of matrices on the right."""
     if xp.on_host:
         return left @ right
+    if right.ndim == 1 and left.ndim > 2:
+        return folded(jnp.add, left * right)
     if right.ndim == 1:
         return matmul(left, right[:, None])[..., 0]
     if left.shape[-1] > 2 * _SMALL:
         return jnp.matmul(left, right, precision="highest")
     return jnp.sum(left[..., :, :, None] * right[..., None, :, :], -2)
+
+
+def folded(combine: Any, array: Array) -> Array:
+    """`combine.reduce` over the last axis, written out if that is short.
+
+    In lanes, XLA would hand the reduction to a library, which is several times slower on such an axis.
+    """
+    if xp.on_host or not 0 < array.shape[-1] <= _SHORT:
+        return combine.reduce(array, -1)
+    return functools.reduce(combine, jnp.unstack(array, axis=-1))
 
 
 def eliminate(
@@ -41,7 +55,8 @@ def eliminate(
     if xp.on_host:
         return _eliminate_on_host(matrix, others)
     if columns <= _SMALL:
-        reduce = lanes_last(lambda _, __, joined: _householder(joined, columns))
+        plain = functools.partial(_householder, columns=columns)
+        reduce = lanes_last(lambda lanes, _, both: (plain if lanes is None else fused(plain))(both))
         return reduce((), jnp.concatenate([matrix, others], 1))[:, columns:]
     q, r = jnp.linalg.qr(matrix, mode="complete")
     rotated = matmul(q.T, others)
@@ -89,6 +104,9 @@ def _householder(joined: Array, columns: int) -> Array:
         row = lax.dynamic_index_in_dim(work, j, keepdims=False) + (pivot - diagonal) * overlap
         row /= diagonal
         above = jnp.where(index < j, column, 0)
+        if work.ndim > 2:
+            # Merged into what follows, they would keep the lanes from vectorising.
+            normal, overlap, above, row = stored((normal, overlap, above, row))
         cleared = work + normal[:, None] * overlap - above[:, None] * row
         return jnp.where(index[:, None] == j, row, cleared)
 

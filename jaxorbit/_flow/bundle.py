@@ -100,11 +100,15 @@ class BundleStepper:
         stepper.shared = with_field(self.shared, field)
         return stepper
 
-    def pack(self, bundle: Array) -> PyTree:
-        return tuple(bundle) if self.by_rows else bundle
+    def pack(self, bundle: Array, has_tangents: bool) -> PyTree:
+        """Columns that are stepped one by one stay apart, since lanes copy slowly."""
+        if not self.by_rows:
+            return bundle
+        is_one = has_tangents or bundle.shape[1] == 1
+        return tuple(row if is_one else tuple(row) for row in bundle)
 
     def unpack(self, bundle: PyTree) -> Array:
-        return jnp.stack(bundle) if self.by_rows else bundle
+        return jnp.stack([jnp.asarray(row) for row in bundle]) if self.by_rows else bundle
 
     def apart(self, values: PyTree) -> PyTree:
         """`values`, in a loop of their own. Merged with what follows, lanes would not vectorise."""
@@ -118,9 +122,9 @@ class BundleStepper:
         return tuple(row[index][None] for row in bundle) if self.by_rows else bundle[:, index, None]
 
     def join(self, left: PyTree, right: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda *parts: jnp.concatenate(parts, int(not self.by_rows)), left, right
-        )
+        if self.by_rows:
+            return tuple((first[0], second[0]) for first, second in zip(left, right))
+        return jnp.concatenate([left, right], 1)
 
     def mix(self, bundle: PyTree, weights: Array) -> Array:
         """A combination of the first tangents."""
@@ -144,14 +148,15 @@ class BundleStepper:
             return self.each_lane(own_step, 5)(self.shared, time, h, bundle, inputs, scale)
 
         def one_lane(shared: PyTree, time: Array, h: Array, y: Array, z: Array) -> Array:
-            change = lambda x, z: h * z[0] * self.field(shared, z[0] * time, x, z[1:])
+            change = lambda x, z: _length(h, z, seeds) * self.field(shared, z[0] * time, x, z[1:])
             return with_tangents(change, y, z, seeds)
 
         if self.by_rows:
             increment = unmerged(functools.partial(self._row_increments, seeds))
         else:
             increment = unmerged(self.each_lane(one_lane, 4))
-        stage = lambda time, y: increment(self.shared, time, h, y, inputs)
+        length = h if seeds[0].any() else h * inputs[0]
+        stage = lambda time, y: increment(self.shared, time, length, y, inputs)
         return (switched_step if self.compact else unrolled_step)(
             self.method.tableau, stage, time, h, bundle
         )
@@ -167,7 +172,7 @@ class BundleStepper:
         # XLA cancels the user's indexing and stacking against these, leaving plain arithmetic.
         def one_lane(shared: PyTree, time: Array, h: Array, x: tuple, z: tuple) -> tuple:
             rate = self.field(shared, z[0] * time, jnp.stack(x), jnp.array(z[1:]))
-            return tuple(h * z[0] * rate[index] for index in range(len(x)))
+            return tuple(_length(h, z, seeds) * rate[index] for index in range(len(x)))
 
         lanes = self.each_lane(one_lane, 4)
         rates = lambda x, z: lanes(shared, time, h, x, z)
@@ -186,6 +191,11 @@ class BundleStepper:
             tangents = jax.vmap(linear)(rows)
         is_state = (np.arange(seeds.shape[1]) == 0).reshape(by_column)
         return tuple(jnp.where(is_state, v, tangent) for v, tangent in zip(value, tangents))
+
+
+def _length(h: Array, inputs: Any, seeds: np.ndarray) -> Array:
+    """Of a step in the field's own time. A period without a tangent is already part of `h`."""
+    return h * inputs[0] if seeds[0].any() else h
 
 
 def with_tangents(function: Callable, bundle: Array, inputs: Array, seeds: np.ndarray) -> PyTree:

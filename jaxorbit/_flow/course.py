@@ -42,7 +42,7 @@ class Shot(NamedTuple):
     high: Float[Array, " state"]
     steps: Array
     finished: Array
-    # When, late in the period, the path comes nearest to its start.
+    # With tangents: when, late in the period, the path comes nearest to its start.
     return_time: Array
     # Only for a field that needs them: what was seen on the way, and the reset nearest the end.
     watch: Any = None

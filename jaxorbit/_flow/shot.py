@@ -46,10 +46,10 @@ class _Scheme(NamedTuple):
     field: Callable
     method: Method
     has_tangents: bool
-    for_stability: bool = False
+    by_period: bool = True
 
     def input_columns(self, path: Path) -> int:
-        return 0 if self.for_stability else len(path.inputs)
+        return len(path.inputs) - (not self.by_period)
 
 
 def shoot_with_tangents(
@@ -59,15 +59,13 @@ def shoot_with_tangents(
     path: Path,
     plan: Plan,
     *,
-    for_stability: bool = False,
+    by_period: bool = True,
 ) -> Shot:
     """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians.
 
-    `for_stability` is for a small smooth field. It leaves out the columns of the period and the
-    parameters, and lanes run faster, but an entry's last digit depends on its place among them.
-    A solve cannot allow that, since the clock decides how a checkpointed batch is divided.
+    Only a small smooth field can leave out the column `by_period`.
     """
-    scheme = _Scheme(field, method, True, for_stability)
+    scheme = _Scheme(field, method, True, by_period)
     return _shoot(scheme, shared, path, plan, None)
 
 
@@ -100,7 +98,7 @@ def _shoot(scheme: _Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any)
             scheme.field, shared, lane_axes, scheme.method, size, compact=compact
         )
         first = _first_progress(scheme, shared, path, plan, halved)
-        first = first._replace(bundle=stepper.pack(first.bundle))
+        first = first._replace(bundle=stepper.pack(first.bundle, scheme.has_tangents))
         return _finished(*_integrate(scheme, stepper, path, plan, halved, path.nodes[0], first)[1:])
 
     if not takes_lanes(field_in(shared)):
@@ -181,13 +179,14 @@ def _step_with_tangents(
         path.nodes.dtype,
         scheme.input_columns(path),
     )
-    seeds = np.eye(len(path.inputs), 1 + size + inputs, 1 + size, dtype)
+    seeds = np.eye(len(path.inputs), 1 + size + inputs, size + scheme.by_period, dtype)
+    seeds[0] *= scheme.by_period
     direction = _mesh.generic_direction(size).astype(dtype).reshape(-1, *[1] * len(lanes))
     mix = direction * plan.accuracy.scale
 
     def step(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
         after, error = stepper.step(time, h, bundle, path.inputs, seeds, scale)
-        error = stepper.apart(error) if scheme.for_stability else error
+        error = stepper.apart(error)
         probe = stepper.mix(after, mix), stepper.mix(error, mix)
         return after, stepper.column(error, 0), probe
 
@@ -203,18 +202,17 @@ def _step_without_tangents(stepper: BundleStepper, path: Path, plan: Plan, halve
         return after, stepper.column(error, 0), None
 
     def double(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
-        # One loop takes the whole step and the two halves, so the stages compile once.
-        def take(index: Array, carry: tuple) -> tuple:
-            whole, error, halves = carry
-            is_whole, start = index == 0, jnp.where(index == 2, time + h / 2, time)
-            x = select(is_whole, whole, halves)
-            after, new_error = alone(start, jnp.where(is_whole, h, h / 2), x, scale)
-            return select(is_whole, (after, new_error, halves), (whole, error, after))
-
         whole, halves = stepper.slice(bundle, 0), stepper.slice(bundle, 1)
-        count = jnp.where(jnp.any(halved & plan.active), 3, 1)
-        whole, error, halves = lax.fori_loop(0, count, take, (whole, whole, halves))
-        return stepper.join(whole, halves), stepper.column(error, 0), None
+
+        # One loop takes the two halves and then the whole step, so the stages compile once.
+        def take(index: Array, carry: tuple) -> tuple:
+            is_whole, start = index == 2, jnp.where(index == 1, time + h / 2, time)
+            x = select(is_whole, whole, carry[0])
+            return *alone(start, jnp.where(is_whole, h, h / 2), x, scale), carry[0]
+
+        first = jnp.where(jnp.any(halved & plan.active), 0, 2)
+        after, error, before = lax.fori_loop(first, 3, take, (halves, halves, halves))
+        return stepper.join(after, before), stepper.column(error, 0), None
 
     return single if halved is None else double
 
@@ -304,9 +302,10 @@ def _integrate(
         stayed = now.time, now.bundle, now.low, now.high
         time, bundle, low, high = select(running & accepted, moved, stayed)
         alive = now.alive & ~(running & (failed | (now.steps >= plan.step_limit)))
-        nearest = _nearest_return(
-            now, field, origin, (before, x), target, scale, running & accepted
-        )
+        nearest = now.return_distance, now.return_time
+        if scheme.has_tangents:
+            counts = running & accepted
+            nearest = _nearest_return(now, field, origin, (before, x), target, scale, counts)
         return _Progress(
             time, proposed, bundle, low, high, now.steps + running, alive, *nearest, watch, closing
         )
@@ -354,7 +353,9 @@ def _integrate(
         begun = now._replace(
             time=time,
             watch=watch,
-            bundle=stepper.pack(_bundle_at(scheme, x, scheme.input_columns(path), halved)),
+            bundle=stepper.pack(
+                _bundle_at(scheme, x, scheme.input_columns(path), halved), scheme.has_tangents
+            ),
             low=jnp.where(time < end, jnp.minimum(now.low, x), now.low),
             high=jnp.where(time < end, jnp.maximum(now.high, x), now.high),
         )

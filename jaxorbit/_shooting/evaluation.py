@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select, traced_once, when
-from .._flow.bundle import WithParameters
+from .._flow.bundle import WithParameters, vectorises
 from .._flow.large_shot import shoot_large
 from .._flow.large_steps import Motion
 from .._flow.pointwise import rates, slopes
@@ -178,6 +178,19 @@ def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     return times, unknowns
 
 
+def _knows_period_column(problem: Problem) -> bool:
+    """Whether the ends' derivative by the period is their rate, or is not needed.
+
+    The host integrates it anyway, so that one kernel also serves for derivatives.
+    """
+    field, formulation = problem.field, problem.formulation
+    if xp.on_host or not vectorises(field, formulation.method):
+        return False
+    if field.is_autonomous and formulation.method.steps is None:
+        return True
+    return formulation.period != "free" and not formulation.free_system
+
+
 def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
     formulation, grid = problem.formulation, state.solution.grid
     times, unknowns = _next_unknowns(problem, state)
@@ -197,6 +210,13 @@ def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
         shot = shoot_large(
             Motion(field, slots, path.inputs), method, path.nodes, plan, records=True
         )
+    elif _knows_period_column(problem):
+        shot = shoot_with_tangents(
+            WithParameters(slots), field, method, path, plan, by_period=False
+        )
+        column = xp.diff(times)[:, None] * rates(problem.resolve(unknowns.scalars)[0], 0, shot.ends)
+        parts = shot.extra[..., : field.size], column[..., None], shot.extra[..., field.size :]
+        shot = shot._replace(extra=xp.concatenate(parts, -1))
     else:
         shot = shoot_with_tangents(WithParameters(slots), field, method, path, plan)
     return Trial(times, select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns), shot)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
+from .._backend.dense import folded
 from .._flow.mesh import Accuracy
 from .._flow.pointwise import Slopes, rate, slopes
 from .._model.arrays import xp
@@ -154,7 +155,7 @@ class Scaling(NamedTuple):
     def growth(self, scaled: Jacobian) -> Array:
         """How much each segment magnifies a change, leaving out a mere change of units."""
         depths = (self.gaps / self.state)[..., None] * (self.state / self.nodes)[:, None]
-        return xp.max(xp.max(abs(scaled.end_by_node) * xp.minimum(depths, 1), 2), 1)
+        return xp.max(folded(xp.maximum, abs(scaled.end_by_node) * xp.minimum(depths, 1)), 1)
 
 
 def choose_scaling(

@@ -52,7 +52,7 @@ def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
     plan, scale = plan._replace(accuracy=accuracy, active=active), accuracy.scale
     path = Path(starts, curve.period[None])
     shot = shoot_with_tangents(
-        WithParameters(), curve.field, curve.method, path, plan, for_stability=True
+        WithParameters(), curve.field, curve.method, path, plan, by_period=False
     )
     jacobians = shot.extra * (scale / scale[:, None])[None]
     final_rates = rates(curve.field, 0, shot.ends)
