@@ -183,6 +183,9 @@ def map_blocks(
     if not len(indices):
         return
     work, size = block_runner(function, entries, block, shared), block * len(devices())
+    if on_cpu() and len(devices()) == 1:
+        # Blocks are left part empty, rather than cores idle.
+        size = min(size, GROUP * math.ceil(len(indices) / (GROUP * workers())))
     pieces = [indices[start : start + size] for start in range(0, len(indices), size)]
     if len(devices()) > 1:
         yield from map(work, pieces)

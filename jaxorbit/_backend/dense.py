@@ -17,7 +17,7 @@ from .native import fused, stored
 from .platforms import by_platform
 from .schur import small_eigen
 
-_SMALL, _SHORT = 16, 6
+_SMALL, _SHORT = 16, 8
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -33,14 +33,14 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.sum(left[..., :, :, None] * right[..., None, :, :], -2)
 
 
-def folded(combine: Any, array: Array) -> Array:
-    """`combine.reduce` over the last axis, written out if that is short.
+def folded(combine: Any, array: Array, axis: int = -1) -> Array:
+    """`combine.reduce`, written out if the axis is short and there are others.
 
-    In lanes, XLA would hand the reduction to a library, which is several times slower on such an axis.
+    In lanes, such a reduction would not vectorise, or would go to a library that is slower still.
     """
-    if xp.on_host or not 0 < array.shape[-1] <= _SHORT:
-        return combine.reduce(array, -1)
-    return functools.reduce(combine, jnp.unstack(array, axis=-1))
+    if xp.on_host or array.ndim == 1 or not 0 < array.shape[axis] <= _SHORT:
+        return combine.reduce(array, axis)
+    return functools.reduce(combine, jnp.unstack(array, axis=axis))
 
 
 def eliminate(

@@ -130,9 +130,12 @@ def _is_fusable(jaxpr: Any) -> bool:
     eqns = list(equations(jaxpr))
     if not all(e.primitive.name in _FUSABLE or _is_inner_product(e) for e in eqns):
         return False
-    largest = max((_size(atom) for e in eqns for atom in (*e.invars, *e.outvars)), default=0)
+    sizes = lambda eqns: (_size(atom) for e in eqns for atom in (*e.invars, *e.outvars))
     if _HANDLES_LARGE_ARRAYS or with_compiler_options.value:
-        return largest <= _LARGEST_ARRAY
+        # A table of entries may be larger, since only its rows are computed with.
+        computed = (e for e in eqns if e.primitive.name in _ARITHMETIC)
+        return max(sizes(computed), default=0) <= _LARGEST_ARRAY
+    largest = max(sizes(eqns), default=0)
     stages = {id(e.params.get("jaxpr")): e for e in eqns}.values()
     return largest <= _SMALL_ARRAY and max(map(_stage_work, stages)) <= _SMALL_STAGE
 

@@ -1,7 +1,8 @@
-"""Where the entries of a batch are solved: in lanes, in a compiled loop, or on the host.
+"""Where the entries of a batch are solved: in lanes, in turns, in a compiled loop, or on the host.
 
 Lanes wait for the slowest of their group, so they gain only on even work. There they get every
-entry for a few iterations. Whatever is left starts again in the loop, where it holds up no other.
+entry for a few iterations. Whatever is left starts again where it holds up no other: in turns if
+there is enough of it, and otherwise in the loop, which compiles in half the time.
 """
 
 import dataclasses
@@ -23,6 +24,7 @@ from .._backend.blocks import (
     take,
     without_lanes,
 )
+from .._backend.lanes import GROUP
 from .._backend.platforms import on_cpu
 from .._backend.tiers import in_working_precision
 from .._flow.bundle import vectorises
@@ -48,6 +50,9 @@ _FIRST_SAMPLE, _MOST_SLOW_AT_FIRST = 12, 1
 
 # The Python round each block of solves costs as much as a group of easy ones.
 _GROUPS = 8
+# So many entries take turns, which keeps their queue full until the last few; or as many as fit
+# in this many numbers.
+_MOST_IN_TURNS, _NUMBERS_IN_TURNS = 512, 2**21
 
 # Yields results as `Solved` does, and returns the indices that are left.
 _Attempt = Generator[tuple[np.ndarray, Columns], None, np.ndarray]
@@ -76,9 +81,22 @@ def block_for(tasks: OrbitTask) -> int:
     return block_size(vectorises(tasks.field, tasks.formulation.method), numbers, _GROUPS)
 
 
+def _for_uneven(tasks: OrbitTask) -> tuple[OrbitTask, int]:
+    """The tasks and the block with which to compile for work that may be uneven."""
+    block = block_for(tasks)
+    is_plenty = batch_account(_solve_entry, tasks).entries >= _PRICE.entries_for_lanes
+    if not (on_cpu() and block > 1 and is_plenty):
+        return tasks, without_lanes(block)
+    formulation = dataclasses.replace(tasks.formulation, takes_turns=True)
+    room = _NUMBERS_IN_TURNS // (8 * tasks.capacity * tasks.layout.size**2)
+    return dataclasses.replace(tasks, formulation=formulation), max(
+        min(room, _MOST_IN_TURNS), GROUP
+    )
+
+
 def prepare_solves(tasks: OrbitTask) -> None:
     """Start compiling for tasks like these, if many small batches are to come."""
-    block_runner(_solve_entry, tasks, without_lanes(block_for(tasks)))
+    block_runner(_solve_entry, *_for_uneven(tasks))
 
 
 def _limited(tasks: OrbitTask, iterations: float = math.inf) -> OrbitTask:
@@ -139,7 +157,7 @@ def _sampled(tasks: OrbitTask, pending: np.ndarray) -> Iterator[Columns]:
     """A few entries after the first budget. The host does them far sooner than lanes compile."""
     limited, sample = _limited(tasks, _BUDGETS[0]), pending[_spread(pending, _FIRST_SAMPLE)]
     if has_left_host(_solve_entry, tasks, _PRICE):
-        block = without_lanes(block_for(tasks))
+        limited, block = _for_uneven(limited)
         return (columns for _, columns in map_blocks(_solve_entry, limited, sample, block))
     return (solve_on_host(take(limited, index)) for index in sample)
 
@@ -177,14 +195,16 @@ def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
     return np.append(left, pending)
 
 
-def _in_turn(tasks: OrbitTask, pending: np.ndarray, price: Price) -> Solved:
+def _unevenly(tasks: OrbitTask, pending: np.ndarray, price: Price) -> Solved:
+    if len(tasks.tol) >= _PRICE.entries and price == _PRICE:
+        batch_account(_solve_entry, tasks).entries += _PRICE.entries_for_lanes
     pending = yield from map_on_host(_solve_entry, tasks, pending, price)
-    block = without_lanes(block_for(tasks))
+    compiled, block = _for_uneven(tasks)
     if block == 1:
         yield from map_blocks(_solve_entry, tasks, pending, 1)
         return
     is_limited = tasks.max_steps[0] > COMPILED_STEPS
-    solved, long = map_blocks(_solve_entry, _limited(tasks), pending, block), list[tuple]()
+    solved, long = map_blocks(_solve_entry, _limited(compiled), pending, block), list[tuple]()
     yield from setting_aside(solved, [RESULTS.max_steps_reached] if is_limited else [], long)
     for index, _ in long:
         yield index[None], solve_on_host(take(tasks, index))
@@ -206,7 +226,7 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -
         return
     if for_search:
         # The segments of its candidates are too unlike for lanes to gain.
-        yield from _in_turn(tasks, by_period, price)
+        yield from _unevenly(tasks, by_period, price)
         return
     account = batch_account(_solve_lane, tasks)
     account.entries += len(pending)
@@ -215,6 +235,6 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -
     if block_for(tasks) > 1 and account.entries >= _PRICE.entries_for_lanes:
         left = yield from _in_lanes(tasks, by_period)
         if len(left) < len(pending):
-            yield from apart(lambda few, rows: _in_turn(few, rows, price), tasks, left)
+            yield from apart(lambda few, rows: _unevenly(few, rows, price), tasks, left)
             return
-    yield from _in_turn(tasks, pending, price)
+    yield from _unevenly(tasks, pending, price)

@@ -129,7 +129,8 @@ class BundleStepper:
     def mix(self, bundle: PyTree, weights: Array) -> Array:
         """A combination of the first tangents."""
         if self.by_rows:
-            return jnp.stack([sum(row[1 + j] * w for j, w in enumerate(weights)) for row in bundle])
+            mixed = [sum(row[1 + j] * w for j, w in enumerate(weights)) for row in bundle]
+            return jnp.stack(self.apart(mixed))
         return jnp.sum(bundle[:, 1 : 1 + len(weights)] * weights, 1)
 
     def step(

@@ -32,6 +32,16 @@ class Plan(NamedTuple):
     goal: Any = None
 
 
+class Aim(NamedTuple):
+    """A shot that is still to be made, and the `notes` that its maker will need afterwards."""
+
+    path: Path
+    plan: Plan
+    # Without tangents: whether to take the mesh of half steps too.
+    halved: Any
+    notes: Any
+
+
 class Shot(NamedTuple):
     starts: Float[Array, "segments state"]
     ends: Float[Array, "segments state"]

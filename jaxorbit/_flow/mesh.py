@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.dense import folded
 from .._model.arrays import xp
 from .._model.precision import default_tolerance, epsilon
 from .._sparse.jacobian import DENSE_LIMIT
@@ -68,9 +69,9 @@ def error_ratio(
     relative = xp.minimum(relative, (step / _SHORTEST_RELATIVE_STEP) ** 4 * refinement)
     ratios = xp.maximum(absolute, xp.where(accuracy.keeps_sign, relative, 0))
     if probe is not None:
-        length = xp.max(abs(probe[0]) / scale, 0) + 1e-30
+        length = folded(xp.maximum, abs(probe[0]) / scale, 0) + 1e-30
         ratios = xp.maximum(ratios, abs(probe[1]) / (scale * length * accuracy.probe_tolerance))
-    return xp.max(xp.where(xp.isfinite(ratios + after), ratios, np.inf), 0)
+    return folded(xp.maximum, xp.where(xp.isfinite(ratios + after), ratios, np.inf), 0)
 
 
 def next_step(step: Array, ratio: Array, order: int) -> Array:

@@ -7,10 +7,12 @@ from jaxtyping import Array
 
 from .._backend.control import select, traced_once, when
 from .._flow.bundle import WithParameters, vectorises
+from .._flow.course import Aim, Plan, Shot
+from .._flow.integrator import Scheme
 from .._flow.large_shot import shoot_large
 from .._flow.large_steps import Motion
 from .._flow.pointwise import rates, slopes
-from .._flow.shot import Plan, Shot, shoot_with_tangents
+from .._flow.shot import shoot_by
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, real
 from .._model.survey import survey
@@ -191,7 +193,8 @@ def _knows_period_column(problem: Problem) -> bool:
     return formulation.period != "free" and not formulation.free_system
 
 
-def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
+def aim_trial(problem: Problem, state: State, active: Array) -> Aim:
+    """Its notes are the next unknowns."""
     formulation, grid = problem.formulation, state.solution.grid
     times, unknowns = _next_unknowns(problem, state)
     limit = NO_STEP_LIMIT
@@ -203,23 +206,31 @@ def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
     plan = Plan(
         times, state.chained, grid.accuracy, limit, active, 1, contacts.goal(problem, unknowns)
     )
-    slots = formulation.free_system
-    path = problem.path(unknowns, slots)
-    field, method = problem.field, formulation.method
-    if is_matrix_free(problem):
-        shot = shoot_large(
-            Motion(field, slots, path.inputs), method, path.nodes, plan, records=True
-        )
-    elif _knows_period_column(problem):
-        shot = shoot_with_tangents(
-            WithParameters(slots), field, method, path, plan, by_period=False
-        )
+    return Aim(problem.path(unknowns, formulation.free_system), plan, None, unknowns)
+
+
+def trial_scheme(problem: Problem) -> Scheme:
+    rate = WithParameters(problem.formulation.free_system)
+    return Scheme(rate, problem.formulation.method, True, not _knows_period_column(problem))
+
+
+def trial_after(problem: Problem, aim: Aim, shot: Shot) -> Trial:
+    unknowns, times, size = aim.notes, aim.plan.times, problem.field.size
+    if _knows_period_column(problem):
         column = xp.diff(times)[:, None] * rates(problem.resolve(unknowns.scalars)[0], 0, shot.ends)
-        parts = shot.extra[..., : field.size], column[..., None], shot.extra[..., field.size :]
+        parts = shot.extra[..., :size], column[..., None], shot.extra[..., size:]
         shot = shot._replace(extra=xp.concatenate(parts, -1))
-    else:
-        shot = shoot_with_tangents(WithParameters(slots), field, method, path, plan)
     return Trial(times, select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns), shot)
+
+
+def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
+    path, plan, *_ = aim = aim_trial(problem, state, active)
+    if is_matrix_free(problem):
+        motion = Motion(problem.field, problem.formulation.free_system, path.inputs)
+        shot = shoot_large(motion, problem.formulation.method, path.nodes, plan, records=True)
+    else:
+        shot = shoot_by(trial_scheme(problem), problem.field, path, plan)
+    return trial_after(problem, aim, shot)
 
 
 def _refitted(state: State, trial: Trial, scale: Array) -> SegmentGrid:

@@ -34,6 +34,7 @@ from .linearised_segments import Shooting, linearised_segments, segment_ends
 from .problem import Problem, SegmentGrid, Unknowns
 from .residual import Residual, inputs_by_scalars, linearise, residual
 from .scaling import choose_scaling
+from .solve_in_turns import solve_in_turns
 from .solve_state import Guess, Solution
 
 # Up to this many parameters ride along as tangents of the shot. More go through a flow that
@@ -48,6 +49,8 @@ def solve(problem: Problem, guess: Guess) -> Solution:
 
 @jax.custom_jvp
 def _traced_solve(problem: Problem, guess: Guess) -> Solution:
+    if problem.formulation.takes_turns:
+        return solve_in_turns(problem, guess)
     vectorise = vectorises(problem.field, problem.formulation.method)
     return in_groups(_solve.solve, vectorise=vectorise, alone=_solve.solve_alone)(problem, guess)
 

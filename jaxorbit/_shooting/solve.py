@@ -61,7 +61,7 @@ def _first_memory(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> lm
 
 
 @traced_once
-def _start(problem: Problem, guess: Guess) -> State:
+def first_state(problem: Problem, guess: Guess) -> State:
     unknowns = Unknowns(guess.nodes, problem.first_scalars())
     field, _, period = problem.resolve(unknowns.scalars)
     scale = guessed_scale(field, period, guess.nodes, problem.formulation.is_network)
@@ -104,17 +104,23 @@ def _without_memory(state: State) -> State:
     return state._replace(memory=None)  # type: ignore[arg-type]
 
 
-def _is_iterating(state: State) -> Array:
+def is_iterating(state: State) -> Array:
     return state.stage < Stage.polish
 
 
-def _is_refining(state: State) -> Array:
+def is_refining(state: State) -> Array:
     return (state.stage == Stage.polish) | (state.stage == Stage.verify)
+
+
+def is_due_for_pass(state: State) -> Array:
+    """Lanes that verify wait for those that polish, which would otherwise pay for the half steps."""
+    polishing = state.stage == Stage.polish
+    return xp.where(any_lane(polishing), polishing, is_refining(state))
 
 
 @traced_once
 def _iterated(problem: Problem, state: State) -> State:
-    return while_loop(_is_iterating, lambda s: iterate(problem, s, _is_iterating(s)), state)
+    return while_loop(is_iterating, lambda s: iterate(problem, s, is_iterating(s)), state)
 
 
 @traced_once
@@ -122,16 +128,15 @@ def _refined(problem: Problem, state: State) -> State:
     memory = state.memory
 
     def refine_due(state: State) -> State:
-        polishing = state.stage == Stage.polish
-        due = xp.where(any_lane(polishing), polishing, _is_refining(state))
+        due = is_due_for_pass(state)
         refined = refine(problem, state._replace(memory=memory), due)
         return select(due, _without_memory(refined), state)
 
-    state = while_loop(lambda s: any_lane(_is_refining(s)), refine_due, _without_memory(state))
+    state = while_loop(lambda s: any_lane(is_refining(s)), refine_due, _without_memory(state))
     return state._replace(memory=memory)
 
 
-def _finished(state: State) -> Solution:
+def finished(state: State) -> Solution:
     solution = state.solution._replace(result=explained(state.solution.result, state.contact))
     verified = (solution.result == RESULTS.successful) | (solution.result == RESULTS.inaccurate)
     return solution._replace(error=xp.where(verified, solution.error, np.inf))
@@ -167,8 +172,8 @@ def solve(problem: Problem, guess: Guess) -> Solution:
     if xp.on_host:
         prepare_kernels(problem)
     attempt = lambda state: _refined(problem, _iterated(problem, state))
-    unfinished = lambda state: any_lane(_is_iterating(state))
-    return _finished(while_loop(unfinished, attempt, _start(problem, guess)))
+    unfinished = lambda state: any_lane(is_iterating(state))
+    return finished(while_loop(unfinished, attempt, first_state(problem, guess)))
 
 
 def _native(function: Callable) -> Callable[..., Packed]:
@@ -180,9 +185,9 @@ def solve_alone(problem: Problem, guess: Guess) -> Solution:
     """`fused(solve)` in several native functions. The time to compile one grows faster than its
     length, and they compile side by side."""
     require_possible(problem)
-    if xp.on_host or not is_small((problem, jax.eval_shape(_start, problem, guess))):
+    if xp.on_host or not is_small((problem, jax.eval_shape(first_state, problem, guess))):
         return fused(solve)(problem, guess)
-    given, first = fused(lambda *args: (pack(args[0]), pack(_start(*args))))(problem, guess)
+    given, first = fused(lambda *args: (pack(args[0]), pack(first_state(*args))))(problem, guess)
 
     def repeated(is_due: Callable, advance: Callable, state: Packed) -> Packed:
         return while_loop(lambda state: keeping_loop_apart(is_due(state.unpack())), advance, state)
@@ -196,6 +201,6 @@ def solve_alone(problem: Problem, guess: Guess) -> Solution:
         return _native(conclude)(given, state, made)
 
     def attempt(state: Packed) -> Packed:
-        return repeated(_is_refining, refinement, repeated(_is_iterating, iteration, state))
+        return repeated(is_refining, refinement, repeated(is_iterating, iteration, state))
 
-    return fused(lambda state: _finished(state.unpack()))(repeated(_is_iterating, attempt, first))
+    return fused(lambda state: finished(state.unpack()))(repeated(is_iterating, attempt, first))

@@ -12,8 +12,9 @@ from jaxtyping import Array
 from .._backend.control import select
 from .._backend.native import decided
 from .._flow.bundle import WithParameters
+from .._flow.course import Aim, Path, Plan, Shot
 from .._flow.mesh import max_steps
-from .._flow.shot import Path, Plan, Shot, shoot
+from .._flow.shot import shoot
 from .._model.arrays import xp
 from .._model.precision import epsilon, integer
 from .._model.results import RESULTS
@@ -71,21 +72,25 @@ def _fine_grid(state: State, tolerance: Array) -> SegmentGrid:
     return grid._replace(accuracy=with_tolerance(grid.accuracy, tolerance))
 
 
-def shoot_pass(problem: Problem, state: State, active: Array) -> Pass:
+def aim_pass(problem: Problem, state: State, active: Array) -> Aim:
+    """Its notes are the rest of a `Pass`."""
     inverse = undamped_inverse(state.memory.model.condensed)
     contraction = xp.sqrt(xp.sum(inverse**2)) * state.staleness
     unknowns, grid = state.solution.unknowns, _fine_grid(state, state.fine_tolerance)
     method, verifies = problem.formulation.method, state.stage == Stage.verify
     limit = integer(4 * max_steps(problem.field.size)) if method.steps is None else NO_STEP_LIMIT
-    field, _, period = problem.resolve(unknowns.scalars)
+    period = problem.resolve(unknowns.scalars)[2]
     active = active & (verifies | verdict.trusts_jacobian(contraction))
     plan = Plan(
         grid.times, state.chained, grid.accuracy, limit, active, 1, contacts.goal(problem, unknowns)
     )
-    path = Path(unknowns.nodes, period[None])
-    return Pass(
-        shoot(WithParameters(), field, method, path, plan, halved=verifies), inverse, contraction
-    )
+    return Aim(Path(unknowns.nodes, period[None]), plan, verifies, (inverse, contraction))
+
+
+def shoot_pass(problem: Problem, state: State, active: Array) -> Pass:
+    path, plan, halved, notes = aim_pass(problem, state, active)
+    field, method = problem.resolve(state.solution.unknowns.scalars)[0], problem.formulation.method
+    return Pass(shoot(WithParameters(), field, method, path, plan, halved=halved), *notes)
 
 
 def _corrected(state: State, inverse: Array, value: Residual) -> tuple[Unknowns, Array, Array]:
