@@ -205,6 +205,26 @@ def stored(tree: Any) -> Any:
     return unmerged(lambda tree: jax.tree.map(jnp.copy, tree))(tree)
 
 
+def with_sines_stored(function: Callable) -> Callable:
+    """`function`. XLA takes a sine for cheap, and in lanes would compute it again for each use."""
+
+    def apart(eqn: Any) -> Any:
+        if eqn.primitive.name not in ("sin", "cos"):
+            return eqn
+        alone = unmerged(functools.partial(eqn.primitive.bind, **eqn.params))
+        aval = eqn.invars[0].aval
+        eqns = jax.make_jaxpr(alone)(jax.ShapeDtypeStruct(aval.shape, aval.dtype)).jaxpr.eqns
+        return eqns[0].replace(invars=eqn.invars, outvars=eqn.outvars) if len(eqns) == 1 else eqn
+
+    def call(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        jaxpr = closed.jaxpr.replace(eqns=[apart(eqn) for eqn in closed.jaxpr.eqns])
+        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call
+
+
 @custom_vmap
 def _stored_as_row(values: tuple) -> tuple:
     row = stored(jnp.stack(values))

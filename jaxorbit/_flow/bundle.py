@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._backend.native import operation_count, stored, unmerged
+from .._backend.native import operation_count, stored, unmerged, with_sines_stored
 from .._model.function import Field
 from .._model.parameters import Slot, write
 from .._model.survey import survey
@@ -153,7 +153,8 @@ class BundleStepper:
             return with_tangents(change, y, z, seeds)
 
         if self.by_rows:
-            increment = unmerged(functools.partial(self._row_increments, seeds))
+            rows = functools.partial(self._row_increments, seeds)
+            increment = unmerged(rows if self.lane_axes is None else with_sines_stored(rows))
         else:
             increment = unmerged(self.each_lane(one_lane, 4))
         length = h if seeds[0].any() else h * inputs[0]
