@@ -67,7 +67,7 @@ def stability() -> None:
     orbits = solve_near(guesses)
     runs = {"solve": lambda: solve_near(guesses), "floquet": lambda: jo.floquet(orbits)}
     print(f"first call {timed(runs['floquet'])[0]:.1f} s")
-    solve, floquet = best_times(runs, 3).values()
+    solve, floquet = best_times(runs, 7).values()
     print(
         f"floquet: {1e6 * floquet / len(orbits):.0f} us an orbit, {floquet / solve:.1f} x the solve"
     )

@@ -12,6 +12,7 @@ from scipy.linalg import blas, lapack
 
 from .._model.arrays import xp
 from .._model.precision import epsilon, usual_promotion
+from .control import when
 from .lanes import lanes_last
 from .native import fused, stored
 from .platforms import by_platform
@@ -140,7 +141,13 @@ def eigen(matrix: Float[Array, "n n"]) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def _eigen(matrix: Array) -> tuple[Array, Array]:
-    library: Any = lambda matrix: tuple(jnp.linalg.eig(matrix))
+    def library(matrix: Array) -> tuple:
+        # Multipliers that lie far apart come as a diagonal matrix, and a call takes microseconds.
+        identity = jnp.eye(len(matrix), dtype=jnp.result_type(matrix, 1j))
+        is_mixed = jnp.any((matrix != 0) & (identity == 0))
+        diagonal = jnp.diagonal(matrix).astype(identity.dtype), identity
+        return when(is_mixed, lambda: tuple(jnp.linalg.eig(matrix)), diagonal)
+
     is_small = len(matrix) <= _SMALL and matrix.dtype.kind == "f"
     return by_platform(library, small_eigen)(matrix) if is_small else library(matrix)
 

@@ -16,6 +16,8 @@ from .platforms import by_platform
 
 # LLVM unrolls shorter loops instead of vectorising them; longer ones outgrow the L1 cache.
 GROUP = 64
+# For work that is nearly all steps with tangents, whose stages take four times the room.
+SMALL_GROUP = 32
 
 
 def lanes_last(function: Callable) -> Callable:
@@ -45,7 +47,9 @@ def lanes_last(function: Callable) -> Callable:
     return single
 
 
-def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = None) -> Callable:
+def in_groups(
+    function: Callable, *, vectorise: bool, alone: Callable | None = None, group: int = GROUP
+) -> Callable:
     """`function`, fused, and such that any nest of `vmap`s runs it a group of lanes at a time.
 
     On a CPU, groups stay in cache, and a slow lane delays only its own group. Without
@@ -69,7 +73,7 @@ def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = N
 
         @single.def_vmap
         def batched(size: int, flags: Sequence[bool], *values: Array) -> tuple[PyTree, PyTree]:
-            output = _over_lanes(flat, size, flags, vectorise)(*values)
+            output = _over_lanes(flat, size, flags, group if vectorise else 1)(*values)
             return output, jax.tree.map(lambda _: True, output)
 
         return single(*leaves)
@@ -77,7 +81,7 @@ def in_groups(function: Callable, *, vectorise: bool, alone: Callable | None = N
     return call
 
 
-def _over_lanes(function: Callable, size: int, flags: Sequence[bool], vectorise: bool) -> Callable:
+def _over_lanes(function: Callable, size: int, flags: Sequence[bool], group: int) -> Callable:
     together = jax.vmap(function, [0 if flag else None for flag in flags])
 
     def grouped(*values: Array) -> PyTree:
@@ -86,14 +90,14 @@ def _over_lanes(function: Callable, size: int, flags: Sequence[bool], vectorise:
             return [next(rest) if flag else value for value, flag in zip(values, flags)]
 
         lanes = [value for value, flag in zip(values, flags) if flag]
-        if not vectorise or size < GROUP // 2:
+        if group == 1 or size < group // 2:
             return lax.map(lambda lane: fused(function)(*with_lanes(lane)), lanes)
-        padding, count = -size % GROUP, -(-size // GROUP)
+        padding, count = -size % group, -(-size // group)
         groups = [
-            jnp.concatenate([v, jnp.repeat(v[-1:], padding, 0)]).reshape(count, GROUP, *v.shape[1:])
+            jnp.concatenate([v, jnp.repeat(v[-1:], padding, 0)]).reshape(count, group, *v.shape[1:])
             for v in lanes
         ]
-        output = lax.map(lambda group: together(*with_lanes(group)), groups)
+        output = lax.map(lambda one: together(*with_lanes(one)), groups)
         return jax.tree.map(lambda v: v.reshape(size + padding, *v.shape[2:])[:size], output)
 
     many = custom_vmap(by_platform(grouped, together))
@@ -110,7 +114,7 @@ def _over_lanes(function: Callable, size: int, flags: Sequence[bool], vectorise:
 
         either = [a or b for a, b in zip(outer_flags, flags)]
         merged = map(merge, values, outer_flags, flags)
-        output = _over_lanes(function, outer * size, either, vectorise)(*merged)
+        output = _over_lanes(function, outer * size, either, group)(*merged)
         output = jax.tree.map(lambda v: v.reshape(outer, size, *v.shape[1:]), output)
         return output, jax.tree.map(lambda _: True, output)
 

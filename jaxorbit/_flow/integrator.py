@@ -32,7 +32,9 @@ class Scheme(NamedTuple):
     field: Callable
     method: Method
     has_tangents: bool
+    # Only a field that `vectorises` can go without the period's column.
     by_period: bool = True
+    finds_return: bool = True
 
     def input_columns(self, path: Path) -> int:
         return len(path.inputs) - (not self.by_period)
@@ -221,7 +223,7 @@ class Integrator(NamedTuple):
         time, bundle, low, high = select(running & accepted, moved, stayed)
         alive = now.alive & ~(running & (failed | (now.steps >= plan.step_limit)))
         nearest = now.return_distance, now.return_time
-        if scheme.has_tangents:
+        if scheme.has_tangents and scheme.finds_return:
             counts = running & accepted
             nearest = _nearest_return(now, field, origin, (before, x), target, scale, counts)
         return Progress(

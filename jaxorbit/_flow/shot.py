@@ -32,20 +32,10 @@ _PIECE_NUMBERS = 2048
 
 
 def shoot_with_tangents(
-    field: Callable,
-    shared: PyTree,
-    method: Method,
-    path: Path,
-    plan: Plan,
-    *,
-    by_period: bool = True,
+    field: Callable, shared: PyTree, method: Method, path: Path, plan: Plan
 ) -> Shot:
-    """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians.
-
-    Only a small smooth field can leave out the column `by_period`.
-    """
-    scheme = Scheme(field, method, True, by_period)
-    return shoot_by(scheme, shared, path, plan, None)
+    """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians."""
+    return shoot_by(Scheme(field, method, True), shared, path, plan)
 
 
 def shoot(

@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._backend.control import select
+from .._backend.lanes import SMALL_GROUP
 from .._backend.native import fused
 from .._backend.turns import all_batched, entry_of, for_each_set, next_set, with_entry
 from .._model.function import Field
@@ -18,9 +19,6 @@ from .bundle import BundleStepper
 from .course import Path, Plan, Shot
 from .integrator import Integrator, Progress, Scheme, at, first_progress, shot_from
 from .shot import shoot_by, with_halves
-
-# Fewer than a group of `lanes`, since they run dry as the last entries finish.
-_LANES = 32
 
 
 def shoot_in_queue(scheme: Scheme, field: Field, path: Path, plan: Plan, halved: Any) -> Shot:
@@ -138,7 +136,7 @@ class _Queue(NamedTuple):
     def _first(self) -> _Carry:
         nodes, zero = self.paths.nodes, jnp.uint32(0)
         idle = self._begun(zero + self._count, zero, None)[1]
-        spread = lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, _LANES))
+        spread = lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, SMALL_GROUP))
         table = lambda leaf: jnp.zeros((self._count + 1, *leaf.shape), leaf.dtype)
         results = _Results(
             jax.tree.map(table, idle.now._replace(bundle=None)),

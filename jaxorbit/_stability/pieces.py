@@ -4,6 +4,7 @@ A frame is then straightened after each piece instead of each step, and further 
 further integration.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._backend.lanes import SMALL_GROUP, in_groups
 from .._flow.bundle import WithParameters
 from .._flow.curve import Curve, through
+from .._flow.integrator import Scheme
 from .._flow.mesh import Accuracy
 from .._flow.pointwise import rates
-from .._flow.shot import Path, shoot_with_tangents
+from .._flow.shot import Path, shoot_by
 from .._model.precision import by_precision, real
 
 _FEWEST, _MOST = 16, 256
@@ -51,9 +54,9 @@ def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
     accuracy = for_frames(curve.accuracy, tolerance)
     plan, scale = plan._replace(accuracy=accuracy, active=active), accuracy.scale
     path = Path(starts, curve.period[None])
-    shot = shoot_with_tangents(
-        WithParameters(), curve.field, curve.method, path, plan, by_period=False
-    )
+    scheme = Scheme(WithParameters(), curve.method, True, by_period=False, finds_return=False)
+    shoot = in_groups(functools.partial(shoot_by, scheme), vectorise=True, group=SMALL_GROUP)
+    shot = shoot(curve.field, path, plan)
     jacobians = shot.extra * (scale / scale[:, None])[None]
     final_rates = rates(curve.field, 0, shot.ends)
     return Pieces(
