@@ -18,7 +18,7 @@ from .native import fused, stored
 from .platforms import by_platform
 from .schur import small_eigen
 
-_SMALL, _SHORT = 16, 8
+_SMALL, _SHORT, _TINY = 16, 8, 4
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -119,6 +119,14 @@ def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     if xp.on_host or len(matrix) > _SMALL:
         q, r = (np if xp.on_host else jnp).linalg.qr(matrix)
         return q * xp.where(r.diagonal() < 0, -1, 1)
+    if len(matrix) <= _TINY:
+        # Written out, since a loop takes longer than so few operations.
+        done, rest = [], list(jnp.unstack(matrix, axis=1))
+        while rest:
+            column = rest.pop(0)
+            done.append(column / jnp.sqrt(jnp.sum(column**2)))
+            rest = [other - done[-1] * jnp.sum(done[-1] * other) for other in rest]
+        return jnp.stack(done, 1)
     index = jnp.arange(len(matrix))
 
     def straighten(j: Any, work: Array) -> Array:
