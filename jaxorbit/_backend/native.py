@@ -24,14 +24,14 @@ from .platforms import by_platform, on_cpu
 
 # What XLA can emit inside such a function. Library calls (LAPACK, FFT, matrix products),
 # scatters, sorts and callbacks are missing on purpose.
-_ARITHMETIC = frozenset(
+ARITHMETIC = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh cbrt ceil clamp
     complex conj convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt imag
     integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not or pow real
     reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum rem round rsqrt select_n
     sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
-_FUSABLE = _ARITHMETIC | frozenset(
+_FUSABLE = ARITHMETIC | frozenset(
     """broadcast_in_dim closed_call concatenate cond copy custom_jvp_call custom_vmap_call
     dynamic_slice dynamic_update_slice gather iota jaxorbit_by_platform jit optimization_barrier pad
     reshape rev scan slice split squeeze stack stop_gradient tile transpose unstack while
@@ -115,7 +115,7 @@ def _size(atom: Any) -> int:
 
 
 def operation_count(jaxpr: Any) -> int:
-    return sum(eqn.primitive.name in _ARITHMETIC for eqn in equations(jaxpr))
+    return sum(eqn.primitive.name in ARITHMETIC for eqn in equations(jaxpr))
 
 
 def _stage_work(eqn: Any) -> int:
@@ -123,7 +123,7 @@ def _stage_work(eqn: Any) -> int:
     if eqn.params.get("name") != "unmerged_call":
         return 0
     inner = equations(eqn.params["jaxpr"])
-    return sum(_size(e.outvars[0]) for e in inner if e.primitive.name in _ARITHMETIC and e.outvars)
+    return sum(_size(e.outvars[0]) for e in inner if e.primitive.name in ARITHMETIC and e.outvars)
 
 
 def _is_fusable(jaxpr: Any) -> bool:
@@ -133,7 +133,7 @@ def _is_fusable(jaxpr: Any) -> bool:
     sizes = lambda eqns: (_size(atom) for e in eqns for atom in (*e.invars, *e.outvars))
     if _HANDLES_LARGE_ARRAYS or with_compiler_options.value:
         # A table of entries may be larger, since only its rows are computed with.
-        computed = (e for e in eqns if e.primitive.name in _ARITHMETIC)
+        computed = (e for e in eqns if e.primitive.name in ARITHMETIC)
         return max(sizes(computed), default=0) <= _LARGEST_ARRAY
     largest = max(sizes(eqns), default=0)
     stages = {id(e.params.get("jaxpr")): e for e in eqns}.values()

@@ -31,6 +31,7 @@ from .._flow.bundle import vectorises
 from .._flow.curve import Curve
 from .._model.arrays import on_host
 from .._model.precision import integer
+from .._model.program import equations
 from .._model.results import RESULTS
 from .._orbit.guess import BareState
 from .._orbit.run import COMPILED_STEPS, solve_task
@@ -81,22 +82,24 @@ def block_for(tasks: OrbitTask) -> int:
     return block_size(vectorises(tasks.field, tasks.formulation.method), numbers, _GROUPS)
 
 
-def _for_uneven(tasks: OrbitTask) -> tuple[OrbitTask, int]:
-    """The tasks and the block with which to compile for work that may be uneven."""
-    block = block_for(tasks)
+def _takes_turns(tasks: OrbitTask) -> bool:
     is_plenty = batch_account(_solve_entry, tasks).entries >= _PRICE.entries_for_lanes
-    if not (on_cpu() and block > 1 and is_plenty):
-        return tasks, without_lanes(block)
+    # A real power does not vectorise, so it would cost an idle lane as much as a busy one.
+    has_power = any(e.primitive.name == "pow" for e in equations(tasks.field.program.jaxpr))
+    return is_plenty and on_cpu() and block_for(tasks) > 1 and not has_power
+
+
+def _for_turns(tasks: OrbitTask) -> tuple[OrbitTask, int]:
+    """The tasks and the block to compile for."""
     formulation = dataclasses.replace(tasks.formulation, takes_turns=True)
     room = _NUMBERS_IN_TURNS // (8 * tasks.capacity * tasks.layout.size**2)
-    return dataclasses.replace(tasks, formulation=formulation), max(
-        min(room, _MOST_IN_TURNS), GROUP
-    )
+    block = max(min(room, _MOST_IN_TURNS), GROUP)
+    return dataclasses.replace(tasks, formulation=formulation), block
 
 
 def prepare_solves(tasks: OrbitTask) -> None:
     """Start compiling for tasks like these, if many small batches are to come."""
-    block_runner(_solve_entry, *_for_uneven(tasks))
+    block_runner(_solve_entry, tasks, without_lanes(block_for(tasks)))
 
 
 def _limited(tasks: OrbitTask, iterations: float = math.inf) -> OrbitTask:
@@ -156,10 +159,13 @@ def _spread(pending: np.ndarray, count: int) -> np.ndarray:
 def _sampled(tasks: OrbitTask, pending: np.ndarray) -> Iterator[Columns]:
     """A few entries after the first budget. The host does them far sooner than lanes compile."""
     limited, sample = _limited(tasks, _BUDGETS[0]), pending[_spread(pending, _FIRST_SAMPLE)]
-    if has_left_host(_solve_entry, tasks, _PRICE):
-        limited, block = _for_uneven(limited)
-        return (columns for _, columns in map_blocks(_solve_entry, limited, sample, block))
-    return (solve_on_host(take(limited, index)) for index in sample)
+    if _takes_turns(tasks):
+        limited, block = _for_turns(limited)
+    elif has_left_host(_solve_entry, tasks, _PRICE):
+        block = without_lanes(block_for(tasks))
+    else:
+        return (solve_on_host(take(limited, index)) for index in sample)
+    return (columns for _, columns in map_blocks(_solve_entry, limited, sample, block))
 
 
 def _least_room(tasks: OrbitTask, pending: np.ndarray) -> float:
@@ -195,19 +201,32 @@ def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
     return np.append(left, pending)
 
 
-def _unevenly(tasks: OrbitTask, pending: np.ndarray, price: Price) -> Solved:
-    if len(tasks.tol) >= _PRICE.entries and price == _PRICE:
-        batch_account(_solve_entry, tasks).entries += _PRICE.entries_for_lanes
+def _unless_long(tasks: OrbitTask, pending: np.ndarray, block: int) -> _Attempt:
+    solved, long = map_blocks(_solve_entry, _limited(tasks), pending, block), list[tuple]()
+    is_limited = tasks.max_steps[0] > COMPILED_STEPS or tasks.formulation.takes_turns
+    yield from setting_aside(solved, [RESULTS.max_steps_reached] if is_limited else [], long)
+    return np.array([index for index, _ in long], int)
+
+
+def _in_loop(price: Price, tasks: OrbitTask, pending: np.ndarray) -> Solved:
     pending = yield from map_on_host(_solve_entry, tasks, pending, price)
-    compiled, block = _for_uneven(tasks)
+    block = without_lanes(block_for(tasks))
     if block == 1:
         yield from map_blocks(_solve_entry, tasks, pending, 1)
         return
-    is_limited = tasks.max_steps[0] > COMPILED_STEPS
-    solved, long = map_blocks(_solve_entry, _limited(compiled), pending, block), list[tuple]()
-    yield from setting_aside(solved, [RESULTS.max_steps_reached] if is_limited else [], long)
-    for index, _ in long:
+    for index in (yield from _unless_long(tasks, pending, block)):
         yield index[None], solve_on_host(take(tasks, index))
+
+
+def _unevenly(price: Price, tasks: OrbitTask, pending: np.ndarray) -> Solved:
+    if 0 < price.entries <= len(tasks.tol):
+        batch_account(_solve_entry, tasks).entries += _PRICE.entries_for_lanes
+    if not _takes_turns(tasks):
+        yield from _in_loop(price, tasks, pending)
+        return
+    in_turns, block = _for_turns(tasks)
+    long = yield from _unless_long(in_turns, pending, block)
+    yield from apart(functools.partial(_in_loop, price), tasks, long)
 
 
 def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -> Solved:
@@ -226,7 +245,7 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -
         return
     if for_search:
         # The segments of its candidates are too unlike for lanes to gain.
-        yield from _unevenly(tasks, by_period, price)
+        yield from _unevenly(price, tasks, by_period)
         return
     account = batch_account(_solve_lane, tasks)
     account.entries += len(pending)
@@ -235,6 +254,6 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -
     if block_for(tasks) > 1 and account.entries >= _PRICE.entries_for_lanes:
         left = yield from _in_lanes(tasks, by_period)
         if len(left) < len(pending):
-            yield from apart(lambda few, rows: _unevenly(few, rows, price), tasks, left)
+            yield from apart(functools.partial(_unevenly, price), tasks, left)
             return
-    yield from _unevenly(tasks, pending, price)
+    yield from _unevenly(price, tasks, pending)

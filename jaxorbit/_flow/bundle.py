@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._backend.elements import by_elements
 from .._backend.native import operation_count, stored, unmerged, with_sines_stored
 from .._model.function import Field
 from .._model.parameters import Slot, write
@@ -176,7 +177,7 @@ class BundleStepper:
             rate = self.field(shared, z[0] * time, jnp.stack(x), jnp.array(z[1:]))
             return tuple(_length(h, z, seeds) * rate[index] for index in range(len(x)))
 
-        lanes = self.each_lane(one_lane, 4)
+        lanes = self.each_lane(one_lane if self.lane_axes is None else by_elements(one_lane), 4)
         rates = lambda x, z: lanes(shared, time, h, x, z)
         state, inputs_by_row = tuple(row[0] for row in rows), tuple(inputs)
         if seeds.shape[1] == 1:

@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 
 from . import portable
 from .arrays import tracing
+from .products import with_plain_products
 from .rules import Detacher
 from .state import is_key
 from .structure import Structure, digest
@@ -28,7 +29,7 @@ class Program:
     """A traced function of `(captured, *args)`. Interned, so it compares by identity."""
 
     def __init__(self, jaxpr: core.Jaxpr, out_tree: Any, structure: Structure) -> None:
-        self.jaxpr = Detacher(structure.rules)(jaxpr)
+        self.jaxpr: Any = with_plain_products(Detacher(structure.rules)(jaxpr))
         self.out_tree = out_tree
         self.structure = structure
         self._parts: dict[tuple, core.Jaxpr] = {}

@@ -5,25 +5,40 @@ entries take turns at their algebra, and only their shots share lanes, through a
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.control import any_lane, while_loop
+from .._backend.control import any_lane, select, while_loop
 from .._backend.packing import Packed, pack
 from .._backend.turns import in_turns
 from .._flow.bundle import WithParameters
 from .._flow.course import Aim, Shot
 from .._flow.integrator import Scheme
 from .._flow.shot_queue import shoot_in_queue
+from .._model.precision import integer
+from .._model.results import RESULTS
 from .evaluation import aim_trial, evaluate, trial_after, trial_scheme
 from .iterate import advance
 from .problem import Problem
 from .solve import finished, first_state, is_due_for_pass, is_iterating, is_refining
-from .solve_state import Guess, Solution, State
+from .solve_state import NO_STEP_LIMIT, Guess, Solution, Stage, State
 from .verify import Pass, aim_pass, conclude
+
+# One long shot would keep all the lanes running. So an entry ends as `max_steps_reached` once a
+# trial needs this many times the steps of its first, though never below the second number.
+_STEP_GROWTH, _FEW_STEPS = 4, 1024
+# A pass may take this many times as many, since its mesh is finer.
+_FINER = 4
+
+
+class _Entry(NamedTuple):
+    state: State
+    # For a trial; zero before the first.
+    most_steps: Array
 
 
 def _after_trial(problem: Problem, state: State, aim: Aim, shot: Shot) -> State:
@@ -34,48 +49,67 @@ def _after_pass(problem: Problem, state: State, aim: Aim, shot: Shot) -> State:
     return conclude(problem, state, Pass(shot, *aim.notes))
 
 
+def _step_limit(scheme: Scheme, entry: _Entry) -> Array:
+    limit = entry.most_steps * (1 if scheme.has_tangents else _FINER)
+    return jnp.where(entry.most_steps > 0, limit, NO_STEP_LIMIT)
+
+
+def _moved_on(scheme: Scheme, entry: _Entry, state: State, shot: Shot) -> _Entry:
+    is_long = shot.steps > _step_limit(scheme, entry)
+    result = select(is_long, integer(RESULTS.max_steps_reached), state.solution.result)
+    stage = select(is_long, integer(Stage.done), state.stage)
+    first = jnp.maximum(_STEP_GROWTH * shot.steps, _FEW_STEPS)
+    most_steps = jnp.where(entry.most_steps > 0, entry.most_steps, first)
+    return _Entry(
+        state._replace(solution=state.solution._replace(result=result), stage=stage), most_steps
+    )
+
+
 def _round(
     problem: Problem, scheme: Scheme, is_due: Callable, aim_at: Callable, after: Callable
 ) -> Callable[[Packed], Packed]:
     """One shot for each entry that `is_due`, with what goes before and after it."""
 
     @jax.jit
-    def aimed(problem: Problem, state: Packed) -> Packed:
-        return pack(jax.tree.map(jnp.asarray, aim_at(problem, state.unpack(), np.True_)))
+    def aimed(problem: Problem, packed: Packed) -> Packed:
+        aim = aim_at(problem, (entry := packed.unpack()).state, np.True_)
+        limit = jnp.minimum(aim.plan.step_limit, _step_limit(scheme, entry))
+        return pack(
+            jax.tree.map(jnp.asarray, aim._replace(plan=aim.plan._replace(step_limit=limit)))
+        )
 
-    def concluded(state: Packed, problem: Problem, aim: Packed, shot: Shot) -> Packed:
-        return pack(after(problem, state.unpack(), aim.unpack(), shot))
+    def concluded(packed: Packed, problem: Problem, aim: Packed, shot: Shot) -> Packed:
+        state = after(problem, (entry := packed.unpack()).state, aim.unpack(), shot)
+        return pack(_moved_on(scheme, entry, state, shot))
 
     aim_each, conclude_each = in_turns(lambda _, *given: aimed(*given)), in_turns(concluded)
 
     def run(packed: Packed) -> Packed:
-        state = packed.unpack()
+        state, field = packed.unpack().state, problem.field
         # A blank aim is not active.
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(aimed, problem, packed))
         aim = aim_each(due := is_due(state), blank, problem, packed)
-        # A trial takes the freed parameters as inputs.
-        field = (
-            problem.field
-            if scheme.has_tangents
-            else problem.resolve(state.solution.unknowns.scalars)[0]
-        )
-        return conclude_each(
-            due, packed, problem, aim, shoot_in_queue(scheme, field, *aim.unpack()[:3])
-        )
+        if not scheme.has_tangents:
+            # Only a trial takes the freed parameters as inputs.
+            field = problem.resolve(state.solution.unknowns.scalars)[0]
+        shot = shoot_in_queue(scheme, field, *aim.unpack()[:3])
+        return conclude_each(due, packed, problem, aim, shot)
 
     return run
 
 
 def solve_in_turns(problem: Problem, guess: Guess) -> Solution:
-    """Like `solve`, for a field that `vectorises`."""
+    """Like `solve`, for a field that `vectorises`. The caller is to solve again what ends as
+    `max_steps_reached`."""
     plain = Scheme(WithParameters(), problem.formulation.method, False)
     iteration = _round(problem, trial_scheme(problem), is_iterating, aim_trial, _after_trial)
     refinement = _round(problem, plain, is_due_for_pass, aim_pass, _after_pass)
 
-    def repeated(goes_on: Callable[[State], Array], take: Callable, state: Packed) -> Packed:
-        return while_loop(lambda state: any_lane(goes_on(state.unpack())), take, state)
+    def repeated(goes_on: Callable[[State], Array], take: Callable, packed: Packed) -> Packed:
+        return while_loop(lambda packed: any_lane(goes_on(packed.unpack().state)), take, packed)
 
-    def attempt(state: Packed) -> Packed:
-        return repeated(is_refining, refinement, repeated(is_iterating, iteration, state))
+    def attempt(packed: Packed) -> Packed:
+        return repeated(is_refining, refinement, repeated(is_iterating, iteration, packed))
 
-    return finished(repeated(is_iterating, attempt, pack(first_state(problem, guess))).unpack())
+    first = pack(_Entry(first_state(problem, guess), integer(0)))
+    return finished(repeated(is_iterating, attempt, first).unpack().state)

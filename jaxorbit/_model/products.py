@@ -1,0 +1,37 @@
+"""Tiny matrix products as sums of products, since a call to a library costs far more than they do."""
+
+import math
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+from jax import lax
+
+_MOST_TERMS = 100
+
+
+def _plain(eqn: Any) -> Any:
+    if eqn.primitive.name != "dot_general":
+        return eqn
+    summed, batches = eqn.params["dimension_numbers"]
+    avals = left, _, result = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    terms = math.prod(left.shape[axis] for axis in summed[0])
+    is_uniform = len({aval.dtype for aval in avals}) == 1 and result.dtype.kind == "f"
+    if any(batches) or not (is_uniform and result.ndim and 0 < terms * result.size <= _MOST_TERMS):
+        return eqn
+
+    def product(*factors: Any) -> Any:
+        first, second = (
+            jnp.moveaxis(factor, axes, range(len(axes))).reshape(terms, -1)
+            for factor, axes in zip(factors, summed)
+        )
+        return lax.reshape(jnp.sum(first[:, :, None] * second[:, None], 0), result.shape)
+
+    shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals[:2])
+    (call,) = jax.make_jaxpr(jax.jit(product))(*shapes).jaxpr.eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def with_plain_products(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return jaxpr.replace(eqns=list(map(_plain, jaxpr.eqns)))
