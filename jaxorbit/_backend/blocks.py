@@ -225,8 +225,7 @@ def batch_account(function: Callable, entries: PyTree, shared: PyTree = ()) -> A
 
 
 def has_left_host(function: Callable, entries: PyTree, price: Price, shared: PyTree = ()) -> bool:
-    account = batch_account(function, entries, shared)
-    return account.python + account.native >= price.seconds
+    return batch_account(function, entries, shared).spent >= price.seconds
 
 
 def map_on_host(
@@ -235,22 +234,21 @@ def map_on_host(
     """Like `map_blocks`, for as long as compiling would not pay. Returns the indices that are left."""
     leaves, account = jax.tree.leaves(entries), batch_account(function, entries, shared)
     account.entries += len(indices)
-    spent = lambda: account.python + account.native
     if len(leaves[0]) >= price.entries or (len(devices()) > 1 and price != NEVER):
         account.python = math.inf
     if has_left_host(function, entries, price, shared):
         return indices
-    (entries, shared), before = to_host((entries, shared)), spent()
+    (entries, shared), before = to_host((entries, shared)), account.spent
     for done, index in enumerate(indices, 1):
         with account.charged(), nans_allowed():
             output = in_working_precision(function((take(entries, index), shared)))
         yield indices[done - 1 : done], jax.tree.map(lambda v: v[None], output)
-        left = (spent() - before) / done * (len(indices) - done)
+        left = (account.spent - before) / done * (len(indices) - done)
         # Past the half, finishing here is quicker than compiling.
         if (
             done % _ENTRIES_TO_JUDGE == 0
             and left > price.seconds / 2
-            and spent() + left > price.seconds
+            and account.spent + left > price.seconds
         ):
             account.python = math.inf
             return indices[done:]

@@ -63,6 +63,10 @@ class Account:
         # Whether the last of those was even enough.
         self.suits_lanes = False
 
+    @property
+    def spent(self) -> float:
+        return self.python + self.native
+
     @contextlib.contextmanager
     def charged(self) -> Iterator[None]:
         python, native = tally.python, tally.native

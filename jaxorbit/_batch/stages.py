@@ -40,7 +40,7 @@ from .columns import Columns, to_columns, varying
 from .methods import Solved, apart, setting_aside
 
 # Compiling the solve takes as long as several hundred easy solves on the host. A call with enough
-# `entries` gets lanes at once, since they quarter the time of even work.
+# `entries` gets lanes or turns at once, since they quarter the time.
 _PRICE = Price(entries=2048, seconds=8, entries_for_lanes=20_000)
 # The iterations that lanes allow. An accelerator has only lanes, and so goes on to the second.
 _BUDGETS = (8, 32)
@@ -83,10 +83,12 @@ def block_for(tasks: OrbitTask) -> int:
 
 
 def _takes_turns(tasks: OrbitTask) -> bool:
-    is_plenty = batch_account(_solve_entry, tasks).entries >= _PRICE.entries_for_lanes
+    if not on_cpu() or block_for(tasks) == 1 or len(tasks.tol) < GROUP:
+        return False
     # A real power does not vectorise, so it would cost an idle lane as much as a busy one.
-    has_power = any(e.primitive.name == "pow" for e in equations(tasks.field.program.jaxpr))
-    return is_plenty and on_cpu() and block_for(tasks) > 1 and not has_power
+    if any(e.primitive.name == "pow" for e in equations(tasks.field.program.jaxpr)):
+        return False
+    return batch_account(_solve_entry, tasks).entries >= _PRICE.entries_for_lanes
 
 
 def _for_turns(tasks: OrbitTask) -> tuple[OrbitTask, int]:
@@ -244,7 +246,7 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -
             by_period = yield from _attempt(tasks, by_period, budget, tasks.capacity)
         return
     if for_search:
-        # The segments of its candidates are too unlike for lanes to gain.
+        # The segments of its candidates are too unlike to run side by side.
         yield from _unevenly(price, tasks, by_period)
         return
     account = batch_account(_solve_lane, tasks)
