@@ -77,6 +77,7 @@ def shoot_by(scheme: Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any
 
 
 def with_halves(shot: Shot, halved: Any) -> Shot:
+    """`shot`, whose `extra` is the ends on the mesh of half steps if those were asked for."""
     return shot if halved is None else shot._replace(extra=shot.extra[:, :, 0])
 
 
