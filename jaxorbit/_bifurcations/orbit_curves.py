@@ -12,7 +12,7 @@ from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
 from .._continuation.equations import Root
 from .._continuation.orbit_steps import carried_scale, halves_gap, step_short_of_halving
-from .._continuation.stride import Position
+from .._continuation.stride import Position, Stride
 from .._flow.mesh import Accuracy
 from .._flow.pointwise import rates
 from .._model import parameters as _parameters
@@ -39,6 +39,8 @@ _VANISHED, _VANISHING = 1e-2, 0.5
 _EXPLODED, _EXPLODING = 20, 1.25
 # A solve that stalls at a smaller error than the first is tried on a mesh this much finer.
 _CLOSE, _FINER = 1e-3, 3e-3
+# Over a step this short, the curve's own bend is hardly why a prediction misses.
+_STRAIGHT = 1e-3
 # An orbit that has slid off a fold must still be this much nearer to a multiplier of 1 than of -1.
 # Further off, the tests for special points read only the slide.
 _STILL_CRITICAL = 1e-3
@@ -106,9 +108,19 @@ class OrbitCurve(CurveCorrector):
         root = super().solve(vector, normal, scale)
         if self.is_precise or not self.tol < root.error < _CLOSE:
             return root
+        self._become_precise()
+        return super().solve(vector, normal, scale)
+
+    def march(self, position: Position, count: int) -> list[Stride]:
+        """Such a gradient can also point off the curve, and then only the shortest steps fit."""
+        (taken,) = strides = super().march(position, count)
+        if taken.outcome.found and not taken.fits and taken.length < _STRAIGHT:
+            self._become_precise()
+        return strides
+
+    def _become_precise(self) -> None:
         self.is_precise = True
         self._mesh_like(self.base.accuracy)
-        return super().solve(vector, normal, scale)
 
     @property
     def zigzags(self) -> bool:
