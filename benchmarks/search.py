@@ -1,4 +1,4 @@
-"""Searches, compilation included: `lorenz`, `rossler` or `lorenz20` (ten minutes)."""
+"""Searches, compilation included: `lorenz`, `rossler` or `lorenz20` (up to ten minutes)."""
 
 import collections
 import sys
