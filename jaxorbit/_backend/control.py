@@ -81,6 +81,11 @@ def for_rows(function: Callable, *arrays: Any, at_once: int | None = None) -> An
     return lax.map(lambda rows: function(*rows), arrays, batch_size=at_once)
 
 
+def at(array: Array, index: Array) -> Array:
+    """`array[index]` for a traced index that is not negative. It needs no gather."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False)
+
+
 def stop_gradient(tree: PyTree) -> PyTree:
     return tree if xp.on_host else lax.stop_gradient(tree)
 

@@ -10,12 +10,12 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._model.precision import usual_promotion
+from .control import at
 from .native import fused, stored
 
 
 def entry_of(tree: PyTree, are_batched: PyTree, index: Array) -> PyTree:
-    row = lambda leaf, flag: lax.dynamic_index_in_dim(leaf, index, keepdims=False) if flag else leaf
-    return jax.tree.map(row, tree, are_batched)
+    return jax.tree.map(lambda leaf, flag: at(leaf, index) if flag else leaf, tree, are_batched)
 
 
 def with_entry(tree: PyTree, entry: PyTree, index: Array, axis: int = 0) -> PyTree:
@@ -30,7 +30,7 @@ def all_batched(tree: PyTree, are_batched: PyTree, size: int) -> PyTree:
 
 def next_set(flags: Array, index: Array) -> Array:
     """The first place from `index` on where a flag is set, or their number."""
-    is_clear = lambda i: (i < len(flags)) & ~lax.dynamic_index_in_dim(flags, i, keepdims=False)
+    is_clear = lambda i: (i < len(flags)) & ~at(flags, i)
     return lax.while_loop(is_clear, lambda i: i + 1, jnp.minimum(index, len(flags)))
 
 

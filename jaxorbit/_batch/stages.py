@@ -85,10 +85,10 @@ def block_for(tasks: OrbitTask) -> int:
 def _takes_turns(tasks: OrbitTask) -> bool:
     if not on_cpu() or block_for(tasks) == 1 or len(tasks.tol) < GROUP:
         return False
-    # A real power does not vectorise, so it would cost an idle lane as much as a busy one.
-    if any(e.primitive.name == "pow" for e in equations(tasks.field.program.jaxpr)):
+    if batch_account(_solve_entry, tasks).entries < _PRICE.entries_for_lanes:
         return False
-    return batch_account(_solve_entry, tasks).entries >= _PRICE.entries_for_lanes
+    # A real power does not vectorise, so it would cost an idle lane as much as a busy one.
+    return not any(e.primitive.name == "pow" for e in equations(tasks.field.program.jaxpr))
 
 
 def _for_turns(tasks: OrbitTask) -> tuple[OrbitTask, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._backend.control import select
+from .._backend.control import at, select
 from .._backend.native import fused
 from .._model.arrays import xp
 from .._model.function import Field
@@ -157,10 +157,6 @@ def _nearest_return(
     distance = jnp.sum(offset**2, 0)
     nearer = counts & (time > late) & (distance < now.return_distance)
     return select(nearer, (distance, time), (now.return_distance, now.return_time))
-
-
-def at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False)
 
 
 class Integrator(NamedTuple):

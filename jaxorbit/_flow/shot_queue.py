@@ -9,7 +9,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._backend.control import select
+from .._backend.control import at, select
 from .._backend.lanes import SMALL_GROUP
 from .._backend.native import fused
 from .._backend.turns import all_batched, entry_of, for_each_set, next_set, with_entry
@@ -17,7 +17,7 @@ from .._model.function import Field
 from .._model.precision import usual_promotion
 from .bundle import BundleStepper
 from .course import Path, Plan, Shot
-from .integrator import Integrator, Progress, Scheme, at, first_progress, shot_from
+from .integrator import Integrator, Progress, Scheme, first_progress, shot_from
 from .shot import shoot_by, with_halves
 
 

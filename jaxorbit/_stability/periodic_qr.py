@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._backend.control import repeat_while, select, stop_gradient
+from .._backend.control import at, repeat_while, select, stop_gradient
 from .._backend.dense import matmul, orthonormalise, solve_linear
 from .._backend.host import Kernel, count_operations, padded, steps_between_pauses
 from .._backend.lanes import in_groups
@@ -181,7 +181,6 @@ def _carry_frame(
     inputs, no_seeds = still.period[None], np.zeros((1, 1 + size))
     stepper = BundleStepper(WithParameters(), still.field, None, method, size, compact=True)
     node_margin = margin(still.accuracy.tolerance)
-    at = lambda array, k: lax.dynamic_index_in_dim(array, k, keepdims=False)
 
     def differentiable_step(
         curve: Curve, watch: Any, time: Array, h: Array, bundle: Array
