@@ -90,6 +90,22 @@ def stop_gradient(tree: PyTree) -> PyTree:
     return tree if xp.on_host else lax.stop_gradient(tree)
 
 
+def blank_result(function: Callable, *args: PyTree) -> PyTree:
+    """Zeros like `function(*args)`, for a loop or a branch to start from. The host needs none."""
+    if xp.on_host:
+        return None
+    return jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(function, *args))
+
+
+def first_that(attempt: Callable, choices: Any) -> PyTree:
+    """`attempt(choice)` gives whether its result will do, and that. The first that will, or the last."""
+    attempt = attempt if xp.on_host else traced_once(attempt)
+    pick = lambda count: choices[count] if xp.on_host else at(choices, count)
+    first = np.int32(0), np.False_, blank_result(lambda choice: attempt(choice)[1], choices[0])
+    unfinished = lambda carry: ~carry[1] & (carry[0] < len(choices))
+    return while_loop(unfinished, lambda carry: (carry[0] + 1, *attempt(pick(carry[0]))), first)[2]
+
+
 def traced_once(function: Callable) -> Callable:
     """`function`, which JAX traces only the first time that it meets these shapes."""
     jitted = jax.jit(usual_promotion(function))

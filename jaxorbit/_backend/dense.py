@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 
 from .._model.arrays import xp
 from .._model.precision import epsilon, usual_promotion
-from .control import when
+from .control import at, when
 from .lanes import lanes_last
 from .native import fused, stored
 from .platforms import by_platform
@@ -83,6 +83,30 @@ def solve_linear(matrix: Array, right: Array) -> Array:
         return np.linalg.solve(matrix, right)  # type: ignore[return-value]
     except np.linalg.LinAlgError:
         return right * np.nan
+
+
+def solve_by_pivots(matrix: Array, right: Array) -> Array:
+    """`solve_linear` for a matrix on the `right`, which is quicker but not differentiable."""
+    size = len(matrix)
+    if xp.on_host or size > _SMALL:
+        return solve_linear(matrix, right)
+    index = jnp.arange(size)
+
+    def clear_column(j: Any, work: Array) -> Array:
+        column = lax.dynamic_index_in_dim(work, j, 1, keepdims=False)
+        best = jnp.argmax(jnp.where(index >= j, abs(column), -1))
+        pivot_row, own = at(work, best), at(work, j)
+        work = jnp.where(index[:, None] == best, own, work)
+        row = pivot_row / at(pivot_row, j)
+        cleared = work - lax.dynamic_index_in_dim(work, j, 1) * row
+        return jnp.where(index[:, None] == j, row, cleared)
+
+    return lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, right], 1))[:, size:]
+
+
+def log_determinant(matrix: Array) -> tuple[Any, Any]:
+    """Its sign, and the logarithm of its size."""
+    return tuple((np if xp.on_host else jnp).linalg.slogdet(matrix))
 
 
 def join_complex(real: Any, imaginary: Any) -> Any:

@@ -3,10 +3,9 @@ between Python and compiled code, and between native functions."""
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._model.arrays import xp
+from .._model.arrays import tracing, xp
+from .._model.precision import real_dtype, usual_promotion
 from .control import select
 from .native import is_small, jit
 
@@ -31,27 +31,32 @@ class Packed:
     places: tuple = dataclasses.field(metadata={"static": True})
 
     def leaves(self) -> list[Any]:
-        leading = self.buffers[0].shape[:-1]
-        sizes: list[list[int]] = [[] for _ in self.buffers]
-        for index, shape in self.places:
-            sizes[index].append(math.prod(shape))
-        # One operation for each buffer traces far sooner than one for each leaf.
-        parts = [iter(_split(*pair)) for pair in zip(self.buffers, sizes)]
-        return [_shaped(next(parts[index]), leading + shape) for index, shape in self.places]
+        leading, (sizes, spans) = self.buffers[0].shape[:-1], _layout(self.places)
+        if not isinstance(self.buffers[0], jax.Array):
+            return [self.buffers[k][..., span].reshape(leading + shape) for k, span, shape in spans]
+        # A solve comes by here a thousand times. One operation for each buffer traces far sooner
+        # than one for each leaf, and `lax` sooner than `jax.numpy`.
+        parts = [iter(lax.split(v, own, v.ndim - 1)) for v, own in zip(self.buffers, sizes)]
+        return [lax.reshape(next(parts[index]), leading + shape) for index, shape in self.places]
 
     def unpack(self) -> PyTree:
         return self.treedef.unflatten(self.leaves())
 
 
-# A solve comes by these two a thousand times, and `lax` traces sooner than `jax.numpy`.
+@functools.lru_cache(maxsize=1024)
+def _layout(places: tuple) -> tuple[list[list[int]], list[tuple]]:
+    """The sizes of each buffer's leaves; and each leaf's buffer, slice and shape."""
+    sizes: list[list[int]] = [[] for _ in range(1 + max(index for index, _ in places))]
+    spans = []
+    for index, shape in places:
+        start = sum(sizes[index])
+        sizes[index].append(math.prod(shape))
+        spans.append((index, slice(start, start + math.prod(shape)), shape))
+    return sizes, spans
+
+
 def _shaped(array: Any, shape: tuple[int, ...]) -> Any:
     return lax.reshape(array, shape) if isinstance(array, jax.Array) else array.reshape(shape)
-
-
-def _split(buffer: Any, sizes: list[int]) -> Sequence:
-    if isinstance(buffer, jax.Array):
-        return lax.split(buffer, sizes, buffer.ndim - 1)
-    return [buffer[..., end - size : end] for size, end in zip(sizes, itertools.accumulate(sizes))]
 
 
 def pack(tree: PyTree) -> Packed:
@@ -89,29 +94,46 @@ class Records(NamedTuple):
     filled: Array
 
     @classmethod
-    def empty(cls, example: PyTree, capacity: int) -> "Records":
+    def empty(cls, example: Packed, capacity: int) -> "Records":
         table = lambda row: jnp.zeros((capacity, *row.shape), row.dtype)
-        return cls(jax.tree.map(table, jax.eval_shape(pack, example)), jnp.int32(0))
+        return cls(jax.tree.map(table, example), jnp.int32(0))
 
-    def appended(self, record: PyTree) -> "Records":
+    def appended(self, record: Packed) -> "Records":
         put = lambda table, row: lax.dynamic_update_index_in_dim(table, row, self.filled, 0)
-        return Records(jax.tree.map(put, self.rows, pack(record)), self.filled + 1)
+        return Records(jax.tree.map(put, self.rows, record), self.filled + 1)
 
-    def to_list(self) -> list[PyTree]:
-        count = int(np.asarray(self.filled))
+    def stacked(self) -> PyTree:
+        """The records in NumPy's arrays, along a leading axis."""
+        count, (tables, treedef, places) = int(self.filled), vars(self.rows).values()
         # Copies, so that the unused rows are not kept alive.
-        rows = jax.tree.map(lambda table: np.asarray(table)[:count].copy(), self.rows)
-        columns = rows.leaves()
-        return [rows.treedef.unflatten([v[row, ...] for v in columns]) for row in range(count)]
+        return Packed([np.asarray(v)[:count].copy() for v in tables], treedef, places).unpack()
+
+
+def rows_of(stacked: PyTree) -> list[PyTree]:
+    columns, treedef = cast(Any, jax.tree_util.tree_flatten(stacked))
+    return list(map(treedef.unflatten, zip(*columns)))
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(function: Callable, treedef: Any) -> Callable:
-    return jit(lambda leaves, *rest: function(treedef.unflatten(leaves), *rest))
+def _from_buffers(function: Callable, treedef: Any, types: tuple) -> tuple[Callable, list]:
+    """`function` compiled for buffers, and the leaves that go into each of those."""
+    dtypes = list(dict.fromkeys(dtype for dtype, _ in types))
+    places = tuple((dtypes.index(dtype), shape) for dtype, shape in types)
+
+    @usual_promotion
+    def call(*buffers: Array) -> PyTree:
+        with tracing():
+            return function(*Packed(list(buffers), treedef, places).unpack())
+
+    return jit(call), [[i for i, one in enumerate(types) if one[0] == dtype] for dtype in dtypes]
 
 
-def bind(function: Callable[..., Records], first: PyTree) -> Callable[..., list[PyTree]]:
-    """`function` compiled, with `first` kept on the device. Its records hold NumPy arrays."""
-    leaves, treedef = jax.tree.flatten(first)
-    compiled, leaves = _compiled(function, treedef), jax.device_put(leaves)
-    return lambda *rest: compiled(leaves, *rest).to_list()
+def call_compiled(function: Callable, *args: PyTree) -> PyTree:
+    """`jit(function)(*args)` for concrete `args`, which cross in one buffer for each dtype."""
+    leaves, treedef = jax.tree_util.tree_flatten(args)
+    leaves, real = list(map(np.asarray, leaves)), real_dtype()
+    # NumPy widens single precision by itself, and JAX narrows it again.
+    types = [(real if v.dtype.char == "d" else v.dtype, v.shape) for v in leaves]
+    compiled, groups = _from_buffers(function, treedef, tuple(types))
+    with jax.core.eval_context():
+        return compiled(*[np.concatenate([leaves[i] for i in group], None) for group in groups])

@@ -1,5 +1,6 @@
 """Linear solves that do not depend on the units of the rows and columns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,11 +33,13 @@ def equilibrated(matrix: Numbers, units: Numbers) -> tuple[Numbers, Numbers, Num
     return matrix * columns / rows[:, None], rows, columns
 
 
-def solve_scaled(matrix: Numbers, right: Numbers, units: Numbers) -> Numbers:
-    """For a matrix on the `right`; `units` are the sizes of the unknowns. Differentiable."""
+def solve_scaled(
+    matrix: Numbers, right: Numbers, units: Numbers, solve: Callable = solve_linear
+) -> Numbers:
+    """For a matrix on the `right`; `units` are the sizes of the unknowns."""
     scaled = matrix * units
     rows = stop_gradient(_peaks(scaled, 1))[:, None]
-    return units[:, None] * solve_linear(scaled / rows, right / rows)
+    return units[:, None] * solve(scaled / rows, right / rows)
 
 
 def scaled_inverse(matrix: Numbers, units: Numbers) -> Numbers:

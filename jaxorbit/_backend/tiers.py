@@ -24,6 +24,7 @@ from .._model.state import is_traced
 from .garbage import without_collections
 from .host import Recent, tally
 from .native import at_top_level, jit
+from .packing import call_compiled
 
 _MOST_ACCOUNTS = 1024
 
@@ -173,6 +174,27 @@ class Tiered:
     def on_host(self, account: Account, *args: Any) -> PyTree:
         with account.charged():
             return in_working_precision(self.function(*to_host(args)))
+
+
+class SharedTier:
+    """For several functions that serve one job, and are compiled once all of it has cost `price`.
+
+    Jobs with the same `key` share their account.
+    """
+
+    def __init__(self, key: Hashable, price: float) -> None:
+        self.account, self.price = account_of((SharedTier, key)), price
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.account.repays(self.price)
+
+    def __call__(self, function: Callable, *args: Any) -> PyTree:
+        """`function`, which is written against `xp`. It returns NumPy's arrays or JAX's."""
+        if self.is_compiled:
+            return call_compiled(function, *args)
+        with self.account.charged():
+            return function(*args)
 
 
 def tiered(price: float = math.inf) -> Callable[[Callable], Tiered]:

@@ -33,7 +33,8 @@ class NullSpace(NamedTuple):
 
     right: Float[Array, " size"]
     left: Float[Array, " size"]
-    pencil: Pencil
+    # None once a point is kept.
+    pencil: Any
     # At a branch point: how the solution changes with the first parameter, leaving `right` aside.
     onward: Any
 

@@ -9,8 +9,10 @@ from .._backend.tiers import to_host
 from .._continuation.arc import NotFound
 from .._continuation.bifurcation import Bifurcation, require_bifurcation
 from .._continuation.branch import passages
+from .._continuation.equation_corrector import stacked
 from .._continuation.equations import Root
 from .._continuation.follow import checked_limits, follow
+from .._model.arrays import on_host
 from .._model.display import Table, Tabulated, describe_system, shown_rows
 from .._model.results import OrbitError
 from .._orbit.options import tolerance
@@ -72,9 +74,7 @@ class BifurcationCurve(Tabulated):
         seconds = self.values[:, 1]
 
         def root(i: int) -> Root:
-            return Root(
-                vectors[i], directions[i], seconds[i], 0.0, True, scales[i], np.zeros(0), None
-            )
+            return Root(vectors[i], directions[i], seconds[i], 0.0, True, scales[i], None)
 
         def solved(i: int, is_on: bool) -> Root:
             if not is_on:
@@ -117,11 +117,14 @@ def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> 
 def _first_point(corrector: CurveCorrector, parameter: str) -> Root:
     """The bifurcation solved again, with a direction in which the parameter does not fall."""
     vector, scale, index = corrector.origin, corrector.first_scale, corrector.index
-    normal = corrector.across(vector, scale)
-    slope = abs(normal[index]) / np.sqrt(corrector.weights(vector, scale)[index])
-    # At or near a turning point, a plane of constant parameter only grazes the curve.
-    point = corrector.solve_at(vector, vector[index], scale) if slope > 1e-3 else None
-    if point is None or not point.found:
+    point = corrector.solve_at(vector, vector[index], scale)
+    # At or near a turning point, a plane of constant parameter only grazes the curve. Right on one,
+    # the direction does not even leave that plane as it should.
+    shares = corrector.weights(vector, scale) * point.direction**2
+    crosses = shares[index] > 1e-6 * shares.sum() and np.isclose(point.direction[index], 1)
+    if not (point.found and crosses):
+        with on_host():
+            normal = corrector.footed().across(vector, scale)
         point = corrector.solve(vector, normal, scale)
     if not point.found:
         raise OrbitError(
@@ -165,7 +168,7 @@ def continue_bifurcation(
     corrector = _corrector(source, parameter, limits.span, float(tolerance(tol)))
     limits.require_within(source.kind, parameter, corrector.origin[corrector.index])
     if first is not None:
-        corrector.first_bounds = first.low, first.high
+        corrector.bound_first(first.low, first.high)
     start = _first_point(corrector, parameter)
     points, events, reasons = follow(corrector, start, limits, parameter, "points")
     if source.kind == "branch_point" and reasons == ("step_too_small",) * 2:
@@ -173,15 +176,13 @@ def continue_bifurcation(
             f"The branch_point does not persist when {parameter!r} changes: it breaks up into "
             "folds. Find one of those with a branch at another value, and continue that."
         )
-    trace = Trace(
-        *(np.array([getattr(p, name) for p in points]) for name in ("vector", "direction", "scale"))
-    )
+    trace = Trace(*stacked(points))
     both = [corrector.index - 1, corrector.index]
     return BifurcationCurve(
         source.kind,
         (source.parameter, parameter),
         trace.vectors[:, both],
-        [SpecialPoint(event.kind, event.point.vector[both]) for event in events],
+        [SpecialPoint(event.kind, event.point.vector[both].astype(float)) for event in events],
         reasons,
         source,
         trace,

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._continuation.arc import Arc, NotFound
 from .._continuation.corrector import Changes, Event
-from .._continuation.eigenvalue_events import is_complex, located
+from .._continuation.eigenvalue_events import located
 from .._continuation.zeros import turning
 
 # The signs of the tests are tied to the null vectors, which so must not turn far in one step.
@@ -20,9 +20,9 @@ _CLEAR = 100
 class Reading(NamedTuple):
     """A test whose zero is a special point."""
 
-    value: float
+    value: Any
     # Smaller values count as zero.
-    noise: float
+    noise: Any
     # Whether the curve ends there.
     is_final: bool = False
 
@@ -116,7 +116,7 @@ class CurveChanges(Changes):
             is_new = all(abs(growth(e.point)) > 1e-4 * max(at_ends) for e in events)
             if is_new and min(at_ends) < -self.ends[np.argmin(at_ends)].facts.others.margins[rank]:
                 event = located(self.arc, "special point", growth)
-                spirals = is_complex(*(part[rank] for part in event.point.facts.others))
+                spirals = event.point.facts.others.spirals(rank)
                 spirals &= abs(event.point.facts.others.values[rank]) > 1e-4 * max(at_ends)
                 pairs = int(spirals) + (self.kind == "hopf")
                 events.append(event._replace(kind=("", "zero_hopf", "double_hopf")[pairs]))

@@ -1,78 +1,89 @@
 """Curves of folds, Hopf points and branch points of equilibria."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._backend.tiers import to_device
+from .._backend.control import when
+from .._backend.scaled import Numbers
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
+from .._continuation.eigenvalue_signs import Eigenvalues
 from .._continuation.equations import Root
-from .._continuation.equilibrium_branch import is_supercritical
-from .._continuation.equilibrium_corrector import (
-    Eigenvalues,
-    equilibrium_at,
-    local_sizes,
-    steady_for,
-)
+from .._continuation.equilibrium_corrector import local_sizes, price_for, steady_for
+from .._continuation.equilibrium_facts import described
 from .._continuation.stride import Position
 from .._equilibria.hopf import degeneracy, lyapunov_coefficient
 from .._equilibria.spectrum import spectrum
-from .._model.arrays import on_host
+from .._model.arrays import on_host, xp
 from .._model.precision import by_precision, real
 from .critical import NullSpace
 from .curve_corrector import CurveCorrector
+from .curve_equations import CurveEquations, narrowed
 from .curve_events import Reading
 from .pencils import Resting
 from .posing import extra_of
 
 
-class EquilibriumCurve(CurveCorrector):
-    def __init__(self, source: Bifurcation, parameter: str, span: float, tol: float) -> None:
-        rest, names = source.equilibrium, [source.parameter, parameter]
-        field, structure, slots = with_parameters(rest._field, rest._structure, names)
-        super().__init__(source, structure, span, tol)
-        x = rest._state
-        self.steady = steady_for(field, slots, x, " or ".join(map(repr, names)))
-        with on_host():
-            vector = np.append(self.steady.vector_of(x), extra_of(source)).astype(float)
-        self.start_from(Resting(self.steady), vector, source._sizes)
-
-    def solution_units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EquilibriumCurveEquations(CurveEquations):
+    def solution_units(self, vector: Numbers, scale: Numbers) -> Numbers:
         return scale
 
-    def state_scale(self, position: Position, outcome: Root) -> np.ndarray:
-        size = self.steady.size
-        return np.maximum(position.scale[:size], abs(outcome.vector - self.origin)[:size])
+    def state_scale(self, position: Position, outcome: Root) -> Numbers:
+        size = self.critical.base.size
+        return xp.maximum(position.scale[:size], abs(outcome.vector - self.origin)[:size])
 
-    def tested(self, root: Root, null: NullSpace) -> tuple[dict[str, Reading], Any]:
-        size, jacobian = self.steady.size, null.pencil.jacobian
-        values, margins = spectrum(jacobian[:, :size])
-        squared = root.vector[-1]
-        critical = np.sqrt(-squared + 0j) * np.array([1, -1]) if self.kind == "hopf" else [0]
-        for value in critical:
-            others = np.arange(len(values)) != np.argmin(abs(values - value))
+    def _other_eigenvalues(self, jacobian: Numbers, squared: Any) -> Eigenvalues:
+        values, margins = spectrum(jacobian[:, : len(jacobian)])
+        pair = xp.sqrt(-squared + 0j)
+        for value in (pair, -pair) if self.kind == "hopf" else (0,):
+            places = np.arange(len(values) - 1)
+            others = places + (places >= xp.argmin(abs(values - value)))
             values, margins = values[others], margins[others]
+        return Eigenvalues(values, margins)
+
+    def tested(self, root: Root, null: NullSpace) -> tuple[Any, dict[str, Reading], Any]:
+        steady, jacobian, squared = self.critical.base.steady, null.pencil.jacobian, root.vector[-1]
+        others = self._other_eigenvalues(jacobian, squared)
         if self.kind != "hopf":
             readings = {"bogdanov_takens": self.jordan_reading(null)}
             if self.kind == "fold":
                 readings["cusp"] = self.cusp_reading(root, null, by_precision(1e-9, 1e-4))
-            return readings, Eigenvalues(values, margins)
-        bautin = Reading(0.0, 1.0)
-        if squared > 0:
-            own, units = real(root.vector[:-1]), root.scale[:size]
-            value, terms = lyapunov_coefficient(self.steady, own, jacobian, squared**0.5, units)
-            bautin = Reading(float(value), float(degeneracy() * terms))
+            return root.found, readings, others
+
+        def bautin() -> tuple:
+            own, units = narrowed(root.vector[:-1]), root.scale[: steady.size]
+            value, terms = lyapunov_coefficient(steady, own, jacobian, squared**0.5, units)
+            return value, degeneracy() * terms
+
         meeting = Reading(squared / root.scale[-1], by_precision(1e-12, 1e-5), is_final=True)
-        return {"bogdanov_takens": meeting, "bautin": bautin}, Eigenvalues(values, margins)
+        coefficient = Reading(*when(squared > 0, bautin, (real(0), real(1))))
+        return root.found, {"bogdanov_takens": meeting, "bautin": coefficient}, others
+
+
+class EquilibriumCurve(CurveCorrector):
+    def __init__(self, source: Bifurcation, parameter: str, span: float, tol: float) -> None:
+        rest, names = source.equilibrium, [source.parameter, parameter]
+        field, self.structure, slots = with_parameters(rest._field, rest._structure, names)
+        self.source, x = source, rest._state
+        self.steady = steady_for(field, slots, x, " or ".join(map(repr, names)))
+        with on_host():
+            vector = np.append(self.steady.vector_of(x), extra_of(source)).astype(float)
+        start = EquilibriumCurveEquations, Resting(self.steady), vector, source._sizes
+        self.start_from(*start, span=span, tol=tol, price=price_for(self.steady))
 
     def bifurcation(self, root: Root) -> Bifurcation:
-        own, supercritical = root.vector[: self.steady.size + 2], None
-        if self.kind == "hopf" and root.facts.readings["bogdanov_takens"].sign > 0:
-            units = root.scale[: self.steady.size]
-            supercritical = is_supercritical(self.steady, own, root.vector[-1], units)
-        sizes = local_sizes(own[:-2], root.scale[: self.steady.size])
-        equilibrium = to_device(equilibrium_at(self.steady, self.structure, own))
+        own, units = root.vector[: self.steady.size + 2], root.scale[: self.steady.size]
+        is_hopf = self.kind == "hopf" and root.facts.readings["bogdanov_takens"].sign > 0
+        squared = root.vector[-1] if is_hopf else 0.0
+        equilibrium, supercritical = described(
+            self.tier, self.steady, self.structure, own, squared, units
+        )
+        sizes = local_sizes(own[:-2], units)
         return self.described(
             root, equilibrium=equilibrium, supercritical=supercritical, _sizes=sizes
         )

@@ -105,11 +105,11 @@ def _carried_over(critical: Critical, field: Field, vector: Array, units: Array)
             # The number of forcing cycles is told from the field that the period belongs to.
             between = dataclasses.replace(between, base=_same_cycles(critical.base, between.base))
 
-        def step(vector: Array) -> Array:
+        def step(vector: Array) -> tuple[Array, None]:
             value, jacobian, _ = between.linearised(vector, sizes, precise=critical.may_slide)
-            return -solve_scaled(jacobian, value[:, None], sizes)[:, 0]
+            return -solve_scaled(jacobian, value[:, None], sizes)[:, 0], None
 
-        moved, change = newton(step, vector, sizes, tol, _LONGEST_MOVE, critical.may_slide)
+        moved, change, _ = newton(step, vector, sizes, tol, _LONGEST_MOVE, critical.may_slide)
         fits = critical.has_settled(change, tol) & critical.is_genuine(moved)
         return *select(fits, (moved, target, 2 * stride), (vector, share, stride / 4)), count + 1
 

@@ -13,15 +13,29 @@ class NotFound(Exception):
     """A solve within an arc failed."""
 
 
-class Arc:
-    """Position s is the plane `normal · (vector - start) = s`; the ends are at 0 and `length`."""
+class Chord:
+    """The ends of an arc, or those of several arcs along a leading axis."""
 
     def __init__(
         self, corrector: Corrector, start: Any, end: Any, normal: np.ndarray, scale: np.ndarray
     ) -> None:
         self.corrector, self.normal, self.scale = corrector, normal, scale
         self.start, self.end = start, end
-        self.length = float(normal @ (end.vector - start.vector))
+        self.length = np.vecdot(normal, end.vector - start.vector)
+
+    def slope(self, point: Any) -> Any:
+        """How fast the parameter changes at `point`."""
+        return point.direction.T[self.corrector.index] / np.vecdot(self.normal, point.direction)
+
+
+class Arc(Chord):
+    """Position s is the plane `normal · (vector - start) = s`; the ends are at 0 and `length`."""
+
+    def __init__(
+        self, corrector: Corrector, start: Any, end: Any, normal: np.ndarray, scale: np.ndarray
+    ) -> None:
+        super().__init__(corrector, start, end, normal, scale)
+        self.length = float(self.length)
         self.mesh_tolerance = min(start.mesh_tolerance, end.mesh_tolerance)
         self.points = {0.0: start, self.length: end}
 
@@ -70,7 +84,3 @@ class Arc:
         ):
             raise NotFound
         return point
-
-    def slope(self, point: Any) -> float:
-        """How fast the parameter changes at `point`."""
-        return float(point.direction[self.corrector.index] / (self.normal @ point.direction))

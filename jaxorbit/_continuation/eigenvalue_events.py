@@ -2,44 +2,32 @@
 
 import math
 import warnings
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from .._model.precision import by_precision
 from .arc import Arc, NotFound
 from .corrector import Changes, Event
+from .eigenvalue_signs import EigenvalueSigns, is_complex
 from .equations import Root
-from .zeros import Test, bracket, interpolated_zero, turning, zero
-
-
-def is_complex(value: Any, margin: Any) -> Any:
-    """A repeated real eigenvalue can come out with a small imaginary part."""
-    return abs(value.imag) > 1e3 * margin + 1e-3 * abs(value.real)
+from .zeros import Test, bracket, interpolated_zero, zero
 
 
 def _pair_ranks(point: Root) -> list[int]:
     """The places in the spectrum of the complex pairs' upper halves."""
-    values, margins = point.facts
+    values, margins = point.facts[:2]
     return np.flatnonzero(is_complex(values, margins) & (values.imag > 0)).tolist()
 
 
-class EigenvalueChanges(Changes):
+class EigenvalueChanges(EigenvalueSigns, Changes):
     watched, noise = (), 0.0
 
     def __init__(self, arc: Arc) -> None:
-        self.arc, self.ends = arc, (arc.start, arc.end)
-        self.corrector = cast(Any, arc.corrector)
-        self.unstable = [point.facts.unstable for point in self.ends]
-        self.turns, self.turns_twice = turning(arc)
+        super().__init__(arc)
         # However slight, a turn is no noise if a real eigenvalue crosses too.
         if sum(self.unstable) % 2:
             self.turns = arc.slope(arc.start) * arc.slope(arc.end) < 0
-        # Its sign changes at a branch point, and not at a fold.
-        self._determinant = self.corrector.determinant_on(arc)
-        first, last = (self._determinant(point) for point in self.ends)
-        self.log_size = max(first[1], last[1])
-        self.branches = first[0] * last[0] < 0
         # A real eigenvalue that crosses one way could hide a pair that crosses the other.
         self.pairs, self.unstable_pairs = [0, 0], [0, 0]
         if self.turns or self.branches:
@@ -49,33 +37,17 @@ class EigenvalueChanges(Changes):
                 self.unstable_pairs[side] = sum(rank < self.unstable[side] for rank in ranks)
 
     def _branch_test(self, point: Root) -> float:
-        sign, log = self._determinant(point)
+        sign, log = self.determinant(point)
         return sign * math.exp(min(log - self.log_size, 100))
-
-    def _heads_across(self, point: Root, reach: float) -> bool:
-        """Whether a real part that keeps its sign would lose it along its tangent at `point`."""
-        first, last = (end.facts for end in self.ends)
-        here, clear = point.facts.values.real, 10 * np.maximum(first.margins, last.margins)
-        change = reach * self.corrector.growth_slopes(point) / (self.arc.normal @ point.direction)
-        keeps = first.values.real * last.values.real > 0
-        is_clear = np.minimum(abs(first.values.real), abs(last.values.real)) > clear
-        return bool(np.any(keeps & is_clear & (here * (here + change) < 0)))
 
     def _touches_zero(self) -> bool:
         return any(np.any(abs(p.facts.values) <= p.facts.margins) for p in self.ends)
-
-    def _lands_on_zero(self) -> bool:
-        """Whether the arc ends by chance right on a zero eigenvalue, where signs are noise."""
-        first, last = (abs(point.facts.values).min() for point in self.ends)
-        settings = self.corrector.settings
-        is_inside = settings.low < self.arc.end.value < settings.high
-        return bool(is_inside and last < by_precision(1e-6, 1e-3) * first)
 
     @property
     def are_simple(self) -> bool:
         # Of a large system, only the leading eigenvalues are known.
         crossing = (point.facts.values[: max(self.unstable)] for point in self.ends)
-        if self._lands_on_zero() or not all(np.isfinite(values).all() for values in crossing):
+        if self.lands_on_zero or not all(np.isfinite(values).all() for values in crossing):
             return False
         pairs_change = self.unstable_pairs[1] - self.unstable_pairs[0]
         if pairs_change and self.pairs[0] != self.pairs[1]:
@@ -88,12 +60,7 @@ class EigenvalueChanges(Changes):
             return change == 0
         if (self.branches or self.turns) and change == 0:
             return self._touches_zero()
-        if pairs_change:
-            return True
-        length = self.arc.length
-        return not (
-            self._heads_across(self.ends[0], length) or self._heads_across(self.ends[1], -length)
-        )
+        return bool(pairs_change or not self.heads_across)
 
     def locate(self) -> list[Event]:
         events = []
@@ -133,21 +100,20 @@ class EigenvalueChanges(Changes):
             s = 0.0 if inner is arc.start else arc.length
             beside = arc.interpolate(s + (arc.length - 2 * s) / 100)
             facts = self.corrector.interpolated(beside, inner.direction, inner).facts
-            if facts.unstable > rank or not is_complex(*(part[rank] for part in inner.facts)):
+            if facts.unstable > rank or not inner.facts.spirals(rank):
                 return Event(self._kind(inner, rank), s, inner, arc.direction(inner), rank=rank)
             # In a conservative system it comes from along the axis, not from the left. Two
             # pairs collide there, so rounding errors and the real part both grow as a square root.
             size = by_precision(1e-6, 1e-2) * abs(inner.facts.values[rank])
             level = min(size, sum(map(growth, self.ends)) / 2)
             test = lambda point: growth(point) - level
-        spirals = [is_complex(*(part[rank] for part in end.facts)) for end in self.ends]
-        event = self._regular("hopf", test) if any(spirals) else self._singular(test)
+        spirals = any(end.facts.spirals(rank) for end in self.ends)
+        event = self._regular("hopf", test) if spirals else self._singular(test)
         return event._replace(kind=self._kind(event.point, rank), rank=rank)
 
     def _kind(self, point: Root, rank: int) -> str:
-        value, margin = (part[rank] for part in point.facts)
         size = max(abs(end.facts.values[rank]) for end in self.ends)
-        if is_complex(value, margin) and abs(value) > 1e-4 * size:
+        if point.facts.spirals(rank) and abs(point.facts.values[rank]) > 1e-4 * size:
             return "hopf"
         # A real eigenvalue at zero, on an end of the arc or together with another.
         slopes = [abs(self.arc.slope(one)) for one in (point, *self.ends)]

@@ -2,22 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._backend.packing import bind
-from .._backend.tiers import Account, account_of, in_working_precision
+from .._backend.packing import rows_of
+from .._backend.tiers import SharedTier, in_working_precision
 from .._model.precision import integer, real
 from .._shooting.problem import Problem
 from .._stability.periodic_qr import step_tolerance
-from . import orbit_steps
 from .large_point import LargePoint, fine_tolerance
 from .multipliers import rough_tolerance
 from .orbit_corrector import OrbitCorrector
+from .orbit_steps import OrbitTerrain
 from .point import Point
+from .runs import compiled_run
 from .stride import Position, Stride, stride
 
 # Compiling the steps takes as long as a few dozen small branches on the host.
@@ -40,20 +41,15 @@ class EqualCorrector(OrbitCorrector):
         return self.march(position, count) if self.adapts_to(strides[-1].outcome) else strides
 
     def _strides(self, position: Position, count: int) -> list[Stride]:
-        tolerance = self._multiplier_tolerance(is_step=count > 0)
-        if self.is_large or not self._account.repays(_PRICE):
-            problem = self.problem
-            if self.is_large and count:
-                problem = dataclasses.replace(
-                    problem, max_iterations=integer(_LARGE_STEP_ITERATIONS)
-                )
-            terrain = orbit_steps.OrbitTerrain(problem, self.settings, tolerance)
-            with self._account.charged():
-                taken = stride(terrain, jax.tree.map(real, position), np.bool_(count == 0))
-            return [in_working_precision(taken)]
-        vectors = real([position.vector, position.direction, position.bend])
-        numbers = position.step, position.mesh_tolerance, tolerance, count, *self.settings
-        return self._march(vectors, real([*position.scale, *numbers]))
+        problem, tolerance = self.problem, self._multiplier_tolerance(is_step=count > 0)
+        if self.is_large and count:
+            problem = dataclasses.replace(problem, max_iterations=integer(_LARGE_STEP_ITERATIONS))
+        terrain = OrbitTerrain(problem, self.settings, tolerance)
+        position = Position._make(map(real, position))
+        if self._tier.is_compiled:
+            return rows_of(compiled_run(terrain, position, count))
+        taken = self._tier(stride, terrain, position, np.bool_(count == 0))
+        return [in_working_precision(taken)]
 
     def _multiplier_tolerance(self, *, is_step: bool) -> float | None:
         if not self.needs_multipliers:
@@ -67,16 +63,11 @@ class EqualCorrector(OrbitCorrector):
 
     def use(self, problem: Problem) -> None:
         super().use(problem)
-        for name in ("_account", "_march"):
-            vars(self).pop(name, None)
+        vars(self).pop("_tier", None)
 
     @functools.cached_property
-    def _account(self) -> Account:
-        return account_of((orbit_steps.march, jax.tree.structure(self.problem)))
-
-    @functools.cached_property
-    def _march(self) -> Callable:
-        return bind(orbit_steps.march, self.problem)
+    def _tier(self) -> SharedTier:
+        return SharedTier(jax.tree.structure(self.problem), math.inf if self.is_large else _PRICE)
 
     def point(self, stride: Stride) -> Point:
         value = float(stride.outcome.vector[self.index])

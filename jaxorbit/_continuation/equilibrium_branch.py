@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.tiers import to_device, to_host
+from .._backend.tiers import to_host
 from .._equilibria.equilibrium import Equilibrium, require_equilibrium
-from .._equilibria.hopf import criticality, lyapunov_coefficient
-from .._equilibria.jacobians import by_state
 from .._equilibria.large_steady import LargeSteady
-from .._equilibria.spectrum import spectrum
-from .._equilibria.steady import Steady
 from .._model.arrays import on_host
 from .._model.display import Table, Tabulated, describe_system
 from .._model.precision import by_precision, real
@@ -22,8 +18,11 @@ from .bifurcation import Bifurcation
 from .branch import branch_rows, passages
 from .branch_setup import with_parameters
 from .corrector import Event
+from .eigenvalue_signs import Eigenvalues
+from .equation_corrector import stacked
 from .equations import Root
-from .equilibrium_corrector import EquilibriumCorrector, equilibrium_at, local_sizes, steady_for
+from .equilibrium_corrector import EquilibriumCorrector, local_sizes, steady_for
+from .equilibrium_equations import outset
 from .follow import Limits, checked_limits, follow
 from .large_equilibria import LargeEquilibriumCorrector
 
@@ -67,11 +66,11 @@ class EquilibriumBranch(Tabulated):
     def at(self, value: float) -> list[Equilibrium]:
         """Every equilibrium of the branch at this value of the parameter, solved there exactly."""
         corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
-        vectors, unknown = self._vectors, np.zeros(0)
+        vectors = self._vectors
 
         def root(i: int) -> Root:
             place = vectors[i], self._directions[i], self.values[i]
-            return Root(*place, 0.0, True, self._scales[i], unknown, None)
+            return Root(*place, 0.0, True, self._scales[i], None)
 
         try:
             found = [
@@ -89,9 +88,7 @@ class EquilibriumBranch(Tabulated):
 
     def _equilibria(self, vectors: Any, corrector: Any = None) -> list[Equilibrium]:
         corrector = corrector or corrector_of(self._start, self.parameter, self._span, self._tol)[0]
-        return [
-            to_device(equilibrium_at(corrector.steady, corrector.structure, v)) for v in vectors
-        ]
+        return [corrector.described(vector)[0] for vector in vectors]
 
     def _table(self) -> Table:
         name = describe_system(self._start.system).partition("(")[0]
@@ -113,48 +110,34 @@ def corrector_of(
     with on_host():
         vector = np.asarray(steady.vector_of(equilibrium._state), float)
     kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
-    return kind(steady, structure, span, float(tolerance(tol))), vector
-
-
-def is_supercritical(
-    steady: Steady, vector: Any, squared_frequency: float, units: Any
-) -> bool | None:
-    with on_host():
-        jacobian = steady.linearised(real(vector))[1]
-        frequency = np.sqrt(squared_frequency)
-        # Beside a zero eigenvalue the coefficient has a pole, and its sign means nothing.
-        if abs(spectrum(by_state(jacobian))[0]).min() < by_precision(1e-8, 1e-4) * frequency:
-            return None
-        return criticality(*lyapunov_coefficient(steady, real(vector), jacobian, frequency, units))
+    return kind(steady, structure, vector[:-1], span, float(tolerance(tol))), vector
 
 
 def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) -> Bifurcation:
-    point, steady = event.point, corrector.steady
-    equilibrium = to_device(equilibrium_at(steady, corrector.structure, point.vector))
-    span, supercritical, pair = corrector.settings.span, None, None
-    if event.kind == "hopf":
-        pair = float(point.facts.values[event.rank].imag ** 2)
-        supercritical = is_supercritical(steady, point.vector, pair, point.scale)
-    place = event.kind, parameter, point.value, None, event.direction, span
-    return Bifurcation(
-        *place, equilibrium, supercritical, pair, local_sizes(point.vector[:-1], point.scale)
-    )
+    point, span = event.point, corrector.settings.span
+    pair = float(point.facts.values[event.rank].imag ** 2) if event.kind == "hopf" else None
+    solved = corrector.described(point.vector, pair or 0.0, point.scale)
+    place = event.kind, parameter, float(point.value), None, event.direction, span
+    return Bifurcation(*place, *solved, pair, local_sizes(point.vector[:-1], point.scale))
 
 
 def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Limits) -> Root:
     """The equilibrium solved again, with a direction in which the parameter does not fall."""
-    scale = corrector.scale_at(vector)
-    normal = corrector.across(vector, scale)
+    scale, normal = (
+        np.asarray(v, float) for v in corrector.tier(outset, corrector.equations, vector)
+    )
     point = corrector.solve_at(vector, vector[-1], scale)
     slope = abs(normal[-1]) / np.sqrt(corrector.weights(vector, scale)[-1])
     if not point.found or slope < by_precision(1e-7, 1e-3):
         # At or near a fold, a plane of constant parameter only grazes the branch.
         point = corrector.solve(vector, normal, scale)
+    is_regular = corrector.is_regular(point)
     for shift in (_STEP_ASIDE, -_STEP_ASIDE):
         value = vector[-1] + shift * limits.span
-        if not corrector.is_regular(point) and limits.low <= value <= limits.high:
+        if not is_regular and limits.low <= value <= limits.high:
             point = corrector.solve_at(vector, value, scale)
-    if not corrector.is_regular(point):
+            is_regular = corrector.is_regular(point)
+    if not is_regular:
         raise ValueError(
             "No single branch passes through this equilibrium: it is one of a family, as with a "
             "continuous symmetry or a conserved quantity that is not linear, or the field is not "
@@ -166,21 +149,25 @@ def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Li
 def equilibrium_branch(
     equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> EquilibriumBranch:
+    equilibrium = to_host(equilibrium)
     corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
     limits.require_within("equilibrium", parameter, float(vector[-1]))
-    start = _first_point(corrector, vector, limits)
+    start = corrector.start = _first_point(corrector, vector, limits)
     points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
-    vectors = np.array([point.vector for point in points])
+    vectors, directions, scales = stacked(points)
+    values, margins = (np.array([point.facts[k] for point in points]) for k in (0, 1))
     return EquilibriumBranch(
         parameter,
         vectors[:, -1],
         corrector.structure.layout.unflatten(real(vectors[:, :-1])),
-        np.array([point.facts.unstable == 0 for point in points]),
+        Eigenvalues(values, margins).unstable == 0,
         [_bifurcation(corrector, parameter, event) for event in events],
         reasons,
-        equilibrium_at(corrector.steady, corrector.structure, start.vector),
-        np.array([point.direction for point in points]),
-        np.array([point.scale for point in points]),
+        dataclasses.replace(
+            equilibrium, _field=corrector.steady.field, _structure=corrector.structure
+        ),
+        directions,
+        scales,
         limits.span,
         corrector.tol,
     )

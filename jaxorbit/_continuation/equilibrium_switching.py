@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from .._backend.tiers import to_device
 from .._equilibria.equilibrium import Equilibrium
 from .._model.arrays import on_host
 from .._model.precision import by_precision, real
 from .._model.results import OrbitError
 from .bifurcation import Bifurcation
 from .equilibrium_branch import corrector_of
-from .equilibrium_corrector import EquilibriumCorrector, equilibrium_at
+from .equilibrium_corrector import EquilibriumCorrector
 from .stride import PARAMETER_UNIT
 
 _FIRST_DISTANCE = 0.02
@@ -67,4 +66,4 @@ def switch_equilibrium(bifurcation: Bifurcation) -> Equilibrium:
             "No equilibrium was found on another branch through this branch_point. It may be "
             "degenerate: try `find_equilibrium` from a displaced state, at a parameter nearby."
         )
-    return to_device(equilibrium_at(corrector.steady, corrector.structure, best.vector))
+    return corrector.described(best.vector)[0]

@@ -2,17 +2,19 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend.progress import progress_bar
+from .._model.arrays import on_host
 from .._model.precision import epsilon, real
 from .._orbit.orbit import positive_count
 from .arc import Arc, NotFound
 from .corrector import Changes, Corrector, Event
-from .stride import MOST_STRIDES, Position, Stride, normalised, retreated, shortest_step
+from .runs import LONGEST_RUN
+from .stride import Position, Stride, normalised, retreated, shortest_step
 
 _FIRST_STEP = 0.003
 # Below this step, events that are still tangled are taken as they come.
@@ -59,15 +61,16 @@ def checked_limits(
         raise ValueError(f"`bounds` must be two different finite numbers, not {bounds!r}.")
     if not 0 < max_step < math.inf:
         raise ValueError("`max_step` must be positive.")
-    return Limits(low, high, max_step, positive_count("max_points", max_points), progress)
+    return Limits(low, high, float(max_step), positive_count("max_points", max_points), progress)
 
 
 class _Step(NamedTuple):
     stride: Stride
-    changes: Changes
-    events: list[Event]
+    # None if the stride is quiet.
+    changes: Changes | None = None
+    events: Sequence[Event] = ()
     # Whether it was cut short at the first point of the branch.
-    closes: bool
+    closes: bool = False
 
 
 class Follower:
@@ -80,13 +83,14 @@ class Follower:
         self.last: Changes | None = None
         # Strides that are computed but not yet looked at, and how many to compute next.
         self.ahead: list[Stride] = []
-        self.run_length = MOST_STRIDES
+        self.run_length = LONGEST_RUN
 
     def _stand_at(self, point: Any, direction: np.ndarray, scale: np.ndarray, step: float) -> None:
         position = Position(
             point.vector, direction, np.zeros_like(direction), scale, step, point.mesh_tolerance
         )
-        self.point, self.position = point, normalised(self.corrector.terrain, position)
+        with on_host():
+            self.point, self.position = point, normalised(self.corrector.terrain, position)
         self.corrector.stand_at(point)
         self.ahead = []
         # Solves that have failed, and the arclength covered meanwhile.
@@ -130,8 +134,10 @@ class Follower:
                 break
             if not self.ahead:
                 self.ahead = self.corrector.march(self.position, self.run_length)
-                self.run_length = min(2 * self.run_length, MOST_STRIDES)
+                self.run_length = min(2 * self.run_length, LONGEST_RUN)
             stride = self.ahead.pop(0)
+            if stride.is_quiet:
+                return _Step(stride)
             if stride.fits:
                 if step := self._vet(stride):
                     return step
@@ -171,22 +177,29 @@ class Follower:
 
     def _accept(self, step: _Step) -> str | None:
         """Move on by `step`; the reason if the branch ends there."""
-        (stride, changes, events, closes), arc = step, step.changes.arc
+        stride, self.last, events, closes = step
+        if self.last is None:
+            self._move_on(self.corrector.point(stride), stride, stride.length)
+            return None
+        arc = self.last.arc
         for event in events:
             self.events.append(event)
             if event.position > 0 and (event.position < arc.length or event.is_final):
                 self.points.append(event.point)
             if event.is_final:
                 return event.kind
-        self.points.append(arc.end)
-        self.last, self.point, self.position = changes, arc.end, stride.after
-        self.corrector.stand_at(arc.end)
-        self.progress += arc.length
-        if self.progress > self.limits.max_step / 4:
-            self.failures, self.progress = 0, 0.0
+        self._move_on(arc.end, stride, arc.length)
         if arc.end.vector is not stride.outcome.vector:
             self._stand_at(arc.end, arc.direction(arc.end), stride.after.scale, stride.after.step)
         return "closed_loop" if closes else None
+
+    def _move_on(self, point: Any, stride: Stride, length: float) -> None:
+        self.points.append(point)
+        self.point, self.position = point, stride.after
+        self.corrector.stand_at(point)
+        self.progress += length
+        if self.progress > self.limits.max_step / 4:
+            self.failures, self.progress = 0, 0.0
 
     def _refine(self, *, is_stuck: bool) -> bool:
         refined = self.corrector.refined(self.point, self.position, is_stuck=is_stuck)

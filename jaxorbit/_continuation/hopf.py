@@ -16,7 +16,7 @@ from .._model.arrays import on_host
 from .._model.display import vector
 from .._model.function import Field
 from .._model.precision import by_precision, real
-from .eigenvalue_events import is_complex
+from .eigenvalue_signs import is_complex
 from .equilibrium_branch import corrector_of, equilibrium_branch
 from .follow import Limits
 

@@ -7,39 +7,69 @@ import numpy as np
 
 from .._equilibria.large_matrix import LargeInverse, generic_rows
 from .._equilibria.spectrum import spectrum
-from .._model.arrays import on_host
 from .._model.precision import by_precision, epsilon
-from .arc import Arc
+from .arc import Chord
+from .eigenvalue_signs import Eigenvalues
 from .equations import Root
-from .equilibrium_corrector import LEAST_SHARE, Eigenvalues, EquilibriumCorrector
+from .equilibrium_corrector import EquilibriumCorrector
+from .equilibrium_equations import LEAST_SHARE, EquilibriumEquations
 from .stride import PARAMETER_UNIT
 
 
-class LargeEquilibriumCorrector(EquilibriumCorrector):
-    # The eigenvalues come from an iteration, and have fewer digits.
-    difference = 1e-5, 1e-2
+class LargeEquilibriumEquations(EquilibriumEquations):
+    """For the host."""
 
     def solve_bordered(
         self, jacobian: Any, normal: np.ndarray, right: np.ndarray, units: np.ndarray
     ) -> np.ndarray:
         return jacobian.solver(0.0, normal[None])(right.T).T
 
-    def examined(self, root: Root) -> Root:
-        values, margins = spectrum(root.jacobian.by_state)
+    def across(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        weights = self.weights(vector, scale)
+        border = generic_rows(1, len(vector)) * np.sqrt(weights)
+        solve = self.linearised(vector)[1].solver(0.0, border)
+        direction = solve(np.eye(1, len(vector), len(vector) - 1), must_settle=False)[0]
+        length = np.copysign(np.sqrt(weights @ direction**2), direction[-1])
+        return np.nan_to_num(weights * direction / length)
+
+    def first_scale(self, vector: np.ndarray) -> np.ndarray:
+        """The same for all components, since on a grid some are near zero by chance."""
+        jacobian = self.linearised(vector)[1]
+        slopes = LargeInverse(jacobian.by_state) @ jacobian.columns[:, 0]
+        change = PARAMETER_UNIT * self.settings.span * abs(np.nan_to_num(slopes)).max()
+        # What a solve has left of a state of zeros is no size.
+        size = abs(self.origin).max()
+        size *= size > epsilon() ** 0.8
+        scale = (
+            np.clip(change, LEAST_SHARE * size, size)
+            if size
+            else change * (change > epsilon() ** 0.5)
+        )
+        return np.full(self.steady.size, scale or 1.0)
+
+
+class LargeEquilibriumCorrector(EquilibriumCorrector):
+    kind = LargeEquilibriumEquations
+    # The eigenvalues come from an iteration, and have fewer digits.
+    difference = 1e-5, 1e-2
+
+    def eigenvalues(self, jacobian: Any) -> Eigenvalues:
+        values, margins = spectrum(jacobian.by_state)
         # Those that are not known count as infinitely stable.
         unknown = 0, self.steady.size - len(values)
-        root.facts = Eigenvalues(
-            np.pad(values, unknown, constant_values=-np.inf), np.pad(margins, unknown)
+        return Eigenvalues(
+            np.pad(values, unknown, constant_values=-np.inf), np.pad(margins, unknown), jacobian
         )
-        return root
 
-    def determinant_on(self, arc: Arc) -> Callable[[Root], tuple[float, float]]:
+    def determinant_on(self, arc: Chord) -> Callable[[Root], tuple[float, float]]:
         """By Cramer's rule it is that of J over the parameter's slope; here, up to a positive factor."""
 
         def determinant(point: Root) -> tuple[float, float]:
             values, slope = point.facts.values, arc.slope(point)
             with np.errstate(divide="ignore"):
-                log = np.log(min(abs(values).min(), point.jacobian.fastest)) - np.log(abs(slope))
+                log = np.log(min(abs(values).min(), point.facts.jacobian.fastest)) - np.log(
+                    abs(slope)
+                )
             return (-1) ** np.sum(values.real > 0) * np.sign(slope), np.clip(log, -700, 700)
 
         return determinant
@@ -53,35 +83,9 @@ class LargeEquilibriumCorrector(EquilibriumCorrector):
         return bool(np.sum(abs(point.facts.values) <= point.facts.margins) <= at_fold)
 
     def null_vectors(self, vector: np.ndarray, old: np.ndarray, units: np.ndarray) -> tuple:
-        jacobian = self.linearised(vector)[1]
+        jacobian = self.equations.linearised(vector)[1]
         left = jacobian.T.solver(by_precision(1e5, 100) * epsilon() * jacobian.fastest).softest()
         # No change meets a residual along the left null vector, but for a huge one along the right.
         solve = jacobian.solver(0.0, (old / units)[None])
         null = solve(np.append(left, 0)[None], must_settle=False)[0] / units
         return left, null / np.linalg.norm(null)
-
-    def across(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        weights = self.weights(vector, scale)
-        border = generic_rows(1, len(vector)) * np.sqrt(weights)
-        with on_host():
-            solve = self.linearised(vector)[1].solver(0.0, border)
-            direction = solve(self.parameter_axis(len(vector))[None], must_settle=False)[0]
-            length = np.copysign(np.sqrt(weights @ direction**2), direction[-1])
-            return np.nan_to_num(weights * direction / length)
-
-    def scale_at(self, vector: np.ndarray) -> np.ndarray:
-        """The same for all components, since on a grid some are near zero by chance."""
-        self.origin = vector[:-1]
-        with on_host():
-            jacobian = self.linearised(vector)[1]
-            slopes = LargeInverse(jacobian.by_state) @ jacobian.columns[:, 0]
-        change = PARAMETER_UNIT * self.settings.span * abs(np.nan_to_num(slopes)).max()
-        # What a solve has left of a state of zeros is no size.
-        size = abs(self.origin).max()
-        size *= size > epsilon() ** 0.8
-        scale = (
-            np.clip(change, LEAST_SHARE * size, size)
-            if size
-            else change * (change > epsilon() ** 0.5)
-        )
-        return np.full(self.steady.size, scale or 1.0)

@@ -1,27 +1,20 @@
-"""Steps along a branch of orbits.
-
-A call of compiled code costs as much as the solve of a small system, so one takes several steps.
-"""
+"""Steps along a branch of orbits."""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
 
-from .._backend.control import traced_once
-from .._backend.packing import Records
 from .._flow.bundle import vectorises
 from .._model.arrays import xp
-from .._model.precision import by_precision, real, usual_promotion
+from .._model.precision import by_precision, real
 from .._model.state import namespace
 from .._shooting.large_jacobian import is_matrix_free
 from .._shooting.problem import Problem
 from .large_point import solve_large_point
 from .point import Outcome, Request, solve_point
-from .stride import MOST_STRIDES, PARAMETER_UNIT, BranchSettings, Position, shortest_step, stride
+from .stride import PARAMETER_UNIT, BranchSettings, Position
+
+_RUN_LENGTH = 16
 
 
 def halves_gap(problem: Problem, position: Position) -> tuple[Any, Any]:
@@ -83,32 +76,14 @@ class OrbitTerrain(NamedTuple):
         scale = carried_scale(position.scale, outcome.columns["mesh_scale"])
         return scale, outcome.columns["mesh_tolerance"] * slack
 
+    @property
+    def run_length(self) -> int:
+        # A large system gains nothing from a run, and would lose much with a discarded one.
+        return _RUN_LENGTH if vectorises(self.problem.field, self.problem.formulation.method) else 1
 
-@usual_promotion
-def march(problem: Problem, vectors: Array, numbers: Array) -> Records:
-    """The strides from a position; the arguments are laid out by `EqualCorrector.march`.
+    @property
+    def is_light(self) -> bool:
+        return False
 
-    A count of zero asks for one plain solve, so that all solves share their compiled code.
-    """
-    size = problem.field.size
-    step, tolerance, multiplier_tolerance, count, index, *rest = numbers[size:]
-    settings = BranchSettings(index.astype(int), *rest)
-    terrain = OrbitTerrain(problem, settings, multiplier_tolerance)
-    first = Position(vectors[0], vectors[1], vectors[2], numbers[:size], step, tolerance)
-    take = traced_once(stride)
-    # A large system gains nothing from a run, and would lose much with a discarded one.
-    capacity = MOST_STRIDES if vectorises(problem.field, problem.formulation.method) else 1
-
-    def advance(carry: tuple[Position, Records, Array]) -> tuple[Position, Records, Array]:
-        taken = take(terrain, carry[0], count == 0)
-        position, records = taken.after, carry[1].appended(taken)
-        value = position.vector[settings.index]
-        goes_on = (
-            (settings.low < value) & (value < settings.high) & (position.step > shortest_step())
-        )
-        # A solve that fails is dear, so whether to try again is left to the caller.
-        goes_on &= taken.outcome.found & (records.filled < jnp.minimum(count, capacity))
-        return position, records, goes_on
-
-    records = Records.empty(jax.eval_shape(take, terrain, first, count == 0), capacity)
-    return lax.while_loop(lambda carry: carry[2], advance, (first, records, jnp.array(True)))[1]
+    def standing_at(self, outcome: Outcome) -> "OrbitTerrain":
+        return self

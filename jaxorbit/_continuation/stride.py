@@ -1,7 +1,7 @@
 """One pseudo-arclength step of any problem: predict, solve, and size the next step.
 
 It judges a step by the branch's shape alone; `follow` looks at the problem's tests, and may
-discard it. It is written against `xp`, so that a problem can compile a run of steps.
+discard it. It is written against `xp`, so that `runs` can compile several steps in a row.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -13,7 +13,6 @@ from .._backend.control import select
 from .._model.arrays import xp
 from .._model.precision import by_precision
 
-MOST_STRIDES = 16
 # A step of length 1 changes the solution by about its own size, or the parameter by this share of
 # its bounds.
 PARAMETER_UNIT = 0.2
@@ -54,6 +53,8 @@ class Stride(NamedTuple):
     # Whether it found a solution that continues the branch smoothly.
     fits: Any
     after: Position
+    # Whether the problem has already seen that nothing happens on it, so that it needs no vetting.
+    is_quiet: Any = None
 
 
 class Terrain(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._model.precision import by_precision
-from .arc import Arc, NotFound
+from .arc import Arc, Chord, NotFound
 
 Test = Callable[[Any], float]
 # A singular point is interpolated from points at these multiples of a spacing.
@@ -15,22 +15,22 @@ STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
 _ZOOM, _MOST_ZOOMS = 8, 2
 
 
-def _dips(first: float, last: float, mean: float, depth: float) -> bool:
+def _dips(first: Any, last: Any, mean: Any, depth: float) -> Any:
     """Whether the parabola with these ends and this mean passes zero by `depth` and comes back."""
-    if first < 0:
-        first, last, mean = -first, -last, -mean
+    sign = 1 - 2 * (first < 0)
+    first, last, mean = sign * first, sign * last, sign * mean
     curvature = 3 * (first + last) - 6 * mean
-    if last <= 0 or curvature <= abs(last - first):
-        return False
-    return first - (curvature + first - last) ** 2 / (4 * curvature) < -depth
+    is_deep = 4 * curvature * (first + depth) < (curvature + first - last) ** 2
+    return (last > 0) & (curvature > abs(last - first)) & is_deep
 
 
-def turning(arc: Arc) -> tuple[bool, bool]:
+def turning(arc: Chord) -> tuple[Any, Any]:
     """Whether the parameter turns back on `arc`, and whether it seems to do so twice."""
     first, last = arc.slope(arc.start), arc.slope(arc.end)
     least = by_precision(1e-7, 1e-3) * arc.corrector.settings.span
     mean = (arc.end.value - arc.start.value) / arc.length
-    return first * last < 0 and max(abs(first), abs(last)) > least, _dips(first, last, mean, least)
+    is_clear = (abs(first) > least) | (abs(last) > least)
+    return (first * last < 0) & is_clear, _dips(first, last, mean, least)
 
 
 def nearest(arc: Arc, s: float) -> float:

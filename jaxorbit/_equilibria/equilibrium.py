@@ -84,7 +84,7 @@ def require_equilibrium(value: Any, caller: str) -> None:
     require_concrete(value, caller)
     if np.ndim(value._result):
         raise ValueError(f"`{caller}` takes one equilibrium, not a batch. Pick one.")
-    if not value.success:
+    if value.result is not RESULTS.successful:
         raise ValueError(
             f"`{caller}` needs an equilibrium that was found. {headline(value.result)}"
         )

@@ -6,11 +6,12 @@ derivatives of the field by automatic differentiation.
 
 from typing import Any
 
+from .._backend.control import first_that
 from .._backend.dense import matmul
 from .._backend.scaled import Numbers
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
-from .._model.precision import by_precision, epsilon
+from .._model.precision import by_precision, epsilon, real
 from .jacobians import by_state, solve_shifted
 from .large_matrix import LargeMatrix
 from .steady import Steady
@@ -21,12 +22,15 @@ def eigenvector(matrix: Numbers, value: Any, units: Numbers) -> Any:
     if isinstance(matrix, LargeMatrix):
         # Far enough off for an iterative solve, which takes a further sweep.
         return matrix.solver(value * (1 + by_precision(1e-6, 1e-3))).softest()
-    # Slightly off, so that the matrix is not exactly singular.
-    vector = _iterated(matrix, value + 1e3 * epsilon() * abs(value), units)
-    if xp.on_host and not xp.all(xp.isfinite(vector)):
-        # That was lost in the rounding of a fast rate.
-        return _iterated(matrix, value + 10 * epsilon() * xp.max(abs(matrix.diagonal())), units)
-    return vector
+
+    def attempt(offset: Any) -> tuple:
+        vector = _iterated(matrix, value + offset, units)
+        return xp.all(xp.isfinite(vector)), vector
+
+    # Slightly off, so that the matrix is not exactly singular; further, if that is lost in the
+    # rounding of a fast rate.
+    sizes = 100 * abs(value), xp.max(abs(matrix.diagonal()))
+    return first_that(attempt, 10 * epsilon() * xp.stack(sizes))
 
 
 def _iterated(matrix: Numbers, shift: Any, units: Numbers) -> Any:
@@ -42,17 +46,16 @@ def lyapunov_coefficient(
     steady: Steady, vector: Numbers, jacobian: Numbers, frequency: Any, units: Numbers
 ) -> tuple[Numbers, Numbers]:
     """For a mode of length 1 in `units`; and the size of the terms that it is the sum of."""
-    value, terms = _coefficient(steady, vector, jacobian, frequency, units)
-    if xp.on_host and not terms > 0:
-        # Right at zero, the derivatives of `abs(z) ** 2` come out as zero; just beside it they do not.
-        aside = xp.append(
-            by_precision(1e-7, 1e-3) * units * generic_direction(len(units)),
-            0 * vector[len(units) :],
-        )
-        return _coefficient(
-            steady, (vector + aside).astype(vector.dtype), jacobian, frequency, units
-        )
-    return value, terms
+    along = units * generic_direction(len(units)).astype(units.dtype)
+    along = xp.append(along, 0 * vector[len(units) :])
+
+    def attempt(share: Any) -> tuple:
+        moved = (vector + share * along).astype(vector.dtype)
+        found = _coefficient(steady, moved, jacobian, frequency, units)
+        return found[1] > 0, found
+
+    # Right at zero, the derivatives of `abs(z) ** 2` come out as zero; just beside it they do not.
+    return first_that(attempt, real([0, by_precision(1e-7, 1e-3)]))
 
 
 def _coefficient(

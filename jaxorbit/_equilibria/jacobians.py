@@ -23,7 +23,9 @@ def linearised_at(field: Field, x: Numbers) -> tuple[Numbers, Any]:
 
 def by_state(jacobian: Any) -> Any:
     """Without the columns of the parameters."""
-    return jacobian.by_state if isinstance(jacobian, LargeMatrix) else jacobian[:, : len(jacobian)]
+    if isinstance(jacobian, LargeMatrix):
+        return jacobian.by_state
+    return jacobian[..., : jacobian.shape[-2]]
 
 
 def is_finite(matrix: Any) -> Any:

@@ -91,6 +91,12 @@ def laws_of(fields: Sequence[Field], x: Array) -> Laws:
     return Laws(projector, xp.where(own_rate > 0, own_rate, 1), x)
 
 
+def may_have_laws(jacobian: Array) -> bool:
+    """For the host. Any law makes every Jacobian singular, and one is quick to look at."""
+    values = svd(jacobian)[1]
+    return not values[-1] > epsilon() ** 0.5 * values[0]
+
+
 def law_count(laws: Laws) -> int:
     return round(float(np.trace(laws.projector)))
 
@@ -100,11 +106,8 @@ def laws_along(fields: Sequence[Field], nodes: Array) -> Laws | None:
     field = fields[0]
     if not field.is_autonomous or field.size > LARGEST_ORBIT_STATE or survey(field).has_events:
         return None
-    if xp.on_host:
-        # Any law makes every Jacobian singular, and one is quick to look at.
-        values = svd(linearised(field, nodes[0])[1])[1]
-        if values[-1] > epsilon() ** 0.5 * values[0]:
-            return None
+    if xp.on_host and not may_have_laws(linearised(field, nodes[0])[1]):
+        return None
     laws = laws_of(fields, nodes[0])
     holds = laws.hold_for(
         for_rows(lambda x: linearised(field, x)[1], nodes)

@@ -10,8 +10,8 @@ import numpy as np
 
 _NAMES = """all angle any append arange argmax argmin argsort asarray broadcast_to ceil clip
 concatenate cos count_nonzero diag diff exp exp2 eye floor fmax fmin full full_like interp isfinite isnan
-lexsort linspace log log1p log2 max maximum median min minimum ones ptp ravel repeat roll round
-searchsorted sign sin sqrt stack sum take_along_axis tanh tile where zeros zeros_like"""
+lexsort linspace log log1p log2 max maximum median min minimum nan_to_num ones ptp ravel repeat
+roll round searchsorted sign sin sqrt stack sum take_along_axis tanh tile where zeros zeros_like"""
 
 
 def _reduction(ufunc: np.ufunc) -> Any:

@@ -1,0 +1,177 @@
+"""Problems of the continuation loop whose terrain is `Equations`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._backend.packing import rows_of
+from .._backend.tiers import SharedTier
+from .._model.arrays import on_host
+from .._model.precision import by_precision, epsilon
+from .arc import Arc, Chord, NotFound
+from .corrector import Corrector
+from .equations import Equations, Root
+from .runs import compiled_run
+from .stride import BranchSettings, Position, Stride, stride
+
+# An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
+# parameter moved by less than before and than such a share of its bounds.
+_POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
+
+
+def stacked(points: list[Root]) -> tuple[np.ndarray, ...]:
+    """Their vectors, directions and scales."""
+    parts = zip(*[(point.vector, point.direction, point.scale) for point in points])
+    return tuple(np.array(rows, float) for rows in parts)
+
+
+class EquationCorrector(Corrector):
+    """A subclass gives its tests as `changes`."""
+
+    def __init__(self, equations: Equations, tier: SharedTier) -> None:
+        self.equations: Any = equations
+        self.tier, self.tol = tier, equations.tol
+        self._footing: Root | None = None
+
+    @property
+    def settings(self) -> BranchSettings:
+        return self.equations.settings
+
+    @settings.setter
+    def settings(self, settings: BranchSettings) -> None:
+        self.equations = dataclasses.replace(self.equations, settings=settings)
+
+    @property
+    def terrain(self) -> Any:
+        return self.equations
+
+    def stand_at(self, point: Root) -> None:
+        self._footing = point
+
+    def footed(self) -> Any:
+        """The equations for a solve. Within a run of steps, most points start none."""
+        if self._footing is not None:
+            with on_host():
+                self.equations, self._footing = self.equations.standing_at(self._footing), None
+        return self.equations
+
+    def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        with on_host():
+            return self.equations.weights(vector, scale)
+
+    def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        with on_host():
+            return self.equations.units(vector, scale)
+
+    def completed(self, root: Root) -> Root:
+        """`root`, with any facts that only the host computes."""
+        return root
+
+    def screened(self, run: Stride) -> list[Stride]:
+        """The strides of a compiled run, with their roots `completed`."""
+        return rows_of(run)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.tier.is_compiled
+
+    def march(self, position: Position, count: int) -> list[Stride]:
+        equations = self.footed()
+        if self.is_compiled:
+            strides = self.screened(compiled_run(equations, position, count))
+            # A singular matrix is left to the host.
+            if strides := strides if np.isfinite(strides[-1].outcome.error) else strides[:-1]:
+                return strides
+        with self.tier.account.charged():
+            taken = stride(equations, position, False)
+            return [taken._replace(outcome=self.completed(taken.outcome))]
+
+    def solve(
+        self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
+    ) -> Root:
+        equations, root = self.footed(), None
+        position = Position(vector, normal, 0 * vector, scale, 0.0, mesh_tolerance)
+        if self.is_compiled:
+            (root,) = rows_of(compiled_run(equations, position, 0).outcome)
+        with self.tier.account.charged():
+            if root is None or not np.isfinite(root.error):
+                root = equations.outcome(vector, normal, position)
+            return self.completed(root)
+
+    def interpolated(self, vector: np.ndarray, direction: np.ndarray, beside: Root) -> Root:
+        with on_host():
+            return self.completed(self.footed().interpolated(vector, direction, beside))
+
+    def identifying(self, vector: np.ndarray) -> slice:
+        """The entries that are the same whenever the solution is."""
+        return slice(None)
+
+    def _start_plane(self, start: Root, arc: Chord) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the identifying entries, and in those the normal of the plane at `start`."""
+        own, everywhere = self.identifying(start.vector), self.weights(arc.start.vector, arc.scale)
+        weights = np.zeros_like(everywhere)
+        weights[..., own] = everywhere[..., own]
+        return weights, weights * start.direction
+
+    def heights(self, start: Root, arc: Chord) -> list:
+        """Of the ends of `arc`, above the plane across the branch at `start`."""
+        normal = self._start_plane(start, arc)[1]
+        return [np.vecdot(normal, end.vector - start.vector) for end in (arc.start, arc.end)]
+
+    def return_to(self, start: Root, sign: int, arc: Arc) -> Root | None:
+        before, after = self.heights(start, arc)
+        if not sign * before < 0 <= sign * after:
+            return None
+        weights, normal = self._start_plane(start, arc)
+        height = lambda s: np.vecdot(normal, arc.interpolate(s) - start.vector)
+        distance = lambda vector: np.sqrt(weights @ (vector - start.vector) ** 2)
+        guess = arc.interpolate(brentq(height, 0, arc.length))
+        if distance(guess) > arc.length / 4:
+            return None
+        point = self.solve(guess, sign * normal, arc.scale)
+        return point if point.found and distance(point.vector) < by_precision(1e-6, 1e-2) else None
+
+    def has_run_away(self, points: list[Root]) -> bool:
+        """Whether the solution grows without end at an all but constant parameter."""
+        first, last, span = points[0], points[-1], self.settings.span
+        if len(points) < 2 or abs(last.value - points[-2].value) > _POLE[1] * span:
+            return False
+        growth = abs(last.vector) / self.units(first.vector, first.scale)
+        entry = int(np.argmax(growth))
+
+        def before(size: float) -> float:
+            """The parameter when the entry was last below this size."""
+            return next((p.value for p in reversed(points) if abs(p.vector[entry]) < size), np.nan)
+
+        for factor, drift in (_POLE, _LOGARITHM):
+            if growth[entry] > factor**2:
+                middle, early = (before(abs(last.vector[entry]) / factor**k) for k in (1, 2))
+                # A branch at a constant parameter gets the longer run, to show that it goes on.
+                noise = self.tol * span * (factor == _POLE[0])
+                moved = abs(last.value - middle)
+                if moved < min(abs(middle - early) / 2 + noise, max(drift, epsilon()) * span):
+                    return True
+        return False
+
+    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
+        return "unbounded" if self.has_run_away(points) else None
+
+    def between(self, start: Root, end: Root, value: float) -> Root:
+        """The point at this value of the parameter, between two neighbours on a branch."""
+        scale = np.maximum(start.scale, end.scale)
+        chord = end.vector - start.vector
+        normal = self.weights(start.vector, scale) * chord
+        arc = Arc(self, start, end, normal / np.sqrt(normal @ chord), scale)
+        self.stand_at(start)
+        try:
+            point = arc.at_value(value)
+            if point.direction @ arc.normal * (end.value - start.value) > 0:
+                return point
+        except NotFound:
+            pass
+        # Searching along the arc keeps to this side of a nearby fold.
+        point = arc.at(brentq(lambda s: arc.at(s).value - value, 0, arc.length, xtol=1e-14))
+        vector = np.where(self.parameter_axis(len(chord)) > 0, value, point.vector)
+        return self.interpolated(vector, point.direction, point)

@@ -1,0 +1,102 @@
+"""Equilibria as a terrain of the continuation loop."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from .._backend.control import first_that, select
+from .._backend.dense import matmul
+from .._backend.scaled import Numbers, scaled_inverse
+from .._equilibria.jacobians import is_finite
+from .._equilibria.steady import Steady
+from .._flow.bundle import SMALL_STATE
+from .._model.arrays import xp
+from .._model.precision import by_precision, epsilon, real
+from .equations import Equations, Root
+from .runs import LONGEST_RUN
+from .stride import PARAMETER_UNIT, Position
+
+# A component that hardly moves at first is measured against this share of its value.
+LEAST_SHARE = 1e-2
+
+
+def _followed_by(states: Numbers, number: Any) -> Numbers:
+    return xp.concatenate([states, 0 * states[..., :1] + number], -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EquilibriumEquations(Equations):
+    """A vector is the state and the parameter. A scale is how far each component has moved from
+    `origin`. A root's facts are its Jacobian, since eigenvalues are quicker on the host."""
+
+    steady: Steady
+    origin: Numbers
+
+    @property
+    def scalar_count(self) -> int:
+        return 1
+
+    @property
+    def is_light(self) -> bool:
+        return self.steady.size <= SMALL_STATE
+
+    @property
+    def run_length(self) -> int:
+        return LONGEST_RUN if self.is_light else LONGEST_RUN // 4
+
+    def linearised(self, vector: Numbers) -> tuple[Any, Any, None]:
+        return *self.steady.linearised(real(vector) if xp.on_host else vector), None
+
+    def examined(self, root: Root) -> tuple[Any, Any]:
+        # The last one is from before the last correction, which a loose `tol` lets be long.
+        fresh = self.linearised(root.vector)[1]
+        return root.found, select(is_finite(fresh), fresh, root.facts[0])
+
+    def weights(self, vector: Numbers, scale: Numbers) -> Numbers:
+        own = (PARAMETER_UNIT * self.settings.span) ** -2.0
+        return _followed_by(1 / (self.steady.size * scale**2), own)
+
+    def units(self, vector: Numbers, scale: Numbers) -> Numbers:
+        return xp.maximum(abs(vector), _followed_by(scale, LEAST_SHARE * self.settings.span))
+
+    def units_after(self, position: Position, outcome: Root) -> tuple[Any, Any]:
+        moved = abs(outcome.vector[:-1] - self.origin)
+        return xp.maximum(position.scale, moved), position.mesh_tolerance
+
+    def _significant(self, vector: Numbers) -> Numbers:
+        """The sizes of the components, with zero for those that are only a solve's residue."""
+        (value, jacobian, _), sizes = self.linearised(vector), abs(vector[:-1])
+        terms = matmul(abs(jacobian), _followed_by(sizes, PARAMETER_UNIT * self.settings.span))
+        allowed = xp.maximum(10 * abs(value), 1e3 * epsilon() * terms)
+
+        def halved(share: Any) -> tuple[Any, Numbers]:
+            # A component in very small units is told from such residue by what halving it does.
+            is_small = sizes < share * xp.max(sizes)
+            moved = xp.where(xp.append(is_small, False), vector / 2, vector)
+            return xp.all(abs(self.linearised(moved)[0]) <= allowed), xp.where(is_small, 0, sizes)
+
+        return first_that(halved, real([2, epsilon() ** 0.4, epsilon() ** 0.8, 0]))
+
+    def first_scale(self, vector: Numbers) -> Numbers:
+        """The scale with which to set out from `vector`: how far each component may well move."""
+        sizes = self._significant(vector)
+        vector = xp.append(xp.where(sizes > 0, vector[:-1], 0), vector[-1])
+        jacobian = self.linearised(vector)[1]
+        inverse = scaled_inverse(jacobian[:, :-1], xp.where(sizes > 0, sizes, 1))
+        slopes = abs(matmul(inverse, jacobian[:, -1]))
+        change = xp.nan_to_num(PARAMETER_UNIT * self.settings.span * slopes)
+        scale = xp.where(sizes > 0, xp.clip(change, LEAST_SHARE * sizes, sizes), change)
+        # Rounding errors must stay a small share of it. Near a fold they seem far too large.
+        floor = by_precision(1e-4, 1e-2) * matmul(abs(inverse), matmul(abs(jacobian), abs(vector)))
+        scale = xp.fmax(scale, xp.minimum(floor, LEAST_SHARE * xp.max(sizes)))
+        is_still = (sizes == 0) & (scale <= 100 * epsilon() * xp.max(scale))
+        largest = xp.max(xp.maximum(scale, sizes))
+        return xp.where(is_still, xp.where(largest > 0, largest, 1), scale)
+
+
+def outset(equations: EquilibriumEquations, vector: Numbers) -> tuple[Numbers, Numbers]:
+    """The first scale, and the normal of the plane across the branch."""
+    scale = equations.first_scale(vector)
+    return scale, equations.across(vector, scale)
