@@ -144,7 +144,7 @@ def tuned(case: Case, count: int) -> tuple[str, int, float]:
 def compare(case: Case) -> None:
     error_of = lambda tol: abs(case.estimate(case.follow(tol)) / case.true - 1)
     # A long run of calls gets compiled whole, and that is the warm state.
-    for _ in range(45):
+    for _ in range(80):
         case.follow(None)
     tol = cheapest(TOLERANCES, error_of)
     count = len(case.follow(tol))

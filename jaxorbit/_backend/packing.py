@@ -1,6 +1,7 @@
 """Pytrees as a few flat arrays, for where each array costs as much as many Runge-Kutta steps:
 between Python and compiled code, and between native functions."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -15,9 +16,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._model.arrays import tracing, xp
-from .._model.precision import real_dtype, usual_promotion
+from .._model.precision import by_precision, usual_promotion
 from .control import select
-from .native import is_small, jit
+from .native import at_top_level, is_small, jit
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +105,7 @@ class Records(NamedTuple):
 
     def stacked(self) -> PyTree:
         """The records in NumPy's arrays, along a leading axis."""
-        count, (tables, treedef, places) = int(self.filled), vars(self.rows).values()
+        count, (tables, treedef, places) = np.asarray(self.filled).item(), vars(self.rows).values()
         # Copies, so that the unused rows are not kept alive.
         return Packed([np.asarray(v)[:count].copy() for v in tables], treedef, places).unpack()
 
@@ -131,9 +132,10 @@ def _from_buffers(function: Callable, treedef: Any, types: tuple) -> tuple[Calla
 def call_compiled(function: Callable, *args: PyTree) -> PyTree:
     """`jit(function)(*args)` for concrete `args`, which cross in one buffer for each dtype."""
     leaves, treedef = jax.tree_util.tree_flatten(args)
-    leaves, real = list(map(np.asarray, leaves)), real_dtype()
+    leaves = list(map(np.asarray, leaves))
     # NumPy widens single precision by itself, and JAX narrows it again.
-    types = [(real if v.dtype.char == "d" else v.dtype, v.shape) for v in leaves]
+    narrow = by_precision({}, {"d": np.dtype(np.float32), "D": np.dtype(np.complex64)})
+    types = [(narrow.get(v.dtype.char, v.dtype), v.shape) for v in leaves]
     compiled, groups = _from_buffers(function, treedef, tuple(types))
-    with jax.core.eval_context():
+    with contextlib.nullcontext() if at_top_level() else jax.core.eval_context():
         return compiled(*[np.concatenate([leaves[i] for i in group], None) for group in groups])

@@ -123,9 +123,7 @@ def _first_point(corrector: CurveCorrector, parameter: str) -> Root:
     shares = corrector.weights(vector, scale) * point.direction**2
     crosses = shares[index] > 1e-6 * shares.sum() and np.isclose(point.direction[index], 1)
     if not (point.found and crosses):
-        with on_host():
-            normal = corrector.footed().across(vector, scale)
-        point = corrector.solve(vector, normal, scale)
+        point = corrector.solve(vector, corrector.footed().across(vector, scale), scale)
     if not point.found:
         raise OrbitError(
             f"The {corrector.kind} could not be solved again as the start of a curve in "
@@ -169,8 +167,9 @@ def continue_bifurcation(
     limits.require_within(source.kind, parameter, corrector.origin[corrector.index])
     if first is not None:
         corrector.bound_first(first.low, first.high)
-    start = _first_point(corrector, parameter)
-    points, events, reasons = follow(corrector, start, limits, parameter, "points")
+    with on_host():
+        corrector.set_out(start := _first_point(corrector, parameter))
+        points, events, reasons = follow(corrector, start, limits, parameter, "points")
     if source.kind == "branch_point" and reasons == ("step_too_small",) * 2:
         raise OrbitError(
             f"The branch_point does not persist when {parameter!r} changes: it breaks up into "

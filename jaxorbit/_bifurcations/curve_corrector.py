@@ -50,7 +50,7 @@ class CurveCorrector(EquationCorrector):
         scale = np.concatenate([state_scale, [PARAMETER_UNIT * float(self.source._span)], extra])
         self.origin, self.first_scale = vector, scale
         unbordered = Critical(base, None, None, self.kind)
-        equations = terrain(BranchSettings(-1 - count, span), tol, unbordered, vector)
+        equations = terrain(BranchSettings(-1 - count, span), tol, vector, vector, unbordered)
         with on_host():
             critical = Critical.at(self.kind, base, real(vector), equations.sizes(vector, scale))
         equations = dataclasses.replace(equations, critical=critical)

@@ -13,10 +13,10 @@ import numpy as np
 from .._backend.control import when
 from .._backend.dense import matmul
 from .._backend.scaled import Numbers
-from .._continuation.equations import Equations, Root
+from .._continuation.equations import Equations, Root, narrowed
 from .._continuation.stride import PARAMETER_UNIT, Position
 from .._model.arrays import xp
-from .._model.precision import by_precision, real
+from .._model.precision import by_precision
 from .critical import Critical, NullSpace, extras
 from .curve_events import Facts, Reading
 
@@ -29,16 +29,9 @@ def _length(vector: Numbers) -> Any:
     return xp.sqrt(xp.sum(vector**2))
 
 
-def narrowed(vector: Numbers) -> Numbers:
-    """The host steps in double precision, whatever that of the equations."""
-    return real(vector) if xp.on_host else vector
-
-
 @dataclasses.dataclass(frozen=True)
 class CurveEquations(Equations):
     critical: Critical
-    # Where the curve was started.
-    origin: Numbers
     # Whether the first parameter's scale is set by its bounds, and not by how far it has moved.
     has_first_bounds: Any = False
     # The `sizes` at the start of a solve.

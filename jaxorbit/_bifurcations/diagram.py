@@ -154,10 +154,10 @@ def bifurcation_diagram(
     notes: list[str] = []
     with progress_bar(progress, None, "points") as bar:
 
-        def report(point: Any) -> None:
-            place = f"branch {len(junctions.branches) + 1}, {parameter} = {point.value:.6g}"
+        def report(points: list) -> None:
+            place = f"branch {len(junctions.branches) + 1}, {parameter} = {points[-1].value:.6g}"
             bar.set_postfix_str(place, refresh=False)
-            bar.update()
+            bar.update(len(points))
 
         limits = limits._replace(deadline=began + (max_seconds or math.inf), report=report)
         try:

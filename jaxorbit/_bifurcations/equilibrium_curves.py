@@ -11,7 +11,7 @@ from .._backend.scaled import Numbers
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
 from .._continuation.eigenvalue_signs import Eigenvalues
-from .._continuation.equations import Root
+from .._continuation.equations import Root, narrowed
 from .._continuation.equilibrium_corrector import local_sizes, price_for, steady_for
 from .._continuation.equilibrium_facts import described
 from .._continuation.stride import Position
@@ -21,7 +21,7 @@ from .._model.arrays import on_host, xp
 from .._model.precision import by_precision, real
 from .critical import NullSpace
 from .curve_corrector import CurveCorrector
-from .curve_equations import CurveEquations, narrowed
+from .curve_equations import CurveEquations
 from .curve_events import Reading
 from .pencils import Resting
 from .posing import extra_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend.dense import log_determinant
 from .._backend.scaled import Numbers
-from .._continuation.equations import Root
+from .._continuation.equations import Root, narrowed
 from .._continuation.orbit_steps import carried_scale, step_short_of_halving
 from .._continuation.stride import Position
 from .._flow.mesh import Accuracy
@@ -16,7 +16,7 @@ from .._model.arrays import xp
 from .._model.precision import by_precision
 from .._model.results import RESULTS
 from .critical import NullSpace
-from .curve_equations import CurveEquations, narrowed
+from .curve_equations import CurveEquations
 from .curve_events import Reading
 from .pencils import Periodic
 from .posing import for_tests
@@ -63,6 +63,12 @@ class OrbitCurveEquations(CurveEquations):
     def state_scale(self, position: Position, outcome: Root) -> Numbers:
         own = outcome.facts.others.grid.accuracy.scale
         return carried_scale(position.scale[: len(own)], own)
+
+    def identifying(self, weights: Numbers) -> Numbers:
+        # The phase of an autonomous orbit drifts round a loop.
+        return weights * (
+            np.arange(len(weights)) >= self.base.entries * self.base.field.is_autonomous
+        )
 
     def near(self, origin: Numbers, scale: Numbers) -> Self:
         return super().near(origin, scale)._with_base(self.base.through(self.own(origin)))

@@ -56,32 +56,21 @@ class OrbitCurve(CurveCorrector):
     def is_compiled(self) -> bool:
         return super().is_compiled and not self.equations.is_precise
 
-    def identifying(self, vector: np.ndarray) -> slice:
-        # The phase of an autonomous orbit drifts round a loop.
-        return slice(self.entries if self.base.field.is_autonomous else 0, None)
-
-    def _becomes_precise(self, root: Root) -> bool:
-        """A gradient of six digits and the usual mesh serve until a solve stalls near the curve."""
-        has_stalled = not self.equations.is_precise and self.tol < root.error < _CLOSE
-        if has_stalled:
-            self._become_precise()
-        return has_stalled
-
     def _become_precise(self) -> None:
         with on_host():
             precise = dataclasses.replace(self.footed(), is_precise=True)
             self.equations = precise.with_mesh_like(precise.base.accuracy)
 
-    def solve(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, *_: Any) -> Root:
-        root = super().solve(vector, normal, scale)
-        return super().solve(vector, normal, scale) if self._becomes_precise(root) else root
-
     def march(self, position: Position, count: int) -> list[Stride]:
-        """Such a gradient can also point off the curve, and then only the shortest steps fit."""
+        """A gradient of six digits and the usual mesh serve until a solve stalls near the curve.
+
+        Such a gradient can also point off the curve, and then only the shortest steps fit.
+        """
         *earlier, last = super().march(position, count)
-        if self._becomes_precise(last.outcome):
+        if not self.equations.is_precise and self.tol < last.outcome.error < _CLOSE:
+            self._become_precise()
             return earlier or self.march(position, count)
-        if last.outcome.found and not last.fits and last.length < _STRAIGHT:
+        if count and last.outcome.found and not last.fits and last.length < _STRAIGHT:
             self._become_precise()
         return [*earlier, last]
 

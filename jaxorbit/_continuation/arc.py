@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 
 from .._model.precision import by_precision
 from .corrector import Corrector
+from .stride import BranchSettings
 
 
 class NotFound(Exception):
@@ -14,18 +15,21 @@ class NotFound(Exception):
 
 
 class Chord:
-    """The ends of an arc, or those of several arcs along a leading axis."""
+    """The ends of an arc, which may be traced."""
 
     def __init__(
-        self, corrector: Corrector, start: Any, end: Any, normal: np.ndarray, scale: np.ndarray
+        self, settings: BranchSettings, start: Any, end: Any, normal: Any, scale: Any
     ) -> None:
-        self.corrector, self.normal, self.scale = corrector, normal, scale
+        self.settings, self.normal, self.scale = settings, normal, scale
         self.start, self.end = start, end
-        self.length = np.vecdot(normal, end.vector - start.vector)
+        self.length = self.along(end.vector - start.vector)
+
+    def along(self, change: Any) -> Any:
+        return (self.normal * change).sum()
 
     def slope(self, point: Any) -> Any:
         """How fast the parameter changes at `point`."""
-        return point.direction.T[self.corrector.index] / np.vecdot(self.normal, point.direction)
+        return point.direction[self.settings.index] / self.along(point.direction)
 
 
 class Arc(Chord):
@@ -34,13 +38,16 @@ class Arc(Chord):
     def __init__(
         self, corrector: Corrector, start: Any, end: Any, normal: np.ndarray, scale: np.ndarray
     ) -> None:
-        super().__init__(corrector, start, end, normal, scale)
-        self.length = float(self.length)
+        super().__init__(corrector.settings, start, end, normal, scale)
+        self.corrector = corrector
         self.mesh_tolerance = min(start.mesh_tolerance, end.mesh_tolerance)
         self.points = {0.0: start, self.length: end}
 
+    def along(self, change: Any) -> float:
+        return float(self.normal.dot(change))
+
     def direction(self, point: Any) -> np.ndarray:
-        return point.direction / (self.normal @ point.direction)
+        return point.direction / self.along(point.direction)
 
     def interpolate(self, s: float) -> np.ndarray:
         """Hermite's cubic on the ends, whose directions are sound even if a singularity is near."""

@@ -69,8 +69,11 @@ class Corrector(abc.ABC):
     @abc.abstractmethod
     def terrain(self) -> Terrain: ...
 
-    def march(self, position: Position, count: int) -> list[Stride]:
-        """Up to `count` attempts at a step, each from where the one before it ended."""
+    def march(self, position: Position, count: int) -> list:
+        """Up to `count` attempts at a step, each from where the one before it ended.
+
+        They are strides, and leaps that stand for several.
+        """
         with on_host():
             return [stride(self.terrain, position, False)]
 

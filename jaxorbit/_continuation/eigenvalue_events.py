@@ -24,7 +24,7 @@ class EigenvalueChanges(EigenvalueSigns, Changes):
     watched, noise = (), 0.0
 
     def __init__(self, arc: Arc) -> None:
-        super().__init__(arc)
+        super().__init__(arc.corrector.terrain, arc)
         # However slight, a turn is no noise if a real eigenvalue crosses too.
         if sum(self.unstable) % 2:
             self.turns = arc.slope(arc.start) * arc.slope(arc.end) < 0
@@ -99,7 +99,7 @@ class EigenvalueChanges(EigenvalueSigns, Changes):
         if growth(inner) >= -inner.facts.margins[rank]:
             s = 0.0 if inner is arc.start else arc.length
             beside = arc.interpolate(s + (arc.length - 2 * s) / 100)
-            facts = self.corrector.interpolated(beside, inner.direction, inner).facts
+            facts = arc.corrector.interpolated(beside, inner.direction, inner).facts
             if facts.unstable > rank or not inner.facts.spirals(rank):
                 return Event(self._kind(inner, rank), s, inner, arc.direction(inner), rank=rank)
             # In a conservative system it comes from along the axis, not from the left. Two

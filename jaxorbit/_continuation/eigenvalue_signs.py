@@ -1,12 +1,11 @@
 """What the eigenvalues and the Jacobian show between two equilibria.
 
-Every array may have a leading axis, so that a whole run of steps is looked at together.
+It is written against `xp`, so that a compiled run can tell which of its steps are quiet.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from .._model.arrays import xp
 from .._model.precision import by_precision
 from .arc import Chord
 from .equations import Root
@@ -30,44 +29,42 @@ class Eigenvalues(NamedTuple):
 
     @property
     def unstable(self) -> Any:
-        return np.add.reduce(self.values.real > self.margins, -1)
+        return (self.values.real > self.margins).sum(-1)
 
     def spirals(self, rank: int) -> bool:
         return bool(is_complex(self.values[rank], self.margins[rank]))
 
 
 class EigenvalueSigns:
-    def __init__(self, arc: Chord) -> None:
+    def __init__(self, equations: Any, arc: Chord) -> None:
         self.arc: Any = arc
-        self.corrector = cast(Any, arc.corrector)
-        self.ends = arc.start, arc.end
+        self.equations, self.ends = equations, (arc.start, arc.end)
         self.unstable = [point.facts.unstable for point in self.ends]
         self.turns, self.turns_twice = turning(arc)
         # Its sign changes at a branch point, and not at a fold.
-        self.determinant = self.corrector.determinant_on(arc)
+        self.determinant = equations.determinant_on(arc)
         first, last = (self.determinant(point) for point in self.ends)
-        self.log_size, self.branches = np.maximum(first[1], last[1]), first[0] * last[0] < 0
+        self.log_size, self.branches = xp.maximum(first[1], last[1]), first[0] * last[0] < 0
 
     def _would_cross(self, point: Root, reach: Any) -> Any:
-        along = reach / np.vecdot(self.arc.normal, point.direction)
+        along = reach / self.arc.along(point.direction)
         here = point.facts.values.real
-        return here * (here + along[..., None] * self.corrector.growth_slopes(point)) < 0
+        return here * (here + along * self.equations.growth_slopes(point)) < 0
 
     @property
     def heads_across(self) -> Any:
         """Whether a real part that keeps its sign would lose it along its tangent at either end."""
         (start, end), length = self.ends, self.arc.length
         first, last = start.facts.values.real, end.facts.values.real
-        clear = 10 * np.maximum(start.facts.margins, end.facts.margins)
-        keeps = (first * last > 0) & (np.minimum(abs(first), abs(last)) > clear)
-        crosses = self._would_cross(start, length) | self._would_cross(end, -length)
-        return (keeps & crosses).any(-1)
+        clear = 10 * xp.maximum(start.facts.margins, end.facts.margins)
+        keeps = (first * last > 0) & (xp.minimum(abs(first), abs(last)) > clear)
+        return xp.any(keeps & (self._would_cross(start, length) | self._would_cross(end, -length)))
 
     @property
     def lands_on_zero(self) -> Any:
         """Whether the arc ends by chance right on a zero eigenvalue, where signs are noise."""
-        first, last = (abs(point.facts.values).min(-1) for point in self.ends)
-        settings, value = self.corrector.settings, self.arc.end.value
+        first, last = (xp.min(abs(point.facts.values)) for point in self.ends)
+        settings, value = self.arc.settings, self.arc.end.value
         is_inside = (settings.low < value) & (value < settings.high)
         return is_inside & (last < by_precision(1e-6, 1e-3) * first)
 

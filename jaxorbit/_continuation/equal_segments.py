@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backend.packing import rows_of
 from .._backend.tiers import SharedTier, in_working_precision
 from .._model.precision import integer, real
 from .._shooting.problem import Problem
@@ -47,7 +46,7 @@ class EqualCorrector(OrbitCorrector):
         terrain = OrbitTerrain(problem, self.settings, tolerance)
         position = Position._make(map(real, position))
         if self._tier.is_compiled:
-            return rows_of(compiled_run(terrain, position, count))
+            return compiled_run(terrain, position, count)
         taken = self._tier(stride, terrain, position, np.bool_(count == 0))
         return [in_working_precision(taken)]
 

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .._backend.packing import rows_of
 from .._backend.tiers import SharedTier
 from .._model.arrays import on_host
 from .._model.precision import by_precision, epsilon
-from .arc import Arc, Chord, NotFound
+from .arc import Arc, NotFound
 from .corrector import Corrector
-from .equations import Equations, Root
+from .equations import RUNAWAY_DRIFT, Equations, Root
 from .runs import compiled_run
 from .stride import BranchSettings, Position, Stride, stride
 
 # An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
 # parameter moved by less than before and than such a share of its bounds.
-_POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
+_POLE, _LOGARITHM = (10, RUNAWAY_DRIFT), (1.3, 1e-7)
 
 
 def stacked(points: list[Root]) -> tuple[np.ndarray, ...]:
@@ -28,7 +27,7 @@ def stacked(points: list[Root]) -> tuple[np.ndarray, ...]:
 
 
 class EquationCorrector(Corrector):
-    """A subclass gives its tests as `changes`."""
+    """A subclass gives its tests as `changes`. It is followed `on_host`."""
 
     def __init__(self, equations: Equations, tier: SharedTier) -> None:
         self.equations: Any = equations
@@ -61,84 +60,56 @@ class EquationCorrector(Corrector):
         with on_host():
             return self.equations.weights(vector, scale)
 
-    def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        with on_host():
-            return self.equations.units(vector, scale)
-
-    def completed(self, root: Root) -> Root:
-        """`root`, with any facts that only the host computes."""
-        return root
-
-    def screened(self, run: Stride) -> list[Stride]:
-        """The strides of a compiled run, with their roots `completed`."""
-        return rows_of(run)
+    def set_out(self, start: Root) -> None:
+        """`start` is to be the first point of the branch."""
+        first = {"origin": start.vector, "heading": start.direction}
+        self.equations = dataclasses.replace(self.equations, **first)
 
     @property
     def is_compiled(self) -> bool:
         return self.tier.is_compiled
 
-    def march(self, position: Position, count: int) -> list[Stride]:
+    def march(self, position: Position, count: int) -> list:
         equations = self.footed()
-        if self.is_compiled:
-            strides = self.screened(compiled_run(equations, position, count))
-            # A singular matrix is left to the host.
-            if strides := strides if np.isfinite(strides[-1].outcome.error) else strides[:-1]:
-                return strides
+        steps = compiled_run(equations, position, count) if self.is_compiled else []
+        # A singular matrix is left to the host.
+        if steps and isinstance(steps[-1], Stride) and not steps[-1].outcome.error < np.inf:
+            steps.pop()
+        if steps:
+            return steps
         with self.tier.account.charged():
-            taken = stride(equations, position, False)
-            return [taken._replace(outcome=self.completed(taken.outcome))]
+            return [stride(equations, position, count == 0)]
 
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
     ) -> Root:
-        equations, root = self.footed(), None
         position = Position(vector, normal, 0 * vector, scale, 0.0, mesh_tolerance)
-        if self.is_compiled:
-            (root,) = rows_of(compiled_run(equations, position, 0).outcome)
-        with self.tier.account.charged():
-            if root is None or not np.isfinite(root.error):
-                root = equations.outcome(vector, normal, position)
-            return self.completed(root)
+        return self.march(position, 0)[0].outcome
 
     def interpolated(self, vector: np.ndarray, direction: np.ndarray, beside: Root) -> Root:
         with on_host():
-            return self.completed(self.footed().interpolated(vector, direction, beside))
-
-    def identifying(self, vector: np.ndarray) -> slice:
-        """The entries that are the same whenever the solution is."""
-        return slice(None)
-
-    def _start_plane(self, start: Root, arc: Chord) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of the identifying entries, and in those the normal of the plane at `start`."""
-        own, everywhere = self.identifying(start.vector), self.weights(arc.start.vector, arc.scale)
-        weights = np.zeros_like(everywhere)
-        weights[..., own] = everywhere[..., own]
-        return weights, weights * start.direction
-
-    def heights(self, start: Root, arc: Chord) -> list:
-        """Of the ends of `arc`, above the plane across the branch at `start`."""
-        normal = self._start_plane(start, arc)[1]
-        return [np.vecdot(normal, end.vector - start.vector) for end in (arc.start, arc.end)]
+            return self.footed().interpolated(vector, direction, beside)
 
     def return_to(self, start: Root, sign: int, arc: Arc) -> Root | None:
-        before, after = self.heights(start, arc)
+        before, after = self.equations.heights(arc)
         if not sign * before < 0 <= sign * after:
             return None
-        weights, normal = self._start_plane(start, arc)
-        height = lambda s: np.vecdot(normal, arc.interpolate(s) - start.vector)
+        weights = self.equations.identifying(self.weights(arc.start.vector, arc.scale))
+        normal = sign * weights * start.direction
+        height = lambda s: np.sum(normal * (arc.interpolate(s) - start.vector))
         distance = lambda vector: np.sqrt(weights @ (vector - start.vector) ** 2)
         guess = arc.interpolate(brentq(height, 0, arc.length))
         if distance(guess) > arc.length / 4:
             return None
-        point = self.solve(guess, sign * normal, arc.scale)
+        point = self.solve(guess, normal, arc.scale)
         return point if point.found and distance(point.vector) < by_precision(1e-6, 1e-2) else None
 
     def has_run_away(self, points: list[Root]) -> bool:
         """Whether the solution grows without end at an all but constant parameter."""
         first, last, span = points[0], points[-1], self.settings.span
-        if len(points) < 2 or abs(last.value - points[-2].value) > _POLE[1] * span:
+        if len(points) < 2 or self.equations.moves_parameter(points[-2], last):
             return False
-        growth = abs(last.vector) / self.units(first.vector, first.scale)
+        growth = abs(last.vector) / self.equations.units(first.vector, first.scale)
         entry = int(np.argmax(growth))
 
         def before(size: float) -> float:

@@ -16,13 +16,21 @@ from .._backend.dense import solve_by_pivots
 from .._backend.scaled import Numbers, scaled_inverse, solve_scaled, svd
 from .._model.arrays import xp
 from .._model.precision import integer, real
-from .stride import BranchSettings, Position
+from .arc import Chord
+from .stride import BranchSettings, Position, Stride
 
 _MOST_ITERATIONS = 10
 # In a zigzag, the second step may be this many times the first.
 _SECOND_STEP = 4
 # In units of the solution's size. A guess further off could send an integration anywhere.
 _LONGEST_CORRECTION = 2.0
+# A solution that runs away moves the parameter by less than this share of its bounds.
+RUNAWAY_DRIFT = 1e-4
+
+
+def narrowed(vector: Numbers) -> Numbers:
+    """The host steps in double precision, whatever that of the equations."""
+    return real(vector) if xp.on_host else vector
 
 
 def newton(
@@ -77,6 +85,9 @@ class Equations(abc.ABC):
 
     settings: BranchSettings
     tol: Any
+    # The vector and the direction with which the branch set out.
+    origin: Numbers
+    heading: Numbers
 
     @property
     @abc.abstractmethod
@@ -106,10 +117,6 @@ class Equations(abc.ABC):
     def run_length(self) -> int: ...
 
     @property
-    def is_light(self) -> bool:
-        return False
-
-    @property
     def zigzags(self) -> bool:
         """See `newton`."""
         return False
@@ -120,6 +127,22 @@ class Equations(abc.ABC):
 
     def standing_at(self, outcome: Root) -> Self:
         return self
+
+    def is_quiet(self, taken: Stride) -> Any:
+        return None
+
+    def identifying(self, weights: Numbers) -> Numbers:
+        """`weights`, for only the entries that are the same whenever the solution is."""
+        return weights
+
+    def heights(self, arc: Chord) -> tuple:
+        """Of the ends of `arc`, above the plane across the branch at its `origin`."""
+        normal = self.identifying(self.weights(arc.start.vector, arc.scale)) * self.heading
+        return tuple(xp.sum(normal * (end.vector - self.origin)) for end in (arc.start, arc.end))
+
+    def moves_parameter(self, before: Root, after: Root) -> Any:
+        """Whether a step changes it too much for the solution to be running away."""
+        return abs(after.value - before.value) > RUNAWAY_DRIFT * self.settings.span
 
     def allowed_step(self, position: Position) -> Any:
         return position.step

@@ -110,7 +110,7 @@ def corrector_of(
     with on_host():
         vector = np.asarray(steady.vector_of(equilibrium._state), float)
     kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
-    return kind(steady, structure, vector[:-1], span, float(tolerance(tol))), vector
+    return kind(steady, structure, vector, span, float(tolerance(tol))), vector
 
 
 def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) -> Bifurcation:
@@ -152,8 +152,9 @@ def equilibrium_branch(
     equilibrium = to_host(equilibrium)
     corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
     limits.require_within("equilibrium", parameter, float(vector[-1]))
-    start = corrector.start = _first_point(corrector, vector, limits)
-    points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
+    with on_host():
+        corrector.set_out(start := _first_point(corrector, vector, limits))
+        points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
     vectors, directions, scales = stacked(points)
     values, margins = (np.array([point.facts[k] for point in points]) for k in (0, 1))
     return EquilibriumBranch(

@@ -1,68 +1,123 @@
 """Equilibria as a terrain of the continuation loop."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
 
-from .._backend.control import first_that, select
-from .._backend.dense import matmul
+from .._backend.control import first_that, select, traced_once
+from .._backend.dense import log_determinant, matmul
 from .._backend.scaled import Numbers, scaled_inverse
 from .._equilibria.jacobians import is_finite
+from .._equilibria.spectrum import spectrum
 from .._equilibria.steady import Steady
 from .._flow.bundle import SMALL_STATE
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, real
-from .equations import Equations, Root
+from .arc import Chord
+from .eigenvalue_signs import Eigenvalues, EigenvalueSigns
+from .equations import Equations, Root, narrowed
 from .runs import LONGEST_RUN
-from .stride import PARAMETER_UNIT, Position
+from .stride import PARAMETER_UNIT, BranchSettings, Position, Stride
 
 # A component that hardly moves at first is measured against this share of its value.
 LEAST_SHARE = 1e-2
 
+_spectrum = traced_once(spectrum)
 
-def _followed_by(states: Numbers, number: Any) -> Numbers:
-    return xp.concatenate([states, 0 * states[..., :1] + number], -1)
+
+def _followed_by(state: Numbers, number: Any) -> Numbers:
+    return xp.concatenate([state, xp.asarray([number])])
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class EquilibriumEquations(Equations):
-    """A vector is the state and the parameter. A scale is how far each component has moved from
-    `origin`. A root's facts are its Jacobian, since eigenvalues are quicker on the host."""
+    """A vector is the state and the parameter. A scale is how far each component has moved.
+    A root's facts are its `Eigenvalues`."""
 
     steady: Steady
-    origin: Numbers
+    # The point that the next step starts from.
+    anchor: Root
+    # The step of the differences that give the eigenvalues' slopes, in double and single precision.
+    difference: ClassVar[tuple[float, float]] = 1e-7, 1e-3
+
+    @classmethod
+    def through(cls, steady: Steady, vector: np.ndarray, span: float, tol: float) -> Self:
+        zeros = np.zeros(steady.size)
+        facts = Eigenvalues(
+            zeros + 0j, zeros, np.broadcast_to(vector, (steady.size, len(vector))), zeros
+        )
+        blank = Root(vector, vector, 0.0, 0.0, False, zeros, facts)
+        return cls(BranchSettings(-1, span), tol, vector, vector, steady, blank)
 
     @property
     def scalar_count(self) -> int:
         return 1
 
     @property
-    def is_light(self) -> bool:
-        return self.steady.size <= SMALL_STATE
-
-    @property
     def run_length(self) -> int:
-        return LONGEST_RUN if self.is_light else LONGEST_RUN // 4
+        return LONGEST_RUN if self.steady.size <= SMALL_STATE else LONGEST_RUN // 4
 
     def linearised(self, vector: Numbers) -> tuple[Any, Any, None]:
-        return *self.steady.linearised(real(vector) if xp.on_host else vector), None
+        return *self.steady.linearised(narrowed(vector)), None
 
-    def examined(self, root: Root) -> tuple[Any, Any]:
-        # The last one is from before the last correction, which a loose `tol` lets be long.
+    def eigenvalues(self, jacobian: Any) -> Eigenvalues:
+        return Eigenvalues(*_spectrum(jacobian[:, :-1]), jacobian)
+
+    def examined(self, root: Root) -> tuple[Any, Eigenvalues]:
+        # The last Jacobian is from before the last correction, which a loose `tol` lets be long.
         fresh = self.linearised(root.vector)[1]
-        return root.found, select(is_finite(fresh), fresh, root.facts[0])
+        facts = self.eigenvalues(select(is_finite(fresh), fresh, root.facts[0]))
+        if not xp.on_host:
+            facts = facts._replace(
+                slopes=self.growth_slopes(dataclasses.replace(root, facts=facts))
+            )
+        return root.found, facts
+
+    def growth_slopes(self, point: Root) -> Numbers:
+        """How the real parts change along the direction of `point`, which ends two arcs."""
+        if (facts := point.facts).slopes is None:
+            length = xp.sqrt(xp.sum(self.weights(point.vector, point.scale) * point.direction**2))
+            step = by_precision(*self.difference) / length
+            near = self.eigenvalues(self.linearised(point.vector + step * point.direction)[1])
+            change = near.values.real - facts.values.real
+            is_clear = (facts.margins / 10 < abs(change)) & (abs(change) < np.inf)
+            point.facts = facts._replace(slopes=xp.where(is_clear, change / step, 0))
+        return point.facts.slopes
+
+    def determinant_on(self, arc: Chord) -> Callable[[Root], tuple[Any, Any]]:
+        """The sign and logarithm of that of the Jacobian, with the arc's normal as a last row."""
+        units = self.units(arc.start.vector, arc.scale)
+        rows = matmul(abs(arc.start.facts.jacobian) + abs(arc.end.facts.jacobian), units)
+        factors, last = units / xp.where(rows > 0, rows, 1)[:, None], (arc.normal * units)[None]
+        return lambda point: log_determinant(xp.concatenate([point.facts.jacobian * factors, last]))
+
+    def standing_at(self, outcome: Root) -> Self:
+        if outcome.facts is None:
+            return self
+        self.growth_slopes(outcome)
+        return dataclasses.replace(self, anchor=outcome)
+
+    def is_quiet(self, taken: Stride) -> Any:
+        start, end, settings = self.anchor, taken.outcome, self.settings
+        arc = Chord(settings, start, end, taken.normal, end.scale)
+        before, after = self.heights(arc)
+        goes_on = ((before == 0) | (before * after > 0)) & self.moves_parameter(start, end)
+        goes_on &= (settings.low <= end.value) & (end.value <= settings.high)
+        return taken.fits & goes_on & EigenvalueSigns(self, arc).are_quiet
 
     def weights(self, vector: Numbers, scale: Numbers) -> Numbers:
         own = (PARAMETER_UNIT * self.settings.span) ** -2.0
-        return _followed_by(1 / (self.steady.size * scale**2), own)
+        return _followed_by(1 / (len(scale) * scale**2), own)
 
     def units(self, vector: Numbers, scale: Numbers) -> Numbers:
         return xp.maximum(abs(vector), _followed_by(scale, LEAST_SHARE * self.settings.span))
 
     def units_after(self, position: Position, outcome: Root) -> tuple[Any, Any]:
-        moved = abs(outcome.vector[:-1] - self.origin)
+        moved = abs(outcome.vector - self.origin)[:-1]
         return xp.maximum(position.scale, moved), position.mesh_tolerance
 
     def _significant(self, vector: Numbers) -> Numbers:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._orbit.orbit import positive_count
 from .arc import Arc, NotFound
 from .corrector import Changes, Corrector, Event
 from .runs import LONGEST_RUN
-from .stride import Position, Stride, normalised, retreated, shortest_step
+from .stride import Leap, Position, Stride, normalised, retreated, shortest_step
 
 _FIRST_STEP = 0.003
 # Below this step, events that are still tangled are taken as they come.
@@ -35,8 +35,8 @@ class Limits(NamedTuple):
     progress: bool | None = None
     # By `time.monotonic`.
     deadline: float = math.inf
-    # Called with each new point, in place of a bar of the branch's own.
-    report: Callable[[Any], None] | None = None
+    # Called with the new points, in place of a bar of the branch's own.
+    report: Callable[[list], None] | None = None
 
     @property
     def span(self) -> float:
@@ -66,11 +66,10 @@ def checked_limits(
 
 class _Step(NamedTuple):
     stride: Stride
-    # None if the stride is quiet.
-    changes: Changes | None = None
-    events: Sequence[Event] = ()
+    changes: Changes
+    events: list[Event]
     # Whether it was cut short at the first point of the branch.
-    closes: bool = False
+    closes: bool
 
 
 class Follower:
@@ -82,7 +81,7 @@ class Follower:
         self.events: list[Event] = []
         self.last: Changes | None = None
         # Strides that are computed but not yet looked at, and how many to compute next.
-        self.ahead: list[Stride] = []
+        self.ahead: list[Stride | Leap] = []
         self.run_length = LONGEST_RUN
 
     def _stand_at(self, point: Any, direction: np.ndarray, scale: np.ndarray, step: float) -> None:
@@ -96,11 +95,11 @@ class Follower:
         # Solves that have failed, and the arclength covered meanwhile.
         self.failures, self.progress = 0, 0.0
 
-    def run(self, report: Callable[[Any], None]) -> str:
+    def run(self, report: Callable[[list], None]) -> str:
         """Follow the branch to its end, and say why it ends."""
         start, first_step = self.start, min(_FIRST_STEP, self.limits.max_step)
         self._stand_at(start, self.sign * start.direction, start.scale, first_step)
-        while len(self.points) <= self.limits.max_points:
+        while self._room > 0:
             if reason := self._reason_to_stop():
                 return reason
             step = self._next_step()
@@ -108,11 +107,20 @@ class Follower:
                 if self._is_overdue() or self._refine(is_stuck=True):
                     continue
                 return self.corrector.reason_for_failure(self.points, self.position)
-            if reason := self._accept(step):
+            if isinstance(step, Leap):
+                passed, self.last = step.points[: self._room], None
+                self._move_on(passed, step.after, step.length)
+            elif reason := self._accept(step):
                 return reason
-            report(self.point)
+            else:
+                passed = [self.point]
+            report(passed)
             self._refine(is_stuck=False)
         return "max_points"
+
+    @property
+    def _room(self) -> int:
+        return self.limits.max_points + 1 - len(self.points)
 
     def _is_overdue(self) -> bool:
         return time.monotonic() > self.limits.deadline
@@ -128,7 +136,7 @@ class Follower:
         reason = self.corrector.reason_to_stop(self.points, self.position)
         return reason or ("max_seconds" if self._is_overdue() else None)
 
-    def _next_step(self) -> _Step | None:
+    def _next_step(self) -> _Step | Leap | None:
         while self.position.step > shortest_step() and self.failures < _MOST_FAILURES:
             if self._is_overdue():
                 break
@@ -136,8 +144,8 @@ class Follower:
                 self.ahead = self.corrector.march(self.position, self.run_length)
                 self.run_length = min(2 * self.run_length, LONGEST_RUN)
             stride = self.ahead.pop(0)
-            if stride.is_quiet:
-                return _Step(stride)
+            if isinstance(stride, Leap):
+                return stride
             if stride.fits:
                 if step := self._vet(stride):
                     return step
@@ -177,26 +185,23 @@ class Follower:
 
     def _accept(self, step: _Step) -> str | None:
         """Move on by `step`; the reason if the branch ends there."""
-        stride, self.last, events, closes = step
-        if self.last is None:
-            self._move_on(self.corrector.point(stride), stride, stride.length)
-            return None
-        arc = self.last.arc
+        (stride, changes, events, closes), arc = step, step.changes.arc
         for event in events:
             self.events.append(event)
             if event.position > 0 and (event.position < arc.length or event.is_final):
                 self.points.append(event.point)
             if event.is_final:
                 return event.kind
-        self._move_on(arc.end, stride, arc.length)
+        self.last = changes
+        self._move_on([arc.end], stride.after, arc.length)
         if arc.end.vector is not stride.outcome.vector:
             self._stand_at(arc.end, arc.direction(arc.end), stride.after.scale, stride.after.step)
         return "closed_loop" if closes else None
 
-    def _move_on(self, point: Any, stride: Stride, length: float) -> None:
-        self.points.append(point)
-        self.point, self.position = point, stride.after
-        self.corrector.stand_at(point)
+    def _move_on(self, points: list, after: Position, length: float) -> None:
+        self.points += points
+        self.point, self.position = points[-1], after
+        self.corrector.stand_at(self.point)
         self.progress += length
         if self.progress > self.limits.max_step / 4:
             self.failures, self.progress = 0, 0.0
@@ -217,7 +222,7 @@ def walk(corrector: Corrector, start: Any, value: float) -> Any:
     limits = Limits(low, high, max_points=_MOST_STEPS_BETWEEN)
     corrector.settings = corrector.settings._replace(low=low, high=high, max_step=limits.max_step)
     follower = Follower(corrector, start, 1 if value > start.value else -1, limits)
-    follower.run(lambda point: None)
+    follower.run(lambda points: None)
     return follower.point if follower.point.value == real(value) else None
 
 
@@ -238,9 +243,9 @@ def follow(corrector: Corrector, start: Any, limits: Limits, parameter: str, uni
     reasons = {down: "interrupted", up: "interrupted"}
     with progress_bar(False if limits.report else limits.progress, None, unit) as bar:
 
-        def show(point: Any) -> None:
-            bar.set_postfix_str(f"{parameter} = {point.value:.6g}", refresh=False)
-            bar.update()
+        def show(points: list) -> None:
+            bar.set_postfix_str(f"{parameter} = {points[-1].value:.6g}", refresh=False)
+            bar.update(len(points))
 
         report = limits.report or show
         try:

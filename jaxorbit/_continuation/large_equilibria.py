@@ -1,7 +1,7 @@
 """Large equilibria as a problem of the continuation loop: sparse solves, and leading eigenvalues."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,6 +18,33 @@ from .stride import PARAMETER_UNIT
 
 class LargeEquilibriumEquations(EquilibriumEquations):
     """For the host."""
+
+    # The eigenvalues come from an iteration, and have fewer digits.
+    difference = 1e-5, 1e-2
+
+    def eigenvalues(self, jacobian: Any) -> Eigenvalues:
+        values, margins = spectrum(jacobian.by_state)
+        # Those that are not known count as infinitely stable.
+        unknown = 0, self.steady.size - len(values)
+        return Eigenvalues(
+            np.pad(values, unknown, constant_values=-np.inf), np.pad(margins, unknown), jacobian
+        )
+
+    def determinant_on(self, arc: Chord) -> Callable[[Root], tuple[float, float]]:
+        """By Cramer's rule it is that of J over the parameter's slope; here, up to a positive factor."""
+
+        def determinant(point: Root) -> tuple[float, float]:
+            values, slope = point.facts.values, arc.slope(point)
+            with np.errstate(divide="ignore"):
+                log = np.log(min(abs(values).min(), point.facts.jacobian.fastest)) - np.log(
+                    abs(slope)
+                )
+            return (-1) ** np.sum(values.real > 0) * np.sign(slope), np.clip(log, -700, 700)
+
+        return determinant
+
+    def standing_at(self, outcome: Root) -> Self:
+        return self
 
     def solve_bordered(
         self, jacobian: Any, normal: np.ndarray, right: np.ndarray, units: np.ndarray
@@ -50,29 +77,6 @@ class LargeEquilibriumEquations(EquilibriumEquations):
 
 class LargeEquilibriumCorrector(EquilibriumCorrector):
     kind = LargeEquilibriumEquations
-    # The eigenvalues come from an iteration, and have fewer digits.
-    difference = 1e-5, 1e-2
-
-    def eigenvalues(self, jacobian: Any) -> Eigenvalues:
-        values, margins = spectrum(jacobian.by_state)
-        # Those that are not known count as infinitely stable.
-        unknown = 0, self.steady.size - len(values)
-        return Eigenvalues(
-            np.pad(values, unknown, constant_values=-np.inf), np.pad(margins, unknown), jacobian
-        )
-
-    def determinant_on(self, arc: Chord) -> Callable[[Root], tuple[float, float]]:
-        """By Cramer's rule it is that of J over the parameter's slope; here, up to a positive factor."""
-
-        def determinant(point: Root) -> tuple[float, float]:
-            values, slope = point.facts.values, arc.slope(point)
-            with np.errstate(divide="ignore"):
-                log = np.log(min(abs(values).min(), point.facts.jacobian.fastest)) - np.log(
-                    abs(slope)
-                )
-            return (-1) ** np.sum(values.real > 0) * np.sign(slope), np.clip(log, -700, 700)
-
-        return determinant
 
     def is_regular(self, point: Root) -> bool:
         if not point.found:

@@ -12,7 +12,7 @@ from .._shooting.large_jacobian import is_matrix_free
 from .._shooting.problem import Problem
 from .large_point import solve_large_point
 from .point import Outcome, Request, solve_point
-from .stride import PARAMETER_UNIT, BranchSettings, Position
+from .stride import PARAMETER_UNIT, BranchSettings, Position, Stride
 
 _RUN_LENGTH = 16
 
@@ -81,9 +81,8 @@ class OrbitTerrain(NamedTuple):
         # A large system gains nothing from a run, and would lose much with a discarded one.
         return _RUN_LENGTH if vectorises(self.problem.field, self.problem.formulation.method) else 1
 
-    @property
-    def is_light(self) -> bool:
-        return False
+    def is_quiet(self, taken: Stride) -> None:
+        return None
 
     def standing_at(self, outcome: Outcome) -> "OrbitTerrain":
         return self

@@ -53,8 +53,14 @@ class Stride(NamedTuple):
     # Whether it found a solution that continues the branch smoothly.
     fits: Any
     after: Position
-    # Whether the problem has already seen that nothing happens on it, so that it needs no vetting.
-    is_quiet: Any = None
+
+
+class Leap(NamedTuple):
+    """Steps that need no vetting, since the problem has already seen that nothing happens on them."""
+
+    points: list
+    length: float
+    after: Position
 
 
 class Terrain(Protocol):

@@ -17,17 +17,19 @@ _ZOOM, _MOST_ZOOMS = 8, 2
 
 def _dips(first: Any, last: Any, mean: Any, depth: float) -> Any:
     """Whether the parabola with these ends and this mean passes zero by `depth` and comes back."""
-    sign = 1 - 2 * (first < 0)
-    first, last, mean = sign * first, sign * last, sign * mean
-    curvature = 3 * (first + last) - 6 * mean
-    is_deep = 4 * curvature * (first + depth) < (curvature + first - last) ** 2
-    return (last > 0) & (curvature > abs(last - first)) & is_deep
+
+    def from_above(first: Any, last: Any, mean: Any) -> Any:
+        curvature = 3 * (first + last) - 6 * mean
+        is_deep = 4 * curvature * (first + depth) < (curvature + first - last) ** 2
+        return (first >= 0) & (last > 0) & (curvature > abs(last - first)) & is_deep
+
+    return from_above(first, last, mean) | from_above(-first, -last, -mean)
 
 
 def turning(arc: Chord) -> tuple[Any, Any]:
     """Whether the parameter turns back on `arc`, and whether it seems to do so twice."""
     first, last = arc.slope(arc.start), arc.slope(arc.end)
-    least = by_precision(1e-7, 1e-3) * arc.corrector.settings.span
+    least = by_precision(1e-7, 1e-3) * arc.settings.span
     mean = (arc.end.value - arc.start.value) / arc.length
     is_clear = (abs(first) > least) | (abs(last) > least)
     return (first * last < 0) & is_clear, _dips(first, last, mean, least)

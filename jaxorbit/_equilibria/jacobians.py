@@ -23,9 +23,7 @@ def linearised_at(field: Field, x: Numbers) -> tuple[Numbers, Any]:
 
 def by_state(jacobian: Any) -> Any:
     """Without the columns of the parameters."""
-    if isinstance(jacobian, LargeMatrix):
-        return jacobian.by_state
-    return jacobian[..., : jacobian.shape[-2]]
+    return jacobian.by_state if isinstance(jacobian, LargeMatrix) else jacobian[:, : len(jacobian)]
 
 
 def is_finite(matrix: Any) -> Any:

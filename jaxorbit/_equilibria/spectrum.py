@@ -35,15 +35,6 @@ def _by_modulus(matrix: Any) -> Any:
     return values[abs(values).argsort(kind="stable")]
 
 
-def _is_stiff(slowest: Any, fastest: Any) -> Any:
-    # In single precision, the rounding of the state itself would outweigh what the inverse gains.
-    return fastest > by_precision(_STIFFNESS, np.inf) * slowest
-
-
-def _margins(values: Any, errors: Any) -> Any:
-    return by_precision(1e-11, 1e-5) * abs(values) + by_precision(_CONDITION, 4) * errors
-
-
 def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
     """The eigenvalues by falling real part, and for each the size of real part that is noise.
 
@@ -65,23 +56,12 @@ def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
         )
         return xp.where(is_slow, others, values), xp.where(is_slow, other_errors, errors)
 
-    values, errors = when(_is_stiff(slowest, fastest), with_inverse, (values, errors))
+    # In single precision, the rounding of the state itself would outweigh what that gains.
+    is_stiff = fastest > by_precision(_STIFFNESS, np.inf) * slowest
+    values, errors = when(is_stiff, with_inverse, (values, errors))
+    margins = by_precision(1e-11, 1e-5) * abs(values) + by_precision(_CONDITION, 4) * errors
     order = xp.lexsort((-values.imag, -values.real))
-    return values[order], _margins(values, errors)[order]
-
-
-def spectra(jacobians: Any) -> tuple[Any, Any]:
-    """For the host: `spectrum` of one matrix, or of each along a leading axis."""
-    if isinstance(jacobians, LargeMatrix) or jacobians.ndim == 2:
-        return spectrum(jacobians)
-    is_finite = np.isfinite(jacobians).all((1, 2))
-    values = np.linalg.eigvals(np.where(is_finite[:, None, None], jacobians, 0).astype(float))
-    values = -np.sort(-values.astype(complex))
-    slowest, fastest = abs(values).min(1), abs(values).max(1)
-    margins = _margins(values, epsilon() * fastest[:, None])
-    for row in np.flatnonzero(_is_stiff(slowest, fastest) | ~is_finite):
-        values[row], margins[row] = spectrum(jacobians[row])
-    return values, margins
+    return values[order], margins[order]
 
 
 def is_stable(values: Any, margins: Any) -> Any:

@@ -10,18 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.host import Kernel, Static, padded
-from .._backend.packing import call_compiled
+from .._backend.host import Kernel, Static
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot
-from .._model.precision import real
 from .jacobians import by_state
 from .spectrum import stability
-
-# Enough for the longest run of steps, so that one program serves all.
-_ROWS = 72
 
 
 @Kernel
@@ -78,13 +73,6 @@ class Steady:
         parts = self.plain(vector)
         return parts if self.laws is None else self.laws.applied(vector[: self.size], *parts)
 
-    def jacobians(self, vectors: Any) -> Any:
-        """For the host: that Jacobian at one vector, or at each of several."""
-        if vectors.ndim == 1:
-            return self.linearised(real(vectors))[1]
-        rows = padded(real(vectors), _ROWS * -(-len(vectors) // _ROWS), vectors[0])
-        return np.asarray(call_compiled(_each_jacobian, self, rows))[: len(vectors)]
-
     def bent(self, vector: Array, along: Array) -> tuple[Array, Array]:
         """The first and second derivatives of the Jacobian `along` a change of the state."""
         along = xp.append(along, np.zeros(len(vector) - len(along), vector.dtype))
@@ -109,7 +97,3 @@ class Steady:
         """Start compiling both kernels, side by side."""
         _linearised.prepare(Static(self.slots), self.field, vector)
         _bent.prepare(Static(self.slots), self.field, vector, vector)
-
-
-def _each_jacobian(steady: Steady, vectors: Array) -> Array:
-    return jax.vmap(lambda vector: steady.linearised(vector)[1])(vectors)

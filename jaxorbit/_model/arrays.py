@@ -51,10 +51,14 @@ def _using(functions: dict[str, Any]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def on_host() -> Iterator[None]:
-    """`xp` is NumPy, and as silent as JAX about NaN and overflow."""
+def _entering_host() -> Iterator[None]:
     with _using(_HOST), np.errstate(all="ignore"):
         yield
+
+
+def on_host() -> contextlib.AbstractContextManager:
+    """`xp` is NumPy, and as silent as JAX about NaN and overflow."""
+    return contextlib.nullcontext() if xp.on_host else _entering_host()
 
 
 def tracing() -> contextlib.AbstractContextManager:
