@@ -109,6 +109,12 @@ def log_determinant(matrix: Array) -> tuple[Any, Any]:
     return tuple((np if xp.on_host else jnp).linalg.slogdet(matrix))
 
 
+def without(vector: Array, place: Any) -> Array:
+    """`vector` less one entry, whose `place` may be traced."""
+    places = np.arange(len(vector) - 1)
+    return vector[places + (places >= place)]
+
+
 def join_complex(real: Any, imaginary: Any) -> Any:
     """`real + 1j * imaginary`, in which an infinite part leaves the other alone."""
     if not xp.on_host:

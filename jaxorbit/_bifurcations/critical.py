@@ -16,9 +16,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend.dense import join_complex, matmul
-from .._backend.scaled import Numbers, solve_scaled, svd
+from .._backend.dense import join_complex, matmul, solve_linear
+from .._backend.scaled import Numbers, solve_scaled
+from .._flow.mesh import generic_direction
 from .._model.arrays import xp
+from .._model.precision import epsilon
 from .pencils import Pencil, Periodic
 
 _PAIRS = ("hopf", "torus")
@@ -51,8 +53,8 @@ class Critical:
     def at(cls, kind: str, base: Any, vector: Numbers, units: Numbers) -> "Critical":
         """Bordered for the bifurcation at `vector`, by the singular vectors of its pencil."""
         blank, units = cls(base, units, units, kind), units[: base.size]
-        left, _, right = svd(blank.matrix(base.pencil(blank.of_base(vector)), vector, units))
-        return blank.bordered(_long_axis(right[-1]) * units, _long_axis(left[:, -1]) / units, units)
+        right, left = _softest(blank.matrix(base.pencil(blank.of_base(vector)), vector, units))
+        return blank.bordered(_long_axis(right) * units, _long_axis(left) / units, units)
 
     def matrix(self, pencil: Pencil, vector: Numbers, units: Numbers) -> Numbers:
         """The pencil at the critical value, in `units`."""
@@ -165,6 +167,18 @@ class Critical:
             value = value + vector[-1] * by_extra
             jacobian = xp.concatenate([jacobian, by_extra[:, None]], 1)
         return value, jacobian, NullSpace(right, left, pencil, along[-1])
+
+
+def _softest(matrix: Numbers) -> tuple[Numbers, Numbers]:
+    """The right and left singular vectors of the least singular value, by inverse iteration."""
+    size = xp.max(abs(matrix))
+    # Slightly off, so that it is not exactly singular.
+    shift = 4 * epsilon() * xp.where(size > 0, size, 1) * np.eye(len(matrix), dtype=size.dtype)
+    matrix, vectors = matrix + shift, [generic_direction(len(matrix)).astype(matrix.dtype)]
+    for side in (matrix, matrix.conj().T, matrix):
+        vector = solve_linear(side, vectors[-1])
+        vectors.append(vector / xp.max(abs(vector)))
+    return vectors[-1], vectors[-2]
 
 
 def _long_axis(vector: Any) -> Numbers:

@@ -168,7 +168,7 @@ def continue_bifurcation(
     if first is not None:
         corrector.bound_first(first.low, first.high)
     with on_host():
-        corrector.set_out(start := _first_point(corrector, parameter))
+        start = _first_point(corrector, parameter)
         points, events, reasons = follow(corrector, start, limits, parameter, "points")
     if source.kind == "branch_point" and reasons == ("step_too_small",) * 2:
         raise OrbitError(

@@ -29,7 +29,6 @@ class CurveCorrector(EquationCorrector):
 
     source: Bifurcation
     structure: UserStructure
-    first_bounds = -np.inf, np.inf
 
     @abc.abstractmethod
     def bifurcation(self, root: Root) -> Bifurcation: ...
@@ -57,15 +56,15 @@ class CurveCorrector(EquationCorrector):
         super().__init__(equations, SharedTier(jax.tree.structure(equations), price))
 
     def bound_first(self, low: float, high: float) -> None:
-        self.first_bounds = low, high
-        self.equations = dataclasses.replace(self.equations, has_first_bounds=True)
+        self.equations = dataclasses.replace(self.equations, first_bounds=(low, high))
 
     @property
     def bounds(self) -> list[tuple[int, float, float]]:
-        return [*super().bounds, (self.index - 1, *self.first_bounds)]
+        low, high = self.equations.first_bounds
+        return [*super().bounds, (self.index - 1, low, high)]
 
     def changes(self, arc: Arc) -> CurveChanges:
-        return CurveChanges(arc, self.kind, has_eigenvalues=self.source.orbit is None)
+        return CurveChanges(arc, self.kind)
 
     def reason_for_failure(self, points: list[Root], position: Position) -> str:
         """Where two curves of one kind meet, as at the tip of a tongue, one border is too few."""

@@ -13,16 +13,18 @@ import numpy as np
 from .._backend.control import when
 from .._backend.dense import matmul
 from .._backend.scaled import Numbers
+from .._continuation.arc import Chord
+from .._continuation.corrector import Trend
 from .._continuation.equations import Equations, Root, narrowed
-from .._continuation.stride import PARAMETER_UNIT, Position
+from .._continuation.stride import PARAMETER_UNIT, Position, Stride
 from .._model.arrays import xp
 from .._model.precision import by_precision
 from .critical import Critical, NullSpace, extras
-from .curve_events import Facts, Reading
+from .curve_events import CurveSigns, Facts, Reading
 
 # A parameter near zero is measured against this share of its unit.
 _NEAR_ZERO = 0.05
-_RUN_LENGTH = 16
+_RUN_LENGTH = 32
 
 
 def _length(vector: Numbers) -> Any:
@@ -32,8 +34,8 @@ def _length(vector: Numbers) -> Any:
 @dataclasses.dataclass(frozen=True)
 class CurveEquations(Equations):
     critical: Critical
-    # Whether the first parameter's scale is set by its bounds, and not by how far it has moved.
-    has_first_bounds: Any = False
+    # Without them, the first parameter's scale is how far it has moved.
+    first_bounds: tuple[Any, Any] = (-np.inf, np.inf)
     # The `sizes` at the start of a solve.
     own_sizes: Any = None
 
@@ -85,7 +87,7 @@ class CurveEquations(Equations):
         def grown() -> Numbers:
             moved = abs(outcome.vector - self.origin)[self.index - 1]
             pair = outcome.vector[len(self.origin) + self.index + 1 :] * (self.kind == "hopf")
-            least = xp.append(xp.where(self.has_first_bounds, 0, moved), pair)
+            least = xp.append(xp.where(self.first_bounds[1] < np.inf, 0, moved), pair)
             rest = xp.maximum(position.scale[self.index :], least)
             return xp.append(self.state_scale(position, outcome), rest)
 
@@ -116,6 +118,12 @@ class CurveEquations(Equations):
         """It vanishes where a second eigenvalue or multiplier meets the critical one."""
         overlap = xp.sum(null.left * matmul(null.pencil.closing[:, : len(null.right)], null.right))
         return Reading(overlap, by_precision(self.tol * 10, 1e-5))
+
+    def look(self, before: Root, taken: Stride, scale: Numbers) -> tuple[Any, Trend]:
+        arc = Chord(self.settings, before, taken.outcome, taken.normal, scale)
+        (low, high), value = self.first_bounds, arc.end.vector[self.index - 1]
+        signs, goes_on = CurveSigns(arc, self.kind), ~self.may_end_on(arc, taken.after)
+        return signs.are_quiet & goes_on & (low < value) & (value < high), signs.trend
 
     def standing_at(self, outcome: Root) -> Self:
         """With the borders that suit this point, which need not come with any facts."""

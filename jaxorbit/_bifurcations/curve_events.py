@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._continuation.arc import Arc, NotFound
-from .._continuation.corrector import Changes, Event
+from .._continuation.arc import Arc, Chord, NotFound
+from .._continuation.corrector import Changes, Event, Trend
 from .._continuation.eigenvalue_events import located
+from .._continuation.eigenvalue_signs import Eigenvalues
 from .._continuation.zeros import turning
+from .._model.arrays import xp
 
 # The signs of the tests are tied to the null vectors, which so must not turn far in one step.
 _LEAST_OVERLAP = 0.7
@@ -15,6 +17,7 @@ _LEAST_OVERLAP = 0.7
 _CLEARANCE = 1e-3
 # A test that reaches its noise in one step from this multiple of it has not merely faded.
 _CLEAR = 100
+_NOISE = 1e-6
 
 
 class Reading(NamedTuple):
@@ -27,8 +30,8 @@ class Reading(NamedTuple):
     is_final: bool = False
 
     @property
-    def sign(self) -> float:
-        return float(np.sign(self.value)) if abs(self.value) > self.noise else 0.0
+    def sign(self) -> Any:
+        return 1 * (self.value > self.noise) - 1 * (self.value < -self.noise)
 
     def passes_zero(self, after: "Reading", is_last: bool) -> bool:
         """On the way to `after`. Fading into the noise does not count, but ending on zero does."""
@@ -50,34 +53,52 @@ class Facts(NamedTuple):
     others: Any
 
 
-class CurveChanges(Changes):
-    noise = 1e-6
+class CurveSigns:
+    """What the tests show at the ends of an arc. It is written against `xp`."""
 
-    def __init__(self, arc: Arc, kind: str, *, has_eigenvalues: bool) -> None:
-        self.arc, self.kind, self.ends = arc, kind, (arc.start, arc.end)
+    def __init__(self, arc: Chord, kind: str) -> None:
+        self.arc: Any = arc
+        self.kind, self.ends = kind, (arc.start, arc.end)
         first, last = (point.facts for point in self.ends)
+        self.pairs = {
+            name: (first.readings[name], last.readings[name]) for name in sorted(first.readings)
+        }
+        watched = xp.asarray([[one.value for one in pair] for pair in self.pairs.values()])
+        self.unstable = [0, 0]
+        if isinstance(first.others, Eigenvalues):
+            growths = xp.asarray([facts.others.values.real for facts in (first, last)])
+            watched = xp.concatenate([watched, growths.T])
+            self.unstable = [facts.others.unstable for facts in (first, last)]
+        self.trend = Trend(watched, _NOISE, arc.length)
+
+    @property
+    def is_bent(self) -> Any:
+        """Whether the parameter or a null vector turns so much that an event could be hidden."""
+        overlaps = [xp.sum(a * b) for a, b in zip(*(point.facts.axes for point in self.ends))]
+        swings = (xp.minimum(*overlaps) < _LEAST_OVERLAP) & (self.kind not in ("hopf", "torus"))
+        return turning(self.arc)[1] | swings
+
+    @property
+    def are_quiet(self) -> Any:
+        keep_signs = xp.asarray([one.sign == other.sign for one, other in self.pairs.values()])
+        return xp.all(keep_signs) & (self.unstable[0] == self.unstable[1]) & ~self.is_bent
+
+
+class CurveChanges(CurveSigns, Changes):
+    def __init__(self, arc: Arc, kind: str) -> None:
+        super().__init__(arc, kind)
         is_last = any(arc.end.vector[index] in ends for index, *ends in arc.corrector.bounds)
         self.crossed = [
-            name
-            for name, before in first.readings.items()
-            if before.passes_zero(last.readings[name], is_last)
+            name for name, (one, other) in self.pairs.items() if one.passes_zero(other, is_last)
         ]
-        self.watched = [
-            (one.value, last.readings[name].value) for name, one in first.readings.items()
-        ]
-        self.ranks = range(0)
-        if has_eigenvalues:
-            self.watched += list(zip(first.others.values.real, last.others.values.real))
-            self.ranks = range(*sorted(facts.others.unstable for facts in (first, last)))
+        self.ranks = range(*sorted(self.unstable))
 
     @property
     def are_simple(self) -> bool:
-        overlaps = [a @ b for a, b in zip(*(point.facts.axes for point in self.ends))]
-        is_pair = self.kind in ("hopf", "torus")
-        if turning(self.arc)[1] or (min(overlaps) < _LEAST_OVERLAP and not is_pair):
+        if self.is_bent:
             return False
         if "bogdanov_takens" in self.crossed:
-            return len(self.ranks) <= (not is_pair)
+            return len(self.ranks) <= (self.kind != "hopf")
         return True
 
     def locate(self) -> list[Event]:

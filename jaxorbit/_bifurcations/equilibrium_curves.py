@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._backend.control import when
+from .._backend.dense import without
 from .._backend.scaled import Numbers
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
@@ -41,9 +42,8 @@ class EquilibriumCurveEquations(CurveEquations):
         values, margins = spectrum(jacobian[:, : len(jacobian)])
         pair = xp.sqrt(-squared + 0j)
         for value in (pair, -pair) if self.kind == "hopf" else (0,):
-            places = np.arange(len(values) - 1)
-            others = places + (places >= xp.argmin(abs(values - value)))
-            values, margins = values[others], margins[others]
+            place = xp.argmin(abs(values - value))
+            values, margins = without(values, place), without(margins, place)
         return Eigenvalues(values, margins)
 
     def tested(self, root: Root, null: NullSpace) -> tuple[Any, dict[str, Reading], Any]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._backend.dense import log_determinant
 from .._backend.scaled import Numbers
+from .._continuation.arc import Chord
 from .._continuation.equations import Root, narrowed
-from .._continuation.orbit_steps import carried_scale, step_short_of_halving
+from .._continuation.orbit_steps import carried_scale, halves_gap, step_short_of_halving
 from .._continuation.stride import Position
 from .._flow.mesh import Accuracy
 from .._model.arrays import xp
@@ -33,6 +34,13 @@ _FINER = 3e-3
 # An orbit that has slid off a fold must still be this much nearer to a multiplier of 1 than of -1.
 # Further off, the tests for special points read only the slide.
 _STILL_CRITICAL = 1e-3
+# An orbit on its way to a point or to an endless period changes by more than this share in a step.
+_STEADY = 0.05
+
+
+def halved_gap() -> float:
+    """A curve ends where the halves of its orbit have come this close."""
+    return by_precision(1e-4, 1e-2)
 
 
 @jax.tree_util.register_dataclass
@@ -105,6 +113,17 @@ class OrbitCurveEquations(CurveEquations):
 
     def allowed_step(self, position: Position) -> Any:
         return step_short_of_halving(self.base.problem, self.of_orbit(position))
+
+    def is_halving(self, position: Position, within: float) -> Any:
+        gap, rate = halves_gap(self.base.problem, self.of_orbit(position))
+        return (rate < 0) & (gap < within)
+
+    def may_end_on(self, arc: Chord, position: Position) -> Any:
+        size, period = self.base.field.size, slice(self.base.entries, self.index - 1)
+        shrinks = xp.max(position.scale[:size]) < (1 - _STEADY) * xp.max(arc.scale[:size])
+        slows = xp.any(arc.end.vector[period] > (1 + _STEADY) * arc.start.vector[period])
+        ends = shrinks | slows | self.is_halving(position, halved_gap())
+        return ends | super().may_end_on(arc, position)
 
     def _other_multiplier(self, root: Root, null: NullSpace, multiplier: float) -> Reading:
         """It vanishes where the orbit also has this multiplier."""

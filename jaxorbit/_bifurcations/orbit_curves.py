@@ -9,14 +9,13 @@ from .._backend.tiers import in_working_precision
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
 from .._continuation.equations import Root
-from .._continuation.orbit_steps import halves_gap
 from .._continuation.stride import Position, Stride
 from .._flow.pointwise import rates
 from .._model import parameters as _parameters
 from .._model.arrays import on_host, xp
-from .._model.precision import by_precision, real
+from .._model.precision import real
 from .curve_corrector import CurveCorrector
-from .orbit_curve_equations import OrbitCurveEquations
+from .orbit_curve_equations import OrbitCurveEquations, halved_gap
 from .pencils import Periodic
 from .posing import extra_of, orbit_at, periodic_for
 
@@ -61,12 +60,14 @@ class OrbitCurve(CurveCorrector):
             precise = dataclasses.replace(self.footed(), is_precise=True)
             self.equations = precise.with_mesh_like(precise.base.accuracy)
 
-    def march(self, position: Position, count: int) -> list[Stride]:
+    def march(self, position: Position, count: int) -> list:
         """A gradient of six digits and the usual mesh serve until a solve stalls near the curve.
 
         Such a gradient can also point off the curve, and then only the shortest steps fit.
         """
         *earlier, last = super().march(position, count)
+        if not isinstance(last, Stride):
+            return [*earlier, last]
         if not self.equations.is_precise and self.tol < last.outcome.error < _CLOSE:
             self._become_precise()
             return earlier or self.march(position, count)
@@ -75,12 +76,11 @@ class OrbitCurve(CurveCorrector):
         return [*earlier, last]
 
     def _ending(self, points: list[Root], position: Position, *, is_stuck: bool) -> str | None:
-        gap, rate = halves_gap(self.base.problem, self.equations.of_orbit(position))
-        if rate < 0 and gap < (3e-2 if is_stuck else by_precision(1e-4, 1e-2)):
+        if self.equations.is_halving(position, 3e-2 if is_stuck else halved_gap()):
             return "period_halved"
-        sizes = [point.scale[: self.size].max() for point in points]
+        sizes = np.array([point.scale for point in points])[:, : self.size].max(1)
         is_autonomous = self.base.field.is_autonomous
-        if sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * max(sizes) and sizes[-1] <= min(
+        if sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * sizes.max() and sizes[-1] <= min(
             sizes[-3:]
         ):
             return "hopf_point" if is_autonomous else "equilibrium"

@@ -12,7 +12,7 @@ from .._flow.mesh import max_steps
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot
-from .._model.precision import by_precision, epsilon, integer, real
+from .._model.precision import by_precision, default_tolerance, epsilon, integer, real
 from .._orbit.orbit import Orbit, UserStructure
 from .._orbit.simulate import simulation_method
 from .._shooting.problem import Formulation, Problem
@@ -73,7 +73,10 @@ def periodic_for(
     nodes = equally_spaced(curve, xp.asarray(True), count)[1]
     problem = Problem(field, curve.symmetry, None, nodes[0], curve.period, *limits, formulation)
     laws = laws_along([field, nudged(field, slots)], nodes) if curve.symmetry is None else None
-    periodic = Periodic(problem, for_tests(curve.accuracy, tol), laws, count)
+    # The orbit's own mesh is as fine as the default `tol` needs it, or finer.
+    loosened = curve.accuracy.tolerance * xp.maximum(tol / default_tolerance(), 1)
+    accuracy = for_tests(curve.accuracy._replace(tolerance=loosened), tol)
+    periodic = Periodic(problem, accuracy, laws, count)
     return periodic, xp.append(nodes, curve.period) if period == "free" else nodes.ravel()
 
 

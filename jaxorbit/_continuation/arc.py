@@ -14,6 +14,11 @@ class NotFound(Exception):
     """A solve within an arc failed."""
 
 
+def moves_parameter(settings: BranchSettings, before: Any, after: Any) -> Any:
+    """Whether a step changes it by too much for a solution or a period to be running off."""
+    return abs(after.value - before.value) > by_precision(1e-4, 1e-3) * settings.span
+
+
 class Chord:
     """The ends of an arc, which may be traced."""
 
@@ -30,6 +35,10 @@ class Chord:
     def slope(self, point: Any) -> Any:
         """How fast the parameter changes at `point`."""
         return point.direction[self.settings.index] / self.along(point.direction)
+
+    @property
+    def moves_parameter(self) -> Any:
+        return moves_parameter(self.settings, self.start, self.end)
 
 
 class Arc(Chord):

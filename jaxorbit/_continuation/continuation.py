@@ -12,7 +12,6 @@ from .._batch.orbit_set import OrbitSet
 from .._flow.mesh import Accuracy
 from .._model.precision import by_precision
 from .._model.results import OrbitError
-from .._orbit.guess import stack_orbits
 from .._orbit.orbit import Orbit, require_concrete_orbit
 from .bifurcation import Bifurcation
 from .branch import Branch
@@ -68,7 +67,7 @@ def continue_orbit(
     """
     require_concrete_orbit(orbit, "continue_orbit")
     limits = checked_limits(bounds, max_step, max_points, progress)
-    if not max_period > 0:
+    if not (max_period := float(max_period)) > 0:
         raise ValueError("`max_period` must be positive.")
     if not (fix is None and free is None and constraints is None):
         orbit = redesigned(orbit, fix, free, constraints, segments)
@@ -93,7 +92,7 @@ def orbit_branch(
     return Branch(
         parameter,
         np.array([point.value for point in points]),
-        OrbitSet(stack_orbits([corrector.orbit(point) for point in points], keep_design=True)),
+        OrbitSet(corrector.orbits(points)),
         np.array([point.outcome.stable for point in points]),
         [_bifurcation(corrector, parameter, e) for e in events if not _ends_centre(e, points)],
         reasons,

@@ -5,7 +5,6 @@ A point is the problem's own. The loop reads its `vector`, `direction`, `value`,
 """
 
 import abc
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,13 +24,28 @@ class Event(NamedTuple):
     rank: int = 0
 
 
+class Trend(NamedTuple):
+    """What changes sign at an event: one row for each test, with its values at both ends of an arc."""
+
+    watched: Any
+    # Smaller values are noise.
+    noise: Any
+    length: Any
+
+    def may_hide_events(self, previous: "Trend") -> Any:
+        """Whether something was heading across zero in the step before, yet ends on the same side."""
+        count = min(len(self.watched), len(previous.watched))
+        (first, last), (before, after) = previous.watched[:count].T, self.watched[:count].T
+        stays = (abs(before) > self.noise) & (abs(after) > self.noise) & (before * after > 0)
+        foreseen = before + self.length / previous.length * (last - first)
+        return (stays & (before * foreseen < 0)).any()
+
+
 class Changes(abc.ABC):
     """How a problem's tests differ between the ends of an arc."""
 
     arc: Any
-    # What changes sign at an event, at both ends, and the size below which that is noise.
-    watched: Sequence[tuple[float, float]]
-    noise: float
+    trend: Any = None
 
     @property
     @abc.abstractmethod
@@ -41,16 +55,6 @@ class Changes(abc.ABC):
     @abc.abstractmethod
     def locate(self) -> list[Event]:
         """The events, in order along the arc."""
-
-    def may_hide_events(self, previous: "Changes") -> bool:
-        """Whether something was heading across zero in the step before, yet ends on the same side."""
-        reach = self.arc.length / previous.arc.length
-        return any(
-            min(abs(before), abs(after)) > self.noise
-            and before * after > 0
-            and before * (before + reach * (last - first)) < 0
-            for (first, last), (before, after) in zip(previous.watched, self.watched)
-        )
 
 
 class Corrector(abc.ABC):
@@ -104,6 +108,9 @@ class Corrector(abc.ABC):
     def cost_of_failure(self, stride: Stride) -> int:
         """As how many failures a solve that found nothing counts."""
         return 1
+
+    def set_out(self, start: Any) -> None:  # noqa: B027
+        """`start` is the first point of the branch."""
 
     def stand_at(self, point: Any) -> None:  # noqa: B027
         """The next solves are near `point`."""

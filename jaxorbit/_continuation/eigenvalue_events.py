@@ -21,8 +21,6 @@ def _pair_ranks(point: Root) -> list[int]:
 
 
 class EigenvalueChanges(EigenvalueSigns, Changes):
-    watched, noise = (), 0.0
-
     def __init__(self, arc: Arc) -> None:
         super().__init__(arc.corrector.terrain, arc)
         # However slight, a turn is no noise if a real eigenvalue crosses too.

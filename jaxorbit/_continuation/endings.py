@@ -3,12 +3,19 @@
 `points` is the branch so far; `position` is at its last.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._model.precision import by_precision, epsilon
+from .._model.state import namespace
+from .arc import Chord
 from .orbit_steps import OrbitTerrain, halves_gap
 from .point import Point
 from .stride import Position
+
+# By arclength, the least rate at which an orbit counts as shrinking.
+_SHRINKING = 0.5
 
 
 def reason_to_stop(
@@ -23,6 +30,12 @@ def reason_to_stop(
     # multiplier near 1.
     has_halved = _is_halving(terrain, position, 1e-3 if _is_neutral(point) else 1e-6)
     return "period_halved" if has_halved else None
+
+
+def may_end(terrain: OrbitTerrain, arc: Chord, position: Position, max_period: Any) -> Any:
+    """False only if there is no `reason_to_stop` at the end of `arc`. It can be traced."""
+    grows = (arc.end.outcome.columns["period"] > max_period) | ~arc.moves_parameter
+    return grows | (_shapes(terrain, position)[2] >= _SHRINKING) | _is_halving(terrain, position)
 
 
 def reason_for_failure(terrain: OrbitTerrain, points: list[Point], position: Position) -> str:
@@ -44,9 +57,9 @@ def is_lost_in_rounding(terrain: OrbitTerrain, position: Position) -> bool:
     return position.mesh_tolerance < 100 * epsilon() and _shrinkage(terrain, position)[0] > 0
 
 
-def _is_halving(terrain: OrbitTerrain, position: Position, within: float = 1e-3) -> bool:
+def _is_halving(terrain: OrbitTerrain, position: Position, within: float = 1e-3) -> Any:
     gap, rate = halves_gap(terrain.problem, position)
-    return bool(rate < 0 and gap < by_precision(within, 1e-2))
+    return (rate < 0) & (gap < by_precision(within, 1e-2))
 
 
 def _is_neutral(point: Point) -> bool:
@@ -57,14 +70,19 @@ def _vanished(point: Point) -> str:
     return "hopf_point" if point.has_trivial else "equilibrium"
 
 
-def _shrinkage(terrain: OrbitTerrain, position: Position) -> tuple[float, bool]:
-    """The rate at which the orbit shrinks, or 0 if that is slow; and whether it keeps its shape."""
-    entries = len(position.vector) - terrain.problem.scalar_count
-    both = np.array([position.vector[:entries], position.direction[:entries]])
+def _shapes(terrain: OrbitTerrain, position: Position) -> tuple:
+    """The nodes about their mean, how those change along the branch, and how fast they shrink."""
+    xp, entries = namespace(position.vector), len(position.vector) - terrain.problem.scalar_count
+    both = xp.asarray([position.vector[:entries], position.direction[:entries]])
     both = both.reshape(2, -1, len(position.scale)) / position.scale
     shape, rates = (both - both.sum(1, keepdims=True) / both.shape[1]).reshape(2, -1)
-    shrinkage = -(shape @ rates) / max(shape @ shape, 1e-30)
-    if shrinkage < 0.5:
+    return shape, rates, -(shape * rates).sum() / xp.maximum((shape**2).sum(), 1e-30)
+
+
+def _shrinkage(terrain: OrbitTerrain, position: Position) -> tuple[float, bool]:
+    """The rate at which the orbit shrinks, or 0 if that is slow; and whether it keeps its shape."""
+    shape, rates, shrinkage = _shapes(terrain, position)
+    if shrinkage < _SHRINKING:
         return 0.0, False
     return shrinkage, bool(np.linalg.norm(rates + shrinkage * shape) < 0.02 * np.linalg.norm(rates))
 

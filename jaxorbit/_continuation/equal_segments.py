@@ -15,9 +15,9 @@ from .._stability.periodic_qr import step_tolerance
 from .large_point import LargePoint, fine_tolerance
 from .multipliers import rough_tolerance
 from .orbit_corrector import OrbitCorrector
-from .orbit_steps import OrbitTerrain
-from .point import Point
-from .runs import compiled_run
+from .orbit_track import OrbitTrack
+from .point import Outcome, Point
+from .runs import Leap, compiled_run
 from .stride import Position, Stride, stride
 
 # Compiling the steps takes as long as a few dozen small branches on the host.
@@ -29,21 +29,28 @@ _NEAR_CIRCLE = 1e-3
 
 
 class EqualCorrector(OrbitCorrector):
-    _is_near_circle = False
+    _is_near_circle, _first_value = False, math.nan
 
     @property
     def terrain(self) -> Any:
         return self.orbit_terrain
 
-    def march(self, position: Position, count: int) -> list[Stride]:
-        strides = self._strides(position, count)
-        return self.march(position, count) if self.adapts_to(strides[-1].outcome) else strides
+    def march(self, position: Position, count: int) -> list:
+        steps = self._steps(position, count)
+        if isinstance(steps[-1], Stride) and self.adapts_to(steps[-1].outcome):
+            return self.march(position, count)
+        return [
+            one._replace(points=list(map(self._point, one.points)))
+            if isinstance(one, Leap)
+            else one
+            for one in steps
+        ]
 
-    def _strides(self, position: Position, count: int) -> list[Stride]:
+    def _steps(self, position: Position, count: int) -> list:
         problem, tolerance = self.problem, self._multiplier_tolerance(is_step=count > 0)
         if self.is_large and count:
             problem = dataclasses.replace(problem, max_iterations=integer(_LARGE_STEP_ITERATIONS))
-        terrain = OrbitTerrain(problem, self.settings, tolerance)
+        terrain = OrbitTrack(problem, self.settings, tolerance, self.max_period, self._first_value)
         position = Position._make(map(real, position))
         if self._tier.is_compiled:
             return compiled_run(terrain, position, count)
@@ -57,8 +64,11 @@ class EqualCorrector(OrbitCorrector):
             return rough_tolerance() if is_step else fine_tolerance()
         return rough_tolerance() if is_step and not self._is_near_circle else step_tolerance()
 
+    def set_out(self, start: Point) -> None:
+        self._first_value = start.value
+
     def stand_at(self, point: Point) -> None:
-        self._is_near_circle = any(abs(log.real) < _NEAR_CIRCLE for log in point.logs)
+        self._is_near_circle = bool((abs(point.logs.real) < _NEAR_CIRCLE).any())
 
     def use(self, problem: Problem) -> None:
         super().use(problem)
@@ -69,9 +79,11 @@ class EqualCorrector(OrbitCorrector):
         return SharedTier(jax.tree.structure(self.problem), math.inf if self.is_large else _PRICE)
 
     def point(self, stride: Stride) -> Point:
-        value = float(stride.outcome.vector[self.index])
-        facts = stride.outcome, value, self.problem.field.is_autonomous
-        return Point(*facts) if stride.outcome.request is None else LargePoint(*facts, self.problem)
+        return self._point(stride.outcome)
+
+    def _point(self, outcome: Outcome) -> Point:
+        facts = outcome, float(outcome.vector[self.index]), self.problem.field.is_autonomous
+        return Point(*facts) if outcome.request is None else LargePoint(*facts, self.problem)
 
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0

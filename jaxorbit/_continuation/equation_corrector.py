@@ -9,15 +9,15 @@ from scipy.optimize import brentq
 from .._backend.tiers import SharedTier
 from .._model.arrays import on_host
 from .._model.precision import by_precision, epsilon
-from .arc import Arc, NotFound
+from .arc import Arc, NotFound, moves_parameter
 from .corrector import Corrector
-from .equations import RUNAWAY_DRIFT, Equations, Root
+from .equations import Equations, Root
 from .runs import compiled_run
 from .stride import BranchSettings, Position, Stride, stride
 
 # An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
 # parameter moved by less than before and than such a share of its bounds.
-_POLE, _LOGARITHM = (10, RUNAWAY_DRIFT), (1.3, 1e-7)
+_POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
 
 
 def stacked(points: list[Root]) -> tuple[np.ndarray, ...]:
@@ -61,7 +61,6 @@ class EquationCorrector(Corrector):
             return self.equations.weights(vector, scale)
 
     def set_out(self, start: Root) -> None:
-        """`start` is to be the first point of the branch."""
         first = {"origin": start.vector, "heading": start.direction}
         self.equations = dataclasses.replace(self.equations, **first)
 
@@ -107,7 +106,7 @@ class EquationCorrector(Corrector):
     def has_run_away(self, points: list[Root]) -> bool:
         """Whether the solution grows without end at an all but constant parameter."""
         first, last, span = points[0], points[-1], self.settings.span
-        if len(points) < 2 or self.equations.moves_parameter(points[-2], last):
+        if len(points) < 2 or moves_parameter(self.settings, points[-2], last):
             return False
         growth = abs(last.vector) / self.equations.units(first.vector, first.scale)
         entry = int(np.argmax(growth))

@@ -17,15 +17,13 @@ from .._backend.scaled import Numbers, scaled_inverse, solve_scaled, svd
 from .._model.arrays import xp
 from .._model.precision import integer, real
 from .arc import Chord
-from .stride import BranchSettings, Position, Stride
+from .stride import BranchSettings, Position
 
 _MOST_ITERATIONS = 10
 # In a zigzag, the second step may be this many times the first.
 _SECOND_STEP = 4
 # In units of the solution's size. A guess further off could send an integration anywhere.
 _LONGEST_CORRECTION = 2.0
-# A solution that runs away moves the parameter by less than this share of its bounds.
-RUNAWAY_DRIFT = 1e-4
 
 
 def narrowed(vector: Numbers) -> Numbers:
@@ -128,9 +126,6 @@ class Equations(abc.ABC):
     def standing_at(self, outcome: Root) -> Self:
         return self
 
-    def is_quiet(self, taken: Stride) -> Any:
-        return None
-
     def identifying(self, weights: Numbers) -> Numbers:
         """`weights`, for only the entries that are the same whenever the solution is."""
         return weights
@@ -140,9 +135,10 @@ class Equations(abc.ABC):
         normal = self.identifying(self.weights(arc.start.vector, arc.scale)) * self.heading
         return tuple(xp.sum(normal * (end.vector - self.origin)) for end in (arc.start, arc.end))
 
-    def moves_parameter(self, before: Root, after: Root) -> Any:
-        """Whether a step changes it too much for the solution to be running away."""
-        return abs(after.value - before.value) > RUNAWAY_DRIFT * self.settings.span
+    def may_end_on(self, arc: Chord, position: Position) -> Any:
+        """Whether the branch could be closing or running away, with `position` at the arc's end."""
+        before, after = self.heights(arc)
+        return ~((before * after > 0) & arc.moves_parameter)
 
     def allowed_step(self, position: Position) -> Any:
         return position.step

@@ -153,7 +153,7 @@ def equilibrium_branch(
     corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
     limits.require_within("equilibrium", parameter, float(vector[-1]))
     with on_host():
-        corrector.set_out(start := _first_point(corrector, vector, limits))
+        start = _first_point(corrector, vector, limits)
         points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
     vectors, directions, scales = stacked(points)
     values, margins = (np.array([point.facts[k] for point in points]) for k in (0, 1))

@@ -24,6 +24,7 @@ from .equation_corrector import EquationCorrector
 from .equations import Root
 from .equilibrium_equations import LEAST_SHARE, EquilibriumEquations
 from .equilibrium_facts import described
+from .stride import BranchSettings
 
 # Compiling takes as long as a few dozen small branches on the host.
 _PRICE = 2.0
@@ -66,7 +67,7 @@ class EquilibriumCorrector(EquationCorrector):
         self, steady: Steady, structure: UserStructure, vector: np.ndarray, span: float, tol: float
     ) -> None:
         tier = SharedTier(jax.tree.structure(steady), price_for(steady))
-        super().__init__(self.kind.through(steady, vector, span, tol), tier)
+        super().__init__(self.kind(BranchSettings(-1, span), tol, vector, vector, steady), tier)
         self.steady, self.structure = steady, structure
 
     def described(self, vector: np.ndarray, *hopf: Any) -> tuple[Equilibrium, bool | None]:

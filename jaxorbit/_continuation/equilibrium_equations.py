@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from .arc import Chord
 from .eigenvalue_signs import Eigenvalues, EigenvalueSigns
 from .equations import Equations, Root, narrowed
 from .runs import LONGEST_RUN
-from .stride import PARAMETER_UNIT, BranchSettings, Position, Stride
+from .stride import PARAMETER_UNIT, Position, Stride
 
 # A component that hardly moves at first is measured against this share of its value.
 LEAST_SHARE = 1e-2
@@ -39,19 +39,8 @@ class EquilibriumEquations(Equations):
     A root's facts are its `Eigenvalues`."""
 
     steady: Steady
-    # The point that the next step starts from.
-    anchor: Root
     # The step of the differences that give the eigenvalues' slopes, in double and single precision.
     difference: ClassVar[tuple[float, float]] = 1e-7, 1e-3
-
-    @classmethod
-    def through(cls, steady: Steady, vector: np.ndarray, span: float, tol: float) -> Self:
-        zeros = np.zeros(steady.size)
-        facts = Eigenvalues(
-            zeros + 0j, zeros, np.broadcast_to(vector, (steady.size, len(vector))), zeros
-        )
-        blank = Root(vector, vector, 0.0, 0.0, False, zeros, facts)
-        return cls(BranchSettings(-1, span), tol, vector, vector, steady, blank)
 
     @property
     def scalar_count(self) -> int:
@@ -65,7 +54,8 @@ class EquilibriumEquations(Equations):
         return *self.steady.linearised(narrowed(vector)), None
 
     def eigenvalues(self, jacobian: Any) -> Eigenvalues:
-        return Eigenvalues(*_spectrum(jacobian[:, :-1]), jacobian)
+        values, margins = _spectrum(jacobian[:, :-1])
+        return Eigenvalues(values, margins, jacobian)
 
     def examined(self, root: Root) -> tuple[Any, Eigenvalues]:
         # The last Jacobian is from before the last correction, which a loose `tol` lets be long.
@@ -95,19 +85,9 @@ class EquilibriumEquations(Equations):
         factors, last = units / xp.where(rows > 0, rows, 1)[:, None], (arc.normal * units)[None]
         return lambda point: log_determinant(xp.concatenate([point.facts.jacobian * factors, last]))
 
-    def standing_at(self, outcome: Root) -> Self:
-        if outcome.facts is None:
-            return self
-        self.growth_slopes(outcome)
-        return dataclasses.replace(self, anchor=outcome)
-
-    def is_quiet(self, taken: Stride) -> Any:
-        start, end, settings = self.anchor, taken.outcome, self.settings
-        arc = Chord(settings, start, end, taken.normal, end.scale)
-        before, after = self.heights(arc)
-        goes_on = ((before == 0) | (before * after > 0)) & self.moves_parameter(start, end)
-        goes_on &= (settings.low <= end.value) & (end.value <= settings.high)
-        return taken.fits & goes_on & EigenvalueSigns(self, arc).are_quiet
+    def look(self, before: Root, taken: Stride, scale: Numbers) -> tuple[Any, None]:
+        arc = Chord(self.settings, before, taken.outcome, taken.normal, scale)
+        return EigenvalueSigns(self, arc).are_quiet & ~self.may_end_on(arc, taken.after), None
 
     def weights(self, vector: Numbers, scale: Numbers) -> Numbers:
         own = (PARAMETER_UNIT * self.settings.span) ** -2.0

@@ -12,9 +12,9 @@ from .._model.arrays import on_host
 from .._model.precision import epsilon, real
 from .._orbit.orbit import positive_count
 from .arc import Arc, NotFound
-from .corrector import Changes, Corrector, Event
-from .runs import LONGEST_RUN
-from .stride import Leap, Position, Stride, normalised, retreated, shortest_step
+from .corrector import Changes, Corrector, Event, Trend
+from .runs import LONGEST_RUN, Leap
+from .stride import Position, Stride, normalised, retreated, shortest_step
 
 _FIRST_STEP = 0.003
 # Below this step, events that are still tangled are taken as they come.
@@ -79,7 +79,7 @@ class Follower:
         self.corrector, self.start, self.sign, self.limits = corrector, start, sign, limits
         self.points = [start]
         self.events: list[Event] = []
-        self.last: Changes | None = None
+        self.trend: Trend | None = None
         # Strides that are computed but not yet looked at, and how many to compute next.
         self.ahead: list[Stride | Leap] = []
         self.run_length = LONGEST_RUN
@@ -98,6 +98,7 @@ class Follower:
     def run(self, report: Callable[[list], None]) -> str:
         """Follow the branch to its end, and say why it ends."""
         start, first_step = self.start, min(_FIRST_STEP, self.limits.max_step)
+        self.corrector.set_out(start)
         self._stand_at(start, self.sign * start.direction, start.scale, first_step)
         while self._room > 0:
             if reason := self._reason_to_stop():
@@ -108,7 +109,7 @@ class Follower:
                     continue
                 return self.corrector.reason_for_failure(self.points, self.position)
             if isinstance(step, Leap):
-                passed, self.last = step.points[: self._room], None
+                passed, self.trend = step.points[: self._room], step.trend
                 self._move_on(passed, step.after, step.length)
             elif reason := self._accept(step):
                 return reason
@@ -172,7 +173,7 @@ class Follower:
         if not arc.length > 0:
             return None
         changes, may_refuse = corrector.changes(arc), stride.length > _UNTANGLED_STEP
-        hides = self.last is not None and changes.may_hide_events(self.last)
+        hides = self.trend is not None and changes.trend.may_hide_events(self.trend)
         if hides or not changes.are_simple:
             if may_refuse:
                 return None
@@ -192,7 +193,7 @@ class Follower:
                 self.points.append(event.point)
             if event.is_final:
                 return event.kind
-        self.last = changes
+        self.trend = changes.trend
         self._move_on([arc.end], stride.after, arc.length)
         if arc.end.vector is not stride.outcome.vector:
             self._stand_at(arc.end, arc.direction(arc.end), stride.after.scale, stride.after.step)

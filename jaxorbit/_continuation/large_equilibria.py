@@ -1,7 +1,7 @@
 """Large equilibria as a problem of the continuation loop: sparse solves, and leading eigenvalues."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -42,9 +42,6 @@ class LargeEquilibriumEquations(EquilibriumEquations):
             return (-1) ** np.sum(values.real > 0) * np.sign(slope), np.clip(log, -700, 700)
 
         return determinant
-
-    def standing_at(self, outcome: Root) -> Self:
-        return self
 
     def solve_bordered(
         self, jacobian: Any, normal: np.ndarray, right: np.ndarray, units: np.ndarray

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from .._model.precision import by_precision
 from .arc import Arc, NotFound
 from .corrector import Changes, Event
+from .multiplier_signs import MultiplierSigns, doubling_test, unit_test
 from .point import Point
 from .zeros import (
     STENCIL,
@@ -21,7 +21,6 @@ from .zeros import (
     nearest,
     stencil_at,
     stencil_spacing,
-    turning,
     zero,
     zoomed,
 )
@@ -29,44 +28,18 @@ from .zeros import (
 _WIDENINGS = (1, 4, 16)
 
 
-def _doubling_test(point: Point) -> float:
-    return math.prod(1 + multiplier for multiplier in point.tamed).real
-
-
-def _unit_test(neutral: int, point: Point) -> float:
-    """The product of 1 - multiplier, less the factors that are zero along the whole branch.
-
-    Taken as a coefficient of a polynomial, it is smooth even while multipliers collide at 1.
-    """
-    coefficients = [1 + 0j] + [0j] * neutral
-    for multiplier in point.tamed:
-        pairs = zip(coefficients, [0, *coefficients])
-        coefficients = [own * (1 - multiplier) + lower for own, lower in pairs]
-    return coefficients[-1].real
-
-
-class MultiplierChanges(Changes):
+class MultiplierChanges(MultiplierSigns, Changes):
     """How the multipliers and the direction differ between the ends of an arc."""
 
     def __init__(self, arc: Arc, *, is_design: bool) -> None:
-        self.arc, self.is_design, ends = arc, is_design, (arc.start, arc.end)
-        self.margin = max(point.margin for point in ends)
-        at_one = [sum(abs(log) < 10 * self.margin for log in point.logs) for point in ends]
-        self.unit_test = functools.partial(_unit_test, min(at_one))
-        outside = [[log for log in point.logs if log.real > point.margin] for point in ends]
-        self.unstable = [len(logs) for logs in outside]
-        self.spiralling = [sum(abs(math.sin(log.imag)) > 1e-6 for log in logs) for logs in outside]
-        doubling, unit = (
-            (test(arc.start), test(arc.end)) for test in (_doubling_test, self.unit_test)
-        )
-        self.doubles, self.passes_one = math.prod(doubling) < 0, math.prod(unit) < 0
-        self.turns, self.turns_twice = turning(arc)
+        super().__init__(arc)
+        self.is_design = is_design
         # A multiplier that only fades into the margin, as near a Hopf point, has not crossed.
-        self.fades = at_one[0] != at_one[1]
-        # What changes sign at a bifurcation, at both ends. The moduli alone show nothing of a
-        # conservative pair while it moves along the unit circle.
-        moduli = [(a.real, b.real) for a, b in zip(arc.start.logs, arc.end.logs)]
-        self.watched, self.noise = [*moduli, doubling, unit], 100 * arc.end.margin
+        self.fades = self.at_one[0] != self.at_one[1]
+
+    @property
+    def neutral(self) -> int:
+        return min(self.at_one)
 
     @property
     def are_simple(self) -> bool:
@@ -75,15 +48,15 @@ class MultiplierChanges(Changes):
             return False
         if not self.doubles and not self.passes_one:
             return change <= 2
-        same_spirals = self.spiralling[0] == self.spiralling[1]
+        same_spirals = _unstable_spirals(self.arc.start) == _unstable_spirals(self.arc.end)
         return self.doubles != self.passes_one and (change == 1 or self.fades) and same_spirals
 
     def locate(self) -> list[Event]:
         events = []
         if self.doubles:
-            events.append(_locate(self.arc, _doubling_test, np.pi))
+            events.append(_locate(self.arc, doubling_test, np.pi))
         if self.passes_one:
-            events.append(_locate(self.arc, self.unit_test, 0.0))
+            events.append(_locate(self.arc, functools.partial(unit_test, self.neutral), 0.0))
         if self.turns and not any(event.kind == "fold" for event in events):
             turn = _locate(self.arc, self.arc.slope, 0.0)
             # In a canard the slope is noise. Only a design problem turns with no multiplier at 1.
@@ -91,7 +64,7 @@ class MultiplierChanges(Changes):
             if is_design or any(abs(log) < 0.1 for log in turn.point.logs):
                 events.append(turn)
         fewest, most = sorted(self.unstable)
-        if most - fewest > self.doubles + self.passes_one + self.fades:
+        if most - fewest > sum(map(int, (self.doubles, self.passes_one, self.fades))):
             for rank in range(fewest, most):
                 if not any(
                     abs(event.point.logs[rank].real) < 1e2 * self.margin for event in events
@@ -110,6 +83,10 @@ class MultiplierChanges(Changes):
         level = min(self.margin, outer.logs[rank].real) if is_on_circle else 0.0
         event = _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
         return event._replace(rank=rank)
+
+
+def _unstable_spirals(point: Point) -> int:
+    return np.sum((point.logs.real > point.margin) & (abs(np.sin(point.logs.imag)) > 1e-6))
 
 
 def _kind(angle: float) -> str:

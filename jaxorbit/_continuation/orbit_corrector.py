@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
+from .._backend.blocks import repeat
 from .._backend.tiers import Tiered
-from .._batch.columns import curve_from, from_columns, to_columns
+from .._batch.columns import Columns, curve_from, from_columns, to_columns
 from .._batch.identity import distinct
 from .._flow.curve import Curve, equally_spaced
 from .._flow.large_shot import is_large
@@ -15,7 +17,7 @@ from .._flow.mesh import max_steps
 from .._flow.stepper import STIFF_METHOD, Method
 from .._model.precision import by_precision, integer, real
 from .._model.results import RESULTS
-from .._orbit.guess import stack_orbits
+from .._orbit.guess import with_spares
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.stiffness import is_stiff_at
 from .._shooting.contacts import is_grazing
@@ -28,8 +30,6 @@ from .orbit_steps import OrbitTerrain
 from .point import Outcome, Point
 from .stride import BranchSettings, Position, Stride
 
-# The first node is moved once another one responds to it by more than this factor.
-_LARGEST_RESPONSE = 300
 # Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
 _HELD_BACK = 4
 
@@ -38,19 +38,6 @@ def with_method(formulation: Formulation, method: Method, *, tol_is_default: boo
     """As in `find_orbit`, only the default `tol` gives way to the rounding in a stiff field."""
     yields = tol_is_default and method.is_implicit
     return dataclasses.replace(formulation, method=method, yields_to_rounding=yields)
-
-
-def most_sensitive_node(point: Point) -> int:
-    """The node that should be the first; 0 unless another is far better.
-
-    The solve expresses every node by the first. On a canard, a change at the place where the orbit
-    jumps dies out both ways in time, and no other node has any digit of it.
-    """
-    if point.outcome.expansion is None:
-        return 0
-    by_head = point.outcome.expansion[: point.nodes.size].reshape(*point.nodes.shape, -1)
-    responses = np.fmax(abs(by_head / point.scale[:, None]).max((1, 2)), 0)
-    return int(np.argmax(responses)) if responses.max() > _LARGEST_RESPONSE * responses[0] else 0
 
 
 @dataclasses.dataclass
@@ -137,7 +124,7 @@ class OrbitCorrector(Corrector):
         if abs(point.period / start.period - 1) > by_precision(1e-6, 1e-3):
             return None
         if point.has_trivial and self.problem.symmetry is None:
-            same = len(distinct(stack_orbits([self.orbit(p) for p in (start, point)])).period) == 1
+            same = len(distinct(self.orbits([start, point])).period) == 1
         else:
             apart = np.max(abs(point.nodes[0] - start.nodes[0]) / arc.scale)
             same = point.has_trivial or apart < 1e-3
@@ -174,15 +161,21 @@ class OrbitCorrector(Corrector):
         return np.append(nodes, _scalars(problem))
 
     def orbit(self, point: Point) -> Orbit:
-        problem = self.problem
-        return from_columns(
-            point.outcome.columns,
-            problem.field,
-            problem.symmetry,
-            problem.formulation.method,
-            self.design,
-            self.structure,
-        )
+        columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}
+        return self._orbit(columns, self.problem.field, self.problem.symmetry, self.design)
+
+    def orbits(self, points: list[Point]) -> Orbit:
+        """Their orbits as a batch. Those with fewer nodes get spare ones."""
+        rows, columns = [point.outcome.columns for point in points], {}
+        for name in rows[0]:
+            column = [row[name] for row in rows]
+            columns[name] = np.array(with_spares(column) if name.startswith("node") else column)
+        shared = self.problem.field, self.problem.symmetry, self.design
+        return self._orbit(columns, *jax.tree.map(lambda v: repeat(v, len(rows)), shared))
+
+    def _orbit(self, columns: Columns, field: Any, symmetry: Any, design: Any) -> Orbit:
+        method = self.problem.formulation.method
+        return from_columns(columns, field, symmetry, method, design, self.structure)
 
 
 _resolve = Tiered(Problem.resolve)

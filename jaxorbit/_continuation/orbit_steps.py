@@ -1,10 +1,10 @@
 """Steps along a branch of orbits."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import numpy as np
 
-from .._flow.bundle import vectorises
 from .._model.arrays import xp
 from .._model.precision import by_precision, real
 from .._model.state import namespace
@@ -12,9 +12,7 @@ from .._shooting.large_jacobian import is_matrix_free
 from .._shooting.problem import Problem
 from .large_point import solve_large_point
 from .point import Outcome, Request, solve_point
-from .stride import PARAMETER_UNIT, BranchSettings, Position, Stride
-
-_RUN_LENGTH = 16
+from .stride import PARAMETER_UNIT, BranchSettings, Position
 
 
 def halves_gap(problem: Problem, position: Position) -> tuple[Any, Any]:
@@ -44,7 +42,8 @@ def carried_scale(scale: Any, own: Any) -> Any:
     return xp.maximum(scale * (own.max() / scale.max()), own)
 
 
-class OrbitTerrain(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class OrbitTerrain:
     problem: Problem
     settings: BranchSettings
     # The first that is tried for the multipliers. For a matrix-free orbit, None leaves them out.
@@ -75,14 +74,3 @@ class OrbitTerrain(NamedTuple):
         slack = xp.clip(self.problem.tol / (4 * outcome.error), 0.5, 4)
         scale = carried_scale(position.scale, outcome.columns["mesh_scale"])
         return scale, outcome.columns["mesh_tolerance"] * slack
-
-    @property
-    def run_length(self) -> int:
-        # A large system gains nothing from a run, and would lose much with a discarded one.
-        return _RUN_LENGTH if vectorises(self.problem.field, self.problem.formulation.method) else 1
-
-    def is_quiet(self, taken: Stride) -> None:
-        return None
-
-    def standing_at(self, outcome: Outcome) -> "OrbitTerrain":
-        return self

@@ -3,15 +3,14 @@
 A point is one vector: the nodes, then the scalars.
 """
 
-import cmath
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.dense import without
 from .._backend.native import fused
 from .._batch.columns import Columns, to_columns
 from .._flow.bundle import WithParameters
@@ -20,6 +19,7 @@ from .._flow.shot import Plan, shoot_with_tangents
 from .._model.arrays import xp
 from .._model.precision import by_precision
 from .._model.results import RESULTS
+from .._model.state import namespace
 from .._shooting import solve as _solve
 from .._shooting.condense import correct, pseudoinverse
 from .._shooting.evaluation import build_model
@@ -144,7 +144,7 @@ def solve_point(problem: Problem, request: Request, tolerance: Any = None) -> Ou
 @dataclasses.dataclass
 class Point:
     outcome: Outcome
-    value: float
+    value: Any
     has_trivial: bool
 
     @property
@@ -204,22 +204,21 @@ class Point:
         return max(self.scale.tolist())
 
     @functools.cached_property
-    def margin(self) -> float:
+    def margin(self) -> Any:
         """How far from the unit circle a multiplier must be to count as off it."""
-        return min(max(by_precision(1e-7, 1e-3), 10 * float(self.outcome.multiplier_error)), 1e-2)
+        xp, error = namespace(self.vector), self.outcome.multiplier_error
+        return xp.minimum(xp.fmax(by_precision(1e-7, 1e-3), 10 * error), 1e-2)
 
     @functools.cached_property
-    def logs(self) -> list[complex]:
+    def logs(self) -> Any:
         """The logarithms of the nontrivial multipliers, by falling modulus, kept finite."""
-        logs = [
-            complex(min(max(rate.real * self.period, -12), 30), rate.imag * self.period)
-            for rate in self.outcome.exponents.tolist()
-        ]
-        if self.has_trivial:
-            logs.remove(min(logs, key=abs))
-        return logs
+        xp, period = namespace(self.vector), self.outcome.columns["period"]
+        rates = xp.asarray(self.outcome.exponents, complex)
+        logs = xp.minimum(xp.maximum(rates.real * period, -12), 30) + 1j * (rates.imag * period)
+        return without(logs, abs(logs).argmin()) if self.has_trivial else logs
 
     @functools.cached_property
-    def tamed(self) -> list[complex]:
+    def tamed(self) -> Any:
         """Those multipliers, with the large ones cut down so that their products stay finite."""
-        return [cmath.rect(math.exp(min(log.real, 2.5)), log.imag) for log in self.logs]
+        xp = namespace(self.vector)
+        return xp.exp(xp.minimum(self.logs.real, 2.5) + 1j * self.logs.imag)

@@ -17,7 +17,8 @@ from .._model.precision import by_precision, real
 from .._orbit.options import max_segments
 from . import moving_nodes
 from .follow import walk
-from .orbit_corrector import OrbitCorrector, most_sensitive_node
+from .orbit_corrector import OrbitCorrector
+from .orbit_track import most_sensitive_node
 from .point import Point, Request, solve_point
 from .stride import Position
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from .._orbit.options import max_segments
 from .equal_segments import EqualCorrector
-from .orbit_corrector import most_sensitive_node
+from .orbit_track import LARGEST_GROWTH, most_sensitive_node
 from .point import Point
 from .relaxation import RelaxationCorrector
 from .stride import Position
 
 _MOST_SEGMENTS, _MOST_LARGE_SEGMENTS = 256, 16
-# A segment that magnifies a change more than the first is cut; than the second, if no step succeeds.
-_LARGEST_GROWTH, _SUSPECT_GROWTH = 1e4, 100
+# If no step succeeds, a segment that magnifies a change by this much is cut.
+_SUSPECT_GROWTH = 100
 # Equal segments give way to moving ones when this many are no longer enough.
 _MOST_EQUAL_SEGMENTS = 64
 
@@ -26,7 +26,7 @@ def rolled(vector: np.ndarray, shift: int, shape: tuple[int, ...]) -> np.ndarray
 
 class SmoothCorrector(EqualCorrector):
     def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
-        better, limit = None, _SUSPECT_GROWTH if is_stuck else _LARGEST_GROWTH
+        better, limit = None, _SUSPECT_GROWTH if is_stuck else LARGEST_GROWTH
         if self.adds_segments and point.outcome.growth.max() > limit:
             if self.moves_start and not self.is_large and len(point.nodes) >= _MOST_EQUAL_SEGMENTS:
                 relaxation, heading = RelaxationCorrector.like(self), self.heading(point, position)

@@ -55,14 +55,6 @@ class Stride(NamedTuple):
     after: Position
 
 
-class Leap(NamedTuple):
-    """Steps that need no vetting, since the problem has already seen that nothing happens on them."""
-
-    points: list
-    length: float
-    after: Position
-
-
 class Terrain(Protocol):
     """What a step needs of a problem. A vector holds the solution, and then some scalars."""
 

@@ -158,24 +158,25 @@ def first_segments(
     return Guess(nodes, xp.where(xp.all(xp.diff(ts) > 0), times, np.nan), unchained)
 
 
-def stack_orbits(orbits: Sequence[Orbit], *, keep_design: bool = False) -> Orbit:
-    """Orbits of one system as a batch. Those with fewer nodes get spare ones."""
-    capacity = max(len(orbit._curve.nodes) for orbit in orbits)
+def with_spares(arrays: Sequence[Array]) -> list[Array]:
+    """Nodes or their times, each made as long as the longest by repeating its last row."""
+    rows = np.arange(max(map(len, arrays)))
+    return [v if len(v) == len(rows) else v[np.minimum(rows, len(v) - 1)] for v in arrays]
 
-    def padded(orbit: Orbit) -> Orbit:
-        curve, spare = orbit._curve, capacity - len(orbit._curve.nodes)
-        nodes, times = curve.nodes, curve.times
-        if spare:
-            nodes, times = (
-                v[np.minimum(np.arange(len(v) + spare), len(v) - 1)] for v in (nodes, times)
-            )
-        curve = dataclasses.replace(curve, nodes=nodes, times=times, method=orbits[0]._curve.method)
-        design = orbit._design if keep_design else None
-        return dataclasses.replace(
-            orbit, _curve=curve, _design=design, _structure=orbits[0]._structure
-        )
+
+def stack_orbits(orbits: Sequence[Orbit]) -> Orbit:
+    """Orbits of one system as a batch. Those with fewer nodes get spare ones."""
+    first, curves = orbits[0], [orbit._curve for orbit in orbits]
+    spared = with_spares([one.nodes for one in curves]), with_spares([one.times for one in curves])
+
+    def padded(orbit: Orbit, nodes: Array, times: Array) -> Orbit:
+        method = first._curve.method
+        curve = dataclasses.replace(orbit._curve, nodes=nodes, times=times, method=method)
+        return dataclasses.replace(orbit, _curve=curve, _design=None, _structure=first._structure)
 
     try:
-        return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *map(padded, orbits))
+        return jax.tree.map(
+            lambda *leaves: namespace(leaves).stack(leaves), *map(padded, orbits, *spared)
+        )
     except ValueError as error:
         raise ValueError("These orbits belong to different systems. Pass orbits of one.") from error
