@@ -88,9 +88,13 @@ def solve_linear(matrix: Array, right: Array) -> Array:
 def solve_by_pivots(matrix: Array, right: Array) -> Array:
     """`solve_linear` for a matrix on the `right`, which is quicker but not differentiable."""
     size = len(matrix)
-    if xp.on_host or size > _SMALL:
+    if xp.on_host:
         return solve_linear(matrix, right)
-    index = jnp.arange(size)
+    index, joined = jnp.arange(size), jnp.concatenate([matrix, right], 1)
+    if size > _SMALL:
+        # JAX's own solve permutes `right` in a loop, which takes nearly as long as the factors.
+        factors = lax.linalg.lu(joined)[0]
+        return jax.scipy.linalg.solve_triangular(factors[:, :size], factors[:, size:])
 
     def clear_column(j: Any, work: Array) -> Array:
         column = lax.dynamic_index_in_dim(work, j, 1, keepdims=False)
@@ -101,7 +105,7 @@ def solve_by_pivots(matrix: Array, right: Array) -> Array:
         cleared = work - lax.dynamic_index_in_dim(work, j, 1) * row
         return jnp.where(index[:, None] == j, row, cleared)
 
-    return lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, right], 1))[:, size:]
+    return lax.fori_loop(0, size, clear_column, joined)[:, size:]
 
 
 def log_determinant(matrix: Array) -> tuple[Any, Any]:

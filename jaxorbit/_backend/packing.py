@@ -1,24 +1,19 @@
 """Pytrees as a few flat arrays, for where each array costs as much as many Runge-Kutta steps:
 between Python and compiled code, and between native functions."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._model.arrays import tracing, xp
-from .._model.precision import by_precision, usual_promotion
+from .._model.arrays import xp
 from .control import select
-from .native import at_top_level, is_small, jit
+from .native import is_small
 
 
 @jax.tree_util.register_dataclass
@@ -86,56 +81,3 @@ def select_whole(flag: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`select` in one loop, which compiles sooner than one for each of many small leaves."""
     is_worthwhile = not xp.on_host and is_small(chosen)
     return (_select_packed if is_worthwhile else select)(flag, chosen, otherwise)
-
-
-class Records(NamedTuple):
-    """Up to a fixed number of pytrees of one structure."""
-
-    rows: Packed
-    filled: Array
-
-    @classmethod
-    def empty(cls, example: Packed, capacity: int) -> "Records":
-        table = lambda row: jnp.zeros((capacity, *row.shape), row.dtype)
-        return cls(jax.tree.map(table, example), jnp.int32(0))
-
-    def appended(self, record: Packed) -> "Records":
-        put = lambda table, row: lax.dynamic_update_index_in_dim(table, row, self.filled, 0)
-        return Records(jax.tree.map(put, self.rows, record), self.filled + 1)
-
-    def stacked(self) -> PyTree:
-        """The records in NumPy's arrays, along a leading axis."""
-        count, (tables, treedef, places) = np.asarray(self.filled).item(), vars(self.rows).values()
-        # Copies, so that the unused rows are not kept alive.
-        return Packed([np.asarray(v)[:count].copy() for v in tables], treedef, places).unpack()
-
-
-def rows_of(stacked: PyTree) -> list[PyTree]:
-    columns, treedef = cast(Any, jax.tree_util.tree_flatten(stacked))
-    return list(map(treedef.unflatten, zip(*columns)))
-
-
-@functools.lru_cache(maxsize=256)
-def _from_buffers(function: Callable, treedef: Any, types: tuple) -> tuple[Callable, list]:
-    """`function` compiled for buffers, and the leaves that go into each of those."""
-    dtypes = list(dict.fromkeys(dtype for dtype, _ in types))
-    places = tuple((dtypes.index(dtype), shape) for dtype, shape in types)
-
-    @usual_promotion
-    def call(*buffers: Array) -> PyTree:
-        with tracing():
-            return function(*Packed(list(buffers), treedef, places).unpack())
-
-    return jit(call), [[i for i, one in enumerate(types) if one[0] == dtype] for dtype in dtypes]
-
-
-def call_compiled(function: Callable, *args: PyTree) -> PyTree:
-    """`jit(function)(*args)` for concrete `args`, which cross in one buffer for each dtype."""
-    leaves, treedef = jax.tree_util.tree_flatten(args)
-    leaves = list(map(np.asarray, leaves))
-    # NumPy widens single precision by itself, and JAX narrows it again.
-    narrow = by_precision({}, {"d": np.dtype(np.float32), "D": np.dtype(np.complex64)})
-    types = [(narrow.get(v.dtype.char, v.dtype), v.shape) for v in leaves]
-    compiled, groups = _from_buffers(function, treedef, tuple(types))
-    with contextlib.nullcontext() if at_top_level() else jax.core.eval_context():
-        return compiled(*[np.concatenate([leaves[i] for i in group], None) for group in groups])

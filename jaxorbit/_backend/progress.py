@@ -13,6 +13,12 @@ from .deadline import check_time
 _DELAY = 2
 
 
+def is_shown(progress: bool | None) -> bool:
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return progress and jax.process_index() == 0
+
+
 def progress_bar(progress: bool | None, total: int | None, unit: str, delay: float = _DELAY) -> Any:
     """With `progress=None` it appears after two seconds, and only in a terminal or notebook."""
     with warnings.catch_warnings():
@@ -20,12 +26,10 @@ def progress_bar(progress: bool | None, total: int | None, unit: str, delay: flo
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched if progress is None else progress) and jax.process_index() == 0
     return tqdm(
         total=total,
         unit=f" {unit}",
-        disable=not shown,
+        disable=not is_shown(progress),
         delay=0 if progress else delay,
         miniters=0,
         leave=bool(progress),

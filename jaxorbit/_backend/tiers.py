@@ -21,10 +21,10 @@ from jaxtyping import PyTree
 from .._model.arrays import on_host, xp
 from .._model.precision import real_dtype, usual_promotion
 from .._model.state import is_traced
+from .crossing import call_compiled, fetch_compiled
 from .garbage import without_collections
 from .host import Recent, tally
 from .native import at_top_level, jit
-from .packing import call_compiled
 
 _MOST_ACCOUNTS = 1024
 
@@ -189,12 +189,19 @@ class SharedTier:
     def is_compiled(self) -> bool:
         return self.account.repays(self.price)
 
-    def __call__(self, function: Callable, *args: Any) -> PyTree:
-        """`function`, which is written against `xp`. It returns NumPy's arrays or JAX's."""
-        if self.is_compiled:
-            return call_compiled(function, *args)
+    def on_host(self, function: Callable, *args: Any) -> PyTree:
         with self.account.charged():
             return function(*args)
+
+    def __call__(self, function: Callable, *args: Any) -> PyTree:
+        """`function`, which is written against `xp`, with its result in NumPy's arrays."""
+        return (fetch_compiled if self.is_compiled else self.on_host)(function, *args)
+
+    def for_user(self, function: Callable, *args: Any) -> PyTree:
+        """The same, in JAX's."""
+        if self.is_compiled:
+            return call_compiled(function, *args)
+        return to_device(self.on_host(function, *args))
 
 
 def tiered(price: float = math.inf) -> Callable[[Callable], Tiered]:

@@ -9,7 +9,7 @@ from .._flow.mesh import Accuracy
 from .._flow.stepper import Method
 from .._model.function import Field, Function
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
-from .._orbit.task import OrbitTask
+from .._shooting.problem import Formulation
 
 Columns = dict[str, Any]
 # Marks the orbits that took the implicit scheme unasked. It exists only once there is one.
@@ -37,9 +37,9 @@ def columns_of(orbit: Orbit) -> Columns:
     return to_columns(orbit._curve, orbit.residual, orbit.error, orbit.iterations, orbit._result)
 
 
-def varying(task: OrbitTask, columns: Columns) -> Columns:
+def varying(formulation: Formulation, columns: Columns) -> Columns:
     """Without the parameters that the solve leaves as they were."""
-    freed = {f"system_{slot.leaf}" for slot in task.formulation.free_system}
+    freed = {f"system_{slot.leaf}" for slot in formulation.free_system}
     return {k: v for k, v in columns.items() if k in freed or not k.startswith("system_")}
 
 

@@ -68,7 +68,9 @@ def one_by_one(
             orbit = solve_by_simulating(task, structure, chooser)
         else:
             orbit = run(dataclasses.replace(task, period=np.ones_like(task.tol)), structure)
-        columns = {k: np.asarray(v)[None] for k, v in varying(task, columns_of(orbit)).items()}
+        columns = {
+            k: np.asarray(v)[None] for k, v in varying(task.formulation, columns_of(orbit)).items()
+        }
         is_chosen = implicit is not None and orbit._curve.method == STIFF_METHOD
         yield np.array([index]), _marked(columns) if is_chosen else columns
 

@@ -62,7 +62,7 @@ _Attempt = Generator[tuple[np.ndarray, Columns], None, np.ndarray]
 def _solve_entry(arguments: tuple[OrbitTask, tuple]) -> Columns:
     task = arguments[0]
     _, *verdict, curve = solve_task.function(task)
-    return varying(task, to_columns(curve, *verdict))
+    return varying(task.formulation, to_columns(curve, *verdict))
 
 
 def _solve_lane(arguments: tuple[OrbitTask, tuple]) -> Columns:

@@ -10,13 +10,14 @@ frequency, a torus point's cosine, and for a branch point an imperfection that m
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend.dense import join_complex, matmul, solve_linear
+from .._backend.dense import join_complex, matmul, solve_by_pivots, solve_linear
 from .._backend.scaled import Numbers, solve_scaled
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
@@ -134,9 +135,11 @@ class Critical:
         if self.kind == "branch_point":
             by_parameter = xp.append(-pencil.opened[:, size] + pencil.closing[:, size], 0 * own[:1])
             forcing = xp.concatenate([forcing, by_parameter[:, None]], 1)
-        solved = solve_scaled(matrix, forcing, sizes).T.reshape(-1, size + 1)
+        # Only what is precise is ever differentiated.
+        solve = functools.partial(solve_scaled, solve=solve_linear if precise else solve_by_pivots)
+        solved = solve(matrix, forcing, sizes).T.reshape(-1, size + 1)
         rights, tests = solved[:, :size], solved[:, size]
-        lefts = solve_scaled(matrix.T, corners, 1 / sizes).T.reshape(copies, copies, -1)[..., :size]
+        lefts = solve(matrix.T, corners, 1 / sizes).T.reshape(copies, copies, -1)[..., :size]
 
         # Second derivatives are symmetric, so one derivative of the Jacobian along a null vector
         # gives the whole gradient of a test.

@@ -119,8 +119,8 @@ class CurveEquations(Equations):
         overlap = xp.sum(null.left * matmul(null.pencil.closing[:, : len(null.right)], null.right))
         return Reading(overlap, by_precision(self.tol * 10, 1e-5))
 
-    def look(self, before: Root, taken: Stride, scale: Numbers) -> tuple[Any, Trend]:
-        arc = Chord(self.settings, before, taken.outcome, taken.normal, scale)
+    def look(self, before: Root, position: Position, taken: Stride) -> tuple[Any, Trend]:
+        arc = Chord(self.settings, before, taken.outcome, taken.normal, position.scale)
         (low, high), value = self.first_bounds, arc.end.vector[self.index - 1]
         signs, goes_on = CurveSigns(arc, self.kind), ~self.may_end_on(arc, taken.after)
         return signs.are_quiet & goes_on & (low < value) & (value < high), signs.trend

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._continuation.bifurcation import Bifurcation
-from .._flow.curve import equally_spaced
+from .._flow.curve import equal_nodes
 from .._flow.laws import laws_along, nudged
 from .._flow.mesh import max_steps
 from .._model.arrays import xp
@@ -70,7 +70,7 @@ def periodic_for(
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
     formulation = Formulation(simulation_method(curve.method), (), period, slots, (), 1, False)
     limits = tol, integer(_VERIFYING_ITERATIONS), integer(max_steps(field.size))
-    nodes = equally_spaced(curve, xp.asarray(True), count)[1]
+    nodes = equal_nodes(curve, count)
     problem = Problem(field, curve.symmetry, None, nodes[0], curve.period, *limits, formulation)
     laws = laws_along([field, nudged(field, slots)], nodes) if curve.symmetry is None else None
     # The orbit's own mesh is as fine as the default `tol` needs it, or finer.

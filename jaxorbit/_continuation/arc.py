@@ -1,5 +1,6 @@
 """The piece of a branch between two neighbouring points, as a function of arclength."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,12 @@ from .stride import BranchSettings
 
 class NotFound(Exception):
     """A solve within an arc failed."""
+
+
+def hermite(u: float, length: float, first: Any, last: Any, leaving: Any, arriving: Any) -> Any:
+    """The cubic with these values and slopes at its ends, at the share `u` of its length."""
+    ends = (1 + 2 * u) * (1 - u) ** 2 * first + u**2 * (3 - 2 * u) * last
+    return ends + length * u * (1 - u) ** 2 * leaving - length * u**2 * (1 - u) * arriving
 
 
 def moves_parameter(settings: BranchSettings, before: Any, after: Any) -> Any:
@@ -60,11 +67,8 @@ class Arc(Chord):
 
     def interpolate(self, s: float) -> np.ndarray:
         """Hermite's cubic on the ends, whose directions are sound even if a singularity is near."""
-        u, h = s / self.length, self.length
-        ends = (1 + 2 * u) * (1 - u) ** 2 * self.start.vector + u**2 * (3 - 2 * u) * self.end.vector
-        return ends + h * u * (1 - u) * (
-            (1 - u) * self.direction(self.start) - u * self.direction(self.end)
-        )
+        slopes = self.direction(self.start), self.direction(self.end)
+        return hermite(s / self.length, self.length, self.start.vector, self.end.vector, *slopes)
 
     def solve(self, guess: np.ndarray) -> Any:
         return self.corrector.solve(guess, self.normal, self.scale, self.mesh_tolerance)
@@ -82,10 +86,13 @@ class Arc(Chord):
         positions = sorted(self.points)
         if len(positions) == 2:
             return False
-        chords = np.diff([self.points[s].vector for s in positions], axis=0)
-        distances = np.sqrt(chords**2 @ self.corrector.weights(self.start.vector, self.scale))
-        noise = 1e3 * max(point.error for point in self.points.values())
-        return bool(np.any(distances > 10 * np.diff(positions) + noise + by_precision(1e-7, 1e-3)))
+        weights = self.corrector.weights(self.start.vector, self.scale)
+        noise = 1e3 * max(point.error for point in self.points.values()) + by_precision(1e-7, 1e-3)
+        return any(
+            weights.dot((self.points[b].vector - self.points[a].vector) ** 2)
+            > (10 * (b - a) + noise) ** 2
+            for a, b in itertools.pairwise(positions)
+        )
 
     def at_value(self, value: float, index: int | None = None) -> Any:
         """The point whose parameter, or entry at `index`, is `value`, between those of the ends."""

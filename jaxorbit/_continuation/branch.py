@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._batch.orbit_set import OrbitSet
+from .._flow.curve import has_equal_times
 from .._model.display import Table, Tabulated, describe_system, shown_rows
 from .._model.precision import default_tolerance, real
 from .._model.results import OrbitError
@@ -16,7 +17,7 @@ from .arc import NotFound
 from .bifurcation import Bifurcation
 from .branch_setup import corrector_for, settle_phase, without_spare_nodes
 from .orbit_corrector import OrbitCorrector
-from .relaxation import has_moving_nodes, walked_to
+from .relaxation import walked_to
 from .resets import stepped_to
 from .smooth_orbits import rolled
 
@@ -83,7 +84,7 @@ class Branch(Tabulated):
 
     def _between(self, index: int, value: float) -> Orbit:
         ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
-        if any(has_moving_nodes(orbit._curve) for orbit in ends):
+        if not all(has_equal_times(orbit._curve) for orbit in ends):
             return self._walked(walked_to, ends, value)
         if ends[0]._curve.field.has_resets:
             return self._walked(stepped_to, ends, value)

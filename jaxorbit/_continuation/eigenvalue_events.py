@@ -1,5 +1,6 @@
 """Noticing and locating the bifurcations on an arc of equilibria, from its eigenvalues."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any
@@ -11,7 +12,12 @@ from .arc import Arc, NotFound
 from .corrector import Changes, Event
 from .eigenvalue_signs import EigenvalueSigns, is_complex
 from .equations import Root
-from .zeros import Test, bracket, interpolated_zero, zero
+from .zeros import Test, bracket, interpolated_zero, zero, zero_by_slopes
+
+
+def _tolerance() -> float:
+    """Of the place of a regular event, by arclength."""
+    return by_precision(1e-12, 1e-5)
 
 
 def _pair_ranks(point: Root) -> list[int]:
@@ -106,8 +112,27 @@ class EigenvalueChanges(EigenvalueSigns, Changes):
             level = min(size, sum(map(growth, self.ends)) / 2)
             test = lambda point: growth(point) - level
         spirals = any(end.facts.spirals(rank) for end in self.ends)
-        event = self._regular("hopf", test) if spirals else self._singular(test)
+        event = self._by_slopes(rank) if spirals and test is growth else None
+        event = event or (self._regular("hopf", test) if spirals else self._singular(test))
         return event._replace(kind=self._kind(event.point, rank), rank=rank)
+
+    def _by_slopes(self, rank: int) -> Event | None:
+        """A Hopf point in a solve or two, if its pair crosses smoothly."""
+        arc, growth = self.arc, lambda point: point.facts.values[rank].real
+        slopes = lambda point: self.equations.eigenvalue_slopes(point) / arc.along(point.direction)
+        try:
+            found = zero_by_slopes(
+                arc, growth, lambda point: slopes(point)[rank].real, _tolerance()
+            )
+        except NotFound:
+            return None
+        if found is None:
+            return None
+        (s, rest), near = found, arc.at(found[0])
+        vector = near.vector + rest * arc.direction(near)
+        facts = near.facts._replace(values=near.facts.values + rest * slopes(near))
+        point = dataclasses.replace(near, vector=vector, value=vector[-1], facts=facts)
+        return Event("hopf", s + rest, point, arc.direction(near))
 
     def _kind(self, point: Root, rank: int) -> str:
         size = max(abs(end.facts.values[rank]) for end in self.ends)
@@ -119,7 +144,7 @@ class EigenvalueChanges(EigenvalueSigns, Changes):
 
     def _regular(self, kind: str, test: Test) -> Event:
         try:
-            s = zero(self.arc, test, by_precision(1e-12, 1e-5))
+            s = zero(self.arc, test, _tolerance())
         except NotFound:
             return located(self.arc, kind, test)
         return Event(kind, s, self.arc.at(s), self.arc.direction(self.arc.at(s)))

@@ -23,7 +23,7 @@ class Eigenvalues(NamedTuple):
     values: Any
     margins: Any
     # On a branch: the Jacobian by the whole vector; and once they have been asked for, the slopes
-    # of the real parts along the root's direction.
+    # of the values along the root's direction.
     jacobian: Any = None
     slopes: Any = None
 
@@ -49,7 +49,7 @@ class EigenvalueSigns:
     def _would_cross(self, point: Root, reach: Any) -> Any:
         along = reach / self.arc.along(point.direction)
         here = point.facts.values.real
-        return here * (here + along * self.equations.growth_slopes(point)) < 0
+        return here * (here + along * self.equations.eigenvalue_slopes(point).real) < 0
 
     @property
     def heads_across(self) -> Any:

@@ -54,7 +54,7 @@ class EqualCorrector(OrbitCorrector):
         position = Position._make(map(real, position))
         if self._tier.is_compiled:
             return compiled_run(terrain, position, count)
-        taken = self._tier(stride, terrain, position, np.bool_(count == 0))
+        taken = self._tier.on_host(stride, terrain, position, np.bool_(count == 0))
         return [in_working_precision(taken)]
 
     def _multiplier_tolerance(self, *, is_step: bool) -> float | None:

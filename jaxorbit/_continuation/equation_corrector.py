@@ -74,10 +74,7 @@ class EquationCorrector(Corrector):
         # A singular matrix is left to the host.
         if steps and isinstance(steps[-1], Stride) and not steps[-1].outcome.error < np.inf:
             steps.pop()
-        if steps:
-            return steps
-        with self.tier.account.charged():
-            return [stride(equations, position, count == 0)]
+        return steps or [self.tier.on_host(stride, equations, position, count == 0)]
 
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._backend.control import blank_result, select, traced_once, when, while_loop
 from .._backend.dense import solve_by_pivots
+from .._backend.native import fused
 from .._backend.scaled import Numbers, scaled_inverse, solve_scaled, svd
 from .._model.arrays import xp
 from .._model.precision import integer, real
@@ -115,6 +116,10 @@ class Equations(abc.ABC):
     def run_length(self) -> int: ...
 
     @property
+    def is_light(self) -> bool:
+        return False
+
+    @property
     def zigzags(self) -> bool:
         """See `newton`."""
         return False
@@ -138,20 +143,27 @@ class Equations(abc.ABC):
     def may_end_on(self, arc: Chord, position: Position) -> Any:
         """Whether the branch could be closing or running away, with `position` at the arc's end."""
         before, after = self.heights(arc)
-        return ~((before * after > 0) & arc.moves_parameter)
+        return ~(((before == 0) | (before * after > 0)) & arc.moves_parameter)
 
     def allowed_step(self, position: Position) -> Any:
         return position.step
 
     def outcome(self, origin: Numbers, normal: Numbers, position: Position) -> Root:
-        scale = position.scale
-        here, units = self.near(origin, scale), self.units(origin, scale)
+        here = fused(type(self).near)(self, origin, position.scale)
+        root = fused(type(self)._corrected)(here, origin, normal, position.scale)
+        examine = here.examined if xp.on_host else traced_once(lambda root: here.examined(root))
+        unknown = blank_result(examine, root) or (root.found, None)
+        root.found, root.facts = when(root.found, lambda: examine(root), unknown)
+        return root
+
+    def _corrected(self, origin: Numbers, normal: Numbers, scale: Numbers) -> Root:
+        units = self.units(origin, scale)
         on_plane = (np.arange(len(origin)) == len(origin) - 1).astype(origin.dtype)
 
         def step(vector: Numbers) -> tuple:
-            value, jacobian, extra = here.linearised(vector)
+            value, jacobian, extra = self.linearised(vector)
             misses = xp.concatenate([-value, xp.sum(normal * (origin - vector))[None]])
-            both = here.solve_bordered(jacobian, normal, xp.asarray([misses, on_plane]).T, units)
+            both = self.solve_bordered(jacobian, normal, xp.asarray([misses, on_plane]).T, units)
             return both[:, 0], (both[:, 1], jacobian, extra)
 
         vector, change, (direction, *last) = newton(
@@ -160,11 +172,7 @@ class Equations(abc.ABC):
         # A plane that holds one entry holds it exactly, so that a branch can end on a bound.
         vector = xp.where((normal != 0) & (xp.count_nonzero(normal) == 1), origin, vector)
         found, error = self.has_settled(change, direction / units), xp.max(abs(change))
-        root = Root(vector, direction, vector[self.settings.index], error, found, scale, last)
-        examine = here.examined if xp.on_host else traced_once(lambda root: here.examined(root))
-        unknown = blank_result(examine, root) or (found, None)
-        root.found, root.facts = when(found, lambda: examine(root), unknown)
-        return root
+        return Root(vector, direction, vector[self.settings.index], error, found, scale, last)
 
     def has_settled(self, change: Numbers, direction: Numbers) -> Any:
         """Whether a solve has succeeded that ended with this `change`. Both are in its units."""

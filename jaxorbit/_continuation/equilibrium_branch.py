@@ -8,11 +8,13 @@ import numpy as np
 from .._backend.tiers import to_host
 from .._equilibria.equilibrium import Equilibrium, require_equilibrium
 from .._equilibria.large_steady import LargeSteady
+from .._equilibria.steady import Steady
 from .._model.arrays import on_host
 from .._model.display import Table, Tabulated, describe_system
 from .._model.precision import by_precision, real
 from .._model.results import OrbitError
 from .._orbit.options import tolerance
+from .._sparse.jacobian import DENSE_LIMIT
 from .arc import NotFound
 from .bifurcation import Bifurcation
 from .branch import branch_rows, passages
@@ -22,7 +24,7 @@ from .eigenvalue_signs import Eigenvalues
 from .equation_corrector import stacked
 from .equations import Root
 from .equilibrium_corrector import EquilibriumCorrector, local_sizes, steady_for
-from .equilibrium_equations import outset
+from .equilibrium_equations import Outset, outset
 from .follow import Limits, checked_limits, follow
 from .large_equilibria import LargeEquilibriumCorrector
 
@@ -99,16 +101,18 @@ class EquilibriumBranch(Tabulated):
 
 
 def corrector_of(
-    equilibrium: Equilibrium, parameter: str, span: float, tol: Any
+    equilibrium: Equilibrium, parameter: str, span: float, tol: Any, *, seeks_laws: bool = True
 ) -> tuple[EquilibriumCorrector, np.ndarray]:
     """The corrector for the branch through `equilibrium`, and its vector."""
     equilibrium = to_host(equilibrium)
     field, structure, slots = with_parameters(
         equilibrium._field, equilibrium._structure, [parameter]
     )
-    steady = steady_for(field, slots, equilibrium._state, repr(parameter))
+    x, steady = equilibrium._state, Steady(field, None, slots)
+    if seeks_laws or field.size > DENSE_LIMIT:
+        steady = steady_for(field, slots, x, repr(parameter))
     with on_host():
-        vector = np.asarray(steady.vector_of(equilibrium._state), float)
+        vector = np.asarray(steady.vector_of(x), float)
     kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
     return kind(steady, structure, vector, span, float(tolerance(tol))), vector
 
@@ -121,22 +125,37 @@ def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) 
     return Bifurcation(*place, *solved, pair, local_sizes(point.vector[:-1], point.scale))
 
 
-def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Limits) -> Root:
+def _set_out(
+    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None
+) -> tuple[EquilibriumCorrector, Outset]:
+    """Looking for laws takes as long as a short branch, so it waits until there may be one."""
+    for seeks_laws in (False, True):
+        corrector, vector = corrector_of(
+            equilibrium, parameter, limits.span, tol, seeks_laws=seeks_laws
+        )
+        limits.require_within("equilibrium", parameter, float(vector[-1]))
+        if not corrector.tier.is_compiled:
+            corrector.steady.prepare(real(vector))
+        first = corrector.tier(outset, corrector.equations)
+        if not first.may_have_laws:
+            break
+    return corrector, first
+
+
+def _first_point(corrector: EquilibriumCorrector, first: Outset, limits: Limits) -> Root:
     """The equilibrium solved again, with a direction in which the parameter does not fall."""
-    scale, normal = (
-        np.asarray(v, float) for v in corrector.tier(outset, corrector.equations, vector)
-    )
-    point = corrector.solve_at(vector, vector[-1], scale)
-    slope = abs(normal[-1]) / np.sqrt(corrector.weights(vector, scale)[-1])
+    equations, (point, is_regular, normal, _) = corrector.equations, first
+    vector, scale = equations.origin, point.scale
+    slope = abs(normal[-1]) / np.sqrt(equations.weights(vector, scale)[-1])
     if not point.found or slope < by_precision(1e-7, 1e-3):
         # At or near a fold, a plane of constant parameter only grazes the branch.
         point = corrector.solve(vector, normal, scale)
-    is_regular = corrector.is_regular(point)
+        is_regular = equations.is_regular(point)
     for shift in (_STEP_ASIDE, -_STEP_ASIDE):
         value = vector[-1] + shift * limits.span
         if not is_regular and limits.low <= value <= limits.high:
             point = corrector.solve_at(vector, value, scale)
-            is_regular = corrector.is_regular(point)
+            is_regular = equations.is_regular(point)
     if not is_regular:
         raise ValueError(
             "No single branch passes through this equilibrium: it is one of a family, as with a "
@@ -149,11 +168,9 @@ def _first_point(corrector: EquilibriumCorrector, vector: np.ndarray, limits: Li
 def equilibrium_branch(
     equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> EquilibriumBranch:
-    equilibrium = to_host(equilibrium)
-    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
-    limits.require_within("equilibrium", parameter, float(vector[-1]))
+    corrector, first = _set_out(equilibrium, parameter, limits, tol)
     with on_host():
-        start = _first_point(corrector, vector, limits)
+        start = _first_point(corrector, first, limits)
         points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
     vectors, directions, scales = stacked(points)
     values, margins = (np.array([point.facts[k] for point in points]) for k in (0, 1))

@@ -7,21 +7,19 @@ import numpy as np
 
 from .._backend.tiers import SharedTier
 from .._equilibria.equilibrium import Equilibrium
-from .._equilibria.jacobians import by_state
 from .._equilibria.large_steady import LargeSteady
 from .._equilibria.steady import Steady
 from .._equilibria.totals import laws_for, total_count
-from .._flow.laws import may_have_laws, nudged
+from .._flow.laws import nudged
 from .._model.arrays import on_host
 from .._model.function import Field
 from .._model.parameters import Slot
-from .._model.precision import by_precision, real
+from .._model.precision import real
 from .._orbit.orbit import UserStructure
 from .._sparse.jacobian import DENSE_LIMIT
 from .arc import Arc
 from .eigenvalue_events import EigenvalueChanges
 from .equation_corrector import EquationCorrector
-from .equations import Root
 from .equilibrium_equations import LEAST_SHARE, EquilibriumEquations
 from .equilibrium_facts import described
 from .stride import BranchSettings
@@ -37,10 +35,7 @@ def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Ste
     kind = LargeSteady if field.size > DENSE_LIMIT else Steady
     with on_host():
         lawless = kind(field, None, slots)
-        vector = real(lawless.vector_of(x))
-        lawless.prepare(vector)
-        if kind is Steady and not may_have_laws(by_state(lawless.plain(vector)[1])):
-            return lawless
+        lawless.prepare(real(lawless.vector_of(x)))
         both = field, nudged(field, slots)
         laws = laws_for(both, x)
         if all(total_count(laws_for([one], x)) > total_count(laws) for one in both):
@@ -48,7 +43,7 @@ def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Ste
                 f"The system conserves a total whose weights depend on {names}, so it is not "
                 "clear which equilibria belong together. Use the total to eliminate a component."
             )
-    return kind(field, laws if total_count(laws) else None, slots)
+    return kind(field, laws, slots) if total_count(laws) else lawless
 
 
 def local_sizes(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -75,19 +70,6 @@ class EquilibriumCorrector(EquationCorrector):
 
     def changes(self, arc: Arc) -> EigenvalueChanges:
         return EigenvalueChanges(arc)
-
-    def is_regular(self, point: Root) -> bool:
-        """Whether exactly one branch passes through `point`."""
-        if not point.found:
-            return False
-        scaled = point.facts.jacobian * self.equations.units(point.vector, point.scale)
-        rows = abs(scaled).max(1, keepdims=True)
-        if not rows.all():
-            return False
-        scaled = scaled / rows
-        columns = abs(scaled).max(0)
-        values = np.linalg.svd(scaled / np.where(columns > 0, columns, 1), compute_uv=False)
-        return bool(values[-1] > by_precision(1e-13, 1e-6))
 
     def null_vectors(self, vector: np.ndarray, old: np.ndarray, units: np.ndarray) -> tuple:
         """At a branch point: the left one, and in `units` the right one that is across `old`."""

@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
-from .._backend.control import first_that, select, traced_once
+from .._backend.control import first_that, select, traced_once, when
 from .._backend.dense import log_determinant, matmul
-from .._backend.scaled import Numbers, scaled_inverse
+from .._backend.scaled import Numbers, equilibrated, scaled_inverse, svd
 from .._equilibria.jacobians import is_finite
 from .._equilibria.spectrum import spectrum
 from .._equilibria.steady import Steady
 from .._flow.bundle import SMALL_STATE
+from .._flow.laws import may_have_laws
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, real
+from .._sparse.jacobian import DENSE_LIMIT
 from .arc import Chord
 from .eigenvalue_signs import Eigenvalues, EigenvalueSigns
 from .equations import Equations, Root, narrowed
@@ -47,6 +49,10 @@ class EquilibriumEquations(Equations):
         return 1
 
     @property
+    def is_light(self) -> bool:
+        return True
+
+    @property
     def run_length(self) -> int:
         return LONGEST_RUN if self.steady.size <= SMALL_STATE else LONGEST_RUN // 4
 
@@ -63,18 +69,18 @@ class EquilibriumEquations(Equations):
         facts = self.eigenvalues(select(is_finite(fresh), fresh, root.facts[0]))
         if not xp.on_host:
             facts = facts._replace(
-                slopes=self.growth_slopes(dataclasses.replace(root, facts=facts))
+                slopes=self.eigenvalue_slopes(dataclasses.replace(root, facts=facts))
             )
         return root.found, facts
 
-    def growth_slopes(self, point: Root) -> Numbers:
-        """How the real parts change along the direction of `point`, which ends two arcs."""
+    def eigenvalue_slopes(self, point: Root) -> Numbers:
+        """How the eigenvalues change along the direction of `point`, which ends two arcs."""
         if (facts := point.facts).slopes is None:
             length = xp.sqrt(xp.sum(self.weights(point.vector, point.scale) * point.direction**2))
             step = by_precision(*self.difference) / length
             near = self.eigenvalues(self.linearised(point.vector + step * point.direction)[1])
-            change = near.values.real - facts.values.real
-            is_clear = (facts.margins / 10 < abs(change)) & (abs(change) < np.inf)
+            change = near.values - facts.values
+            is_clear = (facts.margins / 10 < abs(change.real)) & (abs(change) < np.inf)
             point.facts = facts._replace(slopes=xp.where(is_clear, change / step, 0))
         return point.facts.slopes
 
@@ -85,8 +91,19 @@ class EquilibriumEquations(Equations):
         factors, last = units / xp.where(rows > 0, rows, 1)[:, None], (arc.normal * units)[None]
         return lambda point: log_determinant(xp.concatenate([point.facts.jacobian * factors, last]))
 
-    def look(self, before: Root, taken: Stride, scale: Numbers) -> tuple[Any, None]:
-        arc = Chord(self.settings, before, taken.outcome, taken.normal, scale)
+    def is_regular(self, point: Root) -> Any:
+        """Whether it was found, and exactly one branch passes through it."""
+
+        def has_full_rank() -> Any:
+            scaled = equilibrated(point.facts.jacobian, self.units(point.vector, point.scale))[0]
+            return svd(scaled)[1][-1] > by_precision(1e-13, 1e-6)
+
+        return when(point.found, has_full_rank, np.False_)
+
+    def look(self, before: Root, position: Position, taken: Stride) -> tuple[Any, None]:
+        # Solved for again, the first point would lie a rounding error off the origin.
+        before = dataclasses.replace(before, vector=position.vector)
+        arc = Chord(self.settings, before, taken.outcome, taken.normal, position.scale)
         return EigenvalueSigns(self, arc).are_quiet & ~self.may_end_on(arc, taken.after), None
 
     def weights(self, vector: Numbers, scale: Numbers) -> Numbers:
@@ -131,7 +148,23 @@ class EquilibriumEquations(Equations):
         return xp.where(is_still, xp.where(largest > 0, largest, 1), scale)
 
 
-def outset(equations: EquilibriumEquations, vector: Numbers) -> tuple[Numbers, Numbers]:
-    """The first scale, and the normal of the plane across the branch."""
+class Outset(NamedTuple):
+    """The first attempt at the first point of a branch, at the parameter that it was given with."""
+
+    point: Root
+    is_regular: Any
+    # Of the plane across the branch.
+    normal: Numbers
+    may_have_laws: Any
+
+
+def outset(equations: EquilibriumEquations) -> Outset:
+    vector = equations.origin
     scale = equations.first_scale(vector)
-    return scale, equations.across(vector, scale)
+    axis = (np.arange(len(vector)) == len(vector) - 1).astype(vector.dtype)
+    point = equations.outcome(vector, axis, Position(vector, axis, axis, scale, 0.0, 1.0))
+    steady = equations.steady
+    is_singular = steady.size <= DENSE_LIMIT and may_have_laws(
+        equations.linearised(vector)[1][:, :-1]
+    )
+    return Outset(point, equations.is_regular(point), equations.across(vector, scale), is_singular)

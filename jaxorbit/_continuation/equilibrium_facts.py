@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend.control import when
 from .._backend.host import Static
-from .._backend.tiers import SharedTier, to_device
+from .._backend.tiers import SharedTier
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.hopf import criticality, lyapunov_coefficient
 from .._equilibria.jacobians import by_state
@@ -47,6 +47,8 @@ def described(
 ) -> tuple[Equilibrium, bool | None]:
     """The equilibrium at `vector`; and given a Hopf point's pair, whether that is supercritical."""
     numbers = vector, squared_frequency, vector[: steady.size] if units is None else units
-    fields, terms = tier(_facts, Static(structure.layout), steady, *map(real, numbers))
-    x, values, stable, result, field = to_device(fields)
-    return Equilibrium(x, values, stable, result, field, structure), criticality(*np.asarray(terms))
+    fields, terms = tier.for_user(_facts, Static(structure.layout), steady, *map(real, numbers))
+    x, values, stable, result, field = fields
+    return Equilibrium(x, values, stable, result, field, structure), criticality(
+        *np.asarray(terms).tolist()
+    )

@@ -1,13 +1,14 @@
 """The one continuation loop: which steps to keep, and what happens on them."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.progress import progress_bar
+from .._backend.progress import is_shown, progress_bar
 from .._model.arrays import on_host
 from .._model.precision import epsilon, real
 from .._orbit.orbit import positive_count
@@ -235,6 +236,21 @@ class Followed(NamedTuple):
     stop_reasons: tuple[str, str]
 
 
+@contextlib.contextmanager
+def _reporter(limits: Limits, parameter: str, unit: str) -> Iterator[Callable[[list], None]]:
+    if limits.report or not is_shown(limits.progress):
+        # Even a hidden bar takes as long to make as ten steps of equilibria.
+        yield limits.report or (lambda points: None)
+        return
+    with progress_bar(limits.progress, None, unit) as bar:
+
+        def show(points: list) -> None:
+            bar.set_postfix_str(f"{parameter} = {points[-1].value:.6g}", refresh=False)
+            bar.update(len(points))
+
+        yield show
+
+
 def follow(corrector: Corrector, start: Any, limits: Limits, parameter: str, unit: str) -> Followed:
     """Follow a branch both ways from `start`. Ctrl-C returns what there is so far."""
     corrector.settings = corrector.settings._replace(
@@ -242,13 +258,7 @@ def follow(corrector: Corrector, start: Any, limits: Limits, parameter: str, uni
     )
     down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
     reasons = {down: "interrupted", up: "interrupted"}
-    with progress_bar(False if limits.report else limits.progress, None, unit) as bar:
-
-        def show(points: list) -> None:
-            bar.set_postfix_str(f"{parameter} = {points[-1].value:.6g}", refresh=False)
-            bar.update(len(points))
-
-        report = limits.report or show
+    with _reporter(limits, parameter, unit) as report:
         try:
             reasons[up] = up.run(report)
             reasons[down] = "closed_loop" if reasons[up] == "closed_loop" else down.run(report)

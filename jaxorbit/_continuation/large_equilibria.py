@@ -43,6 +43,14 @@ class LargeEquilibriumEquations(EquilibriumEquations):
 
         return determinant
 
+    def is_regular(self, point: Root) -> bool:
+        if not point.found:
+            return False
+        weights = self.weights(point.vector, point.scale)
+        slope = weights[-1] * point.direction[-1] ** 2 / (weights @ point.direction**2)
+        at_fold = slope < by_precision(1e-10, 1e-4)
+        return bool(np.sum(abs(point.facts.values) <= point.facts.margins) <= at_fold)
+
     def solve_bordered(
         self, jacobian: Any, normal: np.ndarray, right: np.ndarray, units: np.ndarray
     ) -> np.ndarray:
@@ -74,14 +82,6 @@ class LargeEquilibriumEquations(EquilibriumEquations):
 
 class LargeEquilibriumCorrector(EquilibriumCorrector):
     kind = LargeEquilibriumEquations
-
-    def is_regular(self, point: Root) -> bool:
-        if not point.found:
-            return False
-        weights = self.weights(point.vector, point.scale)
-        slope = weights[-1] * point.direction[-1] ** 2 / (weights @ point.direction**2)
-        at_fold = slope < by_precision(1e-10, 1e-4)
-        return bool(np.sum(abs(point.facts.values) <= point.facts.margins) <= at_fold)
 
     def null_vectors(self, vector: np.ndarray, old: np.ndarray, units: np.ndarray) -> tuple:
         jacobian = self.equations.linearised(vector)[1]

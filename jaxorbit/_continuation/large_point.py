@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._batch.columns import curve_from, to_columns
+from .._batch.columns import curve_from, to_columns, varying
 from .._flow.course import Plan
 from .._flow.curve import Curve
 from .._flow.large_shot import shoot_large
@@ -102,7 +102,8 @@ def solve_large_point(problem: Problem, request: Request, tolerance: float | Non
     _release_memory()
     speeds = rates(curve.field, curve.times[:-1] * curve.period, curve.nodes)
     facts = growth, speeds, exponents, real(error), np.bool_(stable)
-    return Outcome(to_columns(curve, *solution[2:]), vector, direction, None, None, *facts, request)
+    columns = varying(problem.formulation, to_columns(curve, *solution[2:]))
+    return Outcome(columns, vector, direction, None, None, *facts, request)
 
 
 @dataclasses.dataclass

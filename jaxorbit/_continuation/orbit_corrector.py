@@ -11,7 +11,7 @@ from .._backend.blocks import repeat
 from .._backend.tiers import Tiered
 from .._batch.columns import Columns, curve_from, from_columns, to_columns
 from .._batch.identity import distinct
-from .._flow.curve import Curve, equally_spaced
+from .._flow.curve import Curve, equal_nodes
 from .._flow.large_shot import is_large
 from .._flow.mesh import max_steps
 from .._flow.stepper import STIFF_METHOD, Method
@@ -145,7 +145,8 @@ class OrbitCorrector(Corrector):
             old._curve, field=field, symmetry=symmetry, nodes=nodes, period=period
         )
         columns = to_columns(curve, old.residual, old.error, old.iterations, old._result)
-        outcome = point.outcome._replace(columns=jax.tree.map(np.asarray, columns), vector=vector)
+        columns = {name: np.asarray(columns[name]) for name in point.outcome.columns}
+        outcome = point.outcome._replace(columns=columns, vector=vector)
         return Point(outcome, float(vector[self.index]), point.has_trivial)
 
     def vector_of(self, curve: Curve, count: int) -> np.ndarray:
@@ -153,12 +154,7 @@ class OrbitCorrector(Corrector):
         problem = dataclasses.replace(
             self.problem, field=curve.field, symmetry=curve.symmetry, period=curve.period
         )
-        nodes = curve.nodes
-        if len(nodes) != count or not np.allclose(
-            curve.times, np.linspace(0, 1, count + 1), atol=1e-6
-        ):
-            nodes = equally_spaced(curve, np.True_, count)[1]
-        return np.append(nodes, _scalars(problem))
+        return np.append(equal_nodes(curve, count), _scalars(problem))
 
     def orbit(self, point: Point) -> Orbit:
         columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}

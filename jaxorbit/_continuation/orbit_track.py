@@ -14,7 +14,7 @@ from .corrector import Trend
 from .multiplier_signs import MultiplierSigns
 from .orbit_steps import OrbitTerrain
 from .point import Outcome, Point
-from .stride import Stride
+from .stride import Position, Stride
 
 _RUN_LENGTH = 32
 # The first node is moved once another one responds to it by more than this factor.
@@ -49,15 +49,19 @@ class OrbitTrack(OrbitTerrain):
         # A large system gains nothing from a run, and would lose much with a discarded one.
         return _RUN_LENGTH if vectorises(self.problem.field, self.problem.formulation.method) else 1
 
+    @property
+    def is_light(self) -> bool:
+        return False
+
     def standing_at(self, outcome: Outcome) -> "OrbitTrack":
         return self
 
-    def look(self, before: Outcome, taken: Stride, scale: Any) -> tuple[Any, Trend]:
+    def look(self, before: Outcome, position: Position, taken: Stride) -> tuple[Any, Trend]:
         start, end = (
             Point(one, one.vector[self.settings.index], self.problem.field.is_autonomous)
             for one in (before, taken.outcome)
         )
-        arc = Chord(self.settings, start, end, taken.normal, scale)
+        arc = Chord(self.settings, start, end, taken.normal, position.scale)
         may_close = (start.value - self.first_value) * (end.value - self.first_value) <= 0
         may_refine = (end.outcome.growth.max() > LARGEST_GROWTH) | (most_sensitive_node(end) > 0)
         may_end = endings.may_end(self, arc, taken.after, self.max_period)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._backend.dense import without
 from .._backend.native import fused
-from .._batch.columns import Columns, to_columns
+from .._batch.columns import Columns, to_columns, varying
 from .._flow.bundle import WithParameters
 from .._flow.pointwise import rates
 from .._flow.shot import Plan, shoot_with_tangents
@@ -136,7 +136,7 @@ def solve_point(problem: Problem, request: Request, tolerance: Any = None) -> Ou
     is_found = solution.result == RESULTS.successful
     tolerance = step_tolerance() if tolerance is None else tolerance
     multipliers = multipliers_of(curve, is_found, solution.error, tolerance)
-    columns = to_columns(curve, *solution[2:])
+    columns = varying(problem.formulation, to_columns(curve, *solution[2:]))
     rest = fused(_surroundings)(problem, solution)
     return Outcome._make((columns, *rest, *multipliers, None))
 

@@ -175,10 +175,6 @@ class RelaxationCorrector(OrbitCorrector):
         return moving if moving.found else None
 
 
-def has_moving_nodes(curve: Curve) -> bool:
-    return not np.allclose(curve.times, np.linspace(0, 1, len(curve.times)), atol=1e-6)
-
-
 def walked_to(corrector: OrbitCorrector, curve: Curve, value: float) -> Point | None:
     """The orbit at `value`, by steps from `curve`, whose nodes move too much for a chord."""
     relaxation, accuracy = RelaxationCorrector.like(corrector), curve.accuracy

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.control import blank_result, traced_once
-from .._backend.packing import Packed, Records, call_compiled, pack, rows_of
+from .._backend.control import blank_result, select, traced_once
+from .._backend.crossing import Merged, Records, call_compiled, rows_of
+from .._backend.native import fused
 from .._model.precision import integer
 from .corrector import Trend
 from .stride import Position, Stride, Terrain, shortest_step, stride
@@ -29,12 +31,16 @@ class Track(Terrain, Protocol):
     def run_length(self) -> int:
         """The most steps in a run. A step that the loop refuses takes all later ones with it."""
 
+    @property
+    def is_light(self) -> bool:
+        """Whether a solve costs far less than vetting a step. A run then begins with a plain one."""
+
     def standing_at(self, outcome: Any) -> "Track":
         """For the steps that start from this solution."""
 
-    def look(self, before: Any, taken: Stride, scale: Any) -> tuple[Any, Trend | None]:
-        """Whether the loop would go on after this step from the outcome `before`, with no event
-        and the same discretisation; and the trend of the tests."""
+    def look(self, before: Any, position: Position, taken: Stride) -> tuple[Any, Trend | None]:
+        """Whether the loop would go on after this step from the outcome `before`, which lies at
+        `position`, with no event and the same discretisation; and the trend of the tests."""
 
 
 class Leap(NamedTuple):
@@ -48,14 +54,16 @@ class Leap(NamedTuple):
 
 
 def _looked_at(
-    here: Track, before: Any, taken: Stride, scale: Array, last: Trend | None, place: Array
+    here: Track, before: Stride, taken: Stride, last: Trend | None, place: Array
 ) -> tuple[Array, Trend | None]:
-    """The first steps of a run have nothing to be compared with, and are never quiet."""
+    """`place` counts the solves before this one in the run, to which it can be compared."""
     if here.run_length == 1:
         return jnp.array(False), None
-    (is_quiet, trend), settings = here.look(before, taken, scale), here.settings
+    (is_quiet, trend), settings = here.look(before.outcome, before.after, taken), here.settings
     value = taken.outcome.vector[settings.index]
-    is_quiet &= taken.fits & (settings.low <= value) & (value <= settings.high) & (place > 0)
+    is_quiet &= (
+        taken.fits & (settings.low <= value) & (value <= settings.high) & before.outcome.found
+    )
     if trend is not None and last is not None:
         is_quiet &= (place > 1) & ~trend.may_hide_events(last)
     return is_quiet, trend
@@ -64,23 +72,32 @@ def _looked_at(
 def _run(track: Track, first: Position, count: Array) -> Records:
     take, look = traced_once(stride), traced_once(_looked_at)
 
-    def advance(carry: tuple) -> tuple:
-        here, (before, (_, trend)), records = carry[0], carry[1].unpack(), carry[2]
-        taken, settings = take(here, before.after, count == 0), here.settings
-        seen = look(here, before.outcome, taken, before.after.scale, trend, records.filled)
-        row: Packed = pack((taken, seen))
-        value, records = taken.after.vector[settings.index], records.appended(row)
-        goes_on = (settings.low < value) & (value < settings.high)
+    def kept(here: Track, last: Merged, taken: Stride, place: Array, count: Array) -> tuple:
+        """The terrain for the next step, the record of this one, and whether there is a next."""
+        (before, (_, trend)), settings = last.unpack(), here.settings
+        seen = look(here, before, taken, trend, place)
+        is_first = (place == 0) & (count > 0) & here.is_light
+        after = select(is_first, before.after, taken.after)
+        value = after.vector[settings.index]
+        goes_on = (settings.low < value) & (value < settings.high) & (count > 0)
         # A solve that fails is dear, so whether to try again is left to the loop.
-        goes_on &= taken.fits & (taken.after.step > shortest_step())
-        goes_on &= records.filled < jnp.minimum(count, track.run_length)
-        return here.standing_at(taken.outcome), row, records, goes_on
+        goes_on &= taken.fits & (after.step > shortest_step())
+        goes_on &= place + 1 < jnp.minimum(count, here.run_length) + here.is_light
+        row = Merged.of((taken._replace(after=after), seen))
+        return here.standing_at(taken.outcome), row, goes_on | is_first
+
+    def advance(carry: tuple) -> tuple:
+        here, last, _, records = carry
+        is_plain = (count == 0) | ((records.filled == 0) & here.is_light)
+        taken = take(here, last.unpack()[0].after, is_plain)
+        here, row, goes_on = fused(kept)(here, last, taken, records.filled, count)
+        return here, row, goes_on, records.appended(row)
 
     blank = blank_result(take, track, first, count == 0)._replace(after=first)
-    unseen = blank_result(look, track, blank.outcome, blank, first.scale, None, count)
-    row = pack((blank, unseen))
-    carry = track, row, Records.empty(row, track.run_length), True
-    return lax.while_loop(lambda carry: carry[3], advance, carry)[2]
+    unseen = blank_result(look, track, blank, blank, None, count)
+    row = Merged.of((blank, unseen))
+    carry = track, row, True, Records.empty(row, track.run_length + track.is_light)
+    return lax.while_loop(lambda carry: carry[2], advance, carry)[3]
 
 
 def compiled_run(track: Track, position: Position, count: int) -> list:
@@ -88,9 +105,10 @@ def compiled_run(track: Track, position: Position, count: int) -> list:
 
     A count of zero asks for one plain solve, so that all solves share their compiled code.
     """
-    run, (is_quiet, trends) = call_compiled(_run, track, position, integer(count)).stacked()
-    if len(is_quiet) == 1:
-        return rows_of(run)
+    table, filled = call_compiled(_run, track, position, integer(count))
+    if not count:
+        return [table.fetched(0)[0]]
+    run, (is_quiet, trends) = table.fetched(slice(int(track.is_light), np.asarray(filled).item()))
     outcomes, rest, steps = rows_of(run.outcome), run._replace(outcome=None), list[Any]()
     for is_leap, group in itertools.groupby(range(len(outcomes)), is_quiet.tolist().__getitem__):
         places = list(group)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import select
+from .._backend.native import fused
 from .._model.arrays import xp
 from .._model.precision import by_precision
 
@@ -105,16 +106,24 @@ def _plan(terrain: Terrain, position: Position, metric: Array) -> tuple[Array, A
     return step, xp.where(on_bound, bound, predicted), on_bound
 
 
-def stride(terrain: Terrain, position: Position, is_plain: Any) -> Stride:
-    """If `is_plain`, only solve on the plane through the position, across its direction."""
+def _aim(terrain: Terrain, position: Position, is_plain: Any) -> tuple:
+    """The metric, the step's length, and the origin and normal of the plane to solve on."""
     vector, direction = position[:2]
     metric = terrain.weights(vector, position.scale)
     step, predicted, on_bound = _plan(terrain, position, metric)
-    normal = metric * direction
-    plane = predicted, xp.where(xp.any(on_bound), on_bound, normal)
-    origin, across = select(is_plain, (vector, direction), plane)
-    outcome = terrain.outcome(origin, across, position)
+    plane = predicted, xp.where(xp.any(on_bound), on_bound, metric * direction)
+    return metric, step, select(is_plain, (vector, direction), plane)
 
+
+def stride(terrain: Terrain, position: Position, is_plain: Any) -> Stride:
+    """If `is_plain`, only solve on the plane through the position, across its direction."""
+    metric, step, (origin, across) = fused(_aim)(terrain, position, is_plain)
+    outcome = terrain.outcome(origin, across, position)
+    return fused(_judged)(terrain, position, metric, step, outcome)
+
+
+def _judged(terrain: Terrain, position: Position, metric: Array, step: Any, outcome: Any) -> Stride:
+    (vector, direction), normal = position[:2], metric * position.direction
     distance = lambda change: xp.sqrt(xp.sum(metric * change**2))
     chord = outcome.vector - vector
     length = xp.sum(normal * chord)

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._model.precision import by_precision
-from .arc import Arc, Chord, NotFound
+from .arc import Arc, Chord, NotFound, hermite
 
 Test = Callable[[Any], float]
 # A singular point is interpolated from points at these multiples of a spacing.
 STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
 _ZOOM, _MOST_ZOOMS = 8, 2
+_NEWTON_STEPS = 3
 
 
 def _dips(first: Any, last: Any, mean: Any, depth: float) -> Any:
@@ -50,6 +51,25 @@ def zero(arc: Arc, test: Test, tolerance: float) -> float:
         return 0.0 if is_zero else here
 
     return brentq(value, *bracket(arc, test), xtol=tolerance)
+
+
+def zero_by_slopes(arc: Arc, test: Test, slope: Test, tolerance: float) -> tuple | None:
+    """Newton's method, from Hermite's cubic on the ends: a position that has been solved for, and
+    the rest of the way, which is short enough to take along a straight line. None if it strays."""
+    length, ends = arc.length, (arc.start, arc.end)
+    values, slopes = ([float(part(end)) for end in ends] for part in (test, slope))
+    if not values[0] * values[1] < 0:
+        return None
+    s = brentq(lambda s: hermite(s / length, length, *values, *slopes), 0, length)
+    for _ in range(_NEWTON_STEPS):
+        here, steepness = float(test(arc.at(s))), float(slope(arc.at(s)))
+        if not steepness or not 0 < s - here / steepness < length:
+            break
+        rest, bend = -here / steepness, max(abs(one / steepness - 1) for one in slopes) / length
+        if rest**2 * max(bend, 1 / length) < tolerance:
+            return s, rest
+        s += rest
+    return None
 
 
 def bracket(arc: Arc, test: Test) -> tuple[float, float]:

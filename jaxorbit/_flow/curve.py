@@ -246,6 +246,17 @@ def equally_spaced(curve: Curve, found: Array, count: int) -> tuple[Array, Array
     return _at_fractions(curve, found, real(np.arange(count) / count))
 
 
+def has_equal_times(curve: Curve) -> bool:
+    times = np.asarray(curve.times)
+    return bool(abs(times - np.arange(len(times)) / (len(times) - 1)).max() < 1e-6)
+
+
+def equal_nodes(curve: Curve, count: int) -> Array:
+    """So many nodes at equal times, which may be those that it has."""
+    has_them = len(curve.nodes) == count and not is_traced(curve.times) and has_equal_times(curve)
+    return curve.nodes if has_them else equally_spaced(curve, np.True_, count)[1]
+
+
 @_sampler
 def _at_fractions(curve: Curve, found: Array, fractions: Array) -> tuple[Array, Array]:
     curve = hold_unless(found, curve)

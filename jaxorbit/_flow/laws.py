@@ -91,10 +91,10 @@ def laws_of(fields: Sequence[Field], x: Array) -> Laws:
     return Laws(projector, xp.where(own_rate > 0, own_rate, 1), x)
 
 
-def may_have_laws(jacobian: Array) -> bool:
-    """For the host. Any law makes every Jacobian singular, and one is quick to look at."""
+def may_have_laws(jacobian: Array) -> Array:
+    """Any law makes every Jacobian singular, and one is quick to look at."""
     values = svd(jacobian)[1]
-    return not values[-1] > epsilon() ** 0.5 * values[0]
+    return values[-1] <= epsilon() ** 0.5 * values[0]
 
 
 def law_count(laws: Laws) -> int:
