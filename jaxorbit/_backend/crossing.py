@@ -97,7 +97,7 @@ def _from_buffers(function: Callable, treedef: Any, types: tuple, _: Any) -> tup
             return function(*Merged(Packed(list(arrays), treedef, places), dtypes).unpack())
 
     members = lambda dtype: [place for place, own in enumerate(carriers) if own == dtype]
-    return jit(call), [(members(dtype), dtype) for dtype in buffers]
+    return jit(call, in_order=True), [(members(dtype), dtype) for dtype in buffers]
 
 
 @functools.cache

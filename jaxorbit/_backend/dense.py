@@ -85,32 +85,42 @@ def solve_linear(matrix: Array, right: Array) -> Array:
         return right * np.nan
 
 
-def solve_by_pivots(matrix: Array, right: Array) -> Array:
-    """`solve_linear` for a matrix on the `right`, which is quicker but not differentiable."""
-    size = len(matrix)
-    if xp.on_host:
-        return solve_linear(matrix, right)
-    index, joined = jnp.arange(size), jnp.concatenate([matrix, right], 1)
-    if size > _SMALL:
-        # JAX's own solve permutes `right` in a loop, which takes nearly as long as the factors.
-        factors = lax.linalg.lu(joined)[0]
-        return jax.scipy.linalg.solve_triangular(factors[:, :size], factors[:, size:])
+def _gauss_jordan(joined: Array) -> tuple[Array, Array]:
+    """With its square part made the identity; and the pivots, with the signs of the row swaps."""
+    index = jnp.arange(len(joined))
 
-    def clear_column(j: Any, work: Array) -> Array:
+    def clear_column(j: Any, carry: tuple) -> tuple:
+        work, pivots = carry
         column = lax.dynamic_index_in_dim(work, j, 1, keepdims=False)
         best = jnp.argmax(jnp.where(index >= j, abs(column), -1))
-        pivot_row, own = at(work, best), at(work, j)
-        work = jnp.where(index[:, None] == best, own, work)
-        row = pivot_row / at(pivot_row, j)
+        pivot, row = at(column, best), at(work, best) / at(column, best)
+        work = jnp.where(index[:, None] == best, at(work, j), work)
         cleared = work - lax.dynamic_index_in_dim(work, j, 1) * row
-        return jnp.where(index[:, None] == j, row, cleared)
+        pivots = jnp.where(index == j, jnp.where(best == j, pivot, -pivot), pivots)
+        return jnp.where(index[:, None] == j, row, cleared), pivots
 
-    return lax.fori_loop(0, size, clear_column, joined)[:, size:]
+    return lax.fori_loop(0, len(joined), clear_column, (joined, joined[:, 0]))
+
+
+def solve_by_pivots(matrix: Array, right: Array) -> Array:
+    """`solve_linear` for a matrix on the `right`, which is quicker but not differentiable."""
+    if xp.on_host:
+        return solve_linear(matrix, right)
+    size, joined = len(matrix), jnp.concatenate([matrix, right], 1)
+    if size <= _SMALL:
+        return _gauss_jordan(joined)[0][:, size:]
+    # JAX's own solve permutes `right` in a loop, which takes nearly as long as the factors.
+    factors = lax.linalg.lu(joined)[0]
+    return jax.scipy.linalg.solve_triangular(factors[:, :size], factors[:, size:])
 
 
 def log_determinant(matrix: Array) -> tuple[Any, Any]:
-    """Its sign, and the logarithm of its size."""
-    return tuple((np if xp.on_host else jnp).linalg.slogdet(matrix))
+    """Its sign, and the logarithm of its size. Not differentiable."""
+    if xp.on_host or len(matrix) > _SMALL:
+        return tuple((np if xp.on_host else jnp).linalg.slogdet(matrix))
+    pivots = _gauss_jordan(matrix)[1]
+    is_regular, sign = ~jnp.any(pivots == 0), 1 - 2 * (jnp.sum(pivots < 0) % 2)
+    return jnp.where(is_regular, sign, 0), jnp.where(is_regular, jnp.sum(jnp.log(abs(pivots))), -np.inf)
 
 
 def without(vector: Array, place: Any) -> Array:

@@ -65,11 +65,18 @@ def at_top_level() -> bool:
     return get_opaque_trace_state() == _TOP_LEVEL
 
 
-def jit(function: Callable) -> Callable:
-    """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options."""
+def jit(function: Callable, *, in_order: bool = False) -> Callable:
+    """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options.
+
+    `in_order` is for many tiny operations, which XLA would otherwise try to spread over threads.
+    """
     function = without_collections()(function)
-    nested = jax.jit(function)
-    alone = jax.jit(function, compiler_options=quick_options())
+    nested, options = jax.jit(function), quick_options()
+    if in_order:
+        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+        # It splits the sum over a row of fifty into two operations.
+        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
+    alone = jax.jit(function, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

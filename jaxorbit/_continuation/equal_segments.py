@@ -25,7 +25,7 @@ _PRICE = 6.0
 # A large step that needs more has overshot a fold, and half of it is cheaper than going on.
 _LARGE_STEP_ITERATIONS = 8
 # After a multiplier this near the unit circle, as in a conservative family, rough ones would be in vain.
-_NEAR_CIRCLE = 1e-3
+_NEAR_CIRCLE = 3e-3
 
 
 class EqualCorrector(OrbitCorrector):
@@ -58,11 +58,12 @@ class EqualCorrector(OrbitCorrector):
         return [in_working_precision(taken)]
 
     def _multiplier_tolerance(self, *, is_step: bool) -> float | None:
+        rough = rough_tolerance(is_large=self.is_large)
         if not self.needs_multipliers:
-            return None if self.is_large else rough_tolerance()
+            return None if self.is_large else rough
         if self.is_large:
-            return rough_tolerance() if is_step else fine_tolerance()
-        return rough_tolerance() if is_step and not self._is_near_circle else step_tolerance()
+            return rough if is_step else fine_tolerance()
+        return rough if is_step and not self._is_near_circle else step_tolerance()
 
     def set_out(self, start: Point) -> None:
         self._first_value = start.value

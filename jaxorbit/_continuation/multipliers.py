@@ -25,9 +25,9 @@ class Multipliers(NamedTuple):
     stable: Any
 
 
-def rough_tolerance() -> float:
-    """For noticing a bifurcation."""
-    return by_precision(1e-7, 1e-5)
+def rough_tolerance(*, is_large: bool) -> float:
+    """For noticing a bifurcation. The error of a large orbit's multipliers is less well known."""
+    return by_precision(1e-7, 1e-5) if is_large else 1e-5
 
 
 def doubtful_count(found: Floquet) -> Any:
