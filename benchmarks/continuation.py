@@ -154,7 +154,7 @@ def compare(case: Case) -> None:
         "AUTO-07p": tuned(case, count),
     }
     runs = lambda: case.follow(tol), lambda: case.follow(None), case.auto.run
-    seconds = best_times(dict(zip(results, runs)), 10)
+    seconds = best_times(dict(zip(results, runs)), 40)
     print(case.name)
     for tool, (setting, points, error) in results.items():
         print(

@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from .._model.arrays import on_host, xp
 from .._model.precision import real_dtype, usual_promotion
-from .._model.state import is_traced
+from .._model.state import is_key, is_traced
 from .crossing import call_compiled, fetch_compiled
 from .garbage import without_collections
 from .host import Recent, tally
@@ -111,10 +111,7 @@ def fresh_accounts() -> Iterator[None]:
 
 def to_host(tree: PyTree) -> PyTree:
     """`tree` as NumPy arrays, apart from random keys, which NumPy cannot hold."""
-    is_key = lambda v: (
-        isinstance(v, jax.Array) and jax.dtypes.issubdtype(v.dtype, jax.dtypes.prng_key)
-    )
-    return jax.tree.map(lambda v: v if is_key(v) else np.asarray(v), tree)
+    return jax.tree.map(lambda v: v if type(v) is np.ndarray or is_key(v) else np.asarray(v), tree)
 
 
 def in_working_precision(tree: PyTree) -> PyTree:

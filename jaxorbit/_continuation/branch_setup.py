@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.host import Recent
 from .._backend.tiers import to_host
 from .._equilibria.totals import common_rows
 from .._flow.curve import Curve
@@ -44,6 +45,9 @@ from .stride import BranchSettings
 _CORRECTOR_ITERATIONS = 24
 # Each segment of a matrix-free orbit has a Krylov basis of its own, so those get fewer.
 _SEGMENTS, _LARGE_SEGMENTS = (16, 64), (4, 16)
+
+# Of parameters that were floats already.
+_float_slots = Recent(64)
 
 
 def usual_segments(curve: Curve) -> tuple[int, int]:
@@ -137,11 +141,14 @@ def with_parameters(
     field: Field, structure: UserStructure, names: Sequence[str]
 ) -> tuple[Field, UserStructure, tuple[Slot, ...]]:
     """The slot of each parameter, in a field in which they are floats."""
-    skeleton, leaves, slots = select_parameters(structure.system.build(field.leaves), names)
-    if [v.dtype for v in leaves] != [v.dtype for v in field.leaves]:
-        require_unchanged(trace_system, field, structure.system, structure.layout)
-        field = trace_system(skeleton, leaves, structure.layout)
-        structure = dataclasses.replace(structure, system=skeleton)
+    key = field.program, structure.system, repr(names)
+    if (slots := _float_slots.get(key)) is None:
+        skeleton, leaves, slots = select_parameters(structure.system.build(field.leaves), names)
+        if [v.dtype for v in leaves] != [v.dtype for v in field.leaves]:
+            require_unchanged(trace_system, field, structure.system, structure.layout)
+            field = trace_system(skeleton, leaves, structure.layout)
+            return field, dataclasses.replace(structure, system=skeleton), slots
+        _float_slots[key] = slots
     return field, structure, slots
 
 

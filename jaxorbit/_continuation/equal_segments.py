@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.host import Static
 from .._backend.tiers import SharedTier, in_working_precision
+from .._flow.curve import Curve, equal_nodes
 from .._model.precision import integer, real
 from .._shooting.problem import Problem
 from .._stability.periodic_qr import step_tolerance
@@ -26,6 +28,10 @@ _PRICE = 6.0
 _LARGE_STEP_ITERATIONS = 8
 # After a multiplier this near the unit circle, as in a conservative family, rough ones would be in vain.
 _NEAR_CIRCLE = 3e-3
+
+
+def _equal_nodes(curve: Curve, count: Static) -> Any:
+    return equal_nodes(curve, count.value)
 
 
 class EqualCorrector(OrbitCorrector):
@@ -64,6 +70,11 @@ class EqualCorrector(OrbitCorrector):
         if self.is_large:
             return rough if is_step else fine_tolerance()
         return rough if is_step and not self._is_near_circle else step_tolerance()
+
+    def nodes_of(self, curve: Curve, count: int) -> np.ndarray:
+        if self._tier.is_compiled and len(curve.nodes) != count:
+            return self._tier(_equal_nodes, curve, Static(count))
+        return super().nodes_of(curve, count)
 
     def set_out(self, start: Point) -> None:
         self._first_value = start.value

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from .._backend.blocks import repeat
-from .._backend.tiers import Tiered
+from .._backend.tiers import Tiered, to_host
 from .._batch.columns import Columns, curve_from, from_columns, to_columns
 from .._batch.identity import distinct
 from .._flow.curve import Curve, equal_nodes
 from .._flow.large_shot import is_large
 from .._flow.mesh import max_steps
 from .._flow.stepper import STIFF_METHOD, Method
+from .._model.arrays import on_host
 from .._model.precision import by_precision, integer, real
 from .._model.results import RESULTS
 from .._orbit.guess import with_spares
@@ -154,7 +155,12 @@ class OrbitCorrector(Corrector):
         problem = dataclasses.replace(
             self.problem, field=curve.field, symmetry=curve.symmetry, period=curve.period
         )
-        return np.append(equal_nodes(curve, count), _scalars(problem))
+        with on_host():
+            scalars = to_host(problem).first_scalars()
+        return np.append(self.nodes_of(curve, count), scalars)
+
+    def nodes_of(self, curve: Curve, count: int) -> np.ndarray:
+        return equal_nodes(curve, count)
 
     def orbit(self, point: Point) -> Orbit:
         columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}
@@ -175,4 +181,3 @@ class OrbitCorrector(Corrector):
 
 
 _resolve = Tiered(Problem.resolve)
-_scalars = Tiered(Problem.first_scalars)
