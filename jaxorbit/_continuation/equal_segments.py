@@ -27,7 +27,7 @@ _PRICE = 6.0
 # A large step that needs more has overshot a fold, and half of it is cheaper than going on.
 _LARGE_STEP_ITERATIONS = 8
 # After a multiplier this near the unit circle, as in a conservative family, rough ones would be in vain.
-_NEAR_CIRCLE = 3e-3
+_NEAR_CIRCLE = 1e-3
 
 
 def _equal_nodes(curve: Curve, count: Static) -> Any:
@@ -64,7 +64,7 @@ class EqualCorrector(OrbitCorrector):
         return [in_working_precision(taken)]
 
     def _multiplier_tolerance(self, *, is_step: bool) -> float | None:
-        rough = rough_tolerance(is_large=self.is_large)
+        rough = rough_tolerance()
         if not self.needs_multipliers:
             return None if self.is_large else rough
         if self.is_large:

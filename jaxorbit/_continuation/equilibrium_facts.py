@@ -29,7 +29,7 @@ def _facts(
     def coefficient() -> tuple:
         jacobian, frequency = steady.linearised(vector)[1], xp.sqrt(squared_frequency)
         # Beside a zero eigenvalue the coefficient has a pole, and its sign means nothing.
-        least = xp.min(abs(spectrum(by_state(jacobian))[0]))
+        least = xp.min(abs(values if steady.laws is None else spectrum(by_state(jacobian))[0]))
         compute = lambda: lyapunov_coefficient(steady, vector, jacobian, frequency, units)
         return when(least >= by_precision(1e-8, 1e-4) * frequency, compute, unknown)
 

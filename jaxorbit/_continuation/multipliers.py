@@ -25,15 +25,18 @@ class Multipliers(NamedTuple):
     stable: Any
 
 
-def rough_tolerance(*, is_large: bool) -> float:
-    """For noticing a bifurcation. The error of a large orbit's multipliers is less well known."""
-    return by_precision(1e-7, 1e-5) if is_large else 1e-5
+def rough_tolerance() -> float:
+    """For noticing a bifurcation."""
+    return by_precision(1e-7, 1e-5)
+
+
+def is_clear(moduli: Any, error: Any) -> Any:
+    """Whether it is certain on which side of the unit circle each lies."""
+    return 1 - xp.minimum(moduli, 1 / moduli) > _CLEAR * error
 
 
 def doubtful_count(found: Floquet) -> Any:
-    """How many could lie on either side of the unit circle."""
-    moduli = abs(found.nontrivial)
-    return xp.sum(~(1 - xp.minimum(moduli, 1 / moduli) > _CLEAR * found.error))
+    return xp.sum(~is_clear(abs(found.nontrivial), found.error))
 
 
 def multipliers_of(curve: Curve, is_found: Any, orbit_error: Any, tolerance: Any) -> Multipliers:

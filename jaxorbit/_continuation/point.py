@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.control import when
 from .._backend.dense import without
 from .._backend.native import fused
 from .._batch.columns import Columns, to_columns, varying
@@ -17,7 +18,7 @@ from .._flow.bundle import WithParameters
 from .._flow.pointwise import rates
 from .._flow.shot import Plan, shoot_with_tangents
 from .._model.arrays import xp
-from .._model.precision import by_precision
+from .._model.precision import by_precision, real
 from .._model.results import RESULTS
 from .._model.state import namespace
 from .._shooting import solve as _solve
@@ -28,6 +29,7 @@ from .._shooting.residual import Residual
 from .._shooting.scaling import Scaling
 from .._shooting.solve_state import Guess, Solution, curve_of
 from .._stability.periodic_qr import step_tolerance
+from .monodromy import clear_multipliers, for_product, has_plain_product, monodromy
 from .multipliers import multipliers_of
 from .phase import phase_normal
 
@@ -94,11 +96,12 @@ def _held(request: Request, solution: Solution) -> Solution:
 
 
 def _surroundings(problem: Problem, solution: Solution) -> tuple:
-    """The fields of `Outcome` from `vector` to `rates`, from a fresh Jacobian."""
+    """The fields of `Outcome` from `vector` to `rates`, from a fresh Jacobian; and any `Monodromy`."""
     unknowns, grid, slots = solution.unknowns, solution.grid, problem.formulation.free_system
     (count, size), scalars = unknowns.nodes.shape, len(unknowns.scalars)
     closes = xp.isfinite(solution.error)
-    plan = Plan(grid.times, xp.zeros(count, bool), grid.accuracy, 4 * problem.max_steps, closes)
+    accuracy = for_product(grid.accuracy) if has_plain_product(problem) else grid.accuracy
+    plan = Plan(grid.times, xp.zeros(count, bool), accuracy, 4 * problem.max_steps, closes)
     rate, path = WithParameters(slots), problem.path(unknowns, slots)
     shot = shoot_with_tangents(rate, problem.field, problem.formulation.method, path, plan)
     blank = Scaling.blank(problem, unknowns)
@@ -114,13 +117,19 @@ def _surroundings(problem: Problem, solution: Solution) -> tuple:
         [model.condensed.nodes_by_head.reshape(count * size, -1), scalars_by_head]
     )
     field, _, period = problem.resolve(unknowns.scalars)
+    velocities, product = rates(field, grid.times[:-1] * period, unknowns.nodes), None
+    if has_plain_product(problem):
+        jacobians = xp.where(shot.finished, shot.extra[..., :size], np.nan)
+        along = velocities[0] if field.is_autonomous else None
+        product = monodromy(jacobians, along, accuracy, solution.error)
     return (
         xp.append(*unknowns),
         units * xp.append(*change),
         model.condensed.matrix,
         units[:, None] * by_head,
         growth,
-        rates(field, grid.times[:-1] * period, unknowns.nodes),
+        velocities,
+        product,
     )
 
 
@@ -135,9 +144,15 @@ def solve_point(problem: Problem, request: Request, tolerance: Any = None) -> Ou
     curve = curve_of(problem, solution)
     is_found = solution.result == RESULTS.successful
     tolerance = step_tolerance() if tolerance is None else tolerance
-    multipliers = multipliers_of(curve, is_found, solution.error, tolerance)
+    *rest, product = fused(_surroundings)(problem, solution)
+    by_laps = lambda: multipliers_of(curve, is_found, solution.error, tolerance)
+    if product is None:
+        multipliers = by_laps()
+    else:
+        are_clear, rough = clear_multipliers(product, curve.period, curve.field.is_autonomous)
+        will_do = are_clear & is_found & (tolerance > real(step_tolerance()))
+        multipliers = when(~will_do, by_laps, rough)
     columns = varying(problem.formulation, to_columns(curve, *solution[2:]))
-    rest = fused(_surroundings)(problem, solution)
     return Outcome._make((columns, *rest, *multipliers, None))
 
 

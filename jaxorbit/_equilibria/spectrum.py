@@ -21,7 +21,7 @@ _CONDITION = 100
 _WORKSPACE = 128
 
 
-def _by_modulus(matrix: Any) -> Any:
+def by_modulus(matrix: Any) -> Any:
     """The eigenvalues by rising modulus; NaN if the matrix is not finite."""
     is_finite = xp.all(xp.isfinite(matrix))
     if not xp.on_host:
@@ -42,13 +42,13 @@ def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
     """
     if isinstance(jacobian, LargeMatrix):
         return leading_spectrum(jacobian)
-    values = _by_modulus(jacobian)
+    values = by_modulus(jacobian)
     slowest, fastest = abs(values[0]), abs(values[-1])
     errors = xp.full(len(values), epsilon(), jacobian.dtype) * fastest
 
     def with_inverse() -> tuple:
         identity = xp.eye(len(values), dtype=jacobian.dtype)
-        others = 1 / _by_modulus(solve_scaled(jacobian, identity, identity.diagonal()))[::-1]
+        others = 1 / by_modulus(solve_scaled(jacobian, identity, identity.diagonal()))[::-1]
         other_errors = epsilon() * abs(others) ** 2 / abs(others[0])
         # The two lists must agree on which are the slow ones, or one would appear twice.
         is_slow = (4 * other_errors < errors) & (

@@ -369,7 +369,7 @@ def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=16)
-def _generic_frame(size: int) -> np.ndarray:
+def generic_frame(size: int) -> np.ndarray:
     return np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
 
 
@@ -385,7 +385,7 @@ def _laps(
 ) -> tuple[Lap, Lap]:
     size, has_trivial = curve.field.size, curve.field.is_autonomous
     frame, zeros = (
-        xp.asarray(_generic_frame(size), curve.nodes.dtype),
+        xp.asarray(generic_frame(size), curve.nodes.dtype),
         xp.zeros(size, curve.nodes.dtype),
     )
     along = first_rate(curve)
