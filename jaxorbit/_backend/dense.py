@@ -125,6 +125,17 @@ def log_determinant(matrix: Array) -> tuple[Any, Any]:
     )
 
 
+def ordering(*keys: Array) -> Array:
+    """The places that sort by the first key, and ties by the next. A short list is counted instead."""
+    index = np.arange(len(keys[0]))
+    if xp.on_host or len(index) > _SMALL:
+        return xp.lexsort(keys[::-1])
+    precedes = index[:, None] < index
+    for key in keys[::-1]:
+        precedes = (key[:, None] < key) | (precedes & ~(key[:, None] > key))
+    return jnp.sum((jnp.sum(precedes, 0) == index[:, None]) * index, 1)
+
+
 def without(vector: Array, place: Any) -> Array:
     """`vector` less one entry, whose `place` may be traced."""
     places = np.arange(len(vector) - 1)

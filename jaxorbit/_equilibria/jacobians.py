@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.dense import join_complex, matmul
+from .._backend.dense import join_complex, matmul, solve_by_pivots
 from .._backend.scaled import Numbers, scaled_inverse, solve_scaled
 from .._flow.pointwise import linearised
 from .._model.arrays import xp
@@ -31,7 +31,7 @@ def is_finite(matrix: Any) -> Any:
 
 
 def solve_shifted(matrix: Any, shift: Any, right: Any, units: Numbers) -> Any:
-    """`(matrix - shift)⁻¹ right`, for a complex `shift` and `right`."""
+    """`(matrix - shift)⁻¹ right`, for a complex `shift` and `right`. Not differentiable."""
     if isinstance(matrix, LargeMatrix) and shift:
         return matrix.solver(complex(shift))(right[None])[0]
     if isinstance(matrix, LargeMatrix):
@@ -39,7 +39,8 @@ def solve_shifted(matrix: Any, shift: Any, right: Any, units: Numbers) -> Any:
     identity = np.eye(len(matrix), dtype=matrix.dtype)
     same, cross = matrix - shift.real * identity, shift.imag * identity
     both = xp.concatenate([xp.concatenate([same, cross], 1), xp.concatenate([-cross, same], 1)])
-    parts = solve_scaled(both, xp.append(right.real, right.imag)[:, None], xp.tile(units, 2))
+    stacked = xp.append(right.real, right.imag)[:, None]
+    parts = solve_scaled(both, stacked, xp.tile(units, 2), solve_by_pivots)
     return join_complex(*parts.reshape(2, -1))
 
 

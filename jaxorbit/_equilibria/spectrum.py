@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._backend.control import when
+from .._backend.dense import ordering, solve_by_pivots
 from .._backend.scaled import Numbers, solve_scaled
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon
@@ -26,7 +27,7 @@ def by_modulus(matrix: Any) -> Any:
     is_finite = xp.all(xp.isfinite(matrix))
     if not xp.on_host:
         values = jnp.linalg.eigvals(jnp.where(is_finite, matrix, 0))
-        return jnp.where(is_finite, values[jnp.argsort(abs(values))], np.nan)
+        return jnp.where(is_finite, values[ordering(abs(values))], np.nan)
     if not is_finite:
         return np.full(len(matrix), np.nan, complex)
     # NumPy's own routine takes three times as long on a small matrix.
@@ -48,7 +49,10 @@ def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
 
     def with_inverse() -> tuple:
         identity = xp.eye(len(values), dtype=jacobian.dtype)
-        others = 1 / by_modulus(solve_scaled(jacobian, identity, identity.diagonal()))[::-1]
+        inverse = solve_scaled(
+            jacobian, identity, xp.ones(len(values), jacobian.dtype), solve_by_pivots
+        )
+        others = 1 / by_modulus(inverse)[::-1]
         other_errors = epsilon() * abs(others) ** 2 / abs(others[0])
         # The two lists must agree on which are the slow ones, or one would appear twice.
         is_slow = (4 * other_errors < errors) & (
@@ -60,7 +64,7 @@ def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
     is_stiff = fastest > by_precision(_STIFFNESS, np.inf) * slowest
     values, errors = when(is_stiff, with_inverse, (values, errors))
     margins = by_precision(1e-11, 1e-5) * abs(values) + by_precision(_CONDITION, 4) * errors
-    order = xp.lexsort((-values.imag, -values.real))
+    order = ordering(-values.real, -values.imag)
     return values[order], margins[order]
 
 
