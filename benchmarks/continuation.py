@@ -5,7 +5,7 @@ at the cheapest of its settings that does. AUTO's longest step is set so that it
 points. Its time includes starting its process. Needs Debian's `auto-07p` and `gfortran`, or AUTO_DIR
 set to a built copy of AUTO.
 
-`python continuation.py orbits` runs one of the three. `python continuation.py diagram` instead times
+`python continuation.py orbits` runs one of them. `python continuation.py diagram` instead times
 the first Rössler diagram of a process.
 """
 
@@ -154,7 +154,7 @@ def compare(case: Case) -> None:
         "AUTO-07p": tuned(case, count),
     }
     runs = lambda: case.follow(tol), lambda: case.follow(None), case.auto.run
-    seconds = best_times(dict(zip(results, runs)), 40)
+    seconds = best_times(dict(zip(results, runs)), 20, in_a_row=3)
     print(case.name)
     for tool, (setting, points, error) in results.items():
         print(
@@ -167,9 +167,11 @@ def first_bifurcation(branch: Any) -> float:
     return branch.bifurcations[0].value
 
 
-def equilibria(folder: Path) -> Case:
+def equilibria(folder: Path, max_step: float = 0.2) -> Case:
     rest = jo.find_equilibrium(jo.systems.Lorenz(rho=2.0), [2, 2, 1])
-    follow = lambda tol: jo.continue_equilibrium(rest, "rho", (2, 30), tol=tol, progress=False)
+    follow = lambda tol: jo.continue_equilibrium(
+        rest, "rho", (2, 30), max_step=max_step, tol=tol, progress=False
+    )
     auto = Auto(
         folder,
         rates="10 * (u(2) - u(1)), u(1) * (par(1) - u(3)) - u(2), u(1) * u(2) - 8 * u(3) / 3",
@@ -179,7 +181,12 @@ def equilibria(folder: Path) -> Case:
     )
     name = "Lorenz's equilibria from rho = 2 to 30; the Hopf point"
     constants = "NDIM=3, IPS=1, ILP=1, ICP=[1], UZSTOP={1: 30}"
-    return Case(name, 470 / 19, follow, first_bifurcation, auto, constants, 1.0, (3, 4))
+    return Case(name, 470 / 19, follow, first_bifurcation, auto, constants, 5 * max_step, (3, 4))
+
+
+def many_equilibria(folder: Path) -> Case:
+    """Steps a tenth as long, so that neither tool's time is mostly its start."""
+    return equilibria(folder, max_step=0.02)
 
 
 def orbits(folder: Path) -> Case:
@@ -238,6 +245,6 @@ if sys.argv[1:] == ["diagram"]:
     print(f"{diagram}\n{seconds:.1f} s")
 else:
     with tempfile.TemporaryDirectory() as name:
-        for case in (equilibria, orbits, doublings):
+        for case in (equilibria, many_equilibria, orbits, doublings):
             if case.__name__ in sys.argv or len(sys.argv) == 1:
                 compare(case(Path(name, case.__name__)))

@@ -30,9 +30,12 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def best_times(runs: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+def best_times(
+    runs: dict[str, Callable[[], Any]], repeats: int, in_a_row: int = 1
+) -> dict[str, float]:
     """The fastest warm time of each. They take turns, so that all meet the same machine load."""
-    rounds = [[timed(run)[0] for run in runs.values()] for _ in range(repeats)]
+    turn = lambda run: min(timed(run)[0] for _ in range(in_a_row))
+    rounds = [[turn(run) for run in runs.values()] for _ in range(repeats)]
     return dict(zip(runs, map(min, zip(*rounds))))
 
 

@@ -1,6 +1,7 @@
 """Problems of the continuation loop whose terrain is `Equations`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,14 @@ from .stride import BranchSettings, Position, Stride, stride
 _POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
 
 
+def as_rows(vectors: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate(vectors).reshape(len(vectors), -1)
+
+
 def stacked(points: list[Root]) -> tuple[np.ndarray, ...]:
     """Their vectors, directions and scales."""
     parts = zip(*[(point.vector, point.direction, point.scale) for point in points])
-    return tuple(np.array(rows, float) for rows in parts)
+    return tuple(as_rows(rows).astype(float, copy=False) for rows in parts)
 
 
 class EquationCorrector(Corrector):

@@ -21,7 +21,7 @@ from .branch import branch_rows, passages
 from .branch_setup import with_parameters
 from .corrector import Event
 from .eigenvalue_signs import Eigenvalues
-from .equation_corrector import stacked
+from .equation_corrector import as_rows, stacked
 from .equations import Root
 from .equilibrium_corrector import EquilibriumCorrector, local_sizes, steady_for
 from .equilibrium_equations import Outset, outset
@@ -104,11 +104,9 @@ def corrector_of(
     equilibrium: Equilibrium, parameter: str, span: float, tol: Any, *, seeks_laws: bool = True
 ) -> tuple[EquilibriumCorrector, np.ndarray]:
     """The corrector for the branch through `equilibrium`, and its vector."""
-    equilibrium = to_host(equilibrium)
-    field, structure, slots = with_parameters(
-        equilibrium._field, equilibrium._structure, [parameter]
-    )
-    x, steady = equilibrium._state, Steady(field, None, slots)
+    field, state = to_host((equilibrium._field, equilibrium.x))
+    field, structure, slots = with_parameters(field, equilibrium._structure, [parameter])
+    x, steady = structure.layout.flatten(state), Steady(field, None, slots)
     if seeks_laws or field.size > DENSE_LIMIT:
         steady = steady_for(field, slots, x, repr(parameter))
     with on_host():
@@ -173,7 +171,7 @@ def equilibrium_branch(
         start = _first_point(corrector, first, limits)
         points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
     vectors, directions, scales = stacked(points)
-    values, margins = (np.array([point.facts[k] for point in points]) for k in (0, 1))
+    values, margins = (as_rows([point.facts[k] for point in points]) for k in (0, 1))
     return EquilibriumBranch(
         parameter,
         vectors[:, -1],
