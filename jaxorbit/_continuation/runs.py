@@ -53,20 +53,28 @@ class Leap(NamedTuple):
     trend: Trend | None
 
 
-def _looked_at(
-    here: Track, before: Stride, taken: Stride, last: Trend | None, place: Array
-) -> tuple[Array, Trend | None]:
-    """`place` counts the solves before this one in the run, to which it can be compared."""
+class _Row(NamedTuple):
+    """What a run keeps of one solve."""
+
+    taken: Stride
+    is_quiet: Array
+    trend: Trend | None
+
+
+def _looked_at(here: Track, last: _Row, taken: Stride, place: Array) -> tuple[_Row, Array]:
+    """Also whether the loop is going to refuse it. `place` counts the solves before it in the run,
+    which are all that it can be compared with."""
     if here.run_length == 1:
-        return jnp.array(False), None
-    (is_quiet, trend), settings = here.look(before.outcome, before.after, taken), here.settings
+        return _Row(taken, jnp.array(False), None), jnp.array(False)
+    before, settings, hides = last.taken, here.settings, jnp.array(False)
+    is_quiet, trend = here.look(before.outcome, before.after, taken)
     value = taken.outcome.vector[settings.index]
-    is_quiet &= (
-        taken.fits & (settings.low <= value) & (value <= settings.high) & before.outcome.found
-    )
-    if trend is not None and last is not None:
-        is_quiet &= (place > 1) & ~trend.may_hide_events(last)
-    return is_quiet, trend
+    is_quiet &= before.outcome.found & taken.fits
+    is_quiet &= (settings.low <= value) & (value <= settings.high)
+    if trend is not None and last.trend is not None:
+        hides = (place > 1) & trend.may_hide_events(last.trend)
+        is_quiet &= (place > 1) & ~hides
+    return _Row(taken, is_quiet, trend), hides
 
 
 def _run(track: Track, first: Position, count: Array) -> Records:
@@ -74,28 +82,29 @@ def _run(track: Track, first: Position, count: Array) -> Records:
 
     def kept(here: Track, last: Merged, taken: Stride, place: Array, count: Array) -> tuple:
         """The terrain for the next step, the record of this one, and whether there is a next."""
-        (before, (_, trend)), settings = last.unpack(), here.settings
-        seen = look(here, before, taken, trend, place)
-        is_first = (place == 0) & (count > 0) & here.is_light
-        after = select(is_first, before.after, taken.after)
-        value = after.vector[settings.index]
-        goes_on = (settings.low < value) & (value < settings.high) & (count > 0)
+        before, settings = last.unpack(), here.settings
+        warms_up = (place == 0) & (count > 0) & here.is_light
+        taken = taken._replace(after=select(warms_up, before.taken.after, taken.after))
+        (row, is_refused), value = (
+            look(here, before, taken, place),
+            taken.after.vector[settings.index],
+        )
         # A solve that fails is dear, so whether to try again is left to the loop.
-        goes_on &= taken.fits & (after.step > shortest_step())
+        goes_on = taken.fits & ~is_refused & (taken.after.step > shortest_step())
+        goes_on &= (settings.low < value) & (value < settings.high)
         goes_on &= place + 1 < jnp.minimum(count, here.run_length) + here.is_light
-        row = Merged.of((taken._replace(after=after), seen))
-        return here.standing_at(taken.outcome), row, goes_on | is_first
+        return here.standing_at(taken.outcome), Merged.of(row), goes_on | warms_up
 
     def advance(carry: tuple) -> tuple:
         here, last, _, records = carry
         is_plain = (count == 0) | ((records.filled == 0) & here.is_light)
-        taken = take(here, last.unpack()[0].after, is_plain)
+        taken = take(here, last.unpack().taken.after, is_plain)
         here, row, goes_on = fused(kept)(here, last, taken, records.filled, count)
         return here, row, goes_on, records.appended(row)
 
-    blank = blank_result(take, track, first, count == 0)._replace(after=first)
-    unseen = blank_result(look, track, blank, blank, None, count)
-    row = Merged.of((blank, unseen))
+    blank = blank_result(take, track, first, count == 0)
+    unseen = blank_result(look, track, _Row(blank, count == 0, None), blank, count)[0]
+    row = Merged.of(unseen._replace(taken=blank._replace(after=first)))
     carry = track, row, True, Records.empty(row, track.run_length + track.is_light)
     return lax.while_loop(lambda carry: carry[2], advance, carry)[3]
 
@@ -107,8 +116,8 @@ def compiled_run(track: Track, position: Position, count: int) -> list:
     """
     table, filled = call_compiled(_run, track, position, integer(count))
     if not count:
-        return [table.fetched(0)[0]]
-    run, (is_quiet, trends) = table.fetched(slice(int(track.is_light), np.asarray(filled).item()))
+        return [table.fetched(0).taken]
+    run, is_quiet, trends = table.fetched(slice(int(track.is_light), np.asarray(filled).item()))
     outcomes, rest, steps = rows_of(run.outcome), run._replace(outcome=None), list[Any]()
     for is_leap, group in itertools.groupby(range(len(outcomes)), is_quiet.tolist().__getitem__):
         places = list(group)
