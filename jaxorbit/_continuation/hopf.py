@@ -15,7 +15,7 @@ from .._flow.pointwise import rate
 from .._model.arrays import on_host
 from .._model.display import vector
 from .._model.function import Field
-from .._model.precision import by_precision, real
+from .._model.precision import by_precision, epsilon, real
 from .eigenvalue_signs import is_complex
 from .equilibrium_branch import corrector_of, equilibrium_branch
 from .follow import Limits
@@ -34,14 +34,18 @@ class Oscillation(NamedTuple):
 
     equilibrium: Equilibrium
     frequency: float
+    # Of the components, if they are known from a branch.
+    sizes: Any = 0.0
 
     def mode(self) -> np.ndarray:
         field, x = to_host((self.equilibrium._field, self.equilibrium._state))
         with on_host():
             jacobian = linearised_at(field, x)[1]
-            mode = eigenvector(jacobian, 1j * self.frequency, np.asarray(sizes_of(x), float))
+            # What the solves have left of a zero would pass for a component in very small units.
+            units = sizes_of(np.where(abs(x) < epsilon() ** 0.5 * self.sizes, 0, x)).astype(float)
+            mode = eigenvector(jacobian, 1j * self.frequency, units)
             mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
-            return _amplitude(field, x, jacobian, self.frequency, mode) * mode
+            return _amplitude(field, x, jacobian, self.frequency, mode, units.max()) * mode
 
 
 def mode_sizes(mode: np.ndarray) -> np.ndarray:
@@ -50,7 +54,7 @@ def mode_sizes(mode: np.ndarray) -> np.ndarray:
 
 
 def _amplitude(
-    field: Field, x: np.ndarray, jacobian: Any, frequency: float, mode: np.ndarray
+    field: Field, x: np.ndarray, jacobian: Any, frequency: float, mode: np.ndarray, size: float
 ) -> float:
     units, shift = mode_sizes(mode), np.complex128(1.5j * frequency)
     moves = units > 1e-8
@@ -62,7 +66,7 @@ def _amplitude(
         response = solve_shifted(jacobian, shift, excess + 0j, np.ones(len(x)))
         return np.max(abs(response[moves]) / (size * units[moves]))
 
-    size, allowed = float(abs(x).max() or 1), by_precision(1, 5) * _NONLINEARITY
+    allowed = by_precision(1, 5) * _NONLINEARITY
     while size > 1e-30 and not all(nonlinearity(size, angle) < allowed for angle in (0, 1, 2, 4)):
         size /= 2
     return size
@@ -97,7 +101,7 @@ def _nearest_hopf(
         for point in sorted(points, key=lambda point: abs(point.value - start)):
             own, wanted = point._pair**0.5, _chosen_pair(point.equilibrium, frequency)
             if frequency is None or (wanted and abs(wanted.imag - own) < 1e-3 * own):
-                return Oscillation(point.equilibrium, own), ""
+                return Oscillation(point.equilibrium, own, point._sizes), ""
         if "bound" not in branch.stop_reasons:
             break
     return None, f" for {parameter} from {branch.values.min():.6g} to {branch.values.max():.6g}"

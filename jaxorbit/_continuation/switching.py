@@ -122,7 +122,8 @@ def switch_branch(bifurcation: Bifurcation) -> Any:
             "Pass a hopf, a period_doubling or a branch_point."
         )
     if bifurcation.kind == "hopf":
-        oscillation = Oscillation(bifurcation.equilibrium, float(bifurcation._pair) ** 0.5)
+        frequency, sizes = float(bifurcation._pair) ** 0.5, np.asarray(bifurcation._sizes)
+        oscillation = Oscillation(bifurcation.equilibrium, frequency, sizes)
         return _small_orbit(oscillation, bifurcation.parameter, None, bifurcation)
     if bifurcation.orbit is None:
         return switch_equilibrium(bifurcation)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -5,6 +7,7 @@ import numpy as np
 import pytest
 from diagram_models import (
     LORENZ84_START,
+    Bautin,
     Brusselator,
     Cusp,
     Lorenz84,
@@ -229,3 +232,15 @@ def test_the_orbit_of_that_slow_pair():
     assert small.period == pytest.approx(period, rel=1e-9)
     expected = np.exp(-2 * small.system.args * period)
     assert jo.floquet(small).max_multiplier == pytest.approx(expected, rel=1e-7)
+
+
+def test_the_residue_of_a_zero_does_not_hide_the_orbit_at_a_hopf_point():
+    (hopf,) = equilibria(
+        jo.VectorField(lambda t, x, p: [*Bautin(p, -1.0)(t, x), 1 - x[2]], -1.0),
+        [0, 0, 1],
+        "args",
+        (-1, 1),
+    ).bifurcations
+    rest = dataclasses.replace(hopf.equilibrium, x=jnp.array([1e-45, 1e-33, 1]))
+    small = jo.switch_branch(dataclasses.replace(hopf, equilibrium=rest))
+    assert small.period == pytest.approx(2 * np.pi, rel=1e-9)
