@@ -17,11 +17,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backend.control import first_that
 from .._backend.dense import join_complex, matmul, solve_by_pivots, solve_linear
 from .._backend.scaled import Numbers, solve_scaled
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
-from .._model.precision import epsilon
+from .._model.precision import epsilon, real
 from .pencils import Pencil, Periodic
 
 _PAIRS = ("hopf", "torus")
@@ -175,13 +176,18 @@ class Critical:
 def _softest(matrix: Numbers) -> tuple[Numbers, Numbers]:
     """The right and left singular vectors of the least singular value, by inverse iteration."""
     size = xp.max(abs(matrix))
-    # Slightly off, so that it is not exactly singular.
-    shift = 4 * epsilon() * xp.where(size > 0, size, 1) * np.eye(len(matrix), dtype=size.dtype)
-    matrix, vectors = matrix + shift, [generic_direction(len(matrix)).astype(matrix.dtype)]
-    for side in (matrix, matrix.conj().T, matrix):
-        vector = solve_linear(side, vectors[-1])
-        vectors.append(vector / xp.max(abs(vector)))
-    return vectors[-1], vectors[-2]
+    identity = xp.where(size > 0, size, 1) * np.eye(len(matrix), dtype=size.dtype)
+
+    def attempt(share: Any) -> tuple:
+        shifted = matrix + share * identity
+        right = generic_direction(len(matrix)).astype(matrix.dtype)
+        for side in (shifted, shifted.conj().T, shifted):
+            left, right = right, solve_linear(side, right)
+            right = right / xp.max(abs(right))
+        return xp.all(xp.isfinite(right)), (right, left)
+
+    # Slightly off, and further if that happens to be exactly singular.
+    return first_that(attempt, real(epsilon() * np.array([4, 64, 1024])))
 
 
 def _long_axis(vector: Any) -> Numbers:

@@ -20,6 +20,8 @@ from scipy import special
 
 import jaxorbit as jo
 from jaxorbit import systems
+from jaxorbit._bifurcations import critical
+from jaxorbit._model.arrays import on_host
 
 LORENZ84_POINTS = {
     "bogdanov_takens": (1.44671670112, 0.02094016968),
@@ -263,3 +265,12 @@ def test_a_curve_of_folds_that_shrinks_on_its_way_to_a_doubling():
     season, saturation = curve.values[-1]
     single = jo.find_orbit(SeasonalPredation(season, saturation), doubling.orbit.x0)
     assert abs(jo.floquet(single).multipliers + 1).min() < 1e-4
+
+
+def test_the_borders_are_found_however_rounding_falls():
+    # Some of these become exactly singular when they are shifted by a few rounding errors.
+    for errors in range(-70, 10):
+        matrix = np.array([[-1, 1], [-0.5, 0.5]]) + errors * np.finfo(float).eps * np.eye(2)
+        with on_host():
+            right, left = critical._softest(matrix)
+        np.testing.assert_allclose([right[0] / right[1], left[0] / left[1]], [1, -0.5])
