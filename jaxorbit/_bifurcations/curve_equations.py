@@ -14,8 +14,8 @@ from .._backend.control import when
 from .._backend.dense import matmul
 from .._backend.scaled import Numbers
 from .._continuation.arc import Chord
-from .._continuation.corrector import Trend
 from .._continuation.equations import Equations, Root, narrowed
+from .._continuation.runs import Sight
 from .._continuation.stride import PARAMETER_UNIT, Position, Stride
 from .._model.arrays import xp
 from .._model.precision import by_precision
@@ -119,11 +119,11 @@ class CurveEquations(Equations):
         overlap = xp.sum(null.left * matmul(null.pencil.closing[:, : len(null.right)], null.right))
         return Reading(overlap, by_precision(self.tol * 10, 1e-5))
 
-    def look(self, before: Root, position: Position, taken: Stride) -> tuple[Any, Trend]:
+    def look(self, before: Root, position: Position, taken: Stride) -> Sight:
         arc = Chord(self.settings, before, taken.outcome, taken.normal, position.scale)
         (low, high), value = self.first_bounds, arc.end.vector[self.index - 1]
         signs, goes_on = CurveSigns(arc, self.kind), ~self.may_end_on(arc, taken.after)
-        return signs.are_quiet & goes_on & (low < value) & (value < high), signs.trend
+        return Sight(signs.are_quiet & goes_on & (low < value) & (value < high), signs.trend)
 
     def standing_at(self, outcome: Root) -> Self:
         """With the borders that suit this point, which need not come with any facts."""

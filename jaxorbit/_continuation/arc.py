@@ -51,6 +51,9 @@ class Chord:
 class Arc(Chord):
     """Position s is the plane `normal · (vector - start) = s`; the ends are at 0 and `length`."""
 
+    # Those of its stride, if it is a whole one.
+    signs: Any = None
+
     def __init__(
         self, corrector: Corrector, start: Any, end: Any, normal: np.ndarray, scale: np.ndarray
     ) -> None:

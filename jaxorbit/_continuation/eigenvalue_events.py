@@ -3,14 +3,14 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._model.precision import by_precision
 from .arc import Arc, NotFound
 from .corrector import Changes, Event
-from .eigenvalue_signs import EigenvalueSigns, is_complex
+from .eigenvalue_signs import eigenvalue_signs, is_complex
 from .equations import Root
 from .zeros import Test, bracket, interpolated_zero, zero, zero_by_slopes
 
@@ -26,9 +26,16 @@ def _pair_ranks(point: Root) -> list[int]:
     return np.flatnonzero(is_complex(values, margins) & (values.imag > 0)).tolist()
 
 
-class EigenvalueChanges(EigenvalueSigns, Changes):
+class EigenvalueChanges(Changes):
     def __init__(self, arc: Arc) -> None:
-        super().__init__(arc.corrector.terrain, arc)
+        self.arc, self.ends, self.equations = (
+            arc,
+            (arc.start, arc.end),
+            cast(Any, arc.corrector.terrain),
+        )
+        self.signs = arc.signs or eigenvalue_signs(self.equations, arc)
+        self.turns, self.branches = self.signs.turns, self.signs.branches
+        self.unstable = [point.facts.unstable for point in self.ends]
         # However slight, a turn is no noise if a real eigenvalue crosses too.
         if sum(self.unstable) % 2:
             self.turns = arc.slope(arc.start) * arc.slope(arc.end) < 0
@@ -40,9 +47,15 @@ class EigenvalueChanges(EigenvalueSigns, Changes):
                 self.pairs[side] = len(ranks)
                 self.unstable_pairs[side] = sum(rank < self.unstable[side] for rank in ranks)
 
-    def _branch_test(self, point: Root) -> float:
-        sign, log = self.determinant(point)
-        return sign * math.exp(min(log - self.log_size, 100))
+    def _branch_test(self) -> Test:
+        determinant = self.equations.determinant_on(self.arc)
+        log_size = max(determinant(point)[1] for point in self.ends)
+
+        def test(point: Root) -> float:
+            sign, log = determinant(point)
+            return sign * math.exp(min(log - log_size, 100))
+
+        return test
 
     def _touches_zero(self) -> bool:
         return any(np.any(abs(p.facts.values) <= p.facts.margins) for p in self.ends)
@@ -51,25 +64,25 @@ class EigenvalueChanges(EigenvalueSigns, Changes):
     def are_simple(self) -> bool:
         # Of a large system, only the leading eigenvalues are known.
         crossing = (point.facts.values[: max(self.unstable)] for point in self.ends)
-        if self.lands_on_zero or not all(np.isfinite(values).all() for values in crossing):
+        if self.signs.lands_on_zero or not all(np.isfinite(values).all() for values in crossing):
             return False
         pairs_change = self.unstable_pairs[1] - self.unstable_pairs[0]
         if pairs_change and self.pairs[0] != self.pairs[1]:
             return False
         change = abs(self.unstable[1] - self.unstable[0] - 2 * pairs_change)
-        if self.turns_twice or (change > 1 and (self.turns or self.branches)):
+        if self.signs.turns_twice or (change > 1 and (self.turns or self.branches)):
             return False
         if self.branches and self.turns:
             # The side branch of a pitchfork, on which an eigenvalue only touches zero.
             return change == 0
         if (self.branches or self.turns) and change == 0:
             return self._touches_zero()
-        return bool(pairs_change or not self.heads_across)
+        return bool(pairs_change or not self.signs.heads_across)
 
     def locate(self) -> list[Event]:
         events = []
         if self.branches:
-            events.append(self._singular(self._branch_test))
+            events.append(self._singular(self._branch_test()))
         elif self.turns and not (self.unstable[0] == self.unstable[1] and self._touches_zero()):
             # A fold right on an end belongs to the arc on which the count changes.
             events.append(self._regular("fold", self.arc.slope))

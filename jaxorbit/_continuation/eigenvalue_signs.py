@@ -35,41 +35,43 @@ class Eigenvalues(NamedTuple):
         return bool(is_complex(self.values[rank], self.margins[rank]))
 
 
-class EigenvalueSigns:
-    def __init__(self, equations: Any, arc: Chord) -> None:
-        self.arc: Any = arc
-        self.equations, self.ends = equations, (arc.start, arc.end)
-        self.unstable = [point.facts.unstable for point in self.ends]
-        self.turns, self.turns_twice = turning(arc)
-        # Its sign changes at a branch point, and not at a fold.
-        self.determinant = equations.determinant_on(arc)
-        first, last = (self.determinant(point) for point in self.ends)
-        self.log_size, self.branches = xp.maximum(first[1], last[1]), first[0] * last[0] < 0
+class EigenvalueSigns(NamedTuple):
+    # Whether the number of unstable eigenvalues differs between the ends.
+    crosses: Any
+    turns: Any
+    turns_twice: Any
+    # Whether the determinant changes its sign, as at a branch point and not at a fold.
+    branches: Any
+    # Whether the arc ends by chance right on a zero eigenvalue, where signs are noise.
+    lands_on_zero: Any
+    # Whether a real part that keeps its sign would lose it along its tangent at either end.
+    heads_across: Any
 
-    def _would_cross(self, point: Root, reach: Any) -> Any:
-        along = reach / self.arc.along(point.direction)
-        here = point.facts.values.real
-        return here * (here + along * self.equations.eigenvalue_slopes(point).real) < 0
 
-    @property
-    def heads_across(self) -> Any:
-        """Whether a real part that keeps its sign would lose it along its tangent at either end."""
-        (start, end), length = self.ends, self.arc.length
-        first, last = start.facts.values.real, end.facts.values.real
-        clear = 10 * xp.maximum(start.facts.margins, end.facts.margins)
-        keeps = (first * last > 0) & (xp.minimum(abs(first), abs(last)) > clear)
-        return xp.any(keeps & (self._would_cross(start, length) | self._would_cross(end, -length)))
+def _heads_across(equations: Any, arc: Chord) -> Any:
+    def would_cross(point: Root, reach: Any) -> Any:
+        here, slopes = point.facts.values.real, equations.eigenvalue_slopes(point).real
+        return here * (here + reach / arc.along(point.direction) * slopes) < 0
 
-    @property
-    def lands_on_zero(self) -> Any:
-        """Whether the arc ends by chance right on a zero eigenvalue, where signs are noise."""
-        first, last = (xp.min(abs(point.facts.values)) for point in self.ends)
-        settings, value = self.arc.settings, self.arc.end.value
-        is_inside = (settings.low < value) & (value < settings.high)
-        return is_inside & (last < by_precision(1e-6, 1e-3) * first)
+    first, last = arc.start.facts.values.real, arc.end.facts.values.real
+    clear = 10 * xp.maximum(arc.start.facts.margins, arc.end.facts.margins)
+    keeps = (first * last > 0) & (xp.minimum(abs(first), abs(last)) > clear)
+    return xp.any(keeps & (would_cross(arc.start, arc.length) | would_cross(arc.end, -arc.length)))
 
-    @property
-    def are_quiet(self) -> Any:
-        """Whether nothing crosses, turns, or could be hidden."""
-        changes = (self.unstable[0] != self.unstable[1]) | self.turns | self.branches
-        return ~(changes | self.turns_twice | self.lands_on_zero | self.heads_across)
+
+def _lands_on_zero(arc: Chord) -> Any:
+    first, last = (xp.min(abs(point.facts.values)) for point in (arc.start, arc.end))
+    is_inside = (arc.settings.low < arc.end.value) & (arc.end.value < arc.settings.high)
+    return is_inside & (last < by_precision(1e-6, 1e-3) * first)
+
+
+def eigenvalue_signs(equations: Any, arc: Chord) -> EigenvalueSigns:
+    determinant, (turns, turns_twice) = equations.determinant_on(arc), turning(arc)
+    return EigenvalueSigns(
+        arc.start.facts.unstable != arc.end.facts.unstable,
+        turns,
+        turns_twice,
+        determinant(arc.start)[0] * determinant(arc.end)[0] < 0,
+        _lands_on_zero(arc),
+        _heads_across(equations, arc),
+    )

@@ -19,9 +19,9 @@ from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, real
 from .._sparse.jacobian import DENSE_LIMIT
 from .arc import Chord
-from .eigenvalue_signs import Eigenvalues, EigenvalueSigns
+from .eigenvalue_signs import Eigenvalues, eigenvalue_signs
 from .equations import Equations, Root, narrowed
-from .runs import LONGEST_RUN
+from .runs import LONGEST_RUN, Sight
 from .stride import PARAMETER_UNIT, Position, Stride
 
 # A component that hardly moves at first is measured against this share of its value.
@@ -100,11 +100,12 @@ class EquilibriumEquations(Equations):
 
         return when(point.found, has_full_rank, np.False_)
 
-    def look(self, before: Root, position: Position, taken: Stride) -> tuple[Any, None]:
+    def look(self, before: Root, position: Position, taken: Stride) -> Sight:
         # Solved for again, the first point would lie a rounding error off the origin.
         before = dataclasses.replace(before, vector=position.vector)
         arc = Chord(self.settings, before, taken.outcome, taken.normal, position.scale)
-        return EigenvalueSigns(self, arc).are_quiet & ~self.may_end_on(arc, taken.after), None
+        signs = eigenvalue_signs(self, arc)
+        return Sight(~xp.any(xp.stack([*signs, self.may_end_on(arc, taken.after)])), None, signs)
 
     def weights(self, vector: Numbers, scale: Numbers) -> Numbers:
         own = (PARAMETER_UNIT * self.settings.span) ** -2.0

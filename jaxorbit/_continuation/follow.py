@@ -78,7 +78,7 @@ class Follower:
 
     def __init__(self, corrector: Corrector, start: Any, sign: int, limits: Limits) -> None:
         self.corrector, self.start, self.sign, self.limits = corrector, start, sign, limits
-        self.points = [start]
+        self.point, self.points = start, [start]
         self.events: list[Event] = []
         self.trend: Trend | None = None
         # Strides that are computed but not yet looked at, and how many to compute next.
@@ -99,6 +99,8 @@ class Follower:
     def run(self, report: Callable[[list], None]) -> str:
         """Follow the branch to its end, and say why it ends."""
         start, first_step = self.start, min(_FIRST_STEP, self.limits.max_step)
+        if self._leaves_bounds(start.vector, self.sign * start.direction):
+            return "bound"
         self.corrector.set_out(start)
         self._stand_at(start, self.sign * start.direction, start.scale, first_step)
         while self._room > 0:
@@ -127,14 +129,18 @@ class Follower:
     def _is_overdue(self) -> bool:
         return time.monotonic() > self.limits.deadline
 
-    def _reason_to_stop(self) -> str | None:
-        vector, direction = self.position[:2]
+    def _leaves_bounds(self, vector: np.ndarray, direction: np.ndarray) -> bool:
         for index, low, high in self.corrector.bounds:
             value, slope = vector[index], direction[index]
             # A start that was solved for again can be off its bound by a rounding error.
             slack = 16 * epsilon() * (high - low) if high < math.inf else 0
             if (value <= low + slack and slope < 0) or (value >= high - slack and slope > 0):
-                return "bound"
+                return True
+        return False
+
+    def _reason_to_stop(self) -> str | None:
+        if self._leaves_bounds(*self.position[:2]):
+            return "bound"
         reason = self.corrector.reason_to_stop(self.points, self.position)
         return reason or ("max_seconds" if self._is_overdue() else None)
 
@@ -162,6 +168,7 @@ class Follower:
         corrector = self.corrector
         arc_to = lambda end: Arc(corrector, self.point, end, stride.normal, self.position.scale)
         arc = arc_to(corrector.point(stride))
+        arc.signs = stride.signs
         for index, low, high in corrector.bounds:
             bound = min(max(arc.end.vector[index], low), high)
             if bound != arc.end.vector[index]:

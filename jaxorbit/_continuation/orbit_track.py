@@ -10,10 +10,10 @@ from .._flow.bundle import vectorises
 from .._model.state import namespace
 from . import endings
 from .arc import Chord
-from .corrector import Trend
 from .multiplier_signs import MultiplierSigns
 from .orbit_steps import OrbitTerrain
 from .point import Outcome, Point
+from .runs import Sight
 from .stride import Position, Stride
 
 _RUN_LENGTH = 32
@@ -56,7 +56,7 @@ class OrbitTrack(OrbitTerrain):
     def standing_at(self, outcome: Outcome) -> "OrbitTrack":
         return self
 
-    def look(self, before: Outcome, position: Position, taken: Stride) -> tuple[Any, Trend]:
+    def look(self, before: Outcome, position: Position, taken: Stride) -> Sight:
         start, end = (
             Point(one, one.vector[self.settings.index], self.problem.field.is_autonomous)
             for one in (before, taken.outcome)
@@ -66,4 +66,4 @@ class OrbitTrack(OrbitTerrain):
         may_refine = (end.outcome.growth.max() > LARGEST_GROWTH) | (most_sensitive_node(end) > 0)
         may_end = endings.may_end(self, arc, taken.after, self.max_period)
         signs = MultiplierSigns(arc)
-        return signs.are_quiet & ~(may_close | may_refine | may_end), signs.trend
+        return Sight(signs.are_quiet & ~(may_close | may_refine | may_end), signs.trend)

@@ -24,6 +24,16 @@ from .stride import Position, Stride, Terrain, shortest_step, stride
 LONGEST_RUN = 64
 
 
+class Sight(NamedTuple):
+    """What a problem's tests show of one step."""
+
+    # Whether the loop would go on after it, with no event and the same discretisation.
+    is_quiet: Any
+    trend: Trend | None
+    # For its `Stride`.
+    signs: Any = None
+
+
 class Track(Terrain, Protocol):
     """A terrain that is a pytree, and all of which is written against `xp`."""
 
@@ -38,9 +48,8 @@ class Track(Terrain, Protocol):
     def standing_at(self, outcome: Any) -> "Track":
         """For the steps that start from this solution."""
 
-    def look(self, before: Any, position: Position, taken: Stride) -> tuple[Any, Trend | None]:
-        """Whether the loop would go on after this step from the outcome `before`, which lies at
-        `position`, with no event and the same discretisation; and the trend of the tests."""
+    def look(self, before: Any, position: Position, taken: Stride) -> Sight:
+        """At a step from the outcome `before`, which lies at `position`."""
 
 
 class Leap(NamedTuple):
@@ -67,14 +76,14 @@ def _looked_at(here: Track, last: _Row, taken: Stride, place: Array) -> tuple[_R
     if here.run_length == 1:
         return _Row(taken, jnp.array(False), None), jnp.array(False)
     before, settings, hides = last.taken, here.settings, jnp.array(False)
-    is_quiet, trend = here.look(before.outcome, before.after, taken)
+    is_quiet, trend, signs = here.look(before.outcome, before.after, taken)
     value = taken.outcome.vector[settings.index]
     is_quiet &= before.outcome.found & taken.fits
     is_quiet &= (settings.low <= value) & (value <= settings.high)
     if trend is not None and last.trend is not None:
         hides = (place > 1) & trend.may_hide_events(last.trend)
         is_quiet &= (place > 1) & ~hides
-    return _Row(taken, is_quiet, trend), hides
+    return _Row(taken._replace(signs=signs), is_quiet, trend), hides
 
 
 def _run(track: Track, first: Position, count: Array) -> Records:
@@ -104,7 +113,7 @@ def _run(track: Track, first: Position, count: Array) -> Records:
 
     blank = blank_result(take, track, first, count == 0)
     unseen = blank_result(look, track, _Row(blank, count == 0, None), blank, count)[0]
-    row = Merged.of(unseen._replace(taken=blank._replace(after=first)))
+    row = Merged.of(unseen._replace(taken=unseen.taken._replace(after=first)))
     carry = track, row, True, Records.empty(row, track.run_length + track.is_light)
     return lax.while_loop(lambda carry: carry[2], advance, carry)[3]
 
@@ -128,4 +137,7 @@ def compiled_run(track: Track, position: Position, count: int) -> list:
         else:
             own = rows_of(jax.tree.map(itemgetter(rows), rest))
             steps += [one._replace(outcome=outcome) for one, outcome in zip(own, outcomes[rows])]
+    if isinstance(steps[0], Stride):
+        # The loop's own point may differ from the one that this was compared with.
+        steps[0] = steps[0]._replace(signs=None)
     return steps

@@ -54,6 +54,8 @@ class Stride(NamedTuple):
     # Whether it found a solution that continues the branch smoothly.
     fits: Any
     after: Position
+    # What the problem's tests show on it, if a compiled run has read them.
+    signs: Any = None
 
 
 class Terrain(Protocol):
