@@ -1,8 +1,8 @@
-"""Beside AUTO-07p: a branch of equilibria, a branch of orbits, and a curve of period doublings.
+"""Beside AUTO-07p: branches of equilibria, a branch of orbits, and a curve of period doublings.
 
 Both must give the bifurcation to 1e-10, which is about the last digit that AUTO prints, and each runs
 at the cheapest of its settings that does. AUTO's longest step is set so that it takes about as many
-points. Its time includes starting its process. Needs Debian's `auto-07p` and `gfortran`, or AUTO_DIR
+points. Its time includes starting its process. They take turns of three calls each. Needs Debian's `auto-07p` and `gfortran`, or AUTO_DIR
 set to a built copy of AUTO.
 
 `python continuation.py orbits` runs one of them. `python continuation.py diagram` instead times
@@ -179,7 +179,7 @@ def equilibria(folder: Path, max_step: float = 0.2) -> Case:
         by_parameters="dfdp(:, 1) = [0d0, u(1), 0d0]",
         start="par(1) = 2; u(1:2) = sqrt(8d0 / 3); u(3) = 1",
     )
-    name = "Lorenz's equilibria from rho = 2 to 30; the Hopf point"
+    name = f"Lorenz's equilibria from rho = 2 to 30, in steps of {max_step}; the Hopf point"
     constants = "NDIM=3, IPS=1, ILP=1, ICP=[1], UZSTOP={1: 30}"
     return Case(name, 470 / 19, follow, first_bifurcation, auto, constants, 5 * max_step, (3, 4))
 

@@ -25,6 +25,8 @@ from .curve_events import CurveSigns, Facts, Reading
 # A parameter near zero is measured against this share of its unit.
 _NEAR_ZERO = 0.05
 _RUN_LENGTH = 32
+# With more unknowns, a step takes so long that a run would save nothing, and delay Ctrl-C.
+_LARGEST_IN_RUNS = 130
 
 
 def _length(vector: Numbers) -> Any:
@@ -64,7 +66,7 @@ class CurveEquations(Equations):
 
     @property
     def run_length(self) -> int:
-        return _RUN_LENGTH
+        return _RUN_LENGTH if self.critical.base.size <= _LARGEST_IN_RUNS else 1
 
     def sizes(self, vector: Numbers, scale: Numbers) -> Numbers:
         """The change of each entry that counts as a step of length 1."""

@@ -64,12 +64,11 @@ class EqualCorrector(OrbitCorrector):
         return [in_working_precision(taken)]
 
     def _multiplier_tolerance(self, *, is_step: bool) -> float | None:
-        rough = rough_tolerance()
         if not self.needs_multipliers:
-            return None if self.is_large else rough
+            return None if self.is_large else rough_tolerance()
         if self.is_large:
-            return rough if is_step else fine_tolerance()
-        return rough if is_step and not self._is_near_circle else step_tolerance()
+            return rough_tolerance() if is_step else fine_tolerance()
+        return rough_tolerance() if is_step and not self._is_near_circle else step_tolerance()
 
     def nodes_of(self, curve: Curve, count: int) -> np.ndarray:
         if self._tier.is_compiled and len(curve.nodes) != count:

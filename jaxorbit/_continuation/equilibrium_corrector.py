@@ -48,7 +48,7 @@ def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Ste
 
 def local_sizes(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Sizes for the neighbourhood of `x`, a point of a branch whose scale there is `scale`."""
-    return np.minimum(np.maximum(abs(x), 5 * LEAST_SHARE * scale), scale)
+    return np.clip(abs(x), 5 * LEAST_SHARE * scale, scale)
 
 
 def price_for(steady: Steady) -> float:

@@ -68,6 +68,7 @@ class EquilibriumEquations(Equations):
         fresh = self.linearised(root.vector)[1]
         facts = self.eigenvalues(select(is_finite(fresh), fresh, root.facts[0]))
         if not xp.on_host:
+            # The host waits to see whether they are needed.
             facts = facts._replace(
                 slopes=self.eigenvalue_slopes(dataclasses.replace(root, facts=facts))
             )
@@ -164,8 +165,6 @@ def outset(equations: EquilibriumEquations) -> Outset:
     scale = equations.first_scale(vector)
     axis = (np.arange(len(vector)) == len(vector) - 1).astype(vector.dtype)
     point = equations.outcome(vector, axis, Position(vector, axis, axis, scale, 0.0, 1.0))
-    steady = equations.steady
-    is_singular = steady.size <= DENSE_LIMIT and may_have_laws(
-        equations.linearised(vector)[1][:, :-1]
-    )
+    is_dense = equations.steady.size <= DENSE_LIMIT
+    is_singular = is_dense and may_have_laws(equations.linearised(vector)[1][:, :-1])
     return Outset(point, equations.is_regular(point), equations.across(vector, scale), is_singular)
