@@ -2,8 +2,8 @@
 
 Both must give the bifurcation to 1e-10, which is about the last digit that AUTO prints, and each runs
 at the cheapest of its settings that does. AUTO's longest step is set so that it takes about as many
-points. Its time includes starting its process. They take turns of three calls each. Needs Debian's `auto-07p` and `gfortran`, or AUTO_DIR
-set to a built copy of AUTO.
+points. Its time includes starting its process. They take turns of three calls each. Needs Debian's
+`auto-07p` and `gfortran`, or AUTO_DIR set to a built copy of AUTO.
 
 `python continuation.py orbits` runs one of them. `python continuation.py diagram` instead times
 the first Rössler diagram of a process.

@@ -85,7 +85,8 @@ def rows_of(stacked: PyTree) -> list[PyTree]:
 
 @functools.lru_cache(maxsize=256)
 def _from_buffers(function: Callable, treedef: Any, types: tuple, _: Any) -> tuple[Callable, list]:
-    """`function` compiled for buffers, and the leaves that go into each of those."""
+    """`function` compiled for buffers, and the leaves that go into each. The last argument is the
+    working precision, for the cache."""
     carriers = [_carrier(dtype) for dtype, _ in types]
     buffers = list(dict.fromkeys(carriers))
     places = tuple((buffers.index(own), shape) for own, (_, shape) in zip(carriers, types))

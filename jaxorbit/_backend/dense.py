@@ -120,9 +120,8 @@ def log_determinant(matrix: Array) -> tuple[Any, Any]:
         return tuple((np if xp.on_host else jnp).linalg.slogdet(matrix))
     pivots = _gauss_jordan(matrix)[1]
     is_regular, sign = ~jnp.any(pivots == 0), 1 - 2 * (jnp.sum(pivots < 0) % 2)
-    return jnp.where(is_regular, sign, 0), jnp.where(
-        is_regular, jnp.sum(jnp.log(abs(pivots))), -np.inf
-    )
+    log = jnp.sum(jnp.log(abs(pivots)))
+    return jnp.where(is_regular, sign, 0), jnp.where(is_regular, log, -np.inf)
 
 
 def ordering(*keys: Array) -> Array:

@@ -74,7 +74,7 @@ def jit(function: Callable, *, in_order: bool = False) -> Callable:
     nested, options = jax.jit(function), quick_options()
     if in_order:
         options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
-        # It splits the sum over a row of fifty into two operations.
+        # That pass splits even a short reduction into two operations.
         options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
     alone = jax.jit(function, compiler_options=options)
 

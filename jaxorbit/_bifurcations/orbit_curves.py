@@ -80,9 +80,8 @@ class OrbitCurve(CurveCorrector):
             return "period_halved"
         sizes = np.array([point.scale for point in points])[:, : self.size].max(1)
         is_autonomous = self.base.field.is_autonomous
-        if sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * sizes.max() and sizes[-1] <= min(
-            sizes[-3:]
-        ):
+        is_small = sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * sizes.max()
+        if is_small and sizes[-1] <= sizes[-3:].min():
             return "hopf_point" if is_autonomous else "equilibrium"
         if is_autonomous:
             periods = [point.vector[self.entries] for point in points]
