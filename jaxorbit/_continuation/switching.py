@@ -26,7 +26,8 @@ from .hopf import Oscillation, find_hopf, mode_sizes
 from .orbit_corrector import OrbitCorrector
 from .point import Point
 
-_DISTANCES = (0.02, 0.005, 0.001, 0.08)
+# Deep in a cascade, only the shortest of these ends before the next doubling.
+_DISTANCES = (0.02, 0.005, 0.001, 0.08, 2e-4, 4e-5)
 _NEAREST = 1e-5
 # Beside a fold of the equilibrium, the solve has a long and narrow valley to follow.
 _HOPF_ITERATIONS = 200
