@@ -144,8 +144,7 @@ def tuned(case: Case, count: int) -> tuple[str, int, float]:
 def compare(case: Case) -> None:
     error_of = lambda tol: abs(case.estimate(case.follow(tol)) / case.true - 1)
     # A long run of calls gets compiled whole, and that is the warm state.
-    for _ in range(80):
-        case.follow(None)
+    early = min([timed(lambda: case.follow(None))[0] for _ in range(80)][:4])
     tol = cheapest(TOLERANCES, error_of)
     count = len(case.follow(tol))
     results = {
@@ -155,7 +154,7 @@ def compare(case: Case) -> None:
     }
     runs = lambda: case.follow(tol), lambda: case.follow(None), case.auto.run
     seconds = best_times(dict(zip(results, runs)), 20, in_a_row=3)
-    print(case.name)
+    print(f"{case.name}\n  {'in its first calls':20} {1e3 * early:6.1f} ms")
     for tool, (setting, points, error) in results.items():
         print(
             f"  {tool:20} {1e3 * seconds[tool]:6.1f} ms, {seconds[tool] / seconds['AUTO-07p']:5.2f} x"
@@ -185,7 +184,10 @@ def equilibria(folder: Path, max_step: float = 0.2) -> Case:
 
 
 def many_equilibria(folder: Path) -> Case:
-    """Steps a tenth as long, so that neither tool's time is mostly its start."""
+    """Steps a tenth as long, so that neither tool's time is mostly its start.
+
+    After `equilibria`, even its first calls are compiled.
+    """
     return equilibria(folder, max_step=0.02)
 
 
