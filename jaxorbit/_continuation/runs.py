@@ -94,10 +94,8 @@ def _run(track: Track, first: Position, count: Array) -> Records:
         before, settings = last.unpack(), here.settings
         warms_up = (place == 0) & (count > 0) & here.is_light
         taken = taken._replace(after=select(warms_up, before.taken.after, taken.after))
-        (row, is_refused), value = (
-            look(here, before, taken, place),
-            taken.after.vector[settings.index],
-        )
+        row, is_refused = look(here, before, taken, place)
+        value = taken.after.vector[settings.index]
         # A solve that fails is dear, so whether to try again is left to the loop.
         goes_on = taken.fits & ~is_refused & (taken.after.step > shortest_step())
         goes_on &= (settings.low < value) & (value < settings.high)
