@@ -116,7 +116,7 @@ def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> 
 
 def _first_point(corrector: CurveCorrector, parameter: str) -> Root:
     """The bifurcation solved again, with a direction in which the parameter does not fall."""
-    vector, scale, index = corrector.origin, corrector.first_scale, corrector.index
+    vector, scale, index = corrector.equations.origin, corrector.first_scale, corrector.index
     point = corrector.solve_at(vector, vector[index], scale)
     # At or near a turning point, a plane of constant parameter only grazes the curve. Right on one,
     # the direction does not even leave that plane as it should.
@@ -164,7 +164,7 @@ def continue_bifurcation(
         first.require_within(source.kind, source.parameter, float(source.value))
         source = dataclasses.replace(source, _span=first.span)
     corrector = _corrector(source, parameter, limits.span, float(tolerance(tol)))
-    limits.require_within(source.kind, parameter, corrector.origin[corrector.index])
+    limits.require_within(source.kind, parameter, corrector.equations.origin[corrector.index])
     if first is not None:
         corrector.bound_first(first.low, first.high)
     with on_host():

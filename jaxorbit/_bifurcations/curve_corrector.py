@@ -47,7 +47,7 @@ class CurveCorrector(EquationCorrector):
         self.kind, count = self.source.kind, extras(self.source.kind)
         extra = vector[len(vector) - count :] if self.kind == "hopf" else np.ones(count)
         scale = np.concatenate([state_scale, [PARAMETER_UNIT * float(self.source._span)], extra])
-        self.origin, self.first_scale = vector, scale
+        self.first_scale = scale
         unbordered = Critical(base, None, None, self.kind)
         equations = terrain(BranchSettings(-1 - count, span), tol, vector, vector, unbordered)
         with on_host():

@@ -17,6 +17,7 @@ _LEAST_OVERLAP = 0.7
 _CLEARANCE = 1e-3
 # A test that reaches its noise in one step from this multiple of it has not merely faded.
 _CLEAR = 100
+# A test that is smaller at either end of a step shows no trend.
 _NOISE = 1e-6
 
 

@@ -10,7 +10,7 @@ from .._backend.dense import log_determinant
 from .._backend.scaled import Numbers
 from .._continuation.arc import Chord
 from .._continuation.equations import Root, narrowed
-from .._continuation.orbit_steps import carried_scale, halves_gap, step_short_of_halving
+from .._continuation.orbit_steps import carried_scale, halves_close_in, step_short_of_halving
 from .._continuation.stride import Position
 from .._flow.mesh import Accuracy
 from .._model.arrays import xp
@@ -115,8 +115,7 @@ class OrbitCurveEquations(CurveEquations):
         return step_short_of_halving(self.base.problem, self.of_orbit(position))
 
     def is_halving(self, position: Position, within: float) -> Any:
-        gap, rate = halves_gap(self.base.problem, self.of_orbit(position))
-        return (rate < 0) & (gap < within)
+        return halves_close_in(self.base.problem, self.of_orbit(position), within)
 
     def may_end_on(self, arc: Chord, position: Position) -> Any:
         size, period = self.base.field.size, slice(self.base.entries, self.index - 1)

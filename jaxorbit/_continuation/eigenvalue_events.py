@@ -28,11 +28,8 @@ def _pair_ranks(point: Root) -> list[int]:
 
 class EigenvalueChanges(Changes):
     def __init__(self, arc: Arc) -> None:
-        self.arc, self.ends, self.equations = (
-            arc,
-            (arc.start, arc.end),
-            cast(Any, arc.corrector.terrain),
-        )
+        self.arc, self.ends = arc, (arc.start, arc.end)
+        self.equations = cast(Any, arc.corrector.terrain)
         self.signs = arc.signs or eigenvalue_signs(self.equations, arc)
         self.turns, self.branches = self.signs.turns, self.signs.branches
         self.unstable = [point.facts.unstable for point in self.ends]

@@ -10,7 +10,7 @@ import numpy as np
 from .._model.precision import by_precision, epsilon
 from .._model.state import namespace
 from .arc import Chord
-from .orbit_steps import OrbitTerrain, halves_gap
+from .orbit_steps import OrbitTerrain, halves_close_in
 from .point import Point
 from .stride import Position
 
@@ -58,8 +58,7 @@ def is_lost_in_rounding(terrain: OrbitTerrain, position: Position) -> bool:
 
 
 def _is_halving(terrain: OrbitTerrain, position: Position, within: float = 1e-3) -> Any:
-    gap, rate = halves_gap(terrain.problem, position)
-    return (rate < 0) & (gap < by_precision(within, 1e-2))
+    return halves_close_in(terrain.problem, position, by_precision(within, 1e-2))
 
 
 def _is_neutral(point: Point) -> bool:

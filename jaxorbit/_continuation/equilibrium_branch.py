@@ -127,16 +127,15 @@ def _set_out(
     equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None
 ) -> tuple[EquilibriumCorrector, Outset]:
     """Looking for laws takes as long as a short branch, so it waits until there may be one."""
-    for seeks_laws in (False, True):
-        corrector, vector = corrector_of(
-            equilibrium, parameter, limits.span, tol, seeks_laws=seeks_laws
-        )
-        limits.require_within("equilibrium", parameter, float(vector[-1]))
-        if not corrector.tier.is_compiled:
-            corrector.steady.prepare(real(vector))
-        first = corrector.tier(outset, corrector.equations)
-        if not first.may_have_laws:
-            break
+    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol, seeks_laws=False)
+    limits.require_within("equilibrium", parameter, float(vector[-1]))
+    if not corrector.tier.is_compiled:
+        corrector.steady.prepare(real(vector))
+    first = corrector.tier(outset, corrector.equations)
+    if first.may_have_laws:
+        lawful = corrector_of(equilibrium, parameter, limits.span, tol)[0]
+        if lawful.steady.laws is not None:
+            return lawful, lawful.tier(outset, lawful.equations)
     return corrector, first
 
 

@@ -49,6 +49,5 @@ def described(
     numbers = vector, squared_frequency, vector[: steady.size] if units is None else units
     fields, terms = tier.for_user(_facts, Static(structure.layout), steady, *map(real, numbers))
     x, values, stable, result, field = fields
-    return Equilibrium(x, values, stable, result, field, structure), criticality(
-        *np.asarray(terms).tolist()
-    )
+    supercritical = criticality(*np.asarray(terms).tolist())
+    return Equilibrium(x, values, stable, result, field, structure), supercritical

@@ -18,6 +18,7 @@ from .._shooting.problem import Problem
 from .._stability.periodic_qr import ROUGHNESS, generic_frame
 from .multipliers import Multipliers, is_clear
 
+# With looser tangents, the errors would leave most multipliers in doubt.
 _LOOSEST_TANGENTS = 1e-5
 
 

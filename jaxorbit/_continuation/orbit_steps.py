@@ -31,6 +31,12 @@ def halves_gap(problem: Problem, position: Position) -> tuple[Any, Any]:
     return gap, is_real * (gaps * rates).sum() / gaps.size / (gap + ~is_real)
 
 
+def halves_close_in(problem: Problem, position: Position, within: float) -> Any:
+    """Whether they differ by less than this, and by ever less along the branch."""
+    gap, rate = halves_gap(problem, position)
+    return (rate < 0) & (gap < within)
+
+
 def step_short_of_halving(problem: Problem, position: Position) -> Any:
     """Beyond the point where the halves agree, the branch would retrace itself."""
     gap, rate = halves_gap(problem, position)
