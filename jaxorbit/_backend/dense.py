@@ -114,6 +114,30 @@ def solve_by_pivots(matrix: Array, right: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(factors[:, :size], factors[:, size:])
 
 
+def repays_sharing(matrix: Array) -> bool:
+    """Whether `solve_both_ways` suits `matrix`, and is quicker than two solves by pivots."""
+    return not xp.on_host and len(matrix) > _SMALL
+
+
+def solve_both_ways(matrix: Array, right: Array, left: Array) -> tuple[Array, Array]:
+    """`matrix⁻¹ right` and `matrix⁻ᵀ left` from the same factors. Not differentiable."""
+    size = len(matrix)
+    factors, swaps, _ = lax.linalg.lu(jnp.concatenate([matrix, right], 1))
+    solve = functools.partial(jax.scipy.linalg.solve_triangular, factors[:, :size])
+    swapped = solve(solve(left, trans=1), trans=1, lower=True, unit_diagonal=True)
+    return solve(factors[:, size:]), fused(_unswapped)(swapped, swaps)
+
+
+def _unswapped(rows: Array, swaps: Array) -> Array:
+    def swap(count: Any, rows: Array) -> Array:
+        one = len(rows) - 1 - count
+        other = at(swaps, one).astype(one.dtype)
+        put = functools.partial(lax.dynamic_update_index_in_dim, axis=0)
+        return put(put(rows, at(rows, other), one), at(rows, one), other)
+
+    return lax.fori_loop(0, len(rows), swap, rows)
+
+
 def log_determinant(matrix: Array) -> tuple[Any, Any]:
     """Its sign, and the logarithm of its size. Not differentiable."""
     if xp.on_host or len(matrix) > _SMALL:

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
@@ -27,12 +28,16 @@ class Packed:
     places: tuple = dataclasses.field(metadata={"static": True})
 
     def leaves(self) -> list[Any]:
-        leading, (sizes, spans) = self.buffers[0].shape[:-1], _layout(self.places)
-        if not isinstance(self.buffers[0], jax.Array):
-            return [self.buffers[k][..., span].reshape(leading + shape) for k, span, shape in spans]
+        buffers, (sizes, spans) = self.buffers, _layout(self.places)
+        leading = buffers[0].shape[:-1]
+        if isinstance(buffers[0], np.ndarray):
+            return [
+                buffers[k][span] if len(shape) < 2 else buffers[k][span].reshape(leading + shape)
+                for k, span, shape in spans
+            ]
         # A solve comes by here a thousand times. One operation for each buffer traces far sooner
         # than one for each leaf, and `lax` sooner than `jax.numpy`.
-        parts = [iter(lax.split(v, own, v.ndim - 1)) for v, own in zip(self.buffers, sizes)]
+        parts = [iter(lax.split(v, own, v.ndim - 1)) for v, own in zip(buffers, sizes)]
         return [lax.reshape(next(parts[index]), leading + shape) for index, shape in self.places]
 
     def unpack(self) -> PyTree:
@@ -47,7 +52,8 @@ def _layout(places: tuple) -> tuple[list[list[int]], list[tuple]]:
     for index, shape in places:
         start = sum(sizes[index])
         sizes[index].append(math.prod(shape))
-        spans.append((index, slice(start, start + math.prod(shape)), shape))
+        span = slice(start, start + math.prod(shape)) if shape else start
+        spans.append((index, (..., span), shape))
     return sizes, spans
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._model.arrays import xp
 from .._model.precision import epsilon
 from .control import stop_gradient
-from .dense import matmul, solve_linear
+from .dense import matmul, repays_sharing, solve_both_ways, solve_by_pivots, solve_linear
 
 # NumPy's array on the host, and JAX's under a trace.
 Numbers = Any
@@ -40,6 +40,19 @@ def solve_scaled(
     scaled = matrix * units
     rows = stop_gradient(_peaks(scaled, 1))[:, None]
     return units[:, None] * solve(scaled / rows, right / rows)
+
+
+def solve_scaled_both_ways(
+    matrix: Numbers, right: Numbers, left: Numbers, units: Numbers, *, is_differentiable: bool
+) -> tuple[Numbers, Numbers]:
+    """`solve_scaled` for `right`, and with the transposed matrix for `left`."""
+    if is_differentiable or not repays_sharing(matrix):
+        solve = solve_linear if is_differentiable else solve_by_pivots
+        forward = solve_scaled(matrix, right, units, solve)
+        return forward, solve_scaled(matrix.T, left, 1 / units, solve)
+    columns, rows = units[:, None], _peaks(matrix * units, 1)[:, None]
+    forward, backward = solve_both_ways(matrix * units / rows, right / rows, left * columns)
+    return forward * columns, backward / rows
 
 
 def scaled_inverse(matrix: Numbers, units: Numbers) -> Numbers:

@@ -10,7 +10,6 @@ frequency, a torus point's cosine, and for a branch point an imperfection that m
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.control import first_that
-from .._backend.dense import join_complex, matmul, solve_by_pivots, solve_linear
-from .._backend.scaled import Numbers, solve_scaled
+from .._backend.dense import join_complex, matmul, solve_linear
+from .._backend.scaled import Numbers, solve_scaled_both_ways
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
 from .._model.precision import epsilon, real
@@ -137,10 +136,12 @@ class Critical:
             by_parameter = xp.append(-pencil.opened[:, size] + pencil.closing[:, size], 0 * own[:1])
             forcing = xp.concatenate([forcing, by_parameter[:, None]], 1)
         # Only what is precise is ever differentiated.
-        solve = functools.partial(solve_scaled, solve=solve_linear if precise else solve_by_pivots)
-        solved = solve(matrix, forcing, sizes).T.reshape(-1, size + 1)
+        solved, lefts = solve_scaled_both_ways(
+            matrix, forcing, corners, sizes, is_differentiable=precise
+        )
+        solved = solved.T.reshape(-1, size + 1)
         rights, tests = solved[:, :size], solved[:, size]
-        lefts = solve(matrix.T, corners, 1 / sizes).T.reshape(copies, copies, -1)[..., :size]
+        lefts = lefts.T.reshape(copies, copies, -1)[..., :size]
 
         # Second derivatives are symmetric, so one derivative of the Jacobian along a null vector
         # gives the whole gradient of a test.

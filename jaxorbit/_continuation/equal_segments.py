@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.host import Static
 from .._backend.tiers import SharedTier, in_working_precision
-from .._flow.curve import Curve, equal_nodes
+from .._flow.curve import Curve, sampled_by_shot
 from .._model.precision import integer, real
 from .._shooting.problem import Problem
 from .._stability.periodic_qr import step_tolerance
@@ -31,7 +31,7 @@ _NEAR_CIRCLE = 1e-3
 
 
 def _equal_nodes(curve: Curve, count: Static) -> Any:
-    return equal_nodes(curve, count.value)
+    return sampled_by_shot(curve, real(np.arange(count.value) / count.value))
 
 
 class EqualCorrector(OrbitCorrector):

@@ -121,12 +121,17 @@ def _finer(curve: Curve) -> Curve:
     return dataclasses.replace(curve, accuracy=accuracy)
 
 
+def sampled_by_shot(curve: Curve, fractions: Array) -> Array:
+    """The states at rising `fractions` of the period. Not differentiable."""
+    return shoot_through(_finer(curve), fractions)
+
+
 @with_reversible_loops
 def _states_within_period(_: None, arguments: tuple[Curve, Array], bounded: bool) -> Array:
-    arguments = _finer(arguments[0]), arguments[1]
     if xp.on_host:
         # The solve has compiled this kernel already.
-        return shoot_through(*arguments)
+        return sampled_by_shot(*arguments)
+    arguments = _finer(arguments[0]), arguments[1]
     if bounded:
         return _march(*arguments, True)
     return in_groups(functools.partial(_march, bounded=False), vectorise=False)(*arguments)
