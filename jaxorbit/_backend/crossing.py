@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from .._model.arrays import tracing
 from .._model.precision import by_precision, real_dtype, usual_promotion
 from .native import at_top_level, jit
 from .packing import Packed, pack
+from .reductions import without_short_reductions
 
 
 def _carrier(dtype: np.dtype) -> np.dtype:
@@ -31,11 +32,9 @@ def _as_reals(leaf: Array) -> Array:
 
 
 def _restored(leaf: Any, dtype: np.dtype) -> Any:
-    if leaf.dtype == dtype:
-        return leaf
     if dtype.kind != "c":
         return leaf.astype(dtype)
-    is_traced = isinstance(leaf, jax.Array)
+    is_traced = not isinstance(leaf, np.ndarray)
     return lax.complex(leaf[..., 0], leaf[..., 1]) if is_traced else leaf.view(dtype)[..., 0]
 
 
@@ -53,7 +52,9 @@ class Merged:
         return cls(pack(jax.tree.map(_as_reals, tree)), dtypes)
 
     def unpack(self) -> PyTree:
-        return self.packed.treedef.unflatten(map(_restored, self.packed.leaves(), self.dtypes))
+        pairs = zip(self.packed.leaves(), self.dtypes)
+        leaves = [leaf if leaf.dtype == dtype else _restored(leaf, dtype) for leaf, dtype in pairs]
+        return self.packed.treedef.unflatten(leaves)
 
     def fetched(self, rows: Any = ...) -> PyTree:
         """These `rows` in NumPy's arrays. They are copies, so that no other row is kept alive."""
@@ -78,11 +79,6 @@ class Records(NamedTuple):
         return Records(jax.tree.map(put, self.rows, record), self.filled + 1)
 
 
-def rows_of(stacked: PyTree) -> list[PyTree]:
-    columns, treedef = cast(Any, jax.tree_util.tree_flatten(stacked))
-    return list(map(treedef.unflatten, zip(*columns)))
-
-
 @functools.lru_cache(maxsize=256)
 def _from_buffers(function: Callable, treedef: Any, types: tuple, _: Any) -> tuple[Callable, list]:
     """`function` compiled for buffers, and the leaves that go into each. The last argument is the
@@ -98,7 +94,8 @@ def _from_buffers(function: Callable, treedef: Any, types: tuple, _: Any) -> tup
             return function(*Merged(Packed(list(arrays), treedef, places), dtypes).unpack())
 
     members = lambda dtype: [place for place, own in enumerate(carriers) if own == dtype]
-    return jit(call, in_order=True), [(members(dtype), dtype) for dtype in buffers]
+    groups = [(members(dtype), dtype) for dtype in buffers]
+    return jit(without_short_reductions(call), in_order=True), groups
 
 
 @functools.cache

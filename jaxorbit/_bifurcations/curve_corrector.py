@@ -14,6 +14,7 @@ from .._continuation.bifurcation import Bifurcation
 from .._continuation.equation_corrector import EquationCorrector
 from .._continuation.equations import Root
 from .._continuation.stride import PARAMETER_UNIT, BranchSettings, Position
+from .._continuation.trail import Trail
 from .._model.arrays import on_host
 from .._model.precision import real
 from .._orbit.orbit import UserStructure
@@ -22,6 +23,11 @@ from .curve_events import CurveChanges
 
 # A curve that is stuck has met another if a second null vector has come this much nearer.
 _SECOND_NULL = 1e-3
+
+
+def _borders(unbordered: Critical, vector: Any, units: Any) -> tuple[Any, Any]:
+    critical = Critical.at(unbordered.kind, unbordered.base, vector, units)
+    return critical.column, critical.row
 
 
 class CurveCorrector(EquationCorrector):
@@ -48,12 +54,15 @@ class CurveCorrector(EquationCorrector):
         extra = vector[len(vector) - count :] if self.kind == "hopf" else np.ones(count)
         scale = np.concatenate([state_scale, [PARAMETER_UNIT * float(self.source._span)], extra])
         self.first_scale = scale
-        unbordered = Critical(base, None, None, self.kind)
-        equations = terrain(BranchSettings(-1 - count, span), tol, vector, vector, unbordered)
+        # An index of 32 bits crosses to compiled code in the same buffer as the rest.
+        settings = BranchSettings(np.int32(-1 - count), span)
+        equations = terrain(settings, tol, vector, vector, Critical(base, None, None, self.kind))
+        tier = SharedTier(jax.tree.structure(equations), price)
         with on_host():
-            critical = Critical.at(self.kind, base, real(vector), equations.sizes(vector, scale))
-        equations = dataclasses.replace(equations, critical=critical)
-        super().__init__(equations, SharedTier(jax.tree.structure(equations), price))
+            units = equations.sizes(vector, scale)
+        column, row = tier(_borders, equations.critical, real(vector), units)
+        critical = Critical(base, column, row, self.kind)
+        super().__init__(dataclasses.replace(equations, critical=critical), tier)
 
     def bound_first(self, low: float, high: float) -> None:
         self.equations = dataclasses.replace(self.equations, first_bounds=(low, high))
@@ -66,7 +75,7 @@ class CurveCorrector(EquationCorrector):
     def changes(self, arc: Arc) -> CurveChanges:
         return CurveChanges(arc, self.kind)
 
-    def reason_for_failure(self, points: list[Root], position: Position) -> str:
+    def reason_for_failure(self, points: Trail, position: Position) -> str:
         """Where two curves of one kind meet, as at the tip of a tongue, one border is too few."""
 
         def second_gap(point: Root) -> float:

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -154,7 +154,7 @@ def bifurcation_diagram(
     notes: list[str] = []
     with progress_bar(progress, None, "points") as bar:
 
-        def report(points: list) -> None:
+        def report(points: Sequence) -> None:
             place = f"branch {len(junctions.branches) + 1}, {parameter} = {points[-1].value:.6g}"
             bar.set_postfix_str(place, refresh=False)
             bar.update(len(points))

@@ -10,6 +10,7 @@ from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch_setup import with_parameters
 from .._continuation.equations import Root
 from .._continuation.stride import Position, Stride
+from .._continuation.trail import Trail
 from .._flow.pointwise import rates
 from .._model import parameters as _parameters
 from .._model.arrays import on_host, xp
@@ -75,17 +76,17 @@ class OrbitCurve(CurveCorrector):
             self._become_precise()
         return [*earlier, last]
 
-    def _ending(self, points: list[Root], position: Position, *, is_stuck: bool) -> str | None:
+    def _ending(self, points: Trail, position: Position, *, is_stuck: bool) -> str | None:
         if self.equations.is_halving(position, 3e-2 if is_stuck else halved_gap()):
             return "period_halved"
-        sizes = np.array([point.scale for point in points])[:, : self.size].max(1)
+        sizes = points.column(lambda point: point.scale)[:, : self.size].max(1)
         is_autonomous = self.base.field.is_autonomous
         is_small = sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * sizes.max()
         if is_small and sizes[-1] <= sizes[-3:].min():
             return "hopf_point" if is_autonomous else "equilibrium"
         if is_autonomous:
-            periods = [point.vector[self.entries] for point in points]
-            has_grown = periods[-1] > (_EXPLODING if is_stuck else _EXPLODED) * min(periods)
+            periods = points.column(lambda point: point.vector[..., self.entries])
+            has_grown = periods[-1] > (_EXPLODING if is_stuck else _EXPLODED) * periods.min()
             if has_grown and self._lingers(points[-1]):
                 return "period_exploded"
         return None
@@ -97,12 +98,12 @@ class OrbitCurve(CurveCorrector):
             speeds = abs(rates(curve.field, 0, curve.nodes)) / point.scale[: self.size]
         return bool(speeds.max(1).min() * curve.period < 0.1)
 
-    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
+    def reason_to_stop(self, points: Trail, position: Position) -> str | None:
         return super().reason_to_stop(points, position) or self._ending(
             points, position, is_stuck=False
         )
 
-    def reason_for_failure(self, points: list[Root], position: Position) -> str:
+    def reason_for_failure(self, points: Trail, position: Position) -> str:
         ending = self._ending(points, position, is_stuck=True)
         return ending or super().reason_for_failure(points, position)
 

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from .._model.precision import by_precision
 from .corrector import Corrector
-from .stride import BranchSettings
+from .stride import BranchSettings, Stride
 
 
 class NotFound(Exception):
@@ -39,6 +39,14 @@ class Chord:
     def along(self, change: Any) -> Any:
         return (self.normal * change).sum()
 
+    def direction(self, point: Any) -> Any:
+        return point.direction / self.along(point.direction)
+
+    def interpolate(self, s: Any) -> Any:
+        """Hermite's cubic on the ends, whose directions are sound even if a singularity is near."""
+        slopes = self.direction(self.start), self.direction(self.end)
+        return hermite(s / self.length, self.length, self.start.vector, self.end.vector, *slopes)
+
     def slope(self, point: Any) -> Any:
         """How fast the parameter changes at `point`."""
         return point.direction[self.settings.index] / self.along(point.direction)
@@ -65,13 +73,13 @@ class Arc(Chord):
     def along(self, change: Any) -> float:
         return float(self.normal.dot(change))
 
-    def direction(self, point: Any) -> np.ndarray:
-        return point.direction / self.along(point.direction)
-
-    def interpolate(self, s: float) -> np.ndarray:
-        """Hermite's cubic on the ends, whose directions are sound even if a singularity is near."""
-        slopes = self.direction(self.start), self.direction(self.end)
-        return hermite(s / self.length, self.length, self.start.vector, self.end.vector, *slopes)
+    def learn_from(self, stride: Stride) -> None:
+        """Take what a compiled run has found on `stride`, all of which is this arc."""
+        self.signs, point = stride.signs, stride.within
+        if point is not None and point.found:
+            s = self.along(point.vector - self.start.vector)
+            if 0 < s < self.length:
+                self.points[s] = point
 
     def solve(self, guess: np.ndarray) -> Any:
         return self.corrector.solve(guess, self.normal, self.scale, self.mesh_tolerance)

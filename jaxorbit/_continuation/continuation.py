@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,7 @@ def orbit_branch(
     )
 
 
-def _ends_centre(event: Event, points: list[Point]) -> bool:
+def _ends_centre(event: Event, points: Sequence[Point]) -> bool:
     """Whether a fold is only the rim of a family at one parameter, as round a linear centre.
 
     There a multiplier stays at 1 and the slope at zero, and their signs are noise.

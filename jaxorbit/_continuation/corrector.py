@@ -11,6 +11,7 @@ import numpy as np
 
 from .._model.arrays import on_host
 from .stride import BranchSettings, Position, Stride, Terrain, stride
+from .trail import Trail
 
 
 class Event(NamedTuple):
@@ -98,10 +99,10 @@ class Corrector(abc.ABC):
         """The point of `arc` at which a branch that left `start` this way is back, or None."""
 
     @abc.abstractmethod
-    def reason_to_stop(self, points: list, position: Position) -> str | None:
+    def reason_to_stop(self, points: Trail, position: Position) -> str | None:
         """Why the branch ends at the last of `points`, short of a bound."""
 
-    def reason_for_failure(self, points: list, position: Position) -> str:
+    def reason_for_failure(self, points: Trail, position: Position) -> str:
         """Why no step succeeds."""
         return "step_too_small"
 

@@ -5,11 +5,12 @@ It is written against `xp`, so that a compiled run can tell which of its steps a
 
 from typing import Any, NamedTuple
 
+from .._backend.control import at
 from .._model.arrays import xp
 from .._model.precision import by_precision
 from .arc import Chord
 from .equations import Root
-from .zeros import turning
+from .zeros import cubic_zero, turning
 
 
 def is_complex(value: Any, margin: Any) -> Any:
@@ -63,6 +64,20 @@ def _lands_on_zero(arc: Chord) -> Any:
     first, last = (xp.min(abs(point.facts.values)) for point in (arc.start, arc.end))
     is_inside = (arc.settings.low < arc.end.value) & (arc.end.value < arc.settings.high)
     return is_inside & (last < by_precision(1e-6, 1e-3) * first)
+
+
+def hopf_guess(equations: Any, arc: Chord, signs: EigenvalueSigns) -> tuple[Any, Any]:
+    """Whether a pair crosses the axis and nothing else happens, and about where. For traced code."""
+    ends = arc.start, arc.end
+    rank = xp.minimum(*(end.facts.unstable for end in ends))
+    first, last = (at(end.facts.values, rank) for end in ends)
+    slopes = (
+        at(equations.eigenvalue_slopes(end), rank).real / arc.along(end.direction) for end in ends
+    )
+    s = cubic_zero(arc.length, first.real, last.real, *slopes)
+    is_alone = signs.crosses & ~(signs.turns | signs.branches)
+    spirals = is_complex(last, at(arc.end.facts.margins, rank))
+    return is_alone & spirals & (s > 0) & (s < arc.length), arc.interpolate(s)
 
 
 def eigenvalue_signs(equations: Any, arc: Chord) -> EigenvalueSigns:

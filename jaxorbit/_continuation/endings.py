@@ -3,6 +3,7 @@
 `points` is the branch so far; `position` is at its last.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ _SHRINKING = 0.5
 
 
 def reason_to_stop(
-    terrain: OrbitTerrain, points: list[Point], position: Position, max_period: float
+    terrain: OrbitTerrain, points: Sequence[Point], position: Position, max_period: float
 ) -> str | None:
     point, settings = points[-1], terrain.settings
     if point.period > max_period or _nears_homoclinic(points, settings.span):
@@ -38,7 +39,7 @@ def may_end(terrain: OrbitTerrain, arc: Chord, position: Position, max_period: A
     return grows | (_shapes(terrain, position)[2] >= _SHRINKING) | _is_halving(terrain, position)
 
 
-def reason_for_failure(terrain: OrbitTerrain, points: list[Point], position: Position) -> str:
+def reason_for_failure(terrain: OrbitTerrain, points: Sequence[Point], position: Position) -> str:
     """Why no step succeeds."""
     if _lingers(points[-1], 0.1) and _has_grown(points):
         return "period_exploded"
@@ -95,7 +96,7 @@ def _drift(terrain: OrbitTerrain, position: Position) -> float:
     return abs(slope) / min(terrain.settings.span, 1 + abs(value))
 
 
-def _has_vanished(terrain: OrbitTerrain, points: list[Point], position: Position) -> bool:
+def _has_vanished(terrain: OrbitTerrain, points: Sequence[Point], position: Position) -> bool:
     """Whether the orbit is shrinking onto a point, with nothing else left to change."""
     share = points[-1].size / max(point.size for point in points)
     if share >= 0.5:
@@ -110,11 +111,11 @@ def _lingers(point: Point, slowness: float) -> bool:
     return point.has_trivial and bool(speeds.min() * point.period < slowness)
 
 
-def _has_grown(points: list[Point]) -> bool:
+def _has_grown(points: Sequence[Point]) -> bool:
     return points[-1].period > min(point.period for point in points) * 1.25
 
 
-def _nears_homoclinic(points: list[Point], span: float) -> bool:
+def _nears_homoclinic(points: Sequence[Point], span: float) -> bool:
     """Whether the period has grown by a quarter at an all but constant parameter."""
     point = points[-1]
     for earlier in reversed(points):

@@ -1,7 +1,7 @@
 """Problems of the continuation loop whose terrain is `Equations`."""
 
 import dataclasses
-from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,20 +15,23 @@ from .corrector import Corrector
 from .equations import Equations, Root
 from .runs import compiled_run
 from .stride import BranchSettings, Position, Stride, stride
+from .trail import Trail
 
 # An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
 # parameter moved by less than before and than such a share of its bounds.
 _POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
 
 
-def as_rows(vectors: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate(vectors).reshape(len(vectors), -1)
-
-
-def stacked(points: list[Root]) -> tuple[np.ndarray, ...]:
+def stacked(points: Trail) -> tuple[np.ndarray, ...]:
     """Their vectors, directions and scales."""
-    parts = zip(*[(point.vector, point.direction, point.scale) for point in points])
-    return tuple(as_rows(rows).astype(float, copy=False) for rows in parts)
+    columns = (points.column(attrgetter(name)) for name in ("vector", "direction", "scale"))
+    return tuple(column.astype(float, copy=False) for column in columns)
+
+
+def short_of_singular(steps: list) -> list:
+    """Those of a compiled run, which leaves a singular matrix to the host."""
+    is_singular = isinstance(steps[-1], Stride) and not steps[-1].outcome.error < np.inf
+    return steps[:-1] if is_singular else steps
 
 
 class EquationCorrector(Corrector):
@@ -73,13 +76,12 @@ class EquationCorrector(Corrector):
     def is_compiled(self) -> bool:
         return self.tier.is_compiled
 
+    def compiled_steps(self, position: Position, count: int) -> list:
+        return compiled_run(self.footed(), position, count)
+
     def march(self, position: Position, count: int) -> list:
-        equations = self.footed()
-        steps = compiled_run(equations, position, count) if self.is_compiled else []
-        # A singular matrix is left to the host.
-        if steps and isinstance(steps[-1], Stride) and not steps[-1].outcome.error < np.inf:
-            steps.pop()
-        return steps or [self.tier.on_host(stride, equations, position, count == 0)]
+        steps = short_of_singular(self.compiled_steps(position, count)) if self.is_compiled else []
+        return steps or [self.tier.on_host(stride, self.footed(), position, count == 0)]
 
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
@@ -105,7 +107,7 @@ class EquationCorrector(Corrector):
         point = self.solve(guess, normal, arc.scale)
         return point if point.found and distance(point.vector) < by_precision(1e-6, 1e-2) else None
 
-    def has_run_away(self, points: list[Root]) -> bool:
+    def has_run_away(self, points: Trail) -> bool:
         """Whether the solution grows without end at an all but constant parameter."""
         first, last, span = points[0], points[-1], self.settings.span
         if len(points) < 2 or moves_parameter(self.settings, points[-2], last):
@@ -115,19 +117,22 @@ class EquationCorrector(Corrector):
 
         def before(size: float) -> float:
             """The parameter when the entry was last below this size."""
-            return next((p.value for p in reversed(points) if abs(p.vector[entry]) < size), np.nan)
+            point = points.latest(lambda point: abs(point.vector.T[entry]) < size)
+            return np.nan if point is None else point.value
 
         for factor, drift in (_POLE, _LOGARITHM):
             if growth[entry] > factor**2:
-                middle, early = (before(abs(last.vector[entry]) / factor**k) for k in (1, 2))
+                size = abs(last.vector[entry])
+                middle = before(size / factor)
+                moved = abs(last.value - middle)
                 # A branch at a constant parameter gets the longer run, to show that it goes on.
                 noise = self.tol * span * (factor == _POLE[0])
-                moved = abs(last.value - middle)
-                if moved < min(abs(middle - early) / 2 + noise, max(drift, epsilon()) * span):
+                is_slight = moved < max(drift, epsilon()) * span
+                if is_slight and moved < abs(middle - before(size / factor**2)) / 2 + noise:
                     return True
         return False
 
-    def reason_to_stop(self, points: list[Root], position: Position) -> str | None:
+    def reason_to_stop(self, points: Trail, position: Position) -> str | None:
         return "unbounded" if self.has_run_away(points) else None
 
     def between(self, start: Root, end: Root, value: float) -> Root:

@@ -1,6 +1,7 @@
 """`continue_equilibrium`, and its result."""
 
 import dataclasses
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,13 @@ from .branch import branch_rows, passages
 from .branch_setup import with_parameters
 from .corrector import Event
 from .eigenvalue_signs import Eigenvalues
-from .equation_corrector import as_rows, stacked
+from .equation_corrector import stacked
 from .equations import Root
 from .equilibrium_corrector import EquilibriumCorrector, local_sizes, steady_for
-from .equilibrium_equations import Outset, outset
 from .follow import Limits, checked_limits, follow
 from .large_equilibria import LargeEquilibriumCorrector
+from .outset import Outset
+from .runs import LONGEST_RUN
 
 # A start on a branch point is moved by this share of the bounds.
 _STEP_ASIDE = 1e-4
@@ -125,18 +127,23 @@ def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) 
 
 def _set_out(
     equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None
-) -> tuple[EquilibriumCorrector, Outset]:
+) -> tuple[EquilibriumCorrector, Outset, list]:
     """Looking for laws takes as long as a short branch, so it waits until there may be one."""
     corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol, seeks_laws=False)
     limits.require_within("equilibrium", parameter, float(vector[-1]))
     if not corrector.tier.is_compiled:
         corrector.steady.prepare(real(vector))
-    first = corrector.tier(outset, corrector.equations)
-    if first.may_have_laws:
+
+    def attempt(corrector: EquilibriumCorrector) -> tuple[EquilibriumCorrector, Outset, list]:
+        limits.impose_on(corrector)
+        return corrector, *corrector.outset(min(limits.max_points, LONGEST_RUN))
+
+    lawless = attempt(corrector)
+    if lawless[1].may_have_laws:
         lawful = corrector_of(equilibrium, parameter, limits.span, tol)[0]
         if lawful.steady.laws is not None:
-            return lawful, lawful.tier(outset, lawful.equations)
-    return corrector, first
+            return attempt(lawful)
+    return lawless
 
 
 def _first_point(corrector: EquilibriumCorrector, first: Outset, limits: Limits) -> Root:
@@ -165,12 +172,13 @@ def _first_point(corrector: EquilibriumCorrector, first: Outset, limits: Limits)
 def equilibrium_branch(
     equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> EquilibriumBranch:
-    corrector, first = _set_out(equilibrium, parameter, limits, tol)
+    corrector, first, ahead = _set_out(equilibrium, parameter, limits, tol)
     with on_host():
         start = _first_point(corrector, first, limits)
-        points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
+        ahead = ahead if start is first.point else []
+        points, events, reasons = follow(corrector, start, limits, parameter, "equilibria", ahead)
     vectors, directions, scales = stacked(points)
-    values, margins = (as_rows([point.facts[k] for point in points]) for k in (0, 1))
+    values, margins = map(points.column, (attrgetter("facts.values"), attrgetter("facts.margins")))
     return EquilibriumBranch(
         parameter,
         vectors[:, -1],

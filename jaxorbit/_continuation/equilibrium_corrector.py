@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from .._backend.crossing import Merged, Records, call_compiled
 from .._backend.tiers import SharedTier
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.large_steady import LargeSteady
@@ -14,15 +15,17 @@ from .._flow.laws import nudged
 from .._model.arrays import on_host
 from .._model.function import Field
 from .._model.parameters import Slot
-from .._model.precision import real
+from .._model.precision import integer, real
 from .._orbit.orbit import UserStructure
 from .._sparse.jacobian import DENSE_LIMIT
 from .arc import Arc
 from .eigenvalue_events import EigenvalueChanges
-from .equation_corrector import EquationCorrector
+from .equation_corrector import EquationCorrector, short_of_singular
 from .equilibrium_equations import LEAST_SHARE, EquilibriumEquations
 from .equilibrium_facts import described
-from .stride import BranchSettings
+from .outset import Outset, outset, run_with_outset
+from .runs import steps_in
+from .stride import BranchSettings, Position
 
 # Compiling takes as long as a few dozen small branches on the host.
 _PRICE = 2.0
@@ -62,8 +65,27 @@ class EquilibriumCorrector(EquationCorrector):
         self, steady: Steady, structure: UserStructure, vector: np.ndarray, span: float, tol: float
     ) -> None:
         tier = SharedTier(jax.tree.structure(steady), price_for(steady))
-        super().__init__(self.kind(BranchSettings(-1, span), tol, vector, vector, steady), tier)
+        # An index of 32 bits crosses to compiled code in the same buffer as the rest.
+        settings = BranchSettings(np.int32(-1), span)
+        super().__init__(self.kind(settings, tol, vector, vector, steady), tier)
         self.steady, self.structure = steady, structure
+
+    def _run(self, position: Position, count: int, *, sets_out: bool) -> tuple[Records, Merged]:
+        return call_compiled(run_with_outset, self.equations, position, integer(count), sets_out)
+
+    def compiled_steps(self, position: Position, count: int) -> list:
+        return steps_in(self._run(position, count, sets_out=False)[0], self.equations, count)
+
+    def outset(self, count: int) -> tuple[Outset, list]:
+        """And up to `count` steps upwards from it, where they come with the same call."""
+        vector = self.equations.origin
+        if not self.is_compiled:
+            return self.tier.on_host(outset, self.equations), []
+        unused = Position(vector, vector, vector, vector[:-1], 0.0, 1.0)
+        records, merged = self._run(unused, count, sets_out=True)
+        if not (first := merged.fetched()).is_plain:
+            return first, []
+        return first, short_of_singular(steps_in(records, self.equations, count))
 
     def described(self, vector: np.ndarray, *hopf: Any) -> tuple[Equilibrium, bool | None]:
         return described(self.tier, self.steady, self.structure, vector, *hopf)

@@ -2,36 +2,42 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from .._backend.control import first_that, select, traced_once, when
 from .._backend.dense import log_determinant, matmul
+from .._backend.native import fused
 from .._backend.scaled import Numbers, equilibrated, scaled_inverse, svd
 from .._equilibria.jacobians import is_finite
 from .._equilibria.spectrum import spectrum
 from .._equilibria.steady import Steady
-from .._flow.bundle import SMALL_STATE
-from .._flow.laws import may_have_laws
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, real
-from .._sparse.jacobian import DENSE_LIMIT
 from .arc import Chord
-from .eigenvalue_signs import Eigenvalues, eigenvalue_signs
+from .eigenvalue_signs import Eigenvalues, eigenvalue_signs, hopf_guess
 from .equations import Equations, Root, narrowed
 from .runs import LONGEST_RUN, Sight
 from .stride import PARAMETER_UNIT, Position, Stride
+from .trail import Rows
 
 # A component that hardly moves at first is measured against this share of its value.
 LEAST_SHARE = 1e-2
+_ENTRIES_IN_RUN, _SHORTEST_RUN = 8192, 16
 
 _spectrum = traced_once(spectrum)
 
 
 def _followed_by(state: Numbers, number: Any) -> Numbers:
     return xp.concatenate([state, xp.asarray([number])])
+
+
+def _slopes(here: Eigenvalues, beside: Eigenvalues, step: Any) -> Numbers:
+    change = beside.values - here.values
+    is_clear = (here.margins / 10 < abs(change.real)) & (abs(change) < np.inf)
+    return xp.where(is_clear, change / step, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +60,8 @@ class EquilibriumEquations(Equations):
 
     @property
     def run_length(self) -> int:
-        return LONGEST_RUN if self.steady.size <= SMALL_STATE else LONGEST_RUN // 4
+        # A step's time and its record both grow about as its Jacobian does.
+        return min(max(_ENTRIES_IN_RUN // (self.steady.size + 1) ** 2, _SHORTEST_RUN), LONGEST_RUN)
 
     def linearised(self, vector: Numbers) -> tuple[Any, Any, None]:
         return *self.steady.linearised(narrowed(vector)), None
@@ -64,25 +71,35 @@ class EquilibriumEquations(Equations):
         return Eigenvalues(values, margins, jacobian)
 
     def examined(self, root: Root) -> tuple[Any, Eigenvalues]:
+        if xp.on_host:
+            # The host waits to see whether the slopes are needed.
+            return root.found, self.eigenvalues(self._jacobian_at(root))
+
+        def both(here: EquilibriumEquations, root: Root) -> tuple:
+            step, beside = here._jacobian_beside(root)
+            return step, xp.stack([here._jacobian_at(root), beside])
+
+        # One call of LAPACK for two small matrices takes far less time than two calls.
+        step, jacobians = fused(both)(self, root)
+        facts, beside = Rows.of(jax.vmap(self.eigenvalues)(jacobians))
+        return root.found, facts._replace(slopes=_slopes(facts, beside, step))
+
+    def _jacobian_at(self, root: Root) -> Any:
         # The last Jacobian is from before the last correction, which a loose `tol` lets be long.
         fresh = self.linearised(root.vector)[1]
-        facts = self.eigenvalues(select(is_finite(fresh), fresh, root.facts[0]))
-        if not xp.on_host:
-            # The host waits to see whether they are needed.
-            facts = facts._replace(
-                slopes=self.eigenvalue_slopes(dataclasses.replace(root, facts=facts))
-            )
-        return root.found, facts
+        return select(is_finite(fresh), fresh, root.facts[0])
+
+    def _jacobian_beside(self, point: Root) -> tuple[Any, Any]:
+        """A short step along the direction of `point`, and the Jacobian after it."""
+        length = xp.sqrt(xp.sum(self.weights(point.vector, point.scale) * point.direction**2))
+        step = by_precision(*self.difference) / length
+        return step, self.linearised(point.vector + step * point.direction)[1]
 
     def eigenvalue_slopes(self, point: Root) -> Numbers:
         """How the eigenvalues change along the direction of `point`, which ends two arcs."""
         if (facts := point.facts).slopes is None:
-            length = xp.sqrt(xp.sum(self.weights(point.vector, point.scale) * point.direction**2))
-            step = by_precision(*self.difference) / length
-            near = self.eigenvalues(self.linearised(point.vector + step * point.direction)[1])
-            change = near.values - facts.values
-            is_clear = (facts.margins / 10 < abs(change.real)) & (abs(change) < np.inf)
-            point.facts = facts._replace(slopes=xp.where(is_clear, change / step, 0))
+            step, jacobian = self._jacobian_beside(point)
+            point.facts = facts._replace(slopes=_slopes(facts, self.eigenvalues(jacobian), step))
         return point.facts.slopes
 
     def determinant_on(self, arc: Chord) -> Callable[[Root], tuple[Any, Any]]:
@@ -106,10 +123,11 @@ class EquilibriumEquations(Equations):
         before = dataclasses.replace(before, vector=position.vector)
         arc = Chord(self.settings, before, taken.outcome, taken.normal, position.scale)
         signs = eigenvalue_signs(self, arc)
-        return Sight(~xp.any(xp.stack([*signs, self.may_end_on(arc, taken.after)])), None, signs)
+        is_quiet = ~xp.any(xp.stack([*signs, self.may_end_on(arc, taken.after)]))
+        return Sight(is_quiet, None, signs, hopf_guess(self, arc, signs))
 
     def weights(self, vector: Numbers, scale: Numbers) -> Numbers:
-        own = (PARAMETER_UNIT * self.settings.span) ** -2.0
+        own = 1 / (PARAMETER_UNIT * self.settings.span) ** 2
         return _followed_by(1 / (len(scale) * scale**2), own)
 
     def units(self, vector: Numbers, scale: Numbers) -> Numbers:
@@ -148,23 +166,3 @@ class EquilibriumEquations(Equations):
         is_still = (sizes == 0) & (scale <= 100 * epsilon() * xp.max(scale))
         largest = xp.max(xp.maximum(scale, sizes))
         return xp.where(is_still, xp.where(largest > 0, largest, 1), scale)
-
-
-class Outset(NamedTuple):
-    """The first attempt at the first point of a branch, at the parameter that it was given with."""
-
-    point: Root
-    is_regular: Any
-    # Of the plane across the branch.
-    normal: Numbers
-    may_have_laws: Any
-
-
-def outset(equations: EquilibriumEquations) -> Outset:
-    vector = equations.origin
-    scale = equations.first_scale(vector)
-    axis = (np.arange(len(vector)) == len(vector) - 1).astype(vector.dtype)
-    point = equations.outcome(vector, axis, Position(vector, axis, axis, scale, 0.0, 1.0))
-    is_dense = equations.steady.size <= DENSE_LIMIT
-    is_singular = is_dense and may_have_laws(equations.linearised(vector)[1][:, :-1])
-    return Outset(point, equations.is_regular(point), equations.across(vector, scale), is_singular)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ from .._orbit.orbit import positive_count
 from .arc import Arc, NotFound
 from .corrector import Changes, Corrector, Event, Trend
 from .runs import LONGEST_RUN, Leap
-from .stride import Position, Stride, normalised, retreated, shortest_step
+from .stride import FIRST_STEP, Position, Stride, position_at, retreated, shortest_step
+from .trail import Trail
 
-_FIRST_STEP = 0.003
 # Below this step, events that are still tangled are taken as they come.
 _UNTANGLED_STEP = 1e-5
 # At the limit of rounding, a short step succeeds now and then, and the branch would creep on.
@@ -37,11 +37,15 @@ class Limits(NamedTuple):
     # By `time.monotonic`.
     deadline: float = math.inf
     # Called with the new points, in place of a bar of the branch's own.
-    report: Callable[[list], None] | None = None
+    report: Callable[[Sequence], None] | None = None
 
     @property
     def span(self) -> float:
         return self.high - self.low
+
+    def impose_on(self, corrector: Corrector) -> None:
+        own = {"low": self.low, "high": self.high, "max_step": self.max_step}
+        corrector.settings = corrector.settings._replace(**own)
 
     def require_within(self, what: str, parameter: str, value: float) -> None:
         if not self.low <= value <= self.high:
@@ -78,7 +82,7 @@ class Follower:
 
     def __init__(self, corrector: Corrector, start: Any, sign: int, limits: Limits) -> None:
         self.corrector, self.start, self.sign, self.limits = corrector, start, sign, limits
-        self.point, self.points = start, [start]
+        self.point, self.points = start, Trail([start])
         self.events: list[Event] = []
         self.trend: Trend | None = None
         # Strides that are computed but not yet looked at, and how many to compute next.
@@ -86,23 +90,22 @@ class Follower:
         self.run_length = LONGEST_RUN
 
     def _stand_at(self, point: Any, direction: np.ndarray, scale: np.ndarray, step: float) -> None:
-        position = Position(
-            point.vector, direction, np.zeros_like(direction), scale, step, point.mesh_tolerance
-        )
         with on_host():
-            self.point, self.position = point, normalised(self.corrector.terrain, position)
+            self.position = position_at(self.corrector.terrain, point, direction, scale, step)
+        self.point = point
         self.corrector.stand_at(point)
         self.ahead = []
         # Solves that have failed, and the arclength covered meanwhile.
         self.failures, self.progress = 0, 0.0
 
-    def run(self, report: Callable[[list], None]) -> str:
-        """Follow the branch to its end, and say why it ends."""
-        start, first_step = self.start, min(_FIRST_STEP, self.limits.max_step)
+    def run(self, report: Callable[[Sequence], None], ahead: Sequence = ()) -> str:
+        """Follow the branch to its end, and say why it ends. Its first steps may lie `ahead`."""
+        start, first_step = self.start, min(FIRST_STEP, self.limits.max_step)
         if self._leaves_bounds(start.vector, self.sign * start.direction):
             return "bound"
         self.corrector.set_out(start)
         self._stand_at(start, self.sign * start.direction, start.scale, first_step)
+        self.ahead = list(ahead)
         while self._room > 0:
             if reason := self._reason_to_stop():
                 return reason
@@ -112,7 +115,9 @@ class Follower:
                     continue
                 return self.corrector.reason_for_failure(self.points, self.position)
             if isinstance(step, Leap):
-                passed, self.trend = step.points[: self._room], step.trend
+                passed, self.trend = step.points, step.trend
+                if len(passed) > self._room:
+                    passed = passed[: self._room]
                 self._move_on(passed, step.after, step.length)
             elif reason := self._accept(step):
                 return reason
@@ -149,7 +154,7 @@ class Follower:
             if self._is_overdue():
                 break
             if not self.ahead:
-                self.ahead = self.corrector.march(self.position, self.run_length)
+                self.ahead = self.corrector.march(self.position, min(self.run_length, self._room))
                 self.run_length = min(2 * self.run_length, LONGEST_RUN)
             stride = self.ahead.pop(0)
             if isinstance(stride, Leap):
@@ -168,7 +173,7 @@ class Follower:
         corrector = self.corrector
         arc_to = lambda end: Arc(corrector, self.point, end, stride.normal, self.position.scale)
         arc = arc_to(corrector.point(stride))
-        arc.signs = stride.signs
+        arc.learn_from(stride)
         for index, low, high in corrector.bounds:
             bound = min(max(arc.end.vector[index], low), high)
             if bound != arc.end.vector[index]:
@@ -198,7 +203,7 @@ class Follower:
         for event in events:
             self.events.append(event)
             if event.position > 0 and (event.position < arc.length or event.is_final):
-                self.points.append(event.point)
+                self.points.extend([event.point])
             if event.is_final:
                 return event.kind
         self.trend = changes.trend
@@ -207,8 +212,8 @@ class Follower:
             self._stand_at(arc.end, arc.direction(arc.end), stride.after.scale, stride.after.step)
         return "closed_loop" if closes else None
 
-    def _move_on(self, points: list, after: Position, length: float) -> None:
-        self.points += points
+    def _move_on(self, points: Sequence, after: Position, length: float) -> None:
+        self.points.extend(points)
         self.point, self.position = points[-1], after
         self.corrector.stand_at(self.point)
         self.progress += length
@@ -229,7 +234,7 @@ def walk(corrector: Corrector, start: Any, value: float) -> Any:
         return None
     low, high = sorted((start.value, value))
     limits = Limits(low, high, max_points=_MOST_STEPS_BETWEEN)
-    corrector.settings = corrector.settings._replace(low=low, high=high, max_step=limits.max_step)
+    limits.impose_on(corrector)
     follower = Follower(corrector, start, 1 if value > start.value else -1, limits)
     follower.run(lambda points: None)
     return follower.point if follower.point.value == real(value) else None
@@ -238,41 +243,49 @@ def walk(corrector: Corrector, start: Any, value: float) -> Any:
 class Followed(NamedTuple):
     """A whole branch, in order along it."""
 
-    points: list
+    points: Trail
     events: list[Event]
     stop_reasons: tuple[str, str]
 
 
 @contextlib.contextmanager
-def _reporter(limits: Limits, parameter: str, unit: str) -> Iterator[Callable[[list], None]]:
+def _reporter(limits: Limits, parameter: str, unit: str) -> Iterator[Callable[[Sequence], None]]:
     if limits.report or not is_shown(limits.progress):
         # Even a hidden bar takes as long to make as ten steps of equilibria.
         yield limits.report or (lambda points: None)
         return
     with progress_bar(limits.progress, None, unit) as bar:
 
-        def show(points: list) -> None:
+        def show(points: Sequence) -> None:
             bar.set_postfix_str(f"{parameter} = {points[-1].value:.6g}", refresh=False)
             bar.update(len(points))
 
         yield show
 
 
-def follow(corrector: Corrector, start: Any, limits: Limits, parameter: str, unit: str) -> Followed:
-    """Follow a branch both ways from `start`. Ctrl-C returns what there is so far."""
-    corrector.settings = corrector.settings._replace(
-        low=limits.low, high=limits.high, max_step=limits.max_step
-    )
+def follow(
+    corrector: Corrector,
+    start: Any,
+    limits: Limits,
+    parameter: str,
+    unit: str,
+    ahead: Sequence = (),
+) -> Followed:
+    """Follow a branch both ways from `start`. Ctrl-C returns what there is so far.
+
+    `ahead` are the first steps upwards, if they have been taken.
+    """
+    limits.impose_on(corrector)
     down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
     reasons = {down: "interrupted", up: "interrupted"}
     with _reporter(limits, parameter, unit) as report:
         try:
-            reasons[up] = up.run(report)
+            reasons[up] = up.run(report, ahead)
             reasons[down] = "closed_loop" if reasons[up] == "closed_loop" else down.run(report)
         except KeyboardInterrupt:
             pass
     # An event at the start itself can be seen from both sides.
     seen = {event.kind for event in down.events if event.point is start}
     onward = [e for e in up.events if not (e.point is start and e.kind in seen)]
-    points = [*down.points[:0:-1], *up.points]
+    points = down.points.reversed_into(up.points)
     return Followed(points, [*down.events[::-1], *onward], (reasons[down], reasons[up]))

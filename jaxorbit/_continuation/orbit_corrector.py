@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -30,6 +31,7 @@ from .multiplier_events import MultiplierChanges
 from .orbit_steps import OrbitTerrain
 from .point import Outcome, Point
 from .stride import BranchSettings, Position, Stride
+from .trail import Trail
 
 # Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
 _HELD_BACK = 4
@@ -98,12 +100,12 @@ class OrbitCorrector(Corrector):
         """`position` with only nodes and scalars in its vectors."""
         return position
 
-    def reason_to_stop(self, points: list[Point], position: Position) -> str | None:
+    def reason_to_stop(self, points: Trail, position: Position) -> str | None:
         return endings.reason_to_stop(
             self.orbit_terrain, points, self._of_orbit(position), self.max_period
         )
 
-    def reason_for_failure(self, points: list[Point], position: Position) -> str:
+    def reason_for_failure(self, points: Trail, position: Position) -> str:
         reason = endings.reason_for_failure(self.orbit_terrain, points, self._of_orbit(position))
         grazes = reason == "step_too_small" and is_grazing(self.orbit(points[-1])._curve)
         return "grazing" if grazes else reason
@@ -166,7 +168,7 @@ class OrbitCorrector(Corrector):
         columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}
         return self._orbit(columns, self.problem.field, self.problem.symmetry, self.design)
 
-    def orbits(self, points: list[Point]) -> Orbit:
+    def orbits(self, points: Sequence[Point]) -> Orbit:
         """Their orbits as a batch. Those with fewer nodes get spare ones."""
         rows, columns = [point.outcome.columns for point in points], {}
         for name in rows[0]:

@@ -18,6 +18,7 @@ from .._model.precision import by_precision
 # its bounds.
 PARAMETER_UNIT = 0.2
 _LARGEST_TURN = 0.4
+FIRST_STEP = 0.003
 
 
 class BranchSettings(NamedTuple):
@@ -56,6 +57,8 @@ class Stride(NamedTuple):
     after: Position
     # What the problem's tests show on it, if a compiled run has read them.
     signs: Any = None
+    # And the outcome of a solve between its ends, if that run has foreseen the need for one.
+    within: Any = None
 
 
 class Terrain(Protocol):
@@ -83,7 +86,14 @@ def shortest_step() -> float:
     return by_precision(1e-8, 1e-4)
 
 
-def normalised(terrain: Terrain, position: Position) -> Position:
+def position_at(terrain: Terrain, point: Any, direction: Any, scale: Any, step: Any) -> Position:
+    """For a step from `point` that has no step before it to tell the bend."""
+    bend = xp.zeros_like(direction)
+    position = Position(point.vector, direction, bend, scale, step, point.mesh_tolerance)
+    return _normalised(terrain, position)
+
+
+def _normalised(terrain: Terrain, position: Position) -> Position:
     """`position` with a direction of unit length."""
     metric = terrain.weights(position.vector, position.scale)
     length = (metric * position.direction**2).sum() ** 0.5
@@ -140,7 +150,7 @@ def _judged(terrain: Terrain, position: Position, metric: Array, step: Any, outc
     bend = (onward - direction) / (2 * length)
     next_step = xp.minimum(factor * step, terrain.settings.max_step)
     moved = Position(outcome.vector, onward, bend, scale, next_step, mesh_tolerance)
-    after = select(fits, normalised(terrain, moved), retreated(position, step))
+    after = select(fits, _normalised(terrain, moved), retreated(position, step))
     return Stride(outcome, normal, step, fits, after)
 
 

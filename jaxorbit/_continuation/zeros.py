@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._model.precision import by_precision
-from .arc import Arc, Chord, NotFound, hermite
+from .arc import Arc, Chord, NotFound
 
 Test = Callable[[Any], float]
 # A singular point is interpolated from points at these multiples of a spacing.
@@ -53,14 +53,28 @@ def zero(arc: Arc, test: Test, tolerance: float) -> float:
     return brentq(value, *bracket(arc, test), xtol=tolerance)
 
 
+def cubic_zero(length: Any, first: Any, last: Any, leaving: Any, arriving: Any) -> Any:
+    """Newton's estimate of where Hermite's cubic changes sign, which may be traced."""
+    linear, rise = length * leaving, last - first
+    cubic = linear + length * arriving - 2 * rise
+    square, u = rise - linear - cubic, -first / rise
+    for _ in range(_NEWTON_STEPS):
+        value = first + u * (linear + u * (square + u * cubic))
+        u = u - value / (linear + u * (2 * square + 3 * u * cubic))
+    return u * length
+
+
 def zero_by_slopes(arc: Arc, test: Test, slope: Test, tolerance: float) -> tuple | None:
     """Newton's method, from Hermite's cubic on the ends: a position that has been solved for, and
     the rest of the way, which is short enough to take along a straight line. None if it strays."""
     length, ends = arc.length, (arc.start, arc.end)
-    values, slopes = ([float(part(end)) for end in ends] for part in (test, slope))
-    if not values[0] * values[1] < 0:
+    values, slopes = ([part(end) for end in ends] for part in (test, slope))
+    s = float(cubic_zero(length, *values, *slopes))
+    if not (values[0] * values[1] < 0 and 0 < s < length):
         return None
-    s = brentq(lambda s: hermite(s / length, length, *values, *slopes), 0, length)
+    # A compiled run has solved there already, but for rounding.
+    if abs(nearest(arc, s) - s) < by_precision(1e-9, 1e-4) * length:
+        s = nearest(arc, s)
     for _ in range(_NEWTON_STEPS):
         here, steepness = float(test(arc.at(s))), float(slope(arc.at(s)))
         if not steepness or not 0 < s - here / steepness < length:

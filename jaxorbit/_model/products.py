@@ -1,6 +1,7 @@
 """Tiny matrix products as sums of products, since a call to a library costs far more than they do."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 
 _MOST_TERMS = 100
+
+
+def as_call(eqn: Any, function: Callable) -> Any:
+    """An equation that gets the outputs of `eqn` from its inputs by `function`."""
+    shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).jaxpr.eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
 def _plain(eqn: Any) -> Any:
@@ -28,9 +36,7 @@ def _plain(eqn: Any) -> Any:
         )
         return lax.reshape(jnp.sum(first[:, :, None] * second[:, None], 0), result.shape)
 
-    shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals[:2])
-    (call,) = jax.make_jaxpr(jax.jit(product))(*shapes).jaxpr.eqns
-    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+    return as_call(eqn, product)
 
 
 def with_plain_products(jaxpr: core.Jaxpr) -> core.Jaxpr:

@@ -1,9 +1,13 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxorbit._backend.crossing import call_compiled, fetch_compiled
 from jaxorbit._backend.dense import log_determinant, ordering, solve_by_pivots
+from jaxorbit._backend.reductions import without_short_reductions
+from jaxorbit._backend.scaled import solve_scaled_both_ways
+from jaxorbit._model.program import equations
 
 
 def unchanged(tree):
@@ -38,3 +42,45 @@ def test_traced_linear_algebra_agrees_with_numpy(size):
     np.testing.assert_allclose(solved, np.linalg.solve(matrix, right), rtol=1e-10)
     np.testing.assert_allclose(determinant, np.linalg.slogdet(matrix), rtol=1e-12)
     np.testing.assert_array_equal(order, np.lexsort(keys[::-1]))
+
+
+def test_one_set_of_factors_solves_both_ways():
+    random = np.random.default_rng(0)
+    rows, units = 10.0 ** random.uniform(-6, 6, (2, 20))
+    plain, right, left = (random.normal(size=(20, columns)) for columns in (20, 1, 2))
+    scaled = rows[:, None] * plain / units, rows[:, None] * right, left / units[:, None]
+    solve = lambda: solve_scaled_both_ways(*scaled, units, is_differentiable=False)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        forward, backward = map(np.asarray, jax.jit(solve)())
+    np.testing.assert_allclose(forward / units[:, None], np.linalg.solve(plain, right), rtol=1e-9)
+    np.testing.assert_allclose(backward * rows[:, None], np.linalg.solve(plain.T, left), rtol=1e-9)
+
+
+def reductions(table, xp=jnp):
+    found = [xp.argmax(table, 1), xp.argmax(table[:, :1], 1), xp.any(table > 1, 0)]
+    found += [
+        xp.sum(table[::2, :1], (0, 1)),
+        xp.max(table, 1),
+        xp.min(table, 0),
+        xp.all(table > 1, 1),
+    ]
+    return found
+
+
+def in_a_loop_and_a_branch(table):
+    branch = lambda table: jax.lax.cond(
+        table[0, 0] > 0, reductions, lambda v: reductions(-v), table
+    )
+    return jax.lax.map(jax.jit(branch), table[None])
+
+
+def test_short_reductions_are_written_out_with_the_same_results():
+    table = np.array([[2, 5, 5], [-np.inf, -np.inf, -np.inf], [3, np.nan, np.nan], [np.nan, 9, 2]])
+    program = jax.make_jaxpr(without_short_reductions(in_a_loop_and_a_branch))(table)
+    assert not {"argmax", "reduce_sum", "reduce_or"} & {
+        e.primitive.name for e in equations(program)
+    }
+    for found, expected in zip(
+        fetch_compiled(in_a_loop_and_a_branch, table), reductions(table, np)
+    ):
+        np.testing.assert_array_equal(found[0], expected)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from diagram_models import (
@@ -19,7 +20,7 @@ from helpers import LITERATURE
 import jaxorbit as jo
 from jaxorbit import systems
 from jaxorbit._backend.tiers import SharedTier
-from jaxorbit._continuation import follow, point
+from jaxorbit._continuation import equilibrium_corrector, follow, point
 
 
 @pytest.fixture
@@ -74,6 +75,28 @@ def test_a_leap_does_not_pass_two_hopf_points(both_ways):
     hopfs = [one for one in branch.bifurcations if one.kind == "hopf"]
     np.testing.assert_allclose([p.value for p in hopfs], [0.1315512862, 0.1325023564], atol=1e-10)
     np.testing.assert_allclose([p.equilibrium.eigenvalues.real for p in hopfs], 0, atol=1e-10)
+
+
+def swaying(t, x, p):
+    """The origin has the eigenvalues sin p ± i, and a third that is far faster."""
+    return [jnp.sin(p) * x[0] - x[1] - x[0] ** 3, x[0] + jnp.sin(p) * x[1], 1e8 * (x[0] - x[2])]
+
+
+@pytest.mark.slow
+def test_runs_solve_for_the_hopf_points_that_they_pass(both_ways, monkeypatch):
+    counts, steps_in = [], equilibrium_corrector.steps_in
+    spy = lambda records, track, count: counts.append(count) or steps_in(records, track, count)
+    monkeypatch.setattr(equilibrium_corrector, "steps_in", spy)
+    rest = jo.find_equilibrium(jo.VectorField(swaying, 1.0), [0, 0, 0])
+    branch = both_ways(lambda: jo.continue_equilibrium(rest, "args", (-4, 33), max_step=0.005))
+    hopfs = [one.value for one in branch.bifurcations]
+    np.testing.assert_allclose(hopfs, np.pi * np.arange(-1, 11), atol=1e-10)
+    away = abs(np.sin(branch.values)) > 1e-9
+    np.testing.assert_array_equal(branch.stable[away], np.sin(branch.values[away]) < 0)
+    # A count of zero would be a call for a single solve.
+    assert counts and 0 not in counts
+    long = both_ways(lambda: jo.continue_equilibrium(rest, "args", (0.5, 3), max_step=0.005))
+    assert len(long) > 1000 and not long.bifurcations and not long.stable.any()
 
 
 @pytest.mark.slow
