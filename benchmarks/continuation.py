@@ -121,7 +121,7 @@ def tuned(case: Case, count: int) -> tuple[str, int, float]:
 
     def seconds(setting: str) -> float:
         rows(setting)
-        return best_times({"": auto.run}, 3)[""]
+        return best_times({"": auto.run}, 20)[""]
 
     found = []
     for degree, counts in INTERVALS.items():
@@ -153,7 +153,7 @@ def compare(case: Case) -> None:
         "AUTO-07p": tuned(case, count),
     }
     runs = lambda: case.follow(tol), lambda: case.follow(None), case.auto.run
-    seconds = best_times(dict(zip(results, runs)), 20, in_a_row=3)
+    seconds = best_times(dict(zip(results, runs)), 100, in_a_row=3)
     print(f"{case.name}\n  {'in its first calls':20} {1e3 * early:6.1f} ms")
     for tool, (setting, points, error) in results.items():
         print(
