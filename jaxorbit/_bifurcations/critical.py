@@ -148,13 +148,14 @@ class Critical:
         moves_parameter = np.zeros((len(rights), len(own) - size), vector.dtype)
         moves_parameter[copies:, 0] = 1
         along = xp.concatenate([rights, moves_parameter], 1)
-        opened, closing = base.slopes(own, along, self.of_base(units), None if precise else pencil)
+        opened, closing = base.slopes(
+            own, along, lefts.reshape(-1, size), self.of_base(units), None if precise else pencil
+        )
         mixing = companion if copies > 1 else companion * np.eye(len(rights), dtype=vector.dtype)
         slopes = opened - xp.sum(mixing[:, :, None, None] * closing[:, None], 0)
-        if copies > 1:
-            gradients = -matmul(lefts.reshape(copies, -1), slopes.reshape(copies * size, -1))
-        else:
-            gradients = -xp.sum(lefts[0, 0][:, None] * slopes, 1)
+        # Each copy of a right vector meets the same copy of every left one.
+        met = xp.stack([slopes[copy::copies, copy::copies] for copy in range(copies)])
+        gradients = -xp.sum(met, 0).reshape(len(tests), -1)
         value, jacobian = (
             xp.append(pencil.value, tests),
             xp.concatenate([pencil.jacobian, gradients]),

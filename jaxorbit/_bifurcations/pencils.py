@@ -25,7 +25,7 @@ from .._model.precision import by_precision
 from .._shooting import solve as _solve
 from .._shooting.linearised_segments import linearised_segments, shot_for_derivatives
 from .._shooting.problem import Planes, Problem, SegmentGrid, Unknowns
-from .._shooting.residual import linearise
+from .._shooting.residual import Residual, linearise
 from .._shooting.solve_state import Guess, Solution
 
 # Fourth-order differences, for derivatives that a user sees.
@@ -37,6 +37,8 @@ class Pencil(NamedTuple):
     jacobian: Float[Array, "size vector"]
     opened: Float[Array, "size vector"]
     closing: Float[Array, "size vector"]
+    # Of an orbit: all that varies in those matrices. See `Periodic._shot`.
+    blocks: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -67,9 +69,9 @@ class Resting:
         value, jacobian = self.steady.linearised(vector)
         return Pencil(value, jacobian, jacobian, xp.eye(*jacobian.shape, dtype=jacobian.dtype))
 
-    def slopes(self, vector: Array, along: Array, *_: Any) -> tuple[Array, Array]:
-        """The derivatives of `opened` and `closing` along each row of `along`."""
-        slopes = for_rows(lambda one: self.steady.bent(vector, one)[0], along)
+    def slopes(self, vector: Array, along: Array, lefts: Array, *_: Any) -> tuple[Array, Array]:
+        """The derivatives of `lefts @ opened` and `lefts @ closing` along each row of `along`."""
+        slopes = matmul(lefts, for_rows(lambda one: self.steady.bent(vector, one)[0], along))
         return slopes, xp.zeros_like(slopes)
 
 
@@ -138,25 +140,31 @@ class Periodic:
     def _times(self) -> Array:
         return xp.asarray(np.arange(self.count + 1) / self.count, self.accuracy.scale.dtype)
 
-    def pencil(self, vector: Array) -> Pencil:
-        problem, unknowns, size = self._posed(2), self.unknowns(vector), self.field.size
+    def _shot(self, vector: Array) -> tuple[Residual, Float[Array, "blocks state columns"]]:
+        """The residual; and the Jacobian of each segment's end by its node and the scalars, and last
+        that of the final one's target by the first node and the scalars."""
+        problem, unknowns = self._posed(2), self.unknowns(vector)
         grid = SegmentGrid(self._times(), self.accuracy, self.accuracy.scale)
         shoot = shot_for_derivatives if xp.on_host else linearised_segments
         static, path = (problem.formulation.method, self.slots), problem.path(unknowns, self.slots)
         segments = shoot(static, problem.field, path, grid, xp.asarray(True))
         value, parts = linearise(problem, grid, unknowns, *segments, self.slots)
+        ends = xp.concatenate([parts.end_by_node, parts.end_by_scalars], 2)
+        return value, xp.concatenate([ends, parts.target_by_head[None]])
 
-        entries, dtype = self.entries, vector.dtype
-        own = np.eye(self.count, dtype=dtype)[:, None, :, None] * parts.end_by_node[:, :, None]
+    def pencil(self, vector: Array) -> Pencil:
+        (value, blocks), problem = self._shot(vector), self._posed(2)
+        size, entries, dtype = self.field.size, self.entries, vector.dtype
+        own = np.eye(self.count, dtype=dtype)[:, None, :, None] * blocks[:-1, :, None, :size]
         by_nodes = own.reshape(entries, entries) - xp.eye(entries, k=size, dtype=dtype)
-        gaps = xp.concatenate([by_nodes, parts.end_by_scalars.reshape(entries, -1)], 1)
+        gaps = xp.concatenate([by_nodes, blocks[:-1, :, size:].reshape(entries, -1)], 1)
         misses = value.gaps.ravel()
         if self.laws is not None:
             # The last gap also pulls each total back, which turns its multiplier from 1 to 0.
             pull = matmul(xp.eye(entries, size, size - entries, dtype=dtype), self.laws.projector)
-            misses = misses - matmul(pull, unknowns.nodes[0] - self.laws.origin)
+            misses = misses - matmul(pull, vector[:size] - self.laws.origin)
             gaps = gaps - matmul(pull, xp.eye(size, len(vector), dtype=dtype))
-        head, between = parts.target_by_head, xp.zeros((size, entries - size), dtype)
+        head, between = blocks[-1], xp.zeros((size, entries - size), dtype)
         target = xp.concatenate([head[:, :size], between, head[:, size:]], 1)
         above, below = (
             xp.zeros((rows, len(vector)), dtype) for rows in (entries - size, self.size - entries)
@@ -168,24 +176,38 @@ class Periodic:
             xp.concatenate([gaps, planes[:1]]) - closing,
             xp.concatenate([gaps, planes[1:]]),
             closing,
+            blocks,
         )
 
     def slopes(
-        self, vector: Array, along: Array, units: Array, here: Pencil | None
+        self, vector: Array, along: Array, lefts: Array, units: Array, here: Pencil | None
     ) -> tuple[Array, Array]:
         """By differences of the exact Jacobians: of first order from `here`, or else of fourth."""
         share = by_precision(3e-4, 5e-2) if here is None else by_precision(1e-6, 3e-3)
         steps = stop_gradient(share / xp.maximum(xp.max(abs(along) / units, 1), 1e-30))[:, None]
-        both = lambda pencil: xp.stack([pencil.opened, pencil.closing])
-        at = lambda offsets: for_rows(lambda v: both(self.pencil(vector + v)), offsets, at_once=1)
+        at = lambda offsets: for_rows(lambda v: self._shot(vector + v)[1], offsets, at_once=1)
         if here is None:
             offsets = _OFFSETS.astype(vector.dtype)[:, None, None] * (steps * along)
-            around = at(offsets.reshape(-1, len(vector))).reshape(4, len(along), 2, self.size, -1)
+            around = at(offsets.reshape(-1, len(vector)))
+            around = around.reshape(4, len(along), *around.shape[1:])
             changes = sum(float(weight) * part for weight, part in zip(_WEIGHTS, around))
         else:
-            changes = at(steps * along) - both(here)
-        changes = changes / steps[:, :, None, None]
-        return changes[:, 0], changes[:, 1]
+            changes = at(steps * along) - here.blocks[None]
+        return self._pulled(lefts, changes / steps[:, :, None, None])
+
+    def _pulled(self, lefts: Array, changes: Array) -> tuple[Array, Array]:
+        """What each of these `changes` of the blocks does to `lefts @ opened` and `lefts @ closing`.
+
+        The matrices themselves would take as long to fill as the segments to integrate.
+        """
+        size, shape = self.field.size, (len(changes), len(lefts), -1)
+        on_gaps = lefts[:, : self.entries].reshape(1, len(lefts), self.count, 1, size)
+        ends = matmul(on_gaps, changes[:, None, :-1])[..., 0, :]
+        opened = ends[..., :size].reshape(shape), xp.sum(ends[..., size:], 2)
+        head = matmul(on_gaps[0, :, -1, 0], changes[:, -1])
+        between = xp.zeros((*shape[:2], self.entries - size), head.dtype)
+        closing = head[..., :size], between, head[..., size:]
+        return xp.concatenate(opened, 2), xp.concatenate(closing, 2)
 
     def verified(self, vector: Array) -> Solution:
         """The one solve from `vector`, with an error that covers how far that moved it."""
