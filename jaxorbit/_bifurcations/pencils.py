@@ -140,10 +140,18 @@ class Periodic:
     def _times(self) -> Array:
         return xp.asarray(np.arange(self.count + 1) / self.count, self.accuracy.scale.dtype)
 
-    def _shot(self, vector: Array) -> tuple[Residual, Float[Array, "blocks state columns"]]:
+    def _widened(self, head: Array) -> Array:
+        """Derivatives by the first node and the scalars, with zeros for the nodes between."""
+        size = self.field.size
+        between = xp.zeros((*head.shape[:-1], self.entries - size), head.dtype)
+        return xp.concatenate([head[..., :size], between, head[..., size:]], -1)
+
+    def _shot(
+        self, problem: Problem, vector: Array
+    ) -> tuple[Residual, Float[Array, "blocks state columns"]]:
         """The residual; and the Jacobian of each segment's end by its node and the scalars, and last
         that of the final one's target by the first node and the scalars."""
-        problem, unknowns = self._posed(2), self.unknowns(vector)
+        unknowns = self.unknowns(vector)
         grid = SegmentGrid(self._times(), self.accuracy, self.accuracy.scale)
         shoot = shot_for_derivatives if xp.on_host else linearised_segments
         static, path = (problem.formulation.method, self.slots), problem.path(unknowns, self.slots)
@@ -153,7 +161,8 @@ class Periodic:
         return value, xp.concatenate([ends, parts.target_by_head[None]])
 
     def pencil(self, vector: Array) -> Pencil:
-        (value, blocks), problem = self._shot(vector), self._posed(2)
+        problem = self._posed(2)
+        value, blocks = self._shot(problem, vector)
         size, entries, dtype = self.field.size, self.entries, vector.dtype
         own = np.eye(self.count, dtype=dtype)[:, None, :, None] * blocks[:-1, :, None, :size]
         by_nodes = own.reshape(entries, entries) - xp.eye(entries, k=size, dtype=dtype)
@@ -164,12 +173,10 @@ class Periodic:
             pull = matmul(xp.eye(entries, size, size - entries, dtype=dtype), self.laws.projector)
             misses = misses - matmul(pull, vector[:size] - self.laws.origin)
             gaps = gaps - matmul(pull, xp.eye(size, len(vector), dtype=dtype))
-        head, between = blocks[-1], xp.zeros((size, entries - size), dtype)
-        target = xp.concatenate([head[:, :size], between, head[:, size:]], 1)
         above, below = (
             xp.zeros((rows, len(vector)), dtype) for rows in (entries - size, self.size - entries)
         )
-        closing = xp.concatenate([above, target, below])
+        closing = xp.concatenate([above, self._widened(blocks[-1]), below])
         planes = below if problem.planes is None else problem.planes.normals
         return Pencil(
             xp.append(misses, value.conditions[:1]),
@@ -185,7 +192,9 @@ class Periodic:
         """By differences of the exact Jacobians: of first order from `here`, or else of fourth."""
         share = by_precision(3e-4, 5e-2) if here is None else by_precision(1e-6, 3e-3)
         steps = stop_gradient(share / xp.maximum(xp.max(abs(along) / units, 1), 1e-30))[:, None]
-        at = lambda offsets: for_rows(lambda v: self._shot(vector + v)[1], offsets, at_once=1)
+        problem = self._posed(2)
+        blocks = lambda offset: self._shot(problem, vector + offset)[1]
+        at = lambda offsets: for_rows(blocks, offsets, at_once=1)
         if here is None:
             offsets = _OFFSETS.astype(vector.dtype)[:, None, None] * (steps * along)
             around = at(offsets.reshape(-1, len(vector)))
@@ -198,16 +207,14 @@ class Periodic:
     def _pulled(self, lefts: Array, changes: Array) -> tuple[Array, Array]:
         """What each of these `changes` of the blocks does to `lefts @ opened` and `lefts @ closing`.
 
-        The matrices themselves would take as long to fill as the segments to integrate.
+        That is quicker than filling those matrices, which are nearly all zeros.
         """
         size, shape = self.field.size, (len(changes), len(lefts), -1)
         on_gaps = lefts[:, : self.entries].reshape(1, len(lefts), self.count, 1, size)
         ends = matmul(on_gaps, changes[:, None, :-1])[..., 0, :]
         opened = ends[..., :size].reshape(shape), xp.sum(ends[..., size:], 2)
         head = matmul(on_gaps[0, :, -1, 0], changes[:, -1])
-        between = xp.zeros((*shape[:2], self.entries - size), head.dtype)
-        closing = head[..., :size], between, head[..., size:]
-        return xp.concatenate(opened, 2), xp.concatenate(closing, 2)
+        return xp.concatenate(opened, 2), self._widened(head)
 
     def verified(self, vector: Array) -> Solution:
         """The one solve from `vector`, with an error that covers how far that moved it."""
