@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._flow.curve import Curve
 from .._flow.mesh import Accuracy
 from .._flow.stepper import Method
@@ -52,6 +54,8 @@ def curve_from(
         leaves = (columns.get(f"{prefix}_{i}", leaf) for i, leaf in enumerate(function.leaves))
         return dataclasses.replace(function, leaves=tuple(leaves))
 
+    # Earlier releases saved no refinements.
+    columns = {"mesh_refinements": np.zeros(np.shape(columns["period"]), np.int32), **columns}
     return Curve(
         updated(field, "system"),
         None if symmetry is None else updated(symmetry, "symmetry"),

@@ -101,7 +101,9 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
             extend(curve.accuracy.scale, 1),
             extend(curve.accuracy.keeps_sign, False),
         )
-        accuracy = Accuracy(tolerance, xp.full_like(tolerance, 1e-2), scale, keeps_sign)
+        accuracy = Accuracy(
+            tolerance, xp.full_like(tolerance, 1e-2), scale, keeps_sign, curve.accuracy.refinements
+        )
         path = Path(extend(curve.nodes, 0), curve.period[None])
         limit, chained = integer(4 * max_steps(curve.field.size)), xp.zeros(len(path.nodes), bool)
         plan = Plan(curve.times, chained, accuracy, limit, xp.asarray(True))

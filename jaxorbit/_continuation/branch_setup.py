@@ -236,6 +236,7 @@ def corrector_for(
         integer(_CORRECTOR_ITERATIONS),
         integer(steps),
         formulation,
+        refinements=curve.accuracy.refinements,
     )
     with on_host():
         require_possible(problem)

@@ -57,6 +57,18 @@ def loop(
     return repeat(nested, 1)(repeat(guarded, _FIRST_STEPS, keep_mesh)(carry))
 
 
+def with_value(value: PyTree, moving: PyTree) -> PyTree:
+    """`value`, with the derivative of `moving`, which is the same but for rounding.
+
+    Reverse mode takes the steps again, in code that XLA rounds differently. A last digit can change
+    the mesh, and the steps taken again would then cover another span of time. So the value comes
+    from a loop that is not differentiated, and is compiled alike each time.
+    """
+    return jax.tree.map(
+        lambda v, m: lax.stop_gradient(v) + (m - lax.stop_gradient(m)), value, moving
+    )
+
+
 def with_reversible_loops(function: Callable) -> Callable:
     """From `function(static, dynamic, bounded)`, one that is bounded only when differentiated."""
 
@@ -137,19 +149,20 @@ def flow(
             unit_probe = pushed[0] / (jnp.max(abs(pushed[0]) / accuracy.scale) + 1e-30)
             accepted = jnp.array(True)
             if is_fitted:
-                ratio = _mesh.error_ratio(
-                    method.allowed(accuracy), h * share, x, after, error, pushed
-                )
+                errors = method.allowed(accuracy), h * share, x, after, error
+                ratio = _mesh.error_ratio(*errors, pushed)
+                if watch is not None:
+                    # The solve has refused any jump, so here it is enough to resolve the edges.
+                    wary = watch.against_jumps(ratio, *errors)[1]
+                    ratio = jnp.where(_mesh.is_instant(h * share), ratio, wary)
                 accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
                 step = jnp.where(accepted & is_cut_short, step, proposed)
             if watch is not None:
                 span = still_start + still_duration * time, still_duration * h
                 reach = (target == 1) * margin(accuracy.tolerance)
-                outlook = look_over(
-                    watch.held(still_field), *span, x, after, still_period, accuracy.scale, reach
-                )
+                outlook = look_over(watch.held(still_field), *span, x, after, still_period, reach)
                 watch, accepted = watch.after(outlook, h, accepted)
-                step = jnp.minimum(step, _mesh.LONGEST_STEP / share) if is_fitted else step
+                step = jnp.minimum(step, accuracy.longest_step / share) if is_fitted else step
                 moved, stayed = (target, after, unit_probe), (time, x, now.probe)
                 target, after, unit_probe = select(outlook.is_stopped, stayed, moved)
                 accepted |= outlook.is_stopped
@@ -170,7 +183,8 @@ def flow(
             accepted, target = True, uniform_target(time, step)
         if bounded or not is_fitted:
             moving_rate = rate(field, start, duration, now.watch)
-            after = method.step(moving_rate, time, target - time, x, accuracy.scale)[0]
+            moved = method.step(moving_rate, time, target - time, x, accuracy.scale)[0]
+            after = with_value(after, moved) if is_fitted else moved
         return _Progress(
             jnp.where(accepted, target, jnp.inf), step, after, probe, steps + 1, watch, log
         )
@@ -205,7 +219,7 @@ def flow(
         return is_within & is_sound(now) & (now.steps < 8 * _mesh.max_steps(len(x)))
 
     if is_fitted:
-        step = jnp.minimum(_mesh.FIRST_STEP / share, 1)
+        step = jnp.minimum(jnp.minimum(_mesh.FIRST_STEP, accuracy.longest_step) / share, 1)
     else:
         step = 1 / jnp.maximum(jnp.ceil(share * method.steps - 1e-6), 1)
     probe = _mesh.generic_direction(len(x)).astype(x.dtype) * accuracy.scale

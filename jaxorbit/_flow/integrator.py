@@ -17,6 +17,7 @@ from .._model.survey import survey
 from . import mesh as _mesh
 from .bundle import BundleStepper, field_in
 from .course import LATE, LATE_WITH_RESETS, Path, Plan, Shot
+from .defect import Defect, grid_points
 from .events import margin
 from .lookout import Watch
 from .sentry import Closing, Sentry
@@ -66,11 +67,12 @@ def _bundle_at(scheme: Scheme, x: Array, inputs: int, halved: Any) -> Array:
 def first_progress(scheme: Scheme, shared: PyTree, path: Path, plan: Plan, halved: Any) -> Progress:
     x, time, lanes = path.nodes[0], plan.times[0], path.nodes.shape[2:]
     step, far = (xp.full(lanes, value, x.dtype) for value in (_mesh.FIRST_STEP, np.inf))
+    if not survey(field := field_in(shared)).is_plain:
+        step = xp.minimum(step, plan.accuracy.longest_step).astype(x.dtype)
     bundle, steps = (
         _bundle_at(scheme, x, scheme.input_columns(path), halved),
         xp.zeros(lanes, np.int32),
     )
-    field = field_in(shared)
     watch, closing = (
         Watch.first(field, x.dtype, lanes),
         Closing.first(bundle) if field.has_resets else None,
@@ -200,17 +202,28 @@ class Integrator(NamedTuple):
             keeps_sign = plan.accuracy.keeps_sign & ((now.low > 0) | (now.high < 0))
             accuracy = method.allowed(plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign))
             ratio = _mesh.error_ratio(accuracy, h * plan.turns, before, x, error, probe)
+            longest = _mesh.LONGEST_STEP
+            if watch is not None:
+                watch, ratio = watch.against_jumps(ratio, accuracy, h, before, x, error)
+                longest = accuracy.longest_step
             ratio = stepper.apart(ratio)
             accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
             proposed = jnp.where(accepted & is_cut_short, jnp.maximum(proposed, now.step), proposed)
-            proposed = jnp.where(running, jnp.minimum(proposed, _mesh.LONGEST_STEP), now.step)
+            proposed = jnp.where(running, jnp.minimum(proposed, longest), now.step)
             failed = _mesh.has_collapsed(now.time, proposed)
         else:
             accepted, proposed = jnp.all(jnp.isfinite(x), 0), now.step
             failed = ~accepted
         if watch is not None:
-            outlook = sentry.look(held, now.time, h, before, x, scale, (target == end) * end_margin)
+            outlook = sentry.look(held, now.time, h, before, x, (target == end) * end_margin)
+            is_seen = running & (accepted | survey(field).is_opaque) & (outlook.share >= 1)
             watch, accepted = watch.after(outlook, h, accepted & running)
+            if halved is not None:
+                defect = self._defect(held, is_seen, now.time, h, before, x, scale)
+                watch = watch.noting(defect, accepted, jnp.max(abs(error) / scale, 0))
+                # A mesh that is given cannot close in on a jump.
+                is_jump = defect.is_abrupt & (method.steps is not None)
+                watch = watch._replace(has_jumped=watch.has_jumped | is_jump)
             failed |= watch.trouble != RESULTS.successful
             if closing is not None:
                 watch, closing = sentry.after_step(watch, closing, outlook, accepted, target)
@@ -225,6 +238,12 @@ class Integrator(NamedTuple):
         return Progress(
             time, proposed, bundle, low, high, now.steps + running, alive, *nearest, watch, closing
         )
+
+    def _defect(self, held: BundleStepper, is_wanted: Array, *step: Array) -> Defect:
+        """Only a pass that verifies takes it."""
+        is_fitted = self.scheme.method.steps is None
+        points = grid_points(self.plan.accuracy, step[1], is_fitted=is_fitted)
+        return self._sentry.defect(held, *step, jnp.where(is_wanted & self.halved, points, 0))
 
     def _take_event(self, now: Progress) -> Progress:
         plan, sentry = self.plan, self._sentry

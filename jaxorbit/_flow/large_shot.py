@@ -12,6 +12,7 @@ from .._model.survey import survey
 from .._sparse.jacobian import DENSE_LIMIT
 from . import mesh as _mesh
 from .course import LATE, Plan, Shot
+from .defect import grid_points, step_defect
 from .large_steps import ExplicitStepper, ImplicitStepper, Motion
 from .lookout import Watch, look_over
 from .pointwise import angle_periods, whole_turns
@@ -66,10 +67,8 @@ class Tape(NamedTuple):
         return blocks
 
 
-@Kernel
-def _outlook(field: Field, *step: Any) -> tuple:
-    outlook = look_over(field, *step)
-    return outlook.share, outlook.has_jumped
+_share_to_keep = Kernel(lambda *step: look_over(*step).share)
+_defect = Kernel(step_defect, loops=True)
 
 
 class _Walk:
@@ -87,8 +86,13 @@ class _Walk:
         )
         self.stepper, self.halver = stepper(), stepper
         self.low = self.high = x
-        self.length, self.steps, self.alive = _mesh.FIRST_STEP, 0, bool(plan.active)
-        self.nearest, self.has_jumped = (np.inf, plan.times[0] + 1), False
+        self.longest = float(plan.accuracy.longest_step)
+        self.length, self.steps, self.alive = (
+            min(_mesh.FIRST_STEP, self.longest),
+            0,
+            bool(plan.active),
+        )
+        self.nearest, self.watch = (np.inf, plan.times[0] + 1), Watch.first(self.field, x.dtype)
         self.probe = _mesh.generic_direction(len(x)) * plan.accuracy.scale if probes else None
 
     @property
@@ -112,14 +116,27 @@ class _Walk:
             errors = accuracy, h * self.plan.turns, x, step.after, step.error()
             if (ratio := _mesh.error_ratio(*errors, None)) <= 1 and self.probe is not None:
                 ratio = _mesh.error_ratio(*errors, probe := step.probe(self.probe, self.scale))
+            if self.watch is not None:
+                self.watch, ratio = self.watch.against_jumps(ratio, *errors)
         proposed = _mesh.next_step(np.asarray(h), ratio, self.method.order)
         if not np.isfinite(step.after).all():
             proposed = h / 2
         kept = self.length if ratio <= 1 and is_cut_short else 0
-        self.length = float(min(max(proposed, kept), _mesh.LONGEST_STEP))
+        self.length = float(min(max(proposed, kept), self.longest))
         return ratio <= 1, probe and probe[0] / (np.max(abs(probe[0]) / self.scale) + 1e-300)
 
-    def segment(self, time: float, end: float, x: np.ndarray) -> Any:
+    def _along(self, time: float, h: float, *ends: np.ndarray) -> tuple:
+        span = np.asarray(self.period * time), np.asarray(self.period * h)
+        return self.field, *span, *ends, self.period
+
+    def _check(self, time: float, h: float, x: np.ndarray, step: Any, is_kept: bool) -> None:
+        points = grid_points(self.plan.accuracy, np.asarray(h), is_fitted=True)
+        if points and np.isfinite(step.after).all():
+            defect = _defect(*self._along(time, h, x, step.after), self.scale, points)
+            error = 0 if is_kept else np.max(abs(step.error()) / self.scale)
+            self.watch = self.watch.noting(defect, np.bool_(is_kept), error)
+
+    def segment(self, time: float, end: float, x: np.ndarray, *, verifies: bool) -> Any:
         """Yields the time, the length and the step, for each that is accepted."""
         reach = np.inf
         self.visit(0, x)
@@ -130,16 +147,14 @@ class _Walk:
             step = self.stepper.step(time, h, x, self.scale)
             accepted, probe = self._is_accurate(step, h, x, is_cut_short)
             if accepted and survey(self.field).needs_lookout:
-                span = np.asarray(self.period * time), np.asarray(self.period * h)
-                share, has_jumped = _outlook(
-                    self.field, *span, x, step.after, self.period, self.scale, np.zeros(())
-                )
+                share = _share_to_keep(*self._along(time, h, x, step.after), np.zeros(()))
                 accepted, reach = share >= 1, float(share) * h if share < 1 else np.inf
-                self.has_jumped |= bool(accepted & has_jumped)
+            is_seen = accepted or (survey(self.field).is_opaque and reach == np.inf)
+            if verifies and self.watch is not None and is_seen:
+                self._check(time, h, x, step, accepted)
             has_collapsed = _mesh.has_collapsed(np.asarray(time), np.asarray(self.length))
-            self.alive &= not (
-                has_collapsed or self.has_jumped or self.steps > self.plan.step_limit
-            )
+            has_jumped = self.watch is not None and self.watch.has_jumped
+            self.alive &= not (has_collapsed or has_jumped or self.steps > self.plan.step_limit)
             count_operations(_NOMINAL_OPERATIONS)
             heartbeat()
             if accepted:
@@ -169,7 +184,7 @@ def shoot_large(
             starts[k] += whole_turns(x - starts[k], angle_periods(walk.field, x))
         x = fine = starts[k] = x if plan.chained[k] else starts[k]
         tape.segments.append([])
-        for now, h, step in walk.segment(time, end, x):
+        for now, h, step in walk.segment(time, end, x, verifies=halved):
             x = step.after
             if records:
                 walk.stepper.keep(step)
@@ -178,7 +193,6 @@ def shoot_large(
                 fine = halver.step(now, h / 2, fine, walk.scale).after
                 fine = halver.step(now + h / 2, h / 2, fine, walk.scale).after
         ends[k], halves[k] = x, fine
-    watch = Watch.first(walk.field, nodes.dtype)
     return Shot(
         starts,
         ends,
@@ -188,5 +202,5 @@ def shoot_large(
         np.int32(walk.steps),
         np.bool_(walk.alive),
         np.asarray(walk.nearest[1]),
-        watch and watch._replace(has_jumped=np.bool_(walk.has_jumped)),
+        walk.watch,
     )

@@ -16,7 +16,9 @@ from .._model.arrays import xp
 from .._model.function import Field
 from .._model.results import RESULTS
 from .._model.survey import observe, survey
+from .defect import Defect
 from .events import NONE, Held, hold, instant, unread_mode
+from .mesh import Accuracy, is_instant, jump_ratio
 
 # A sine that feeds a switch or a peak may turn by this many radians in a step, and so has at most
 # one extremum there.
@@ -28,15 +30,16 @@ _SATURATED = 3.0
 # It ends on a guard's minimum if the guard falls by this share of itself from both ends.
 _DIP = 0.25
 _ROOT_GRID, _ROOT_ROUNDS = 8, 3
-# A field has jumped if, in a step shorter than this share of the period, it changes by so many
-# times what its slopes allow, and by this share of its usual size.
-_SHORT, _SLOPE_EXCESS, _LEAST_JUMP = 1e-3, 8, 1e-5
+# A step stops this much short of the middle of a sigmoid. Right on one that is too steep for any
+# step, all the stages could fall on one side.
+_SHORT_OF_EDGE = 0.999
+# Of a rejected step's error, the defect is about 1e-3 at a narrow feature, and else next to nothing.
+_ROUGH_SHARE = 1e-5
 
 
 class _End(NamedTuple):
     """Values and slopes, per step, of everything that is watched at one end."""
 
-    rate: tuple[Array, Array]
     guards: tuple[Array, Array]
     peaks: tuple[Any, Any]
     steps: Array
@@ -49,11 +52,11 @@ def _end(field: Field, t: Array, x: Array, h: Array) -> _End:
     def watched(t: Array, x: Array) -> tuple:
         seen = observe(field, marks, t, x)
         guards = field.guards(t, x) if isinstance(field, Held) else seen.switches.value
-        return seen.rate, guards, seen.peaks, seen.steps, seen.phases
+        return guards, seen.peaks, seen.steps, seen.phases
 
     values, slopes = jax.jvp(watched, (t, x), (h, h * field(t, x)))
-    rate, guards, peaks, _, _ = zip(values, slopes)
-    return _End(rate, guards, peaks, values[3], slopes[4])
+    guards, peaks, _, _ = zip(values, slopes)
+    return _End(guards, peaks, values[2], slopes[3])
 
 
 def _least(shares: Array, wanted: Any = True) -> Array:
@@ -74,9 +77,8 @@ def _before_features(start: _End, end: _End) -> Array:
     is_peak = (rise.log > 0) & (fall.log < 0) & (height > _PEAK_HEIGHT) & ~is_pole
     before, after = start.steps, end.steps
     is_step = (before * after < 0) & (jnp.minimum(abs(before), abs(after)) > _SATURATED)
-    return jnp.minimum(
-        share, jnp.minimum(_least(top, is_peak), _least(before / (before - after), is_step))
-    )
+    edge = _least(_SHORT_OF_EDGE * before / (before - after), is_step)
+    return jnp.minimum(share, jnp.minimum(_least(top, is_peak), edge))
 
 
 def _first_roots(first: Array, rise: Array, last: Array, fall: Array) -> Array:
@@ -96,20 +98,26 @@ def _first_roots(first: Array, rise: Array, last: Array, fall: Array) -> Array:
 
 
 class Watch(NamedTuple):
-    """What a loop carries from step to step, for a field that needs looking over."""
+    """What a loop carries from step to step, for a field that is not plain."""
 
     # The longest that the next step may be, in the loop's own units.
     reach: Array
+    # Whether the field has jumped, with no switch to say so.
     has_jumped: Array
+    # The largest change of the state, relative to its scale, that a step may have passed over.
+    missed: Array
+    # Whether a step was rejected for a narrow feature, which another mesh could pass over.
+    has_stumbled: Array
     mode: Any
 
     @classmethod
     def first(cls, field: Field, dtype: Any, lanes: tuple = ()) -> Any:
         """None for a field that needs none."""
-        if not survey(field).needs_lookout:
+        if survey(field).is_plain:
             return None
         mode = unread_mode(field, dtype) if survey(field).has_events else None
-        return cls(np.full(lanes, np.inf, dtype), np.zeros(lanes, bool), mode)
+        zeros, no = np.zeros(lanes, dtype), np.zeros(lanes, bool)
+        return cls(np.full(lanes, np.inf, dtype), no, zeros, no, mode)
 
     @property
     def trouble(self) -> Array:
@@ -129,7 +137,22 @@ class Watch(NamedTuple):
         is_kept = is_accurate & (outlook.share >= 1) & ~outlook.is_stopped
         reach = jnp.where((outlook.share < 1) & ~outlook.is_stopped, outlook.share * h, np.inf)
         mode = select(is_kept | outlook.is_stopped, outlook.mode, self.mode)
-        return Watch(reach, self.has_jumped | (is_kept & outlook.has_jumped), mode), is_kept
+        return self._replace(reach=reach, mode=mode), is_kept
+
+    def against_jumps(
+        self, ratio: Array, accuracy: Accuracy, h: Array, *step: Array
+    ) -> tuple["Watch", Array]:
+        """The watch after a step with this error `ratio` was tried; and the ratio, raised if the
+        step crossed a jump. `step` is the states before and after, and the error."""
+        per_unit = jump_ratio(accuracy, h, *step)
+        has_jumped = self.has_jumped | (is_instant(h) & (per_unit > 1) & (ratio <= 1))
+        return self._replace(has_jumped=has_jumped), xp.maximum(ratio, per_unit)
+
+    def noting(self, defect: Defect, is_kept: Array, error: Array) -> "Watch":
+        """With the defect of a step that was tried, whose relative `error` was this."""
+        missed = xp.maximum(self.missed, xp.where(is_kept, defect.area, 0))
+        stumbles = ~is_kept & (defect.area > _ROUGH_SHARE * error)
+        return self._replace(missed=missed, has_stumbled=self.has_stumbled | stumbles)
 
 
 class Outlook(NamedTuple):
@@ -138,18 +161,10 @@ class Outlook(NamedTuple):
 
     share: Array
     is_stopped: Array
-    # Whether the field has jumped, unannounced.
-    has_jumped: Array
     mode: Any
     # The reset that comes first after the step, and how soon, as a share of the period.
     next_reset: Any = None
     reset_delay: Any = None
-
-
-def _has_jumped(start: _End, end: _End, usual: Array) -> Array:
-    change = jnp.max(abs(end.rate[0] - start.rate[0]) / usual)
-    allowed = jnp.max((abs(start.rate[1]) + abs(end.rate[1])) / usual)
-    return change > _SLOPE_EXCESS * allowed + _LEAST_JUMP
 
 
 def look_over(
@@ -159,18 +174,16 @@ def look_over(
     before: Array,
     after: Array,
     period: Array,
-    scale: Array,
     reach: Any,
 ) -> Outlook:
     """A guard within `reach` of the step's end, as a share of the period, is pending there."""
+    if not (kinds := survey(field)).needs_lookout:
+        return Outlook(jnp.ones_like(h), jnp.array(False), None)
     start, end = _end(field, t, before, h), _end(field, t + h, after, h)
-    share, kinds = _before_features(start, end), survey(field)
+    share = _before_features(start, end)
     share = jnp.where(share * h > instant() * period, share, 1)
-    has_jumped = jnp.array(False)
-    if kinds.hides_jumps:
-        has_jumped = (h < _SHORT * period) & _has_jumped(start, end, scale / period)
     if not isinstance(field, Held):
-        return Outlook(share, jnp.array(False), has_jumped, None)
+        return Outlook(share, jnp.array(False), None)
 
     mode, moment = field.mode, instant() * period / h
     (first, rise), (last, fall) = start.guards, end.guards
@@ -204,6 +217,4 @@ def look_over(
     pending = jnp.where(is_stopped, jnp.argmin(roots), reached).astype(jnp.int32)
     mode = select(is_stopped, mode, kept)._replace(pending=pending)
     resets = jnp.where(acts, delay, np.inf)
-    return Outlook(
-        share, is_stopped, has_jumped, mode, jnp.argmin(resets).astype(jnp.int32), jnp.min(resets)
-    )
+    return Outlook(share, is_stopped, mode, jnp.argmin(resets).astype(jnp.int32), jnp.min(resets))

@@ -16,16 +16,21 @@ from jaxtyping import Array
 
 from .._backend.dense import folded
 from .._model.arrays import xp
-from .._model.precision import default_tolerance, epsilon
+from .._model.precision import by_precision, default_tolerance, epsilon
 from .._sparse.jacobian import DENSE_LIMIT
 
 LONGEST_STEP = 1 / 8
+# Each refinement for a narrow feature shortens the longest step by this factor.
+_REFINEMENT = 32
 FIRST_STEP = 1 / 16
 _LADDER_BITS = 3
 # A step is this share of the longest that would just be accepted.
 _SAFETY = 0.85
 # A tiny component may be rounding noise, whose relative error no step is short enough for.
 _SHORTEST_RELATIVE_STEP = 2.0**-12
+# The error per unit step may be this multiple of the tolerance, which binds only very short steps;
+# but in 64 and 32 bits never less than these, which rounding in a field stays below.
+_PER_UNIT_STEP, _LEAST_JUMP = 1e3, (1e-6, 1e-3)
 
 
 class Accuracy(NamedTuple):
@@ -38,6 +43,12 @@ class Accuracy(NamedTuple):
     # A component that keeps its sign can be tiny and still decide the orbit, as the height of
     # a Rössler pulse is decided in its trough. It is held to a relative error.
     keeps_sign: Array
+    # How often steps were found to pass over a narrow feature.
+    refinements: Array = np.int32(0)
+
+    @property
+    def longest_step(self) -> Array:
+        return LONGEST_STEP / _REFINEMENT ** self.refinements.astype(self.scale.dtype)
 
 
 def max_steps(size: int) -> int:
@@ -72,6 +83,22 @@ def error_ratio(
         length = folded(xp.maximum, abs(probe[0]) / scale, 0) + 1e-30
         ratios = xp.maximum(ratios, abs(probe[1]) / (scale * length * accuracy.probe_tolerance))
     return folded(xp.maximum, xp.where(xp.isfinite(ratios + after), ratios, np.inf), 0)
+
+
+def jump_ratio(accuracy: Accuracy, step: Array, before: Array, after: Array, error: Array) -> Array:
+    """The error per unit step over the allowed one.
+
+    Across a jump of the field it does not fall with the step. So the steps either resolve a steep
+    edge, and the tangents with it, or they shrink until they are `is_instant`.
+    """
+    largest = lambda values: folded(xp.maximum, abs(values) / accuracy.scale, 0)
+    allowed = xp.maximum(_PER_UNIT_STEP * accuracy.tolerance, by_precision(*_LEAST_JUMP))
+    ratio = largest(error) / (allowed * (step + largest(after - before)))
+    return xp.where(xp.isfinite(ratio), ratio, 0)
+
+
+def is_instant(step: Array) -> Array:
+    return step < by_precision(1e-12, 8e-6)
 
 
 def next_step(step: Array, ratio: Array, order: int) -> Array:

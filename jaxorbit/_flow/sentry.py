@@ -1,5 +1,6 @@
 """What a shot does about events, narrow features and angles. Times are shares of its period."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from .._backend.control import select
 from .._model.function import Field
 from .._model.parameters import write
 from .bundle import BundleStepper, field_in, with_tangents
+from .defect import Defect, step_defect
 from .events import NONE, Held, Mode, cross, hold, jump, margin, settle
 from .lookout import Outlook, Watch, look_over
 from .mesh import Accuracy
@@ -62,15 +64,21 @@ class Sentry(NamedTuple):
     def _field(self, shared: PyTree, inputs: Array) -> Field:
         return write(field_in(shared), getattr(self.stepper.field, "slots", ()), inputs[1:])
 
-    def look(self, held: BundleStepper, *step: Array) -> Outlook:
-        """`step` is its start, its length, the states before and after, their scale, and the reach."""
+    def _on_step(self, function: Callable, held: BundleStepper, *step: Array) -> PyTree:
+        """`step` is its start, its length, the states before and after, and then other arrays."""
 
-        def one_lane(shared: PyTree, z: Array, time: Array, h: Array, *rest: Array) -> Outlook:
+        def one_lane(shared: PyTree, z: Array, time: Array, h: Array, *rest: Array) -> PyTree:
             field = self._field(shared, z)
-            before, after, scale = (values[: field.size] for values in rest[:3])
-            return look_over(field, z[0] * time, z[0] * h, before, after, z[0], scale, rest[3])
+            ends = (x[: field.size] for x in rest[:2])
+            return function(field, z[0] * time, z[0] * h, *ends, z[0], *rest[2:])
 
         return held.each_lane(one_lane, 1 + len(step))(held.shared, self.inputs, *step)
+
+    def look(self, held: BundleStepper, *step: Array) -> Outlook:
+        return self._on_step(look_over, held, *step)
+
+    def defect(self, held: BundleStepper, *step: Array) -> Defect:
+        return self._on_step(step_defect, held, *step)
 
     def whole_turns(self, change: Array, x: Array) -> Array:
         def one_lane(shared: PyTree, z: Array, change: Array, x: Array) -> Array:

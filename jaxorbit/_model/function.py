@@ -261,6 +261,7 @@ def traced(
         program, captured = trace(
             lambda numbers, *rest: call(skeleton.build(numbers), *rest),
             shapes,
+            is_field=role == "system",
         )
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(

@@ -8,19 +8,22 @@ import functools
 import math
 import uuid
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as core
+import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from . import portable
 from .arrays import tracing
+from .primitives import equations
 from .products import with_plain_products
 from .rules import Detacher
+from .signs import with_signs
 from .state import is_key
 from .structure import Structure, digest
 
@@ -130,7 +133,7 @@ def _with_key_data(closed: Any) -> Any:
     return jax.make_jaxpr(call)(*closed.in_avals)
 
 
-def trace(function: Callable, args: tuple) -> tuple[Program, tuple]:
+def trace(function: Callable, args: tuple, *, is_field: bool) -> tuple[Program, tuple]:
     """The program of `function(*args)`, and the values that it captured.
 
     Floats written into the code count as captured too, so that editing one compiles nothing.
@@ -141,7 +144,9 @@ def trace(function: Callable, args: tuple) -> tuple[Program, tuple]:
     if any(map(is_key, closed.consts)):
         closed = _with_key_data(closed)
     jaxpr, captured = closed.jaxpr, list(closed.consts)
-    inputs = list(jaxpr.constvars)
+    inputs, arguments = list(jaxpr.constvars), jaxpr.invars
+    if is_field:
+        jaxpr = with_signs(jaxpr.replace(constvars=[], invars=[*inputs, *arguments]))
 
     def hoist(atom: Any) -> Any:
         if not isinstance(atom, core.Literal) or np.asarray(atom.val).dtype.kind != "f":
@@ -157,17 +162,16 @@ def trace(function: Callable, args: tuple) -> tuple[Program, tuple]:
         else eqn
         for eqn in jaxpr.eqns
     ]
-    jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=eqns)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *arguments], eqns=eqns)
     program = _interned(jaxpr, jax.tree.structure(shapes))
-    return program, tuple(v if isinstance(v, jax.Array) else np.array(v) for v in captured)
+    return program, tuple(map(_as_captured, captured))
 
 
-def equations(jaxpr: Any) -> Iterator[core.JaxprEqn]:
-    """Every equation of `jaxpr`, those of loops and calls included."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
+def _as_captured(value: ArrayLike) -> ArrayLike:
+    if isinstance(value, jax.core.Tracer):
+        # Under `jax.jvp`, its value and its tangent may be plain Python numbers.
+        return jnp.asarray(value, value.dtype)
+    return value if isinstance(value, jax.Array) else np.array(value)
 
 
 def _cost(eqn: Any) -> int:

@@ -5,9 +5,10 @@ comparison, `sign`, `floor`, `%`, `maximum`. It is held by a mark, which is any 
 on the side that is meant. With all its switches held, a field is smooth, also beyond their bounds.
 """
 
+import copy
 import enum
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .program import equations
+from . import primitives as known
+from .primitives import body_of, equations, equations_within, is_real, is_truncation
+from .rules import is_primitive_object
 
 _COMPARISONS = {
     "lt": lax.lt,
@@ -27,22 +30,17 @@ _COMPARISONS = {
     "lt_to": lax.lt,
     "le_to": lax.le,
 }
-_ROUNDINGS = ("floor", "ceil", "round")
-_JUMPS = {*_COMPARISONS, *_ROUNDINGS, "sign", "rem"}
-_KINKS = {"max", "min", "abs", "clamp"}
-# These jump too, where nothing here can tell.
-_HIDING = {"argmax", "argmin", "atan2", "bitcast_convert_type", "pure_callback", "io_callback"}
-_STEPS_UP = {"tanh", "logistic", "erf", "erfc", "atan"}
-_SHARP = {*_STEPS_UP, "exp", "exp2", "expm1", "cosh", "div", "pow", "rsqrt", "integer_pow"}
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat"}
-# Beyond their bounds these give NaN.
-_PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh"}
+_MAY_OVERFLOW = known.POWERS | {"exp", "cosh", "add", "sub", "mul", "square", "sqrt"}
+_BENDS = known.JUMPS | known.KINKS | {"reduce_max", "reduce_min"}
+_TRANSCENDENTAL = (known.SHARP | known.PARTIAL) - {"div", "integer_pow"}
 # A power of at least this degree can be a narrow peak.
 _SHARP_POWER = 8
-_LONGEST_UNROLLED = 128
 # A product with more results than this is a layer of a network, whose many gentle units would
 # cost more to watch than to integrate.
 _LAYER = 8
+# Holding a switch needs dense matrices. Within loops, checkpoints and custom rules, it is done only
+# up to these sizes of the state: for a jump, and for a kink, which step size control can pass too.
+_LARGEST_WITH_JUMPS, _LARGEST_WITH_KINKS = 512, 32
 
 
 class Taint(enum.IntFlag):
@@ -76,34 +74,13 @@ class Peak(NamedTuple):
     log: Array
 
 
-def _is_real(atom: Any) -> bool:
-    return bool(jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating))
+def _can_jump(eqn: core.JaxprEqn) -> bool:
+    is_jump = eqn.primitive.name in known.JUMPS and any(map(is_real, eqn.invars))
+    return is_jump or is_truncation(eqn)
 
 
-def _is_truncation(eqn: Any) -> bool:
-    if eqn.primitive.name != "convert_element_type" or not _is_real(eqn.invars[0]):
-        return False
-    return bool(jnp.issubdtype(eqn.params["new_dtype"], jnp.integer))
-
-
-def _can_jump(eqn: Any) -> bool:
-    name = eqn.primitive.name
-    return _is_truncation(eqn) or (name in _JUMPS | _HIDING and any(map(_is_real, eqn.invars)))
-
-
-def _inner(eqn: Any) -> list:
-    return [e for inner in core.jaxprs_in_params(eqn.params) for e in equations(inner)]
-
-
-def is_plain(jaxpr: Any) -> bool:
-    """Whether it holds no operation that a reading would note, as a polynomial does not."""
-
-    def is_noted(eqn: Any) -> bool:
-        if eqn.primitive.name == "integer_pow":
-            return not 0 <= eqn.params["y"] < _SHARP_POWER
-        return _can_jump(eqn) or eqn.primitive.name in _KINKS | _SHARP
-
-    return not any(map(is_noted, equations(jaxpr)))
+def _joined(taints: Sequence[Taint]) -> Taint:
+    return functools.reduce(Taint.__or__, taints, Taint.none)
 
 
 def _bounds_of_rounding(kind: str, mark: Array) -> tuple[Array, Array, Array]:
@@ -119,8 +96,19 @@ def _bounds_of_rounding(kind: str, mark: Array) -> tuple[Array, Array, Array]:
 class Reading:
     """One run of a jaxpr. `marks` holds all its switches in turn; NaN leaves one free."""
 
-    def __init__(self, marks: Array | None, dtype: Any) -> None:
-        self.marks, self.dtype = marks, dtype
+    def __init__(self, jaxpr: core.Jaxpr, marks: Array | None, state: Array) -> None:
+        self.jaxpr, self.marks, self.dtype, self.size = jaxpr, marks, state.dtype, state.size
+        self._clear_notes()
+        # What each operation depends on that is neither held nor watched, and may hide a feature.
+        self.unseen: set[Taint] = set()
+        # If not, switches are left as they fall, and only narrow features are noted.
+        self.holds = True
+        # Whether the present branch of a `cond` is taken, and whether a switch is out of bounds.
+        self.is_live: Any = True
+        self.has_strayed: Any = False
+        self.may_give_nan = any(e.primitive.name in known.PARTIAL for e in equations(jaxpr))
+
+    def _clear_notes(self) -> None:
         self.switches: list[Switch] = []
         # For each element of those, whether it is a jump, and whether the state sets it off.
         self.is_jump: list[bool] = []
@@ -129,65 +117,50 @@ class Reading:
         # Arguments of functions that step up near zero, and of sines and cosines.
         self.steps: list[Array] = []
         self.phases: list[Array] = []
-        self.hides_jumps = False
-        # Whether the present branch of a `cond` is taken, and whether a switch is out of bounds.
-        self.is_live: Any = True
-        self.has_strayed: Any = False
-        self.may_give_nan = False
 
-    def read(self, jaxpr: Any, values: Sequence[Any], taints: Sequence[Taint]) -> tuple[list, list]:
-        self.jaxpr = jaxpr
-        self.may_give_nan = any(e.primitive.name in _PARTIAL for e in equations(jaxpr))
-        return self._run(jaxpr, values, taints)
+    def read(self, values: Sequence[Any], taints: Sequence[Taint]) -> tuple[list, list]:
+        return self._run(self.jaxpr, values, taints)
 
     def _run(self, jaxpr: Any, values: Sequence[Any], taints: Sequence[Taint]) -> tuple[list, list]:
         consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-        known = {v: (const, Taint.none) for v, const in zip(jaxpr.constvars, consts)}
-        known |= dict(zip(jaxpr.invars, zip(values, taints)))
+        found = {v: (const, Taint.none) for v, const in zip(jaxpr.constvars, consts)}
+        found |= dict(zip(jaxpr.invars, zip(values, taints)))
 
         def get(atoms: Sequence[Any]) -> tuple[list, list]:
             pairs = [
-                (a.val, Taint.none) if isinstance(a, core.Literal) else known[a] for a in atoms
+                (a.val, Taint.none) if isinstance(a, core.Literal) else found[a] for a in atoms
             ]
             return [value for value, _ in pairs], [taint for _, taint in pairs]
 
         for eqn in jaxpr.eqns:
-            known |= dict(zip(eqn.outvars, zip(*self._equation(eqn, *get(eqn.invars)))))
+            found |= dict(zip(eqn.outvars, zip(*self._equation(eqn, *get(eqn.invars)))))
         return get(jaxpr.outvars)
 
     def _equation(self, eqn: Any, values: list, taints: list) -> tuple[list, list]:
-        name, params = eqn.primitive.name, eqn.params
-        taint = functools.reduce(Taint.__or__, taints, Taint.none) & ~Taint.remainder
-        if not taint:
+        name, params, taint = eqn.primitive.name, eqn.params, _joined(taints) & ~Taint.remainder
+        if not taint or params.get("name") == "known_smooth":
             return self._bound(eqn, values, taint)
-        if name in _CALLS:
-            if params.get("name") == "signbit":
+        if name in known.CALLS:
+            if params.get("name") == "signbit" and self.holds:
                 return [self._hold(values[0], taint) < 0], [Taint.none]
-            if params.get("name") == "known_smooth":
-                return self._bound(eqn, values, taint)
-            return self._run(next(iter(_subprograms(eqn))), values, taints)
+            return self._run(body_of(eqn), values, taints)
         if name == "cond" and not taints[0]:
             return self._branches(params["branches"], values, taints)
-        if inner := _inner(eqn):
-            if not any(map(_can_jump, inner)):
-                return self._bound(eqn, values, taint)
-            if name == "scan" and params["length"] <= _LONGEST_UNROLLED:
-                return self._unrolled(params, values, taints)
-            # The rule gives way, since the jump's own derivative must come into the orbit's.
-            is_open = not any(e.primitive.name in ("while", "scan", *_HIDING) for e in inner)
-            if name in ("custom_jvp_call", "custom_vjp_call") and is_open:
-                return self._run(params["call_jaxpr"], values, taints)
-            self.hides_jumps = True
-        elif any(t and _is_real(atom) for t, atom in zip(taints, eqn.invars)):
-            if (held := self._switch(eqn, values, taints, taint)) is not None:
+        if name in known.CHECKPOINTS | known.RULES | {"scan"}:
+            return self._enclosed(eqn, values, taints)
+        if (expanded := self._expanded(eqn, values)) is not None:
+            return self._run(expanded, values, taints)
+        if name not in known.KNOWN:
+            self.unseen.add(taint)
+        if any(t and is_real(atom) for t, atom in zip(taints, eqn.invars)):
+            if self.holds and (held := self._switch(eqn, values, taints, taint)) is not None:
                 return [held[0]], [held[1]]
-            self.hides_jumps |= name in _HIDING
+            if name in _BENDS or (name in known.SHARP and taint & Taint.layer):
+                self.unseen.add(taint)
             self._watch(eqn, values, taints)
-            if name in ("exp", "cosh") and not taint & Taint.state:
-                # Its inverse is zero either way, but an overflow would make the slope of that NaN.
-                largest = np.log(np.finfo(self.dtype).max) / 4.2
-                lowest = -largest if name == "cosh" else None
-                values, taint = [jnp.clip(values[0], lowest, largest)], taint | Taint.exponential
+            is_exponential = name in ("exp", "cosh") or taint & Taint.exponential
+            if is_exponential and name in _MAY_OVERFLOW and not taint & Taint.state:
+                return [self._without_overflow(eqn, values)], [taint | Taint.exponential]
         outputs, taints_out = self._bound(eqn, values, taint)
         if name == "select_n" and len(values) == 3 and not taints[0] and self.may_give_nan:
             # A step's last stages reach a little past the bound, where a root may have no value.
@@ -195,14 +168,61 @@ class Reading:
             outputs = [jnp.where(is_lost, lax.select_n(*values[:1], *values[:0:-1]), outputs[0])]
         return outputs, taints_out
 
-    def _bound(self, eqn: Any, values: list, taint: Taint) -> tuple[list, list]:
-        """The equation as it stands."""
+    def _alone(self, eqn: Any) -> Callable[..., list]:
         inputs, outputs = ([core.Var(atom.aval) for atom in v] for v in (eqn.invars, eqn.outvars))
         eqns = [eqn.replace(invars=inputs, outvars=outputs)]
         alone = self.jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=eqns)
+        return lambda *values: jax.core.eval_jaxpr(alone, (), *values)
+
+    def _bound(self, eqn: Any, values: list, taint: Taint) -> tuple[list, list]:
+        """The equation as it stands."""
         if eqn.primitive.name == "dot_general" and taint and eqn.outvars[0].aval.size > _LAYER:
             taint |= Taint.layer
-        return jax.core.eval_jaxpr(alone, (), *values), [taint] * len(outputs)
+        return self._alone(eqn)(*values), [taint] * len(eqn.outvars)
+
+    def _expanded(self, eqn: Any, values: list) -> core.ClosedJaxpr | None:
+        """In plain primitives, if it is one that newer versions of JAX define by others."""
+        if not any(map(is_primitive_object, eqn.params.values())):
+            return None
+        traced: Any = jax.jit(self._alone(eqn)).trace(*values)
+        return traced.lojax.jaxpr
+
+    def _without_overflow(self, eqn: Any, values: list) -> Array:
+        """Far from a pulse its inverse is zero either way, but the slope of that would be NaN."""
+        apply, largest = lambda *values: self._alone(eqn)(*values)[0], np.finfo(self.dtype).max
+        if eqn.primitive.name in ("exp", "cosh"):
+            reach = np.log(largest, dtype=float) - 2
+            values = [jnp.clip(values[0], -reach if eqn.primitive.name == "cosh" else None, reach)]
+        still = lax.stop_gradient(values)
+        # That leaves room for any slope that a step can follow.
+        room = largest * np.finfo(self.dtype).eps
+        is_huge = functools.reduce(jnp.maximum, map(abs, [value := apply(*still), *still])) > room
+        tamed = [jnp.where(is_huge, 1, v) if np.shape(v) == value.shape else v for v in values]
+        return jnp.where(is_huge, value, apply(*tamed))
+
+    def _enclosed(self, eqn: Any, values: list, taints: list) -> tuple[list, list]:
+        """A loop, a checkpoint, or a function with a custom rule."""
+        inner, taint = list(equations_within(eqn)), _joined(taints) & ~Taint.remainder
+        names, has_jump = {e.primitive.name for e in inner}, any(map(_can_jump, inner))
+        is_rule = eqn.primitive.name in known.RULES
+        if is_rule and not names <= known.KNOWN | known.CALLS | known.RULES | {"cond"}:
+            # What is inside may have no derivative of its own.
+            self.unseen.add(taint)
+            return self._bound(eqn, values, taint)
+        # Among other functions, the kinks under a rule only keep a smooth one from overflowing.
+        has_kink = bool(names & known.KINKS) and not (is_rule and names & _TRANSCENDENTAL)
+        largest = _LARGEST_WITH_JUMPS if has_jump else _LARGEST_WITH_KINKS * has_kink
+        outer = self.holds
+        self.holds = holds = (
+            outer and self.size <= largest and not (taint & Taint.layer and not has_jump)
+        )
+        if eqn.primitive.name == "scan":
+            result = self._scan(eqn, values, taints)
+        else:
+            result = self._run(body_of(eqn), values, taints)
+        self.holds = outer
+        # A rule gives way to a switch, whose own derivative must come into the orbit's.
+        return self._bound(eqn, values, taint) if is_rule and not holds else result
 
     def _mark(self, value: Array) -> Array:
         natural = lax.stop_gradient(value).astype(self.dtype)
@@ -270,13 +290,13 @@ class Reading:
             return jnp.isfinite(values[0]), Taint.none
         if name == "sign":
             return jnp.sign(self._hold(values[0], taint, zero=0)).astype(dtype), Taint.none
-        if name in _ROUNDINGS or _is_truncation(eqn):
-            kind = name if name in _ROUNDINGS else "trunc"
+        if name in known.ROUNDINGS or is_truncation(eqn):
+            kind = name if name in known.ROUNDINGS else "trunc"
             return self._whole(kind, values[0], taint).astype(dtype), Taint.none
         if name == "rem":
             whole = self._whole("trunc", values[0] / values[1], taint).astype(dtype)
             return values[0] - whole * values[1], taint | Taint.remainder
-        if name not in _KINKS or taint & Taint.layer:
+        if name not in known.KINKS or taint & Taint.layer:
             return None
         if name == "abs":
             return self._larger(values[0], -values[0], taint), taint
@@ -289,13 +309,19 @@ class Reading:
     def _watch(self, eqn: Any, values: list, taints: list) -> None:
         """Note what could make a feature narrower than a step, though it is smooth."""
         name, place = eqn.primitive.name, int(eqn.primitive.name == "div")
-        if name not in _SHARP | {"sin", "cos"} or not taints[place] or taints[place] & Taint.layer:
+        if name == "pow" and taints[1] and not taints[0]:
+            name, values, taints = "exp", [values[1] * jnp.log(values[0])], taints[1:]
+        if (
+            name not in known.SHARP | known.WAVES
+            or not taints[place]
+            or taints[place] & Taint.layer
+        ):
             return
         value = jnp.asarray(values[place], self.dtype)
-        if name in ("sin", "cos"):
+        if name in known.WAVES:
             self.phases.append(value.ravel())
             return
-        if name in ("div", "pow", "rsqrt", "integer_pow"):
+        if name in known.POWERS:
             power = (
                 values[1]
                 if name == "pow"
@@ -303,7 +329,7 @@ class Reading:
             )
             if name == "integer_pow" and 0 <= power < _SHARP_POWER:
                 return
-            if taints[place] & Taint.exponential:
+            if taints[place] & Taint.exponential and self.holds:
                 # Only a field with a switch is run through a reading.
                 self._hold(jnp.ones((), self.dtype), Taint.none, is_jump=False)
             log = lax.stop_gradient(power) * jnp.log(abs(value))
@@ -320,36 +346,48 @@ class Reading:
             results.append(self._run(branch, values[1:], taints[1:]))
         self.is_live = outer
         outputs, marks = zip(*results)
-        joined = [functools.reduce(Taint.__or__, options) for options in zip(*marks)]
+        joined = list(map(_joined, zip(*marks)))
         return [
             lax.select_n(index, *map(jnp.asarray, options)) for options in zip(*outputs)
         ], joined
 
-    def _unrolled(self, params: dict, values: list, taints: list) -> tuple[list, list]:
-        if "num_consts" in params:
-            first, carries = params["num_consts"], params["num_carry"]
-        else:
-            # Newer versions of JAX give the layout of the inputs as a tree.
-            first, carries, _ = (len(list(part)) for part in params["ft_in"].unpack())
-        rest = first + carries
-        carry, carried, rounds = values[first:rest], taints[first:rest], []
-        order = range(params["length"])[:: -1 if params["reverse"] else 1]
-        for index in order:
-            inputs = [*values[:first], *carry, *(stack[index] for stack in values[rest:])]
-            outputs, out = self._run(
-                params["jaxpr"], inputs, [*taints[:first], *carried, *taints[rest:]]
-            )
-            carry, carried = outputs[: rest - first], out[: rest - first]
-            rounds.append((outputs[rest - first :], out[rest - first :]))
-        items, marks = zip(*rounds[:: order.step])
-        joined = [functools.reduce(Taint.__or__, options) for options in zip(*marks)]
-        return [*carry, *map(jnp.stack, zip(*items))], [*carried, *joined]
+    def _scan(self, eqn: Any, values: list, taints: list) -> tuple[list, list]:
+        """It stays a loop, whose further outputs are the notes of each round."""
+        (first, rest), rounds, taints = known.scan_layout(eqn), eqn.params["length"], list(taints)
+        seen: list[tuple[Reading, list]] = []
 
+        def one_round(carry: tuple, item: tuple) -> tuple[tuple, tuple]:
+            own = copy.copy(self)
+            own._clear_notes()
+            own.marks, own.has_strayed = item[1], carry[1]
+            outputs, out = own._run(body_of(eqn), [*values[:first], *carry[0], *item[0]], taints)
+            seen.append((own, out))
+            notes = own.switches, own.peaks, own.steps, own.phases
+            return (outputs[: rest - first], own.has_strayed), (outputs[rest - first :], notes)
 
-def _subprograms(eqn: Any) -> list:
-    return [
-        value for value in eqn.params.values() if isinstance(value, core.Jaxpr | core.ClosedJaxpr)
-    ]
+        start = values[first:rest], jnp.asarray(self.has_strayed)
+        run = lambda marks: lax.scan(
+            one_round, start, (values[rest:], marks), rounds, eqn.params["reverse"]
+        )
+        # What the carry depends on in any round counts in all of them.
+        before = None
+        while before != taints:
+            before = taints.copy()
+            jax.eval_shape(lambda: run(None))
+            own, out = seen[-1]
+            taints[first:rest] = (_joined(pair) for pair in zip(taints[first:rest], out))
+            taints[first:rest] = (taint & ~Taint.remainder for taint in taints[first:rest])
+        count, used, marks = len(own.is_jump), len(self.is_jump), self.marks
+        if marks is not None:
+            marks = marks[used : used + rounds * count].reshape(rounds, count)
+        (carry, self.has_strayed), (items, (switches, *others)) = run(marks)
+        if count:
+            self.switches.append(Switch(*(jnp.hstack(v).ravel() for v in zip(*switches))))
+        self.is_jump += own.is_jump * rounds
+        self.reads_state += own.reads_state * rounds
+        for notes, new in zip((self.peaks, self.steps, self.phases), others):
+            notes += jax.tree.map(jnp.ravel, new)
+        return [*carry, *items], out
 
 
 def known_smooth(function: Any) -> Any:

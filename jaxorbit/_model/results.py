@@ -113,8 +113,10 @@ _MESSAGES = {
         "say how it moves. Smooth one of the switches, as with `tanh(x / width)` for `sign(x)`."
     ),
     RESULTS.hidden_jump: (
-        "The field jumps where that cannot be located: inside a callback, a `while_loop`, an "
-        "`argmax` or an `arctan2`. Write the jump with `jax.numpy.where` on a comparison."
+        "The field jumps where that cannot be located, or has a feature too narrow for the mesh: "
+        "in a callback, a `while_loop`, a sort, an `argmax`, an `arctan2`, a very steep sigmoid, or "
+        "a vector divided by its length. Write the jump with `jax.numpy.where` on a comparison, or "
+        "with `sign`. For a narrow feature, leave `steps` out."
     ),
 }
 

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from .arrays import tracing
 from .function import Field
+from .primitives import PLAIN_DEGREE, degrees
 from .program import Program
-from .reading import Peak, Reading, Switch, Taint, is_plain
+from .reading import Peak, Reading, Switch, Taint
 
 
 class Observation(NamedTuple):
@@ -31,7 +32,11 @@ class Survey(NamedTuple):
     reads_state: np.ndarray
     reset_directions: tuple[int, ...]
     has_sharp_features: bool
-    hides_jumps: bool
+    # A polynomial in the state, the time and their sines can hide nothing, and needs no checks.
+    is_plain: bool
+    # Whether a narrow feature could come from something that is not watched; and in time alone.
+    is_opaque: bool
+    has_opaque_forcing: bool
 
     @property
     def has_events(self) -> bool:
@@ -43,7 +48,7 @@ class Survey(NamedTuple):
 
     @property
     def needs_lookout(self) -> bool:
-        return self.has_events or self.has_sharp_features or self.hides_jumps
+        return self.has_events or self.has_sharp_features
 
 
 def _motion(program: Program) -> Any:
@@ -53,9 +58,9 @@ def _motion(program: Program) -> Any:
 
 
 def _read(program: Program, marks: Array | None, inputs: list) -> tuple[Reading, Array]:
-    reading = Reading(marks, inputs[-1].dtype)
+    reading = Reading(_motion(program), marks, inputs[-1])
     taints = [Taint.none] * (len(inputs) - 2) + [Taint.time, Taint.state]
-    (rate, *whens), (_, *taints) = reading.read(_motion(program), inputs, taints)
+    (rate, *whens), (_, *taints) = reading.read(inputs, taints)
     for when, taint in zip(whens, taints):
         reading.hold_reset(jnp.asarray(when), taint)
     return reading, rate
@@ -79,7 +84,7 @@ def observe(field: Field, marks: Array | None, t: Any, x: Array) -> Observation:
     return _observe(field.program, marks, inputs)
 
 
-_PLAIN = Survey(np.zeros(0, bool), np.zeros(0, bool), (), False, False)
+_PLAIN = Survey(np.zeros(0, bool), np.zeros(0, bool), (), False, True, False, False)
 
 
 def survey(field: Field) -> Survey:
@@ -89,7 +94,8 @@ def survey(field: Field) -> Survey:
 @functools.lru_cache(maxsize=256)
 def _survey(program: Program) -> Survey:
     directions = tuple(direction for _, direction in program.outputs[3])
-    if not directions and is_plain(_motion(program)):
+    given = [0] * (len(program.jaxpr.invars) - 2) + [1, 1]
+    if not directions and max(degrees(_motion(program), given)) <= PLAIN_DEGREE:
         return _PLAIN
     readings = []
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.jaxpr.invars]
@@ -99,4 +105,6 @@ def _survey(program: Program) -> Survey:
     is_jump, reads_state = (
         np.array(values, bool) for values in (reading.is_jump, reading.reads_state)
     )
-    return Survey(is_jump, reads_state, directions, bool(reading.peaks), reading.hides_jumps)
+    is_opaque = bool(reading.unseen) or max(degrees(_motion(program), given, 1)) > PLAIN_DEGREE
+    in_time = any(not taint & Taint.state for taint in reading.unseen)
+    return Survey(is_jump, reads_state, directions, bool(reading.peaks), False, is_opaque, in_time)

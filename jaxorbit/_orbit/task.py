@@ -45,7 +45,12 @@ class OrbitTask:
         limits = self.tol, self.max_iterations, self.max_steps
         functions = self.field, self.symmetry, self.constraints
         may_settle = isinstance(self.source, _guess.BareState) and not self.field.is_autonomous
-        return Problem(*functions, start, period, *limits, self.formulation, may_settle=may_settle)
+        problem = Problem(
+            *functions, start, period, *limits, self.formulation, may_settle=may_settle
+        )
+        if not isinstance(self.source, Curve):
+            return problem
+        return dataclasses.replace(problem, refinements=self.source.accuracy.refinements)
 
     def pose(self) -> tuple[Problem, Guess]:
         problem, steps = self.problem(self.tol), self.formulation.method.steps

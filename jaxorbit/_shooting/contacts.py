@@ -43,7 +43,7 @@ class Contact(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem) -> Any:
-        if not survey(problem.field).needs_lookout:
+        if survey(problem.field).is_plain:
             return None
         start, trouble = problem.start, np.int32(RESULTS.successful)
         return cls(trouble, real(np.inf), real(0), np.False_, start, real(np.zeros(len(start) + 1)))

@@ -92,6 +92,8 @@ class Problem:
     max_steps: Array
     formulation: Formulation = dataclasses.field(metadata={"static": True})
     planes: Planes | None = None
+    # Those of the mesh of the guess, if that is an orbit.
+    refinements: Array = np.int32(0)
     # Whether it is forced, and its guess is no more than a point, whose motion may settle.
     may_settle: bool = dataclasses.field(default=False, metadata={"static": True})
 

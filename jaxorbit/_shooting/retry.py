@@ -49,9 +49,12 @@ def retried(problem: Problem, state: State) -> State:
     tolerance = (
         grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))
     )
+    # A feature that some meshes see and others do not may be what has stalled the solve.
+    refinements = xp.maximum(grid.accuracy.refinements, np.int32(survey(problem.field).is_opaque))
+    accuracy = grid.accuracy._replace(scale=state.first_scale, refinements=refinements)
     grid = SegmentGrid(
         np.minimum(np.arange(len(grid.times), dtype=dtype), 1),
-        with_tolerance(grid.accuracy._replace(scale=state.first_scale), tolerance),
+        with_tolerance(accuracy, tolerance),
         # The plane through the guess is far away by now.
         xp.zeros_like(grid.phase_metric),
     )

@@ -71,7 +71,10 @@ def first_state(problem: Problem, guess: Guess) -> State:
     if guess.tolerance is not None:
         needed = xp.clip(guess.tolerance, epsilon(), fine)
         first, fine = first * (needed / fine), needed
-    accuracy = with_tolerance(Accuracy(zero, zero, scale, xp.ones(len(scale), bool)), first)
+    # One is enough to start with, and a feature that has gone is then not paid for in full.
+    refinements = xp.minimum(problem.refinements, 1)
+    accuracy = Accuracy(zero, zero, scale, xp.ones(len(scale), bool), refinements)
+    accuracy = with_tolerance(accuracy, first)
     grid = SegmentGrid(guess.times, accuracy, 1 / scale)
     valid = xp.all(xp.isfinite(guess.nodes)) & xp.all(guess.times[1:] >= guess.times[:-1])
     valid &= (problem.period > 0) & xp.isfinite(problem.period)

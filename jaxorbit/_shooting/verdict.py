@@ -36,6 +36,8 @@ _NOISE_SCATTER = 4
 _FEW_ROUNDINGS = 10
 # Enough to change the size of every step.
 _RELAXED = 2
+# Then no step is longer than 1e-4 of the period.
+MOST_REFINEMENTS = 2
 
 
 class Check(NamedTuple):
@@ -75,6 +77,11 @@ def judge(check: Check, *, is_fitted: bool) -> tuple[Array, Array]:
     closes = check.residual < xp.maximum(_SLACK * check.tol, _PERIOD_ROUNDING * epsilon())
     # The check means nothing unless the finer mesh is itself good to `tol`.
     return closes, (check.error <= check.tol) & (check.mesh_gap <= _SLACK * check.tol)
+
+
+def has_missed_feature(area: Array, check: Check) -> Array:
+    """`area` is the most that a step may have passed over. It may be many times what a grid shows."""
+    return area > xp.maximum(check.tol, _FIELD_ROUNDING * epsilon()) + check.most_noise
 
 
 def blames_mesh(check: Check) -> Array:

@@ -13,17 +13,19 @@ from .._backend.control import select
 from .._backend.native import decided
 from .._flow.bundle import WithParameters
 from .._flow.course import Aim, Path, Plan, Shot
+from .._flow.lookout import Watch
 from .._flow.mesh import max_steps
 from .._flow.shot import shoot
 from .._model.arrays import xp
-from .._model.precision import epsilon, integer
+from .._model.precision import epsilon, integer, real
 from .._model.results import RESULTS
 from . import contacts, verdict
 from .condense import correct, is_blind, undamped_inverse
 from .evaluation import measure
 from .levenberg_marquardt import Model
 from .problem import Problem, SegmentGrid, Unknowns
-from .residual import Residual, repetition_defect, residual
+from .repetition import repeats
+from .residual import Residual, residual
 from .retry import retried
 from .scaling import largest
 from .solve_state import NO_STEP_LIMIT, Solution, Stage, State, first_of, with_tolerance
@@ -49,13 +51,6 @@ def _relative_size(
     relative = largest(Unknowns(change.nodes / node_units, change.scalars / units))
     size = xp.maximum(relative, shrinkage * xp.max(abs(unexplained)))
     return xp.where(xp.isnan(size), np.inf, size)
-
-
-def _repeats(problem: Problem, unknowns: Unknowns, scale: Array) -> Array:
-    if problem.symmetry is None and problem.field.is_autonomous:
-        return xp.asarray(True)
-    defect = xp.max(abs(repetition_defect(problem, unknowns, scale)))
-    return verdict.field_repeats(defect, problem.tol)
 
 
 class Pass(NamedTuple):
@@ -111,7 +106,7 @@ def _unseen_gaps(nodes: Array, scale: Array) -> Array:
 
 
 def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns, Array, Array]:
-    """What a pass shows; the corrected unknowns; and whether it is at rest, and its field repeats."""
+    """What a pass shows; the corrected unknowns; whether it is at rest; and its scale."""
     (shot, inverse, _), model = made, state.memory.model
     unknowns, grid = state.solution.unknowns, _fine_grid(state, state.fine_tolerance)
     if problem.field.has_resets:
@@ -140,6 +135,8 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
     rounding = epsilon() * xp.max(abs(unknowns.nodes[0]) / scale + 1)
     gaps = xp.where(grid.in_use[:, None], abs(shot.extra - shot.ends), 0)
+    if shot.watch is not None and not is_fitted:
+        error = xp.maximum(error, shot.watch.missed)
     check = Check(
         residual=largest(value) if is_fitted else state.solution.residual,
         correction=correction,
@@ -150,7 +147,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         most_noise=noise,
         gap_in_roundings=xp.max(gaps / xp.maximum(epsilon() * sizes, np.finfo(gaps.dtype).tiny)),
     )
-    return check, corrected, shot.finished & at_rest, _repeats(problem, unknowns, scale)
+    return check, corrected, shot.finished & at_rest, scale
 
 
 def refine(problem: Problem, state: State, active: Array) -> State:
@@ -163,7 +160,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     solution, verifies = state.solution, state.stage == Stage.verify
     is_fitted = problem.formulation.method.steps is None
     trusted = verdict.trusts_jacobian(made.contraction)
-    check, corrected, at_rest, repeats = _check(problem, state, made)
+    check, corrected, at_rest, scale = _check(problem, state, made)
     contact, verifications = (
         contacts.contact_of(made.shot, solution.grid),
         state.verifications + verifies,
@@ -193,7 +190,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     result = verdict.verdict(
         at_rest=at_rest,
         closes=closes,
-        repeats=repeats,
+        repeats=repeats(problem, solution.unknowns, scale, verifies & ~goes_on),
         verified=verifies,
         passed=passed | is_excused,
         goes_on=goes_on,
@@ -229,4 +226,28 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         contact=contact and select(verifies | trusted, contact, state.contact),
         mesh_gap=select(blames_mesh, xp.minimum(check.mesh_gap, state.mesh_gap), state.mesh_gap),
     )
+    if made.shot.watch is not None and is_fitted:
+        state = _refined_for_features(problem, state, made.shot.watch, check)
     return retried(problem, state)
+
+
+def _refined_for_features(problem: Problem, state: State, watch: Watch, check: Check) -> State:
+    """`state`; or if steps can pass over a narrow feature, a new start with shorter ones."""
+    solution = state.solution
+    refinements = solution.grid.accuracy.refinements
+    is_missed = verdict.has_missed_feature(watch.missed, check)
+    is_missed |= watch.has_stumbled & (refinements == 0)
+    accuracy = solution.grid.accuracy._replace(refinements=refinements + 1)
+    result = first_of(
+        (refinements >= verdict.MOST_REFINEMENTS, RESULTS.hidden_jump),
+        (solution.iterations >= problem.max_iterations, RESULTS.max_iterations_reached),
+        otherwise=RESULTS.successful,
+    )
+    grid = solution.grid._replace(accuracy=accuracy)
+    again = state._replace(
+        solution=solution._replace(grid=grid, error=real(np.inf), result=result),
+        stage=first_of((result == RESULTS.successful, Stage.restart), otherwise=Stage.done),
+        verifications=integer(0),
+        mesh_gap=real(np.inf),
+    )
+    return select(is_missed, again, state)

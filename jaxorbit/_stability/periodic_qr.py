@@ -180,7 +180,7 @@ def _carry_frame(
     scale = accuracy.scale[:, None]
     inputs, no_seeds = still.period[None], np.zeros((1, 1 + size))
     stepper = BundleStepper(WithParameters(), still.field, None, method, size, compact=True)
-    node_margin = margin(still.accuracy.tolerance)
+    node_margin, longest = margin(still.accuracy.tolerance), still.accuracy.longest_step
 
     def differentiable_step(
         curve: Curve, watch: Any, time: Array, h: Array, bundle: Array
@@ -219,21 +219,26 @@ def _carry_frame(
         worst = jnp.max(jnp.where(resolved, abs(error[:, 1:]), 0), 1)
         probe = accuracy.scale, worst
         ratio = _mesh.error_ratio(accuracy, h, before[:, 0], after[:, 0], error[:, 0], probe)
+        if watch is not None:
+            errors = accuracy, h, before[:, 0], after[:, 0], error[:, 0]
+            watch, ratio = watch.against_jumps(ratio, *errors)
         accepted = ratio <= 1
-        proposed = jnp.minimum(_mesh.next_step(h, ratio, method.order), _mesh.LONGEST_STEP)
+        proposed = jnp.minimum(_mesh.next_step(h, ratio, method.order), longest)
         step = jnp.where(accepted & is_cut_short, jnp.maximum(step, proposed), proposed)
         if watch is not None:
             span, reach = (still.period * time, still.period * h), (target == end) * node_margin
-            outlook = look_over(
-                held.shared, *span, before[:, 0], after[:, 0], still.period, accuracy.scale, reach
-            )
+            outlook = look_over(held.shared, *span, before[:, 0], after[:, 0], still.period, reach)
             watch, accepted = watch.after(outlook, h, accepted)
         if bounded:
             after = differentiable_step(curve, now.watch, time, jnp.where(accepted, h, 0), bundle)[
                 0
             ]
         along = (curve.field if watch is None else now.watch.held(curve.field))(0, after[:, 0])
-        if method.is_implicit and curve.field.is_autonomous and watch is None:
+        if (
+            method.is_implicit
+            and curve.field.is_autonomous
+            and not survey(curve.field).needs_lookout
+        ):
             along = _without_noise(curve, lap, after[:, 0], 0, along, after[:, 1])
         moved = target, after[:, 0], _absorb(curve, lap, along, after[:, 1:] / scale)
         time, x, lap = select(accepted, moved, (time, x, lap))
@@ -288,7 +293,8 @@ def _carry_frame_on_host(curve: Curve, tolerance: Any, now: _Progress) -> _Progr
 def _step_by_step(curve: Curve, tolerance: Array, active: Array, bounded: bool, lap: Lap) -> Lap:
     """`lap` at the end of the period, with a last frame of NaN if that is not reached."""
     none, watch = integer(0), Watch.first(curve.field, lap.first.dtype)
-    first = _Progress(none, real(0), real(_mesh.FIRST_STEP), curve.nodes[0], lap, none, watch)
+    step = xp.minimum(_mesh.FIRST_STEP, curve.accuracy.longest_step).astype(lap.first.dtype)
+    first = _Progress(none, real(0), step, curve.nodes[0], lap, none, watch)
     if xp.on_host:
         last = _carry_frame_on_host(curve, tolerance, first)
     else:

@@ -1,0 +1,86 @@
+"""The check that a step has passed over no narrow feature, however the field is spelled.
+
+The field is evaluated on a fine grid along the step's cubic interpolant. The defect there holds the
+interpolant's own error, which is smooth; differences of a high order remove that, and leave
+whatever is narrower than the step.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._model.arrays import xp
+from .._model.function import Field
+from .._model.precision import by_precision
+from .._model.survey import observe
+from .events import Held
+from .mesh import Accuracy
+
+# The points in one vectorised call, and in the longest step: 1,024 in a period.
+_BLOCK, _IN_LONGEST_STEP = 32, 128
+_ORDER = 8
+# In a step of fewer points, the stages of its two halves lie as close together as they would.
+_FEWEST_POINTS = 8
+# Across a jump the differences are 0.14 of the field's whole change, and across a kink 0.002.
+_ABRUPT = 0.03
+
+
+class Defect(NamedTuple):
+    # The change of the state, relative to its scale, that the step may lack.
+    area: Array
+    # Whether the field looks like a jump on this grid.
+    is_abrupt: Array
+
+
+def grid_points(accuracy: Accuracy, h: Array, *, is_fitted: bool) -> Array:
+    """How many a step of this share of the period needs."""
+    points = xp.ceil(_IN_LONGEST_STEP * h / accuracy.longest_step).astype(np.int32)
+    return xp.where(points > _FEWEST_POINTS * is_fitted, points, np.int32(0))
+
+
+def step_defect(
+    field: Field,
+    t: Array,
+    h: Array,
+    before: Array,
+    after: Array,
+    period: Array,
+    scale: Array,
+    points: Array,
+) -> Defect:
+    """On a grid of at least so many `points`. With none, it costs nothing."""
+    blocks, scale, dtype = -(-points // _BLOCK), scale[: field.size, None], before.dtype
+    rate = field
+    if isinstance(field, Held):
+        rate = lambda t, x: observe(field, field.mode.marks, t, x).rate  # type: ignore[assignment]
+    # The grid is the last axis, over which the arithmetic vectorises.
+    rates = jax.vmap(rate, (0, 1), 1)
+    spacing, chord = 1 / (blocks * _BLOCK).astype(dtype), (after - before)[:, None]
+    places = np.arange(_BLOCK, dtype=dtype)
+
+    def check_block(index: Array, carry: tuple[Defect, Array, Array]) -> tuple:
+        found, rise, fall = carry
+        # A first round takes the slopes at the two ends, so that the field is compiled once.
+        is_first = index == 0
+        s = jnp.where(
+            is_first, places > 0, ((index - 1).astype(dtype) * _BLOCK + places + 0.5) * spacing
+        )
+        xs = before[:, None] + s * (chord + (1 - s) * ((1 - s) * rise - s * fall))
+        values = rates(t + s * h, xs)
+        rough = jnp.max(abs(jnp.diff(values, _ORDER)), 1, keepdims=True) / 2**_ORDER
+        rough = jnp.where(jnp.isfinite(rough) & ~is_first, rough, 0)
+        least = (
+            _ABRUPT * jnp.ptp(values, 1, keepdims=True) + by_precision(1e-6, 1e-2) * scale / period
+        )
+        area = jnp.maximum(found.area, jnp.max(rough / scale) * abs(h) * spacing)
+        bends = (
+            jnp.where(is_first, h * values[:, k, None] - chord, v) for k, v in enumerate(carry[1:])
+        )
+        return Defect(area, found.is_abrupt | jnp.any(rough > least)), *bends
+
+    first = Defect(jnp.zeros((), dtype), jnp.array(False)), 0 * chord, 0 * chord
+    return lax.fori_loop(jnp.int32(0), blocks + (blocks > 0), check_block, first)[0]

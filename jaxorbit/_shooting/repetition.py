@@ -1,0 +1,140 @@
+"""The check that the field and the resets are the same one period later.
+
+Three times are enough for a plain field. Any other may hold a pulse that they miss, so time is
+walked through at a few fixed states, from each switch or peak to the next, beside its own image one
+period on. If the switches themselves repeat, one period settles it. If not, a pulse may yet come.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._backend.control import when
+from .._backend.host import Kernel
+from .._flow.events import instant
+from .._flow.mesh import generic_direction
+from .._model.arrays import xp
+from .._model.function import Field, Function
+from .._model.precision import epsilon, real
+from .._model.survey import Observation, observe, survey
+from . import verdict
+from .problem import Problem, Unknowns
+from .residual import repetition_defect
+
+_MOST_PERIODS, _MOST_STEPS = 64, 2**15
+# In periods. The start is no time at which a switch is likely to lie.
+_START, _LONGEST, _LONGEST_IF_OPAQUE = 0.0137, 1 / 16, 1 / 1024
+# A step goes this share of the way to a switch, since its slope may change, until it is this near.
+_APPROACH, _NEAR = 0.95, 1e-3
+# In radians, for a sine.
+_LARGEST_TURN = 0.75
+
+
+class _Sight(NamedTuple):
+    """At one time. The leading axes are now and one period on, and then the states."""
+
+    rates: Float[Array, "2 states size"]
+    # For each reset: its `when`, and the change that it would make.
+    levels: Float[Array, "2 states resets"]
+    kicks: Float[Array, "2 states resets size"]
+    # The time to the next switch or peak, and whether those are alike one period on.
+    clearance: Array
+    is_alike: Array
+
+
+def _clearance(seen: Observation, slopes: Observation) -> tuple[Array, Array]:
+    """The time to the next switch or peak; and numbers that are equal where those repeat."""
+    (value, _, lower, upper, _), speed = seen.switches, slopes.switches.value
+    to_switch = (jnp.where(speed > 0, upper, lower) - value) / speed
+    # That is right for a Gaussian, and within a factor for the powers.
+    (peak, log), (rise, log_rise) = seen.peaks, slopes.peaks
+    to_peak = jnp.where(peak == log, jnp.maximum(-log, 1), 1) / log_rise
+    times = jnp.concatenate([to_switch, to_peak, _LARGEST_TURN / abs(slopes.phases)])
+    marks = jnp.append(jnp.minimum(value - lower, upper - value), peak)
+    moves = jnp.append(speed, rise) != 0
+    return jnp.min(jnp.where(times > 0, times, np.inf), initial=np.inf), jnp.where(moves, marks, 0)
+
+
+def _sight(field: Field, symmetry: Function | None, period: Array, xs: Array, t: Array) -> _Sight:
+    def at(t: Array, x: Array) -> tuple:
+        seen, slopes = jax.jvp(lambda t: observe(field, None, t, x), (t,), (period,))
+        resets = field.resets(t, x)
+        levels = jnp.array([level for level, _, _ in resets], x.dtype)
+        ends = jnp.array([jnp.where(provided, to, x) for _, to, provided in resets], x.dtype)
+        return seen.rate, levels, ends.reshape(-1, len(x)), *_clearance(seen, slopes)
+
+    images = xs if symmetry is None else jax.vmap(symmetry)(xs)
+    both = jax.vmap(jax.vmap(at, (None, 0)))(
+        jnp.stack([t, t + 1]) * period, jnp.stack([xs, images])
+    )
+    rates, levels, ends, clearances, marks = both
+    if symmetry is not None:
+        pushed = jax.vmap(lambda x, rate: jax.jvp(symmetry, (x,), (rate,))[1])(xs, rates[0])
+        rates = jnp.stack([pushed, rates[1]])
+        ends = jnp.stack([jax.vmap(jax.vmap(symmetry))(ends[0]), ends[1]])
+    allowed = epsilon() ** 0.5 * (1 + abs(marks[0]))
+    is_alike = ~jnp.any(abs(marks[1] - marks[0]) > allowed)
+    return _Sight(rates, levels, ends - images[:, None], jnp.min(clearances), is_alike)
+
+
+class _Walk(NamedTuple):
+    time: Array
+    steps: Array
+    levels: Array
+    # What the resets have done so far, less what they do one period on.
+    imbalance: Array
+    defect: Array
+    is_alike: Array
+
+
+@Kernel
+def _walked(
+    field: Field, symmetry: Function | None, period: Array, x: Array, scale: Array
+) -> Array:
+    """The largest change that the difference between two periods makes in a step, over `scale`."""
+    spread = scale * np.cos(generic_direction(3 * len(x))[2 * len(x) :] * 40).astype(x.dtype)
+    xs, kinds = jnp.stack([x + 0.1 * spread, x + scale, x - scale, x + spread]), survey(field)
+    directions = np.array(kinds.reset_directions, x.dtype)
+    longest = _LONGEST_IF_OPAQUE if kinds.has_opaque_forcing else _LONGEST
+    finite = lambda values: jnp.where(jnp.isfinite(values), values, 0)
+
+    def advance(now: _Walk) -> _Walk:
+        sight = _sight(field, symmetry, period, xs, now.time)
+        step = sight.clearance * jnp.where(sight.clearance > _NEAR, _APPROACH, 1)
+        step = jnp.minimum(step, longest) + jnp.maximum(100 * instant(), 8 * epsilon() * now.time)
+        fires = (now.levels * sight.levels < 0) & (sight.levels * directions >= 0)
+        kicks = jnp.sum(jnp.where(fires[..., None], finite(sight.kicks), 0), 2)
+        imbalance, changes = now.imbalance + kicks[0] - kicks[1], step * period * sight.rates
+        defects = (abs(changes[1] - changes[0]) + step * abs(imbalance)) / (scale + abs(changes[0]))
+        return _Walk(
+            now.time + step,
+            now.steps + 1,
+            sight.levels,
+            imbalance,
+            jnp.maximum(now.defect, jnp.max(finite(defects))),
+            now.is_alike & sight.is_alike,
+        )
+
+    def goes_on(now: _Walk) -> Array:
+        end = _START + jnp.where(now.is_alike, 1 + longest, _MOST_PERIODS)
+        return (now.time < end) & (now.steps < _MOST_STEPS)
+
+    zero, levels = jnp.zeros((), x.dtype), jnp.zeros((2, len(xs), len(directions)), x.dtype)
+    first = _Walk(zero + _START, jnp.int32(0), levels, 0 * xs, zero, jnp.array(True))
+    return lax.while_loop(goes_on, advance, first).defect
+
+
+def repeats(problem: Problem, unknowns: Unknowns, scale: Array, is_final: Array) -> Array:
+    """Whether the motion goes on as it did. The walk is left until the orbit `is_final`."""
+    field, symmetry, period = problem.resolve(unknowns.scalars)
+    if symmetry is None and field.is_autonomous:
+        return xp.asarray(True)
+    defect = xp.max(abs(repetition_defect(problem, unknowns, scale)))
+    if not (field.is_autonomous or survey(field).is_plain):
+        walk = lambda: _walked(field, symmetry, period, unknowns.nodes[0], scale)
+        defect = xp.maximum(defect, when(is_final, walk, real(0)))
+    return verdict.field_repeats(defect, problem.tol)
