@@ -58,7 +58,7 @@ def first_rate(curve: Curve) -> Array:
     x, accuracy = curve.nodes[0], stop_gradient(curve.accuracy)
     if not (curve.field.is_autonomous and survey(curve.field).has_events):
         return rate(curve.field, x)
-    return _leaving_rate(curve.field, x, curve.period, accuracy.scale, accuracy.tolerance)
+    return _leaving_rate(curve.field, x, curve.period, accuracy)
 
 
 def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:

@@ -21,7 +21,7 @@ from .._model.function import Field
 from .._model.precision import by_precision, epsilon
 from .._model.results import RESULTS
 from .._model.survey import observe, survey
-from .mesh import generic_direction
+from .mesh import Accuracy, generic_direction
 from .stepper import Butcher5, Method
 
 NONE = np.int32(-1)
@@ -147,18 +147,20 @@ class Held(Field):
         noise = self.noise(t, x)
         return _GUARD_NOISE * noise, _RATE_NOISE * noise / period
 
-    def reset_at(self, guard: Array, t: Any, x: Array) -> tuple[Array, Array]:
-        """Whether reaching `guard` sets off a reset, and the state after it."""
-        count, directions = len(self.mode.marks), survey(self).reset_directions
-        acts, after = jnp.array(False), x
-        for place, direction, (_, to, provided) in zip(
-            range(count - len(directions), count), directions, self.resets(t, x)
-        ):
-            is_own = ((guard == place) & (direction <= 0)) | (
-                (guard == count + place) & (direction >= 0)
-            )
-            acts, after = acts | (is_own & provided), jnp.where(is_own & provided, to, after)
-        return acts, after
+    def acting(self, t: Any, x: Array) -> Array:
+        """For each guard of the switches, whether reaching it sets off a reset."""
+        directions = np.array(survey(self).reset_directions)
+        provided = jnp.array([flag for _, _, flag in self.resets(t, x)], bool)
+        others = np.zeros(len(self.mode.marks) - len(directions), bool)
+        falling, rising = provided & (directions <= 0), provided & (directions >= 0)
+        return jnp.concatenate([others, falling, others, rising])
+
+    def after_resets(self, fired: Array, t: Any, x: Array) -> Array:
+        """The state after the resets whose guards have `fired`, in the order listed."""
+        count = len(survey(self).reset_directions)
+        for number, has_fired in enumerate(_by_switch(fired)[len(self.mode.marks) - count :]):
+            x = jnp.where(has_fired, self.reset(number, t, x), x)
+        return x
 
     def moved(self, **changes: Any) -> "Held":
         return dataclasses.replace(self, mode=self.mode._replace(**changes))
@@ -171,6 +173,18 @@ def hold(field: Field, mode: Mode) -> Held:
 def pick(values: Array, index: Array) -> Array:
     """`values[index]`, or zero for `NONE`, with no NaN from the other entries."""
     return jnp.sum(jnp.where(np.arange(len(values)) == index, values, 0))
+
+
+def _by_switch(flags: Array) -> Array:
+    """Whether either of each switch's two guards has the flag."""
+    return jnp.any(flags.reshape(2, -1), 0)
+
+
+def _first_listed(flags: Array) -> Array:
+    """Of the guards with the flag, the one whose switch comes first; or `NONE`."""
+    ranks = np.tile(np.arange(len(flags) // 2), 2)
+    first = jnp.argmin(jnp.where(flags, ranks, len(flags))).astype(jnp.int32)
+    return jnp.where(jnp.any(flags), first, NONE)
 
 
 def _marks_at(held: Held, given: Array, t: Any, x: Array) -> Array:
@@ -231,35 +245,73 @@ def _leaving(held: Held, marks: Array, t: Array, x: Array, period: Array) -> Arr
     )
     leaves = (abs(guards) <= noise) & (slopes < -slope_noise) & np.tile(survey(held).is_jump, 2)
     given = _either(_beyond(held, marks, leaves, t, x), jnp.where(jnp.any(leaves), np.nan, marks))
-    rests = jnp.any((abs(guards) <= noise).reshape(2, -1), 0)
+    rests = _by_switch(abs(guards) <= noise)
     return _marks_at(held, _either(given, jnp.where(rests, marks, np.nan)), t, x)
 
 
-def _next_mode(
-    held: Held, t: Array, x: Array, landing: Array, is_reset: Array, period: Array
-) -> Mode:
-    """The mode beyond the pending guard, which is reached at `x` and left from `landing`."""
+class _Arrival(NamedTuple):
+    """At the pending guard. The flags are for each guard of the switches."""
+
+    # The guard that is taken now, of those that are reached together.
+    guard: Array
+    fired: Array
+    # These are due as well, and are taken next, each at a time of its own.
+    waiting: Array
+    landing: Array
+
+
+def _arrive(held: Held, t: Array, x: Array, period: Array, scale: Array) -> _Arrival:
+    mode, kinds, count = held.mode, survey(held), len(held.mode.marks)
+    index, resets = np.arange(2 * count), len(kinds.reset_directions)
+    is_state_jump = np.tile(kinds.is_jump & kinds.reads_state, 2)
+    fired = waiting = jnp.zeros(2 * count, bool)
+    if count == 1 or not (resets or is_state_jump.sum() > 2):
+        fired = (index == mode.pending) & held.acting(t, x) if resets else fired
+        return _Arrival(mode.pending, fired, waiting, held.after_resets(fired, t, x))
+    noise, step = held.guard_noise(t, x, period)[0][: 2 * count], 8 * instant() * period
+
+    def reached(x: Array, rate: Array) -> tuple[Array, Array]:
+        guards, slopes = held.along(mode.marks, t, x, rate)
+        return (slopes < 0) & (abs(guards) <= noise - step * slopes), slopes
+
+    rate, guard = held(t, x), mode.pending
+    is_due, slopes = reached(x, rate)
+    if is_state_jump.sum() > 2:
+        # Jumps on one surface are one event. On two, a change of the state parts their times.
+        nudge = generic_direction(len(x)).astype(x.dtype) * scale / period
+        delays = held.along(mode.marks, t, x, rate + nudge)[1] / slopes
+        own = pick(delays, guard)
+        waiting = is_due & is_state_jump & (abs(delays - own) > _VISIBLE * (abs(own) + 1))
+    if not resets:
+        return _Arrival(guard, fired, waiting, x)
+    acting = (is_due | (index == guard)) & held.acting(t, x)
+    is_at_reset = (guard < 2 * count) & (guard % count >= count - resets)
+    guard = jnp.where(is_at_reset & jnp.any(acting), _first_listed(acting), guard)
+    fired, others = acting & (index == guard), acting & (index != guard)
+    landing = held.after_resets(fired, t, x)
+    if resets > 1:
+        # One that the first would keep from firing must share its time.
+        remain = reached(landing, observe(held, None, t, landing).rate)[0] & held.acting(t, landing)
+        are_one = jnp.any(fired) & jnp.any(others & ~remain)
+        landing = jnp.where(are_one, held.after_resets(acting, t, x), landing)
+        fired, others = jnp.where(are_one, acting, fired), others & ~are_one
+    return _Arrival(guard, fired, others | (waiting & ~jnp.any(fired)), landing)
+
+
+def _next_mode(held: Held, t: Array, x: Array, arrival: _Arrival, period: Array) -> Mode:
+    """The mode beyond the pending guard, which is reached at `x`."""
     mode, kinds, count = held.mode, survey(held), len(held.mode.marks)
     guard, step, rate = mode.pending, 4 * instant() * period, held(t, x)
+    landing, is_reset = arrival.landing, jnp.any(arrival.fired)
     guards, slopes = held.along(mode.marks, t, x, rate)
     noise, slope_noise = (v[: 2 * count] for v in held.guard_noise(t, x, period))
     crossed = _beyond(held, mode.marks, np.arange(2 * count) == guard, t, x)
-    # These keep their side: a switch that the state rests on, and a reset that is due as well.
-    is_reset_guard = np.tile(np.arange(count) >= count - len(kinds.reset_directions), 2)
     rests = (abs(guards) <= noise) & (abs(slopes) <= slope_noise)
-    waits = is_reset_guard & (guards <= noise - 2 * step * slopes)
-    kept = jnp.where(jnp.any((rests | waits).reshape(2, -1), 0), mode.marks, np.nan)
-    given = _either(crossed, kept)
+    given = _either(crossed, jnp.where(_by_switch(rests), mode.marks, np.nan))
     if kinds.reset_directions:
-        is_moved = jnp.any(
-            (
-                abs(held.along(mode.marks, t, landing, rate)[0]) > 2 * step * abs(slopes) + noise
-            ).reshape(2, -1),
-            0,
-        )
-        fired = ~jnp.isnan(crossed)
-        given = jnp.where(is_reset & (is_moved | fired | ~is_reset_guard[:count]), np.nan, given)
+        given = jnp.where(is_reset, np.nan, given)
         rate = jnp.where(is_reset, observe(held, None, t, landing).rate, rate)
+    given = jnp.where(_by_switch(arrival.waiting), mode.marks, given)
     ahead = t + step, landing + step * rate
     if not kinds.may_slide:
         marks = _marks_at(held, given, *ahead)
@@ -312,7 +364,8 @@ def _approach(held: Held, t: Any, x: Array) -> tuple[Array, Array, Array]:
 class Crossing(NamedTuple):
     before: Mode
     after: Mode
-    is_reset: Array
+    # The guards whose resets it applies.
+    fired: Array
     # Whether it changes the state, the field or the field's slope; and whether its time has a
     # derivative.
     is_visible: Array
@@ -323,23 +376,38 @@ class Crossing(NamedTuple):
     landing: Array
     delay: Array
 
+    @property
+    def is_reset(self) -> Array:
+        return jnp.any(self.fired)
+
 
 def _differ(a: Array, b: Array, floor: Array) -> Array:
     return jnp.any(abs(a - b) > _VISIBLE * (abs(a) + abs(b) + floor))
 
 
+def _next_event(held: Held, t: Array, x: Array, rate: Array, among: Array, within: Array) -> Array:
+    """The first of the guards `among` that is reached `within` this time; or `NONE`."""
+    guards, slopes = held.along(held.mode.marks, t, x, rate)
+    delays = jnp.where(among & (slopes < 0), guards / -slopes, np.inf)
+    is_soon = abs(delays) < within[0]
+    soonest = jnp.min(jnp.where(is_soon, delays, np.inf))
+    return _first_listed(is_soon & (delays <= soonest + within[1]))
+
+
 def cross(
-    held: Held, t: Array, x: Array, period: Array, scale: Array, reach: Any = 0.0
+    held: Held, t: Array, x: Array, period: Array, accuracy: Accuracy, reach: Any = 0.0
 ) -> Crossing:
     """What happens at the pending guard, at most `reach` away. Nothing here is differentiated."""
-    mode = held.mode
+    scale, kinds = accuracy.scale[: len(x)], survey(held)
     rate, guard, slope = _approach(held, t, x)
     delay = -guard / slope
     is_located = abs(delay) <= jnp.maximum(reach, _LONGEST_SHIFT) * period
     delay = jnp.where(is_located, delay, 0)
     t, x = t + delay, x + delay * rate
-    is_reset, landing = held.reset_at(mode.pending, t, x)
-    after = _next_mode(held, t, x, landing, is_reset, period)
+    arrival = _arrive(held, t, x, period, scale)
+    held, landing = held.moved(pending=arrival.guard), arrival.landing
+    mode, is_reset = held.mode, jnp.any(arrival.fired)
+    after = _next_mode(held, t, x, arrival, period)
 
     def moving(mode: Mode, x: Array) -> tuple:
         """The rate and its own rate; and the slope and the bend of the guard that was reached."""
@@ -365,14 +433,20 @@ def cross(
     # A reset that leaves the state at rest on its surface, pressed against it, is due again at once.
     left = pick(held.along(mode.marks, t, landing, rate)[0], mode.pending)
     is_stuck = is_reset & (abs(left) <= abs(bends[1]) * (_CHATTER_TIME * period) ** 2)
-    is_stuck &= (
-        (bends[1] > 0)
-        & (clearances[1] < _CHATTER_TIME)
-        & held.reset_at(mode.pending, t, landing)[0]
-    )
-    chatters = is_stuck | (repeats >= _CHATTER_COUNT)
+    is_stuck &= (bends[1] > 0) & (clearances[1] < _CHATTER_TIME)
+    is_stuck &= jnp.any(arrival.fired & (acting := held.acting(t, landing)))
+    # Each switch may well have its turn at the same time.
+    chatters = is_stuck | (repeats >= _CHATTER_COUNT + len(mode.marks) - 1)
+    pending = NONE
+    if len(mode.marks) > 1 and (kinds.reset_directions or kinds.may_slide):
+        # At the end of a segment there is no further step in which to come upon it.
+        among = (acting | arrival.waiting) & ~jnp.tile(_by_switch(arrival.fired), 2)
+        within = jnp.maximum(margin(accuracy.tolerance), reach / 2), instant()
+        pending = _next_event(
+            hold(held, after), t, landing, rates[1], among, period * jnp.array(within)
+        )
     after = after._replace(
-        pending=NONE,
+        pending=pending,
         is_new=np.True_,
         last_time=t,
         repeats=repeats,
@@ -382,7 +456,7 @@ def cross(
     is_timed = (slope < 0) & (
         jumps | (clearances[0] > GRAZE) | (mode.pending >= 2 * len(mode.marks))
     )
-    return Crossing(mode, after, is_reset, is_visible, is_timed, is_located, x, landing, delay)
+    return Crossing(mode, after, arrival.fired, is_visible, is_timed, is_located, x, landing, delay)
 
 
 def jump(
@@ -416,9 +490,7 @@ def jump(
     else:
         flow, delay = lambda held, t, x, h: x + h * held(t, x), nearer(guard)
         reached = x + delay * rate
-    if survey(field).reset_directions:
-        landing = before.reset_at(before.mode.pending, t + delay, reached)[1]
-        reached = jnp.where(crossing.is_reset, landing, reached)
+    reached = before.after_resets(crossing.fired, t + delay, reached)
     return flow(after, t + delay, reached, -delay), delay
 
 
@@ -446,12 +518,12 @@ def settle(
     return lax.cond(mode.is_unread, read, lambda: apply(held, carry))
 
 
-def leaving_rate(field: Field, x: Array, period: Array, scale: Array, tolerance: Array) -> Array:
+def leaving_rate(field: Field, x: Array, period: Array, accuracy: Accuracy) -> Array:
     """The rate at which the motion leaves `x` at t = 0, which may lie on a surface."""
     still, t = lax.stop_gradient((x, period)), jnp.zeros((), x.dtype)
     held = hold(lax.stop_gradient(field), unread_mode(field, x.dtype))
-    mode = _read_mode(held, t, *still, margin(tolerance))
+    mode = _read_mode(held, t, *still, margin(accuracy.tolerance))
     if survey(field).may_slide:
-        crossed = cross(hold(held, mode), t, *still, scale).after
+        crossed = cross(hold(held, mode), t, *still, accuracy).after
         mode = select(mode.pending != NONE, crossed, mode)
     return hold(field, mode)(t, x)

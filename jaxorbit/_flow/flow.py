@@ -19,7 +19,7 @@ from .._model.precision import usual_promotion
 from .._model.results import RESULTS
 from .._model.survey import survey
 from . import mesh as _mesh
-from .events import NONE, Held, Mode, cross, jump, margin, settle
+from .events import NONE, Held, Mode, cross, instant, jump, margin, settle
 from .lookout import Watch, look_over
 from .stepper import Method
 
@@ -90,11 +90,13 @@ class EventLog(NamedTuple):
     times: Array
     filled: Array
 
-    def noted(self, time: Array, counts: Array) -> "EventLog":
-        is_next = (
-            np.arange(len(self.times)) == jnp.minimum(self.filled, len(self.times) - 1)
-        ) & counts
-        return EventLog(jnp.where(is_next, time, self.times), self.filled + counts)
+    def noted(self, time: Array, counts: Array, moment: Array) -> "EventLog":
+        """Events within a `moment` of each other take one place."""
+        places = np.arange(len(self.times))
+        is_same = jnp.any((places == self.filled - 1) & (abs(self.times - time) < moment))
+        filled = self.filled + (counts & ~is_same)
+        is_next = (places == jnp.minimum(filled, len(self.times)) - 1) & counts
+        return EventLog(jnp.where(is_next, time, self.times), filled)
 
 
 class _Progress(NamedTuple):
@@ -194,12 +196,13 @@ def flow(
         still = lax.stop_gradient((t, now.x, still_period))
 
         def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
-            crossing = cross(held, *still, accuracy.scale)
+            crossing = cross(held, *still, accuracy)
             x, delay = jump(field, crossing, t, now.x, exact=bounded)
             # To come onto a sliding surface at the very start is only to be on it.
             slack = margin(accuracy.tolerance) * still_period * (crossing.after.surface != NONE)
             counts = crossing.is_visible & (t - start > slack)
-            return crossing.after, (x, now.log and now.log.noted(t + delay, counts))
+            log = now.log and now.log.noted(t + delay, counts, 8 * instant() * still_period)
+            return crossing.after, (x, log)
 
         mode, (x, log) = settle(
             field, now.watch.mode, *still, accuracy.tolerance, apply, (now.x, now.log)

@@ -202,12 +202,8 @@ def look_over(
     dips = has_bottom & (drop > _DIP * jnp.minimum(first, last) + noise) & (bottom > moment)
     share = jnp.minimum(jnp.minimum(share, jnp.min(roots)), _least(bottom, dips))
 
-    guards = np.arange(len(first), dtype=np.int32)
-    acts = (
-        jax.vmap(lambda guard: field.reset_at(guard, t + h, after)[0])(guards)
-        if kinds.reset_directions
-        else False
-    )
+    acts = field.acting(t + h, after)
+    acts = jnp.pad(acts, (0, len(first) - len(acts)))
     depth = jnp.maximum(first + rise * bottom / 2, 0)
     misses = jnp.sqrt(2 * depth / (fall - rise)) * h / period
     clearance = jnp.min(jnp.where(has_bottom & acts & ~mode.is_new, misses, np.inf))

@@ -126,12 +126,13 @@ class Sentry(NamedTuple):
         """Read the mode, or take the bundle through the event that is pending."""
         field, period = self._field(self.stepper.shared, self.inputs), self.inputs[0]
         t, x, scale = period * time, bundle[: field.size, 0], scale[: field.size]
+        accuracy = self.accuracy._replace(scale=scale)
 
         def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
             if closing is None:
-                crossing = cross(held, t, x, period, scale)
+                crossing = cross(held, t, x, period, accuracy)
                 return crossing.after, (self._jumped(crossing, time, bundle)[0], None)
-            crossing = cross(held, t, x, period, scale, 2 * CLOSING_WINDOW * (time >= 1))
+            crossing = cross(held, t, x, period, accuracy, 2 * CLOSING_WINDOW * (time >= 1))
             (jumped, delays), lag = (
                 self._jumped(crossing, time, bundle),
                 time - 1 + crossing.delay / period,
@@ -146,13 +147,12 @@ class Sentry(NamedTuple):
 
                 is_beyond = miss(crossing.after, jumped[: field.size, 0]) < miss(held.mode, x)
             is_early = lag > margin(self.accuracy.tolerance)
-            noted = Closing(
-                lag,
-                is_beyond,
-                jnp.where(is_early, bundle, jumped)[:, 0],
-                closing.next_delay,
-                delays,
+            # Several in a row may be brought forward.
+            true_end = jnp.where(is_early, bundle, jumped)[:, 0]
+            true_end = jnp.where(
+                closing.lag > margin(accuracy.tolerance), closing.true_end, true_end
             )
+            noted = Closing(lag, is_beyond, true_end, closing.next_delay, delays)
             taken = crossing.after, (jumped, select(crossing.is_reset, noted, closing))
             return select(is_early & ~is_beyond, (held.mode._replace(pending=NONE), carry), taken)
 

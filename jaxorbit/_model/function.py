@@ -232,6 +232,10 @@ class Field(Function):
         """The values of `when`, `to` and `provided` of each."""
         return list(self._part(self.program.outputs[3], t, x).values())
 
+    def reset(self, number: int, t: Any, x: Array) -> Array:
+        """The value of `to` of one."""
+        return self._part(list(self.program.outputs[3].values())[number][1], t, x)
+
 
 @functools.lru_cache(maxsize=256)
 def _reads_time(program: Program) -> bool:

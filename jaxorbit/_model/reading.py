@@ -54,6 +54,8 @@ class Taint(enum.IntFlag):
     remainder = 8
     # It comes from an exponential of the time alone, which may be huge away from a narrow pulse.
     exponential = 16
+    # It is linear in the choice of a `where`, as a force of sticking is.
+    chosen = 32
 
 
 class Switch(NamedTuple):
@@ -101,6 +103,8 @@ class Reading:
         self._clear_notes()
         # What each operation depends on that is neither held nor watched, and may hide a feature.
         self.unseen: set[Taint] = set()
+        # Of each sum, by its `id`: itself, and the sizes of its terms added up.
+        self.sizes: dict[int, tuple[Array, Array]] = {}
         # If not, switches are left as they fall, and only narrow features are noted.
         self.holds = True
         # Whether the present branch of a `cond` is taken, and whether a switch is out of bounds.
@@ -117,6 +121,12 @@ class Reading:
         # Arguments of functions that step up near zero, and of sines and cosines.
         self.steps: list[Array] = []
         self.phases: list[Array] = []
+
+    @functools.cached_property
+    def sticks(self) -> bool:
+        """Whether it has what a band of sticking is written with."""
+        names = {eqn.primitive.name for eqn in equations(self.jaxpr)}
+        return bool(names & known.COMPARISONS and names & {"select_n", "cond"})
 
     def read(self, values: Sequence[Any], taints: Sequence[Taint]) -> tuple[list, list]:
         return self._run(self.jaxpr, values, taints)
@@ -161,12 +171,27 @@ class Reading:
             is_exponential = name in ("exp", "cosh") or taint & Taint.exponential
             if is_exponential and name in _MAY_OVERFLOW and not taint & Taint.state:
                 return [self._without_overflow(eqn, values)], [taint | Taint.exponential]
+        is_scaled = name in ("mul", "div") and not all(taints)
+        taint &= ~Taint.none if name in known.LINEAR or is_scaled else ~Taint.chosen
+        taint |= Taint.chosen if name == "select_n" and taint & Taint.state else Taint.none
         outputs, taints_out = self._bound(eqn, values, taint)
+        if name in ("add", "sub") and is_real(eqn.outvars[0]) and self.sticks:
+            outputs = [self._summed(outputs[0], values, taint)]
         if name == "select_n" and len(values) == 3 and not taints[0] and self.may_give_nan:
             # A step's last stages reach a little past the bound, where a root may have no value.
             is_lost = self.has_strayed & ~jnp.isfinite(outputs[0])
             outputs = [jnp.where(is_lost, lax.select_n(*values[:1], *values[:0:-1]), outputs[0])]
         return outputs, taints_out
+
+    def _summed(self, total: Array, terms: list, taint: Taint) -> Array:
+        """Exactly zero if a choice cancels the other terms to rounding. The noise in a velocity that
+        sticks at zero would otherwise set off the switches there without end."""
+        size = sum(self.sizes[id(v)][1] if id(v) in self.sizes else abs(v) for v in terms)
+        if taint & Taint.chosen:
+            is_noise = abs(total) <= 4 * np.finfo(total.dtype).eps * size
+            total -= lax.stop_gradient(jnp.where(is_noise & jnp.isfinite(size), total, 0))
+        self.sizes[id(total)] = total, size
+        return total
 
     def _alone(self, eqn: Any) -> Callable[..., list]:
         inputs, outputs = ([core.Var(atom.aval) for atom in v] for v in (eqn.invars, eqn.outvars))
@@ -346,7 +371,7 @@ class Reading:
             results.append(self._run(branch, values[1:], taints[1:]))
         self.is_live = outer
         outputs, marks = zip(*results)
-        joined = list(map(_joined, zip(*marks)))
+        joined = [taint and taint | Taint.chosen for taint in map(_joined, zip(*marks))]
         return [
             lax.select_n(index, *map(jnp.asarray, options)) for options in zip(*outputs)
         ], joined

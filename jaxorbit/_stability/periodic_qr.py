@@ -249,7 +249,7 @@ def _carry_frame(
         place = lax.stop_gradient((t, now.x, curve.period))
 
         def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
-            crossing = cross(held, *place, accuracy.scale)
+            crossing = cross(held, *place, still.accuracy)
             bundle = jnp.concatenate([now.x[:, None], now.lap.last * scale], 1)
             through = lambda x, _: jump(curve.field, crossing, t, x, exact=bounded)[0]
             bundle = with_tangents(through, bundle, inputs, no_seeds)
