@@ -320,7 +320,7 @@ def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Field:
         return (
             rate(t, x),
             None if forcing is None else jnp.asarray(forcing, x.dtype),
-            trace_angles(system, rate, t, x),
+            trace_angles(system, layout, rate, t, x),
             trace_resets(system, layout, t, x),
         )
 

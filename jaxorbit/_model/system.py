@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import PyTree
 
 
@@ -27,6 +29,17 @@ class System(eqx.Module):
         return object.__getattribute__(self, name)
 
 
+def _as_indices(angles: object) -> object:
+    """An array would be a parameter, and be traced."""
+    if isinstance(angles, jax.core.Tracer):
+        return angles
+    if isinstance(angles, np.ndarray | np.generic | jax.Array):
+        return tuple(np.atleast_1d(np.asarray(angles)).tolist())
+    if isinstance(angles, list | tuple) and any(isinstance(v, np.integer) for v in angles):
+        return tuple(v.item() if isinstance(v, np.integer) else v for v in angles)
+    return angles
+
+
 class VectorField(System):
     """Adapts a Diffrax-style `f(t, y, args)`. The numbers in `args` are its parameters."""
 
@@ -34,7 +47,7 @@ class VectorField(System):
     args: PyTree = None
     forcing_period: Any = None
     resets: Any = eqx.field(default=None, kw_only=True)
-    angles: Any = eqx.field(default=None, kw_only=True)
+    angles: Any = eqx.field(default=None, kw_only=True, converter=_as_indices)
 
     def _call_with_args(self, function: Callable, t: Any, x: PyTree) -> Any:
         """The functions of a reset may take `args` too."""

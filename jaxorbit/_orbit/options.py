@@ -13,6 +13,7 @@ from .._flow.curve import Curve
 from .._flow.mesh import Accuracy, max_steps
 from .._flow.stepper import STIFF_METHOD, Method, choose_method, solver_name
 from .._model import parameters as _parameters
+from .._model.declarations import check_angles
 from .._model.function import Field, Function, split, trace_symmetry, trace_system, traced
 from .._model.parameters import Slot
 from .._model.precision import default_tolerance, epsilon, integer, real, real_dtype
@@ -134,6 +135,7 @@ def prepare(
     picks = [e for e in free if e != "period" and not (symmetry is not None and of_symmetry(e))]
     skeleton, leaves, picked = _parameters.select(system, picks)
     field = trace_system(skeleton, leaves, layout)
+    check_angles(system, layout, bool(field.angles))
     mapping, symmetry_skeleton = None, None
     symmetry_picked: list[tuple[Slot, ...]] = []
     if symmetry is not None:
