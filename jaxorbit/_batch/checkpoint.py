@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import io
+import json
 import os
 import zipfile
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from .._orbit.task import OrbitTask
 from . import path_probes
 from .batch_identity import constraint_probes, identity_of, probes_round_guesses, whole_solver
 from .columns import IMPLICIT, Columns, curve_from
+from .declared import Declared, declared_by, difference
 from .probes import agree
 
 _MAGIC = b"jaxorbit checkpoint "
@@ -49,6 +51,18 @@ def _read_record(file: BinaryIO, end: int) -> Columns | None:
             return dict(archive)
     except (zipfile.BadZipFile, ValueError, EOFError, OSError):
         return None
+
+
+def _has_one_row_each(record: Columns, tasks: OrbitTask) -> bool:
+    """Whether each result has a row of the right width for each entry. NumPy would spread one."""
+    size, room = tasks.field.size, tasks.capacity
+    rows = {"nodes": (room, size), "node_times": (room + 1,)}
+    rows |= dict.fromkeys(("mesh_scale", "mesh_keeps_sign"), (size,))
+    for role, function in ("system", tasks.field), ("symmetry", tasks.symmetry):
+        leaves = function.leaves if function else ()
+        rows |= {f"{role}_{index}": leaf.shape[1:] for index, leaf in enumerate(leaves)}
+    count, names = record["result"].size, record.keys() - set(_NOT_RESULTS)
+    return all(record[name].shape == (count, *rows.get(name, ())) for name in names)
 
 
 @contextlib.contextmanager
@@ -83,6 +97,7 @@ class Checkpoint:
         if end == 0:
             if jax.process_index() == 0:
                 header = self.identity | whole_solver(self.tasks) | probes_round_guesses(self.tasks)
+                header["declared"] = np.array(json.dumps(self._declared()))
                 self._write(_MAGIC + b"%d\n" % _VERSION + _encode(header))
             return
         self.file.seek(0)
@@ -123,8 +138,15 @@ class Checkpoint:
         method = STIFF_METHOD if IMPLICIT in chunk else tasks.formulation.method
         return tasks, curve_from(chunk, tasks.field, tasks.symmetry, method)
 
+    def _declared(self) -> Declared:
+        first = take(self.tasks, 0)
+        xs = first.source.nodes if isinstance(first.source, Curve) else first.source[-1]
+        return declared_by(first.field, xs.reshape(-1, first.field.size)[0])
+
     def _comes_next(self, record: Columns, version: int) -> bool:
         if "result" not in record or self.done + len(record["result"]) > len(self.tasks.tol):
+            return False
+        if not _has_one_row_each(record, self.tasks):
             return False
         if "start" not in record:
             return version == 1
@@ -151,11 +173,15 @@ class Checkpoint:
         expected = self.identity | (whole_solver(self.tasks) if int(version) > 1 else {})
         same = lambda old, new: old == new if new.dtype.kind == "U" else agree(old, new)
         if not (
-            saved.keys() - set(path_probes.NAMES) == expected.keys()
+            saved.keys() - {"declared", *path_probes.NAMES} == expected.keys()
             and all(same(saved[name], value) for name, value in expected.items())
             and path_probes.match(saved, (self.tasks.field, self.tasks.symmetry))
         ):
             self._refuse(_ANOTHER_PROBLEM)
+        if "declared" in saved and (
+            cause := difference(json.loads(str(saved["declared"])), self._declared())
+        ):
+            self._refuse(f"is the checkpoint of another problem, with {cause}")
         return int(version)
 
     def _refuse(self, cause: str) -> NoReturn:

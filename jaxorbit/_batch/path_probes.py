@@ -123,6 +123,11 @@ def match(saved: Columns, functions: tuple) -> bool:
     if NAMES[-1] not in saved:
         return True
     *paths, values = (saved[name] for name in NAMES)
+    entries, states, periods = paths
+    if not len(values) > 1 or entries.shape != periods.shape or periods.shape != (len(values) - 1,):
+        return False
+    if states.shape != (len(entries), SAMPLES, functions[0].size):
+        return False
     found = _values(functions, *paths)
     rows = lambda case: case.reshape(-1, case.shape[-1])
     return found.shape == values.shape and all(map(agree, map(rows, values), map(rows, found)))

@@ -19,6 +19,7 @@ from .._continuation.branch import Branch
 from .._model.state import require_concrete
 from .._orbit.orbit import Orbit
 from . import records as _records
+from .shapes import WrongShape, require_shapes, require_sound, shapes_of
 from .solutions import Given, Mismatch, as_batch, pack_orbits, unpack_orbits
 
 _FORMAT = "jaxorbit"
@@ -65,6 +66,7 @@ def save(path: str | os.PathLike, result: Any) -> None:
                 {"kind": point.kind, "value": point.value, "orbit": description}
             )
             arrays |= own | {f"bifurcation_{index}_direction": point._direction}
+    header["shapes"] = shapes_of(arrays)
     with atomic_file(path) as file:
         np.savez(file, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
 
@@ -111,6 +113,7 @@ def load(
     """
     try:
         header, arrays = _read(path)
+        require_shapes(arrays, header.get("shapes", {}))
         given = Given(system, symmetry, state)
         if header["version"] == 2:
             return _records.decode(header["record"], "", arrays, given)
@@ -132,8 +135,10 @@ def load(
             )
             for index, point in enumerate(header["bifurcations"])
         ]
+        for index, point in enumerate(bifurcations):
+            require_sound(point, f"bifurcation_{index}_")
         reasons = tuple(header["stop_reasons"])
-        return Branch(
+        branch = Branch(
             parameter,
             arrays["values"],
             OrbitSet(orbits),
@@ -143,6 +148,8 @@ def load(
             span,
             header["tol"],
         )
+        require_sound(branch, "")
+        return branch
     except Mismatch as error:
         raise ValueError(f"Cannot load {path}: {error}.") from error.__cause__
     except (
@@ -154,6 +161,7 @@ def load(
         TypeError,
         ValueError,
     ) as error:
+        cause = str(error) if isinstance(error, WrongShape) else repr(error)
         raise ValueError(
-            f"Cannot load {path}: it is cut short or damaged ({error!r}). Restore it from a copy."
+            f"Cannot load {path}: it is cut short or damaged ({cause}). Restore it from a copy."
         ) from error

@@ -19,6 +19,7 @@ from .._continuation.branch import Branch
 from .._continuation.equilibrium_branch import EquilibriumBranch
 from .._equilibria.equilibrium import Equilibrium
 from .._orbit.orbit import Orbit
+from .shapes import require_sound
 from .solutions import (
     Given,
     as_batch,
@@ -102,10 +103,13 @@ def decode(node: Any, prefix: str, arrays: Columns, given: Given) -> Any:
     fields = {
         name: decode(item, f"{prefix}{name}.", arrays, given) for name, item in content.items()
     }
-    if kind == "EquilibriumBranch":
-        fields["states"] = fields["start"]._structure.layout.unflatten(fields["states"])
-    elif kind == "Diagram":
+    if kind == "Diagram":
         everything = [point for branch in fields["branches"] for point in branch.bifurcations]
         fields["bifurcations"] = [everything[index] for index in fields["bifurcations"]]
     names = (field.name for field in dataclasses.fields(_RECORDS[kind]))
-    return _RECORDS[kind](**{name: fields[name.removeprefix("_")] for name in names})
+    record = _RECORDS[kind](**{name: fields[name.removeprefix("_")] for name in names})
+    require_sound(record, prefix)
+    if isinstance(record, EquilibriumBranch):
+        states = record._start._structure.layout.unflatten(record.states)
+        return dataclasses.replace(record, states=states)
+    return record

@@ -10,6 +10,7 @@ from .._backend.blocks import is_repeated, nans_allowed, repeat, take
 from .._batch import path_probes
 from .._batch.batch_input import spread_over
 from .._batch.columns import Columns, columns_of, from_columns
+from .._batch.declared import Declared, declared_by, difference
 from .._batch.probes import agree, probe
 from .._equilibria.equilibrium import Equilibrium
 from .._flow.laws import sizes_of
@@ -27,6 +28,7 @@ from .._model.precision import real_dtype
 from .._model.shipped import with_all_fields
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from . import descriptions as _descriptions
+from . import shapes as _shapes
 
 
 class Mismatch(Exception):
@@ -51,6 +53,13 @@ def _probes(orbits: Orbit, index: int) -> np.ndarray:
     return np.asarray(probe(curve.field, curve.symmetry, np.nan_to_num(curve.nodes[0])))
 
 
+def _declared(orbits: Orbit, index: int | None) -> Declared:
+    if index is None:
+        return declared_by(orbits._curve.field, None)
+    curve = take(orbits._curve, index)
+    return declared_by(curve.field, curve.nodes[0])
+
+
 def pack_orbits(orbits: Orbit, prefix: str) -> tuple[dict, Columns]:
     """A batch of orbits as a description and arrays."""
     orbits = jax.tree.map(np.asarray, orbits)
@@ -73,6 +82,7 @@ def pack_orbits(orbits: Orbit, prefix: str) -> tuple[dict, Columns]:
         "method": _descriptions.describe_method(orbits._curve.method),
         "design": design and _descriptions.describe_formulation(design.formulation),
         "constrained": constrained,
+        "declared": _declared(orbits, probed),
     }
     return description, {prefix + name: array for name, array in arrays.items()}
 
@@ -137,14 +147,29 @@ def _under(prefix: str, arrays: Columns) -> Columns:
 def _other_equations(description: dict) -> Mismatch:
     return Mismatch(
         f"it was saved with the system {description['system']['name']}, and the system or "
-        "symmetry given has other equations or constants. Pass the one that it was saved with"
+        "symmetry given has other equations or constants, or other resets. Pass the one that it "
+        "was saved with"
     )
+
+
+def _require_declared(description: dict, columns: Columns, found: Declared) -> None:
+    saved = description.get("declared")
+    if saved is None and "probes" in columns and "probe_values" not in columns:
+        # Such a file is older than resets.
+        saved = found | {"resets": []}
+    if saved is not None and (cause := difference(saved, found)):
+        raise Mismatch(
+            f"the system given has other equations. It was saved with {cause}. Pass the system "
+            f"{description['system']['name']} as it was then"
+        )
 
 
 def unpack_orbits(description: dict, arrays: Columns, prefix: str, given: Given) -> Orbit:
     count, columns = description["count"], _under(prefix, arrays)
     columns |= {name: repeat(columns[name], count) for name in description["shared"]}
     field, mapping, structure = _functions(description, columns, columns["nodes"].dtype, given)
+    shapes = _shapes.of_orbits(columns, description, structure.layout.size)
+    _shapes.require_shapes(columns, shapes, prefix)
     method = _descriptions.method_from(description["method"])
     design = description["design"] and DesignConditions(
         None,
@@ -153,9 +178,8 @@ def unpack_orbits(description: dict, arrays: Columns, prefix: str, given: Given)
     )
     field, mapping = spread_over((field, mapping), count, has_axis=False)
     orbits = from_columns(columns, field, mapping, method, design, structure)
-    if any(len(leaf) != count for leaf in jax.tree.leaves(orbits)):
-        raise ValueError("its arrays differ in length")
     probed = description["probed"]
+    _require_declared(description, columns, _declared(orbits, probed))
     if probed is not None and not (
         agree(columns["probes"], _probes(orbits, probed))
         and path_probes.match(columns, (orbits._curve.field, orbits._curve.symmetry))
@@ -182,6 +206,7 @@ def pack_equilibrium(
         "state": _descriptions.describe_layout(structure.layout),
         "system": _descriptions.describe_owner(structure.system),
         "symmetry": None,
+        "declared": declared_by(equilibrium._field, x),
     }
     return description, {prefix + name: array for name, array in arrays.items()}
 
@@ -191,8 +216,11 @@ def unpack_equilibrium(
 ) -> Equilibrium:
     columns = _under(prefix, arrays)
     field, _, structure = _functions(description, columns, columns["x"].dtype, given)
+    shapes = _shapes.of_equilibrium(columns, description, structure.layout.size)
+    _shapes.require_shapes(columns, shapes, prefix)
     leaves = tuple(columns[f"system_{index}"][0, ...] for index in range(len(field.leaves)))
     field = dataclasses.replace(field, leaves=leaves)
+    _require_declared(description, columns, declared_by(field, columns["x"]))
     if not path_probes.match(columns, (as_batch(field), None)):
         raise _other_equations(description)
     values, stable, result = (columns[name] for name in ("eigenvalues", "stable", "result"))

@@ -1,0 +1,35 @@
+"""What a system declares and the probes cannot see: the directions of resets, and the angles."""
+
+import numpy as np
+
+from .._backend.blocks import nans_allowed
+from .._flow.pointwise import angle_periods
+from .._model.arrays import on_host
+from .._model.function import Field
+from .._model.precision import real
+from .probes import agree
+
+# As JSON. `periods` is null if there is no entry whose parameters could give them.
+Declared = dict[str, list | None]
+
+
+def declared_by(field: Field, x: np.ndarray | None) -> Declared:
+    """`x` is a state of the one entry that `field` is of, or None if that is of no entry."""
+    periods: list | None = None if x is None else []
+    if x is not None and field.angles:
+        with on_host(), nans_allowed():
+            each = angle_periods(field, np.nan_to_num(real(x), posinf=0, neginf=0))
+        periods = np.nan_to_num(each[list(field.angles)]).tolist()
+    directions = [int(direction) for _, direction in field.program.outputs[3]]
+    return {"resets": directions, "angles": list(field.angles), "periods": periods}
+
+
+def difference(saved: Declared, found: Declared) -> str:
+    """In words, or empty if there is none."""
+    if saved["resets"] != found["resets"]:
+        return f"`resets` of the directions {saved['resets']}, not {found['resets']}"
+    if saved["angles"] != found["angles"]:
+        return f"the `angles` {saved['angles']}, not {found['angles']}"
+    if saved["periods"] and not agree(real([saved["periods"]]), real([found["periods"]])):
+        return f"`angles` of the periods {saved['periods']}, not {found['periods']}"
+    return ""
