@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -15,6 +17,18 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def xla_takes(flags):
+    """XLA ends the process over a flag that it does not know, so another process tries them."""
+    command = [sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1)"]
+    environment = os.environ | {"XLA_FLAGS": " ".join(flags)}
+    return subprocess.run(command, env=environment, capture_output=True).returncode == 0
+
+
+def quick_flags():
+    flags = [f"--{k}={str(v).lower()}" for k, v in quick_options(optimised=False).items()]
+    return flags if not flags or xla_takes(flags) else [f for f in flags if xla_takes([f])]
+
+
 def pytest_configure(config):
     # Compilation is most of the run time, so workers and subprocesses share what they compile.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -24,8 +38,8 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     # What a test jits runs once, so it is not optimised unless XLA_FLAGS is set, even to "".
     # The library's own programs set their options, and stay as they are.
-    flags = (f"--{k}={str(v).lower()}" for k, v in quick_options(optimised=False).items())
-    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = " ".join(quick_flags())
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # The workers take a core each.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -16,7 +16,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._model.precision import real_dtype, usual_promotion
+from .._model.precision import real_dtype, usual_promotion, without_debugging
+from . import hints
 from .deadline import result_in_time
 from .garbage import without_collections
 from .host import compile_aside
@@ -111,9 +112,11 @@ def _compiled(
         )
         shardings = [NamedSharding(mesh, spec) for spec in specs]
     shapes = [jax.ShapeDtypeStruct(*aval, sharding=s) for aval, s in zip(avals, shardings)]
-    with with_compiler_options(True), without_collections():
+    # Large native functions may compile only with all of the options.
+    options = hints.accepted(wanted := compiler_options())
+    with with_compiler_options(options == wanted), without_collections(), without_debugging():
         lowered = jax.jit(usual_promotion(mapped)).lower(*shapes)
-    future = compile_aside(lowered, compiler_options())
+    future = compile_aside(lowered, options)
     if len(devices()) == 1:
         return lambda *leaves: jax.tree.map(np.asarray, future.result()(*leaves))
 
@@ -166,7 +169,7 @@ def block_runner(function: Callable, entries: PyTree, block: int, shared: PyTree
     x64 = real_dtype() == np.float64
 
     def work(chosen: np.ndarray) -> tuple[np.ndarray, PyTree]:
-        with jax.enable_x64(x64), nans_allowed():
+        with jax.enable_x64(x64), nans_allowed(), without_debugging():
             return chosen, jax.tree.map(lambda v: v[: len(chosen)], compiled(*leaves_for(chosen)))
 
     return work

@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._model.arrays import xp
-from .._model.precision import usual_promotion
+from .._model.precision import usual_promotion, without_debugging
 from .deadline import check_time
 
 
@@ -104,6 +104,18 @@ def first_that(attempt: Callable, choices: Any) -> PyTree:
     first = np.int32(0), np.False_, blank_result(lambda choice: attempt(choice)[1], choices[0])
     unfinished = lambda carry: ~carry[1] & (carry[0] < len(choices))
     return while_loop(unfinished, lambda carry: (carry[0] + 1, *attempt(pick(carry[0]))), first)[2]
+
+
+def always_jit(function: Callable) -> Callable:
+    """`jax.jit`, even under `jax.disable_jit`, where each loop inside would compile on every call."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*args: PyTree) -> PyTree:
+        with without_debugging():
+            return jitted(*args)
+
+    return call
 
 
 def traced_once(function: Callable) -> Callable:

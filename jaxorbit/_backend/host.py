@@ -1,6 +1,6 @@
 """Kernels: the small compiled programs that code on the host calls to reach a user's functions.
 
-They are compiled once for each system, side by side, and shared by every option and function.
+They are compiled once for each system and device, side by side, and shared by all options and calls.
 """
 
 import collections
@@ -18,8 +18,10 @@ from jaxtyping import PyTree
 
 from .._model.arrays import tracing, xp
 from .._model.precision import real_dtype, usual_promotion
+from . import hints
 from .garbage import without_collections
 from .native import on_cpu, quick_options
+from .platforms import target
 
 _MOST_KERNELS = 512
 PIECE_ROWS = 16
@@ -72,9 +74,9 @@ def _compilers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(4, "jaxorbit-compiler")
 
 
-def compile_aside(lowered: Any, options: dict[str, Any]) -> Future:
+def compile_aside(lowered: jax.stages.Lowered, options: hints.Options) -> Future:
     """Compiling needs no Python, so the caller can trace the next program meanwhile."""
-    return _compilers(os.getpid()).submit(lowered.compile, options)
+    return _compilers(os.getpid()).submit(hints.compiled, lowered, options)
 
 
 @jax.tree_util.register_static
@@ -133,7 +135,7 @@ class Kernel:
         real = real_dtype()
         # NumPy widens single precision by itself, and JAX narrows it again.
         dtypes = [real if v.dtype == np.float64 else v.dtype for v in leaves]
-        key = self, treedef, *dtypes, *[v.shape for v in leaves]
+        key = self, target(), treedef, *dtypes, *[v.shape for v in leaves]
         if (future := _compiled.get(key)) is None:
             flat = usual_promotion(lambda *values: self.function(*treedef.unflatten(values)))
             canonical = jax.dtypes.canonicalize_dtype

@@ -2,7 +2,7 @@
 
 By default every array operation in a loop is dispatched on its own, which for a three-variable
 ODE costs more than the arithmetic. `fused` compiles a whole call as one native function.
-A program that is built for another device carries none of them.
+A program that is built for another device carries none of them, nor does any if `hints` says so.
 """
 
 import functools
@@ -14,13 +14,19 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
 from .._model.arrays import xp
+from .._model.precision import without_debugging
 from .._model.program import equations
+from . import hints
 from .garbage import without_collections
 from .platforms import by_platform, on_cpu
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = lambda value, **_: value  # type: ignore[misc]
 
 # What XLA can emit inside such a function. Library calls (LAPACK, FFT, matrix products),
 # scatters, sorts and callbacks are missing on purpose.
@@ -71,34 +77,45 @@ def jit(function: Callable, *, in_order: bool = False) -> Callable:
     `in_order` is for many tiny operations, which XLA would otherwise try to spread over threads.
     """
     function = without_collections()(function)
-    nested, options = jax.jit(function), quick_options()
-    if in_order:
-        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
-        # That pass splits even a short reduction into two operations.
-        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
-    alone = jax.jit(function, compiler_options=options)
+    nested = jax.jit(function)
+
+    @functools.cache
+    def alone() -> Callable:
+        options = quick_options()
+        if in_order and hints.ENABLED:
+            options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+            # That pass splits even a short reduction into two operations.
+            options["xla_disable_hlo_passes"] = f"{_SLOW_PASSES},tree_reduction_rewriter"
+        return jax.jit(function, compiler_options=hints.accepted(options))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (alone if at_top_level() and on_cpu() else nested)(*args)
+        with without_debugging():
+            return (alone() if at_top_level() and on_cpu() else nested)(*args)
 
     return call
 
 
-def quick_options(*, optimised: bool = True) -> dict[str, Any]:
+def quick_options(*, optimised: bool = True) -> hints.Options:
     """For a top-level `jit` on a CPU. They cost no speed, unless it is not to be `optimised`."""
-    options = {"xla_disable_hlo_passes": _SLOW_PASSES, "xla_llvm_disable_expensive_passes": True}
+    if not hints.ENABLED:
+        return {}
+    options: hints.Options = {
+        "xla_disable_hlo_passes": _SLOW_PASSES,
+        "xla_llvm_disable_expensive_passes": True,
+    }
     if not _HANDLES_LARGE_ARRAYS:
         # They start a compiler of their own for each operation.
         options["xla_cpu_use_fusion_emitters"] = False
     return options | {"xla_backend_optimization_level": 3 if optimised else 0}
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> hints.Options:
     """For a top-level `jit` over many entries, traced within `with_compiler_options`."""
-    if not on_cpu():
+    if not (hints.ENABLED and on_cpu()):
         return {}
-    options = quick_options() | {
+    options = quick_options()
+    options |= {
         "xla_cpu_prefer_vector_width": 512,
         # At level 3 with such vectors, an entry's last digit depends on its place among the lanes.
         "xla_backend_optimization_level": 2,
@@ -154,17 +171,18 @@ def is_small(tree: Any) -> bool:
 
 def fused(function: Callable) -> Callable:
     """`function` as one native call where XLA can do that. Not to be batched or differentiated."""
-    if xp.on_host:
+    if xp.on_host or not hints.ENABLED:
         return function
 
     def call(*args: Any) -> Any:
         # As one call, its operations are not gone through again below.
         closed, shapes = jax.make_jaxpr(jax.jit(lambda *a: function(*a)), return_shape=True)(*args)
-        inputs = closed.consts, jax.tree.leaves(args)
-        jitted = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves))
+        # The functions below outlive the trace, and so must not hold its values.
+        jaxpr, inputs = closed.jaxpr, (closed.consts, jax.tree.leaves(args))
+        jitted = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))
 
         def native(*inputs: Any) -> Any:
-            if not _is_fusable(closed.jaxpr):
+            if not _is_fusable(jaxpr):
                 return jitted(*inputs)
             # XLA aborts on such a function if a parameter is unused. The inner call uses them
             # all, and the barrier keeps XLA from replacing any by a constant.
@@ -183,7 +201,9 @@ def keeping_loop_apart(flag: Any) -> Any:
 
     From jaxlib 0.12, XLA makes one native function of any small loop, unless it holds a sort.
     """
-    return jnp.sort(jnp.stack([flag, ~flag]))[1] & flag if _JAXLIB >= (0, 12) else flag
+    if not hints.ENABLED or _JAXLIB < (0, 12):
+        return flag
+    return jnp.sort(jnp.stack([flag, ~flag]))[1] & flag
 
 
 def _tagged(jitted: Callable, args: tuple, **attributes: str) -> Any:
@@ -204,6 +224,8 @@ def unmerged(function: Callable) -> Callable:
         return function(*args)
 
     jitted = jax.jit(unmerged_call)
+    if not hints.ENABLED:
+        return jitted
     return by_platform(lambda *args: _tagged(jitted, args, inlineable="false"), jitted)
 
 
@@ -214,6 +236,8 @@ def stored(tree: Any) -> Any:
 
 def with_sines_stored(function: Callable) -> Callable:
     """`function`. XLA takes a sine for cheap, and in lanes would compute it again for each use."""
+    if not hints.ENABLED:
+        return function
 
     def apart(eqn: Any) -> Any:
         if eqn.primitive.name not in ("sin", "cos"):
@@ -246,4 +270,4 @@ def _left_alone(size: int, batched: Any, values: tuple) -> tuple:
 
 def decided(*values: Any) -> tuple:
     """These flags and codes, computed once. XLA would repeat all that leads to one for each use."""
-    return values if xp.on_host else _stored_as_row(values)
+    return values if xp.on_host or not hints.ENABLED else _stored_as_row(values)

@@ -6,7 +6,7 @@ which doubles the wait. Here the likely form is traced, and the other only if it
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -32,16 +32,30 @@ def on_cpu() -> bool:
     return _platform() == "cpu" and not accelerator_form.value
 
 
+def target() -> Hashable:
+    """All that decides which device a program is built for, and in which form."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if device is None or isinstance(device, str):
+        device = _first_device(device)
+    return device, accelerator_form.value
+
+
+@functools.cache
+def _first_device(platform: str | None) -> Hashable:
+    return jax.local_devices(backend=platform)[0]
+
+
 def devices() -> list:
     """All those of the kind that work goes to."""
     return jax.devices(_platform())
 
 
 def beside(tree: PyTree) -> contextlib.AbstractContextManager:
-    """Sends work to the kind of device that the arrays of `tree` are committed to, if any."""
+    """Sends work to the device that the arrays of `tree` are committed to, if any."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            return jax.default_device(next(iter(leaf.devices())).platform)
+            first, *others = leaf.devices()
+            return jax.default_device(first.platform if others else first)
     return contextlib.nullcontext()
 
 
@@ -112,7 +126,7 @@ def _in_plain_primitives(*values: Any, traced: Any, **params: Any) -> Any:
 
 def _lowering(wants_cpu: bool) -> Callable:
     rule = mlir.lower_fun(lambda *values, **params: _form(wants_cpu, **params)(*values))
-    return without_collections()(rule)
+    return without_collections()(usual_promotion(rule))
 
 
 _choice = core.Primitive("jaxorbit_by_platform")

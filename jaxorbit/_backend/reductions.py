@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._model.products import as_call
+from . import hints
 
 # Longer ones slow compiling down, and their systems' steps outweigh the call anyway.
 _MOST_TERMS = 6
@@ -62,6 +63,8 @@ def _is_short_reduction(eqn: Any) -> bool:
 
 def without_short_reductions(function: Callable) -> Callable:
     """`function`, which takes arrays."""
+    if not hints.ENABLED:
+        return function
 
     def call(*arrays: Array) -> Any:
         # A body that several equations share stays shared, and so is lowered once.

@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.control import select, while_loop
+from .._backend.control import always_jit, select, while_loop
 from .._backend.host import Static
+from .._backend.raising import branched_error_if
 from .._backend.scaled import solve_scaled
 from .._backend.tangents import hold_unless, is_perturbed, zero_unless
 from .._backend.tiers import Tiered, tiered, to_device, without_derivatives
@@ -172,7 +172,7 @@ def _as_solution(field: Field, solved: _Found) -> Array:
     return solved.vector
 
 
-@jax.jit
+@always_jit
 @usual_promotion
 def _apply(matrix: Array, tangents: list[Array], found: Array) -> Array:
     flat = jnp.concatenate(
@@ -283,7 +283,7 @@ def _checked(kind: str, value: Array, solution: Any, found: Any) -> tuple[Array,
     message = _FAILURE.format(kind=kind)
     if is_traced(found):
         hint = " Pass `throw=False` to get NaN instead."
-        return eqx.error_if((value, solution), ~found, message + hint)
+        return branched_error_if((value, solution), ~found, 0, [message + hint])
     if not found:
         raise OrbitError(message, solution)
     return value, solution

@@ -4,14 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.control import always_jit
 from .._backend.dense import eigen, matmul
+from .._backend.platforms import beside
+from .._backend.raising import branched_error_if
 from .._backend.scaled import scaled_inverse, solve_scaled
 from .._backend.tangents import hold_unless, perturbed_jvp, zero_unless
 from .._backend.tiers import (
@@ -25,6 +27,7 @@ from .._backend.tiers import (
 )
 from .._flow.laws import Laws, laws_of, sample_states, sampled_rates, sizes_of
 from .._model.arrays import xp
+from .._model.declarations import check_angles
 from .._model.function import Field, split, trace_system
 from .._model.precision import usual_promotion
 from .._model.results import RESULTS, OrbitError
@@ -119,7 +122,7 @@ def moving_eigenvalues(field: Field, x: Array, values: Array, found: Array) -> A
     return values + (own - still)[order]
 
 
-@jax.jit
+@always_jit
 @usual_promotion
 def _with_derivatives(field: Field, guess: Array, solved: tuple) -> tuple[Array, Array]:
     x, values, _, result, laws = solved
@@ -170,7 +173,9 @@ def find_equilibrium(
     layout, x = read_state(guess, "guess")
     skeleton, leaves = split(system)
     field, structure = trace_system(skeleton, leaves, layout), UserStructure(layout, skeleton, None)
-    equilibrium = to_device(equilibrium_of(field, structure, x, tol))
+    check_angles(system, layout, bool(field.angles))
+    with beside((system, guess)):
+        equilibrium = to_device(equilibrium_of(field, structure, x, tol))
     return _raise_if_failed(equilibrium) if throw else equilibrium
 
 
@@ -181,7 +186,7 @@ def _raise_if_failed(equilibrium: Equilibrium) -> Equilibrium:
     if isinstance(result, RESULTS):
         raise OrbitError(headline(result), equilibrium)
     messages = [f"{headline(one)} Pass `throw=False` to get this as `result`." for one in RESULTS]
-    x, values, stable, code = eqx.branched_error_if(
+    x, values, stable, code = branched_error_if(
         (equilibrium.x, equilibrium.eigenvalues, equilibrium.stable, equilibrium._result),
         ~equilibrium.success,
         jnp.asarray(result),

@@ -8,6 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .precision import without_debugging
+
 _NAMES = """all angle any append arange argmax argmin argsort asarray broadcast_to ceil clip
 concatenate cos count_nonzero diag diff exp exp2 eye floor fmax fmin full full_like interp isfinite isnan
 lexsort linspace log log1p log2 max maximum median min minimum nan_to_num ones ptp ravel repeat
@@ -41,11 +43,12 @@ xp: Any = _Namespace()
 
 
 @contextlib.contextmanager
-def _using(functions: dict[str, Any]) -> Iterator[None]:
+def _using(functions: dict[str, Any], for_user: bool = False) -> Iterator[None]:
     before = _HOST if xp.on_host else _TRACED
     xp.__dict__.update(functions)
     try:
-        yield
+        with without_debugging(for_user=for_user):
+            yield
     finally:
         xp.__dict__.update(before)
 
@@ -61,6 +64,6 @@ def on_host() -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if xp.on_host else _entering_host()
 
 
-def tracing() -> contextlib.AbstractContextManager:
-    """`xp` is `jax.numpy`, as it is by default."""
-    return _using(_TRACED)
+def tracing(*, for_user: bool = False) -> contextlib.AbstractContextManager:
+    """`xp` is `jax.numpy`, as it is by default. `for_user` is for tracing a user's function."""
+    return _using(_TRACED, for_user)

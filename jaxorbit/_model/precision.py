@@ -1,8 +1,9 @@
 """The working precision, and the promotion rules that the library's own code relies on."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -44,12 +45,37 @@ def default_tolerance() -> float:
     return by_precision(1e-10, 1e-4)
 
 
+_AS_IT_IS = contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _with_jit(checks_leaks: bool) -> Iterator[None]:
+    with jax.disable_jit(False), jax.check_tracer_leaks(checks_leaks):
+        yield
+
+
+def without_debugging(*, for_user: bool = False) -> contextlib.AbstractContextManager:
+    """Suspends `jax.disable_jit`, and `jax.checking_leaks` unless a user's code is to be traced.
+
+    Without `jit` no kernel can run. And a program keeps the closures that make its form for other
+    devices, whose spent tracers are never used, but would count as leaks.
+    """
+    checks_leaks = jax.check_tracer_leaks.value
+    if checks_leaks or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _with_jit(checks_leaks and for_user)
+    return _AS_IT_IS
+
+
 def usual_promotion(function: _F) -> _F:
-    """Run `function` with NumPy's broadcasting, whatever strictness the caller has set."""
+    """Run `function` with NumPy's broadcasting and without debugging, whatever the caller has set."""
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            without_debugging(),
+        ):
             return function(*args, **kwargs)
 
     return cast(_F, wrapped)

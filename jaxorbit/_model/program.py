@@ -139,7 +139,7 @@ def trace(function: Callable, args: tuple, *, is_field: bool) -> tuple[Program, 
     Floats written into the code count as captured too, so that editing one compiles nothing.
     """
     # A fresh wrapper keeps JAX from reusing an earlier trace of the same function.
-    with tracing():
+    with tracing(for_user=True):
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     if any(map(is_key, closed.consts)):
         closed = _with_key_data(closed)

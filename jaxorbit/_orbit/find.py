@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 
+from .._backend.platforms import beside
 from .._backend.progress import Watch
+from .._backend.raising import branched_error_if
 from .._backend.tiers import to_device, without_derivatives
 from .._flow.curve import Curve
 from .._flow.stepper import STIFF_METHOD, Method
@@ -103,7 +104,7 @@ def find_orbit(
         )
 
     simulates = period is None and isinstance(source, BareState) and not task.field.is_forced
-    with Watch(progress):
+    with Watch(progress), beside((system, guess)):
         solve = solve_by_simulating if simulates else run_suitably
         orbit = to_device(solve(task, structure, with_method if chooses else None))
     return raise_if_failed(orbit, task) if throw else orbit
@@ -131,7 +132,7 @@ def raise_if_failed(orbit: Orbit, task: OrbitTask) -> Orbit:
     ]
     curve = orbit._curve
     # The check runs if any of these is used, so that asking for `success` alone cannot skip it.
-    x0, nodes, period, error, code = eqx.branched_error_if(
+    x0, nodes, period, error, code = branched_error_if(
         (orbit.x0, curve.nodes, curve.period, orbit.error, orbit._result),
         ~orbit.success,
         jnp.asarray(result),

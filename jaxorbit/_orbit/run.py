@@ -8,6 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._backend.control import always_jit
 from .._backend.host_maps import apply_on_host
 from .._backend.tangents import is_perturbed, perturbed_jvp, zero_tangent
 from .._backend.tiers import (
@@ -68,8 +69,8 @@ def _problem(task: OrbitTask) -> Problem:
     return task.pose()[0]
 
 
-_traced_solution = jax.jit(usual_promotion(_solution))
-_traced_orbit_fields = jax.jit(usual_promotion(_orbit_fields))
+_traced_solution = always_jit(usual_promotion(_solution))
+_traced_orbit_fields = always_jit(usual_promotion(_orbit_fields))
 
 
 @jax.custom_jvp

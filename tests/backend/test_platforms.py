@@ -8,7 +8,7 @@ from helpers import TABLE1_PERIOD
 from scipy.linalg import block_diag
 
 import jaxorbit as jo
-from jaxorbit._backend import native, platforms
+from jaxorbit._backend import hints, native, platforms
 from jaxorbit._backend.schur import small_eigen
 from jaxorbit.systems import Rossler
 
@@ -86,7 +86,7 @@ def halved_until_small(x):
 def test_the_form_follows_the_target_and_not_the_default(default, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: default)
     function, x = lambda x: halved_until_small(x), np.array([12.0, 8.0])
-    assert "xla_cpu_small_call" in text_for("cpu", function, x)
+    assert ("xla_cpu_small_call" in text_for("cpu", function, x)) == hints.ENABLED
     assert "xla_cpu_small_call" not in text_for("cuda", function, x)
     assert jax.jit(function)(x).tolist() == [0.75, 0.5]
     assert platforms.on_cpu() == (default == "cpu")
@@ -103,6 +103,7 @@ def hint_works():
     return b"computation_kernel" in code or b"thunk_sequence_kernel" in code
 
 
+@pytest.mark.skipif(not hints.ENABLED, reason="the hints are turned off")
 def test_xla_still_makes_native_functions():
     assert hint_works(), (
         "This XLA ignores `xla_cpu_small_call`. Results stay right, but the CPU's fast path is gone."
