@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 from .._model.arrays import xp
 from .._model.precision import epsilon, usual_promotion
 from .control import at, when
+from .decompositions import eigenpairs
 from .lanes import lanes_last
 from .native import fused, stored
 from .platforms import by_platform
@@ -222,8 +223,7 @@ def eigen(matrix: Float[Array, "n n"]) -> tuple[Any, Any]:
     """Eigenvalues and eigenvectors. Simple ones can be differentiated to any order."""
     if not xp.on_host:
         return _eigen(matrix)
-    is_finite = np.isfinite(matrix).all()
-    parts = np.linalg.eig(matrix) if is_finite else (matrix[0] * np.nan, matrix * np.nan)
+    parts = eigenpairs(matrix)
     return parts[0].astype(complex), parts[1].astype(complex)
 
 

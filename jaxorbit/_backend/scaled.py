@@ -9,6 +9,7 @@ import numpy as np
 from .._model.arrays import xp
 from .._model.precision import epsilon
 from .control import stop_gradient
+from .decompositions import singular_triplets
 from .dense import matmul, repays_sharing, solve_both_ways, solve_by_pivots, solve_linear
 
 # NumPy's array on the host, and JAX's under a trace.
@@ -18,7 +19,8 @@ Numbers = Any
 def svd(matrix: Numbers) -> tuple[Any, Any, Any]:
     """The thin decomposition, of a matrix whose entries count as zero unless they are finite."""
     finite = xp.where(xp.isfinite(matrix), matrix, 0)
-    return (np if xp.on_host else jnp).linalg.svd(finite, full_matrices=False)
+    left, values, right = (singular_triplets if xp.on_host else jnp.linalg.svd)(finite, False)
+    return left, values, right
 
 
 def _peaks(matrix: Numbers, axis: int) -> Numbers:

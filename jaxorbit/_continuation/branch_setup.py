@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.decompositions import singular_values
 from .._backend.host import Recent
 from .._backend.tiers import to_host
 from .._equilibria.totals import common_rows
@@ -280,5 +281,5 @@ def freedom(corrector: OrbitCorrector, point: Point) -> int:
     matrix = point.matrix[:-1]
     if not np.isfinite(matrix).all():
         return 0
-    rank = np.linalg.matrix_rank(matrix, tol=np.finfo(matrix.dtype).eps ** 0.45)
+    rank = np.sum(singular_values(matrix) > np.finfo(matrix.dtype).eps ** 0.45)
     return int(matrix.shape[1] - len(corrector.problem.formulation.fixed) - rank)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._backend.crossing import Merged, Records, call_compiled
+from .._backend.decompositions import singular_triplets
 from .._backend.tiers import SharedTier
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.large_steady import LargeSteady
@@ -101,5 +102,5 @@ class EquilibriumCorrector(EquationCorrector):
         rows = abs(jacobian).max(1) + abs(slope).max(1)
         rows = np.where(rows > 0, rows, 1)
         scaled = jacobian / rows[:, None]
-        left = np.linalg.svd(scaled)[0][:, -1] / rows
-        return left, np.linalg.svd(np.vstack([scaled, old]))[2][-1]
+        left = singular_triplets(scaled)[0][:, -1] / rows
+        return left, singular_triplets(np.vstack([scaled, old]))[2][-1]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.decompositions import singular_triplets
 from .._batch.columns import curve_from, to_columns, varying
 from .._flow.course import Plan
 from .._flow.curve import Curve
@@ -139,7 +140,7 @@ class LargePoint(Point):
             matrix, held = condensed.matrix[:-1], len(projection.fixed)
             if not np.isfinite(matrix).all():
                 return unknown
-            head = np.append(np.zeros(held), np.linalg.svd(matrix[:, held:])[2][-1])
+            head = np.append(np.zeros(held), singular_triplets(matrix[:, held:])[2][-1])
             change = Unknowns(
                 condensed.nodes_by_head @ head, head[len(head) - problem.scalar_count :]
             )

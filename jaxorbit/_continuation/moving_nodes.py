@@ -7,6 +7,7 @@ duration.
 
 import numpy as np
 
+from .._backend.decompositions import inverse
 from .._flow.curve import Curve, states_at
 from .._model.precision import by_precision, real
 
@@ -66,4 +67,4 @@ def delays(times: np.ndarray, velocities: np.ndarray, changes: np.ndarray) -> np
     shares, differences = (lengths + np.roll(lengths, 1)) / 2, np.roll(identity, 1, 1) - identity
     matrix = _SMOOTHING * differences.T @ (differences / lengths[:, None])
     matrix += identity * shares * np.sum(velocities**2, 1)
-    return -np.linalg.solve(matrix, shares * np.sum(velocities * changes, 1))
+    return -inverse(matrix) @ (shares * np.sum(velocities * changes, 1))

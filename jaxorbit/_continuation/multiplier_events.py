@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.decompositions import least_squares
 from .._model.precision import by_precision
 from .arc import Arc, NotFound
 from .corrector import Changes, Event
@@ -134,7 +135,7 @@ def _is_singular(points: list[Point], root: float) -> bool:
     kept = singular_values.max(0) > by_precision(1e-8, 1e-4)
     volumes = np.log(singular_values[:, kept]).sum(1)
     shape = np.column_stack([np.log(abs(STENCIL - root) + 1e-9), STENCIL, np.ones(4)])
-    return bool(np.linalg.lstsq(shape, volumes)[0][0] >= 0.5)
+    return bool(least_squares(shape, volumes)[0] >= 0.5)
 
 
 def _branch_point(arc: Arc, test: Test, s: float, spacing: float) -> Event | None:

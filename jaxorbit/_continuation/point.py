@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend.control import when
+from .._backend.decompositions import singular_triplets, singular_values
 from .._backend.dense import without
 from .._backend.native import fused
 from .._batch.columns import Columns, to_columns, varying
@@ -204,7 +205,7 @@ class Point:
 
     @property
     def singular_values(self) -> np.ndarray:
-        return np.linalg.svd(self.matrix, compute_uv=False)
+        return singular_values(self.matrix)
 
     @property
     def null_direction(self) -> np.ndarray | None:
@@ -212,7 +213,9 @@ class Point:
         if not (np.isfinite(self.matrix).all() and np.isfinite(self.error)):
             return None
         movable = self.outcome.expansion.any(0)
-        return self.outcome.expansion[:, movable] @ np.linalg.svd(self.matrix[:, movable])[2][-1]
+        return (
+            self.outcome.expansion[:, movable] @ singular_triplets(self.matrix[:, movable])[2][-1]
+        )
 
     @functools.cached_property
     def size(self) -> float:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from .._backend.decompositions import polynomial_roots
 from .._model.precision import by_precision
 from .arc import Arc, Chord, NotFound
 
@@ -125,7 +126,7 @@ class Stencil(NamedTuple):
 
     @classmethod
     def through(cls, points: list, test: Test, centre: float, spacing: float) -> "Stencil":
-        roots = np.roots(np.polyfit(STENCIL, [test(point) for point in points], 3))
+        roots = polynomial_roots(np.polyfit(STENCIL, [test(point) for point in points], 3))
         root = float(roots[np.argmin(abs(roots))].real) if len(roots) else 0.0
         cubic = np.polyfit(STENCIL, np.array([point.vector for point in points], float), 3)
         return cls(points, centre, spacing, root, cubic)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from .._backend.decompositions import inverse
 from .._model.function import Field
 from .._model.precision import by_precision, epsilon, real
 from .._sparse.jacobian import Linearisation
@@ -26,7 +27,7 @@ def generic_rows(count: int, size: int) -> np.ndarray:
     return np.random.default_rng(count).normal(size=(count, size))
 
 
-def _by_parts(product: Callable, rows: np.ndarray) -> np.ndarray:
+def by_parts(product: Callable, rows: np.ndarray) -> np.ndarray:
     return product(rows.real) + 1j * product(rows.imag) if np.iscomplexobj(rows) else product(rows)
 
 
@@ -76,10 +77,10 @@ class LargeMatrix:
             return self.form.times(rows, self.is_transposed)
         products = self.linearisation.products
         if not self.is_transposed:
-            return _by_parts(functools.partial(products.at_point, 0.0, self.x), rows)
+            return by_parts(functools.partial(products.at_point, 0.0, self.x), rows)
         place = np.zeros(POINTS), np.tile(self.x, (POINTS, 1))
         pulled = lambda rows: products.pull(*place, np.repeat(rows[:, None], POINTS, 1))[:, 0]
-        return _by_parts(pulled, rows)
+        return by_parts(pulled, rows)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         own, rest = np.split(vector, [len(self)])
@@ -118,10 +119,7 @@ class Solver:
         self.corner = -np.eye(len(self.rows))
         self.corner[: len(border), : len(border)] = border[:, size:]
         self.by_columns = self._factored(self.columns) if len(self.rows) else self.columns
-        try:
-            self.schur = np.linalg.inv(self.corner - self.rows @ self.by_columns.T)
-        except np.linalg.LinAlgError:
-            self.schur = self.corner * np.nan
+        self.schur = inverse(self.corner - self.rows @ self.by_columns.T)
 
     def _factored(self, rows: np.ndarray) -> np.ndarray:
         rows = np.array(rows, np.result_type(rows, self.shift))
@@ -171,10 +169,15 @@ class LargeInverse:
         self.solve = matrix.solver(float(shift) + self.aside)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        if not vector.any():
+            # Far from normal, a pivot can underflow, and 0 / 0 would spoil an exact solution.
+            return vector
         solved = self.solve(vector[None])
         return real((solved + self.aside * self.solve(solved) if self.aside else solved)[0])
 
     def spread(self, sizes: np.ndarray) -> np.ndarray:
         """About how far errors of these `sizes` can move the solution."""
         scattered = self @ (sizes * generic_rows(1, len(sizes))[0])
-        return np.maximum(abs(self @ sizes), abs(scattered).max())
+        moved = np.maximum(abs(self @ sizes), abs(scattered).max())
+        # Along a chain that amplifies, the solution overflows.
+        return np.where(np.isnan(moved), np.inf, moved)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.decompositions import eigenvalues
 from .._backend.lanes import in_groups
 from .._flow.bundle import WithParameters, vectorises
 from .._flow.mesh import Accuracy, max_steps
@@ -77,7 +78,7 @@ def time_scales(field: Field, x: np.ndarray) -> tuple[float, float]:
             rates = np.array([fastest_rate(Products(field), 0.0, x)])
     else:
         jacobian = np.asarray(linearised(field, x)[1])
-        rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
+        rates = np.nan_to_num(abs(eigenvalues(jacobian)))
     rates = rates[rates > 4 * epsilon() * rates.max()]
     return (
         (float(2 * np.pi / rates.max()), float(2 * np.pi / rates.min()))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.decompositions import eigenvalues
 from .._backend.tiers import is_staged, to_host, without_derivatives
 from .._flow.bundle import step_cost
 from .._flow.large_shot import is_large
@@ -52,7 +53,7 @@ def fastest_decay(field: Field, x: np.ndarray) -> float:
     if field.size > _LARGEST_SPECTRUM:
         return fastest_rate(Products(field), 0.0, x)
     jacobian = linearised(field, x)[1]
-    rates = np.linalg.eigvals(jacobian).real if np.isfinite(jacobian).all() else np.zeros(1)
+    rates = np.nan_to_num(eigenvalues(jacobian).real)
     return float(-rates.min()) if -rates.min() > _ONE_SIDED * rates.max() else 0.0
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._backend.decompositions import singular_triplets
+
 # With four, some of Lorenz's orbits of 15 turns have nearly the same signature.
 _HARMONICS = 6
 _ODD_TRIPLES = np.array([(1, 1, 1), (1, 1, 3)]).T
@@ -140,7 +142,7 @@ class Signer(NamedTuple):
     def fitted(
         cls, scaled: np.ndarray, turn: float, longest: float, rng: np.random.Generator
     ) -> "Signer":
-        axes = np.linalg.svd(scaled.reshape(-1, scaled.shape[-1])[::37], full_matrices=False)[2][:3]
+        axes = singular_triplets(scaled.reshape(-1, scaled.shape[-1])[::37], full=False)[2][:3]
         # Tilting the principal axes keeps any symmetry from hiding behind them.
         mixing = np.eye(len(axes), 3) + 0.3 * rng.normal(size=(len(axes), 3))
         return cls(

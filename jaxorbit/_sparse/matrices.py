@@ -53,6 +53,27 @@ class SparseJacobian:
     def matrix(self) -> sparse.csc_array:
         return sparse.csc_array((self.values, self.pattern[:2]), (len(self.band.order),) * 2)
 
+    def with_values(self, values: np.ndarray) -> "SparseJacobian":
+        return SparseJacobian(self.pattern, self.band, values)
+
+    def with_symmetric_pattern(self) -> "SparseJacobian":
+        """With a zero for each mirror image that it lacks, which the colours do not allow for."""
+        (rows, columns, colours), size = self.pattern, len(self.band.order)
+        keys, places = np.unique(
+            [rows * size + columns, columns * size + rows], return_inverse=True
+        )
+        values = np.bincount(places[0], self.values, len(keys))
+        return SparseJacobian(Pattern(keys // size, keys % size, colours), self.band, values)
+
+    def restricted(self, chosen: np.ndarray) -> "SparseJacobian":
+        """The rows and columns where `chosen` is true."""
+        if chosen.all():
+            return self
+        (rows, columns, colours), places = self.pattern, np.cumsum(chosen) - 1
+        kept = chosen[rows] & chosen[columns]
+        pattern = Pattern(places[rows[kept]], places[columns[kept]], colours[chosen])
+        return SparseJacobian(pattern, Band.of(pattern), self.values[kept])
+
     def times(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
         return ((self.matrix.T if transposed else self.matrix) @ rows.T).T
 

@@ -64,6 +64,9 @@ def find_pattern(product: Callable, size: int, least: float = 0) -> Pattern | No
     random, index = np.random.default_rng(0), np.arange(size)
     # Entries may nearly cancel under one set of weights, but hardly under three.
     weights = random.uniform(1, 2, (3 if least else 1, size))
+    if least:
+        # With one sign, the many weak entries of a mean would add up to a strong one.
+        weights *= random.choice([-1, 1], weights.shape)
     floor = least * abs(product(random.normal(size=(_SPLIT, size)))).max(0) if least else 0 * index
     rows, blocks, width = (
         index,
@@ -90,3 +93,12 @@ def find_pattern(product: Callable, size: int, least: float = 0) -> Pattern | No
         rows, blocks = rows[is_read], blocks[is_read]
     last = _colours(rows, blocks, size, size)
     return None if last is None else Pattern(rows, blocks, last)
+
+
+def merged(one: Pattern, other: Pattern) -> Pattern | None:
+    """The entries of both; None if that is dense."""
+    size = len(one.colours)
+    keys = np.union1d(one.rows * size + one.columns, other.rows * size + other.columns)
+    rows, columns = np.divmod(keys, size)
+    colours = _colours(rows, columns, size, size)
+    return None if colours is None else Pattern(rows, columns, colours)

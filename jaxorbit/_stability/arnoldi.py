@@ -1,23 +1,22 @@
 """The multipliers of a large orbit, from products with its monodromy matrix. For the host."""
 
+import contextlib
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.sparse import linalg as operators
 
-from .._flow.course import Plan
+from .._backend.decompositions import two_sided_eigen
 from .._flow.curve import Curve
-from .._flow.large_shot import shoot_large
-from .._flow.large_steps import Motion
-from .._flow.mesh import generic_direction, max_steps
-from .._flow.pointwise import image_change, image_credit, rate
+from .._flow.mesh import generic_direction
+from .._flow.pointwise import rate
 from .._flow.stepper import Method
-from .._model.precision import by_precision, real
+from .._model.precision import by_precision, epsilon, real
 from .._shooting.subspace import MOST_VECTORS, extended
 from .._sparse.products import BLOCK
 from .floquet import WIDEST_MARGIN, Floquet, unit_columns
+from .large_monodromy import Monodromy, balancing_units
 from .periodic_qr import ROUGHNESS
 
 # How many a large orbit gives unasked, besides any further ones outside the unit circle.
@@ -25,46 +24,8 @@ LEADING = 8
 MOST_LEADING = MOST_VECTORS // 4
 # Multipliers this close count as copies of one. Each start vector finds one copy.
 _SAME = 1e-6
-
-
-class _Monodromy:
-    """Acts on rows, in units of the curve's scale. Gives NaN if the path could not be followed."""
-
-    def __init__(self, curve: Curve, method: Method, tolerance: float) -> None:
-        accuracy = curve.accuracy._replace(
-            tolerance=real(tolerance), probe_tolerance=real(tolerance)
-        )
-        chained, limit = np.zeros(len(curve.nodes), bool), 2 * max_steps(curve.field.size)
-        motion, plan = (
-            Motion(curve.field, (), curve.period[None]),
-            Plan(curve.times, chained, accuracy, limit, True),
-        )
-        shot = shoot_large(motion, method, curve.nodes, plan, records=True, probes=True)
-        self.curve, self.tape, self.tolerance = curve, shot.extra, tolerance
-        self.scale = curve.accuracy.scale * (1 if shot.finished else np.nan)
-
-    def _undone(self, rows: np.ndarray, *, transposed: bool) -> np.ndarray:
-        symmetry, x = self.curve.symmetry, self.curve.nodes[0]
-        if symmetry is None:
-            return rows
-        products = [lambda v, k=k: k(symmetry, x, v) for k in (image_change, image_credit)]
-        operator = operators.LinearOperator(
-            (len(x),) * 2, *products[:: -1 if transposed else 1], dtype=x.dtype
-        )
-        stop = {"atol": self.tolerance / 1e3, "btol": self.tolerance / 1e3}
-        return np.stack([operators.lsqr(operator, row, **stop)[0] for row in rows])
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        rows = rows * self.scale
-        for k in range(len(self.tape.segments)):
-            rows = self.tape.push(k, rows)
-        return self._undone(rows, transposed=False) / self.scale
-
-    def transposed(self, rows: np.ndarray) -> np.ndarray:
-        rows = self._undone(rows / self.scale, transposed=True)
-        for k in reversed(range(len(self.tape.segments))):
-            rows = self.tape.pull(k, rows)[0]
-        return rows * self.scale
+# A condition number up to this is that of an ordinary matrix.
+_CONDITION = 100
 
 
 class _Ritz(NamedTuple):
@@ -75,19 +36,20 @@ class _Ritz(NamedTuple):
     left: np.ndarray
     right: np.ndarray
     residuals: np.ndarray
+    conditions: np.ndarray
 
 
 class _Basis:
     """Orthonormal rows, and their images. The flow's direction, if there is one, is the first."""
 
-    def __init__(self, monodromy: _Monodromy) -> None:
+    def __init__(self, monodromy: Monodromy) -> None:
         curve, self.monodromy, self.random = monodromy.curve, monodromy, np.random.default_rng(0)
         self.rows = self.images = np.zeros((0, curve.field.size))
         self.trivial, self.trivial_error = int(curve.field.is_autonomous), 0.0
         if not self.trivial:
             return
         # A lap clears the rate of the noise that fast modes put into it, but feeds unstable ones.
-        along, tried = rate(curve.field, curve.nodes[0])[None] / curve.accuracy.scale, []
+        along, tried = rate(curve.field, curve.nodes[0])[None] / monodromy.scale, []
         for _ in range(2):
             along = along / np.linalg.norm(along)
             tried.append((along, along := monodromy(along)))
@@ -108,28 +70,55 @@ class _Basis:
 
     def ritz(self, count: int) -> _Ritz:
         first, matrix = self.trivial, self.rows @ self.images.T
-        values, left, right = linalg.eig(matrix[first:, first:], left=True)
+        values, left, right = two_sided_eigen(matrix[first:, first:])
         order = np.lexsort((-values.imag, -abs(values)))[:count]
         values, left, right = values[order], left[:, order].conj().T, right[:, order].T
         images = right @ self.images[first:]
         residuals = np.linalg.norm(images - (images @ self.rows.T) @ self.rows, axis=1)
-        left = left / np.sum(left * right, 1)[:, None] @ self.rows[first:]
+        left = left / np.sum(left * right, 1)[:, None]
+        conditions = np.linalg.norm(left, axis=1)
+        if len(self.rows) < self.rows.shape[1]:
+            # The basis holds only a part of each left vector. Its products with the random starts
+            # tell the length of the whole (Kenney and Laub, 1994).
+            products = np.mean(abs(left[:, :BLOCK]) ** 2, 1)
+            conditions = np.maximum(conditions, np.sqrt(self.rows.shape[1] * products))
         gaps = np.where(values == 1, self.monodromy.tolerance, values - 1)[:, None]
         along = right @ matrix[:first, first:].T / gaps
-        return _Ritz(values, left, np.hstack([along, right]) @ self.rows, residuals)
+        right = np.hstack([along, right]) @ self.rows
+        return _Ritz(values, left @ self.rows[first:], right, residuals, conditions)
 
 
-def _leading(basis: _Basis, count: int, *, reaches_circle: bool) -> _Ritz | None:
+class _Unsettled(ValueError):
+    """The multipliers have not converged in the vectors that were allowed."""
+
+
+def _is_sensitive(basis: _Basis, ritz: _Ritz, residuals: np.ndarray) -> np.ndarray:
+    """Whether these residuals cost more than two thirds of the digits, and more than they should."""
+    allowed = max(epsilon() ** (1 / 3), _CONDITION * 100 * basis.monodromy.tolerance)
+    moduli = abs(ritz.values)
+    return np.minimum(ritz.conditions * residuals, moduli) > allowed * np.maximum(moduli, 1)
+
+
+def _have_converged(basis: _Basis, ritz: _Ritz) -> np.ndarray:
+    least = basis.monodromy.tolerance * np.maximum(abs(ritz.values), 1)
+    # A sensitive one goes on for as long as the products are accurate.
+    is_sensitive = _is_sensitive(basis, ritz, ritz.residuals)
+    return ritz.residuals <= least * np.where(is_sensitive, 1 / 100, 100)
+
+
+def _leading(basis: _Basis, count: int, most: float, *, reaches_circle: bool) -> _Ritz | None:
     """Block Arnoldi, for `count` nontrivial multipliers; None if the products fail."""
-    size, block = basis.rows.shape[1], basis.generic(BLOCK)
+    size, block, due = basis.rows.shape[1], basis.generic(BLOCK), 0.0
     while np.isfinite(block := basis.add(block)).all() and np.isfinite(basis.images).all():
         is_whole = len(basis.rows) == size
-        if len(basis.rows) - basis.trivial <= count and not is_whole:
+        if len(basis.rows) - basis.trivial <= max(count, due) and not is_whole:
             continue
-        ritz = basis.ritz(count)
-        has_converged = ritz.residuals <= 100 * basis.monodromy.tolerance * np.maximum(
-            abs(ritz.values), 1
+        # A large projection's eigenvalues take longer than a block of products.
+        ritz, due = (
+            basis.ritz(count),
+            min(len(basis.rows) * (1 + len(basis.rows) / 2000), most) - BLOCK,
         )
+        has_converged = _have_converged(basis, ritz)
         matter = ritz.values[abs(ritz.values) > _SAME]
         copies = np.sum(abs(matter[:, None] - matter) < _SAME * abs(matter), 1).max(initial=0)
         if is_whole or has_converged.all():
@@ -141,10 +130,11 @@ def _leading(basis: _Basis, count: int, *, reaches_circle: bool) -> _Ritz | None
                 return ritz
         if is_whole:
             return basis.ritz(count)
-        if len(basis.rows) >= MOST_VECTORS and size > 2 * MOST_VECTORS:
-            raise ValueError(
+        if len(basis.rows) >= most:
+            raise _Unsettled(
                 f"Only the first {int(np.argmin(has_converged))} nontrivial multipliers of this orbit "
-                f"have settled in {MOST_VECTORS} Krylov vectors: the others lie too close together. "
+                f"have settled in {MOST_VECTORS} Krylov vectors: the others lie too close together, "
+                "or its monodromy matrix is far from normal, as along a one-way chain. "
                 "Pass a smaller `count`, or use a model with fewer components."
             )
     return None
@@ -165,28 +155,80 @@ def _whole(basis: _Basis) -> np.ndarray:
     return matrix
 
 
-def _errors(basis: _Basis, method: Method, ritz: _Ritz, orbit_error: float) -> np.ndarray:
-    """How far the leading ones move on longer steps, from nodes that are off by the orbit's error."""
-    curve, tolerance = basis.monodromy.curve, basis.monodromy.tolerance
-    directions = np.tanh(generic_direction(curve.nodes.size)).reshape(curve.nodes.shape)
-    nodes = curve.nodes + min(ROUGHNESS * orbit_error, 1e-2) * curve.accuracy.scale * directions
-    rough = _Monodromy(
-        dataclasses.replace(curve, nodes=real(nodes)), method, 25 * ROUGHNESS * tolerance
-    )
-    values, left, right, residuals = (part[:LEADING] for part in ritz)
+def _errors(basis: _Basis, rough: Monodromy, ritz: _Ritz) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the leading ones, and which are sensitive. `rough` shows what the steps have cost."""
+    ritz = _Ritz(*(part[:LEADING] for part in ritz))
+    values, left, right, residuals, conditions = ritz
     # The vector of a second multiplier at 1 is nearly all along the flow, where no error counts.
     flow = basis.rows[: basis.trivial]
     right = right - right @ flow.T @ flow
     # Two real vectors stand for a pair.
-    parts = np.linalg.qr(np.vstack([right.real[values.imag >= 0], right.imag[values.imag > 0]]).T)[
-        0
-    ].T
+    real_parts = np.vstack([right.real[values.imag >= 0], right.imag[values.imag > 0]])
+    parts = np.linalg.qr(real_parts.T)[0].T
     moved = np.sum(left * (right @ parts.T @ rough(parts)), 1)
-    errors = abs(moved - values) + residuals * np.linalg.norm(left, axis=1)
-    # A cluster at zero is badly conditioned, but stays near zero.
-    return np.minimum(errors, np.where(abs(values) < _SAME, _SAME, np.inf)) / np.maximum(
-        abs(values), 1
-    )
+    residuals = residuals + np.finfo(float).eps * np.linalg.norm(basis.images, axis=1).max()
+    if conditions[0] > _CONDITION:
+        # The basis does not see the noise of its own products.
+        noise = basis.monodromy(parts) - parts @ basis.rows.T @ basis.images
+        residuals = residuals + np.linalg.norm(right @ parts.T @ noise, axis=1)
+    errors, is_sensitive = residuals * conditions, _is_sensitive(basis, ritz, residuals)
+    # Rounding scatters a Jordan block as many times further than that as it has rows.
+    errors = np.where(is_sensitive, errors * len(basis.rows), errors) + abs(moved - values)
+    # A cluster near zero is badly conditioned, but stays there.
+    bounds = np.where(is_sensitive, 2 * abs(values), np.where(abs(values) < _SAME, _SAME, np.inf))
+    return np.minimum(errors, bounds) / np.maximum(abs(values), 1), is_sensitive
+
+
+def _rough(curve: Curve, method: Method, tolerance: float, orbit_error: float) -> Monodromy:
+    """On longer steps, from nodes that are off by the orbit's error."""
+    directions = np.tanh(generic_direction(curve.nodes.size)).reshape(curve.nodes.shape)
+    nodes = curve.nodes + min(ROUGHNESS * orbit_error, 1e-2) * curve.accuracy.scale * directions
+    moved = dataclasses.replace(curve, nodes=real(nodes))
+    return Monodromy(moved, method, 25 * ROUGHNESS * tolerance)
+
+
+class _Attempt(NamedTuple):
+    basis: _Basis
+    ritz: _Ritz
+    errors: np.ndarray
+    is_sensitive: np.ndarray
+    # In the state's own units, if the whole set was asked for.
+    matrix: np.ndarray | None
+
+
+def _attempt(
+    monodromy: Monodromy, rough: Monodromy, count: int | None, most: float, *, reaches_circle: bool
+) -> _Attempt | None:
+    """For `count` nontrivial multipliers in at `most` so many vectors, or with None for all."""
+    basis, scale, matrix = _Basis(monodromy), monodromy.scale, None
+    if count is None:
+        matrix = scale[:, None] * _whole(basis) / scale
+        ritz = basis.ritz(len(scale)) if np.isfinite(basis.images).all() else None
+    else:
+        ritz = _leading(basis, count, most, reaches_circle=reaches_circle)
+    return ritz and _Attempt(basis, ritz, *_errors(basis, rough, ritz), matrix)
+
+
+def _best_attempt(
+    monodromy: Monodromy, rough: Monodromy, count: int | None, *, reaches_circle: bool
+) -> _Attempt | None:
+    """In the curve's scale; and if the multipliers are slow or sensitive there, in balanced units."""
+    attempt = functools.partial(_attempt, count=count, reaches_circle=reaches_circle)
+    most = MOST_VECTORS if len(monodromy.scale) > 2 * MOST_VECTORS else np.inf
+    units = balancing_units(monodromy.curve)
+    if not units.max() > _CONDITION * units.min():
+        return attempt(monodromy, rough, most=most)
+    plain = other = None
+    with contextlib.suppress(_Unsettled):
+        plain = attempt(monodromy, rough, most=MOST_LEADING + 2 * (count or 0))
+        if plain is None or not plain.is_sensitive.any():
+            return plain
+    with contextlib.suppress(_Unsettled):
+        other = attempt(monodromy.in_units(units), rough.in_units(units), most=most)
+    if other is not None and other.errors.max() < (plain.errors.max() if plain else np.inf):
+        # The balanced matrix has lost the entries that are large in the state's own units.
+        return other._replace(matrix=plain and plain.matrix)
+    return plain or attempt(monodromy, rough, most=most)
 
 
 def _unknown(size: int, count: int, trivial: int) -> Floquet:
@@ -220,29 +262,38 @@ def analyse_large(
     tolerance = tolerance or by_precision(1e-10, 1e-5)
     if not found:
         return _unknown(size, wanted, trivial)
-    basis, matrix = _Basis(_Monodromy(curve, method, tolerance)), None
-    if whole:
-        matrix = _whole(basis)
-        ritz = basis.ritz(size) if np.isfinite(basis.images).all() else None
-    else:
-        ritz = _leading(basis, max(wanted - trivial, 1), reaches_circle=count is None)
-    if ritz is None:
+    attempt = _best_attempt(
+        Monodromy(curve, method, tolerance),
+        _rough(curve, method, tolerance, float(orbit_error)),
+        None if whole else max(wanted - trivial, 1),
+        reaches_circle=count is None,
+    )
+    if attempt is None:
         return _unknown(size, wanted, trivial)
-    errors = _errors(basis, method, ritz, float(orbit_error))
+    basis, ritz, errors, is_sensitive, matrix = attempt
+    if is_sensitive[0] and errors[0] > WIDEST_MARGIN:
+        raise ValueError(
+            f"The multipliers of this orbit of {size} components could not be computed: its "
+            "monodromy matrix is so far from normal that rounding moves them, as along a one-way "
+            "chain, and no scaling of the components cures that. Use a shorter chain or more "
+            "diffusion, or simulate a small disturbance."
+        )
     floor = float(orbit_error) + basis.trivial_error + tolerance * max(abs(ritz.values[0]), 1)
     others = np.where(abs(ritz.values) < floor, 0, ritz.values)
-    values, scale = np.append(np.ones(trivial), others), curve.accuracy.scale
+    values, scale = np.append(np.ones(trivial), others), basis.monodromy.scale
     order = np.lexsort((-values.imag, -abs(values)))[:count]
     vectors = np.vstack([basis.rows[:trivial], ritz.right])[order] * scale
     error = np.max(errors) + floor
+    # One comparison can come out small by chance, but a sensitive multiplier excuses no other.
+    margin = 4 * (np.max(errors[~is_sensitive], initial=errors[0]) + floor)
     logs = np.log(abs(values[order])) / curve.period
     fields: Any = (
         values[order],
         logs + 1j * np.angle(values[order]) / curve.period,
         others[: len(order) - trivial],
         abs(others[0]),
-        abs(others[0]) <= 1 + min(4 * error, WIDEST_MARGIN),
-        None if matrix is None else scale[:, None] * matrix / scale,
+        abs(others[0]) <= 1 + min(margin, WIDEST_MARGIN),
+        matrix,
         unit_columns(vectors.T),
         error,
     )

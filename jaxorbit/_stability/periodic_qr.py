@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.control import at, repeat_while, select, stop_gradient
+from .._backend.decompositions import eigenvalues
 from .._backend.dense import matmul, orthonormalise, solve_linear
 from .._backend.host import Kernel, count_operations, padded, steps_between_pauses
 from .._backend.lanes import in_groups
@@ -100,7 +101,7 @@ def _least_resolved(curve: Curve, method: Method, found: Array) -> Array:
         return real(-_BLIND_DEPTH)
     samples = equally_spaced(curve, found, _GROWTH_SAMPLES)[1]
     rates, jacobians = zip(*(linearised(curve.field, x) for x in samples))
-    fastest = np.linalg.eigvals(np.nan_to_num(jacobians)).real.max(1)
+    fastest = np.nan_to_num(eigenvalues(np.nan_to_num(jacobians, posinf=0, neginf=0)).real.max(1))
     # A sample in a jump stands only for as long as the jump lasts.
     speeds = np.max(np.abs(rates) / curve.accuracy.scale, 1)
     durations = 1 / np.fmax(_GROWTH_SAMPLES / curve.period, speeds)
