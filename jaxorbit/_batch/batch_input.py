@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.blocks import repeat
+from .._backend.blocks import repeat, take
+from .._flow.total_search import conserved_totals, totals_of_batch
 from .._model import parameters as _parameters
 from .._model.precision import real_dtype
 from .._model.state import Layout, Trajectory, as_state, is_traced, namespace
+from .._model.survey import survey
 from .._orbit.guess import BareState, Source, read_guess, stack_orbits
 from .._orbit.options import as_tuple
 from .._orbit.orbit import Orbit, UserStructure
-from .._orbit.task import OrbitTask, make_task
+from .._orbit.task import OrbitTask, first_states, keeps_totals, make_task
 from .orbit_set import OrbitSet
 
 _TRAJECTORY_SAMPLES = 64
@@ -157,12 +159,21 @@ def make_tasks(
                 chosen, values.reshape(-1, *[1] * chosen.ndim), old
             )
         columns[leaf] = values
-    return dataclasses.replace(
-        tasks,
-        field=dataclasses.replace(tasks.field, leaves=tuple(columns)),
-        source=source,
-        period=spread_over(periods, count, has_axis=True),
-    ), structure
+    field = dataclasses.replace(tasks.field, leaves=tuple(columns))
+    periods = spread_over(periods, count, has_axis=True)
+    tasks = dataclasses.replace(tasks, field=field, source=source, period=periods)
+    return _with_totals(tasks, is_swept=bool(swept)), structure
+
+
+def _with_totals(tasks: OrbitTask, *, is_swept: bool) -> OrbitTask:
+    fields, formulation, states = tasks.field, tasks.formulation, first_states(tasks.source, 1)
+    if not (len(states) and keeps_totals(formulation, fields, tasks.constraints, tasks.symmetry)):
+        return tasks
+    if is_swept or not survey(fields).is_plain:
+        totals = totals_of_batch(fields, states)
+    else:
+        totals = conserved_totals(*take((fields, states), 0))
+    return dataclasses.replace(tasks, formulation=dataclasses.replace(formulation, totals=totals))
 
 
 def _task_for(
@@ -173,6 +184,6 @@ def _task_for(
             raise ValueError("`find_orbits` never raises for a failed entry: look at `success`.")
         options = {name: value for name, value in options.items() if name != "throw"}
     try:
-        return make_task(system, layout, source, None, **options)
+        return make_task(system, layout, source, None, False, **options)
     except TypeError as error:
         raise TypeError(str(error).replace("make_task()", "find_orbits()")) from error.__cause__

@@ -49,20 +49,22 @@ class EquilibriumCurveEquations(CurveEquations):
     def tested(self, root: Root, null: NullSpace) -> tuple[Any, dict[str, Reading], Any]:
         steady, jacobian, squared = self.critical.base.steady, null.pencil.jacobian, root.vector[-1]
         others = self._other_eigenvalues(jacobian, squared)
+        own = narrowed(self.critical.of_base(root.vector))
+        found = root.found & steady.admits(own, narrowed(self.origin))
         if self.kind != "hopf":
             readings = {"bogdanov_takens": self.jordan_reading(null)}
             if self.kind == "fold":
                 readings["cusp"] = self.cusp_reading(root, null, by_precision(1e-9, 1e-4))
-            return root.found, readings, others
+            return found, readings, others
 
         def bautin() -> tuple:
-            own, units = narrowed(root.vector[:-1]), root.scale[: steady.size]
+            units = root.scale[: steady.size]
             value, terms = lyapunov_coefficient(steady, own, jacobian, squared**0.5, units)
             return value, degeneracy() * terms
 
         meeting = Reading(squared / root.scale[-1], by_precision(1e-12, 1e-5), is_final=True)
         coefficient = Reading(*when(squared > 0, bautin, (real(0), real(1))))
-        return root.found, {"bogdanov_takens": meeting, "bautin": coefficient}, others
+        return found, {"bogdanov_takens": meeting, "bautin": coefficient}, others
 
 
 class EquilibriumCurve(CurveCorrector):

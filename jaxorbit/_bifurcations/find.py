@@ -21,7 +21,7 @@ from .._continuation.equations import newton
 from .._continuation.stride import PARAMETER_UNIT
 from .._equilibria.equilibrium import Equilibrium
 from .._equilibria.find import moving_eigenvalues, stability_at
-from .._equilibria.hopf import criticality, lyapunov_coefficient
+from .._equilibria.hopf import criticality, is_analytic, lyapunov_coefficient
 from .._equilibria.steady import Steady
 from .._flow.laws import laws_of
 from .._flow.pointwise import forcing_period
@@ -138,6 +138,7 @@ def _solve(bifurcation: Bifurcation, field: Field, slot: Static) -> _Found:
         found &= facts.result == np.int32(RESULTS.successful)
     else:
         steady, x, terms = base.steady, own[:-1], None
+        found &= steady.admits(own, xp.asarray(bifurcation.equilibrium._state))
         if critical.kind == "hopf":
             jacobian, frequency = steady.linearised(own)[1], xp.sqrt(vector[-1])
             terms = lyapunov_coefficient(steady, own, jacobian, frequency, units[: len(x)])
@@ -267,7 +268,12 @@ def find_bifurcation(
     supercritical = None
     if kind == "hopf":
         terms = solved.facts[2]
-        supercritical = terms[0] < 0 if is_traced(terms) else criticality(*terms)
+        # Under a trace it cannot depend on the numbers whether there is an answer.
+        is_like = bifurcation.supercritical is not None and field.program is old._field.program
+        if not is_traced(terms):
+            supercritical = criticality(*terms)
+        elif is_like or is_analytic(field.program):
+            supercritical = terms[0] < 0
     if throw:
         value, solution = _checked(kind, value, solution, solved.found)
     return dataclasses.replace(

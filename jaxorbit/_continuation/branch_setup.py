@@ -30,6 +30,7 @@ from .._model.function import (
 )
 from .._model.parameters import Slot
 from .._model.precision import integer, real
+from .._model.survey import survey
 from .._orbit import options as _options
 from .._orbit.orbit import DesignConditions, Orbit, UserStructure
 from .._orbit.simulate import simulation_method
@@ -170,7 +171,8 @@ def _holding_totals(formulation: Formulation, curve: Curve) -> Formulation:
         rows = common_rows([field, nudged(field, formulation.free_system)], x)
     if not len(rows):
         return formulation
-    return dataclasses.replace(formulation, totals=Totals(rows.astype(float).tobytes(), len(x)))
+    totals = Totals.of(rows, are_certain=survey(field).is_plain)
+    return dataclasses.replace(formulation, totals=totals)
 
 
 def explicit_allowance(field: Field) -> int:

@@ -16,7 +16,7 @@ from .._flow.laws import nudged
 from .._model.arrays import on_host
 from .._model.function import Field
 from .._model.parameters import Slot
-from .._model.precision import integer, real
+from .._model.precision import epsilon, integer, real
 from .._orbit.orbit import UserStructure
 from .._sparse.jacobian import DENSE_LIMIT
 from .arc import Arc
@@ -27,6 +27,7 @@ from .equilibrium_facts import described
 from .outset import Outset, outset, run_with_outset
 from .runs import steps_in
 from .stride import BranchSettings, Position
+from .trail import Trail
 
 # Compiling takes as long as a few dozen small branches on the host.
 _PRICE = 2.0
@@ -90,6 +91,14 @@ class EquilibriumCorrector(EquationCorrector):
 
     def described(self, vector: np.ndarray, *hopf: Any) -> tuple[Equilibrium, bool | None]:
         return described(self.tier, self.steady, self.structure, vector, *hopf)
+
+    def reason_for_failure(self, points: Trail, position: Position) -> str:
+        origin = real(self.equations.origin)
+        beyond = real(position.vector + epsilon() ** 0.25 * position.direction)
+        with on_host():
+            if not self.steady.keeps_laws(beyond):
+                return "total_not_conserved"
+            return "step_too_small" if self.steady.admits(beyond, origin) else "reset"
 
     def changes(self, arc: Arc) -> EigenvalueChanges:
         return EigenvalueChanges(arc)

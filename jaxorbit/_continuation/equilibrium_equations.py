@@ -71,9 +71,10 @@ class EquilibriumEquations(Equations):
         return Eigenvalues(values, margins, jacobian)
 
     def examined(self, root: Root) -> tuple[Any, Eigenvalues]:
+        found = root.found & self.steady.admits(narrowed(root.vector), narrowed(self.origin))
         if xp.on_host:
             # The host waits to see whether the slopes are needed.
-            return root.found, self.eigenvalues(self._jacobian_at(root))
+            return found, self.eigenvalues(self._jacobian_at(root))
 
         def both(here: EquilibriumEquations, root: Root) -> tuple:
             step, beside = here._jacobian_beside(root)
@@ -82,7 +83,7 @@ class EquilibriumEquations(Equations):
         # One call of LAPACK for two small matrices takes far less time than two calls.
         step, jacobians = fused(both)(self, root)
         facts, beside = Rows.of(jax.vmap(self.eigenvalues)(jacobians))
-        return root.found, facts._replace(slopes=_slopes(facts, beside, step))
+        return found, facts._replace(slopes=_slopes(facts, beside, step))
 
     def _jacobian_at(self, root: Root) -> Any:
         # The last Jacobian is from before the last correction, which a loose `tol` lets be long.

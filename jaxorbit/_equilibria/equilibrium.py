@@ -19,6 +19,7 @@ _REMEDIES = {
         "parameters."
     ),
     RESULTS.invalid_guess: "The guess holds NaN or infinity. Pass finite values.",
+    RESULTS.beyond_reset: RESULTS.beyond_reset.message,
 }
 _STALLED = (
     "The solve stalled before the field vanished. Pass a state at which it nearly does, and check "

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.control import always_jit
+from .._backend.control import always_jit, select, when, while_loop
 from .._backend.dense import eigen, matmul
 from .._backend.platforms import beside
 from .._backend.raising import branched_error_if
-from .._backend.scaled import scaled_inverse, solve_scaled
+from .._backend.scaled import solve_scaled
 from .._backend.tangents import hold_unless, perturbed_jvp, zero_unless
 from .._backend.tiers import (
     Account,
@@ -25,13 +25,14 @@ from .._backend.tiers import (
     to_host,
     without_derivatives,
 )
-from .._flow.laws import Laws, laws_of, sample_states, sampled_rates, sizes_of
+from .._flow.laws import Laws, carried_along, sizes_of
 from .._model.arrays import xp
 from .._model.declarations import check_angles
 from .._model.function import Field, split, trace_system
-from .._model.precision import usual_promotion
+from .._model.precision import integer, usual_promotion
 from .._model.results import RESULTS, OrbitError
 from .._model.state import Layout, is_traced
+from .._model.survey import survey
 from .._orbit import guess as _guess
 from .._orbit.options import check_sizes, tolerance
 from .._orbit.orbit import UserStructure
@@ -39,15 +40,36 @@ from .._sparse.jacobian import DENSE_LIMIT
 from .equilibrium import Equilibrium, headline
 from .jacobians import linearised_at
 from .leading import LEADING
+from .resets import is_beyond_reset
 from .solve import solve
 from .spectrum import stability
-from .totals import laws_for
+from .totals import laws_for, total_count
 
 
 def stability_at(field: Field, laws: Any, x: Array) -> tuple[Array, Array]:
     """The eigenvalues, and whether the equilibrium is stable among states with its totals."""
     value, jacobian = linearised_at(field, x)
     return stability(jacobian, None if laws is None else laws.applied(x, value, jacobian)[1])
+
+
+def _under_laws(field: Field, guess: Array, tol: Array) -> tuple[Array, Array, Any]:
+    """The equilibrium, the result, and the laws that hold both there and near the guess."""
+    laws = laws_for([field], guess)
+    if survey(field).is_plain:
+        return *solve(field, laws, guess, tol), laws
+
+    def attempt(carry: tuple) -> tuple:
+        _, _, laws, _ = carry
+        x, result = solve(field, laws, guess, tol)
+        left = when(total_count(laws) > 0, lambda: laws_for([field], guess, x), laws)
+        has_lost = total_count(left) < total_count(laws)
+        failed = result != np.int32(RESULTS.successful)
+        return x, result, select(has_lost, left, laws), has_lost & failed
+
+    first = guess, integer(RESULTS.successful), laws, np.True_
+    x, result, laws, _ = while_loop(lambda carry: carry[-1], attempt, first)
+    is_barred = (result == np.int32(RESULTS.successful)) & is_beyond_reset(field, x, guess)
+    return x, select(is_barred, np.int32(RESULTS.beyond_reset), result), laws
 
 
 def _solve_large(field: Field, guess: Array, tol: Array) -> tuple:
@@ -60,8 +82,7 @@ def _solve_large(field: Field, guess: Array, tol: Array) -> tuple:
         )
     with Account().charged():
         field, guess, tol = to_host((field, guess, tol))
-        laws = laws_for([field], guess)
-        x, result = solve(field, laws, guess, tol)
+        x, result, laws = _under_laws(field, guess, tol)
         found = result == RESULTS.successful
         facts = stability_at(field, laws, x) if found else (np.full(LEADING, np.nan + 0j), False)
     return in_working_precision((x, *facts, result, None))
@@ -70,8 +91,7 @@ def _solve_large(field: Field, guess: Array, tol: Array) -> tuple:
 # Some hundred and fifty solves; a compiled one is twenty times quicker.
 @tiered(price=1.0)
 def _solved(field: Field, guess: Array, tol: Array) -> tuple:
-    laws = laws_of([field], guess)
-    x, result = solve(field, laws, guess, tol)
+    x, result, laws = _under_laws(field, guess, tol)
     values, stable = stability_at(field, laws, x)
     found = result == np.int32(RESULTS.successful)
     return x, xp.where(found, values, np.nan), stable & found, result, laws
@@ -80,13 +100,8 @@ def _solved(field: Field, guess: Array, tol: Array) -> tuple:
 def _residual(laws: Laws, x: Array, given: tuple[Field, Array]) -> Array:
     """Zero at the equilibrium, also if the laws themselves change with the parameters."""
     field, guess = given
-    rates = sampled_rates(field, sample_states(laws.origin))
-    still = lax.stop_gradient(rates)
-    inverse = scaled_inverse(still, 1 / jnp.maximum(jnp.max(abs(still), 0), 1e-30))
-    # It takes the plane in which the state moved when the laws were found to the one it moves in.
-    tilt = jnp.eye(len(x), dtype=x.dtype) + matmul(matmul(laws.projector, rates - still), inverse)
-    offset = solve_scaled(tilt, (x - guess)[:, None], sizes_of(laws.origin))[:, 0]
-    return laws.on_rates(field(0, x)) - laws.rate * matmul(laws.projector, offset)
+    weights = carried_along(laws.projector, field, laws.origin)
+    return laws.on_rates(field(0, x)) - laws.rate * matmul(weights, x - guess)
 
 
 @jax.custom_jvp

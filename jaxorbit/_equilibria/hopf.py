@@ -4,14 +4,19 @@ The coefficient is that of the normal form on the centre manifold (Yu. A. Kuznet
 derivatives of the field by automatic differentiation.
 """
 
+import functools
 from typing import Any
 
-from .._backend.control import first_that
+import numpy as np
+
+from .._backend.control import first_that, for_rows
 from .._backend.dense import matmul
 from .._backend.scaled import Numbers
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, real
+from .._model.primitives import ANALYTIC, CALLS, equations
+from .._model.program import Program
 from .jacobians import by_state, solve_shifted
 from .large_matrix import LargeMatrix
 from .steady import Steady
@@ -45,17 +50,42 @@ def _iterated(matrix: Numbers, shift: Any, units: Numbers) -> Any:
 def lyapunov_coefficient(
     steady: Steady, vector: Numbers, jacobian: Numbers, frequency: Any, units: Numbers
 ) -> tuple[Numbers, Numbers]:
-    """For a mode of length 1 in `units`; and the size of the terms that it is the sum of."""
+    """For a mode of length 1 in `units`; and the size of the terms that it is the sum of.
+
+    That size is infinite where the field lacks three derivatives, and so has no such coefficient.
+    """
+    if is_analytic(steady.field.program):
+        return _coefficient(steady, vector, jacobian, frequency, units)
     along = units * generic_direction(len(units)).astype(units.dtype)
-    along = xp.append(along, 0 * vector[len(units) :])
+    moved = lambda share: (vector + share * xp.append(along, 0 * vector[len(units) :])).astype(
+        vector.dtype
+    )
 
-    def attempt(share: Any) -> tuple:
-        moved = (vector + share * along).astype(vector.dtype)
-        found = _coefficient(steady, moved, jacobian, frequency, units)
-        return found[1] > 0, found
+    def derivatives(share: Numbers) -> Numbers:
+        forms = (
+            by_state(steady.linearised(moved(share))[1]),
+            *steady.bent_by_state(moved(share), along),
+        )
+        return xp.stack([matmul(form, along).real for form in forms])
 
-    # Right at zero, the derivatives of `abs(z) ** 2` come out as zero; just beside it they do not.
-    return first_that(attempt, real([0, by_precision(1e-7, 1e-3)]))
+    shares = real(by_precision(1e-5, 1e-2) * np.array([1, -1, 0.1, -0.1, 0.01, -0.01, 0]))
+    found = for_rows(derivatives, shares, at_once=1)
+    # Those of a smooth field draw together as the points do.
+    far, near = xp.ptp(found[:4], 0), xp.ptp(found[2:6], 0)
+    noise = by_precision(1e-7, 1e-2) * xp.sum(xp.max(abs(found[:2]), 0), 0)
+    is_smooth = xp.all(near <= far / 2 + noise)
+    # Right at zero, the derivatives of `abs(z) ** 2` come out wrong; just beside it they do not.
+    is_exact = xp.all(abs(found[6] - found[5]) <= near + noise)
+    share = xp.where(is_exact, 0, shares[4])
+    value, terms = _coefficient(steady, moved(share), jacobian, frequency, units)
+    terms *= 1 + 10 * share / degeneracy()
+    return xp.where(is_smooth, value, 0), xp.where(is_smooth, terms, np.inf)
+
+
+@functools.lru_cache(maxsize=256)
+def is_analytic(program: Program) -> bool:
+    """Whether it is known to have derivatives of all orders wherever it is finite."""
+    return all(eqn.primitive.name in ANALYTIC | CALLS for eqn in equations(program.jaxpr))
 
 
 def _coefficient(

@@ -15,7 +15,9 @@ from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot
+from .._model.survey import survey
 from .jacobians import by_state
+from .resets import is_beyond_reset
 from .spectrum import stability
 
 
@@ -92,6 +94,20 @@ class Steady:
             return stability(by_state(jacobian), None)
         lawful = self.laws.applied(vector[: self.size], value, jacobian)[1]
         return stability(by_state(jacobian), by_state(lawful))
+
+    def keeps_laws(self, vector: Array) -> Any:
+        """Whether they hold here, as they do near the state at which they were found."""
+        if self.laws is None or survey(self.field).is_plain:
+            return np.True_
+        value, jacobian = self.plain(vector)
+        return self.laws.hold_at(vector[: self.size], value, by_state(jacobian))
+
+    def admits(self, vector: Array, origin: Array) -> Any:
+        """Whether a root of these equations, on a branch from `origin`, is an equilibrium."""
+        if not self.field.has_resets:
+            return self.keeps_laws(vector)
+        is_barred = is_beyond_reset(self.field_at(vector), vector[: self.size], origin[: self.size])
+        return self.keeps_laws(vector) & ~is_barred
 
     def prepare(self, vector: Array) -> None:
         """Start compiling both kernels, side by side."""

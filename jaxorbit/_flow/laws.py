@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend.control import for_rows
+from .._backend.control import for_rows, stop_gradient
 from .._backend.dense import matmul
-from .._backend.scaled import equilibrated, svd
+from .._backend.scaled import equilibrated, scaled_inverse, solve_scaled, svd
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.function import Field
@@ -21,12 +21,13 @@ from .._model.parameters import Slot
 from .._model.precision import by_precision, epsilon
 from .._model.survey import survey
 from .mesh import generic_direction
-from .pointwise import linearised
+from .pointwise import linearised, rates
 
 # A law must hold at states this far from the one given, in units of its size. They lie away from
 # zero, since concentrations and populations must keep their signs.
 _REACHES = (0.01, 0.1, 0.5)
 _NUDGE = 0.0137
+_TIMES = (0.1319, 0.7548, 4.142)
 # Beyond this size, looking for laws would take longer than a step along a branch of orbits.
 LARGEST_ORBIT_STATE = 128
 
@@ -46,6 +47,12 @@ class Laws(NamedTuple):
         by_state = xp.eye(*jacobian.shape, dtype=jacobian.dtype)
         value = self.on_rates(value) - matmul(pull, x - self.origin)
         return value, self.on_rates(jacobian) - matmul(pull, by_state)
+
+    def hold_at(self, x: Array, value: Array, jacobian: Array) -> Array:
+        """For the field's own value and Jacobian by the state."""
+        terms = matmul(abs(self.projector), matmul(abs(jacobian), abs(x)) + abs(value))
+        rests = xp.max(abs(matmul(self.projector, value))) <= epsilon() ** 0.5 * xp.max(terms)
+        return rests & self.hold_for(jacobian)
 
     def hold_for(self, jacobian: Array) -> Array:
         slack = by_precision(1e-9, 1e-3) * matmul(abs(self.projector), abs(jacobian))
@@ -68,6 +75,12 @@ def sample_states(x: Array) -> Array:
     return x + xp.where(x < 0, -sizes, sizes) * offsets.astype(x.dtype)
 
 
+def timed_rates(field: Field, states: Array) -> Array:
+    """The field at each of `states`, at several times."""
+    ts = np.repeat(_TIMES, len(states))
+    return rates(field, ts, xp.tile(states, (len(_TIMES), 1)))
+
+
 def sampled_rates(field: Field, states: Array) -> Float[Array, "state columns"]:
     """The field and its Jacobian at `states`: columns that span every direction it moves in."""
 
@@ -75,14 +88,18 @@ def sampled_rates(field: Field, states: Array) -> Float[Array, "state columns"]:
         value, jacobian = linearised(field, x)
         return xp.concatenate([jacobian.T, value[None]])
 
-    rates = for_rows(columns, states).reshape(-1, states.shape[1]).T
-    return xp.where(xp.all(xp.isfinite(rates), 0), rates, 0)
+    found = for_rows(columns, states).reshape(-1, states.shape[1])
+    if not field.is_autonomous:
+        found = xp.concatenate([found, timed_rates(field, states)])
+    return xp.where(xp.all(xp.isfinite(found), 1), found.T, 0)
 
 
-def laws_of(fields: Sequence[Field], x: Array) -> Laws:
-    """The laws that all `fields` keep near `x`."""
-    rates = xp.concatenate([sampled_rates(field, sample_states(x)) for field in fields], 1)
-    scaled, rows, _ = equilibrated(rates, 1 / xp.maximum(xp.max(abs(rates), 0), 1e-30))
+def _column_units(rates: Array) -> Array:
+    return 1 / xp.maximum(xp.max(abs(rates), 0), 1e-30)
+
+
+def laws_of_rates(rates: Float[Array, "state columns"], x: Array) -> Laws:
+    scaled, rows, _ = equilibrated(rates, _column_units(rates))
     left, values, _ = svd(scaled)
     is_law = values <= 10 * len(x) * epsilon() * values[0]
     basis = xp.where(is_law & (abs(left) > 100 * epsilon()), left, 0)
@@ -91,14 +108,32 @@ def laws_of(fields: Sequence[Field], x: Array) -> Laws:
     return Laws(projector, xp.where(own_rate > 0, own_rate, 1), x)
 
 
+def laws_of(fields: Sequence[Field], x: Array, also_at: Array | None = None) -> Laws:
+    """The laws that all `fields` keep near `x`, and `also_at` another state."""
+    states = sample_states(x)
+    if also_at is not None:
+        states = xp.concatenate([states, also_at[None]])
+    return laws_of_rates(xp.concatenate([sampled_rates(field, states) for field in fields], 1), x)
+
+
+def carried_along(weights: Array, field: Field, x: Array) -> Array:
+    """The `weights` of laws near `x`, with the derivatives that keep them laws of `field`."""
+    rates = sampled_rates(field, sample_states(stop_gradient(x)))
+    still = stop_gradient(rates)
+    # It takes the plane in which the state moves now to the one in which it will.
+    tilt = matmul(rates - still, scaled_inverse(still, _column_units(still)))
+    tilt += xp.eye(len(x), dtype=x.dtype)
+    return solve_scaled(tilt.T, weights.T, 1 / stop_gradient(sizes_of(x))).T
+
+
 def may_have_laws(jacobian: Array) -> Array:
     """Any law makes every Jacobian singular, and one is quick to look at."""
     values = svd(jacobian)[1]
     return values[-1] <= epsilon() ** 0.5 * values[0]
 
 
-def law_count(laws: Laws) -> int:
-    return round(float(np.trace(laws.projector)))
+def law_count(laws: Laws) -> Array:
+    return xp.round(xp.sum(laws.projector.diagonal()))
 
 
 def laws_along(fields: Sequence[Field], nodes: Array) -> Laws | None:

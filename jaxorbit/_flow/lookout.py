@@ -177,7 +177,7 @@ def look_over(
     reach: Any,
 ) -> Outlook:
     """A guard within `reach` of the step's end, as a share of the period, is pending there."""
-    if not (kinds := survey(field)).needs_lookout:
+    if not survey(field).needs_lookout:
         return Outlook(jnp.ones_like(h), jnp.array(False), None)
     start, end = _end(field, t, before, h), _end(field, t + h, after, h)
     share = _before_features(start, end)

@@ -133,7 +133,7 @@ def _with_key_data(closed: Any) -> Any:
     return jax.make_jaxpr(call)(*closed.in_avals)
 
 
-def trace(function: Callable, args: tuple, *, is_field: bool) -> tuple[Program, tuple]:
+def trace(function: Callable, args: tuple, *, is_field: bool = False) -> tuple[Program, tuple]:
     """The program of `function(*args)`, and the values that it captured.
 
     Floats written into the code count as captured too, so that editing one compiles nothing.

@@ -30,6 +30,7 @@ class RESULTS(enum.IntEnum):
     grazing = 11
     sliding_on_two_surfaces = 12
     hidden_jump = 13
+    beyond_reset = 14
 
     @property
     def message(self) -> str:
@@ -117,6 +118,10 @@ _MESSAGES = {
         "in a callback, a `while_loop`, a sort, an `argmax`, an `arctan2`, a very steep sigmoid, or "
         "a vector divided by its length. Write the jump with `jax.numpy.where` on a comparison, or "
         "with `sign`. For a narrow feature, leave `steps` out."
+    ),
+    RESULTS.beyond_reset: (
+        "The field vanishes at a state that a reset keeps the motion from, as above a neuron's "
+        "threshold or behind a wall. Look for an orbit with `find_orbit`, or change the parameters."
     ),
 }
 

@@ -6,7 +6,6 @@ Each element is read as a product of powers, in which the number cancels against
 
 import collections
 import functools
-import math
 from collections.abc import Hashable
 from typing import NamedTuple
 

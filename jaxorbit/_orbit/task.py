@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._backend.tiers import without_derivatives
 from .._flow.curve import Curve
 from .._flow.mesh import max_steps
-from .._flow.totals import conserved_totals
+from .._flow.total_search import conserved_totals
 from .._model.function import Field, Function
 from .._model.precision import integer, real
 from .._model.state import Layout, namespace
@@ -73,7 +74,9 @@ class OrbitTask:
         is_fixed = np.isin(np.arange(len(x)), fixed)
         start = namespace(guess).where(is_fixed, guess, real(x))
         if totals is not None:
-            start += totals.restoring(x, guess - start, fixed)
+            start += totals.restoring(np.asarray(without_derivatives(guess)), x, fixed) @ (
+                guess - start
+            )
         return dataclasses.replace(self, source=_guess.BareState(start))
 
     def design(self) -> DesignConditions | None:
@@ -85,13 +88,17 @@ class OrbitTask:
         return DesignConditions(self.constraints, self.formulation) if is_design else None
 
 
-def _keeping_totals(formulation: Formulation, field: Field, source: _guess.Source) -> Formulation:
-    """With the field's conserved totals, unless the options already pick among their values."""
+def first_states(source: _guess.Source, axes: int = 0) -> Array:
+    """The state that each guess begins with; they lie along so many leading `axes`."""
+    states = source.nodes if isinstance(source, Curve) else source[-1]
+    return states if states.ndim == axes + 1 else states[..., 0, :]
+
+
+def keeps_totals(formulation: Formulation, field: Field, *others: object) -> bool:
+    """False if the options pick among their values already; `others` are constraints and symmetry."""
     picks = len(formulation.fixed) > field.is_autonomous or formulation.free_system
-    if picks or (field.is_autonomous and formulation.period != "free"):
-        return formulation
-    totals = conserved_totals(field, source.nodes if isinstance(source, Curve) else source[-1])
-    return formulation if totals is None else dataclasses.replace(formulation, totals=totals)
+    picks = picks or (field.is_autonomous and formulation.period != "free")
+    return not picks and all(other is None for other in others)
 
 
 def make_task(
@@ -99,6 +106,8 @@ def make_task(
     layout: Layout,
     source: _guess.Source,
     period: Array | None,
+    is_single: bool = True,
+    /,
     *,
     fix: Any = (),
     free: Any = (),
@@ -111,6 +120,7 @@ def make_task(
     tol: float | None = None,
     max_iterations: int = 200,
 ) -> tuple[OrbitTask, UserStructure]:
+    """Unless it `is_single`, `source` has an axis of entries, and the totals are still to be found."""
     field, mapping, structure, formulation = _options.prepare(
         system,
         layout,
@@ -122,8 +132,9 @@ def make_task(
         solver=solver,
         closure_points=closure_points,
     )
-    if constraints is None and mapping is None:
-        formulation = _keeping_totals(formulation, field, source)
+    if is_single and keeps_totals(formulation, field, constraints, mapping):
+        totals = conserved_totals(field, first_states(source))
+        formulation = dataclasses.replace(formulation, totals=totals) if totals else formulation
     if tol is None and formulation.method.is_implicit:
         formulation = dataclasses.replace(formulation, yields_to_rounding=True)
     capacity = _guess.capacity_for(source, layout.size, segments)

@@ -18,6 +18,7 @@ from .._flow.large_steps import Motion
 from .._model.parameters import Slot
 from .._model.precision import by_precision, real
 from .._model.results import RESULTS
+from .conservation import with_moving_weights
 from .large_jacobian import reversed_in_time
 from .large_model import Projection
 from .problem import Problem, Unknowns
@@ -39,7 +40,8 @@ def _at_numbers(static: Static, owner: PyTree, solution: Solution) -> tuple[Call
         )
         pinned, ends = problem.pin(solution.unknowns), solution.unknowns.nodes
         inputs = problem.path(pinned, slots).inputs
-        return pinned, residual(problem, solution.grid, pinned, ends), inputs
+        grid = with_moving_weights(problem, solution.grid)
+        return pinned, residual(problem, grid, pinned, ends), inputs
 
     return moved, numbers
 

@@ -13,6 +13,7 @@ from .._flow.large_shot import shoot_large
 from .._flow.large_steps import Motion
 from .._flow.pointwise import rates, slopes
 from .._flow.shot import shoot_by
+from .._flow.totals import count_of
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, real
 from .._model.survey import survey
@@ -21,6 +22,7 @@ from . import levenberg_marquardt as lm
 from . import scaling as _scaling
 from . import segments as _segments
 from .condense import condense
+from .conservation import kept_weights
 from .large_jacobian import is_matrix_free
 from .large_model import build_large_model
 from .problem import Problem, SegmentGrid, Unknowns
@@ -55,7 +57,8 @@ class Evaluation(NamedTuple):
     model: lm.Model
     # How much each segment magnifies a change, where cutting it would help.
     instability: Array
-    units_suit: Array
+    # Whether the units and the totals that were chosen at the last restart suit this path.
+    choices_suit: Array
     scale: Array
     scale_floor: Array
     at_rest: Array
@@ -244,7 +247,7 @@ def _refitted(state: State, trial: Trial, scale: Array) -> SegmentGrid:
         state.solution.iterations == 0, xp.exp2(-xp.round(xp.log2(scale))), grid.phase_metric
     )
     accuracy = select(state.stage == Stage.restart, fitted, grid.accuracy)
-    return SegmentGrid(trial.times, accuracy, metric)
+    return SegmentGrid(trial.times, accuracy, metric, grid.weights)
 
 
 def _first_floor(problem: Problem, state: State, trial: Trial, scale: Array) -> Array:
@@ -278,7 +281,11 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
         # The reset sets the phase.
         is_locked = restart & (contact.lag != 0)
         grid = grid._replace(phase_metric=xp.where(is_locked, 0, grid.phase_metric))
-    ends = xp.where(shot.finished, shot.ends, np.nan)
+    ends, laws_suit = xp.where(shot.finished, shot.ends, np.nan), np.True_
+    if grid.weights is not None:
+        weights = when(shot.finished, lambda: kept_weights(problem, grid, shot.extra), grid.weights)
+        laws_suit = restart | (count_of(weights) == count_of(grid.weights))
+        grid = grid._replace(weights=select(restart, weights, grid.weights))
     build = _build_large_model if is_matrix_free(problem) else build_model
     model, instability, units_suit = build(
         problem, grid, unknowns, ends, shot.extra, state.memory.model.scaling, restart
@@ -288,7 +295,7 @@ def evaluate(problem: Problem, state: State, trial: Trial) -> Evaluation:
         grid,
         model,
         instability,
-        units_suit,
+        units_suit & laws_suit,
         scale,
         floor,
         at_rest,

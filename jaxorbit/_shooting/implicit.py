@@ -29,6 +29,7 @@ from .._model.precision import usual_promotion
 from .._model.results import RESULTS
 from . import solve as _solve
 from .condense import condense, correct, pseudoinverse
+from .conservation import with_moving_weights
 from .contacts import may_lock
 from .linearised_segments import Shooting, linearised_segments, segment_ends
 from .problem import Problem, SegmentGrid, Unknowns
@@ -65,7 +66,9 @@ class Riders(NamedTuple):
     def of(cls, problem: Problem, moving: Sequence[int]) -> "Riders":
         """`moving` are the places of the differentiated leaves of the problem's field."""
         leaves, slots = jax.tree.leaves(problem.field), problem.formulation.free_system
-        few = sum(leaves[index].size for index in moving) <= _FEW_PARAMETERS
+        # The host wants a whole matrix, and would need a reverse pass for each of its rows.
+        most = max(_FEW_PARAMETERS, 4 * problem.field.size * xp.on_host)
+        few = sum(leaves[index].size for index in moving) <= most
         if not few or any(leaves[index].dtype.kind != "f" for index in moving):
             return cls(slots, False)
         return cls(slots + tuple(Slot(i) for i in moving if Slot(i) not in slots), True)
@@ -90,6 +93,7 @@ def at_moved_problem(
         found = solution.result == RESULTS.successful
         ends = segment_ends(shooting_for(moved, riders), moved.field, path, grid, found)
     ends, size = ends + matmul(jacobians, shift[..., None])[..., 0], moved.field.size
+    grid = with_moving_weights(moved, grid)
     return pinned, (residual(moved, grid, pinned, ends[:, :size]), jnp.sum(ends[:, size:]))
 
 
@@ -109,7 +113,9 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     segments = linearised_segments(static, problem.field, path, grid, found)
     moved = functools.partial(at_moved_problem, riders, solution, path, segments)
     direct, forcing = perturbed_jvp(moved, problem, tangent)[1]
-    respond = response(problem, grid, unknowns, *segments, riders.slots)
+    respond = response(
+        problem, with_moving_weights(problem, grid), unknowns, *segments, riders.slots
+    )
     change = jax.tree.map(lambda a, b: jnp.where(found, a + b, 0), direct, respond(*forcing))
     return solution, jax.tree.map(zero_tangent, solution)._replace(unknowns=change)
 

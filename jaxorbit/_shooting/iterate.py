@@ -104,7 +104,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         problem, grid, point.nodes, found.instability, accepted & ~aims
     )
     releases = _releases_phase(problem, state, grid, point.nodes[0], now, contact)
-    outgrown = decisions.has_outgrown(found.scale, grid.accuracy.scale) | ~found.units_suit
+    outgrown = decisions.has_outgrown(found.scale, grid.accuracy.scale) | ~found.choices_suit
     stalled = decisions.has_stalled(now)
     to_polish = decisions.leaves_coarse_mesh(now, stalled)
     growth = xp.where(cuts, found.instability[0], 0)
@@ -163,9 +163,8 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
         spares_guess & found.keeps_volume, decisions.mesh_for_family(now), state.fine_tolerance
     )
     tolerance = select(spares_guess, fine, grid.accuracy.tolerance)
-    grid = SegmentGrid(
-        times, with_tolerance(grid.accuracy, tolerance), xp.where(releases, 0, grid.phase_metric)
-    )
+    metric = xp.where(releases, 0, grid.phase_metric)
+    grid = SegmentGrid(times, with_tolerance(grid.accuracy, tolerance), metric, grid.weights)
     if xp.on_host:
         report_iteration(residual)
     state = state._replace(

@@ -35,6 +35,8 @@ class SegmentGrid(NamedTuple):
     accuracy: Accuracy
     # The inner product of the phase condition; zero lets the phase drift.
     phase_metric: Float[Array, " state"]
+    # Those of the totals that this path keeps, where they are not simply the formulation's.
+    weights: Float[Array, "totals state"] | None = None
 
     @property
     def in_use(self) -> Array:

@@ -29,6 +29,7 @@ from .._flow.pointwise import (
 from .._model import parameters as _parameters
 from .._model.arrays import xp
 from .._model.parameters import Slot
+from .._model.precision import real
 from .._model.survey import survey
 from .problem import Problem, SegmentGrid, Unknowns
 
@@ -195,8 +196,8 @@ def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tup
     rows, totals = _plane_rows(problem, grid, unknowns), problem.formulation.totals
     if totals is None:
         return rows
-    weights = totals.rows.astype(problem.start.dtype)
-    by_nodes = np.pad(weights[:, None], ((0, 0), (0, rows[1].shape[1] - 1), (0, 0)))
+    weights = real(totals.rows) if grid.weights is None else grid.weights
+    by_nodes = xp.where(np.arange(rows[1].shape[1])[:, None] == 0, weights[:, None], 0)
     by_scalars = np.zeros((len(weights), len(unknowns.scalars)), weights.dtype)
     own = matmul(weights, unknowns.nodes[0] - problem.start), by_nodes, by_scalars
     return tuple(map(xp.concatenate, zip(own, rows)))

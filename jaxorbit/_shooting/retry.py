@@ -57,6 +57,7 @@ def retried(problem: Problem, state: State) -> State:
         with_tolerance(accuracy, tolerance),
         # The plane through the guess is far away by now.
         xp.zeros_like(grid.phase_metric),
+        grid.weights,
     )
     solution = state.solution._replace(
         unknowns=Unknowns(nodes, problem.first_scalars()),

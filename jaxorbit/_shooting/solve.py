@@ -75,7 +75,9 @@ def first_state(problem: Problem, guess: Guess) -> State:
     refinements = xp.minimum(problem.refinements, 1)
     accuracy = Accuracy(zero, zero, scale, xp.ones(len(scale), bool), refinements)
     accuracy = with_tolerance(accuracy, first)
-    grid = SegmentGrid(guess.times, accuracy, 1 / scale)
+    totals = problem.formulation.totals
+    weights = None if totals is None or totals.are_certain else xp.asarray(real(totals.rows))
+    grid = SegmentGrid(guess.times, accuracy, 1 / scale, weights)
     valid = xp.all(xp.isfinite(guess.nodes)) & xp.all(guess.times[1:] >= guess.times[:-1])
     valid &= (problem.period > 0) & xp.isfinite(problem.period)
     result = first_of((valid, RESULTS.successful), otherwise=RESULTS.invalid_guess)

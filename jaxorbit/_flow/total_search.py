@@ -1,0 +1,175 @@
+"""Proposing the totals of a solve or a batch, whose numbers may be traced."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.blocks import take
+from .._backend.decompositions import singular_triplets
+from .._backend.dense import matmul, solve_by_pivots
+from .._backend.host import Kernel, Recent, padded
+from .._backend.tiers import without_derivatives
+from .._model.arrays import on_host, xp
+from .._model.function import Field
+from .._model.precision import by_precision, epsilon, real
+from .._model.state import is_traced
+from .._model.survey import survey
+from .law_search import laws_near, reduced
+from .laws import LARGEST_ORBIT_STATE, sample_states
+from .mesh import generic_direction
+from .pointwise import linearised
+from .totals import Totals
+
+# Of a batch, so many entries are looked at that are spread over it, and so many that stand out.
+_SPREAD, _SUSPECTS = 3, 8
+# So many traced numbers are each tried at zero and at one, where a law is most likely to appear.
+_SPECIAL = 64
+# One call screens so many entries, or in a larger batch, Jacobians of so many numbers.
+_FEW, _SCREENED = 64, 2**14
+
+_Entry = tuple[Field, np.ndarray]
+_known = Recent(256)
+
+
+def _singularity(field: Field, x: Array, rows: Array) -> Array:
+    """Huge if the field has a law near `x` that is not among the `rows`."""
+    jacobian, direction = linearised(field, x)[1], generic_direction(len(x)).astype(x.dtype)
+    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0) * abs(x)
+    if len(rows):
+        jacobian += xp.max(abs(jacobian)) * matmul(rows.T, rows * abs(x) / xp.max(abs(x)))
+    sizes = xp.sum(abs(jacobian), 1)
+    matrix = jacobian / xp.where(sizes > 0, sizes, 1)[:, None]
+    growth = xp.max(abs(solve_by_pivots(matrix, direction[:, None])))
+    return xp.where(xp.isnan(growth), np.inf, growth)
+
+
+def _generic(x: Array) -> Array:
+    return sample_states(x)[-1]
+
+
+@Kernel
+def _singularities(fields: Field, states: Array, rows: Array) -> Array:
+    return jax.vmap(lambda field, x: _singularity(field, _generic(x), rows))(fields, states)
+
+
+def _is_suspect(singularity: np.ndarray) -> np.ndarray:
+    return ~(singularity < epsilon() ** -0.5)
+
+
+def _laws(field: Field, x: np.ndarray) -> np.ndarray:
+    if field.size <= LARGEST_ORBIT_STATE:
+        none = np.zeros((0, len(x)), x.dtype)
+        if not _is_suspect(_singularity(field, _generic(x), none)):
+            return none
+    return laws_near(field, x)
+
+
+def _with_stand_ins(entry: _Entry, seed: int) -> _Entry:
+    leaves, treedef = jax.tree.flatten(entry)
+    draw = lambda v, k: np.random.default_rng([seed, k]).uniform(1, 2, v.shape).astype(v.dtype)
+    filled = [draw(v, k) if is_traced(v) else np.asarray(v) for k, v in enumerate(leaves)]
+    return jax.tree.unflatten(treedef, filled)
+
+
+def _with_special_values(field: Field, generic: Field) -> Iterator[Field]:
+    leaves, treedef = jax.tree.flatten(generic)
+    traced = [k for k, v in enumerate(jax.tree.leaves(field)) if is_traced(v)]
+    places = [(k, i) for k in traced for i in range(min(leaves[k].size, _SPECIAL))][:_SPECIAL]
+    for chosen, value in [(places, 1), *(([p], v) for p in places for v in (0, 1))]:
+        changed = [np.array(v) if k in traced else v for k, v in enumerate(leaves)]
+        for k, i in chosen:
+            changed[k].flat[i] = value
+        yield jax.tree.unflatten(treedef, changed)
+
+
+def _are_same(rows: np.ndarray, others: np.ndarray) -> bool:
+    return rows.shape == others.shape and np.allclose(rows, others, 1e3 * epsilon(), epsilon())
+
+
+def _joined(field: Field, found: list[np.ndarray], may_move: bool) -> Totals | None:
+    if not any(map(len, found)):
+        return None
+    if all(_are_same(found[0], rows) for rows in found):
+        return Totals.of(found[0], are_certain=survey(field).is_plain, may_move=may_move)
+    _, values, right = singular_triplets(np.vstack(found).astype(float), full=False)
+    rows = reduced(right[values > by_precision(1e-9, 1e-4) * values[0]])
+    return Totals.of(np.round(rows, 13) + 0.0, are_certain=False, may_move=may_move)
+
+
+def _for_any_values(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
+    """Laws that some values of the traced numbers give, and whether their weights vary."""
+    draws = [_with_stand_ins((field, x), seed) for seed in range(2)]
+    found = [_laws(*draw) for draw in draws]
+    may_move = not _are_same(*found)
+    if may_move:
+        # So many more are needed to span all the weights that the numbers can give.
+        more = range(2, min(field.size, _SPECIAL))
+        found += [_laws(*_with_stand_ins((field, x), seed)) for seed in more]
+    if field.size <= LARGEST_ORBIT_STATE:
+        for special in _with_special_values(field, draws[0][0]):
+            rows = _laws(special, draws[0][1])
+            # A single component that has stopped is no total.
+            rows = rows[np.count_nonzero(rows, 1) > 1]
+            found += [rows] * (len(rows) > len(found[0]))
+    return found, may_move
+
+
+def _has_room(field: Field) -> bool:
+    """A law would leave too few dimensions for a smooth orbit."""
+    is_free = field.is_autonomous and not (field.angles or field.has_resets)
+    return field.size > 2 or not is_free
+
+
+def _of_entry(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
+    """As `_for_any_values`, of a field that may be concrete."""
+    given, (field, x) = field, without_derivatives((field, x))
+    with on_host():
+        if is_traced(field):
+            return _for_any_values(field, x)
+        field, x = _with_stand_ins((field, x), 0)
+        is_plain = survey(field).is_plain and field.size <= LARGEST_ORBIT_STATE
+        # The laws of a plain field are the same everywhere.
+        key = is_plain and (field.program, *(v.tobytes() for v in jax.tree.leaves(field)))
+        if (rows := _known.get(key) if key else None) is None:
+            rows = _laws(field, np.nan_to_num(x))
+            if key:
+                _known[key] = rows
+        if not (len(rows) and is_traced(given)):
+            return [rows], False
+        return [rows], not _are_same(rows, _laws(*_with_stand_ins((given, x), 0)))
+
+
+def conserved_totals(field: Field, x: Array) -> Totals | None:
+    """Near the state `x`."""
+    return _joined(field, *_of_entry(field, x)) if _has_room(field) else None
+
+
+def _suspects(fields: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The entries that are most likely to have more laws than these."""
+    count, size = states.shape
+    if count <= _SPREAD or size > LARGEST_ORBIT_STATE:
+        return np.arange(count)[:: -(-count // _SPECIAL)]
+    block, parts = _FEW if count <= _FEW else max(_SCREENED // size**2, _FEW), []
+    for start in range(0, count, block):
+        cut = lambda v, start=start: padded(v[start : start + block], block, v[start])
+        parts.append(_singularities(*jax.tree.map(cut, (fields, states)), real(rows)))
+    singularity = np.concatenate(parts)[:count]
+    suspects = np.flatnonzero(_is_suspect(singularity))
+    worst = suspects[np.argsort(-singularity[suspects], kind="stable")[:_SUSPECTS]]
+    return np.union1d(worst, np.linspace(0, count - 1, _SPREAD).astype(int))
+
+
+def totals_of_batch(fields: Field, states: Array) -> Totals | None:
+    """For entries along the leading axis of each leaf."""
+    if not _has_room(fields):
+        return None
+    found, may_move = _of_entry(*take((fields, states), 0))
+    fields, states = _with_stand_ins(without_derivatives((fields, states)), 0)
+    with on_host():
+        laws_at = lambda index: _laws(take(fields, int(index)), np.nan_to_num(states[index]))
+        others = list(map(laws_at, _suspects(fields, states, found[0])))
+        if any(len(rows) == len(found[0]) and not _are_same(rows, found[0]) for rows in others):
+            others += map(laws_at, np.linspace(0, len(states) - 1, fields.size).astype(int))
+    return _joined(fields, found + others, may_move)

@@ -1,0 +1,44 @@
+"""The totals of a solve: which of them its path keeps, and how they move with the parameters."""
+
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.dense import matmul
+from .._flow.large_shot import Tape
+from .._flow.laws import carried_along
+from .._model.arrays import xp
+from .._model.precision import real
+from .._sparse.jacobian import DENSE_LIMIT
+from .problem import Problem, SegmentGrid
+
+# Beyond this, the rounding errors of an unstable segment could pass for a leak.
+_TOLERATED_GROWTH = 1e4
+
+
+def kept_weights(problem: Problem, grid: SegmentGrid, derivatives: Array | Tape) -> Array:
+    """From the `derivatives` of a shot."""
+    totals, scale = problem.formulation.totals, grid.accuracy.scale
+    assert totals is not None
+    rows = real(totals.rows)
+    if isinstance(derivatives, Tape):
+        images = [derivatives.pull(k, rows)[0] for k in range(len(derivatives.segments))]
+        return totals.kept(xp.stack(images), real(1), scale)
+    identity = np.eye(len(scale), dtype=scale.dtype)
+    blocks = xp.where(grid.in_use[:, None, None], derivatives[..., : len(scale)], identity)
+    growth = xp.max(abs(blocks) * scale / scale[:, None]) / _TOLERATED_GROWTH
+    return totals.kept(matmul(rows[None], blocks), growth, scale)
+
+
+def with_moving_weights(problem: Problem, grid: SegmentGrid) -> SegmentGrid:
+    """`grid`, for a derivative by the numbers of the problem's field."""
+    totals = problem.formulation.totals
+    if totals is None or not totals.may_move:
+        return grid
+    if totals.size > DENSE_LIMIT:
+        raise ValueError(
+            "The system conserves a total that changes with the numbers that are differentiated, "
+            f"which cannot be followed above {DENSE_LIMIT} components. Use amounts in place of "
+            "concentrations, or finite differences."
+        )
+    weights = xp.asarray(real(totals.rows)) if grid.weights is None else grid.weights
+    return grid._replace(weights=carried_along(weights, problem.field, problem.start))
