@@ -21,7 +21,7 @@ from .._model.arrays import xp
 from .._model.function import Field, Function
 from .._model.parameters import Slot, read
 from .._model.precision import epsilon, real, usual_promotion
-from .._model.state import is_traced
+from .._model.state import is_traced, namespace
 from .._model.survey import survey
 from .._sparse.jacobian import DENSE_LIMIT
 from .bundle import WithParameters
@@ -34,6 +34,8 @@ from .mesh import Accuracy, max_steps
 from .pointwise import angle_periods, image, rate, rates
 from .shot import Path, Plan, Shot, shoot
 from .stepper import Method
+
+_STEPS_OF_FAILURE = 2**14
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +50,13 @@ class Curve:
     period: Array
     accuracy: Accuracy
     method: Method = dataclasses.field(metadata={"static": True})
+    # The steps that sampling may take, if that is limited; see `limited_unless`.
+    most_steps: Array | None = None
+
+    def limited_unless(self, closes: Array) -> "Curve":
+        """A path that has not closed may be escaping, and is followed only so far."""
+        most = namespace(closes).where(closes, np.int32(2**30), np.int32(_STEPS_OF_FAILURE))
+        return dataclasses.replace(self, most_steps=most)
 
 
 _leaving_rate = Kernel(leaving_rate)
@@ -63,7 +72,10 @@ def first_rate(curve: Curve) -> Array:
 
 def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
     """The states at rising `fractions` of the period, restarting from each node on the way."""
-    starts, accuracy = curve.times[:-1], curve.accuracy
+    starts, accuracy, most = curve.times[:-1], curve.accuracy, curve.most_steps
+    if most is not None:
+        # Each sample gets several times its share.
+        most = most // max(len(fractions) // 8, 1) + (curve.method.steps or 64)
 
     def reach(carry: tuple, fraction: Array) -> tuple[tuple, Array]:
         segment, time, x = carry
@@ -72,7 +84,8 @@ def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
         time = jnp.where(wanted == segment, time, at(starts))
         x = jnp.where(wanted == segment, x, at(curve.nodes))
         span = time * curve.period, (fraction - time) * curve.period
-        x = flow(curve.method, curve.field, x, *span, curve.period, accuracy, bounded=bounded)
+        given = curve.method, curve.field, x, *span, curve.period, accuracy
+        x = flow(*given, bounded=bounded, most_steps=most)
         return (wanted, fraction, x), x
 
     return lax.scan(reach, (jnp.int32(0), starts[0], curve.nodes[0]), fractions)[1]
@@ -95,8 +108,10 @@ def shoot_through(curve: Curve, fractions: Array) -> Array:
 
 
 def _plan(curve: Curve, times: Array, chained: Array) -> Plan:
-    most = 8 * max(max_steps(curve.field.size), curve.method.steps or 0) + len(times)
-    return Plan(times, chained, curve.accuracy, np.int32(min(most, 2**30)), np.True_)
+    most = np.int32(min(8 * max(max_steps(curve.field.size), curve.method.steps or 0), 2**30))
+    if curve.most_steps is not None and curve.method.steps is None:
+        most = xp.minimum(most, curve.most_steps)
+    return Plan(times, chained, curve.accuracy, most + np.int32(len(times)), np.True_)
 
 
 def _shot(curve: Curve, starts: Array, plan: Plan) -> Shot:

@@ -120,6 +120,7 @@ def flow(
     *,
     bounded: bool,
     log: EventLog | None = None,
+    most_steps: Array | None = None,
 ) -> Any:
     """The state `duration` after `start`, or NaN; with a `log`, that with the events added."""
 
@@ -219,6 +220,7 @@ def flow(
 
     def unfinished(now: _Progress) -> Array:
         is_within = (now.time < 1) | (now.watch is not None and now.watch.is_due)
+        is_within &= most_steps is None or now.steps < most_steps
         return is_within & is_sound(now) & (now.steps < 8 * _mesh.max_steps(len(x)))
 
     if is_fitted:

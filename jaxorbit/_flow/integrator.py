@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._backend.control import at, select
+from .._backend.dense import folded
 from .._backend.native import fused
 from .._model.arrays import xp
 from .._model.function import Field
@@ -18,6 +19,7 @@ from . import mesh as _mesh
 from .bundle import BundleStepper, field_in
 from .course import LATE, LATE_WITH_RESETS, Path, Plan, Shot
 from .defect import Defect, grid_points
+from .escape import Escape
 from .events import margin
 from .lookout import Watch
 from .sentry import Closing, Sentry
@@ -53,6 +55,7 @@ class Progress(NamedTuple):
     return_time: Array
     watch: Any
     closing: Any
+    escape: Escape | None
 
 
 def _bundle_at(scheme: Scheme, x: Array, inputs: int, halved: Any) -> Array:
@@ -77,7 +80,9 @@ def first_progress(scheme: Scheme, shared: PyTree, path: Path, plan: Plan, halve
         Watch.first(field, x.dtype, lanes),
         Closing.first(bundle) if field.has_resets else None,
     )
-    return Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1, watch, closing)
+    is_judged = scheme.has_tangents and scheme.method.steps is None
+    watched = watch, closing, Escape.first(step) if is_judged else None
+    return Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1, *watched)
 
 
 def shot_from(last: Progress, starts: Any, bundles: Any) -> Shot:
@@ -235,9 +240,15 @@ class Integrator(NamedTuple):
         if scheme.has_tangents and scheme.finds_return:
             counts = running & accepted
             nearest = _nearest_return(now, field, origin, (before, x), target, scale, counts)
-        return Progress(
-            time, proposed, bundle, low, high, now.steps + running, alive, *nearest, watch, closing
-        )
+        steps, escape = now.steps + running, now.escape
+        if escape is not None:
+            size = folded(jnp.maximum, scale / plan.accuracy.scale, 0)
+            escape = escape.after(steps, time, size)
+            # It counts as having taken them all.
+            steps = jnp.where(escape.is_certain, plan.step_limit + 1, steps)
+            alive &= ~escape.is_certain
+        watched = watch, closing, escape
+        return Progress(time, proposed, bundle, low, high, steps, alive, *nearest, *watched)
 
     def _defect(self, held: BundleStepper, is_wanted: Array, *step: Array) -> Defect:
         """Only a pass that verifies takes it."""

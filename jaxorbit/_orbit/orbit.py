@@ -93,7 +93,7 @@ class Orbit(Judged, Tabulated):
             return to_device(np.zeros((*np.shape(self.period), 0), self._curve.nodes.dtype))
         listed = lambda orbit, capacity: for_each(
             lambda one: event_times(
-                hold_unless(one.success, one._curve) if is_traced(one) else one._curve,
+                hold_unless(one.success, one._sampled) if is_traced(one) else one._sampled,
                 Static(capacity),
             ),
             orbit,
@@ -113,17 +113,21 @@ class Orbit(Judged, Tabulated):
             return to_device(np.zeros((*np.shape(self.period), 0), np.int32))
         return to_device(for_each(lambda one: winding(one._curve), self)[..., angles])
 
+    @property
+    def _sampled(self) -> Curve:
+        return self._curve.limited_unless(self.success | (self.error < np.inf))
+
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at any time `t`, or at each of an array of times."""
         ts = namespace(t).asarray(t, self._curve.nodes.dtype)
-        xs = for_each(lambda one: states_at(one._curve, one.success, ts.ravel()), self)
+        xs = for_each(lambda one: states_at(one._sampled, one.success, ts.ravel()), self)
         xs = xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1])
         return to_device(self._structure.layout.unflatten(xs))
 
     def sample(self, n: int) -> Trajectory:
         """The states at `n` equally spaced times in [0, period)."""
         count = positive_count("n", n)
-        ts, xs = for_each(lambda one: equally_spaced(one._curve, one.success, count), self)
+        ts, xs = for_each(lambda one: equally_spaced(one._sampled, one.success, count), self)
         return to_device(Trajectory(ts, self._structure.layout.unflatten(xs)))
 
     def __reduce__(self) -> Any:
