@@ -269,7 +269,9 @@ def find_bifurcation(
     if kind == "hopf":
         terms = solved.facts[2]
         # Under a trace it cannot depend on the numbers whether there is an answer.
-        is_like = bifurcation.supercritical is not None and field.program is old._field.program
+        is_like = (
+            bifurcation.supercritical is not None and field.program is field_of(bifurcation).program
+        )
         if not is_traced(terms):
             supercritical = criticality(*terms)
         elif is_like or is_analytic(field.program):

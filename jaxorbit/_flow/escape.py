@@ -26,8 +26,8 @@ class Escape(NamedTuple):
 
     @classmethod
     def first(cls, like: Array) -> "Escape":
-        none = xp.zeros(like.shape, np.int32)
-        return cls(*[xp.zeros_like(like)] * 3, none, none + _FIRST_JUDGED // 4)
+        zero, none = xp.zeros_like(like), xp.zeros(like.shape, np.int32)
+        return cls(zero, zero, zero, none, none + _FIRST_JUDGED // 4)
 
     @property
     def is_certain(self) -> Array:

@@ -24,8 +24,8 @@ def _logged(capacity: int, curve: Curve, bounded: bool) -> EventLog:
     def segment(log: EventLog, item: tuple) -> tuple[EventLog, None]:
         node, start, end = item
         span = start * curve.period, (end - start) * curve.period, curve.period
-        options = {"bounded": bounded, "log": log, "most_steps": curve.most_steps}
-        run = lambda: flow(curve.method, curve.field, node, *span, curve.accuracy, **options)[1]
+        given = curve.method, curve.field, node, *span, curve.accuracy
+        run = lambda: flow(*given, bounded=bounded, log=log, most_steps=curve.most_steps)[1]
         return lax.cond(start < end, run, lambda: log), None
 
     empty = EventLog(jnp.zeros(capacity, curve.nodes.dtype), jnp.int32(0))

@@ -27,6 +27,8 @@ from .stepper import Method
 
 # The mode carries on past a sample, so its margin need only cover the error of an event's time.
 _SAMPLE_MARGIN = 1 / 16
+# In ranges of the path per period.
+_CALM_SPEED = 1e3
 
 
 class Scheme(NamedTuple):
@@ -216,6 +218,10 @@ class Integrator(NamedTuple):
             proposed = jnp.where(accepted & is_cut_short, jnp.maximum(proposed, now.step), proposed)
             proposed = jnp.where(running, jnp.minimum(proposed, longest), now.step)
             failed = _mesh.has_collapsed(now.time, proposed)
+            if watch is not None:
+                # Where the state hardly moves, it is no blow-up that the steps collapse at.
+                is_calm = jnp.all(abs(x - before) <= _CALM_SPEED * h * scale, 0)
+                watch = watch._replace(has_jumped=watch.has_jumped | (running & failed & is_calm))
         else:
             accepted, proposed = jnp.all(jnp.isfinite(x), 0), now.step
             failed = ~accepted
@@ -264,9 +270,9 @@ class Integrator(NamedTuple):
             bundle[:, 0],
             (watch.trouble == RESULTS.successful) & (now.steps < plan.step_limit),
         )
-        extent = {"low": jnp.minimum(now.low, x), "high": jnp.maximum(now.high, x)}
-        changes = {"bundle": bundle, "alive": alive, "watch": watch, "closing": closing}
-        return now._replace(steps=now.steps + 1, **extent, **changes)
+        now = now._replace(low=jnp.minimum(now.low, x), high=jnp.maximum(now.high, x))
+        now = now._replace(steps=now.steps + 1, alive=alive)
+        return now._replace(bundle=bundle, watch=watch, closing=closing)
 
     def advance(self, now: Progress, end: Array, end_margin: Any = 0.0) -> Progress:
         """One step towards the time `end`, or one event."""

@@ -3,6 +3,7 @@ version of JAX can make a solve slower, but not wrong."""
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import jax
 import jax.extend.core as core
@@ -60,6 +61,14 @@ def equations_within(eqn: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
         yield from equations(inner)
 
 
+def type_of(atom: core.Var | core.Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
+
+
+def plain(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
+    return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
+
+
 def is_real(atom: core.Var | core.Literal) -> bool:
     dtype = getattr(atom.aval, "dtype", None)
     return dtype is not None and bool(jax.dtypes.issubdtype(dtype, np.floating))
@@ -91,13 +100,13 @@ def degrees(
 ) -> list[float]:
     """Of each output as a polynomial in the inputs and their sines, if the inputs have the degrees
     `given`. Any other function has the degree `other`."""
-    plain = getattr(jaxpr, "jaxpr", jaxpr)
-    known = dict(zip(plain.invars, given))
+    jaxpr = plain(jaxpr)
+    known = dict(zip(jaxpr.invars, given))
     of = lambda atoms: [0 if isinstance(a, core.Literal) else known.get(a, 0) for a in atoms]
-    for eqn in plain.eqns:
+    for eqn in jaxpr.eqns:
         if any(inputs := of(eqn.invars)):
             known.update(zip(eqn.outvars, _output_degrees(eqn, inputs, other)))
-    return of(plain.outvars)
+    return of(jaxpr.outvars)
 
 
 def _output_degrees(eqn: core.JaxprEqn, inputs: list[float], other: float) -> list[float]:
@@ -130,7 +139,7 @@ def _degree(eqn: core.JaxprEqn, inputs: list[float], other: float) -> float:
     if name in PRODUCTS:
         return sum(inputs)
     if name in LINEAR | WAVES or (name == "div" and not inputs[1]):
-        is_inexact = jax.dtypes.issubdtype(eqn.outvars[0].aval.dtype, np.inexact)
+        is_inexact = jax.dtypes.issubdtype(type_of(eqn.outvars[0]).dtype, np.inexact)
         return max(inputs) if is_inexact else other
     power = fixed_power(eqn)
     is_natural = power is not None and power > 0 and power % 1 == 0
@@ -141,7 +150,7 @@ def fixed_power(eqn: core.JaxprEqn) -> float | None:
     """The exponent, if `eqn` raises its first input to one that is written into the code."""
     name = eqn.primitive.name
     if name == "pow" and isinstance(exponent := eqn.invars[1], core.Literal):
-        return float(exponent.val) if is_real(exponent) and not exponent.aval.shape else None
+        return float(exponent.val) if is_real(exponent) and not type_of(exponent).shape else None
     if name == "integer_pow":
         return eqn.params["y"]
     return {"square": 2, "sqrt": 0.5, "rsqrt": -0.5}.get(name)

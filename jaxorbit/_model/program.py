@@ -25,6 +25,7 @@ from .products import with_plain_products
 from .rules import Detacher
 from .signs import with_signs
 from .state import is_key
+from .stops import without_stops
 from .structure import Structure, digest
 
 
@@ -146,7 +147,9 @@ def trace(function: Callable, args: tuple, *, is_field: bool = False) -> tuple[P
     jaxpr, captured = closed.jaxpr, list(closed.consts)
     inputs, arguments = list(jaxpr.constvars), jaxpr.invars
     if is_field:
-        jaxpr = with_signs(jaxpr.replace(constvars=[], invars=[*inputs, *arguments]))
+        jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *arguments])
+        moving = [False] * (len(jaxpr.invars) - 2) + [True, True]
+        jaxpr = with_signs(without_stops(jaxpr, moving))
 
     def hoist(atom: Any) -> Any:
         if not isinstance(atom, core.Literal) or np.asarray(atom.val).dtype.kind != "f":

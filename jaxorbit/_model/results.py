@@ -107,7 +107,8 @@ _MESSAGES = {
     ),
     RESULTS.grazing: (
         "The path only just touches a switching surface or a reset, where it has no derivative. "
-        "Move a parameter or the guess a little to one side."
+        "Move a parameter or the guess a little to one side. If the field is all but a jump "
+        "there, as `v / (abs(v) + 1e-12)` is, write it with `sign`."
     ),
     RESULTS.sliding_on_two_surfaces: (
         "The path would slide along two switching surfaces at once, where the equations do not "

@@ -16,7 +16,17 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from .primitives import CALLS, CHECKPOINTS, WAVES, body_of, equations, fixed_power, is_real
+from .primitives import (
+    CALLS,
+    CHECKPOINTS,
+    WAVES,
+    body_of,
+    equations,
+    fixed_power,
+    is_real,
+    plain,
+    type_of,
+)
 from .products import as_call
 
 Atom = core.Var | core.Literal
@@ -34,7 +44,7 @@ class _Factor(NamedTuple):
     """`abs(a) ** power`, times `sign(a)` if it `is_signed`; `a` is this element of `source`."""
 
     source: Atom
-    index: int
+    element: int
     power: float
     is_signed: bool
 
@@ -54,17 +64,18 @@ def _inlined(jaxpr: core.Jaxpr, inputs: list[Atom], eqns: list[core.JaxprEqn]) -
     for eqn in jaxpr.eqns:
         is_call = eqn.primitive.name in CALLS | CHECKPOINTS and eqn.params.get("name") not in _NAMED
         if is_call and not getattr(body := body_of(eqn), "consts", ()):
-            outputs = _inlined(getattr(body, "jaxpr", body), named(eqn.invars), eqns)
+            outputs = _inlined(plain(body), named(eqn.invars), eqns)
         else:
-            outputs = [core.Var(v.aval) for v in eqn.outvars]
-            eqns.append(eqn.replace(invars=named(eqn.invars), outvars=outputs))
+            fresh = [core.Var(v.aval) for v in eqn.outvars]
+            eqns.append(eqn.replace(invars=named(eqn.invars), outvars=fresh))
+            outputs = [*fresh]
         names.update(zip(eqn.outvars, outputs))
     return named(jaxpr.outvars)
 
 
 def _rearranged(eqn: core.JaxprEqn, arrays: list[np.ndarray]) -> list[np.ndarray] | None:
     """The outputs of an equation that only moves elements; None for any other."""
-    name, params, shape = eqn.primitive.name, eqn.params, eqn.outvars[0].aval.shape
+    name, params, shape = eqn.primitive.name, eqn.params, type_of(eqn.outvars[0]).shape
     if name == "slice":
         strides = params["strides"] or [1] * len(shape)
         cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
@@ -115,19 +126,19 @@ class _Algebra:
 
     def operands(self, eqn: core.JaxprEqn, index: int, depth: int = _DEPTH) -> list[_Product]:
         """Those of one element of an elementwise operation."""
-        place = np.unravel_index(index, eqn.outvars[0].aval.shape)
+        place = np.unravel_index(index, type_of(eqn.outvars[0]).shape)
         own = lambda shape: int(np.ravel_multi_index(place, shape, "clip")) if shape else 0
-        return [self.product(atom, own(atom.aval.shape), depth) for atom in eqn.invars]
+        return [self.product(atom, own(type_of(atom).shape), depth) for atom in eqn.invars]
 
     def _element(self, var: core.Var, index: int, depth: int) -> _Product:
         itself = lambda key=(var, index): {key: _Factor(var, index, 1, True)}
         if (eqn := self.makers.get(var)) is None or not depth:
             return itself()
-        if not all(is_real(atom) and atom.aval.size <= 4 * _LARGEST for atom in eqn.invars):
+        if not all(is_real(atom) and type_of(atom).size <= 4 * _LARGEST for atom in eqn.invars):
             return itself()
         name, count = eqn.primitive.name, len(eqn.invars)
         places = [
-            (np.arange(atom.aval.size) * count + k).reshape(atom.aval.shape)
+            (np.arange(type_of(atom).size) * count + k).reshape(type_of(atom).shape)
             for k, atom in enumerate(eqn.invars)
         ]
         if is_real(var) and (moved := _rearranged(eqn, places)) is not None:
@@ -155,7 +166,7 @@ class _Algebra:
         if first is None:
             return None if power > 0 else {}
         if name == "neg":
-            minus = core.Literal(eqn.outvars[0].aval.dtype.type(-1), _scalar(eqn))
+            minus = core.Literal(type_of(eqn.outvars[0]).dtype.type(-1), _scalar(eqn))
             return _times(first, self.product(minus, 0))
         if power % 1 and any(factor.is_signed for factor in first.values()):
             return {}
@@ -171,19 +182,24 @@ class _Algebra:
         if name == "reduce_sum":
             axes = eqn.params["axes"]
             rows = np.moveaxis(places[0], axes, range(-len(axes), 0))
-            row = rows.reshape(eqn.outvars[0].aval.size, -1)[index]
+            row = rows.reshape(type_of(eqn.outvars[0]).size, -1)[index]
             return [self.product(atoms[0], int(k), depth) for k in row]
-        if name == "dot_general" and atoms[0].aval.ndim == 1 and not eqn.outvars[0].aval.ndim:
+        if (
+            name == "dot_general"
+            and type_of(atoms[0]).ndim == 1
+            and not type_of(eqn.outvars[0]).ndim
+        ):
             pair = lambda k: (self.product(atom, k, depth) for atom in atoms)
-            return [_times(*pair(k)) for k in range(atoms[0].aval.size)]
+            return [_times(*pair(k)) for k in range(type_of(atoms[0]).size)]
         return None
 
     def cancels(self, eqn: core.JaxprEqn) -> bool:
         """Whether `eqn` divides a number by its own size, in any element."""
-        name, output = eqn.primitive.name, eqn.outvars[0] if eqn.outvars else None
-        if name not in ("mul", "div") or not is_real(output) or output.aval.size > _LARGEST:
+        if (name := eqn.primitive.name) not in ("mul", "div"):
             return False
-        for index in range(output.aval.size):
+        if not is_real(output := eqn.outvars[0]) or type_of(output).size > _LARGEST:
+            return False
+        for index in range(type_of(output).size):
             first, second = (product or {} for product in self.operands(eqn, index))
             whole, turn = self.product(output, index) or {}, -1 if name == "div" else 1
             for key in first.keys() & second.keys() & whole.keys():
@@ -194,7 +210,7 @@ class _Algebra:
 
 
 def _scalar(eqn: core.JaxprEqn) -> jax.core.ShapedArray:
-    return jax.core.ShapedArray((), eqn.outvars[0].aval.dtype)
+    return jax.core.ShapedArray((), type_of(eqn.outvars[0]).dtype)
 
 
 def _power(values: Array, power: float, is_signed: bool) -> Array:
@@ -206,7 +222,7 @@ def _power(values: Array, power: float, is_signed: bool) -> Array:
 
 def _rewritten(eqn: core.JaxprEqn, algebra: _Algebra) -> core.JaxprEqn:
     """`eqn` as the product of its factors. Elements with factors alike are computed together."""
-    aval = eqn.outvars[0].aval
+    aval = type_of(eqn.outvars[0])
     products = [algebra.product(eqn.outvars[0], index) for index in range(aval.size)]
     sources: dict[int, Atom] = {}
     groups: dict[tuple, dict[int, int]] = collections.defaultdict(dict)

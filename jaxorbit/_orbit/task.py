@@ -96,8 +96,8 @@ def first_states(source: _guess.Source, axes: int = 0) -> Array:
 
 def keeps_totals(formulation: Formulation, field: Field, *others: object) -> bool:
     """False if the options pick among their values already; `others` are constraints and symmetry."""
-    picks = len(formulation.fixed) > field.is_autonomous or formulation.free_system
-    picks = picks or (field.is_autonomous and formulation.period != "free")
+    picks = len(formulation.fixed) > field.is_autonomous or bool(formulation.free_system)
+    picks |= field.is_autonomous and formulation.period != "free"
     return not picks and all(other is None for other in others)
 
 
