@@ -13,16 +13,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.dense import matmul
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import by_precision
-from .._model.survey import observe
+from .._model.survey import observe, survey
 from .events import Held
 from .mesh import Accuracy
 
-# The points in one vectorised call, and in the longest step: 1,024 in a period.
-_BLOCK, _IN_LONGEST_STEP = 32, 128
-_ORDER = 8
+# The points in one vectorised call, and in the longest step: 512 in a period.
+_BLOCK, _IN_LONGEST_STEP = 16, 64
+# Those of order 8, as a matrix, which compiles sooner than eight subtractions.
+_DIFFERENCES = np.diff(np.eye(_BLOCK), 8) / 2**8
 # In a step of fewer points, the stages of its two halves lie as close together as they would.
 _FEWEST_POINTS = 8
 # Across a jump the differences are 0.14 of the field's whole change, and across a kink 0.002.
@@ -36,9 +38,10 @@ class Defect(NamedTuple):
     is_abrupt: Array
 
 
-def grid_points(accuracy: Accuracy, h: Array, *, is_fitted: bool) -> Array:
-    """How many a step of this share of the period needs."""
-    points = xp.ceil(_IN_LONGEST_STEP * h / accuracy.longest_step).astype(np.int32)
+def grid_points(field: Field, accuracy: Accuracy, h: Array, *, is_fitted: bool) -> Array:
+    """How many a step of this share of the period needs; twice as many if nothing else watches."""
+    most = _IN_LONGEST_STEP * (1 + survey(field).is_opaque)
+    points = xp.ceil(most * h / accuracy.longest_step).astype(np.int32)
     return xp.where(points > _FEWEST_POINTS * is_fitted, points, np.int32(0))
 
 
@@ -60,27 +63,19 @@ def step_defect(
     # The grid is the last axis, over which the arithmetic vectorises.
     rates = jax.vmap(rate, (0, 1), 1)
     spacing, chord = 1 / (blocks * _BLOCK).astype(dtype), (after - before)[:, None]
-    places = np.arange(_BLOCK, dtype=dtype)
+    rise, fall = (h * field(*end)[:, None] - chord for end in ((t, before), (t + h, after)))
+    places = np.arange(_BLOCK, dtype=dtype) + 0.5
 
-    def check_block(index: Array, carry: tuple[Defect, Array, Array]) -> tuple:
-        found, rise, fall = carry
-        # A first round takes the slopes at the two ends, so that the field is compiled once.
-        is_first = index == 0
-        s = jnp.where(
-            is_first, places > 0, ((index - 1).astype(dtype) * _BLOCK + places + 0.5) * spacing
-        )
+    def check_block(index: Array, found: Defect) -> Defect:
+        s = (index.astype(dtype) * _BLOCK + places) * spacing
         xs = before[:, None] + s * (chord + (1 - s) * ((1 - s) * rise - s * fall))
         values = rates(t + s * h, xs)
-        rough = jnp.max(abs(jnp.diff(values, _ORDER)), 1, keepdims=True) / 2**_ORDER
-        rough = jnp.where(jnp.isfinite(rough) & ~is_first, rough, 0)
-        least = (
-            _ABRUPT * jnp.ptp(values, 1, keepdims=True) + by_precision(1e-6, 1e-2) * scale / period
-        )
+        rough = jnp.max(abs(matmul(values, _DIFFERENCES.astype(dtype))), 1, keepdims=True)
+        rough = jnp.where(jnp.isfinite(rough), rough, 0)
+        noise = by_precision(1e-6, 1e-2) * scale / period
+        is_abrupt = jnp.any(rough > _ABRUPT * jnp.ptp(values, 1, keepdims=True) + noise)
         area = jnp.maximum(found.area, jnp.max(rough / scale) * abs(h) * spacing)
-        bends = (
-            jnp.where(is_first, h * values[:, k, None] - chord, v) for k, v in enumerate(carry[1:])
-        )
-        return Defect(area, found.is_abrupt | jnp.any(rough > least)), *bends
+        return Defect(area, found.is_abrupt | is_abrupt)
 
-    first = Defect(jnp.zeros((), dtype), jnp.array(False)), 0 * chord, 0 * chord
-    return lax.fori_loop(jnp.int32(0), blocks + (blocks > 0), check_block, first)[0]
+    first = Defect(jnp.zeros((), dtype), jnp.array(False))
+    return lax.fori_loop(jnp.int32(0), blocks, check_block, first)

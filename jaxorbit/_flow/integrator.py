@@ -259,7 +259,7 @@ class Integrator(NamedTuple):
     def _defect(self, held: BundleStepper, is_wanted: Array, *step: Array) -> Defect:
         """Only a pass that verifies takes it."""
         is_fitted = self.scheme.method.steps is None
-        points = grid_points(self.plan.accuracy, step[1], is_fitted=is_fitted)
+        points = grid_points(self._field, self.plan.accuracy, step[1], is_fitted=is_fitted)
         return self._sentry.defect(held, *step, jnp.where(is_wanted & self.halved, points, 0))
 
     def _take_event(self, now: Progress) -> Progress:

@@ -130,7 +130,7 @@ class _Walk:
         return self.field, *span, *ends, self.period
 
     def _check(self, time: float, h: float, x: np.ndarray, step: Any, is_kept: bool) -> None:
-        points = grid_points(self.plan.accuracy, np.asarray(h), is_fitted=True)
+        points = grid_points(self.field, self.plan.accuracy, np.asarray(h), is_fitted=True)
         if points and np.isfinite(step.after).all():
             defect = _defect(*self._along(time, h, x, step.after), self.scale, points)
             error = 0 if is_kept else np.max(abs(step.error()) / self.scale)

@@ -34,6 +34,7 @@ class Survey(NamedTuple):
     has_sharp_features: bool
     # A polynomial in the state, the time and their sines can hide nothing, and needs no checks.
     is_plain: bool
+    is_plain_in_time: bool
     # Whether a narrow feature could come from something that is not watched; and in time alone.
     is_opaque: bool
     has_opaque_forcing: bool
@@ -84,7 +85,7 @@ def observe(field: Field, marks: Array | None, t: Any, x: Array) -> Observation:
     return _observe(field.program, marks, inputs)
 
 
-_PLAIN = Survey(np.zeros(0, bool), np.zeros(0, bool), (), False, True, False, False)
+_PLAIN = Survey(np.zeros(0, bool), np.zeros(0, bool), (), False, True, True, False, False)
 
 
 def survey(field: Field) -> Survey:
@@ -107,4 +108,6 @@ def _survey(program: Program) -> Survey:
     )
     is_opaque = bool(reading.unseen) or max(degrees(_motion(program), given, 1)) > PLAIN_DEGREE
     in_time = any(not taint & Taint.state for taint in reading.unseen)
-    return Survey(is_jump, reads_state, directions, bool(reading.peaks), False, is_opaque, in_time)
+    by_time = max(degrees(program.part(program.outputs[::3]), [*given[:-1], 0]))
+    plainness = False, by_time <= PLAIN_DEGREE * (not directions), is_opaque, in_time
+    return Survey(is_jump, reads_state, directions, bool(reading.peaks), *plainness)

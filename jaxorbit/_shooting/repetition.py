@@ -1,6 +1,6 @@
 """The check that the field and the resets are the same one period later.
 
-Three times are enough for a plain field. Any other may hold a pulse that they miss, so time is
+Three times are enough for a field that is plain in time. Any other may hold a pulse that they miss, so time is
 walked through at a few fixed states, from each switch or peak to the next, beside its own image one
 period on. If the switches themselves repeat, one period settles it. If not, a pulse may yet come.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._backend.control import when
+from .._backend.control import for_rows, when
 from .._backend.host import Kernel
 from .._flow.events import instant
 from .._flow.mesh import generic_direction
@@ -91,13 +91,17 @@ class _Walk(NamedTuple):
     is_alike: Array
 
 
+def _states_around(x: Array, scale: Array) -> Array:
+    spread = scale * np.cos(generic_direction(3 * len(x))[2 * len(x) :] * 40).astype(x.dtype)
+    return xp.stack([x + 0.1 * spread, x + scale, x - scale, x + spread])
+
+
 @Kernel
 def _walked(
     field: Field, symmetry: Function | None, period: Array, x: Array, scale: Array
 ) -> Array:
     """The largest change that the difference between two periods makes in a step, over `scale`."""
-    spread = scale * np.cos(generic_direction(3 * len(x))[2 * len(x) :] * 40).astype(x.dtype)
-    xs, kinds = jnp.stack([x + 0.1 * spread, x + scale, x - scale, x + spread]), survey(field)
+    xs, kinds = _states_around(x, scale), survey(field)
     directions = np.array(kinds.reset_directions, x.dtype)
     longest = _LONGEST_IF_OPAQUE if kinds.has_opaque_forcing else _LONGEST
     finite = lambda values: jnp.where(jnp.isfinite(values), values, 0)
@@ -128,13 +132,29 @@ def _walked(
     return lax.while_loop(goes_on, advance, first).defect
 
 
+def _needs_walk(field: Field) -> bool:
+    return not survey(field).is_plain_in_time
+
+
+def prepare_walk(problem: Problem) -> None:
+    """Start compiling it, for the host."""
+    if _needs_walk(field := problem.field):
+        _walked.prepare(field, problem.symmetry, real(1), problem.start, problem.start)
+
+
 def repeats(problem: Problem, unknowns: Unknowns, scale: Array, is_final: Array) -> Array:
     """Whether the motion goes on as it did. The walk is left until the orbit `is_final`."""
     field, symmetry, period = problem.resolve(unknowns.scalars)
     if symmetry is None and field.is_autonomous:
         return xp.asarray(True)
     defect = xp.max(abs(repetition_defect(problem, unknowns, scale)))
-    if not (field.is_autonomous or survey(field).is_plain):
+    if _needs_walk(field):
         walk = lambda: _walked(field, symmetry, period, unknowns.nodes[0], scale)
         defect = xp.maximum(defect, when(is_final, walk, real(0)))
+    elif not (field.is_autonomous or survey(field).is_plain):
+        # The forcing may act only in a part of the state space.
+        at = lambda x: repetition_defect(problem, unknowns._replace(nodes=x[None]), scale)
+        sizes = lambda: abs(for_rows(at, _states_around(unknowns.nodes[0], scale)))
+        largest = lambda: xp.max(xp.nan_to_num(sizes(), posinf=0))
+        defect = xp.maximum(defect, when(is_final, largest, real(0)))
     return verdict.field_repeats(defect, problem.tol)

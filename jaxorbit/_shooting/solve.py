@@ -26,6 +26,7 @@ from .evaluation import build_model, evaluate, shoot_trial
 from .iterate import advance, iterate
 from .large_jacobian import is_matrix_free, what_needs_matrices
 from .problem import Problem, SegmentGrid, Unknowns
+from .repetition import prepare_walk
 from .residual import has_arbitrary_units
 from .scaling import Scaling, guessed_scale
 from .solve_state import Guess, Solution, Stage, State, coarse_tolerance, first_of, with_tolerance
@@ -44,6 +45,7 @@ def prepare_kernels(problem: Problem) -> None:
     prepare_shot(field, formulation.method, (), tangents=False)
     size = 0 if is_matrix_free(problem) else field.size
     lm.prepare_step(size + len(has_arbitrary_units(problem)), size + problem.scalar_count)
+    prepare_walk(problem)
 
 
 def _first_memory(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> lm.Memory:
