@@ -313,9 +313,10 @@ def _next_mode(held: Held, t: Array, x: Array, arrival: _Arrival, period: Array)
         rate = jnp.where(is_reset, observe(held, None, t, landing).rate, rate)
     given = jnp.where(_by_switch(arrival.waiting), mode.marks, given)
     ahead = t + step, landing + step * rate
-    if np.sum(is_kink := ~kinds.is_jump & kinds.reads_state) > 1:
-        # A band between two kinks may be over already, as in `v / maximum(abs(v), 1e-12)`.
-        is_own = is_kink & ~jnp.isnan(crossed) & ~is_reset
+    if count > 1:
+        # Another switch may have moved this one back: at the wrap of a remainder, or past a band
+        # that is over already, as in `v / maximum(abs(v), 1e-12)`.
+        is_own = ~jnp.isnan(crossed) & ~is_reset
         free = _marks_at(held, jnp.where(is_own, np.nan, given), *ahead)
         given = jnp.where(is_own & jnp.any((free != mode.marks) & ~is_own), free, given)
     if not kinds.may_slide:

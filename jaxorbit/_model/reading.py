@@ -38,6 +38,8 @@ _SHARP_POWER = 8
 # A product with more results than this is a layer of a network, whose many gentle units would
 # cost more to watch than to integrate.
 _LAYER = 8
+# Up to so many rounds, as in the search of a table, a loop compiles far sooner when written out.
+_SHORT_LOOP = 16
 # Holding a switch needs dense matrices. Within loops, checkpoints and custom rules, it is done only
 # up to these sizes of the state: for a jump, and for a kink, which step size control can pass too.
 _LARGEST_WITH_JUMPS, _LARGEST_WITH_KINKS = 512, 32
@@ -242,7 +244,8 @@ class Reading:
             outer and self.size <= largest and not (taint & Taint.layer and not has_jump)
         )
         if eqn.primitive.name == "scan":
-            result = self._scan(eqn, values, taints)
+            is_short = 0 < eqn.params["length"] <= _SHORT_LOOP
+            result = (self._written_out if is_short else self._scan)(eqn, values, taints)
         else:
             result = self._run(body_of(eqn), values, taints)
         self.holds = outer
@@ -375,6 +378,18 @@ class Reading:
         return [
             lax.select_n(index, *map(jnp.asarray, options)) for options in zip(*outputs)
         ], joined
+
+    def _written_out(self, eqn: core.JaxprEqn, values: list, taints: list) -> tuple[list, list]:
+        (first, rest), order = known.scan_layout(eqn), -1 if eqn.params["reverse"] else 1
+        values, taints, count, items = list(values), list(taints), rest - first, []
+        for index in range(eqn.params["length"])[::order]:
+            given = [*values[:rest], *(column[index] for column in values[rest:])]
+            outputs, out = self._run(body_of(eqn), given, taints)
+            values[first:rest], taints[first:rest] = outputs[:count], out[:count]
+            items.append((outputs[count:], out[count:]))
+        columns, marks = (zip(*part) for part in zip(*items[::order]))
+        stacked = map(jnp.stack, columns), (_joined(one) & ~Taint.remainder for one in marks)
+        return [*values[first:rest], *stacked[0]], [*taints[first:rest], *stacked[1]]
 
     def _scan(self, eqn: Any, values: list, taints: list) -> tuple[list, list]:
         """It stays a loop, whose further outputs are the notes of each round."""

@@ -35,6 +35,8 @@ class Survey(NamedTuple):
     # A polynomial in the state, the time and their sines can hide nothing, and needs no checks.
     is_plain: bool
     is_plain_in_time: bool
+    # Whether each `to` and `provided` is that.
+    has_plain_resets: bool
     # Whether a narrow feature could come from something that is not watched; and in time alone.
     is_opaque: bool
     has_opaque_forcing: bool
@@ -85,7 +87,7 @@ def observe(field: Field, marks: Array | None, t: Any, x: Array) -> Observation:
     return _observe(field.program, marks, inputs)
 
 
-_PLAIN = Survey(np.zeros(0, bool), np.zeros(0, bool), (), False, True, True, False, False)
+_PLAIN = Survey(np.zeros(0, bool), np.zeros(0, bool), (), False, True, True, True, False, False)
 
 
 def survey(field: Field) -> Survey:
@@ -108,6 +110,8 @@ def _survey(program: Program) -> Survey:
     )
     is_opaque = bool(reading.unseen) or max(degrees(_motion(program), given, 1)) > PLAIN_DEGREE
     in_time = any(not taint & Taint.state for taint in reading.unseen)
-    by_time = max(degrees(program.part(program.outputs[::3]), [*given[:-1], 0]))
-    plainness = False, by_time <= PLAIN_DEGREE * (not directions), is_opaque, in_time
+    by_time = lambda outputs: max(degrees(program.part(outputs), [*given[:-1], 0]), default=0)
+    effects = [reset[1:] for reset in program.outputs[3].values()]
+    is_plain_in_time = by_time(program.outputs[::3]) <= PLAIN_DEGREE * (not directions)
+    plainness = False, is_plain_in_time, by_time(effects) <= PLAIN_DEGREE, is_opaque, in_time
     return Survey(is_jump, reads_state, directions, bool(reading.peaks), *plainness)

@@ -50,9 +50,10 @@ def _clearance(seen: Observation, slopes: Observation) -> tuple[Array, Array]:
     """The time to the next switch or peak; and numbers that are equal where those repeat."""
     (value, _, lower, upper, _), speed = seen.switches, slopes.switches.value
     to_switch = (jnp.where(speed > 0, upper, lower) - value) / speed
-    # That is right for a Gaussian, and within a factor for the powers.
     (peak, log), (rise, log_rise) = seen.peaks, slopes.peaks
-    to_peak = jnp.where(peak == log, jnp.maximum(-log, 1), 1) / log_rise
+    # That is right for a Gaussian. Under a power, the base must not change by much on the way.
+    to_peak = jnp.where(peak == log, -log, jnp.minimum(-log, abs(log_rise * peak / rise) / 2))
+    to_peak = jnp.fmax(to_peak, 1) / log_rise
     times = jnp.concatenate([to_switch, to_peak, _LARGEST_TURN / abs(slopes.phases)])
     marks = jnp.append(jnp.minimum(value - lower, upper - value), peak)
     moves = jnp.append(speed, rise) != 0
@@ -103,6 +104,7 @@ def _walked(
     """The largest change that the difference between two periods makes in a step, over `scale`."""
     xs, kinds = _states_around(x, scale), survey(field)
     directions = np.array(kinds.reset_directions, x.dtype)
+    by_state = kinds.reads_state[len(kinds.is_jump) - len(directions) :]
     longest = _LONGEST_IF_OPAQUE if kinds.has_opaque_forcing else _LONGEST
     finite = lambda values: jnp.where(jnp.isfinite(values), values, 0)
 
@@ -114,6 +116,9 @@ def _walked(
         kicks = jnp.sum(jnp.where(fires[..., None], finite(sight.kicks), 0), 2)
         imbalance, changes = now.imbalance + kicks[0] - kicks[1], step * period * sight.rates
         defects = (abs(changes[1] - changes[0]) + step * abs(imbalance)) / (scale + abs(changes[0]))
+        # One that the state sets off may fire at any time; at first it may well be barred.
+        changed = abs(sight.kicks[1] - sight.kicks[0]) / scale
+        defects += jnp.sum(jnp.where(by_state[:, None] & (now.time > 1), finite(changed), 0), 1)
         return _Walk(
             now.time + step,
             now.steps + 1,
@@ -128,7 +133,9 @@ def _walked(
         return (now.time < end) & (now.steps < _MOST_STEPS)
 
     zero, levels = jnp.zeros((), x.dtype), jnp.zeros((2, len(xs), len(directions)), x.dtype)
-    first = _Walk(zero + _START, jnp.int32(0), levels, 0 * xs, zero, jnp.array(True))
+    # The switches in what a reset does are not watched, so one period settles nothing.
+    is_alike = jnp.array(kinds.has_plain_resets)
+    first = _Walk(zero + _START, jnp.int32(0), levels, 0 * xs, zero, is_alike)
     return lax.while_loop(goes_on, advance, first).defect
 
 
