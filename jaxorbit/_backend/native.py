@@ -84,6 +84,8 @@ def jit(function: Callable, *, in_order: bool = False) -> Callable:
         options = quick_options()
         if in_order and hints.ENABLED:
             options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+            # At level 3, jaxlib 0.10 can load a misaligned AVX2 vector there, and crashes.
+            options["xla_backend_optimization_level"] = 2
             # That pass splits even a short reduction into two operations.
             options["xla_disable_hlo_passes"] = f"{_SLOW_PASSES},tree_reduction_rewriter"
         return jax.jit(function, compiler_options=hints.accepted(options))

@@ -15,11 +15,11 @@ from .._flow.bundle import SMALL_STATE, vectorises
 from .._flow.curve import Curve
 from .._flow.large_shot import SMALL_STIFF_STATE
 from .._model.arrays import on_host
-from .._model.state import is_traced
+from .._model.state import is_traced, namespace
 from .._orbit.orbit import Orbit, for_each, positive_count, require_orbit
 from .._sparse.jacobian import DENSE_LIMIT
 from .._stability.arnoldi import LEADING
-from .._stability.floquet import Floquet, analyse
+from .._stability.floquet import WIDEST_MARGIN, Floquet, analyse
 from .._stability.pieces import count_for
 from .._stability.route import check_count, multipliers
 from .orbit_set import OrbitSet
@@ -40,7 +40,25 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
     With `count`, only that many of the largest are given, and no `monodromy`; of many components
     they come from a block Arnoldi iteration. Above 512 components the default is the leading 8, and
     any further ones outside the unit circle.
+
+    Raises:
+        ValueError: If their estimated error is above 0.1. In a batch or under `jit`, they are NaN.
     """
+    result = _unchecked(orbit, count)
+    is_lost = namespace(result.error).asarray(result.error) > WIDEST_MARGIN
+    if not (is_traced(is_lost) or is_lost.any()):
+        return result
+    if isinstance(orbit, Orbit) and not is_traced(result) and not is_lost.shape:
+        raise ValueError(
+            f"The multipliers of this orbit could not be computed: a second computation moves them "
+            f"by {float(result.error):.2g}. They are too sensitive to the orbit, as in a canard or "
+            "beside a saddle, or the field has an edge too steep to resolve. Solve with a smaller "
+            "`tol`, or write such an edge with `sign`."
+        )
+    return result._unknown_where(is_lost)
+
+
+def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
     if not isinstance(orbit, OrbitSet):
         require_orbit(orbit, "floquet")
     size = (orbit._orbits if isinstance(orbit, OrbitSet) else orbit)._structure.layout.size

@@ -19,6 +19,7 @@ from .._backend.control import select
 from .._model.arrays import xp
 from .._model.function import Field
 from .._model.precision import by_precision, epsilon
+from .._model.reading import Switch
 from .._model.results import RESULTS
 from .._model.survey import observe, survey
 from .mesh import Accuracy, generic_direction
@@ -188,8 +189,12 @@ def _first_listed(flags: Array) -> Array:
 
 
 def _marks_at(held: Held, given: Array, t: Any, x: Array) -> Array:
+    return _middles(observe(held, given, t, x).switches)
+
+
+def _middles(switches: Switch) -> Array:
     """Marks in the middle of their bounds, so that those of one side are equal."""
-    _, marks, lower, upper, _ = observe(held, given, t, x).switches
+    _, marks, lower, upper, _ = switches
     middle = jnp.where(jnp.isinf(lower), -1, jnp.where(jnp.isinf(upper), 1, (lower + upper) / 2))
     # A switch in a branch that is not taken has no bounds.
     return jnp.where(jnp.isinf(lower) & jnp.isinf(upper), 0 * marks, middle)
@@ -316,9 +321,12 @@ def _next_mode(held: Held, t: Array, x: Array, arrival: _Arrival, period: Array)
     if count > 1:
         # Another switch may have moved this one back: at the wrap of a remainder, or past a band
         # that is over already, as in `v / maximum(abs(v), 1e-12)`.
-        is_own = ~jnp.isnan(crossed) & ~is_reset
-        free = _marks_at(held, jnp.where(is_own, np.nan, given), *ahead)
-        given = jnp.where(is_own & jnp.any((free != mode.marks) & ~is_own), free, given)
+        is_own, before = ~jnp.isnan(crossed) & ~is_reset, observe(held, mode.marks, t, x).switches
+        free = observe(held, jnp.where(is_own, np.nan, given), *ahead).switches
+        inside = jnp.concatenate([free.value - before.lower, before.upper - free.value])
+        is_back = pick(inside - noise, guard) > 0
+        is_back &= jnp.any((_middles(free) != mode.marks) & ~is_own)
+        given = jnp.where(is_own & is_back, np.nan, given)
     if not kinds.may_slide:
         marks = _marks_at(held, given, *ahead)
         return mode._replace(marks=marks, other_marks=marks)

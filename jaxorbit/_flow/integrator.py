@@ -211,7 +211,10 @@ class Integrator(NamedTuple):
             ratio = _mesh.error_ratio(accuracy, h * plan.turns, before, x, error, probe)
             longest = _mesh.LONGEST_STEP
             if watch is not None:
-                watch, ratio = watch.against_jumps(ratio, accuracy, h, before, x, error)
+                # A mode is read a little ahead of a node, and may be singular right on it.
+                is_on_node = watch.mode is not None and jnp.any(plan.times == now.time)
+                wary = watch.against_jumps(ratio, accuracy, h, before, x, error)
+                watch, ratio = select(is_on_node, (watch, ratio), wary)
                 longest = accuracy.longest_step
             ratio = stepper.apart(ratio)
             accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)

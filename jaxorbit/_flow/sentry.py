@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from .._backend.control import select
 from .._model.function import Field
 from .._model.parameters import write
+from .._model.precision import epsilon
 from .bundle import BundleStepper, field_in, with_tangents
 from .defect import Defect, step_defect
 from .events import NONE, Held, Mode, cross, hold, jump, margin, settle
@@ -145,7 +146,9 @@ class Sentry(NamedTuple):
                     gap -= whole_turns(gap, field.turns(y)) if field.angles else 0
                     return jnp.sum((gap / scale) ** 2)
 
-                is_beyond = miss(crossing.after, jumped[: field.size, 0]) < miss(held.mode, x)
+                # A reset that changes nothing has no side to be on the wrong one of.
+                allowed = (1 + epsilon() ** 0.5) * miss(held.mode, x) + epsilon()
+                is_beyond = miss(crossing.after, jumped[: field.size, 0]) < allowed
             is_early = lag > margin(self.accuracy.tolerance)
             # Several in a row may be brought forward.
             true_end = jnp.where(is_early, bundle, jumped)[:, 0]

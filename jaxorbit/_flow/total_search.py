@@ -26,8 +26,8 @@ from .totals import Totals
 _SPREAD, _SUSPECTS = 3, 8
 # So many traced numbers are each tried at zero and at one, where a law is most likely to appear.
 _SPECIAL = 64
-# One call screens so many entries, or in a larger batch, Jacobians of so many numbers.
-_FEW, _SCREENED = 64, 2**14
+# One call screens Jacobians of so many numbers in all.
+_SCREENED = 2**13
 
 _Entry = tuple[Field, np.ndarray]
 _known = Recent(256)
@@ -149,9 +149,9 @@ def conserved_totals(field: Field, x: Array) -> Totals | None:
 def _suspects(fields: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The entries that are most likely to have more laws than these."""
     count, size = states.shape
-    if count <= _SPREAD or size > LARGEST_ORBIT_STATE:
+    if size > LARGEST_ORBIT_STATE:
         return np.arange(count)[:: -(-count // _SPECIAL)]
-    block, parts = _FEW if count <= _FEW else max(_SCREENED // size**2, _FEW), []
+    block, parts = max(_SCREENED // size**2, 1), []
     for start in range(0, count, block):
         cut = lambda v, start=start: padded(v[start : start + block], block, v[start])
         parts.append(_singularities(*jax.tree.map(cut, (fields, states)), real(rows)))

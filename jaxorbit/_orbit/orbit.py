@@ -115,7 +115,10 @@ class Orbit(Judged, Tabulated):
 
     @property
     def _sampled(self) -> Curve:
-        return self._curve.limited_unless(self.success | (self.error < np.inf))
+        result, error = map(
+            namespace((self._result, self.error)).asarray, (self._result, self.error)
+        )
+        return self._curve.limited_unless((result == RESULTS.successful.value) | (error < np.inf))
 
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at any time `t`, or at each of an array of times."""

@@ -16,6 +16,7 @@ from .._model.function import Field
 from .._model.precision import real
 from .._model.results import RESULTS
 from .._model.state import is_traced
+from .._model.survey import survey
 from .._shooting.solve import require_possible
 from .._sparse.jacobian import fastest_rate
 from .._sparse.products import Products
@@ -76,28 +77,36 @@ def is_stiff_from(field: Field, x: Any, duration: Any, steps: int) -> bool:
     )
 
 
-def _from_calm(task: OrbitTask, structure: UserStructure) -> Orbit:
-    """`run`, with a second try from where the motion is slow.
+def _from_elsewhere(orbit: Orbit, task: OrbitTask, structure: UserStructure) -> Orbit:
+    """`orbit`; or if it was lost at a bad phase, a second try from a better one.
 
-    Right after a jump, a period that is right to six digits ends on the other side of it.
+    Right after a stiff jump, a period that is right to six digits ends on the other side of it, so
+    the motion should be slow. Where a block sticks, the least push may free it, so it should be fast.
     """
-    orbit, still = run(task, structure), without_derivatives(task)
+    method = task.formulation.method
     may_move = isinstance(task.source, BareState) and task.constraints is None
-    if _result(orbit) not in LOST or not may_move:
+    sticks = survey(task.field).may_slide and not method.is_implicit
+    is_lost = _result(orbit) in (*LOST, *[RESULTS.max_iterations_reached] * sticks)
+    if not (is_lost and may_move and (sticks or method.is_implicit)):
         return orbit
     with on_host():
-        problem = to_host(still).pose()[0]
+        problem = to_host(without_derivatives(task)).pose()[0]
         if not problem.has_phase_condition or problem.symmetry is not None:
             return orbit
         given = problem.field, problem.start, 2 * problem.period, problem.max_steps
-        window = simulate(*given, method=STIFF_METHOD, intervals=4 * _INTERVALS)
+        method = DEFAULT_METHOD if sticks else STIFF_METHOD
+        window = simulate(*given, method=method, intervals=4 * _INTERVALS)
     if not window.finished:
         return orbit
     late = window.states[2 * _INTERVALS - 2 :]
     strides = np.linalg.norm(np.diff(late, axis=0) / spread(late), axis=1)
-    calmest = np.argmin(np.convolve(strides, np.ones(4), "valid")) + 2
-    again = run(task.started_at(late[calmest]), structure)
+    place = (np.argmax if sticks else np.argmin)(np.convolve(strides, np.ones(4), "valid")) + 2
+    again = run(task.started_at(late[place]), structure)
     return again if _result(again) == RESULTS.successful else orbit
+
+
+def _from_calm(task: OrbitTask, structure: UserStructure) -> Orbit:
+    return _from_elsewhere(run(task, structure), task, structure)
 
 
 def _result(orbit: Orbit) -> int:
@@ -126,7 +135,7 @@ def run_suitably(
     brief = task.within(16 * steps if is_large(task.field, DEFAULT_METHOD) else steps)
     orbit = run(brief, structure)
     if _result(orbit) != RESULTS.max_steps_reached:
-        return orbit
+        return _from_elsewhere(orbit, brief, structure)
     curve = without_derivatives(orbit._curve)
     if is_stiff_from(curve.field, np.asarray(curve.nodes)[0], curve.period, int(brief.max_steps)):
         return _from_calm(with_method(task, STIFF_METHOD), structure)

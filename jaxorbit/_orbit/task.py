@@ -14,7 +14,7 @@ from .._flow.mesh import max_steps
 from .._flow.total_search import conserved_totals
 from .._model.function import Field, Function
 from .._model.precision import integer, real
-from .._model.state import Layout, namespace
+from .._model.state import Layout, is_traced, namespace
 from .._shooting.problem import Formulation, Problem
 from .._shooting.solve_state import Guess
 from . import guess as _guess
@@ -91,6 +91,7 @@ class OrbitTask:
 def first_states(source: _guess.Source, axes: int = 0) -> Array:
     """The state that each guess begins with; they lie along so many leading `axes`."""
     states = source.nodes if isinstance(source, Curve) else source[-1]
+    states = states if is_traced(states) else np.asarray(states)
     return states if states.ndim == axes + 1 else states[..., 0, :]
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .._backend.control import for_rows, when
 from .._backend.host import Kernel
+from .._flow.course import Shot
 from .._flow.events import instant
 from .._flow.mesh import generic_direction
 from .._model.arrays import xp
@@ -92,17 +93,20 @@ class _Walk(NamedTuple):
     is_alike: Array
 
 
-def _states_around(x: Array, scale: Array) -> Array:
-    spread = scale * np.cos(generic_direction(3 * len(x))[2 * len(x) :] * 40).astype(x.dtype)
-    return xp.stack([x + 0.1 * spread, x + scale, x - scale, x + spread])
+def _states_within(x: Array, low: Array, high: Array) -> Array:
+    """Spread over the box that the orbit fills. Outside it, the field may have poles."""
+    shares = (1 + np.cos(generic_direction(3 * len(x))[2 * len(x) :] * 40).astype(x.dtype)) / 2
+    return xp.stack(
+        [0.9 * x + 0.1 * (low + shares * (high - low)), low, high, high - shares * (high - low)]
+    )
 
 
 @Kernel
 def _walked(
-    field: Field, symmetry: Function | None, period: Array, x: Array, scale: Array
+    field: Field, symmetry: Function | None, period: Array, xs: Array, scale: Array
 ) -> Array:
     """The largest change that the difference between two periods makes in a step, over `scale`."""
-    xs, kinds = _states_around(x, scale), survey(field)
+    x, kinds = xs[0], survey(field)
     directions = np.array(kinds.reset_directions, x.dtype)
     by_state = kinds.reads_state[len(kinds.is_jump) - len(directions) :]
     longest = _LONGEST_IF_OPAQUE if kinds.has_opaque_forcing else _LONGEST
@@ -146,22 +150,26 @@ def _needs_walk(field: Field) -> bool:
 def prepare_walk(problem: Problem) -> None:
     """Start compiling it, for the host."""
     if _needs_walk(field := problem.field):
-        _walked.prepare(field, problem.symmetry, real(1), problem.start, problem.start)
+        x = problem.start
+        _walked.prepare(field, problem.symmetry, real(1), _states_within(x, x, x), x)
 
 
-def repeats(problem: Problem, unknowns: Unknowns, scale: Array, is_final: Array) -> Array:
+def repeats(
+    problem: Problem, unknowns: Unknowns, shot: Shot, scale: Array, is_final: Array
+) -> Array:
     """Whether the motion goes on as it did. The walk is left until the orbit `is_final`."""
     field, symmetry, period = problem.resolve(unknowns.scalars)
     if symmetry is None and field.is_autonomous:
         return xp.asarray(True)
     defect = xp.max(abs(repetition_defect(problem, unknowns, scale)))
+    states = lambda: _states_within(unknowns.nodes[0], shot.low, shot.high)
     if _needs_walk(field):
-        walk = lambda: _walked(field, symmetry, period, unknowns.nodes[0], scale)
+        walk = lambda: _walked(field, symmetry, period, states(), scale)
         defect = xp.maximum(defect, when(is_final, walk, real(0)))
     elif not (field.is_autonomous or survey(field).is_plain):
         # The forcing may act only in a part of the state space.
         at = lambda x: repetition_defect(problem, unknowns._replace(nodes=x[None]), scale)
-        sizes = lambda: abs(for_rows(at, _states_around(unknowns.nodes[0], scale)))
+        sizes = lambda: abs(for_rows(at, states()))
         largest = lambda: xp.max(xp.nan_to_num(sizes(), posinf=0))
         defect = xp.maximum(defect, when(is_final, largest, real(0)))
     return verdict.field_repeats(defect, problem.tol)

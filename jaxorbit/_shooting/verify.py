@@ -190,7 +190,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     result = verdict.verdict(
         at_rest=at_rest,
         closes=closes,
-        repeats=repeats(problem, solution.unknowns, scale, verifies & ~goes_on),
+        repeats=repeats(problem, solution.unknowns, made.shot, scale, verifies & ~goes_on),
         verified=verifies,
         passed=passed | is_excused,
         goes_on=goes_on,

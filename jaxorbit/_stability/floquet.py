@@ -15,6 +15,7 @@ from .._flow.curve import Curve
 from .._model.arrays import xp
 from .._model.display import Table, Tabulated, shown_rows
 from .._model.precision import by_precision, epsilon, real
+from .._model.state import namespace
 from . import periodic_qr as _periodic_qr
 
 # However large the error, it excuses no multiplier further outside the unit circle.
@@ -58,7 +59,9 @@ class Floquet(Tabulated):
         values, exponents = np.asarray(self.multipliers), np.asarray(self.exponents)
         number = lambda z: f"{z.real:.8g}" + (f" {z.imag:+.8g}i" if z.imag else "")
         line = lambda i: (number(values[i]), f"{abs(values[i]):.8g}", f"{exponents[i].real:.8g}")
-        verdict = "stable" if self.stable else "unstable" if np.isfinite(self.error) else "unknown"
+        verdict = (
+            "stable" if self.stable else "unstable" if self.error <= WIDEST_MARGIN else "unknown"
+        )
         return Table(
             f"Floquet: {verdict}, max_multiplier {float(self.max_multiplier):.8g}, "
             f"error {float(self.error):.1e}",
@@ -72,6 +75,15 @@ class Floquet(Tabulated):
             yield f"These are the leading {count} of {size} multipliers; `count` asks for more."
         if unresolved := int(np.sum(np.isneginf(np.real(self.exponents)))):
             yield f"Zero to rounding, and not resolved: {unresolved} of them."
+
+    def _unknown_where(self, is_lost: Array) -> "Floquet":
+        where = namespace((is_lost, self)).where
+
+        def blanked(value: Array) -> Array:
+            lost = is_lost.reshape(is_lost.shape + (1,) * (value.ndim - is_lost.ndim))
+            return where(lost, value.dtype.type(value.dtype != bool and np.nan), value)
+
+        return dataclasses.replace(jax.tree.map(blanked, self), error=self.error)
 
     def _leading(self, count: int) -> "Floquet":
         trivial = self.multipliers.shape[-1] - self.nontrivial.shape[-1]

@@ -16,7 +16,7 @@ RAISING = re.compile(
 )
 # These catch the error, or decompose a scheme's constants, or rows that are finite and independent.
 EXEMPT = """_backend/decompositions.py _backend/dense.py _flow/radau.py _flow/large_steps.py
-_flow/totals.py _equilibria/totals.py""".split()  # noqa: SIM905
+_flow/totals.py _flow/law_search.py _equilibria/totals.py""".split()  # noqa: SIM905
 
 
 def test_no_other_module_calls_a_routine_that_raises():

@@ -64,6 +64,29 @@ def test_a_reset_fires_though_an_earlier_one_leaves_their_surface():
 
 
 @pytest.mark.slow
+def test_a_guess_that_sticks_to_a_belt():
+    def field(t, x):
+        slip = x[1] - 0.2
+        held = jnp.where(abs(slip) < 1e-3, jnp.clip(-x[0], -1, 1), 0.5 * jnp.sign(slip))
+        return [x[1], -x[0] - held]
+
+    period = 1 / 0.199 + np.pi + 2 * np.arctan(0.199 / 0.5)
+    assert jo.find_orbit(field, [0.8, 0.2], 8.9).period == pytest.approx(period, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_the_wrap_of_a_negative_remainder():
+    def field(t, x, numbers):
+        spacing, delay, width = numbers
+        return jnp.where((t - delay) % spacing < width, 1 / width, 0) - x
+
+    for spacing, delay, width in (0.2, 0.77, 0.01), (0.1, 0.33, 0.05), (0.2, 0.77, 1e-5):
+        true = np.exp(-(-delay % spacing)) * np.expm1(width) / width / -np.expm1(-spacing)
+        orbit = jo.find_orbit(jo.VectorField(field, (spacing, delay, width), 1.0), [0.4])
+        assert orbit.x0[0] == pytest.approx(true, rel=1e-9)
+
+
+@pytest.mark.slow
 def test_karnopps_friction():
     def field(t, x):
         drag = jnp.where(abs(x[1]) < 1e-4, jnp.clip(100 * x[0], -3, 3), 2 * jnp.sign(x[1]))

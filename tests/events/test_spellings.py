@@ -32,7 +32,7 @@ SIGNS = {
     "inverse root": lambda v: v * lax.rsqrt(v * v),
     "floored size": lambda v: v / jnp.maximum(abs(v), 1e-12),
     "checkpoint": jax.checkpoint(jnp.sign),
-    "loop": lambda v: lax.map(lambda k: k * jnp.sign(v), jnp.full(2, 0.5)).sum(),
+    "loop": lambda v: lax.map(lambda k: k * jnp.sign(v), jnp.ones(1)).sum(),
     "straight through": lambda v: v + lax.stop_gradient(jnp.sign(v) - v),
     "surrogate": surrogate_sign,
 }
@@ -88,7 +88,7 @@ def test_a_field_cannot_hide_its_slope():
 BUMPS = {
     "power": lambda s: np.e**-s,
     "checkpoint": jax.checkpoint(lambda s: jnp.exp(-s)),
-    "loop": lambda s: lax.map(lambda k: jnp.exp(-k * s), jnp.ones(1))[0],
+    "loop": lambda s: lax.map(lambda k: jnp.exp(-k * s), jnp.full(20, 0.05)).prod(),
     "while loop": once(lambda s: jnp.exp(-s)),
     "relu": lambda s: jax.nn.relu(1 - s),
     "table": lambda s: jnp.interp(s, jnp.array([0.0, 1.0]), jnp.array([1.0, 0.0])),
@@ -156,3 +156,22 @@ def test_a_forcing_that_acts_only_in_some_states_must_have_it_too():
     field = lambda t, x, _: jnp.cos(t) - x + jnp.maximum(-x, 0) * jnp.sin(1.3 * t)
     orbit = jo.find_orbit(jo.VectorField(field, 0.0, TAU), [0.0], throw=False)
     assert orbit.result == jo.RESULTS.not_periodic
+
+
+@pytest.mark.slow
+def test_a_train_of_high_powers_must_have_it_too():
+    field = lambda t, x, spacing: (
+        jnp.cos(np.pi * (t - 2.37) / spacing) ** 20_000 + jnp.cos(TAU * t) - x
+    )
+    solve = lambda spacing: jo.find_orbit(jo.VectorField(field, spacing, 1.0), [0.4], throw=False)
+    assert solve(1.0).success and solve(3.0).result == jo.RESULTS.not_periodic
+
+
+@pytest.mark.slow
+def test_doses_on_weekdays_have_a_period_of_a_week():
+    clock = lambda t, x: jnp.sin(TAU * (t - 0.4))
+    dose = jo.Reset(clock, lambda t, x: x + 1, direction=1, provided=lambda t, x: t % 7 < 5)
+    system = jo.VectorField(lambda t, x, _: -x, 0.0, 1.0, resets=[dose])
+    assert jo.find_orbit(system, [0.1], throw=False).result == jo.RESULTS.not_periodic
+    true = np.exp(np.arange(5) - 6.6).sum() / -np.expm1(-7)
+    assert jo.find_orbit(system, [0.1], 7.0).x0[0] == pytest.approx(true, rel=1e-9)
