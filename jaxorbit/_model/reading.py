@@ -105,6 +105,8 @@ class Reading:
         self._clear_notes()
         # What each operation depends on that is neither held nor watched, and may hide a feature.
         self.unseen: set[Taint] = set()
+        # Whether a layer of a network has kinks, which are not held.
+        self.has_kinked_layer = False
         # Of each sum, by its `id`: itself, and the sizes of its terms added up.
         self.sizes: dict[int, tuple[Array, Array]] = {}
         # If not, switches are left as they fall, and only narrow features are noted.
@@ -169,6 +171,8 @@ class Reading:
                 return [held[0]], [held[1]]
             if name in _BENDS or (name in known.SHARP and taint & Taint.layer):
                 self.unseen.add(taint)
+            if name in known.KINKS and taint & Taint.layer and taint & Taint.state:
+                self.has_kinked_layer |= eqn.outvars[0].aval.size > _LAYER
             self._watch(eqn, values, taints)
             is_exponential = name in ("exp", "cosh") or taint & Taint.exponential
             if is_exponential and name in _MAY_OVERFLOW and not taint & Taint.state:
@@ -239,7 +243,7 @@ class Reading:
         # Among other functions, the kinks under a rule only keep a smooth one from overflowing.
         has_kink = bool(names & known.KINKS) and not (is_rule and names & _TRANSCENDENTAL)
         largest = _LARGEST_WITH_JUMPS if has_jump else _LARGEST_WITH_KINKS * has_kink
-        outer = self.holds
+        outer, was_kinked = self.holds, self.has_kinked_layer
         self.holds = holds = (
             outer and self.size <= largest and not (taint & Taint.layer and not has_jump)
         )
@@ -249,6 +253,7 @@ class Reading:
         else:
             result = self._run(body_of(eqn), values, taints)
         self.holds = outer
+        self.has_kinked_layer &= has_kink or was_kinked
         # A rule gives way to a switch, whose own derivative must come into the orbit's.
         return self._bound(eqn, values, taint) if is_rule and not holds else result
 
@@ -423,6 +428,7 @@ class Reading:
         (carry, self.has_strayed), (items, (switches, *others)) = run(marks)
         if count:
             self.switches.append(Switch(*(jnp.hstack(v).ravel() for v in zip(*switches))))
+        self.has_kinked_layer |= own.has_kinked_layer
         self.is_jump += own.is_jump * rounds
         self.reads_state += own.reads_state * rounds
         for notes, new in zip((self.peaks, self.steps, self.phases), others):

@@ -40,6 +40,7 @@ class Survey(NamedTuple):
     # Whether a narrow feature could come from something that is not watched; and in time alone.
     is_opaque: bool
     has_opaque_forcing: bool
+    has_kinked_layer: bool = False
 
     @property
     def has_events(self) -> bool:
@@ -94,6 +95,16 @@ def survey(field: Field) -> Survey:
     return _survey(field.program)
 
 
+def require_second_derivatives(field: Field) -> None:
+    """They would lack what comes from the moving times at which the units of a network bend."""
+    if survey(field).has_kinked_layer:
+        raise ValueError(
+            "Derivatives of multipliers, and second derivatives of an orbit, cannot be had through "
+            "the kinks of a network's layer, such as `relu`. Use a smooth activation, such as `tanh` "
+            "or `softplus`."
+        )
+
+
 @functools.lru_cache(maxsize=256)
 def _survey(program: Program) -> Survey:
     directions = tuple(direction for _, direction in program.outputs[3])
@@ -114,4 +125,6 @@ def _survey(program: Program) -> Survey:
     effects = [reset[1:] for reset in program.outputs[3].values()]
     is_plain_in_time = by_time(program.outputs[::3]) <= PLAIN_DEGREE * (not directions)
     plainness = False, is_plain_in_time, by_time(effects) <= PLAIN_DEGREE, is_opaque, in_time
-    return Survey(is_jump, reads_state, directions, bool(reading.peaks), *plainness)
+    return Survey(
+        is_jump, reads_state, directions, bool(reading.peaks), *plainness, reading.has_kinked_layer
+    )

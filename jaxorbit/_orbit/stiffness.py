@@ -86,8 +86,7 @@ def _from_elsewhere(orbit: Orbit, task: OrbitTask, structure: UserStructure) -> 
     method = task.formulation.method
     may_move = isinstance(task.source, BareState) and task.constraints is None
     sticks = survey(task.field).may_slide and not method.is_implicit
-    is_lost = _result(orbit) in (*LOST, *[RESULTS.max_iterations_reached] * sticks)
-    if not (is_lost and may_move and (sticks or method.is_implicit)):
+    if not (may_move and (sticks or method.is_implicit) and _result(orbit) in LOST):
         return orbit
     with on_host():
         problem = to_host(without_derivatives(task)).pose()[0]

@@ -27,6 +27,7 @@ from .._model.arrays import xp
 from .._model.function import Field
 from .._model.parameters import Slot
 from .._model.precision import integer, usual_promotion
+from .._model.survey import require_second_derivatives
 from .problem import SegmentGrid
 
 
@@ -105,6 +106,7 @@ linearised_segments = jax.custom_jvp(shot_for_derivatives, nondiff_argnums=(0,))
 @usual_promotion
 def _linearised_segments_jvp(static: tuple, primals: tuple, tangents: tuple) -> tuple:
     shooting, (grid, active) = Shooting(*static), primals[2:]
+    require_second_derivatives(primals[0])
 
     def by_flow(moving: tuple[Field, Path]) -> tuple[Array, Array]:
         field, path = moving

@@ -19,6 +19,7 @@ from .._flow.shot import shoot
 from .._model.arrays import xp
 from .._model.precision import epsilon, integer, real
 from .._model.results import RESULTS
+from .._model.survey import survey
 from . import contacts, verdict
 from .condense import correct, is_blind, undamped_inverse
 from .evaluation import measure
@@ -236,7 +237,9 @@ def _refined_for_features(problem: Problem, state: State, watch: Watch, check: C
     solution = state.solution
     refinements = solution.grid.accuracy.refinements
     is_missed = verdict.has_missed_feature(watch.missed, check)
-    is_missed |= watch.has_stumbled & (refinements == 0)
+    # Steps stumble at each kink of a network, and no shorter ones would help.
+    if not survey(problem.field).has_kinked_layer:
+        is_missed |= watch.has_stumbled & (refinements == 0)
     accuracy = solution.grid.accuracy._replace(refinements=refinements + 1)
     result = first_of(
         (refinements >= verdict.MOST_REFINEMENTS, RESULTS.hidden_jump),

@@ -33,7 +33,7 @@ from .._flow.stepper import DEFAULT_METHOD, STIFF_METHOD, Method
 from .._model.arrays import xp
 from .._model.precision import by_precision, epsilon, integer, real
 from .._model.results import RESULTS
-from .._model.survey import survey
+from .._model.survey import require_second_derivatives, survey
 from .._orbit.stiffness import is_stiff_at
 from .._shooting.troughs import unit_for
 from .pieces import Pieces, cut, for_frames, widest_range
@@ -454,6 +454,8 @@ def laps(
     Multipliers below exp(`least`) get only absolute accuracy, which takes fewer laps. With so many
     `pieces`, lanes run side by side.
     """
+    if bounded:
+        require_second_derivatives(arguments[0].field)
     least, pieces = options
     run = functools.partial(_laps, least=least, pieces=pieces, bounded=bounded)
     return (run if bounded else in_groups(run, vectorise=pieces > 0))(*arguments)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import gap
 from jax import lax
 from scipy.integrate import quad
 
@@ -175,3 +176,23 @@ def test_doses_on_weekdays_have_a_period_of_a_week():
     assert jo.find_orbit(system, [0.1], throw=False).result == jo.RESULTS.not_periodic
     true = np.exp(np.arange(5) - 6.6).sum() / -np.expm1(-7)
     assert jo.find_orbit(system, [0.1], 7.0).x0[0] == pytest.approx(true, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("activation", [jax.nn.relu, jax.nn.softplus])
+def test_a_network_gives_its_orbit_and_no_wrong_slope_of_a_multiplier(activation):
+    inner, outer = np.random.default_rng(0).normal(size=(2, 64, 2))
+
+    def field(t, x, gain):
+        learned = activation(inner @ x + 0.3) @ outer
+        return jnp.array([x[1], (1 - x[0] ** 2) * x[1] - x[0]]) + gain * learned / 4
+
+    solve = lambda gain: jo.find_orbit(jo.VectorField(field, gain), [2.0, 0.0], 6.6)
+    assert gap(jax.jit(lambda t, x: field(t, x, 0.02)), solve(0.02)) < 1e-8
+    multiplier = lambda gain: jo.floquet(solve(gain)).max_multiplier
+    if activation is jax.nn.relu:
+        with pytest.raises(ValueError, match="smooth activation"):
+            jax.jacfwd(multiplier)(0.02)
+    else:
+        change = (multiplier(0.0201) - multiplier(0.0199)) / 2e-4
+        assert jax.jacfwd(multiplier)(0.02) == pytest.approx(float(change), rel=1e-4)
