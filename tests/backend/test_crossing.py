@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxorbit._backend import hints
 from jaxorbit._backend.crossing import call_compiled, fetch_compiled
 from jaxorbit._backend.dense import log_determinant, ordering, solve_by_pivots
 from jaxorbit._backend.reductions import without_short_reductions
@@ -74,6 +75,7 @@ def in_a_loop_and_a_branch(table):
     return jax.lax.map(jax.jit(branch), table[None])
 
 
+@pytest.mark.skipif(not hints.ENABLED, reason="Writing them out is a hint.")
 def test_short_reductions_are_written_out_with_the_same_results():
     table = np.array([[2, 5, 5], [-np.inf, -np.inf, -np.inf], [3, np.nan, np.nan], [np.nan, 9, 2]])
     program = jax.make_jaxpr(without_short_reductions(in_a_loop_and_a_branch))(table)

@@ -94,6 +94,7 @@ class Switched(jo.System):
         return jnp.where(t % 1 < 0.4, *self.rates) @ x + drained * np.eye(len(x))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_generated_networks_keep_the_totals_that_no_pulse_changes(seed):
     rates, weights = network(seed)
@@ -141,12 +142,14 @@ class Gated(jo.System):
         return self.speed * rate.at[2].add(jnp.maximum(-1 - x[0], 0) * (1 - x[2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [6.6, None])
 def test_a_law_that_holds_only_near_the_guess_decides_no_orbit(period):
     orbit = jo.find_orbit(Gated(), [2.0, 0.0, 5.0, 5.0], period)
     np.testing.assert_allclose(orbit.x0, settled(Gated(), orbit.x0 + 0.01, orbit), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_branch_keeps_a_total_under_a_switch():
     rates, weights = network(0)
     start = 1 / weights.sum(0)
