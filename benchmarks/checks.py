@@ -62,7 +62,7 @@ def measure(name: str) -> dict[str, float]:
     compiled = jax.jit(solve)
     compiling = timed(lambda: compiled(value))[0]
     # By then, repeated calls have moved to a compiled program too.
-    warm = best_times({"warm": lambda: solve(value)}, 400)
+    warm = best_times({"warm": lambda: solve(value)}, 250)
     warm |= best_times({"warm, jit": lambda: compiled(value)}, 4000)
     return {"first orbit and floquet": first, "first jit": compiling, **warm}
 

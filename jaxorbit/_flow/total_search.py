@@ -1,10 +1,12 @@
 """Proposing the totals of a solve or a batch, whose numbers may be traced."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 from jaxtyping import Array
+from scipy.linalg import lapack
 
 from .._backend.blocks import take
 from .._backend.decompositions import singular_triplets
@@ -17,7 +19,7 @@ from .._model.precision import by_precision, epsilon, real
 from .._model.state import is_traced
 from .._model.survey import survey
 from .law_search import laws_near, reduced
-from .laws import LARGEST_ORBIT_STATE, sample_states
+from .laws import LARGEST_ORBIT_STATE
 from .mesh import generic_direction
 from .pointwise import linearised
 from .totals import Totals
@@ -45,8 +47,24 @@ def _singularity(field: Field, x: Array, rows: Array) -> Array:
     return xp.where(xp.isnan(growth), np.inf, growth)
 
 
+@functools.lru_cache(maxsize=64)
+def _offsets(size: int, dtype: np.dtype) -> np.ndarray:
+    return (0.25 + np.cos(generic_direction(size)) ** 2 / 2).astype(dtype)
+
+
 def _generic(x: Array) -> Array:
-    return sample_states(x)[-1]
+    """A state near `x` that has its signs, and no zeros."""
+    offsets, largest = _offsets(len(x), x.dtype), xp.max(abs(x))
+    is_zero = abs(x) <= epsilon() * largest
+    return xp.where(is_zero, offsets * (largest + (largest == 0)), x * (1 + offsets))
+
+
+def _is_regular(field: Field, x: np.ndarray) -> bool:
+    """Whether the Jacobian is, which rules out a law. Every call comes by here, so it is quick."""
+    x = _generic(x)
+    matrix = linearised(field, x)[1] * x
+    factors = lapack.dgetrf(matrix / abs(matrix).max(1)[:, None])[0]
+    return bool(abs(factors.diagonal()).min() > epsilon() ** 0.5)
 
 
 @Kernel
@@ -59,10 +77,8 @@ def _is_suspect(singularity: np.ndarray) -> np.ndarray:
 
 
 def _laws(field: Field, x: np.ndarray) -> np.ndarray:
-    if field.size <= LARGEST_ORBIT_STATE:
-        none = np.zeros((0, len(x)), x.dtype)
-        if not _is_suspect(_singularity(field, _generic(x), none)):
-            return none
+    if field.size <= LARGEST_ORBIT_STATE and _is_regular(field, x):
+        return np.zeros((0, len(x)), x.dtype)
     return laws_near(field, x)
 
 
@@ -124,19 +140,24 @@ def _has_room(field: Field) -> bool:
 
 def _of_entry(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
     """As `_for_any_values`, of a field that may be concrete."""
-    given, (field, x) = field, without_derivatives((field, x))
+    given, is_concrete = field, not is_traced((field, x))
+    if not is_concrete:
+        field, x = without_derivatives((field, x))
     with on_host():
-        if is_traced(field):
-            return _for_any_values(field, x)
-        field, x = _with_stand_ins((field, x), 0)
-        is_plain = survey(field).is_plain and field.size <= LARGEST_ORBIT_STATE
+        if not is_concrete:
+            if is_traced(field):
+                return _for_any_values(field, x)
+            field, x = _with_stand_ins((field, x), 0)
+        numbers = *_, x = [np.asarray(v) for v in (*field.leaves, *field.captured, x)]
+        is_small = sum(v.size for v in numbers) <= _SCREENED
         # The laws of a plain field are the same everywhere.
-        key = is_plain and (field.program, *(v.tobytes() for v in jax.tree.leaves(field)))
+        used = numbers[:-1] if survey(field).is_plain else numbers
+        key = is_small and (field.program, *(v.tobytes() for v in used))
         if (rows := _known.get(key) if key else None) is None:
-            rows = _laws(field, np.nan_to_num(x))
+            rows = _laws(field, x if np.isfinite(x).all() else np.nan_to_num(x))
             if key:
                 _known[key] = rows
-        if not (len(rows) and is_traced(given)):
+        if is_concrete or not (len(rows) and is_traced(given)):
             return [rows], False
         return [rows], not _are_same(rows, _laws(*_with_stand_ins((given, x), 0)))
 
