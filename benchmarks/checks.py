@@ -14,7 +14,7 @@ from timing import best_times, in_new_process, print_machine, timed
 
 import jaxorbit as jo
 
-RELEASE, ROUNDS = "031c8c9", 3
+RELEASE, ROUNDS = "031c8c9", 2
 
 
 def rossler(t: float, x: jax.Array, c: float) -> list:
