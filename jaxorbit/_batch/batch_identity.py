@@ -15,7 +15,7 @@ from .._flow.stepper import solver_name
 from .._model.arrays import on_host
 from .._model.function import Function
 from .._model.precision import real
-from .._orbit.task import OrbitTask
+from .._orbit.task import OrbitTask, first_states
 from . import path_probes
 from .columns import Columns
 from .probes import probe
@@ -45,8 +45,7 @@ def identity_of(tasks: OrbitTask) -> Columns:
     )
     digest.update(repr(options).encode())
     task = take(tasks, 0)
-    x = np.nan_to_num(task.source.nodes if isinstance(task.source, Curve) else task.source[-1])
-    x = x.reshape(-1, task.field.size)[0]
+    x = np.nan_to_num(first_states(task.source))
     identity = {
         "digest": np.array(digest.hexdigest()),
         "probes": probe(task.field, task.symmetry, x),

@@ -19,7 +19,7 @@ from .._backend.locking import sole_writer
 from .._flow.curve import Curve
 from .._flow.stepper import STIFF_METHOD
 from .._model.results import RESULTS
-from .._orbit.task import OrbitTask
+from .._orbit.task import OrbitTask, first_states
 from . import path_probes
 from .batch_identity import constraint_probes, identity_of, probes_round_guesses, whole_solver
 from .columns import IMPLICIT, Columns, curve_from
@@ -140,8 +140,7 @@ class Checkpoint:
 
     def _declared(self) -> Declared:
         first = take(self.tasks, 0)
-        xs = first.source.nodes if isinstance(first.source, Curve) else first.source[-1]
-        return declared_by(first.field, xs.reshape(-1, first.field.size)[0])
+        return declared_by(first.field, first_states(first.source))
 
     def _comes_next(self, record: Columns, version: int) -> bool:
         if "result" not in record or self.done + len(record["result"]) > len(self.tasks.tol):

@@ -7,7 +7,14 @@ from .._backend.scaled import equilibrated, svd
 from .._model.function import Field
 from .._model.precision import by_precision, epsilon, real
 from .._sparse.jacobian import Linearisation
-from .laws import LARGEST_ORBIT_STATE, laws_of_rates, sample_states, sampled_rates, timed_rates
+from .laws import (
+    LARGEST_ORBIT_STATE,
+    column_units,
+    laws_of_rates,
+    sample_states,
+    sampled_rates,
+    timed_rates,
+)
 from .pointwise import linearised
 
 # Of a large field, at most this many laws are found.
@@ -29,7 +36,7 @@ def _hold(rows: np.ndarray, field: Field, states: np.ndarray, jacobians: list) -
 def _without_momenta(rows: np.ndarray, jacobians: list) -> np.ndarray:
     """A momentum is the rate of another sum of components, so periodicity sets its value."""
     slopes = np.hstack(jacobians)
-    scaled, _, columns = equilibrated(slopes, 1 / np.maximum(abs(slopes).max(0), 1e-30))
+    scaled, _, columns = equilibrated(slopes, column_units(slopes))
     _, values, right = svd(scaled)
     right = right[values > 10 * len(values) * epsilon() * values[0]]
     weights = np.tile(rows, len(jacobians)) * np.where(slopes.any(0), columns, 1)

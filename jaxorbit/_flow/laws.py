@@ -94,12 +94,12 @@ def sampled_rates(field: Field, states: Array) -> Float[Array, "state columns"]:
     return xp.where(xp.all(xp.isfinite(found), 1), found.T, 0)
 
 
-def _column_units(rates: Array) -> Array:
+def column_units(rates: Array) -> Array:
     return 1 / xp.maximum(xp.max(abs(rates), 0), 1e-30)
 
 
 def laws_of_rates(rates: Float[Array, "state columns"], x: Array) -> Laws:
-    scaled, rows, _ = equilibrated(rates, _column_units(rates))
+    scaled, rows, _ = equilibrated(rates, column_units(rates))
     left, values, _ = svd(scaled)
     is_law = values <= 10 * len(x) * epsilon() * values[0]
     basis = xp.where(is_law & (abs(left) > 100 * epsilon()), left, 0)
@@ -121,7 +121,7 @@ def carried_along(weights: Array, field: Field, x: Array) -> Array:
     rates = sampled_rates(field, sample_states(stop_gradient(x)))
     still = stop_gradient(rates)
     # It takes the plane in which the state moves now to the one in which it will.
-    tilt = matmul(rates - still, scaled_inverse(still, _column_units(still)))
+    tilt = matmul(rates - still, scaled_inverse(still, column_units(still)))
     tilt += xp.eye(len(x), dtype=x.dtype)
     return solve_scaled(tilt.T, weights.T, 1 / stop_gradient(sizes_of(x))).T
 

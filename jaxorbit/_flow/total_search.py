@@ -72,10 +72,6 @@ def _singularities(fields: Field, states: Array, rows: Array) -> Array:
     return jax.vmap(lambda field, x: _singularity(field, _generic(x), rows))(fields, states)
 
 
-def _is_suspect(singularity: np.ndarray) -> np.ndarray:
-    return ~(singularity < epsilon() ** -0.5)
-
-
 def _laws(field: Field, x: np.ndarray) -> np.ndarray:
     if field.size <= LARGEST_ORBIT_STATE and _is_regular(field, x):
         return np.zeros((0, len(x)), x.dtype)
@@ -138,28 +134,31 @@ def _has_room(field: Field) -> bool:
     return field.size > 2 or not is_free
 
 
+def _remembered_laws(field: Field, x: Array) -> np.ndarray:
+    numbers = *_, x = [np.asarray(v) for v in (*field.leaves, *field.captured, x)]
+    if sum(v.size for v in numbers) > _SCREENED:
+        return _laws(field, np.nan_to_num(x))
+    # The laws of a plain field are the same everywhere.
+    used = numbers[:-1] if survey(field).is_plain else numbers
+    key = field.program, *(v.tobytes() for v in used)
+    if (rows := _known.get(key)) is None:
+        rows = _known[key] = _laws(field, x if np.isfinite(x).all() else np.nan_to_num(x))
+    return rows
+
+
 def _of_entry(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
     """As `_for_any_values`, of a field that may be concrete."""
-    given, is_concrete = field, not is_traced((field, x))
-    if not is_concrete:
-        field, x = without_derivatives((field, x))
+    if not is_traced((field, x)):
+        with on_host():
+            return [_remembered_laws(field, x)], False
+    still, x = without_derivatives((field, x))
     with on_host():
-        if not is_concrete:
-            if is_traced(field):
-                return _for_any_values(field, x)
-            field, x = _with_stand_ins((field, x), 0)
-        numbers = *_, x = [np.asarray(v) for v in (*field.leaves, *field.captured, x)]
-        is_small = sum(v.size for v in numbers) <= _SCREENED
-        # The laws of a plain field are the same everywhere.
-        used = numbers[:-1] if survey(field).is_plain else numbers
-        key = is_small and (field.program, *(v.tobytes() for v in used))
-        if (rows := _known.get(key) if key else None) is None:
-            rows = _laws(field, x if np.isfinite(x).all() else np.nan_to_num(x))
-            if key:
-                _known[key] = rows
-        if is_concrete or not (len(rows) and is_traced(given)):
+        if is_traced(still):
+            return _for_any_values(still, x)
+        rows = _remembered_laws(*_with_stand_ins((still, x), 0))
+        if not (len(rows) and is_traced(field)):
             return [rows], False
-        return [rows], not _are_same(rows, _laws(*_with_stand_ins((given, x), 0)))
+        return [rows], not _are_same(rows, _laws(*_with_stand_ins((field, x), 0)))
 
 
 def conserved_totals(field: Field, x: Array) -> Totals | None:
@@ -177,7 +176,7 @@ def _suspects(fields: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarray
         cut = lambda v, start=start: padded(v[start : start + block], block, v[start])
         parts.append(_singularities(*jax.tree.map(cut, (fields, states)), real(rows)))
     singularity = np.concatenate(parts)[:count]
-    suspects = np.flatnonzero(_is_suspect(singularity))
+    suspects = np.flatnonzero(~(singularity < epsilon() ** -0.5))
     worst = suspects[np.argsort(-singularity[suspects], kind="stable")[:_SUSPECTS]]
     return np.union1d(worst, np.linspace(0, count - 1, _SPREAD).astype(int))
 

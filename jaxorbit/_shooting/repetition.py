@@ -143,13 +143,9 @@ def _walked(
     return lax.while_loop(goes_on, advance, first).defect
 
 
-def _needs_walk(field: Field) -> bool:
-    return not survey(field).is_plain_in_time
-
-
 def prepare_walk(problem: Problem) -> None:
     """Start compiling it, for the host."""
-    if _needs_walk(field := problem.field):
+    if not survey(field := problem.field).is_plain_in_time:
         x = problem.start
         _walked.prepare(field, problem.symmetry, real(1), _states_within(x, x, x), x)
 
@@ -163,7 +159,7 @@ def repeats(
         return xp.asarray(True)
     defect = xp.max(abs(repetition_defect(problem, unknowns, scale)))
     states = lambda: _states_within(unknowns.nodes[0], shot.low, shot.high)
-    if _needs_walk(field):
+    if not survey(field).is_plain_in_time:
         walk = lambda: _walked(field, symmetry, period, states(), scale)
         defect = xp.maximum(defect, when(is_final, walk, real(0)))
     elif not (field.is_autonomous or survey(field).is_plain):
