@@ -3,33 +3,33 @@
 Importing this package turns on `jax_enable_x64`, unless `JAX_ENABLE_X64` is set.
 """
 
-from . import plot, systems
-from ._batch.batch import find_orbits
-from ._batch.orbit_set import OrbitSet
-from ._batch.stability import floquet
-from ._bifurcations.curve import BifurcationCurve, continue_bifurcation
-from ._bifurcations.diagram import Diagram, bifurcation_diagram
-from ._bifurcations.find import find_bifurcation
-from ._continuation.bifurcation import Bifurcation
-from ._continuation.branch import Branch
-from ._continuation.continuation import continue_orbit
-from ._continuation.equilibrium_branch import continue_equilibrium
-from ._continuation.switching import orbit_from_hopf, switch_branch
-from ._equilibria.equilibrium import Equilibrium
-from ._equilibria.find import find_equilibrium
-from ._files.files import load, save
-from ._flow.radau import Radau9
-from ._flow.stepper import Butcher5
-from ._model.declarations import Reset
-from ._model.results import RESULTS, OrbitError
-from ._model.state import Trajectory
-from ._model.system import System, VectorField
-from ._orbit.find import find_orbit
-from ._orbit.minimal_period import minimal_period
-from ._orbit.orbit import Orbit
-from ._search.search import search_orbits
-from ._stability.floquet import Floquet
-from ._stability.phase_response import phase_response
+from jaxorbit import plot, systems
+from jaxorbit._batch.batch import find_orbits
+from jaxorbit._batch.stability import floquet
+from jaxorbit._dynamics.declarations import Reset
+from jaxorbit._dynamics.results import RESULTS, OrbitError
+from jaxorbit._dynamics.state import Trajectory
+from jaxorbit._dynamics.system import System, VectorField
+from jaxorbit._io.files import load, save
+from jaxorbit._problems.bifurcation.curve import BifurcationCurve, continue_bifurcation
+from jaxorbit._problems.bifurcation.diagram import Diagram, bifurcation_diagram
+from jaxorbit._problems.bifurcation.find import find_bifurcation
+from jaxorbit._problems.bifurcation.switching import orbit_from_hopf, switch_branch
+from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.equilibrium.branch.branch import continue_equilibrium
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.equilibrium.find import find_equilibrium
+from jaxorbit._problems.orbit.branch.branch import Branch
+from jaxorbit._problems.orbit.branch.continue_orbit import continue_orbit
+from jaxorbit._problems.orbit.find import find_orbit
+from jaxorbit._problems.orbit.minimal_period import minimal_period
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._problems.orbit.stability.multipliers import Floquet
+from jaxorbit._problems.orbit.stability.phase_response import phase_response
+from jaxorbit._propagation.runge_kutta.radau import Radau9
+from jaxorbit._propagation.runge_kutta.scheme import Butcher5
+from jaxorbit._search.search import search_orbits
 
 __all__ = [
     "RESULTS",

@@ -7,8 +7,8 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from ._model.results import OrbitError
-from ._paper.report import print_report
+from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._paper.report import print_report
 
 
 def _main() -> int:
@@ -35,7 +35,7 @@ def _main() -> int:
         print(f"MISMATCH: {error}", file=sys.stderr)
         return 1
     if folder is not None:
-        from ._paper.figures import draw_all
+        from jaxorbit._paper.figures import draw_all
 
         draw_all(folder)
     return 0 if agrees else 1

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._model.reading import known_smooth
-from ._model.system import System
+from jaxorbit._dynamics.reading import known_smooth
+from jaxorbit._dynamics.system import System
 
 __all__ = [
     "CR3BP",

@@ -16,15 +16,15 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._model.precision import real_dtype, usual_promotion, without_debugging
-from . import hints
-from .deadline import result_in_time
-from .garbage import without_collections
-from .host import compile_aside
-from .lanes import GROUP
-from .native import compiler_options, with_compiler_options
-from .platforms import devices, on_cpu
-from .tiers import Account, account_of, in_working_precision, to_host
+from jaxorbit._backend import hints
+from jaxorbit._backend.deadline import result_in_time
+from jaxorbit._backend.garbage import without_collections
+from jaxorbit._backend.host import compile_aside
+from jaxorbit._backend.lanes import GROUP
+from jaxorbit._backend.native import compiler_options, with_compiler_options
+from jaxorbit._backend.platforms import devices, on_cpu
+from jaxorbit._backend.precision import real_dtype, usual_promotion, without_debugging
+from jaxorbit._backend.tiers import Account, account_of, in_working_precision, to_host
 
 # The cost of the entries that are left is judged from a multiple of this many.
 _ENTRIES_TO_JUDGE = 8

@@ -1,5 +1,6 @@
 """Control flow that is plain Python on the host, and JAX's own under a trace."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._model.arrays import xp
-from .._model.precision import usual_promotion, without_debugging
-from .deadline import check_time
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.deadline import check_time
+from jaxorbit._backend.precision import usual_promotion, without_debugging
 
 
 @custom_vmap
@@ -122,3 +123,11 @@ def traced_once(function: Callable) -> Callable:
     """`function`, which JAX traces only the first time that it meets these shapes."""
     jitted = jax.jit(usual_promotion(function))
     return functools.wraps(function)(lambda *args: (function if xp.on_host else jitted)(*args))
+
+
+def first_of(*cases: tuple[Array, enum.IntEnum], otherwise: enum.IntEnum) -> Array:
+    """The number of the first member whose condition holds."""
+    code: Any = np.int32(otherwise)
+    for condition, member in reversed(cases):
+        code = select(condition, np.int32(member), code)
+    return code

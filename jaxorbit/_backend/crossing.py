@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._model.arrays import tracing
-from .._model.precision import by_precision, real_dtype, usual_promotion
-from .native import at_top_level, jit
-from .packing import Packed, pack
-from .reductions import without_short_reductions
+from jaxorbit._backend.arrays import tracing
+from jaxorbit._backend.native import at_top_level, jit
+from jaxorbit._backend.packing import Packed, pack
+from jaxorbit._backend.precision import by_precision, real_dtype, usual_promotion
+from jaxorbit._backend.reductions import without_short_reductions
 
 
 def _carrier(dtype: np.dtype) -> np.dtype:

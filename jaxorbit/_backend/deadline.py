@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from concurrent import futures
 from typing import Any
 
-from .host import tally
+from jaxorbit._backend.host import tally
 
 # This many nominal seconds of work on the host are always done, so that even the shortest limit
 # gives a result, and the same one.

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._model.program import equations
-from .native import ARITHMETIC
+from jaxorbit._backend.native import ARITHMETIC
+from jaxorbit._backend.primitives import equations
 
 # With more operations on elements than this, compiling them would take longer than it saves.
 _MOST_OPERATIONS = 256

@@ -6,7 +6,7 @@ import os
 import jax
 import numpy as np
 
-from .._model.precision import without_debugging
+from jaxorbit._backend.precision import without_debugging
 
 VARIABLE = "JAXORBIT_XLA_HINTS"
 # Read once, since every cache of programs would have to know of a change.

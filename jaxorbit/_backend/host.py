@@ -16,12 +16,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._model.arrays import tracing, xp
-from .._model.precision import real_dtype, usual_promotion
-from . import hints
-from .garbage import without_collections
-from .native import on_cpu, quick_options
-from .platforms import target
+from jaxorbit._backend import hints
+from jaxorbit._backend.arrays import tracing, xp
+from jaxorbit._backend.garbage import without_collections
+from jaxorbit._backend.native import quick_options
+from jaxorbit._backend.platforms import on_cpu, target
+from jaxorbit._backend.precision import real_dtype, usual_promotion
 
 _MOST_KERNELS = 512
 PIECE_ROWS = 16

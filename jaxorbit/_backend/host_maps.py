@@ -10,7 +10,7 @@ import numpy as np
 from jax.interpreters import ad, batching
 from jaxtyping import Array
 
-from .tiers import Account
+from jaxorbit._backend.tiers import Account
 
 _map = core.Primitive("jaxorbit_host_map")
 

@@ -9,10 +9,10 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._model.arrays import xp
-from .._model.precision import usual_promotion
-from .native import fused
-from .platforms import by_platform
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.native import fused
+from jaxorbit._backend.platforms import by_platform
+from jaxorbit._backend.precision import usual_promotion
 
 # LLVM unrolls shorter loops instead of vectorising them; longer ones outgrow the L1 cache.
 GROUP = 64

@@ -16,12 +16,12 @@ import jaxlib
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
-from .._model.arrays import xp
-from .._model.precision import without_debugging
-from .._model.program import equations
-from . import hints
-from .garbage import without_collections
-from .platforms import by_platform, on_cpu
+from jaxorbit._backend import hints
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.garbage import without_collections
+from jaxorbit._backend.platforms import by_platform, on_cpu
+from jaxorbit._backend.precision import without_debugging
+from jaxorbit._backend.primitives import equations
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata

@@ -12,9 +12,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._model.arrays import xp
-from .control import select
-from .native import is_small
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.control import select
+from jaxorbit._backend.native import is_small
 
 
 @jax.tree_util.register_dataclass

@@ -15,8 +15,8 @@ import numpy as np
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from .._model.precision import real_dtype, usual_promotion
-from .garbage import without_collections
+from jaxorbit._backend.garbage import without_collections
+from jaxorbit._backend.precision import real_dtype, usual_promotion
 
 # Gives a CPU the accelerator's form, to check its values. JAX keys its caches on it.
 accelerator_form = jax.make_user_context(False)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from .deadline import check_time
+from jaxorbit._backend.deadline import check_time
 
 _DELAY = 2
 
@@ -36,7 +36,7 @@ def progress_bar(progress: bool | None, total: int | None, unit: str, delay: flo
     )
 
 
-class Watch:
+class SolveProgress:
     """A bar for one solve. It is made only once it is due, since that costs more than most solves."""
 
     def __init__(self, progress: bool | None) -> None:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from .._model.precision import without_debugging
+from jaxorbit._backend.precision import without_debugging
 
 
 def _drop_copies_of_locals() -> None:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._model.products import as_call
-from . import hints
+from jaxorbit._backend import hints
+from jaxorbit._backend.products import as_call
 
 # Longer ones slow compiling down, and their systems' steps outweigh the call anyway.
 _MOST_TERMS = 6

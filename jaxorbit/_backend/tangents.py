@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._model.arrays import xp
+from jaxorbit._backend.arrays import xp
 
 
 def is_perturbed(tangent: Any) -> bool:

@@ -18,13 +18,13 @@ import numpy as np
 from jax.interpreters import batching
 from jaxtyping import PyTree
 
-from .._model.arrays import on_host, xp
-from .._model.precision import real_dtype, usual_promotion
-from .._model.state import is_key, is_traced
-from .crossing import call_compiled, fetch_compiled
-from .garbage import without_collections
-from .host import Recent, tally
-from .native import at_top_level, jit
+from jaxorbit._backend.arrays import on_host, xp
+from jaxorbit._backend.crossing import call_compiled, fetch_compiled
+from jaxorbit._backend.garbage import without_collections
+from jaxorbit._backend.host import Recent, tally
+from jaxorbit._backend.native import at_top_level, jit
+from jaxorbit._backend.precision import real_dtype, usual_promotion
+from jaxorbit._backend.values import is_key, is_traced
 
 _MOST_ACCOUNTS = 1024
 

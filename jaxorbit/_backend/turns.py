@@ -9,9 +9,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._model.precision import usual_promotion
-from .control import at
-from .native import fused, stored
+from jaxorbit._backend.control import at
+from jaxorbit._backend.native import fused, stored
+from jaxorbit._backend.precision import usual_promotion
 
 
 def entry_of(tree: PyTree, are_batched: PyTree, index: Array) -> PyTree:

@@ -12,28 +12,25 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._backend.blocks import (
-    nans_allowed,
-    take,
-    workers,
-)
-from .._backend.platforms import beside
-from .._backend.progress import progress_bar
-from .._flow.curve import Curve
-from .._flow.stepper import STIFF_METHOD
-from .._model.precision import real
-from .._model.state import is_traced
-from .._orbit.guess import BareState
-from .._orbit.orbit import Orbit, UserStructure
-from .._orbit.run import run
-from .._orbit.task import OrbitTask
-from .batch_input import make_tasks
-from .checkpoint import Checkpoint, open_checkpoint
-from .columns import IMPLICIT, Columns, from_columns
-from .methods import Implicit, needs_host, one_by_one, suitably
-from .orbit_set import OrbitSet
-from .stages import block_for, solve_on_host
-from .stages import in_stages as _in_stages
+from jaxorbit._backend.blocks import nans_allowed, take, workers
+from jaxorbit._backend.platforms import beside
+from jaxorbit._backend.precision import real
+from jaxorbit._backend.progress import progress_bar
+from jaxorbit._backend.values import is_traced
+from jaxorbit._batch.batch_input import make_tasks
+from jaxorbit._batch.checkpoint import Checkpoint, open_checkpoint
+from jaxorbit._batch.methods import Implicit, needs_host, one_by_one, suitably
+from jaxorbit._batch.stages import block_for, solve_on_host
+from jaxorbit._batch.stages import in_stages as _in_stages
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit.guess import BareState
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.run import run
+from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, from_columns
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._problems.orbit.task import OrbitTask
+from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD
 
 _LARGEST_CHUNK = 2**16
 _CHUNK_SECONDS = 1.0

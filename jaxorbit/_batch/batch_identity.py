@@ -6,19 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backend.blocks import take
-from .._backend.host import Kernel
-from .._flow.curve import Curve
-from .._flow.mesh import Accuracy
-from .._flow.pointwise import forcing_period
-from .._flow.stepper import solver_name
-from .._model.arrays import on_host
-from .._model.function import Function
-from .._model.precision import real
-from .._orbit.task import OrbitTask, first_states
-from . import path_probes
-from .columns import Columns
-from .probes import probe
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import take
+from jaxorbit._backend.host import Kernel
+from jaxorbit._backend.precision import real
+from jaxorbit._batch import path_probes
+from jaxorbit._batch.probes import probe
+from jaxorbit._dynamics.function import Function
+from jaxorbit._dynamics.pointwise import forcing_period
+from jaxorbit._problems.orbit.sets.columns import Columns
+from jaxorbit._problems.orbit.task import OrbitTask, first_states
+from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.mesh import Accuracy
+from jaxorbit._propagation.runge_kutta.scheme import solver_name
 
 
 def identity_of(tasks: OrbitTask) -> Columns:

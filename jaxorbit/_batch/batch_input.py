@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.blocks import repeat, take
-from .._flow.total_search import conserved_totals, totals_of_batch
-from .._model import parameters as _parameters
-from .._model.precision import real_dtype
-from .._model.state import Layout, Trajectory, as_state, is_traced, namespace
-from .._model.survey import survey
-from .._orbit.guess import BareState, Source, read_guess, stack_orbits
-from .._orbit.options import as_tuple
-from .._orbit.orbit import Orbit, UserStructure
-from .._orbit.task import OrbitTask, first_states, keeps_totals, make_task
-from .orbit_set import OrbitSet
+from jaxorbit._backend.blocks import repeat, take
+from jaxorbit._backend.precision import real_dtype
+from jaxorbit._backend.values import is_traced, namespace
+from jaxorbit._dynamics import parameters as _parameters
+from jaxorbit._dynamics.features import features_of
+from jaxorbit._dynamics.state import Layout, Trajectory, as_state
+from jaxorbit._dynamics.total_search import conserved_totals, totals_of_batch
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit.guess import BareState, Source, read_guess, stack_orbits
+from jaxorbit._problems.orbit.options import as_tuple
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._problems.orbit.task import OrbitTask, first_states, keeps_totals, make_task
 
 _TRAJECTORY_SAMPLES = 64
 
@@ -169,7 +171,7 @@ def _with_totals(tasks: OrbitTask, *, is_swept: bool) -> OrbitTask:
     fields, formulation, states = tasks.field, tasks.formulation, first_states(tasks.source, 1)
     if not (len(states) and keeps_totals(formulation, fields, tasks.constraints, tasks.symmetry)):
         return tasks
-    if is_swept or not survey(fields).is_plain:
+    if is_swept or not features_of(fields).is_plain:
         totals = totals_of_batch(fields, states)
     else:
         totals = conserved_totals(*take((fields, states), 0))

@@ -13,18 +13,23 @@ from typing import BinaryIO, NoReturn
 import jax
 import numpy as np
 
-from .._backend.atomic import writable_path
-from .._backend.blocks import take
-from .._backend.locking import sole_writer
-from .._flow.curve import Curve
-from .._flow.stepper import STIFF_METHOD
-from .._model.results import RESULTS
-from .._orbit.task import OrbitTask, first_states
-from . import path_probes
-from .batch_identity import constraint_probes, identity_of, probes_round_guesses, whole_solver
-from .columns import IMPLICIT, Columns, curve_from
-from .declared import Declared, declared_by, difference
-from .probes import agree
+from jaxorbit._backend.atomic import writable_path
+from jaxorbit._backend.blocks import take
+from jaxorbit._backend.locking import sole_writer
+from jaxorbit._batch import path_probes
+from jaxorbit._batch.batch_identity import (
+    constraint_probes,
+    identity_of,
+    probes_round_guesses,
+    whole_solver,
+)
+from jaxorbit._batch.declared import Declared, declared_by, difference
+from jaxorbit._batch.probes import agree
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, curve_from
+from jaxorbit._problems.orbit.task import OrbitTask, first_states
+from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD
 
 _MAGIC = b"jaxorbit checkpoint "
 _VERSION = 2

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._backend.blocks import nans_allowed
-from .._flow.pointwise import angle_periods
-from .._model.arrays import on_host
-from .._model.function import Field
-from .._model.precision import real
-from .probes import agree
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import nans_allowed
+from jaxorbit._backend.precision import real
+from jaxorbit._batch.probes import agree
+from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.pointwise import angle_periods
 
 # As JSON. `periods` is null if there is no entry whose parameters could give them.
 Declared = dict[str, list | None]

@@ -5,20 +5,26 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .._backend.blocks import repeat, take
-from .._backend.tiers import to_host
-from .._flow.large_shot import is_large
-from .._flow.stepper import STIFF_METHOD
-from .._model.arrays import on_host
-from .._model.precision import integer
-from .._model.results import RESULTS
-from .._orbit.orbit import UserStructure
-from .._orbit.period_guess import solve_by_simulating
-from .._orbit.run import run
-from .._orbit.stiffness import LOST, explicit_steps, is_stiff_at, is_stiff_from, run_suitably
-from .._orbit.task import OrbitTask
-from .._sparse.jacobian import DENSE_LIMIT
-from .columns import IMPLICIT, Columns, columns_of, curve_from, varying
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import repeat, take
+from jaxorbit._backend.precision import integer
+from jaxorbit._backend.tiers import to_host
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit.period_guess import solve_by_simulating
+from jaxorbit._problems.orbit.run import run
+from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, columns_of, curve_from, varying
+from jaxorbit._problems.orbit.stiffness import (
+    LOST,
+    explicit_steps,
+    is_stiff_at,
+    is_stiff_from,
+    run_suitably,
+)
+from jaxorbit._problems.orbit.task import OrbitTask
+from jaxorbit._propagation.matrix_free.shot import is_large
+from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD
 
 # Some of the entries' indices with their final results, as they come.
 Solved = Iterator[tuple[np.ndarray, Columns]]

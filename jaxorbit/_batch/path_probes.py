@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.blocks import is_repeated, nans_allowed, take
-from .._backend.host import Kernel
-from .._flow.curve import Curve, equally_spaced
-from .._model.arrays import on_host, xp
-from .._model.function import Field, Function
-from .._model.precision import real
-from .columns import Columns
-from .probes import agree
+from jaxorbit._backend.arrays import on_host, xp
+from jaxorbit._backend.blocks import is_repeated, nans_allowed, take
+from jaxorbit._backend.host import Kernel
+from jaxorbit._backend.precision import real
+from jaxorbit._batch.probes import agree
+from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._problems.orbit.sets.columns import Columns
+from jaxorbit._propagation.curve import Curve, equally_spaced
 
 NAMES = ("probe_entries", "probe_states", "probe_periods", "probe_values")
 # Saved values depend on all of these numbers: change none of them.

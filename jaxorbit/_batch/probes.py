@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.host import Kernel
-from .._backend.tiers import tiered
-from .._flow.mesh import generic_direction
-from .._model.function import Field, Function
+from jaxorbit._backend.host import Kernel
+from jaxorbit._backend.tiers import tiered
+from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._linalg.generic import generic_direction
 
 
 @tiered()

@@ -7,22 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.blocks import Price, block_size, map_entries, take
-from .._backend.host import Static
-from .._backend.native import on_cpu
-from .._backend.tiers import tiered, to_device
-from .._flow.bundle import SMALL_STATE, vectorises
-from .._flow.curve import Curve
-from .._flow.large_shot import SMALL_STIFF_STATE
-from .._model.arrays import on_host
-from .._model.state import is_traced, namespace
-from .._orbit.orbit import Orbit, for_each, positive_count, require_orbit
-from .._sparse.jacobian import DENSE_LIMIT
-from .._stability.arnoldi import LEADING
-from .._stability.floquet import WIDEST_MARGIN, Floquet, analyse
-from .._stability.pieces import count_for
-from .._stability.route import check_count, multipliers
-from .orbit_set import OrbitSet
+from jaxorbit._backend.arguments import positive_count
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import Price, block_size, map_entries, take
+from jaxorbit._backend.host import Static
+from jaxorbit._backend.platforms import on_cpu
+from jaxorbit._backend.tiers import tiered, to_device
+from jaxorbit._backend.values import is_traced, namespace
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._problems.orbit.orbit import Orbit, for_each, require_orbit
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._problems.orbit.stability.arnoldi import LEADING
+from jaxorbit._problems.orbit.stability.multipliers import WIDEST_MARGIN, Floquet, analyse
+from jaxorbit._problems.orbit.stability.pieces import count_for
+from jaxorbit._problems.orbit.stability.route import check_count, multipliers
+from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
+from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE, vectorises
 
 _PRICE = Price(entries=1024, seconds=3)
 _ENTRIES_FOR_LANES = 4096

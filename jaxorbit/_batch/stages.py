@@ -12,7 +12,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from .._backend.blocks import (
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import (
     Price,
     batch_account,
     block_runner,
@@ -24,20 +25,19 @@ from .._backend.blocks import (
     take,
     without_lanes,
 )
-from .._backend.lanes import GROUP
-from .._backend.platforms import on_cpu
-from .._backend.tiers import in_working_precision
-from .._flow.bundle import vectorises
-from .._flow.curve import Curve
-from .._model.arrays import on_host
-from .._model.precision import integer
-from .._model.program import equations
-from .._model.results import RESULTS
-from .._orbit.guess import BareState
-from .._orbit.run import COMPILED_STEPS, solve_task
-from .._orbit.task import OrbitTask
-from .columns import Columns, to_columns, varying
-from .methods import Solved, apart, setting_aside
+from jaxorbit._backend.lanes import GROUP
+from jaxorbit._backend.platforms import on_cpu
+from jaxorbit._backend.precision import integer
+from jaxorbit._backend.primitives import equations
+from jaxorbit._backend.tiers import in_working_precision
+from jaxorbit._batch.methods import Solved, apart, setting_aside
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._problems.orbit.guess import BareState
+from jaxorbit._problems.orbit.run import COMPILED_STEPS, solve_task
+from jaxorbit._problems.orbit.sets.columns import Columns, to_columns, varying
+from jaxorbit._problems.orbit.task import OrbitTask
+from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.runge_kutta.bundle import vectorises
 
 # Compiling the solve takes as long as several hundred easy solves on the host. A call with enough
 # `entries` gets lanes or turns at once, since they quarter the time.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .._model.precision import by_precision
-from .corrector import Corrector
-from .stride import BranchSettings, Stride
+from jaxorbit._backend.precision import by_precision
+from jaxorbit._continuation.corrector import Corrector
+from jaxorbit._continuation.step import BranchSettings, Stride
 
 
 class NotFound(Exception):

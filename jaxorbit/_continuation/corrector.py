@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.arrays import on_host
-from .stride import BranchSettings, Position, Stride, Terrain, stride
-from .trail import Trail
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._continuation.step import BranchSettings, Position, Stride, Terrain, stride
+from jaxorbit._continuation.trail import Trail
 
 
 class Event(NamedTuple):

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .._backend.tiers import SharedTier
-from .._model.arrays import on_host
-from .._model.precision import by_precision, epsilon
-from .arc import Arc, NotFound, moves_parameter
-from .corrector import Corrector
-from .equations import Equations, Root
-from .runs import compiled_run
-from .stride import BranchSettings, Position, Stride, stride
-from .trail import Trail
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.precision import by_precision, epsilon
+from jaxorbit._backend.tiers import SharedTier
+from jaxorbit._continuation.arc import Arc, NotFound, moves_parameter
+from jaxorbit._continuation.corrector import Corrector
+from jaxorbit._continuation.equations import Equations, Root
+from jaxorbit._continuation.runs import compiled_run
+from jaxorbit._continuation.step import BranchSettings, Position, Stride, stride
+from jaxorbit._continuation.trail import Trail
 
 # An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
 # parameter moved by less than before and than such a share of its bounds.

@@ -11,14 +11,14 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from .._backend.control import blank_result, select, traced_once, when, while_loop
-from .._backend.dense import solve_by_pivots
-from .._backend.native import fused
-from .._backend.scaled import Numbers, scaled_inverse, solve_scaled, svd
-from .._model.arrays import xp
-from .._model.precision import integer, real
-from .arc import Chord
-from .stride import BranchSettings, Position
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.control import blank_result, select, traced_once, when, while_loop
+from jaxorbit._backend.native import fused
+from jaxorbit._backend.precision import integer, real
+from jaxorbit._continuation.arc import Chord
+from jaxorbit._continuation.step import BranchSettings, Position
+from jaxorbit._linalg.dense import solve_by_pivots
+from jaxorbit._linalg.scaled import Numbers, scaled_inverse, solve_scaled, svd
 
 _MOST_ITERATIONS = 10
 # In a zigzag, the second step may be this many times the first.

@@ -8,15 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.progress import is_shown, progress_bar
-from .._model.arrays import on_host
-from .._model.precision import epsilon, real
-from .._orbit.orbit import positive_count
-from .arc import Arc, NotFound
-from .corrector import Changes, Corrector, Event, Trend
-from .runs import LONGEST_RUN, Leap
-from .stride import FIRST_STEP, Position, Stride, position_at, retreated, shortest_step
-from .trail import Trail
+from jaxorbit._backend.arguments import positive_count
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.precision import epsilon, real
+from jaxorbit._backend.progress import is_shown, progress_bar
+from jaxorbit._continuation.arc import Arc, NotFound
+from jaxorbit._continuation.corrector import Changes, Corrector, Event, Trend
+from jaxorbit._continuation.runs import LONGEST_RUN, Leap
+from jaxorbit._continuation.step import (
+    FIRST_STEP,
+    Position,
+    Stride,
+    position_at,
+    retreated,
+    shortest_step,
+)
+from jaxorbit._continuation.trail import Trail
 
 # Below this step, events that are still tangled are taken as they come.
 _UNTANGLED_STEP = 1e-5

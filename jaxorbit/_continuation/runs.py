@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.control import blank_result, select, traced_once
-from .._backend.crossing import Merged, Records, call_compiled
-from .._backend.native import fused
-from .._model.precision import integer
-from .corrector import Trend
-from .stride import Position, Stride, Terrain, shortest_step, stride
-from .trail import Rows
+from jaxorbit._backend.control import blank_result, select, traced_once
+from jaxorbit._backend.crossing import Merged, Records, call_compiled
+from jaxorbit._backend.native import fused
+from jaxorbit._backend.precision import integer
+from jaxorbit._continuation.corrector import Trend
+from jaxorbit._continuation.step import Position, Stride, Terrain, shortest_step, stride
+from jaxorbit._continuation.trail import Rows
 
 LONGEST_RUN = 512
 # A step that the loop refuses takes all later ones with it, so only this many follow one that it may.

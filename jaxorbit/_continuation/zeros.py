@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from .._backend.decompositions import polynomial_roots
-from .._model.precision import by_precision
-from .arc import Arc, Chord, NotFound
+from jaxorbit._backend.precision import by_precision
+from jaxorbit._continuation.arc import Arc, Chord, NotFound
+from jaxorbit._linalg.decompositions import polynomial_roots
 
 Test = Callable[[Any], float]
 # A singular point is interpolated from points at these multiples of a spacing.

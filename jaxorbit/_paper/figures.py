@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
-
-from . import examples
+from jaxorbit._paper import examples
 
 _LABELS = [f"$x_{i}$" for i in range(1, 9)]
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxorbit as jo
-
-from . import examples
+from jaxorbit._paper import examples
 
 # From a function and its arguments, to a function that waits for the result.
 Aside = Callable[..., Callable[[], Any]]

@@ -6,17 +6,17 @@ import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from .._backend.blocks import NEVER, Price, block_size, map_entries, take
-from .._backend.lanes import in_groups
-from .._batch.columns import Columns, columns_of
-from .._batch.identity import View, fingerprints, first_of_each, radius
-from .._flow.bundle import vectorises
-from .._flow.curve import Curve, shoot_through
-from .._flow.large_shot import is_large
-from .._model.precision import by_precision, real
-from .._orbit.orbit import Orbit
-from .._orbit.simulate import simulation_method
-from .joins import Stock
+from jaxorbit._backend.blocks import NEVER, Price, block_size, map_entries, take
+from jaxorbit._backend.lanes import in_groups
+from jaxorbit._backend.precision import by_precision, real
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.sets.columns import Columns, columns_of
+from jaxorbit._problems.orbit.sets.identity import View, fingerprints, first_of_each, radius
+from jaxorbit._problems.orbit.simulate import simulation_method
+from jaxorbit._propagation.curve import Curve, shoot_through
+from jaxorbit._propagation.matrix_free.shot import is_large
+from jaxorbit._propagation.runge_kutta.bundle import vectorises
+from jaxorbit._search.joins import Stock
 
 # A candidate's signature misses its orbit's by some noise from sampling, and by a multiple of its
 # gap: about as often as not by the first pair, and seldom by more than the second.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._backend.decompositions import singular_triplets
+from jaxorbit._linalg.decompositions import singular_triplets
 
 # With four, some of Lorenz's orbits of 15 turns have nearly the same signature.
 _HARMONICS = 6

@@ -5,17 +5,20 @@ import dataclasses
 
 import numpy as np
 
-from .._backend.blocks import NEVER, Price, block_size, map_entries
-from .._backend.tiers import to_host
-from .._flow.bundle import step_cost, vectorises
-from .._flow.large_shot import is_large
-from .._flow.pointwise import angle_periods, forcing_period, linearised, on_circles, whole_turns
-from .._flow.stepper import STIFF_METHOD, Method
-from .._model.arrays import on_host
-from .._model.function import Field
-from .._model.precision import by_precision, real
-from .._model.results import RESULTS
-from .._orbit.simulate import (
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import NEVER, Price, block_size, map_entries
+from jaxorbit._backend.precision import by_precision, real
+from jaxorbit._backend.tiers import to_host
+from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.pointwise import (
+    angle_periods,
+    forcing_period,
+    linearised,
+    on_circles,
+    whole_turns,
+)
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._problems.orbit.simulate import (
     Window,
     count_turns,
     has_ended,
@@ -25,7 +28,10 @@ from .._orbit.simulate import (
     spread,
     time_scale,
 )
-from .._orbit.stiffness import is_stiff_at
+from jaxorbit._problems.orbit.stiffness import is_stiff_at
+from jaxorbit._propagation.matrix_free.shot import is_large
+from jaxorbit._propagation.runge_kutta.bundle import step_cost, vectorises
+from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Method
 
 _SAMPLES_PER_TURN = 16
 _INTERVALS, _SCOUTING_INTERVALS = 2048, 128

@@ -11,7 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .close_returns import Loops, Signer, interpolate, peaks, running_integral, value_at
+from jaxorbit._search.close_returns import (
+    Loops,
+    Signer,
+    interpolate,
+    peaks,
+    running_integral,
+    value_at,
+)
 
 # How close two orbits must pass, relative to the attractor's size.
 _REACH = 0.1

@@ -9,33 +9,34 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.blocks import take
-from .._backend.deadline import OutOfTime, check_time, is_late, time_limit
-from .._backend.progress import progress_bar
-from .._backend.tiers import fresh_accounts
-from .._batch.batch import solve_all
-from .._batch.batch_input import spread_over
-from .._batch.columns import from_columns
-from .._batch.identity import View
-from .._batch.orbit_set import OrbitSet, SearchReport
-from .._batch.stability import floquet
-from .._batch.stages import prepare_solves
-from .._flow.bundle import step_cost
-from .._flow.large_shot import is_large
-from .._flow.pointwise import on_circles, whole_turns
-from .._model.arrays import on_host
-from .._model.precision import integer, real
-from .._model.results import RESULTS
-from .._model.state import require_concrete
-from .._orbit.guess import BareState, Samples, check_values, read_guess
-from .._orbit.options import max_segments
-from .._orbit.orbit import Orbit, UserStructure
-from .._orbit.simulate import simulation_method, spread
-from .._orbit.task import OrbitTask, make_task
-from .._shooting.solve import prepare_kernels
-from .._sparse.jacobian import DENSE_LIMIT
-from .catalogue import Catalogue
-from .close_returns import (
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import take
+from jaxorbit._backend.deadline import OutOfTime, check_time, is_late, time_limit
+from jaxorbit._backend.precision import integer, real
+from jaxorbit._backend.progress import progress_bar
+from jaxorbit._backend.tiers import fresh_accounts
+from jaxorbit._backend.values import require_concrete
+from jaxorbit._batch.batch import solve_all
+from jaxorbit._batch.batch_input import spread_over
+from jaxorbit._batch.stability import floquet
+from jaxorbit._batch.stages import prepare_solves
+from jaxorbit._dynamics.pointwise import on_circles, whole_turns
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit.guess import BareState, Samples, check_values, read_guess
+from jaxorbit._problems.orbit.options import max_segments
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.sets.columns import from_columns
+from jaxorbit._problems.orbit.sets.identity import View
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet, SearchReport
+from jaxorbit._problems.orbit.shooting.solve import prepare_kernels
+from jaxorbit._problems.orbit.simulate import simulation_method, spread
+from jaxorbit._problems.orbit.task import OrbitTask, make_task
+from jaxorbit._propagation.matrix_free.shot import is_large
+from jaxorbit._propagation.runge_kutta.bundle import step_cost
+from jaxorbit._search.catalogue import Catalogue
+from jaxorbit._search.close_returns import (
     Loops,
     Returns,
     Signer,
@@ -46,8 +47,8 @@ from .close_returns import (
     nodes_on,
     peaks,
 )
-from .ensemble import Ensemble, NoAttractor
-from .joins import Joins, Stock
+from jaxorbit._search.ensemble import Ensemble, NoAttractor
+from jaxorbit._search.joins import Joins, Stock
 
 # How close a return must be, in turn: close ones are reliable, and far ones reach orbits that
 # the motion seldom comes near.

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .._batch.orbit_set import OrbitSet
-from .._batch.stability import floquet
-from .._flow.pointwise import forcing_period
-from .._orbit.orbit import Orbit, require_concrete_orbit
-from .._stability.floquet import Floquet
-from ._branches import branch
-from ._canvas import _axes, _label_axes, _names, _styled
-from ._fields import space_time
-from ._sections import crossings, drawn, outline, within_one_turn
+from jaxorbit._batch.stability import floquet
+from jaxorbit._dynamics.pointwise import forcing_period
+from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._problems.orbit.stability.multipliers import Floquet
+from jaxorbit.plot._branches import branch
+from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
+from jaxorbit.plot._fields import space_time
+from jaxorbit.plot._sections import crossings, drawn, outline, within_one_turn
 
 __all__ = ["branch", "multipliers", "orbit", "poincare", "space_time"]
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._bifurcations.curve import BifurcationCurve
-from .._bifurcations.diagram import Diagram
-from .._continuation.branch import Branch
-from .._continuation.equilibrium_branch import EquilibriumBranch
-from ._canvas import _axes, _label_axes, _names, _styled
-from ._marks import Mark, draw_marks, once, title_of
-from ._sections import outline
+from jaxorbit._problems.bifurcation.curve import BifurcationCurve
+from jaxorbit._problems.bifurcation.diagram import Diagram
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
+from jaxorbit._problems.orbit.branch.branch import Branch
+from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
+from jaxorbit.plot._marks import Mark, draw_marks, once, title_of
+from jaxorbit.plot._sections import outline
 
 # By kind, and whether it is one of orbits. The dashes tell them apart in print.
 _CURVE_STYLES = {

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._orbit.orbit import Orbit, positive_count, require_concrete_orbit
-from ._canvas import _axes, _label_axes
+from jaxorbit._backend.arguments import positive_count
+from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
+from jaxorbit.plot._canvas import _axes, _label_axes
 
 _SAMPLES = 200
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._flow.pointwise import angle_periods, whole_turns
-from .._orbit.orbit import Orbit
+from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
+from jaxorbit._problems.orbit.orbit import Orbit
 
 _SAMPLES = 512
 _REFINEMENTS = 6

@@ -5,10 +5,10 @@ import pytest
 
 from jaxorbit._backend import hints
 from jaxorbit._backend.crossing import call_compiled, fetch_compiled
-from jaxorbit._backend.dense import log_determinant, ordering, solve_by_pivots
+from jaxorbit._backend.primitives import equations
 from jaxorbit._backend.reductions import without_short_reductions
-from jaxorbit._backend.scaled import solve_scaled_both_ways
-from jaxorbit._model.program import equations
+from jaxorbit._linalg.dense import log_determinant, ordering, solve_by_pivots
+from jaxorbit._linalg.scaled import solve_scaled_both_ways
 
 
 def unchanged(tree):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxorbit
-from jaxorbit._backend import decompositions
+from jaxorbit._linalg import decompositions
 
 PACKAGE = Path(jaxorbit.__file__).parent
 RAISING = re.compile(

@@ -7,7 +7,7 @@ import pytest
 
 import jaxorbit as jo
 from jaxorbit._backend.elements import by_elements
-from jaxorbit._model.program import equations
+from jaxorbit._backend.primitives import equations
 
 MATRIX = np.arange(9.0).reshape(3, 3) ** 2
 STATE = np.array([0.5, -1.0, 2.0])

@@ -8,8 +8,8 @@ from helpers import StuartLandau, output_of, start_python
 
 import jaxorbit as jo
 from jaxorbit._backend import blocks, hints, host, native
+from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.host import Kernel
-from jaxorbit._model.arrays import on_host
 
 GOOD = {"xla_backend_optimization_level": 1}
 BAD = {"xla_no_such_option": True, "xla_cpu_prefer_vector_width": "wide"}

@@ -8,9 +8,9 @@ from helpers import LITERATURE, TABLE1_PERIOD, gap, rossler
 
 import jaxorbit as jo
 from jaxorbit._backend import host, progress, tiers
+from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.host import Kernel
-from jaxorbit._flow import shot
-from jaxorbit._model.arrays import xp
+from jaxorbit._propagation.runge_kutta import dense as shot
 from jaxorbit.systems import Rossler, VanDerPol
 
 

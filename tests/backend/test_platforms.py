@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 import jaxorbit as jo
 from jaxorbit._backend import hints, native, platforms
-from jaxorbit._backend.schur import small_eigen
+from jaxorbit._linalg.schur import small_eigen
 from jaxorbit.systems import Rossler
 
 # A prime, so that no other axis has this length.

@@ -14,7 +14,7 @@ from helpers import DATA, TABLE1_PERIOD, StuartLandau, output_of, start_python
 
 import jaxorbit as jo
 from jaxorbit._backend import blocks as _blocks
-from jaxorbit._model import program as _program
+from jaxorbit._dynamics import program as _program
 
 TRUE = StuartLandau()
 RADIUS = TRUE.mu**0.5

@@ -8,7 +8,7 @@ from large_models import Brusselator
 
 import jaxorbit as jo
 from jaxorbit._batch import batch as _batch
-from jaxorbit._flow.stepper import DEFAULT_METHOD, STIFF_METHOD
+from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD, STIFF_METHOD
 from jaxorbit.systems import VanDerPol
 
 PERIODS = [LITERATURE[f"vanderpol/mu{mu}"]["period"] for mu in (1, 1000)]

@@ -7,7 +7,7 @@ from helpers import LITERATURE, gap, lorenz
 
 import jaxorbit as jo
 from jaxorbit._batch import stages
-from jaxorbit._shooting import solve_in_turns
+from jaxorbit._problems.orbit.shooting import solve_in_turns
 from jaxorbit.systems import Lorenz, VanDerPol
 
 pytestmark = pytest.mark.slow

@@ -20,8 +20,8 @@ from scipy import special
 
 import jaxorbit as jo
 from jaxorbit import systems
-from jaxorbit._bifurcations import critical
-from jaxorbit._model.arrays import on_host
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._problems.bifurcation import critical
 
 LORENZ84_POINTS = {
     "bogdanov_takens": (1.44671670112, 0.02094016968),

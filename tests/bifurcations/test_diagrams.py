@@ -10,8 +10,8 @@ from helpers import DATA, LITERATURE, output_of, start_python
 
 import jaxorbit as jo
 from jaxorbit import systems
-from jaxorbit._bifurcations import diagram as diagram_module
 from jaxorbit._continuation import follow
+from jaxorbit._problems.bifurcation import diagram as diagram_module
 
 
 def lorenz(**options):

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 import jaxorbit as jo
+from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.tiers import to_host
-from jaxorbit._bifurcations.posing import periodic_for
-from jaxorbit._continuation.branch_setup import with_parameters
-from jaxorbit._model.arrays import on_host
-from jaxorbit._model.parameters import read
+from jaxorbit._dynamics.parameters import read
+from jaxorbit._problems.bifurcation.posing import periodic_for
+from jaxorbit._problems.common.parameters import with_parameters
 
 
 class BentCircle(jo.System):

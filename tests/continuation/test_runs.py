@@ -20,7 +20,9 @@ from helpers import LITERATURE
 import jaxorbit as jo
 from jaxorbit import systems
 from jaxorbit._backend.tiers import SharedTier
-from jaxorbit._continuation import equilibrium_corrector, follow, point
+from jaxorbit._continuation import follow
+from jaxorbit._problems.equilibrium.branch import corrector as equilibrium_corrector
+from jaxorbit._problems.orbit.branch import point
 
 
 @pytest.fixture

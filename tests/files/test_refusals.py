@@ -97,7 +97,7 @@ def assert_every_length_counts(arrays, monkeypatch, system=None, names=None):
         for array in resized(arrays[name]):
             # Writing thousands of files would take most of the time.
             read = header, arrays | {name: array}
-            monkeypatch.setattr(jo._files.files, "_read", lambda _, read=read: read)
+            monkeypatch.setattr(jo._io.files, "_read", lambda _, read=read: read)
             with pytest.raises(ValueError, match="Cannot load"):
                 jo.load("file", system)
                 pytest.fail(f"{name} was taken with the shape {array.shape}")

@@ -11,7 +11,7 @@ import pytest
 from helpers import StuartLandau
 
 import jaxorbit as jo
-from jaxorbit._flow.stepper import choose_method
+from jaxorbit._propagation.runge_kutta.scheme import choose_method
 
 RUN = """Bosh3 Dopri5 Dopri8 Euler Heun ImplicitEuler Kvaerno3 Kvaerno4 Kvaerno5 Midpoint Ralston
 Tsit5""".split()  # noqa: SIM905

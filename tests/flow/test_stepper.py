@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 
 import jaxorbit as jo
-from jaxorbit._flow.bundle import WithParameters
-from jaxorbit._flow.mesh import Accuracy
-from jaxorbit._flow.shot import Plan, shoot_with_tangents
-from jaxorbit._flow.stepper import Method, switched_step, unrolled_step
-from jaxorbit._orbit.guess import read_guess
-from jaxorbit._orbit.task import make_task
-from jaxorbit._shooting.problem import SegmentGrid, Unknowns
-from jaxorbit._shooting.residual import linearise, residual
+from jaxorbit._problems.orbit.guess import read_guess
+from jaxorbit._problems.orbit.shooting.problem import SegmentGrid, Unknowns
+from jaxorbit._problems.orbit.shooting.residual import linearise, residual
+from jaxorbit._problems.orbit.task import make_task
+from jaxorbit._propagation.mesh import Accuracy
+from jaxorbit._propagation.runge_kutta.bundle import WithParameters
+from jaxorbit._propagation.runge_kutta.dense import shoot_with_tangents
+from jaxorbit._propagation.runge_kutta.scheme import Method, switched_step, unrolled_step
+from jaxorbit._propagation.shot import Plan
 
 SOLVERS = [diffrax.Dopri8(), diffrax.Tsit5(), diffrax.Heun(), jo.Butcher5()]
 X0 = np.array([1.0, 0.3])

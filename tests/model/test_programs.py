@@ -11,7 +11,7 @@ import pytest
 from helpers import StuartLandau
 
 import jaxorbit as jo
-from jaxorbit._model.program import trace
+from jaxorbit._dynamics.program import trace
 
 ONE = np.array(1.0)
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import jaxorbit as jo
-from jaxorbit._model import function as _function
-from jaxorbit._model.state import Layout
+from jaxorbit._dynamics import function as _function
+from jaxorbit._dynamics.state import Layout
 
 NOTEBOOK = """
 class Circle(jo.System):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxorbit as jo
-from jaxorbit._flow.escape import Escape
-from jaxorbit._model.arrays import on_host
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._propagation.runge_kutta.escape import Escape
 
 
 def steps_until_stopped(time_at, size_at):

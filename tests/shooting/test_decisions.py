@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from jaxorbit import RESULTS
-from jaxorbit._model.arrays import on_host
-from jaxorbit._shooting import decisions, segments, verdict
-from jaxorbit._shooting.levenberg_marquardt import crosses_valley
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._problems.orbit.shooting import decisions, segments, verdict
+from jaxorbit._problems.orbit.shooting.model import crosses_valley
 
 YES, NO = np.True_, np.False_
 
@@ -24,7 +24,7 @@ def standing(**changes):
         "mesh_tolerance": 1e-5,
         "fine_tolerance": 1e-10,
     }
-    return decisions.Standing(**{k: np.asarray(v) for k, v in (values | changes).items()})
+    return decisions.Convergence(**{k: np.asarray(v) for k, v in (values | changes).items()})
 
 
 def check(**changes):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxorbit._sparse.matrices import Band, SparseJacobian
-from jaxorbit._sparse.pattern import find_pattern
+from jaxorbit._linalg.sparse.matrices import Band, SparseJacobian
+from jaxorbit._linalg.sparse.pattern import find_pattern
 
 
 def chain(size):

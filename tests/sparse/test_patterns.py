@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 
 import jaxorbit as jo
-from jaxorbit._equilibria.large_matrix import LargeMatrix
-from jaxorbit._model.arrays import on_host
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._dynamics.sparse_jacobian import large_jacobian
 
 SIZE = 513
 DECAYS = 1.2 + np.arange(SIZE) / SIZE
@@ -36,7 +36,7 @@ def test_links_that_show_only_at_the_equilibrium(seed):
     true = sparse.coo_array((slopes, (rows, columns)), (SIZE, SIZE)).toarray() - np.diag(DECAYS)
     rest = rest_with(rows, columns, slopes)
     with on_host():
-        matrix = LargeMatrix.at(rest._field, np.ones(SIZE))
+        matrix = large_jacobian(rest._field, np.ones(SIZE))
     np.testing.assert_allclose(matrix.form.matrix.toarray(), true, atol=1e-14)
     largest = np.sort(np.linalg.eigvals(true).real)[::-1]
     np.testing.assert_allclose(rest.eigenvalues[:8], largest[:8], atol=1e-10)
@@ -54,5 +54,5 @@ def test_a_field_that_was_dense_for_other_parameters():
     jo.find_equilibrium(jo.VectorField(field, 0.3), np.zeros(SIZE))
     rest = jo.find_equilibrium(jo.VectorField(field, 0.0), np.zeros(SIZE))
     with on_host():
-        assert LargeMatrix.at(rest._field, np.zeros(SIZE)).linearisation.is_exact
+        assert large_jacobian(rest._field, np.zeros(SIZE)).source.is_exact
     np.testing.assert_allclose(rest.eigenvalues, -1)

@@ -1,1 +1,0 @@
-"""Bifurcations as solutions of equations of their own: single ones, curves, and diagrams."""

@@ -1,0 +1,1 @@
+"""From a user's callable to `Dynamics`."""

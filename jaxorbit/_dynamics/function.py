@@ -1,0 +1,357 @@
+"""A user's callable (system, symmetry or constraints) as arrays plus a traced program."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxorbit._backend.precision import real_dtype
+from jaxorbit._backend.values import is_key, is_traced
+from jaxorbit._dynamics.declarations import trace_angles, trace_resets
+from jaxorbit._dynamics.program import Program, trace
+from jaxorbit._dynamics.references import References
+from jaxorbit._dynamics.shipped import has_lost_fields, with_all_fields
+from jaxorbit._dynamics.state import Layout
+
+_NUMERIC = (float, complex, np.ndarray, np.generic, jax.Array)
+# Most systems hold nothing else, and are spared a look at each leaf.
+_FLOATS = frozenset([float, np.float64])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Number:
+    """Marks where a number was taken out. A random key is held as its data, which NumPy can hold."""
+
+    key_impl: Any = None
+
+    def restore(self, value: Any) -> Any:
+        if self.key_impl is None or getattr(value, "dtype", None) != np.uint32:
+            return value
+        return jax.random.wrap_key_data(value, impl=self.key_impl)
+
+
+_ARRAY = _Number()
+
+
+def _is_library_value(leaf: Any) -> bool:
+    if isinstance(leaf, int | str | _Number):
+        return True
+    function = getattr(leaf, "fun", leaf)
+    return str(getattr(function, "__module__", "")).startswith(("jax.", "equinox."))
+
+
+class Skeleton:
+    """What is left of a user's pytree when its numbers are taken out."""
+
+    def __init__(self, treedef: Any, rest: tuple) -> None:
+        self.treedef = treedef
+        self.rest = rest
+        # Any other leaf (a Python function, say) is often new in each call, so is not remembered.
+        others = [(place, v) for place, v in enumerate(rest) if v is not _ARRAY]
+        self.is_pure = all([_is_library_value(v) for _, v in others])
+        self._key = (
+            treedef,
+            *[(place, v if isinstance(v, Hashable) else id(v)) for place, v in others],
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Skeleton) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __deepcopy__(self, memo: dict) -> "Skeleton":
+        return self
+
+    def __reduce__(self) -> Any:
+        # Through the user's own object, so that this pickles whenever that does.
+        return _skeleton_of, (self.treedef.unflatten(self.rest),)
+
+    def parts(self) -> list:
+        """The classes, static fields and other leaves that the user's object is made of."""
+        nodes = [self.treedef]
+        for node in nodes:
+            nodes += node.children()
+        others = [leaf for leaf in self.rest if not isinstance(leaf, _Number)]
+        return [*(node.node_data() for node in nodes), *others]
+
+    def build(self, leaves: Sequence[Any]) -> Any:
+        numbers = iter(leaves)
+        return self.treedef.unflatten(
+            [v.restore(next(numbers)) if isinstance(v, _Number) else v for v in self.rest]
+        )
+
+
+def _skeleton_of(marked: PyTree) -> Skeleton:
+    rest, treedef = jax.tree.flatten(with_all_fields(marked))
+    return Skeleton(
+        treedef, tuple(_ARRAY if isinstance(v, _Number) and v == _ARRAY else v for v in rest)
+    )
+
+
+def _marked(leaf: Any) -> Any:
+    if is_key(leaf):
+        return _Number(jax.random.key_impl(leaf))
+    return _ARRAY if isinstance(leaf, _NUMERIC) else leaf
+
+
+def _as_array(leaf: Any) -> Any:
+    """A strongly typed array, so that `3.5` and `jnp.array(3.5)` share compiled code."""
+    if is_key(leaf):
+        return jax.random.key_data(leaf)
+    if isinstance(leaf, jax.core.Tracer):
+        return jnp.asarray(leaf, leaf.dtype)
+    if isinstance(leaf, jax.Array) and not leaf.weak_type:
+        return leaf
+    # A copy, since the caller may write to theirs later.
+    array = np.array(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def _is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or (
+        isinstance(leaf, _NUMERIC)
+        and not is_key(leaf)
+        and np.dtype(getattr(leaf, "dtype", float)).kind in "iu"
+    )
+
+
+def _declared_float(tree: PyTree, path: tuple) -> bool:
+    owner = None
+    for key in path:
+        owner = tree
+        if isinstance(key, jax.tree_util.GetAttrKey):
+            tree = getattr(tree, key.name)
+        elif isinstance(key, jax.tree_util.DictKey | jax.tree_util.SequenceKey):
+            tree = tree[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
+        else:
+            return False
+    field = getattr(owner, "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
+    return field is not None and field.type in (float, "float")
+
+
+def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
+    """Separate the numbers of `tree` from the rest.
+
+    A Python integer may set a size, so it stays static, unless its field is annotated `float`
+    or its place among the leaves is in `as_float`.
+    """
+    leaves, treedef = jax.tree_util.tree_flatten(tree)
+    if has_lost_fields(treedef):
+        leaves, treedef = jax.tree.flatten(tree := with_all_fields(tree))
+    if set(map(type, leaves)) <= _FLOATS:
+        dtype = real_dtype()
+        numbers = tuple([np.array(leaf, dtype) for leaf in leaves])
+        return Skeleton(treedef, (_ARRAY,) * len(leaves)), numbers
+    floats = set(as_float)
+    if any(map(_is_integer, leaves)):
+        for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
+            if _is_integer(leaf) and _declared_float(tree, path):
+                floats.add(index)
+    for index in floats:
+        leaves[index] = _as_array(leaves[index]).astype(real_dtype())
+    rest = tuple(map(_marked, leaves))
+    numbers = tuple(_as_array(leaf) for leaf in leaves if isinstance(leaf, _NUMERIC))
+    return Skeleton(treedef, rest), numbers
+
+
+def leaf_names(tree: PyTree) -> list[str]:
+    """The dotted name of every leaf."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+
+
+def number_positions(skeleton: Skeleton) -> list[int]:
+    """For each number of the pytree, its place among all the leaves."""
+    return [index for index, leaf in enumerate(skeleton.rest) if isinstance(leaf, _Number)]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A callable with all its data as leaves: its own numbers, and those it closes over."""
+
+    leaves: tuple
+    captured: tuple
+    program: Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        return self.program(self.captured, self.leaves, *args)
+
+    @property
+    def output_size(self) -> int:
+        return self.program.output_size
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Field(Function):
+    """A system, acting on flat states. Its program gives the rate, the forcing period or None,
+    the periods of the angles by index, and the resets by number and direction."""
+
+    def __call__(self, t: Any, x: Any) -> Array:
+        return self._part(self.program.outputs[0], t, x)
+
+    def _part(self, outputs: PyTree, t: Any, x: Any) -> Any:
+        inputs = *self.captured, *self.leaves, jnp.asarray(t, x.dtype), x
+        return self.program.call_part(outputs, *inputs)
+
+    @property
+    def size(self) -> int:
+        return self.program.output_size
+
+    @property
+    def is_forced(self) -> bool:
+        return self.program.outputs[1] is not None
+
+    @property
+    def is_autonomous(self) -> bool:
+        return not self.is_forced and not _reads_time(self.program)
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return tuple(self.program.outputs[2])
+
+    @property
+    def has_resets(self) -> bool:
+        return bool(self.program.outputs[3])
+
+    def declared_forcing_period(self) -> Array:
+        return self._part(self.program.outputs[1], 0, jnp.zeros(self.size))
+
+    def turns(self, x: Array) -> Array:
+        """For each component, the period if it is an angle, and otherwise zero."""
+        periods = self._part(self.program.outputs[2], 0, x)
+        return jnp.stack([periods.get(index, jnp.zeros((), x.dtype)) for index in range(self.size)])
+
+    def resets(self, t: Any, x: Array) -> list[tuple[Array, Array, Array]]:
+        """The values of `when`, `to` and `provided` of each."""
+        return list(self._part(self.program.outputs[3], t, x).values())
+
+    def reset(self, number: int, t: Any, x: Array) -> Array:
+        """The value of `to` of one."""
+        return self._part(list(self.program.outputs[3].values())[number][1], t, x)
+
+
+@functools.lru_cache(maxsize=256)
+def _reads_time(program: Program) -> bool:
+    return program.reads((program.outputs[0], program.outputs[3]), -2)
+
+
+_pure_traces: dict[Hashable, tuple[Program, tuple, References]] = {}
+_MAX_PURE_TRACES = 256
+# What the library itself reads of a user's object.
+_DECLARED = ("__call__", "forcing_period", "angles", "resets")
+
+
+def traced(
+    role: str, context: Hashable, skeleton: Skeleton, leaves: tuple, call: Callable, *args: PyTree
+) -> tuple[tuple, tuple, Program]:
+    """The parts of a `Function` that runs `call(user's object, *args)`.
+
+    `context` stands for everything else that `call` and the shapes of `args` depend on.
+    """
+    key = role, context, skeleton, real_dtype(), *[(v.shape, v.dtype) for v in leaves]
+    if skeleton.is_pure and (known := _pure_traces.get(key)) is not None:
+        program, captured, references = known
+        if references.are_current():
+            return leaves, captured, program
+    shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), (leaves, *args))
+    try:
+        program, captured = trace(
+            lambda numbers, *rest: call(skeleton.build(numbers), *rest),
+            shapes,
+            is_field=role == "system",
+        )
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"The {role} uses a Python `if`, `while`, `min` or `max` on the state or a parameter, "
+            "which JAX cannot trace. Use `jax.numpy.where`, `minimum` or `maximum` instead."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise _numpy_error(role) from error
+    except ValueError as error:
+        # Assigning into a NumPy array hides JAX's error behind NumPy's own.
+        if isinstance(error.__cause__, jax.errors.JAXTypeError) or "array element" in str(error):
+            raise _numpy_error(role) from error
+        raise
+    if skeleton.is_pure and not is_traced(captured):
+        if len(_pure_traces) >= _MAX_PURE_TRACES:
+            del _pure_traces[next(iter(_pure_traces))]
+        _pure_traces[key] = program, captured, References(skeleton.parts(), _DECLARED)
+    return leaves, captured, program
+
+
+def _numpy_error(role: str) -> TypeError:
+    return TypeError(
+        f"The {role} passes the state or a parameter to NumPy, `math` or `float`, which JAX cannot "
+        "trace. Use `jax.numpy` instead (`jnp.sin`, `jnp.array`), or return a plain list."
+    )
+
+
+def _on_flat_state(role: str, layout: Layout, call: Callable[[PyTree], PyTree], x: Array) -> Array:
+    try:
+        output = call(layout.unflatten(x))
+    except (ValueError, IndexError, TypeError) as error:
+        hints = ("unpack", "out of bounds", "shapes", "positional argument", "0-dimensional")
+        if isinstance(error, jax.errors.JAXTypeError) or not any(h in str(error) for h in hints):
+            raise
+        signature = "f(t, x)" if role == "system" else "S(x)"
+        raise ValueError(
+            f"The {role} failed on a state of {layout.describe()}: {error}. Check that the guess "
+            f"has the size that it expects, and that it can be called as `{signature}`."
+        ) from error
+    return layout.flatten_output(output, role)
+
+
+def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Field:
+    def call(system: Any, t: Array, x: Array) -> tuple:
+        if not callable(system) or isinstance(system, type):
+            raise TypeError(
+                "The system must be callable as `f(t, x)`: a function, or an instance such as "
+                f"`Rossler()`. Got {system!r}."
+            )
+        rate = lambda t, x: _on_flat_state("system", layout, lambda state: system(t, state), x)
+        forcing = getattr(system, "forcing_period", None)
+        return (
+            rate(t, x),
+            None if forcing is None else jnp.asarray(forcing, x.dtype),
+            trace_angles(system, layout, rate, t, x),
+            trace_resets(system, layout, t, x),
+        )
+
+    x = np.zeros(layout.size, real_dtype())
+    return Field(*traced("system", layout, skeleton, leaves, call, x[0], x))
+
+
+def trace_symmetry(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Function:
+    def call(symmetry: Any, x: Array) -> Array:
+        return _on_flat_state("symmetry", layout, symmetry, x)
+
+    x = np.zeros(layout.size, real_dtype())
+    return Function(*traced("symmetry", layout, skeleton, leaves, call, x))
+
+
+def require_unchanged(trace: Callable, own: Any, skeleton: Any, layout: Layout) -> None:
+    """Refuse to go on if the code that `trace` made `own` from has been edited since."""
+    now = trace(skeleton, own.leaves, layout)
+    if now.program is not own.program or not all(
+        np.array_equal(a, b, equal_nan=True) for a, b in zip(own.captured, now.captured)
+    ):
+        raise ValueError(
+            "The equations have changed since this orbit was found: a global or a helper that "
+            "they use is no longer the same. Find the orbit again, with this one as the guess."
+        )
+
+
+def own_or_retraced(trace: Callable, own: Any, skeleton: Any, fresh: Any, layout: Layout) -> Any:
+    """An orbit's `own` function, unless only a `fresh` trace has an integer as a float."""
+    if [v.dtype for v in own.leaves] == [v.dtype for v in fresh.leaves]:
+        return own
+    require_unchanged(trace, own, skeleton, layout)
+    return fresh

@@ -1,0 +1,74 @@
+"""A field and its Jacobian's products at a few points at once. Arrays are [vectors, points, state]."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.host import Kernel
+from jaxorbit._backend.precision import real
+from jaxorbit._dynamics.function import Field
+
+# As many as the implicit scheme has stages.
+POINTS = 5
+# Kernels are compiled for one vector and for this many.
+BLOCK = 4
+
+
+@functools.partial(Kernel, loops=True)
+def _rates(field: Field, ts: Array, xs: Array) -> Array:
+    return jax.vmap(field)(ts, xs)
+
+
+@functools.partial(Kernel, loops=True)
+def _pushed(field: Field, ts: Array, xs: Array, vectors: Array) -> Array:
+    rates = lambda xs: jax.vmap(field)(ts, xs)
+    return jax.vmap(lambda dxs: jax.jvp(rates, (xs,), (dxs,))[1])(vectors)
+
+
+@functools.partial(Kernel, loops=True)
+def _pulled(field: Field, ts: Array, xs: Array, vectors: Array) -> Array:
+    return jax.vmap(jax.vjp(lambda xs: jax.vmap(field)(ts, xs), xs)[1])(vectors)[0]
+
+
+def in_blocks(function: Callable, *arrays: np.ndarray) -> np.ndarray:
+    """`function`, which maps rows to rows, called on one of them or on `BLOCK` at a time."""
+    count = len(arrays[0])
+    if count in (1, BLOCK):
+        return function(*arrays)
+    blocks = (np.minimum(start + np.arange(BLOCK), count - 1) for start in range(0, count, BLOCK))
+    return np.concatenate([function(*(v[rows] for v in arrays)) for rows in blocks])[:count]
+
+
+class Products:
+    """The kernels, bound to one field."""
+
+    def __init__(self, field: Field) -> None:
+        self.field, self.rates = field, _rates.bound(field)
+        self._pushed, self._pulled = _pushed.bound(field), _pulled.bound(field)
+
+    def prepare(self) -> None:
+        """Start compiling the kernels that every solve needs."""
+        xs = real(np.zeros((POINTS, self.field.size)))
+        _rates.prepare(self.field, xs[:, 0], xs)
+        for count in (BLOCK, 1):
+            _pushed.prepare(self.field, xs[:, 0], xs, np.stack([xs] * count))
+
+    def push(self, ts: np.ndarray, xs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return in_blocks(functools.partial(self._pushed, ts, xs), vectors)
+
+    def pull(self, ts: np.ndarray, xs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return in_blocks(functools.partial(self._pulled, ts, xs), vectors)
+
+    def rate(self, t: float, x: np.ndarray) -> np.ndarray:
+        return self.rates(np.full(POINTS, t), np.tile(x, (POINTS, 1)))[0]
+
+    def at_point(self, t: float, x: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The Jacobian at one point times each row of `vectors`."""
+        count = len(vectors)
+        rows = np.zeros((-(-count // POINTS) * POINTS, len(x)))
+        rows[:count] = vectors
+        points = np.full(POINTS, t), np.tile(x, (POINTS, 1))
+        return self.push(*points, rows.reshape(-1, POINTS, len(x))).reshape(-1, len(x))[:count]

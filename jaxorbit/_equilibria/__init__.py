@@ -1,1 +1,0 @@
-"""Equilibria: their solve, their derivatives and their spectrum."""

@@ -1,0 +1,1 @@
+"""Dense and sparse factors, and eigenvalues. Nothing here knows of dynamics."""

@@ -1,0 +1,72 @@
+"""Linear solves that do not depend on the units of the rows and columns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.control import stop_gradient
+from jaxorbit._backend.precision import epsilon
+from jaxorbit._linalg.decompositions import singular_triplets
+from jaxorbit._linalg.dense import (
+    matmul,
+    repays_sharing,
+    solve_both_ways,
+    solve_by_pivots,
+    solve_linear,
+)
+
+# NumPy's array on the host, and JAX's under a trace.
+Numbers = Any
+
+
+def svd(matrix: Numbers) -> tuple[Any, Any, Any]:
+    """The thin decomposition, of a matrix whose entries count as zero unless they are finite."""
+    finite = xp.where(xp.isfinite(matrix), matrix, 0)
+    left, values, right = (singular_triplets if xp.on_host else jnp.linalg.svd)(finite, False)
+    return left, values, right
+
+
+def _peaks(matrix: Numbers, axis: int) -> Numbers:
+    peaks = xp.max(abs(matrix), axis)
+    return xp.where((peaks > 0) & (peaks < np.inf), peaks, 1)
+
+
+def equilibrated(matrix: Numbers, units: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """`matrix * columns / rows[:, None]` with entries up to 1, and those `rows` and `columns`."""
+    rows = _peaks(matrix * units, 1)
+    columns = units / _peaks(matrix * units / rows[:, None], 0)
+    return matrix * columns / rows[:, None], rows, columns
+
+
+def solve_scaled(
+    matrix: Numbers, right: Numbers, units: Numbers, solve: Callable = solve_linear
+) -> Numbers:
+    """For a matrix on the `right`; `units` are the sizes of the unknowns."""
+    scaled = matrix * units
+    rows = stop_gradient(_peaks(scaled, 1))[:, None]
+    return units[:, None] * solve(scaled / rows, right / rows)
+
+
+def solve_scaled_both_ways(
+    matrix: Numbers, right: Numbers, left: Numbers, units: Numbers, *, is_differentiable: bool
+) -> tuple[Numbers, Numbers]:
+    """`solve_scaled` for `right`, and with the transposed matrix for `left`."""
+    if is_differentiable or not repays_sharing(matrix):
+        solve = solve_linear if is_differentiable else solve_by_pivots
+        forward = solve_scaled(matrix, right, units, solve)
+        return forward, solve_scaled(matrix.T, left, 1 / units, solve)
+    columns, rows = units[:, None], _peaks(matrix * units, 1)[:, None]
+    forward, backward = solve_both_ways(matrix * units / rows, right / rows, left * columns)
+    return forward * columns, backward / rows
+
+
+def scaled_inverse(matrix: Numbers, units: Numbers) -> Numbers:
+    """The pseudoinverse, blind only to directions that rounding cannot tell from free ones."""
+    scaled, rows, columns = equilibrated(matrix, units)
+    left, values, right = svd(scaled)
+    kept = values > 4 * len(values) * epsilon() * values[0]
+    inverse = matmul(right.T * xp.where(kept, 1 / xp.where(kept, values, 1), 0), left.T)
+    return columns[:, None] * inverse / rows

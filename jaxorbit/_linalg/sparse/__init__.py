@@ -1,0 +1,1 @@
+"""Sparse matrices: their patterns, factors and balancing."""

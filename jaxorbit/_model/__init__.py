@@ -1,1 +1,0 @@
-"""A user's callable as arrays and a traced program."""

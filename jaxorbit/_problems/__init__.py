@@ -1,0 +1,1 @@
+"""The kinds of solution, each with its equations, tests, result and public calls."""

@@ -1,0 +1,1 @@
+"""Bifurcations as solutions, their curves, the branches born on them, and diagrams."""

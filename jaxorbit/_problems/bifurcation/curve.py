@@ -1,0 +1,190 @@
+"""`continue_bifurcation`, and its result."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxorbit._backend.arguments import tolerance
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.tiers import to_host
+from jaxorbit._continuation.arc import NotFound
+from jaxorbit._continuation.equation_corrector import stacked
+from jaxorbit._continuation.equations import Root
+from jaxorbit._continuation.follow import checked_limits, follow
+from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows
+from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._problems.bifurcation.curve_corrector import CurveCorrector
+from jaxorbit._problems.bifurcation.equilibrium_curves import EquilibriumCurve
+from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
+from jaxorbit._problems.bifurcation.posing import require_plain
+from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
+from jaxorbit._problems.common.branches import passages
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SpecialPoint(Tabulated):
+    """A point of a curve at which a second condition holds: its `kind`, and two `values`."""
+
+    kind: str
+    values: np.ndarray
+
+    def _table(self) -> Table:
+        return Table(f"{self.kind} at ({self.values[0]:.10g}, {self.values[1]:.10g})", [])
+
+
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """Each point of a curve as its corrector saw it."""
+
+    vectors: np.ndarray
+    directions: np.ndarray
+    scales: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class BifurcationCurve(Tabulated):
+    """Where a bifurcation lies in a plane of two parameters. Made by `continue_bifurcation`.
+
+    Attributes:
+        kind: That of the bifurcation.
+        parameters: Their two names, the bifurcation's own first.
+        values: Both values at each point, in order along the curve.
+        points: The special points, in the same order. They are among its points.
+        stop_reasons: Why the curve ends, at its first point and at its last.
+    """
+
+    kind: str
+    parameters: tuple[str, str]
+    values: np.ndarray
+    points: list[SpecialPoint]
+    stop_reasons: tuple[str, str]
+    _source: Bifurcation
+    _trace: Trace
+    _span: float
+    _tol: float
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def at(self, value: float) -> list[Bifurcation]:
+        """Every bifurcation of the curve at this value of the second parameter, solved exactly."""
+        corrector = _corrector(self._source, self.parameters[1], self._span, self._tol)
+        vectors, directions, scales = vars(self._trace).values()
+        seconds = self.values[:, 1]
+
+        def root(i: int) -> Root:
+            return Root(vectors[i], directions[i], seconds[i], 0.0, True, scales[i], None)
+
+        def solved(i: int, is_on: bool) -> Root:
+            if not is_on:
+                return corrector.between(root(i), root(i + 1), float(value))
+            corrector.stand_at(root(i))
+            return corrector.interpolated(vectors[i], directions[i], root(i))
+
+        found = []
+        for place in passages(seconds, float(value), self.stop_reasons):
+            try:
+                point = solved(*place)
+            except NotFound:
+                point = None
+            if point is None or not point.found:
+                raise OrbitError(
+                    f"The {self.kind} at {self.parameters[1]} = {value} could not be solved for, "
+                    "probably because it is degenerate there. Ask for a value nearby."
+                )
+            found.append(corrector.bifurcation(point))
+        return found
+
+    def _table(self) -> Table:
+        line = lambda what, values: (what, *(f"{value:.10g}" for value in values))
+        special: Any = lambda i: line(self.points[i].kind, self.points[i].values)
+        rows = [
+            line(f"end: {self.stop_reasons[0]}", self.values[0]),
+            *(("...",) * 3 if i is None else special(i) for i in shown_rows(len(self.points))),
+            line(f"end: {self.stop_reasons[1]}", self.values[-1]),
+        ]
+        name = describe_system(self._source._solution.system).partition("(")[0]
+        owner = "equilibria" if self._source.orbit is None else "orbits"
+        title = f"BifurcationCurve of {name}: {self.kind} of {owner}, {len(self)} points"
+        return Table(title, rows, ("", *self.parameters))
+
+
+def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> CurveCorrector:
+    return (EquilibriumCurve if source.orbit is None else OrbitCurve)(source, parameter, span, tol)
+
+
+def _first_point(corrector: CurveCorrector, parameter: str) -> Root:
+    """The bifurcation solved again, with a direction in which the parameter does not fall."""
+    vector, scale, index = corrector.equations.origin, corrector.first_scale, corrector.index
+    point = corrector.solve_at(vector, vector[index], scale)
+    # At or near a turning point, a plane of constant parameter only grazes the curve. Right on one,
+    # the direction does not even leave that plane as it should.
+    shares = corrector.weights(vector, scale) * point.direction**2
+    crosses = shares[index] > 1e-6 * shares.sum() and np.isclose(point.direction[index], 1)
+    if not (point.found and crosses):
+        point = corrector.solve(vector, corrector.footed().across(vector, scale), scale)
+    if not point.found:
+        raise OrbitError(
+            f"The {corrector.kind} could not be solved again as the start of a curve in "
+            f"{parameter!r}. It is degenerate, as with a conserved quantity or two equal critical "
+            "eigenvalues, or too ill-conditioned: start from another, or pass a larger `tol`."
+        )
+    return point
+
+
+def continue_bifurcation(
+    bifurcation: Bifurcation,
+    parameter: str,
+    bounds: tuple[float, float],
+    *,
+    first_bounds: tuple[float, float] | None = None,
+    max_step: float = 0.2,
+    max_points: int = 2000,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> BifurcationCurve:
+    """Follow `bifurcation` both ways as a second `parameter` varies within `bounds`.
+
+    Args:
+        bifurcation: A fold or Hopf point of an equilibrium; a fold, period doubling or torus point
+            of an orbit; or a branch point that persists, as by a symmetry.
+        parameter: The name of the second parameter.
+        bounds: Its lowest and highest value.
+        first_bounds: Those of the bifurcation's own parameter. If None, it has none.
+        max_step, max_points, tol, progress: As for `continue_orbit`.
+
+    Special points are located on the way. Ctrl-C returns the curve so far.
+    """
+    require_bifurcation(bifurcation, "continue_bifurcation")
+    require_plain(bifurcation, "continue_bifurcation")
+    limits, source = checked_limits(bounds, max_step, max_points, progress), to_host(bifurcation)
+    first = None if first_bounds is None else checked_limits(first_bounds)
+    if first is not None:
+        first.require_within(source.kind, source.parameter, float(source.value))
+        source = dataclasses.replace(source, _span=first.span)
+    corrector = _corrector(source, parameter, limits.span, float(tolerance(tol)))
+    limits.require_within(source.kind, parameter, corrector.equations.origin[corrector.index])
+    if first is not None:
+        corrector.bound_first(first.low, first.high)
+    with on_host():
+        start = _first_point(corrector, parameter)
+        points, events, reasons = follow(corrector, start, limits, parameter, "points")
+    if source.kind == "branch_point" and reasons == ("step_too_small",) * 2:
+        raise OrbitError(
+            f"The branch_point does not persist when {parameter!r} changes: it breaks up into "
+            "folds. Find one of those with a branch at another value, and continue that."
+        )
+    trace = Trace(*stacked(points))
+    both = [corrector.index - 1, corrector.index]
+    return BifurcationCurve(
+        source.kind,
+        (source.parameter, parameter),
+        trace.vectors[:, both],
+        [SpecialPoint(event.kind, event.point.vector[both].astype(float)) for event in events],
+        reasons,
+        source,
+        trace,
+        limits.span,
+        corrector.tol,
+    )

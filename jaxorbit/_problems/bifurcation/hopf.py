@@ -1,0 +1,128 @@
+"""The Hopf point nearest to an equilibrium, and the size of the first orbit round it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._backend.tiers import to_host
+from jaxorbit._continuation.follow import Limits
+from jaxorbit._dynamics.display import vector
+from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.laws import sizes_of
+from jaxorbit._dynamics.pointwise import rate
+from jaxorbit._linalg.eigenvalues.dense import spectrum
+from jaxorbit._problems.equilibrium.branch.branch import corrector_of, equilibrium_branch
+from jaxorbit._problems.equilibrium.branch.eigenvalue_signs import is_complex
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.equilibrium.hopf import eigenvector
+from jaxorbit._problems.equilibrium.jacobians import linearised_at, solve_shifted
+from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
+
+# The first orbit is as large as it can be with its field this close to linear.
+_NONLINEARITY = 1e-2
+# How far the parameter is varied, in turn, as multiples of its own size.
+_REACHES = (0.05, 0.5, 5.0, 100.0)
+_MOST_POINTS = 400
+# The least share of the largest swing that a component on a grid is measured against.
+_BESIDE_NODE = 0.1
+
+
+class Oscillation(NamedTuple):
+    """The orbits near `equilibrium` are about its state + Re(mode exp(i frequency t))."""
+
+    equilibrium: Equilibrium
+    frequency: float
+    # Of the components, if they are known from a branch.
+    sizes: Any = 0.0
+
+    def mode(self) -> np.ndarray:
+        field, x = to_host((self.equilibrium._field, self.equilibrium._state))
+        with on_host():
+            jacobian = linearised_at(field, x)[1]
+            # What the solves have left of a zero would pass for a component in very small units.
+            units = sizes_of(np.where(abs(x) < epsilon() ** 0.5 * self.sizes, 0, x)).astype(float)
+            mode = eigenvector(jacobian, 1j * self.frequency, units)
+            mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
+            return _amplitude(field, x, jacobian, self.frequency, mode, units.max()) * mode
+
+
+def mode_sizes(mode: np.ndarray) -> np.ndarray:
+    """Of each component's swing. On a grid, those beside a node of the mode move at second order."""
+    return np.maximum(abs(mode), _BESIDE_NODE * abs(mode).max() * (len(mode) > SMALL_STIFF_STATE))
+
+
+def _amplitude(
+    field: Field, x: np.ndarray, jacobian: Any, frequency: float, mode: np.ndarray, size: float
+) -> float:
+    units, shift = mode_sizes(mode), np.complex128(1.5j * frequency)
+    moves = units > 1e-8
+
+    def nonlinearity(size: float, angle: float) -> float:
+        offset = size * (mode * np.exp(1j * angle)).real
+        excess = rate(field, real(x + offset)) - jacobian @ offset
+        # It is measured by the displacement that it causes at this frequency.
+        response = solve_shifted(jacobian, shift, excess + 0j, np.ones(len(x)))
+        return np.max(abs(response[moves]) / (size * units[moves]))
+
+    allowed = by_precision(1, 5) * _NONLINEARITY
+    while size > 1e-30 and not all(nonlinearity(size, angle) < allowed for angle in (0, 1, 2, 4)):
+        size /= 2
+    return size
+
+
+def _chosen_pair(equilibrium: Equilibrium, frequency: float | None) -> complex | None:
+    """The pair nearest ±i·frequency, or else nearest the axis, and of several the fastest."""
+    with on_host():
+        field, x = to_host((equilibrium._field, equilibrium._state))
+        values, margins = spectrum(linearised_at(field, x)[1])
+    pairs = [
+        complex(z) for z, margin in zip(values, margins) if z.imag > 0 and is_complex(z, margin)
+    ]
+    if frequency is not None:
+        return min(pairs, key=lambda z: abs(z - 1j * abs(frequency)), default=None)
+    return min(pairs, key=lambda z: (max(abs(z.real / z), _on_axis()), -z.imag), default=None)
+
+
+def _on_axis() -> float:
+    return by_precision(1e-8, 1e-4)
+
+
+def _nearest_hopf(
+    equilibrium: Equilibrium, parameter: str, frequency: float | None
+) -> tuple[Oscillation | None, str]:
+    """Follow the equilibrium ever further; also gives the range that was searched."""
+    start = float(corrector_of(equilibrium, parameter, 1.0, None)[1][-1])
+    for reach in np.multiply(_REACHES, abs(start) or 1):
+        limits = Limits(start - reach, start + reach, max_points=_MOST_POINTS, progress=False)
+        branch = equilibrium_branch(equilibrium, parameter, limits)
+        points = [point for point in branch.bifurcations if point.kind == "hopf"]
+        for point in sorted(points, key=lambda point: abs(point.value - start)):
+            own, wanted = point._pair**0.5, _chosen_pair(point.equilibrium, frequency)
+            if frequency is None or (wanted and abs(wanted.imag - own) < 1e-3 * own):
+                return Oscillation(point.equilibrium, own, point._sizes), ""
+        if "bound" not in branch.stop_reasons:
+            break
+    return None, f" for {parameter} from {branch.values.min():.6g} to {branch.values.max():.6g}"
+
+
+def find_hopf(equilibrium: Equilibrium, parameter: str, frequency: float | None) -> Oscillation:
+    pair = _chosen_pair(equilibrium, frequency)
+    if pair is not None and abs(pair.real) < _on_axis() * abs(pair):
+        return Oscillation(equilibrium, pair.imag)
+    found, searched = (
+        (None, "") if parameter == "period" else _nearest_hopf(equilibrium, parameter, frequency)
+    )
+    if found is None:
+        seen = (
+            f"has no complex eigenvalues (they are {vector(np.real(equilibrium.eigenvalues))})"
+            if pair is None
+            else f"has the eigenvalue {pair:.6g} and its conjugate, off the imaginary axis"
+        )
+        raise ValueError(
+            f"No Hopf point was found{searched}. At the parameters given, the equilibrium "
+            f"{vector(equilibrium._state)} {seen}. Start nearer to one, and name a parameter that "
+            "moves a pair across the axis."
+        )
+    return found

@@ -1,0 +1,83 @@
+"""A bifurcation of an equilibrium or of an orbit."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxorbit._backend.values import is_traced, require_concrete
+from jaxorbit._dynamics.display import Table, Tabulated, vector
+
+if TYPE_CHECKING:
+    from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+    from jaxorbit._problems.orbit.orbit import Orbit
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Bifurcation(Tabulated):
+    """A point of a branch at which the stability or the branch's course changes.
+
+    Attributes:
+        kind: "fold", "hopf" or "branch_point" of an equilibrium; "fold", "period_doubling",
+            "torus" or "branch_point" of an orbit.
+        parameter: The name of the continued parameter.
+        value: Its value here. NaN if `find_bifurcation` failed.
+        orbit, equilibrium: The solution here; the other is None.
+        supercritical: For a Hopf point, whether its first Lyapunov coefficient is negative, so
+            that the small orbits attract within its plane. None for any other point, and if the
+            coefficient vanishes.
+    """
+
+    kind: str = dataclasses.field(metadata={"static": True})
+    parameter: str = dataclasses.field(metadata={"static": True})
+    value: Any
+    orbit: Any
+    # The course of the branch, as a vector of its corrector, and the width of its bounds.
+    _direction: Any
+    _span: Any
+    equilibrium: Any = None
+    supercritical: Any = None
+    # Which pair is critical: its squared frequency at a Hopf point, its cosine at a torus point.
+    _pair: Any = None
+    # Of an equilibrium: a size for each component, even one that is zero here.
+    _sizes: Any = None
+
+    @property
+    def _solution(self) -> "Orbit | Equilibrium":
+        return self.equilibrium if self.orbit is None else self.orbit
+
+    @property
+    def _name(self) -> str:
+        return (
+            self.kind
+            + {True: " (supercritical)", False: " (subcritical)", None: ""}[
+                None if self.supercritical is None else bool(self.supercritical)
+            ]
+        )
+
+    @property
+    def _place(self) -> str:
+        if self.orbit is None:
+            return f"x = {vector(self.equilibrium._state)}"
+        return f"period {float(self.orbit.period):.10g}"
+
+    def _safe_table(self) -> Table:
+        if is_traced(self) or not isinstance(self.value, float | np.ndarray | jax.Array):
+            return Table("Bifurcation(traced)", [])
+        if np.ndim(self.value):
+            return Table(f"Bifurcation batch: {self.kind} at {vector(self.value)}", [])
+        place = f"{self.parameter} = {float(self.value):.10g}, {self._place}"
+        return Table(f"Bifurcation: {self._name} at {place}", [])
+
+
+def require_bifurcation(value: Any, caller: str, *, concrete: bool = True) -> None:
+    if not isinstance(value, Bifurcation):
+        raise TypeError(f"`{caller}` takes one of a branch's `bifurcations`.")
+    if np.ndim(value.value):
+        raise ValueError(f"`{caller}` takes one bifurcation, not a batch. Pick one.")
+    if concrete:
+        require_concrete(value, caller)
+    if not is_traced(value.value) and np.isnan(value.value):
+        raise ValueError(f"`{caller}` needs a bifurcation that was found, and this one was not.")

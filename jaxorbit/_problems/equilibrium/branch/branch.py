@@ -1,0 +1,226 @@
+"""`continue_equilibrium`, and its result."""
+
+import dataclasses
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from jaxorbit._backend.arguments import tolerance
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.precision import by_precision, real
+from jaxorbit._backend.tiers import to_host
+from jaxorbit._continuation.arc import NotFound
+from jaxorbit._continuation.corrector import Event
+from jaxorbit._continuation.equation_corrector import stacked
+from jaxorbit._continuation.equations import Root
+from jaxorbit._continuation.follow import Limits, checked_limits, follow
+from jaxorbit._continuation.runs import LONGEST_RUN
+from jaxorbit._dynamics.display import Table, Tabulated, describe_system
+from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.common.branches import branch_rows, passages
+from jaxorbit._problems.common.parameters import with_parameters
+from jaxorbit._problems.equilibrium.branch.corrector import (
+    EquilibriumCorrector,
+    local_sizes,
+    steady_for,
+)
+from jaxorbit._problems.equilibrium.branch.eigenvalue_signs import Eigenvalues
+from jaxorbit._problems.equilibrium.branch.large import LargeEquilibriumCorrector
+from jaxorbit._problems.equilibrium.branch.outset import Outset
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, require_equilibrium
+from jaxorbit._problems.equilibrium.large_steady import LargeSteady
+from jaxorbit._problems.equilibrium.steady import Steady
+
+# A start on a branch point is moved by this share of the bounds.
+_STEP_ASIDE = 1e-4
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class EquilibriumBranch(Tabulated):
+    """A curve of equilibria, in order along the curve. Its bifurcations are among its points.
+
+    Attributes:
+        parameter: The name of the continued parameter.
+        values: Its value at each point.
+        states: The state at each point: like the guess, with a leading axis.
+        stable: Whether each is stable.
+        bifurcations: In order along the curve.
+        stop_reasons: Why the branch ends, at its first point and at its last.
+    """
+
+    parameter: str
+    values: np.ndarray
+    states: Any
+    stable: np.ndarray
+    bifurcations: list[Bifurcation]
+    stop_reasons: tuple[str, str]
+    # The equilibrium that it was followed from, and the course and scale at each point.
+    _start: Equilibrium
+    _directions: np.ndarray
+    _scales: np.ndarray
+    _span: float
+    _tol: float
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def _vectors(self) -> np.ndarray:
+        return np.column_stack([self._start._structure.layout.flatten(self.states), self.values])
+
+    def at(self, value: float) -> list[Equilibrium]:
+        """Every equilibrium of the branch at this value of the parameter, solved there exactly."""
+        corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
+        vectors = self._vectors
+
+        def root(i: int) -> Root:
+            place = vectors[i], self._directions[i], self.values[i]
+            return Root(*place, 0.0, True, self._scales[i], None)
+
+        try:
+            found = [
+                vectors[i]
+                if is_on
+                else corrector.between(root(i), root(i + 1), float(value)).vector
+                for i, is_on in passages(self.values, float(value), self.stop_reasons)
+            ]
+        except NotFound:
+            raise OrbitError(
+                f"The equilibrium at {self.parameter} = {value} could not be solved for, probably "
+                "because it is at a branch point. Ask for a value nearby, or use `bifurcations`."
+            ) from None
+        return self._equilibria(found, corrector)
+
+    def _equilibria(self, vectors: Any, corrector: Any = None) -> list[Equilibrium]:
+        corrector = corrector or corrector_of(self._start, self.parameter, self._span, self._tol)[0]
+        return [corrector.described(vector)[0] for vector in vectors]
+
+    def _table(self) -> Table:
+        name = describe_system(self._start.system).partition("(")[0]
+        title = f"Branch of {name}: {len(self)} equilibria, {int(self.stable.sum())} stable"
+        firsts = self._vectors[[0, -1], 0]
+        rows = branch_rows(self, firsts, lambda point: point.equilibrium._state[0])
+        return Table(title, rows, ("", self.parameter, "x[0]"))
+
+
+def corrector_of(
+    equilibrium: Equilibrium, parameter: str, span: float, tol: Any, *, seeks_laws: bool = True
+) -> tuple[EquilibriumCorrector, np.ndarray]:
+    """The corrector for the branch through `equilibrium`, and its vector."""
+    field, state = to_host((equilibrium._field, equilibrium.x))
+    field, structure, slots = with_parameters(field, equilibrium._structure, [parameter])
+    x, steady = structure.layout.flatten(state), Steady(field, None, slots)
+    if seeks_laws or field.size > DENSE_LIMIT:
+        steady = steady_for(field, slots, x, repr(parameter))
+    with on_host():
+        vector = np.asarray(steady.vector_of(x), float)
+    kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
+    return kind(steady, structure, vector, span, float(tolerance(tol))), vector
+
+
+def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) -> Bifurcation:
+    point, span = event.point, corrector.settings.span
+    pair = float(point.facts.values[event.rank].imag ** 2) if event.kind == "hopf" else None
+    solved = corrector.described(point.vector, pair or 0.0, point.scale)
+    place = event.kind, parameter, float(point.value), None, event.direction, span
+    return Bifurcation(*place, *solved, pair, local_sizes(point.vector[:-1], point.scale))
+
+
+def _set_out(
+    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None
+) -> tuple[EquilibriumCorrector, Outset, list]:
+    """Looking for laws takes as long as a short branch, so it waits until there may be one."""
+    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol, seeks_laws=False)
+    limits.require_within("equilibrium", parameter, float(vector[-1]))
+    if not corrector.tier.is_compiled:
+        corrector.steady.prepare(real(vector))
+
+    def attempt(corrector: EquilibriumCorrector) -> tuple[EquilibriumCorrector, Outset, list]:
+        limits.impose_on(corrector)
+        return corrector, *corrector.outset(min(limits.max_points, LONGEST_RUN))
+
+    lawless = attempt(corrector)
+    if lawless[1].may_have_laws:
+        lawful = corrector_of(equilibrium, parameter, limits.span, tol)[0]
+        if lawful.steady.laws is not None:
+            return attempt(lawful)
+    return lawless
+
+
+def _first_point(corrector: EquilibriumCorrector, first: Outset, limits: Limits) -> Root:
+    """The equilibrium solved again, with a direction in which the parameter does not fall."""
+    equations, (point, is_regular, normal, _) = corrector.equations, first
+    vector, scale = equations.origin, point.scale
+    slope = abs(normal[-1]) / np.sqrt(equations.weights(vector, scale)[-1])
+    if not point.found or slope < by_precision(1e-7, 1e-3):
+        # At or near a fold, a plane of constant parameter only grazes the branch.
+        point = corrector.solve(vector, normal, scale)
+        is_regular = equations.is_regular(point)
+    for shift in (_STEP_ASIDE, -_STEP_ASIDE):
+        value = vector[-1] + shift * limits.span
+        if not is_regular and limits.low <= value <= limits.high:
+            point = corrector.solve_at(vector, value, scale)
+            is_regular = equations.is_regular(point)
+    if not is_regular:
+        raise ValueError(
+            "No single branch passes through this equilibrium: it is one of a family, as with a "
+            "continuous symmetry or a conserved quantity that is not linear, or the field is not "
+            "smooth there. Eliminate a component, or start from another value of the parameter."
+        )
+    return point
+
+
+def equilibrium_branch(
+    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
+) -> EquilibriumBranch:
+    corrector, first, ahead = _set_out(equilibrium, parameter, limits, tol)
+    with on_host():
+        start = _first_point(corrector, first, limits)
+        ahead = ahead if start is first.point else []
+        points, events, reasons = follow(corrector, start, limits, parameter, "equilibria", ahead)
+    vectors, directions, scales = stacked(points)
+    values, margins = map(points.column, (attrgetter("facts.values"), attrgetter("facts.margins")))
+    return EquilibriumBranch(
+        parameter,
+        vectors[:, -1],
+        corrector.structure.layout.unflatten(real(vectors[:, :-1])),
+        Eigenvalues(values, margins).unstable == 0,
+        [_bifurcation(corrector, parameter, event) for event in events],
+        reasons,
+        dataclasses.replace(
+            equilibrium, _field=corrector.steady.field, _structure=corrector.structure
+        ),
+        directions,
+        scales,
+        limits.span,
+        corrector.tol,
+    )
+
+
+def continue_equilibrium(
+    equilibrium: Equilibrium,
+    parameter: str,
+    bounds: tuple[float, float],
+    *,
+    max_step: float = 0.2,
+    max_points: int = 2000,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> EquilibriumBranch:
+    """Follow `equilibrium` both ways as `parameter` varies within `bounds`, round any folds.
+
+    Args:
+        equilibrium: One that was found, with the parameter within the bounds.
+        parameter: A name such as "c", "coupling.k" or "w[1]".
+        bounds: The lowest and highest value.
+        max_step, max_points, tol, progress: As for `continue_orbit`.
+
+    Folds, Hopf points and branch points are located on the way. Totals that the system conserves
+    keep their values. Ctrl-C returns the branch so far.
+    """
+    require_equilibrium(equilibrium, "continue_equilibrium")
+    limits = checked_limits(bounds, max_step, max_points, progress)
+    return equilibrium_branch(equilibrium, parameter, limits, tol)

@@ -1,0 +1,91 @@
+"""The result of a solve for an equilibrium."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxorbit._backend.values import require_concrete
+from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows, vector
+from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.results import RESULTS, Judged
+from jaxorbit._problems.common.structure import UserStructure
+
+_REMEDIES = {
+    RESULTS.nonfinite: (
+        "The field or its Jacobian is NaN or infinite at the guess. Check the guess and the "
+        "parameters."
+    ),
+    RESULTS.invalid_guess: "The guess holds NaN or infinity. Pass finite values.",
+    RESULTS.beyond_reset: RESULTS.beyond_reset.message,
+}
+_STALLED = (
+    "The solve stalled before the field vanished. Pass a state at which it nearly does, and check "
+    "that an equilibrium exists at these parameters."
+)
+
+
+def headline(result: RESULTS) -> str:
+    return f"No equilibrium was found ({result}). {_REMEDIES.get(result, _STALLED)}"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Equilibrium(Judged, Tabulated):
+    """A state at which the field vanishes, or the last attempt at one. See `find_equilibrium`.
+
+    Attributes:
+        x: The state, structured like the guess.
+        eigenvalues: Those of the Jacobian, complex, by falling real part. NaN after a failure.
+            Above 512 components, only the leading ones, which include all that are unstable.
+        stable: Whether none has a real part above its own error. The zero that a conservation
+            law brings does not count.
+    """
+
+    x: PyTree
+    eigenvalues: Array
+    stable: Array
+    _result: Array
+    _field: Field
+    _structure: UserStructure = dataclasses.field(metadata={"static": True})
+
+    @property
+    def system(self) -> Any:
+        return self._structure.system.build(self._field.leaves)
+
+    @property
+    def _state(self) -> Any:
+        return self._structure.layout.flatten(self.x)
+
+    def _table(self) -> Table:
+        if np.ndim(self._result):
+            found = int(np.sum(self.success))
+            return Table(f"Equilibrium batch of shape {np.shape(self._result)}: {found} found", [])
+        rows = [("system", describe_system(self.system)), ("x", vector(self._state))]
+        if not self.success:
+            return Table(f"Equilibrium: {self.result}", rows, note=headline(self.result))
+        values = np.asarray(self.eigenvalues)
+        number = lambda z: f"{z.real:.8g}" + (f" {z.imag:+.8g}i" if z.imag else "")
+        rows += [
+            ("eigenvalues" if i == 0 else "", "..." if i is None else number(values[i]))
+            for i in shown_rows(len(values))
+        ]
+        size = self._structure.layout.size
+        note = f"These are the leading {len(values)} of {size} eigenvalues." * (len(values) < size)
+        return Table(f"Equilibrium: {'stable' if self.stable else 'unstable'}", rows, note=note)
+
+
+def require_equilibrium(value: Any, caller: str) -> None:
+    if not isinstance(value, Equilibrium):
+        raise TypeError(
+            f"`{caller}` takes an Equilibrium from `find_equilibrium`, not {type(value).__name__}."
+        )
+    require_concrete(value, caller)
+    if np.ndim(value._result):
+        raise ValueError(f"`{caller}` takes one equilibrium, not a batch. Pick one.")
+    if value.result is not RESULTS.successful:
+        raise ValueError(
+            f"`{caller}` needs an equilibrium that was found. {headline(value.result)}"
+        )

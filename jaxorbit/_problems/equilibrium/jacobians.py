@@ -1,0 +1,59 @@
+"""What is asked of the Jacobian at an equilibrium, whether that is an array or a `LargeMatrix`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.pointwise import linearised
+from jaxorbit._dynamics.products import Products
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, large_jacobian
+from jaxorbit._linalg.dense import join_complex, matmul, solve_by_pivots
+from jaxorbit._linalg.eigenvalues.large_matrix import LargeInverse, LargeMatrix
+from jaxorbit._linalg.scaled import Numbers, scaled_inverse, solve_scaled
+
+
+def linearised_at(field: Field, x: Numbers) -> tuple[Numbers, Any]:
+    """The field and its Jacobian."""
+    if field.size <= DENSE_LIMIT:
+        return linearised(field, x)
+    return Products(field).rate(0.0, x), large_jacobian(field, x)
+
+
+def by_state(jacobian: Any) -> Any:
+    """Without the columns of the parameters."""
+    return jacobian.by_state if isinstance(jacobian, LargeMatrix) else jacobian[:, : len(jacobian)]
+
+
+def is_finite(matrix: Any) -> Any:
+    return matrix.is_finite if isinstance(matrix, LargeMatrix) else xp.all(xp.isfinite(matrix))
+
+
+def solve_shifted(matrix: Any, shift: Any, right: Any, units: Numbers) -> Any:
+    """`(matrix - shift)⁻¹ right`, for a complex `shift` and `right`. Not differentiable."""
+    if isinstance(matrix, LargeMatrix) and shift:
+        return matrix.solver(complex(shift))(right[None])[0]
+    if isinstance(matrix, LargeMatrix):
+        return join_complex(*matrix.solver(0.0)(np.stack([right.real, right.imag])))
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    same, cross = matrix - shift.real * identity, shift.imag * identity
+    both = xp.concatenate([xp.concatenate([same, cross], 1), xp.concatenate([-cross, same], 1)])
+    stacked = xp.append(right.real, right.imag)[:, None]
+    parts = solve_scaled(both, stacked, xp.tile(units, 2), solve_by_pivots)
+    return join_complex(*parts.reshape(2, -1))
+
+
+def inverse_of(matrix: Any, units: Numbers, shift: Any = None) -> Any:
+    """That of `matrix - shift`, blind only to directions that rounding cannot tell from free ones."""
+    if isinstance(matrix, LargeMatrix):
+        return LargeInverse(matrix, shift or 0.0)
+    if shift is not None:
+        matrix = matrix - shift * np.eye(len(matrix), dtype=matrix.dtype)
+    return scaled_inverse(matrix, units)
+
+
+def spread(inverse: Any, sizes: Numbers) -> Numbers:
+    """How far errors of these `sizes` can move the product with `inverse`."""
+    is_large = isinstance(inverse, LargeInverse)
+    return inverse.spread(sizes) if is_large else matmul(abs(inverse), sizes)

@@ -1,0 +1,115 @@
+"""The equations of an equilibrium, with some parameters among the unknowns."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.host import Kernel, Static
+from jaxorbit._dynamics import parameters as _parameters
+from jaxorbit._dynamics.features import features_of
+from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.parameters import Slot
+from jaxorbit._linalg.eigenvalues.dense import stability
+from jaxorbit._problems.equilibrium.jacobians import by_state
+from jaxorbit._problems.equilibrium.resets import is_beyond_reset
+
+
+@Kernel
+def _linearised(slots: Static, field: Field, vector: Array) -> Array:
+    """The Jacobian, with the field as one more column."""
+
+    def rate(vector: Array) -> tuple[Array, Array]:
+        moved = _parameters.write(field, slots.value, vector[field.size :])
+        return (moved(0, vector[: field.size]),) * 2
+
+    jacobian, value = jax.jacfwd(rate, has_aux=True)(vector)
+    return jnp.concatenate([jacobian, value[:, None]], 1)
+
+
+@Kernel
+def _bent(slots: Static, field: Field, vector: Array, along: Array) -> tuple[Array, Array]:
+    jacobian = lambda vector: _linearised(slots, field, vector)[:, :-1]
+    slope = lambda vector: jax.jvp(jacobian, (vector,), (along,))[1]
+    return jax.jvp(slope, (vector,), (along,))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Steady:
+    """A vector is the state, and then the values of `slots`."""
+
+    field: Field
+    # Its `Laws` or `LargeLaws`, or None.
+    laws: Any
+    slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return self.field.size
+
+    def vector_of(self, x: Array) -> Array:
+        return xp.append(x, _parameters.read(self.field, self.slots))
+
+    def field_at(self, vector: Array) -> Field:
+        return _parameters.write(self.field, self.slots, vector[self.size :])
+
+    @functools.cached_property
+    def _bound(self) -> Callable:
+        return _linearised.bound(Static(self.slots), self.field)
+
+    def plain(self, vector: Array) -> tuple[Array, Array]:
+        """The field and its Jacobian by `vector`, as the user wrote them."""
+        traced = functools.partial(_linearised, Static(self.slots), self.field)
+        both = (self._bound if xp.on_host else traced)(vector)
+        return both[:, -1], both[:, :-1]
+
+    def linearised(self, vector: Array) -> tuple[Array, Array]:
+        """The same, under the conservation laws."""
+        parts = self.plain(vector)
+        return parts if self.laws is None else self.laws.applied(vector[: self.size], *parts)
+
+    def bent(self, vector: Array, along: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of the Jacobian `along` a change of the state."""
+        along = xp.append(along, np.zeros(len(vector) - len(along), vector.dtype))
+        first, second = _bent(Static(self.slots), self.field, vector, along)
+        if self.laws is None:
+            return first, second
+        return self.laws.on_rates(first), self.laws.on_rates(second)
+
+    def bent_by_state(self, vector: Array, along: Array) -> tuple[Any, Any]:
+        first, second = self.bent(vector, along)
+        return first[:, : self.size], second[:, : self.size]
+
+    def stability(self, vector: Array) -> tuple[Any, Any]:
+        """The eigenvalues, and whether the equilibrium is stable."""
+        value, jacobian = self.plain(vector)
+        if self.laws is None:
+            return stability(by_state(jacobian), None)
+        lawful = self.laws.applied(vector[: self.size], value, jacobian)[1]
+        return stability(by_state(jacobian), by_state(lawful))
+
+    def keeps_laws(self, vector: Array) -> Any:
+        """Whether they hold here, as they do near the state at which they were found."""
+        if self.laws is None or features_of(self.field).is_plain:
+            return np.True_
+        value, jacobian = self.plain(vector)
+        return self.laws.hold_at(vector[: self.size], value, by_state(jacobian))
+
+    def admits(self, vector: Array, origin: Array) -> Any:
+        """Whether a root of these equations, on a branch from `origin`, is an equilibrium."""
+        if not self.field.has_resets:
+            return self.keeps_laws(vector)
+        is_barred = is_beyond_reset(self.field_at(vector), vector[: self.size], origin[: self.size])
+        return self.keeps_laws(vector) & ~is_barred
+
+    def prepare(self, vector: Array) -> None:
+        """Start compiling both kernels, side by side."""
+        _linearised.prepare(Static(self.slots), self.field, vector)
+        _bent.prepare(Static(self.slots), self.field, vector, vector)

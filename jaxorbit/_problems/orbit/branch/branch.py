@@ -1,0 +1,122 @@
+"""The result of a continuation."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from jaxorbit._backend.precision import default_tolerance, real
+from jaxorbit._continuation.arc import NotFound
+from jaxorbit._dynamics.display import Table, Tabulated, describe_system
+from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.common.branches import branch_rows, passages
+from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
+from jaxorbit._problems.orbit.branch.refinement import rolled
+from jaxorbit._problems.orbit.branch.relaxation import walked_to
+from jaxorbit._problems.orbit.branch.resets import stepped_to
+from jaxorbit._problems.orbit.branch.setup import corrector_for, settle_phase, without_spare_nodes
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._propagation.curve import has_equal_times
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Branch(Tabulated):
+    """A curve of orbits, in order along the curve. Its bifurcations are among its points.
+
+    Attributes:
+        parameter: The name of the continued parameter.
+        values: Its value at each point.
+        orbits: The orbit at each point.
+        stable: Whether each is stable.
+        bifurcations: In order along the curve.
+        stop_reasons: Why the branch ends, at its first point and at its last.
+    """
+
+    parameter: str
+    values: np.ndarray
+    orbits: OrbitSet
+    stable: np.ndarray
+    bifurcations: list[Bifurcation]
+    stop_reasons: tuple[str, str]
+    _span: float
+    _tol: float
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def at(self, value: float) -> list[Orbit]:
+        """Every orbit of the branch at this value of the parameter, solved there exactly."""
+        return [
+            self.orbits[index] if is_on else self._between(index, float(value))
+            for index, is_on in passages(self.values, float(value), self.stop_reasons)
+        ]
+
+    def _corrector(self, orbit: Orbit) -> tuple[OrbitCorrector, Orbit]:
+        tol = None if self._tol == real(default_tolerance()) else self._tol
+        corrector, orbit = corrector_for(orbit, self.parameter, self._span, tol)
+        corrector.needs_multipliers = False
+        return corrector, orbit
+
+    def _between(self, index: int, value: float) -> Orbit:
+        ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
+        if not all(has_equal_times(orbit._curve) for orbit in ends):
+            return self._walked(walked_to, ends, value)
+        if ends[0]._curve.field.has_resets:
+            return self._walked(stepped_to, ends, value)
+        corrector, first = self._corrector(ends[0])
+        count = max(len(orbit._curve.nodes) for orbit in ends)
+        start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
+        scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
+        settle_phase(corrector, start, scale)
+        if corrector.moves_start:
+            # The branch may have moved its first node between the two.
+            turns = [rolled(start, shift, (count, len(scale))) for shift in range(count)]
+            start = min(turns, key=lambda v: corrector.weights(end, scale) @ (v - end) ** 2)
+        normal = corrector.weights(start, scale) * (end - start)
+        tolerance = min(float(orbit._curve.accuracy.tolerance) for orbit in ends)
+        vectors = {0.0: start, 1.0: end}
+
+        def along(share: float) -> np.ndarray:
+            if share not in vectors:
+                point = corrector.solve(start + share * (end - start), normal, scale, tolerance)
+                # Only the last solve has to be accurate.
+                if not np.isfinite(point.error):
+                    raise NotFound
+                vectors[share] = point.vector
+            return vectors[share]
+
+        # Searching along the chord first keeps to this side of a nearby fold.
+        try:
+            share = brentq(lambda share: along(share)[corrector.index] - value, 0, 1, xtol=1e-12)
+            point = corrector.solve(along(share), normal, scale, tolerance)
+        except NotFound:
+            point = None
+        if point is None or not point.found:
+            raise self._unsolved(value, first)
+        vector = point.vector.copy()
+        vector[corrector.index] = value
+        return corrector.orbit(corrector.moved_to(point, vector))
+
+    def _walked(self, reach: Callable, ends: list[Orbit], value: float) -> Orbit:
+        for end in ends:
+            corrector, orbit = self._corrector(end)
+            if (point := reach(corrector, orbit._curve, value)) is not None:
+                return corrector.orbit(point)
+        raise self._unsolved(value, ends[0])
+
+    def _unsolved(self, value: float, near: Orbit) -> OrbitError:
+        return OrbitError(
+            f"The orbit at {self.parameter} = {value} could not be solved for, probably because it "
+            "is at a branch point or a canard, or so small that rounding spoils it. Ask for a value "
+            "nearby, use `bifurcations` or `orbits`, or follow the branch with a larger `tol`.",
+            near,
+        )
+
+    def _table(self) -> Table:
+        rows = branch_rows(self, self.orbits.period, lambda point: point.orbit.period)
+        name = describe_system(self.orbits.system).partition("(")[0]
+        title = f"Branch of {name}: {len(self)} orbits, {int(self.stable.sum())} stable"
+        return Table(title, rows, ("", self.parameter, "period"))

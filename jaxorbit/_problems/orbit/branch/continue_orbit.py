@@ -1,0 +1,180 @@
+"""`continue_orbit`."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxorbit._backend.precision import by_precision
+from jaxorbit._backend.tiers import to_host
+from jaxorbit._continuation.corrector import Event
+from jaxorbit._continuation.follow import Limits, checked_limits, follow
+from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.orbit.branch.branch import Branch
+from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
+from jaxorbit._problems.orbit.branch.point import Point
+from jaxorbit._problems.orbit.branch.setup import (
+    corrector_for,
+    freedom,
+    redesigned,
+    segments_for,
+    settle_phase,
+)
+from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._propagation.mesh import Accuracy
+
+# The share of the arclength below which the parameter hardly changes along a branch.
+_GRAZING = 0.05
+
+
+def continue_orbit(
+    orbit: Orbit,
+    parameter: str,
+    bounds: tuple[float, float],
+    *,
+    fix: Any = None,
+    free: Any = None,
+    constraints: Callable | tuple[()] | None = None,
+    max_step: float = 0.2,
+    max_points: int = 2000,
+    max_period: float = math.inf,
+    segments: int | None = None,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> Branch:
+    """Follow `orbit` both ways as `parameter` varies within `bounds`, round any folds.
+
+    Args:
+        orbit: An orbit that was found, with the parameter within the bounds.
+        parameter: A name as for `free`, or "period" for a conservative family.
+        bounds: The lowest and highest value.
+        fix, free, constraints: As for `find_orbit`. If None, an orbit found with `free` or
+            `constraints` keeps all three; for any other the phase follows the orbit.
+        max_step: The longest step. A step of 1 changes the orbit by about its own size, or the
+            parameter by a fifth of the bounds.
+        max_points: The most points in each direction.
+        max_period: Stop beyond this period. A homoclinic end is noticed without it.
+        segments: The number of shooting segments. If None, it grows as needed.
+        tol: As for `find_orbit`, for every point.
+        progress: As for `find_orbits`.
+
+    The method is pseudo-arclength continuation (H. B. Keller, 1977). Bifurcations are located as
+    zeros of functions of the Floquet multipliers. Ctrl-C returns the branch so far.
+    """
+    require_concrete_orbit(orbit, "continue_orbit")
+    limits = checked_limits(bounds, max_step, max_points, progress)
+    if not (max_period := float(max_period)) > 0:
+        raise ValueError("`max_period` must be positive.")
+    if not (fix is None and free is None and constraints is None):
+        orbit = redesigned(orbit, fix, free, constraints, segments)
+    return orbit_branch(orbit, parameter, limits, max_period, segments, tol)
+
+
+def orbit_branch(
+    orbit: Orbit,
+    parameter: str,
+    limits: Limits,
+    max_period: float = math.inf,
+    segments: int | None = None,
+    tol: float | None = None,
+) -> Branch:
+    corrector, orbit = corrector_for(to_host(orbit), parameter, limits.span, tol)
+    vector = corrector.vector_of(orbit._curve, segments_for(orbit, segments))
+    limits.require_within("orbit", parameter, float(vector[corrector.index]))
+    start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)
+    corrector.adds_segments = segments is None and corrector.problem.constraints is None
+    corrector.max_period = max_period
+    points, events, reasons = follow(corrector, start, limits, parameter, "orbits")
+    return Branch(
+        parameter,
+        np.array([point.value for point in points]),
+        OrbitSet(corrector.orbits(points)),
+        np.array([point.outcome.stable for point in points]),
+        [_bifurcation(corrector, parameter, e) for e in events if not _ends_centre(e, points)],
+        reasons,
+        limits.span,
+        float(corrector.problem.tol),
+    )
+
+
+def _ends_centre(event: Event, points: Sequence[Point]) -> bool:
+    """Whether a fold is only the rim of a family at one parameter, as round a linear centre.
+
+    There a multiplier stays at 1 and the slope at zero, and their signs are noise.
+    """
+    place = next((i for i, point in enumerate(points) if point is event.point), None)
+    if event.kind != "fold" or place is None or not 3 <= place < len(points) - 3:
+        return False
+    at_one = lambda point: sum(abs(log) < point.margin for log in point.logs)
+    before, after = ({at_one(points[place + side * k]) for k in (2, 3)} for side in (-1, 1))
+    values = [point.value for point in points]
+    is_flat = any(
+        abs(values[place + k] - values[place]) < by_precision(1e-9, 1e-5) * np.ptp(values)
+        for k in (-3, 3)
+    )
+    return is_flat and (min(before) > max(after) or min(after) > max(before))
+
+
+def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:
+    point, span = event.point, corrector.settings.span
+    cosine = math.cos(point.logs[event.rank].imag) if event.kind == "torus" else None
+    # Nodes that move have their times in front.
+    orbit, direction = corrector.orbit(point), event.direction[-len(point.outcome.vector) :]
+    return Bifurcation(event.kind, parameter, point.value, orbit, direction, span, _pair=cosine)
+
+
+def _remedy(parameter: str) -> str:
+    if parameter == "period":
+        return "Only the orbits of a conservative system form a family in the period; name a parameter."
+    return "Its `fix` and `constraints` leave no freedom; free another parameter, or fix less."
+
+
+def _across_branch(
+    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, steepest: float = math.inf
+) -> Point | None:
+    """The solve across the branch, if the parameter's share of the arclength is below `steepest`."""
+    scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
+    quick = dataclasses.replace(corrector, needs_multipliers=False, parent=corrector)
+    direction = quick.solve(vector, np.zeros_like(vector), scale, tolerance).null_direction
+    if direction is None:
+        return None
+    normal = corrector.weights(vector, scale) * direction
+    if (normal * direction)[corrector.index] > steepest**2 * (normal @ direction):
+        return None
+    return corrector.solve(vector, normal, scale, tolerance)
+
+
+def _first_point(
+    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str
+) -> Point:
+    """The orbit solved again, with a direction in which the parameter does not fall."""
+    scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
+    settle_phase(corrector, vector, scale)
+    point = None
+    if corrector.is_large and corrector.design is None and parameter != "period":
+        # A solve that fails would take as long as ten points, so a fold is looked for first.
+        point = _across_branch(corrector, vector, mesh, steepest=_GRAZING)
+    if point is None or not point.found:
+        point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
+        if point.found and freedom(corrector, point) == 0:
+            raise ValueError(
+                f"This orbit cannot be continued in {parameter!r}. {_remedy(parameter)}"
+            )
+        # At or near a fold, a plane of constant parameter only grazes the branch.
+        if not point.found or point.outcome.direction[corrector.index] < 0.999:
+            point = _across_branch(corrector, vector, mesh) or point
+    if not point.found:
+        raise OrbitError(
+            f"The orbit could not be solved again as the start of a branch ({point.result}). At a "
+            "branch point, use `switch_branch`; otherwise pass a larger `tol` or more `segments`.",
+            corrector.orbit(point),
+        )
+    direction = point.outcome.direction
+    point.outcome = point.outcome._replace(
+        direction=np.copysign(1, direction[corrector.index]) * direction
+    )
+    return point

@@ -1,0 +1,186 @@
+"""Orbits as a problem of the continuation loop."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import repeat
+from jaxorbit._backend.precision import by_precision, integer, real
+from jaxorbit._backend.tiers import Tiered, to_host
+from jaxorbit._continuation.arc import Arc, NotFound
+from jaxorbit._continuation.corrector import Corrector
+from jaxorbit._continuation.step import BranchSettings, Position, Stride
+from jaxorbit._continuation.trail import Trail
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit.branch import endings
+from jaxorbit._problems.orbit.branch.events import MultiplierChanges
+from jaxorbit._problems.orbit.branch.orbit_steps import OrbitTerrain
+from jaxorbit._problems.orbit.branch.point import Outcome, Point
+from jaxorbit._problems.orbit.guess import with_spares
+from jaxorbit._problems.orbit.orbit import DesignConditions, Orbit
+from jaxorbit._problems.orbit.sets.columns import Columns, curve_from, from_columns, to_columns
+from jaxorbit._problems.orbit.sets.identity import distinct
+from jaxorbit._problems.orbit.shooting.contacts import is_grazing
+from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
+from jaxorbit._problems.orbit.stiffness import is_stiff_at
+from jaxorbit._propagation.curve import Curve, equal_nodes
+from jaxorbit._propagation.matrix_free.shot import is_large
+from jaxorbit._propagation.mesh import max_steps
+from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Method
+
+# Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
+_HELD_BACK = 4
+
+
+def with_method(formulation: Formulation, method: Method, *, tol_is_default: bool) -> Formulation:
+    """As in `find_orbit`, only the default `tol` gives way to the rounding in a stiff field."""
+    yields = tol_is_default and method.is_implicit
+    return dataclasses.replace(formulation, method=method, yields_to_rounding=yields)
+
+
+@dataclasses.dataclass
+class OrbitCorrector(Corrector):
+    """Its tests and its endings. A subclass says where the nodes are, and so how to solve."""
+
+    problem: Problem
+    structure: UserStructure
+    design: DesignConditions | None
+    settings: BranchSettings
+    max_period: float = math.inf
+    adds_segments: bool = False
+    needs_multipliers: bool = True
+    # While this holds, `problem` allows only the steps for which the explicit scheme is quicker.
+    may_go_implicit: bool = False
+    tol_is_default: bool = False
+    # The corrector that this one stands in for, which will describe its orbits.
+    parent: "OrbitCorrector | None" = None
+
+    @property
+    def is_large(self) -> bool:
+        return is_large(self.problem.field, self.problem.formulation.method)
+
+    def use(self, problem: Problem) -> None:
+        self.problem, self.may_go_implicit = problem, False
+        if self.parent is not None and not self.parent.problem.formulation.method.is_implicit:
+            self.parent.use(problem)
+
+    def adapts_to(self, outcome: Outcome) -> bool:
+        """Whether it ran out of explicit steps. The next solves then get more, or go implicit."""
+        if not self.may_go_implicit or outcome.columns["result"] != RESULTS.max_steps_reached:
+            return False
+        problem, formulation = self.problem, self.problem.formulation
+        curve = curve_from(outcome.columns, problem.field, problem.symmetry, formulation.method)
+        if is_stiff_at(
+            curve.field, curve.nodes, curve.period, int(problem.max_steps) // _HELD_BACK
+        ):
+            formulation = with_method(formulation, STIFF_METHOD, tol_is_default=self.tol_is_default)
+        most = integer(max_steps(problem.field.size))
+        self.use(dataclasses.replace(problem, formulation=formulation, max_steps=most))
+        return True
+
+    @property
+    def orbit_terrain(self) -> OrbitTerrain:
+        return OrbitTerrain(self.problem, self.settings)
+
+    @property
+    def moves_start(self) -> bool:
+        """Whether any node may serve as the first."""
+        is_plain = self.problem.symmetry is None and self.problem.constraints is None
+        return is_plain and bool(self.settings.holds_phase)
+
+    def changes(self, arc: Arc) -> MultiplierChanges:
+        return MultiplierChanges(arc, is_design=self.design is not None)
+
+    def _of_orbit(self, position: Position) -> Position:
+        """`position` with only nodes and scalars in its vectors."""
+        return position
+
+    def reason_to_stop(self, points: Trail, position: Position) -> str | None:
+        return endings.reason_to_stop(
+            self.orbit_terrain, points, self._of_orbit(position), self.max_period
+        )
+
+    def reason_for_failure(self, points: Trail, position: Position) -> str:
+        reason = endings.reason_for_failure(self.orbit_terrain, points, self._of_orbit(position))
+        grazes = reason == "step_too_small" and is_grazing(self.orbit(points[-1])._curve)
+        return "grazing" if grazes else reason
+
+    def cost_of_failure(self, stride: Stride) -> int:
+        if endings.is_lost_in_rounding(self.orbit_terrain, self._of_orbit(stride.after)):
+            # Such solves are slow, and the next would fare no better.
+            return 30
+        # A shorter step seldom helps an orbit that closed but could not be verified.
+        return 5 if self.point(stride).result is RESULTS.inaccurate else 1
+
+    def return_to(self, start: Point, sign: int, arc: Arc) -> Point | None:
+        if not sign * (arc.start.value - start.value) < 0 <= sign * (arc.end.value - start.value):
+            return None
+        try:
+            point = arc.at_value(start.value)
+        except NotFound:
+            return None
+        if abs(point.period / start.period - 1) > by_precision(1e-6, 1e-3):
+            return None
+        if point.has_trivial and self.problem.symmetry is None:
+            same = len(distinct(self.orbits([start, point])).period) == 1
+        else:
+            apart = np.max(abs(point.nodes[0] - start.nodes[0]) / arc.scale)
+            same = point.has_trivial or apart < 1e-3
+        return point if same else None
+
+    def heading(self, point: Point, position: Position) -> float:
+        """1 if the branch is being followed along the direction of `point`, or else -1."""
+        weights = self.weights(point.vector, position.scale)
+        return np.sign(weights @ (position.direction * point.direction))
+
+    def moved_to(self, point: Point, vector: np.ndarray) -> Point:
+        """`point` with its unknowns replaced by values that lie within its error."""
+        vector = real(vector)
+        field, symmetry, period = _resolve(self.problem, vector[point.nodes.size :])
+        nodes = real(vector[: point.nodes.size].reshape(point.nodes.shape))
+        old = self.orbit(point)
+        curve = dataclasses.replace(
+            old._curve, field=field, symmetry=symmetry, nodes=nodes, period=period
+        )
+        columns = to_columns(curve, old.residual, old.error, old.iterations, old._result)
+        columns = {name: np.asarray(columns[name]) for name in point.outcome.columns}
+        outcome = point.outcome._replace(columns=columns, vector=vector)
+        return Point(outcome, float(vector[self.index]), point.has_trivial)
+
+    def vector_of(self, curve: Curve, count: int) -> np.ndarray:
+        """`curve` as a vector with `count` nodes."""
+        problem = dataclasses.replace(
+            self.problem, field=curve.field, symmetry=curve.symmetry, period=curve.period
+        )
+        with on_host():
+            scalars = to_host(problem).first_scalars()
+        return np.append(self.nodes_of(curve, count), scalars)
+
+    def nodes_of(self, curve: Curve, count: int) -> np.ndarray:
+        return equal_nodes(curve, count)
+
+    def orbit(self, point: Point) -> Orbit:
+        columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}
+        return self._orbit(columns, self.problem.field, self.problem.symmetry, self.design)
+
+    def orbits(self, points: Sequence[Point]) -> Orbit:
+        """Their orbits as a batch. Those with fewer nodes get spare ones."""
+        rows, columns = [point.outcome.columns for point in points], {}
+        for name in rows[0]:
+            column = [row[name] for row in rows]
+            columns[name] = np.array(with_spares(column) if name.startswith("node") else column)
+        shared = self.problem.field, self.problem.symmetry, self.design
+        return self._orbit(columns, *jax.tree.map(lambda v: repeat(v, len(rows)), shared))
+
+    def _orbit(self, columns: Columns, field: Any, symmetry: Any, design: Any) -> Orbit:
+        method = self.problem.formulation.method
+        return from_columns(columns, field, symmetry, method, design, self.structure)
+
+
+_resolve = Tiered(Problem.resolve)

@@ -1,0 +1,175 @@
+"""The result of a solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxorbit._backend.arguments import positive_count
+from jaxorbit._backend.host import Static
+from jaxorbit._backend.tangents import hold_unless
+from jaxorbit._backend.tiers import is_staged, to_device, without_derivatives
+from jaxorbit._backend.values import is_traced, namespace, require_concrete
+from jaxorbit._dynamics.display import Table, Tabulated, describe_system, vector
+from jaxorbit._dynamics.features import features_of
+from jaxorbit._dynamics.function import Function
+from jaxorbit._dynamics.results import RESULTS, Judged
+from jaxorbit._dynamics.state import Trajectory
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit import pickling as _pickling
+from jaxorbit._problems.orbit.shooting.problem import Formulation
+from jaxorbit._propagation.curve import Curve, equally_spaced, states_at, winding
+from jaxorbit._propagation.events.times import event_times
+
+EVENT_CAPACITY = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DesignConditions:
+    """The conditions under which an orbit with freed parameters or constraints was found."""
+
+    constraints: Function | None
+    formulation: Formulation = dataclasses.field(metadata={"static": True})
+    # A file holds no functions.
+    lost_constraints: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Orbit(Judged, Tabulated):
+    """A periodic orbit, or the last attempt at one: see `success`. Made by `find_orbit`.
+
+    Attributes:
+        x0: The state at t = 0, structured like the guess.
+        residual: The largest gap or constraint, relative to the orbit's size.
+        error: The estimated true relative error of `x0`, `period` and the freed parameters,
+            discretisation included. Infinite if the orbit did not close.
+        iterations: How many times the Jacobian was evaluated.
+    """
+
+    x0: PyTree
+    residual: Array
+    error: Array
+    iterations: Array
+    _result: Array
+    _curve: Curve
+    _design: DesignConditions | None
+    _structure: UserStructure = dataclasses.field(metadata={"static": True})
+
+    @property
+    def period(self) -> Array:
+        return self._curve.period
+
+    @property
+    def system(self) -> Any:
+        """The system, with any freed parameters at their solved values."""
+        return self._structure.system.build(self._curve.field.leaves)
+
+    @property
+    def symmetry(self) -> Any:
+        """The map S with x(period) = S(x0), likewise solved; None if there is none."""
+        if self._structure.symmetry is None or self._curve.symmetry is None:
+            return None
+        return self._structure.symmetry.build(self._curve.symmetry.leaves)
+
+    @property
+    def event_times(self) -> Array:
+        """The times in [0, period) at which the field switches or the state is reset, in order.
+
+        Under `jit` or `vmap`, where their number cannot vary, there are 64, padded with NaN.
+        """
+        if not features_of(self._curve.field).has_events:
+            return to_device(np.zeros((*np.shape(self.period), 0), self._curve.nodes.dtype))
+        listed = lambda orbit, capacity: for_each(
+            lambda one: event_times(
+                hold_unless(one.success, one._sampled) if is_traced(one) else one._sampled,
+                Static(capacity),
+            ),
+            orbit,
+        )
+        still, capacity = without_derivatives(self), EVENT_CAPACITY
+        if is_traced(still) or is_staged():
+            return listed(self, capacity)[0]
+        while (count := int(np.max((found := listed(still, capacity))[1]))) > capacity:
+            capacity *= 16
+        return to_device((listed(self, capacity) if is_traced(self) else found)[0][..., :count])
+
+    @property
+    def winding(self) -> Array:
+        """The whole turns that each of the system's `angles` makes in a period, by rising index."""
+        angles = list(self._curve.field.angles)
+        if not angles:
+            return to_device(np.zeros((*np.shape(self.period), 0), np.int32))
+        return to_device(for_each(lambda one: winding(one._curve), self)[..., angles])
+
+    @property
+    def _sampled(self) -> Curve:
+        result, error = map(
+            namespace((self._result, self.error)).asarray, (self._result, self.error)
+        )
+        return self._curve.limited_unless((result == RESULTS.successful.value) | (error < np.inf))
+
+    def evaluate(self, t: ArrayLike) -> PyTree:
+        """The state at any time `t`, or at each of an array of times."""
+        ts = namespace(t).asarray(t, self._curve.nodes.dtype)
+        xs = for_each(lambda one: states_at(one._sampled, one.success, ts.ravel()), self)
+        xs = xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1])
+        return to_device(self._structure.layout.unflatten(xs))
+
+    def sample(self, n: int) -> Trajectory:
+        """The states at `n` equally spaced times in [0, period)."""
+        count = positive_count("n", n)
+        ts, xs = for_each(lambda one: equally_spaced(one._sampled, one.success, count), self)
+        return to_device(Trajectory(ts, self._structure.layout.unflatten(xs)))
+
+    def __reduce__(self) -> Any:
+        return _unpickled, _pickling.packed(self)
+
+    def _table(self) -> Table:
+        if np.ndim(self.period):
+            found = int(np.sum(self.success))
+            return Table(f"Orbit batch of shape {np.shape(self.period)}: {found} successful", [])
+        rows = [
+            ("system", describe_system(self.system)),
+            ("period", f"{float(self.period):.13g}"),
+            ("x0", vector(np.asarray(self._curve.nodes)[0])),
+            ("error", f"{float(self.error):.1e}"),
+            ("residual", f"{float(self.residual):.1e}"),
+            ("iterations", str(int(self.iterations))),
+        ]
+        return Table(
+            f"Orbit: {self.result}", rows, note="" if self.success else self.result.message
+        )
+
+
+def _unpickled(*parts: Any) -> Orbit:
+    return Orbit(**_pickling.unpacked(*parts))
+
+
+def for_each(function: Callable[[Orbit], PyTree], orbit: Orbit) -> PyTree:
+    """`function(orbit)`, mapped over the batch axes that `vmap` left on `orbit`."""
+    for _ in range(np.ndim(orbit.period)):
+        function = jax.vmap(function)
+    return function(orbit)
+
+
+def require_orbit(value: Any, caller: str) -> None:
+    """Refuse anything but one orbit that was found, as far as that is known at this point."""
+    if not isinstance(value, Orbit):
+        raise TypeError(f"`{caller}` takes an Orbit from `find_orbit`, not {type(value).__name__}.")
+    if isinstance(value.result, RESULTS) and value.result != RESULTS.successful:
+        raise ValueError(
+            f"`{caller}` needs an orbit that was found, but this one's result is "
+            f"`{value.result}`. {value.result.message}"
+        )
+
+
+def require_concrete_orbit(value: Any, caller: str) -> None:
+    require_orbit(value, caller)
+    require_concrete(value, caller)
+    if np.ndim(value.period):
+        raise ValueError(f"`{caller}` takes one orbit, not a batch. Pick one.")

@@ -1,0 +1,1 @@
+"""Sets of orbits, and telling their members apart."""

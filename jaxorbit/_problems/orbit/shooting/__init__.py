@@ -1,0 +1,1 @@
+"""The multiple-shooting equations of an orbit, and the stages of their solve."""

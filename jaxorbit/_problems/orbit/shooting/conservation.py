@@ -1,0 +1,44 @@
+"""The totals of a solve: which of them its path keeps, and how they move with the parameters."""
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.precision import real
+from jaxorbit._dynamics.laws import carried_along
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._linalg.dense import matmul
+from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid
+from jaxorbit._propagation.matrix_free.shot import Tape
+
+# Beyond this, the rounding errors of an unstable segment could pass for a leak.
+_TOLERATED_GROWTH = 1e4
+
+
+def kept_weights(problem: Problem, grid: SegmentGrid, derivatives: Array | Tape) -> Array:
+    """From the `derivatives` of a shot."""
+    totals, scale = problem.formulation.totals, grid.accuracy.scale
+    assert totals is not None
+    rows = real(totals.rows)
+    if isinstance(derivatives, Tape):
+        images = [derivatives.pull(k, rows)[0] for k in range(len(derivatives.segments))]
+        return totals.kept(xp.stack(images), real(1), scale)
+    identity = np.eye(len(scale), dtype=scale.dtype)
+    blocks = xp.where(grid.in_use[:, None, None], derivatives[..., : len(scale)], identity)
+    growth = xp.max(abs(blocks) * scale / scale[:, None]) / _TOLERATED_GROWTH
+    return totals.kept(matmul(rows[None], blocks), growth, scale)
+
+
+def with_moving_weights(problem: Problem, grid: SegmentGrid) -> SegmentGrid:
+    """`grid`, for a derivative by the numbers of the problem's field."""
+    totals = problem.formulation.totals
+    if totals is None or not totals.may_move:
+        return grid
+    if totals.size > DENSE_LIMIT:
+        raise ValueError(
+            "The system conserves a total that changes with the numbers that are differentiated, "
+            f"which cannot be followed above {DENSE_LIMIT} components. Use amounts in place of "
+            "concentrations, or finite differences."
+        )
+    weights = xp.asarray(real(totals.rows)) if grid.weights is None else grid.weights
+    return grid._replace(weights=carried_along(weights, problem.field, problem.start))

@@ -1,0 +1,202 @@
+"""Floquet multipliers, exponents and vectors."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.control import for_rows, stop_gradient
+from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._backend.tangents import hold_unless
+from jaxorbit._backend.values import namespace
+from jaxorbit._dynamics.display import Table, Tabulated, shown_rows
+from jaxorbit._linalg.dense import eigen, join_complex, matmul, solve_linear
+from jaxorbit._problems.orbit.stability import laps as _periodic_qr
+from jaxorbit._propagation.curve import Curve
+
+# However large the error, it excuses no multiplier further outside the unit circle.
+WIDEST_MARGIN = 0.1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Floquet(Tabulated):
+    """The linear stability of an orbit. For a set of orbits, each array has a leading axis.
+
+    Attributes:
+        multipliers: All of them or the largest, complex, by falling modulus. Of a stiff orbit,
+            those that are zero to rounding are not resolved: they are 0, with exponent -inf.
+        exponents: log(multipliers) / period, computed without overflow or underflow.
+        nontrivial: The multipliers without the 1 that belongs to the flow's direction.
+        max_multiplier: The largest modulus in `nontrivial`.
+        stable: Whether no multiplier is outside the unit circle by more than its own error.
+        monodromy: The matrix that they are the eigenvalues of, for the flattened state; None
+            if only the largest are given.
+        vectors: Its eigenvectors at `x0`, as columns of unit length, ordered like `multipliers`.
+        error: The estimated error of the multipliers, relative to max(1, modulus).
+    """
+
+    multipliers: Array
+    exponents: Array
+    nontrivial: Array
+    max_multiplier: Array
+    stable: Array
+    monodromy: Array | None
+    vectors: Array
+    error: Array
+
+    def _table(self) -> Table:
+        if np.ndim(self.stable):
+            largest, stable = np.ravel(self.max_multiplier), np.ravel(self.stable)
+            line = lambda i: (str(i), f"{largest[i]:.8g}", str(stable[i]))
+            rows = [("...",) * 3 if i is None else line(i) for i in shown_rows(len(stable))]
+            title = f"Floquet: {stable.sum()} of {len(stable)} orbits stable"
+            return Table(title, rows, ("orbit", "max_multiplier", "stable"))
+        values, exponents = np.asarray(self.multipliers), np.asarray(self.exponents)
+        number = lambda z: f"{z.real:.8g}" + (f" {z.imag:+.8g}i" if z.imag else "")
+        line = lambda i: (number(values[i]), f"{abs(values[i]):.8g}", f"{exponents[i].real:.8g}")
+        verdict = (
+            "stable" if self.stable else "unstable" if self.error <= WIDEST_MARGIN else "unknown"
+        )
+        return Table(
+            f"Floquet: {verdict}, max_multiplier {float(self.max_multiplier):.8g}, "
+            f"error {float(self.error):.1e}",
+            [("...",) * 3 if i is None else line(i) for i in shown_rows(len(values))],
+            ("multiplier", "modulus", "growth rate"),
+            note=" ".join(self._notes()),
+        )
+
+    def _notes(self) -> Iterator[str]:
+        if (count := len(self.multipliers)) < (size := len(self.vectors)):
+            yield f"These are the leading {count} of {size} multipliers; `count` asks for more."
+        if unresolved := int(np.sum(np.isneginf(np.real(self.exponents)))):
+            yield f"Zero to rounding, and not resolved: {unresolved} of them."
+
+    def _unknown_where(self, is_lost: Array) -> "Floquet":
+        where = namespace((is_lost, self)).where
+
+        def blanked(value: Array) -> Array:
+            lost = is_lost.reshape(is_lost.shape + (1,) * (value.ndim - is_lost.ndim))
+            return where(lost, value.dtype.type(value.dtype != bool and np.nan), value)
+
+        return dataclasses.replace(jax.tree.map(blanked, self), error=self.error)
+
+    def _leading(self, count: int) -> "Floquet":
+        trivial = self.multipliers.shape[-1] - self.nontrivial.shape[-1]
+        return dataclasses.replace(
+            self,
+            multipliers=self.multipliers[..., :count],
+            exponents=self.exponents[..., :count],
+            nontrivial=self.nontrivial[..., : count - trivial],
+            monodromy=None,
+            vectors=self.vectors[..., :count],
+        )
+
+
+def _from_log(unit: Array, log: Array) -> Array:
+    """`unit * exp(log)`, which keeps a zero part zero when the other overflows."""
+    scaled = lambda part: xp.where(part == 0, part, part * xp.exp(log))
+    return join_complex(scaled(unit.real), scaled(unit.imag))
+
+
+def _eigenvector(schur: Array, row_logs: Array, block: Array, item: tuple) -> Array:
+    """Extend an eigenvector of one diagonal block to the blocks above it."""
+    vector, own_block, unit, log = item
+    top = xp.maximum(row_logs, log)
+    shift = (unit * (1 + 4 * epsilon())) * xp.exp(log - top)
+    equations = schur * xp.exp(row_logs - top)[:, None] - xp.diag(shift)
+    above = (block < own_block)[:, None]
+    return solve_linear(xp.where(above, equations, xp.eye(len(vector))), vector)
+
+
+def unit_columns(vectors: Array) -> Array:
+    peak = xp.take_along_axis(vectors, xp.argmax(abs(vectors), 0)[None], 0)
+    vectors = vectors / peak
+    return vectors / xp.sqrt(xp.sum((vectors * vectors.conj()).real, 0))
+
+
+class _Spectrum(NamedTuple):
+    """Multiplier j is `units[j] * exp(logs[j])`, an eigenvalue of block `blocks[j]`."""
+
+    units: Array
+    logs: Array
+    blocks: Array
+    block_vectors: Array
+    # Block upper triangular, with row i divided by exp(row_logs[i]).
+    schur: Array
+    row_logs: Array
+
+
+def _spectrum(lap: _periodic_qr.Lap, block: Array, has_trivial: bool) -> _Spectrum:
+    same = block[:, None] == block
+    row_logs = stop_gradient(xp.max(xp.where(same, lap.row_logs, -np.inf), 1))
+    turn = xp.where(same, matmul(lap.first.T, lap.last), 0)
+    schur = matmul(turn, xp.exp(lap.row_logs - row_logs)[:, None] * lap.rows)
+    is_trivial = (np.arange(len(block)) == 0) & has_trivial
+    values, vectors = eigen(xp.where(np.diag(is_trivial), 1, xp.where(same, schur, 0)))
+    home = xp.argmax(abs(vectors), 0)
+    values = xp.where(values == 0, np.finfo(schur.dtype).tiny, values)
+    logs = xp.log(abs(values)) + xp.where(is_trivial, 0, row_logs)[home]
+    return _Spectrum(values / abs(values), logs, block[home], vectors, schur, row_logs)
+
+
+def _errors(fine: _Spectrum, rough: _Spectrum) -> Array:
+    """The distance from each multiplier to the nearest rough one, over max(1, modulus)."""
+    top = xp.maximum(fine.logs, 0)[:, None]
+    own = fine.units[:, None] * xp.exp(fine.logs[:, None] - top)
+    others = rough.units * xp.exp(xp.minimum(rough.logs - top, 9))
+    return xp.min(xp.where(fine.blocks[:, None] == rough.blocks, abs(own - others), np.inf), 1)
+
+
+def analyse(
+    curve: Curve,
+    found: Array,
+    orbit_error: Array,
+    least: float = -np.inf,
+    pieces: int = 0,
+    tolerance: Array | None = None,
+) -> Floquet:
+    """The Floquet result of one curve; NaN unless it was `found`, or if its `pieces` are too few."""
+    curve, orbit_error = hold_unless(found, curve), stop_gradient(orbit_error)
+    size, has_trivial = curve.field.size, curve.field.is_autonomous
+    tolerance = real(_periodic_qr.step_tolerance()) if tolerance is None else tolerance
+    lap, rough = _periodic_qr.laps((least, pieces), (curve, found, orbit_error, tolerance))
+    block, neglected = _periodic_qr.blocks(lap, has_trivial)
+    spectrum = _spectrum(lap, block, has_trivial)
+    units, logs, homes, block_vectors, schur, row_logs = spectrum
+    trivial = (homes == block[0]) & has_trivial
+
+    extend = lambda *item: _eigenvector(schur, row_logs, block, item)
+    vectors = for_rows(extend, block_vectors.T, homes, units, logs, at_once=min(size, 8)).T
+    scale = stop_gradient(curve.accuracy.scale)[:, None]
+    vectors = unit_columns(scale * matmul(lap.first, vectors))
+    monodromy = matmul(matmul(lap.last * xp.exp(lap.row_logs), lap.rows), lap.first.T)
+
+    errors = _errors(stop_gradient(spectrum), _spectrum(rough, block, has_trivial))
+    floor = neglected + orbit_error + tolerance
+    if has_trivial:
+        floor += abs(lap.diagonal_logs[0])
+    logs = xp.where(logs < stop_gradient(lap.least_log), -np.inf, logs)
+    still_logs = stop_gradient(logs)
+    # One comparison can come out small by chance, so neutral multipliers pool their errors.
+    margin = 4 * xp.max(xp.where(abs(still_logs) < 0.1, errors, 0))
+    margin += xp.minimum(by_precision(100, 4) * floor, WIDEST_MARGIN)
+    order = xp.lexsort((-stop_gradient(units.imag), -still_logs))
+    others = order[xp.argsort(trivial[order])[: size - has_trivial]]
+    multipliers = _from_log(units, logs)
+    valid = found & xp.all(xp.isfinite(schur))
+    known = lambda value: xp.where(valid, value, np.nan)
+    return Floquet(
+        multipliers=known(multipliers[order]),
+        exponents=known(join_complex(logs / curve.period, xp.angle(units) / curve.period)[order]),
+        nontrivial=known(multipliers[others]),
+        max_multiplier=known(xp.exp(logs[others[0]]) if len(others) else 0.0),
+        stable=valid & xp.all(still_logs <= xp.log1p(margin)),
+        monodromy=known(scale * monodromy / scale.T),
+        vectors=known(vectors[:, order]),
+        error=xp.where(valid, xp.max(errors) + floor, np.inf),
+    )

@@ -1,0 +1,52 @@
+"""Which way the multipliers of one orbit are computed."""
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._dynamics.features import features_of
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._problems.orbit.stability.arnoldi import MOST_LEADING, analyse_large
+from jaxorbit._problems.orbit.stability.laps import RESOLVING
+from jaxorbit._problems.orbit.stability.multipliers import Floquet, analyse
+from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
+from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
+from jaxorbit._propagation.mesh import max_steps
+from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD, STIFF_METHOD
+
+# Products lose the small multipliers beside a huge one. Past this error, the slow way is taken.
+_LARGEST_ERROR = 1e-6
+
+
+def check_count(count: int | None, size: int) -> None:
+    most = MOST_LEADING if size > DENSE_LIMIT else size
+    if count is not None and count > most:
+        raise ValueError(
+            f"count={count} is too many for a state of {size} components. Pass at most {most}."
+        )
+
+
+def multipliers(curve: Curve, found: Array, error: Array, count: int | None = None) -> Floquet:
+    """The leading `count`; with None, all that a state of this size can give."""
+    field, is_beyond = curve.field, curve.field.size > DENSE_LIMIT
+    if is_beyond and not xp.on_host:
+        raise ValueError(
+            f"The state has {field.size} components. Above {DENSE_LIMIT}, `floquet` is matrix-free, and "
+            "cannot be under `jit`, `vmap` or `grad`. Call it on concrete orbits, in a Python loop."
+        )
+    if xp.on_host and field.size > SMALL_STIFF_STATE and not features_of(field).has_events:
+        steps = min(explicit_steps(field), max_steps(field.size))
+        needs = lambda steps: is_stiff_at(field, curve.nodes[:1], curve.period, steps)
+        method = STIFF_METHOD if curve.method.is_implicit or needs(steps) else DEFAULT_METHOD
+        if is_beyond or count or method.is_implicit or needs(steps / RESOLVING):
+            whole = not is_beyond and (count is None or count > MOST_LEADING)
+            result = analyse_large(curve, found, error, method, count, whole=whole)
+            if (
+                is_beyond
+                or not found
+                or result.error < max(_LARGEST_ERROR, 100 * np.float64(error))
+            ):
+                return result if count is None else result._leading(count)
+    result = analyse(curve, found, error)
+    return result if count is None else result._leading(count)

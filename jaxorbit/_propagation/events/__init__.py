@@ -1,0 +1,1 @@
+"""Integration through switches and resets."""

@@ -1,0 +1,1 @@
+"""Runge-Kutta integration, explicit or implicit, with dense tangents."""

@@ -1,0 +1,185 @@
+"""A shot: every segment of an orbit, with or without its tangents, on a mesh.
+
+Nothing here can be differentiated; `flow` is the general, slower counterpart.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.host import Kernel, Static, count_operations, padded, steps_between_pauses
+from jaxorbit._backend.lanes import lanes_last
+from jaxorbit._backend.native import fused
+from jaxorbit._backend.precision import integer, real
+from jaxorbit._backend.progress import heartbeat
+from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.parameters import Slot, count
+from jaxorbit._dynamics.products import Products
+from jaxorbit._propagation import mesh as _mesh
+from jaxorbit._propagation.matrix_free.shot import is_large, shoot_large
+from jaxorbit._propagation.matrix_free.steps import Motion
+from jaxorbit._propagation.runge_kutta.bundle import (
+    BundleStepper,
+    WithParameters,
+    field_in,
+    step_cost,
+    takes_lanes,
+)
+from jaxorbit._propagation.runge_kutta.integrator import (
+    Integrand,
+    Integrator,
+    Progress,
+    first_progress,
+    shot_from,
+)
+from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.shot import Path, Plan, Shot
+
+# The host integrates as many segments in one call as have this many numbers in their bundles.
+_PIECE_NUMBERS = 2048
+
+
+def shoot_with_tangents(
+    field: Callable, shared: PyTree, method: Method, path: Path, plan: Plan
+) -> Shot:
+    """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians."""
+    return shoot_by(Integrand(field, method, True), shared, path, plan)
+
+
+def shoot(
+    field: Callable,
+    shared: PyTree,
+    method: Method,
+    path: Path,
+    plan: Plan,
+    *,
+    halved: Array | None = None,
+) -> Shot:
+    """Integrate without tangents. Where `halved` holds, do so on the mesh of half steps too."""
+    return shoot_by(Integrand(field, method, False), shared, path, plan, halved)
+
+
+def shoot_by(
+    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any = None
+) -> Shot:
+    is_plain = isinstance(integrand.field, WithParameters)
+    if xp.on_host and is_plain and is_large(shared, integrand.method):
+        return with_halves(_shoot_large(integrand, shared, path, plan, halved), halved)
+    if xp.on_host:
+        return with_halves(_shoot_in_pieces(integrand, shared, path, plan, halved), halved)
+
+    def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan, Array | None]) -> Shot:
+        path, plan, halved = arrays
+        # Unrolled, one orbit's tangents would run 4% faster and take a tenth longer to compile.
+        size, compact = path.nodes.shape[1], integrand.has_tangents and lane_axes is None
+        stepper = BundleStepper(
+            integrand.field, shared, lane_axes, integrand.method, size, compact=compact
+        )
+        first = first_progress(integrand, shared, path, plan, halved)
+        first = first._replace(bundle=stepper.pack(first.bundle, integrand.has_tangents))
+        return shot_from(
+            *Integrator(integrand, stepper, path, plan, halved, path.nodes[0]).run(first)[1:]
+        )
+
+    if not takes_lanes(field_in(shared)):
+        return with_halves(run(None, shared, (path, plan, halved)), halved)
+    return with_halves(lanes_last(run)(shared, (path, plan, halved)), halved)
+
+
+def with_halves(shot: Shot, halved: Any) -> Shot:
+    """`shot`, whose `extra` is the ends on the mesh of half steps if those were asked for."""
+    return shot if halved is None else shot._replace(extra=shot.extra[:, :, 0])
+
+
+def _shoot_large(integrand: Any, field: Field, path: Path, plan: Plan, halved: Any) -> Shot:
+    motion, records = Motion(field, integrand.field.slots, path.inputs), integrand.has_tangents
+    options = {"records": records, "probes": records, "halved": bool(halved)}
+    shot = shoot_large(motion, integrand.method, path.nodes, plan, **options)
+    if not records:
+        return shot
+    return shot._replace(extra=shot.extra.jacobians(len(path.nodes), len(path.inputs)))
+
+
+@functools.partial(Kernel, loops=True)
+def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: Any) -> tuple:
+    integrand, size = static.value, path.nodes.shape[1]
+    stepper = BundleStepper(integrand.field, shared, None, integrand.method, size, compact=True)
+    run = lambda *given: Integrator(integrand, stepper, *given[:-2]).run(*given[-2:])
+    return fused(run)(path, plan, *rest)
+
+
+def _piece_arguments(
+    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any, now: Progress, k: int
+) -> tuple:
+    """For the segments from `k` on. Their number is fixed, so that one kernel serves any path."""
+    size, columns = now.bundle.shape
+    count = max(_PIECE_NUMBERS // (size * columns), 1)
+    # NaN is as good as no goal, and needs no kernel of its own.
+    goal = (
+        plan.goal
+        if plan.goal is not None or not field_in(shared).has_resets
+        else np.nan * path.nodes[0]
+    )
+    nodes, chained = (padded(v[k : k + count], count) for v in (path.nodes, plan.chained))
+    plan = Plan(
+        padded(plan.times[k : k + count + 1], count + 1, 1),
+        chained,
+        plan.accuracy,
+        np.int32(plan.step_limit),
+        plan.active,
+        real(plan.turns),
+        goal,
+    )
+    pause = now.steps + steps_between_pauses(step_cost(shared, integrand.method, size, columns))
+    return (
+        Static(integrand),
+        shared,
+        Path(nodes, path.inputs),
+        plan,
+        halved,
+        path.nodes[0],
+        now,
+        pause,
+    )
+
+
+def _shoot_in_pieces(
+    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any
+) -> Shot:
+    halved = None if integrand.has_tangents else np.bool_(bool(halved))
+    now: Any = first_progress(integrand, shared, path, plan, halved)
+    starts, chained = np.array(path.nodes), np.array(plan.chained)
+    bundles = np.zeros((len(starts), *now.bundle.shape), starts.dtype)
+    path, plan, k = Path(starts, path.inputs), plan._replace(chained=chained), 0
+    while now.alive and plan.times[k] < 1 and k < len(starts):
+        done, now, begun, ended = _piece(
+            *_piece_arguments(integrand, shared, path, plan, halved, now, k)
+        )
+        # A segment in which it paused keeps its start.
+        count = int(done) + bool(now.time > plan.times[k + int(done)])
+        starts[k : k + count], chained[k : k + count] = begun[:count], False
+        bundles[k : k + count] = ended[:count]
+        k += int(done)
+        heartbeat()
+    count_operations(int(now.steps) * step_cost(shared, integrand.method, *now.bundle.shape))
+    return shot_from(now, starts, bundles)
+
+
+def prepare_shot(field: Field, method: Method, slots: tuple[Slot, ...], *, tangents: bool) -> None:
+    """Start compiling the host's kernel for this shot, so that several compile side by side."""
+    if is_large(field, method):
+        return Products(field).prepare()
+    integrand, halved = (
+        Integrand(WithParameters(slots), method, tangents),
+        None if tangents else np.False_,
+    )
+    x, one = real(np.zeros(field.size)), real(1)
+    path = Path(x[None], real(np.zeros(1 + count(field, slots))))
+    accuracy = _mesh.Accuracy(one, one, x, x > 0)
+    plan = Plan(real([0, 1]), np.zeros(1, bool), accuracy, integer(0), np.True_)
+    now = first_progress(integrand, field, path, plan, halved)
+    _piece.prepare(*_piece_arguments(integrand, field, path, plan, halved, now, 0))

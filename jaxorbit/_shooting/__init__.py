@@ -1,1 +1,0 @@
-"""The residual, the solve and its derivative."""

@@ -1,0 +1,1 @@
+"""Solving any `Equations`, and the implicit derivative of a solution."""

@@ -1,1 +1,0 @@
-"""The Jacobian of a field with many components, on the host, without an n x n array."""
