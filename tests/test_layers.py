@@ -7,34 +7,47 @@ import jaxorbit
 
 PACKAGE = Path(jaxorbit.__file__).parent
 # A layer may import only those before it.
-LAYERS = """_model systems _backend _sparse _flow _shooting _orbit _stability _batch _search _equilibria
-_continuation _bifurcations _files plot __init__ _paper __main__""".split()  # noqa: SIM905
+LAYERS = """_backend _linalg _dynamics systems _propagation _solve _continuation _problems/common
+_problems/orbit _problems/equilibrium _problems/bifurcation _batch _search _io plot _maps __init__
+_paper __main__""".split()  # noqa: SIM905
 
 
-def imported_layers(path):
-    here = path.relative_to(PACKAGE.parent).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            targets = [alias.name.split(".") for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            base = here[: len(here) + 1 - node.level] if node.level else ()
-            module = [*base, *(node.module.split(".") if node.module else ())]
-            targets = [[*module, alias.name] for alias in node.names]
-        else:
-            continue
-        for package, *rest in targets:
+def layer_of(parts):
+    names = ("/".join(parts[:2]), *parts[:1])
+    return next((name for name in names if name in LAYERS), "__init__")
+
+
+def imported_layers(node):
+    """Apart from imports that only annotations need."""
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        assert not getattr(node, "level", 0), "Imports are absolute."
+        for alias in node.names:
+            package, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
             if package == "jaxorbit":
-                yield rest[0] if rest and rest[0] in LAYERS else "__init__"
+                yield layer_of(rest)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imported_layers(child)
+
+
+def imports_of(layer):
+    files = list((PACKAGE / layer).glob("**/*.py")) or [PACKAGE / f"{layer}.py"]
+    return [(f.name, to) for f in files for to in imported_layers(ast.parse(f.read_text()))]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    files = list((PACKAGE / layer).glob("**/*.py")) or [PACKAGE / f"{layer}.py"]
     allowed = LAYERS[: LAYERS.index(layer) + 1]
-    assert not [(f.name, to) for f in files for to in imported_layers(f) if to not in allowed]
+    assert not [(name, to) for name, to in imports_of(layer) if to not in allowed]
+
+
+@pytest.mark.parametrize("layer", ["_solve", "_continuation"])
+def test_the_solve_and_the_loop_know_no_dynamics(layer):
+    assert {to for _, to in imports_of(layer)} <= {"_backend", "_linalg", "_solve", layer}
 
 
 def test_every_module_has_a_layer():
-    names = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.glob("**/*.py")}
-    assert {name.removesuffix(".py") for name in names} == set(LAYERS)
+    paths = (path.relative_to(PACKAGE).with_suffix("") for path in PACKAGE.glob("**/*.py"))
+    unplaced = [path for path in paths if layer_of(path.parts) == "__init__"]
+    assert sorted(map(str, unplaced)) == ["__init__", "_problems/__init__"]
     assert len(list(PACKAGE.glob("*.py"))) <= 8

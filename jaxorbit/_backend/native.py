@@ -71,24 +71,14 @@ def at_top_level() -> bool:
     return get_opaque_trace_state() == _TOP_LEVEL
 
 
-def jit(function: Callable, *, in_order: bool = False) -> Callable:
-    """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options.
-
-    `in_order` is for many tiny operations, which XLA would otherwise try to spread over threads.
-    """
+def jit(function: Callable) -> Callable:
+    """`jax.jit` that compiles faster when nothing encloses it, since only then can it set options."""
     function = without_collections()(function)
     nested = jax.jit(function)
 
     @functools.cache
     def alone() -> Callable:
-        options = quick_options()
-        if in_order and hints.ENABLED:
-            options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
-            # At level 3, jaxlib 0.10 can load a misaligned AVX2 vector there, and crashes.
-            options["xla_backend_optimization_level"] = 2
-            # That pass splits even a short reduction into two operations.
-            options["xla_disable_hlo_passes"] = f"{_SLOW_PASSES},tree_reduction_rewriter"
-        return jax.jit(function, compiler_options=hints.accepted(options))
+        return jax.jit(function, compiler_options=hints.accepted(quick_options()))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -19,7 +19,6 @@ from jax.interpreters import batching
 from jaxtyping import PyTree
 
 from jaxorbit._backend.arrays import on_host, xp
-from jaxorbit._backend.crossing import call_compiled, fetch_compiled
 from jaxorbit._backend.garbage import without_collections
 from jaxorbit._backend.host import Recent, tally
 from jaxorbit._backend.native import at_top_level, jit
@@ -171,34 +170,6 @@ class Tiered:
     def on_host(self, account: Account, *args: Any) -> PyTree:
         with account.charged():
             return in_working_precision(self.function(*to_host(args)))
-
-
-class SharedTier:
-    """For several functions that serve one job, and are compiled once all of it has cost `price`.
-
-    Jobs with the same `key` share their account.
-    """
-
-    def __init__(self, key: Hashable, price: float) -> None:
-        self.account, self.price = account_of((SharedTier, key)), price
-
-    @property
-    def is_compiled(self) -> bool:
-        return self.account.repays(self.price)
-
-    def on_host(self, function: Callable, *args: Any) -> PyTree:
-        with self.account.charged():
-            return function(*args)
-
-    def __call__(self, function: Callable, *args: Any) -> PyTree:
-        """`function`, which is written against `xp`, with its result in NumPy's arrays."""
-        return (fetch_compiled if self.is_compiled else self.on_host)(function, *args)
-
-    def for_user(self, function: Callable, *args: Any) -> PyTree:
-        """The same, in JAX's."""
-        if self.is_compiled:
-            return call_compiled(function, *args)
-        return to_device(self.on_host(function, *args))
 
 
 def tiered(price: float = math.inf) -> Callable[[Callable], Tiered]:

@@ -1,1 +1,1 @@
-"""Branches and their bifurcations."""
+"""The one continuation loop. A problem supplies a `Corrector` and its `TestFunction`s."""

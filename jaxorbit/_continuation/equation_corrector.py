@@ -1,141 +1,189 @@
-"""Problems of the continuation loop whose terrain is `Equations`."""
+"""A corrector for plain equations, by Newton's method. It runs `on_host`."""
 
+import abc
 import dataclasses
-from operator import attrgetter
-from typing import Any
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
+from jaxtyping import Array, PyTree
 from scipy.optimize import brentq
 
-from jaxorbit._backend.arrays import on_host
-from jaxorbit._backend.precision import by_precision, epsilon
-from jaxorbit._backend.tiers import SharedTier
-from jaxorbit._continuation.arc import Arc, NotFound, moves_parameter
-from jaxorbit._continuation.corrector import Corrector
-from jaxorbit._continuation.equations import Equations, Root
-from jaxorbit._continuation.runs import compiled_run
-from jaxorbit._continuation.step import BranchSettings, Position, Stride, stride
-from jaxorbit._continuation.trail import Trail
+from jaxorbit._backend.precision import by_precision
+from jaxorbit._continuation.arc import Arc, NotFound
+from jaxorbit._continuation.corrector import BranchSettings, Corrector, Position
+from jaxorbit._continuation.test_functions import Event, TestFunction
+from jaxorbit._continuation.unbounded import has_run_away
+from jaxorbit._continuation.zeros import interpolated_zero
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
+from jaxorbit._linalg.scaled import scaled_inverse, solve_scaled, svd
+from jaxorbit._solve.newton import Correction, undamped
 
-# An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
-# parameter moved by less than before and than such a share of its bounds.
-_POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
+# In units of the solution's size. A guess further off could send an integration anywhere.
+_LONGEST_CORRECTION = 2.0
 
 
-def stacked(points: Trail) -> tuple[np.ndarray, ...]:
+class Facts(Protocol):
+    """What a problem's tests read at a point."""
+
+    @property
+    def spectrum(self) -> Spectrum: ...
+
+
+F = TypeVar("F", bound=Facts)
+
+
+@dataclasses.dataclass
+class Zero(Generic[F]):
+    """A `Point` at which such equations vanish."""
+
+    vector: np.ndarray
+    direction: np.ndarray
+    value: float
+    error: float
+    found: bool
+    scale: np.ndarray
+    # None after a failure, and for a point that comes from a result.
+    known: F | None = None
+    mesh_tolerance: float = 1.0
+
+    @property
+    def facts(self) -> F:
+        assert self.known is not None
+        return self.known
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.facts.spectrum
+
+
+def stacked(points: Sequence[Zero]) -> tuple[np.ndarray, ...]:
     """Their vectors, directions and scales."""
-    columns = (points.column(attrgetter(name)) for name in ("vector", "direction", "scale"))
-    return tuple(column.astype(float, copy=False) for column in columns)
+    rows = ((point.vector, point.direction, point.scale) for point in points)
+    return tuple(np.array(column, float) for column in zip(*rows))
 
 
-def short_of_singular(steps: list) -> list:
-    """Those of a compiled run, which leaves a singular matrix to the host."""
-    is_singular = isinstance(steps[-1], Stride) and not steps[-1].outcome.error < np.inf
-    return steps[:-1] if is_singular else steps
+class _OnPlane(NamedTuple):
+    """The `Equations` of one solve. A correction's extra is the tangent, the Jacobian and the rest."""
+
+    corrector: "EquationCorrector"
+    origin: np.ndarray
+    normal: np.ndarray
+    units: np.ndarray
+
+    def linearised(self, vector: np.ndarray, last: Correction | None) -> Correction:
+        corrector, origin, normal, units = self
+        value, jacobian, rest = corrector.linearised(vector)
+        misses = np.append(-value, normal @ (origin - vector))
+        right = np.column_stack([misses, np.arange(len(origin)) == len(origin) - 1])
+        change, direction = corrector.solve_bordered(jacobian, normal, right, units).T
+        is_last = np.max(abs(change) / units) <= corrector.tol
+        return Correction(change, units, is_last, (direction, jacobian, rest))
 
 
-class EquationCorrector(Corrector):
-    """A subclass gives its tests as `changes`. It is followed `on_host`."""
+class EquationCorrector(Corrector[Zero[F]]):
+    """A subclass gives its residual as `linearised`, and what its tests read as `examined`."""
 
-    def __init__(self, equations: Equations, tier: SharedTier) -> None:
-        self.equations: Any = equations
-        self.tier, self.tol = tier, equations.tol
-        self._footing: Root | None = None
+    def __init__(self, settings: BranchSettings, vector: np.ndarray, tol: float) -> None:
+        self.settings, self.tol = settings, tol
+        # The vector with which the branch set out.
+        self.origin = vector
 
-    @property
-    def settings(self) -> BranchSettings:
-        return self.equations.settings
+    @abc.abstractmethod
+    def linearised(self, vector: np.ndarray) -> tuple[np.ndarray, Array, PyTree]:
+        """The residual, with one row fewer than `vector`; its Jacobian; and any by-products."""
 
-    @settings.setter
-    def settings(self, settings: BranchSettings) -> None:
-        self.equations = dataclasses.replace(self.equations, settings=settings)
+    @abc.abstractmethod
+    def examined(self, point: Zero[F], jacobian: Array, rest: PyTree) -> tuple[bool, F]:
+        """Whether `point` is a true solution, and its facts, given what was last `linearised`."""
 
-    @property
-    def terrain(self) -> Any:
-        return self.equations
-
-    def stand_at(self, point: Root) -> None:
-        self._footing = point
-
-    def footed(self) -> Any:
-        """The equations for a solve. Within a run of steps, most points start none."""
-        if self._footing is not None:
-            with on_host():
-                self.equations, self._footing = self.equations.standing_at(self._footing), None
-        return self.equations
-
-    def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        with on_host():
-            return self.equations.weights(vector, scale)
-
-    def set_out(self, start: Root) -> None:
-        first = {"origin": start.vector, "heading": start.direction}
-        self.equations = dataclasses.replace(self.equations, **first)
+    @abc.abstractmethod
+    def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The size of each entry, against which its error is measured."""
 
     @property
-    def is_compiled(self) -> bool:
-        return self.tier.is_compiled
+    def zigzags(self) -> bool:
+        """See `undamped`."""
+        return False
 
-    def compiled_steps(self, position: Position, count: int) -> list:
-        return compiled_run(self.footed(), position, count)
+    def move_to(self, origin: np.ndarray, scale: np.ndarray) -> None:
+        """The next solve starts from `origin`."""
 
-    def march(self, position: Position, count: int) -> list:
-        steps = short_of_singular(self.compiled_steps(position, count)) if self.is_compiled else []
-        return steps or [self.tier.on_host(stride, self.footed(), position, count == 0)]
+    def identifying(self, weights: np.ndarray) -> np.ndarray:
+        """`weights`, for only the entries that are the same whenever the solution is."""
+        return weights
+
+    def has_settled(self, change: np.ndarray, direction: np.ndarray) -> bool:
+        """Whether a solve has succeeded that ended with this `change`. Both are in its units."""
+        return np.max(abs(change)) <= self.tol
+
+    def set_out(self, start: Zero[F]) -> None:
+        self.origin = start.vector
+
+    def solve_bordered(
+        self, jacobian: Array, normal: np.ndarray, right: np.ndarray, units: np.ndarray
+    ) -> np.ndarray:
+        """For the Jacobian with `normal` as its last row; the first column is the Newton step."""
+        matrix = np.vstack([jacobian, normal])
+        both = solve_scaled(matrix, right, units)
+        if np.isfinite(both[:, 0]).all() or not np.isfinite(matrix).all():
+            return both
+        # Exactly on a branch point, as when a bound is one.
+        both = scaled_inverse(matrix, units) @ right
+        unmet = abs(matrix @ both[:, 0] - right[:, 0]) > self.tol * (abs(matrix) @ units)
+        return both * [np.nan if unmet.any() else 1, 1]
 
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
-    ) -> Root:
-        position = Position(vector, normal, 0 * vector, scale, 0.0, mesh_tolerance)
-        return self.march(position, 0)[0].outcome
+    ) -> Zero[F]:
+        self.move_to(vector, scale)
+        plane = _OnPlane(self, vector, normal, self.units(vector, scale))
+        solved, change, last = undamped(plane, vector, _LONGEST_CORRECTION, self.zigzags)
+        if np.count_nonzero(normal) == 1:
+            # A plane that holds one entry holds it exactly, so that a branch can end on a bound.
+            solved = np.where(normal != 0, vector, solved)
+        direction, *rest = last.extra
+        found = self.has_settled(change, direction / plane.units)
+        point = Zero[F](solved, direction, solved[self.index], np.max(abs(change)), found, scale)
+        if found:
+            point.found, point.known = self.examined(point, *rest)
+        return point
 
-    def interpolated(self, vector: np.ndarray, direction: np.ndarray, beside: Root) -> Root:
-        with on_host():
-            return self.footed().interpolated(vector, direction, beside)
+    def interpolated(self, vector: np.ndarray, direction: np.ndarray, beside: Zero[F]) -> Zero[F]:
+        """The point at `vector`, which lies on the branch but where no solve is well posed."""
+        self.move_to(vector, beside.scale)
+        point = dataclasses.replace(
+            beside, vector=vector, direction=direction, value=vector[self.index]
+        )
+        point.found, point.known = self.examined(point, *self.linearised(vector)[1:])
+        return point
 
-    def return_to(self, start: Root, sign: int, arc: Arc) -> Root | None:
-        before, after = self.equations.heights(arc)
-        if not sign * before < 0 <= sign * after:
-            return None
-        weights = self.equations.identifying(self.weights(arc.start.vector, arc.scale))
+    def across(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The normal of the plane that crosses the branch at `vector` at right angles."""
+        self.move_to(vector, scale)
+        roots = np.sqrt(self.weights(vector, scale))
+        scaled = self.linearised(vector)[1] / roots
+        direction = svd(np.vstack([scaled / abs(scaled).max(1)[:, None], 0 * roots]))[2][-1]
+        return (-direction if direction[self.index] < 0 else direction) * roots
+
+    def return_to(self, start: Zero[F], sign: int, arc: Arc[Zero[F]]) -> Zero[F] | None:
+        weights = self.identifying(self.weights(arc.start.vector, arc.scale))
         normal = sign * weights * start.direction
-        height = lambda s: np.sum(normal * (arc.interpolate(s) - start.vector))
+        height = lambda vector: np.sum(normal * (vector - start.vector))
+        if not height(arc.start.vector) < 0 <= height(arc.end.vector):
+            return None
         distance = lambda vector: np.sqrt(weights @ (vector - start.vector) ** 2)
-        guess = arc.interpolate(brentq(height, 0, arc.length))
+        guess = arc.interpolate(brentq(lambda s: height(arc.interpolate(s)), 0, arc.length))
         if distance(guess) > arc.length / 4:
             return None
         point = self.solve(guess, normal, arc.scale)
         return point if point.found and distance(point.vector) < by_precision(1e-6, 1e-2) else None
 
-    def has_run_away(self, points: Trail) -> bool:
-        """Whether the solution grows without end at an all but constant parameter."""
-        first, last, span = points[0], points[-1], self.settings.span
-        if len(points) < 2 or moves_parameter(self.settings, points[-2], last):
-            return False
-        growth = abs(last.vector) / self.equations.units(first.vector, first.scale)
-        entry = int(np.argmax(growth))
+    def reason_to_stop(self, points: Sequence[Zero[F]], position: Position) -> str | None:
+        units = self.units(points[0].vector, points[0].scale)
+        return "unbounded" if has_run_away(points, units, self.settings.span, self.tol) else None
 
-        def before(size: float) -> float:
-            """The parameter when the entry was last below this size."""
-            point = points.latest(lambda point: abs(point.vector.T[entry]) < size)
-            return np.nan if point is None else point.value
-
-        for factor, drift in (_POLE, _LOGARITHM):
-            if growth[entry] > factor**2:
-                size = abs(last.vector[entry])
-                middle = before(size / factor)
-                moved = abs(last.value - middle)
-                # A branch at a constant parameter gets the longer run, to show that it goes on.
-                noise = self.tol * span * (factor == _POLE[0])
-                is_slight = moved < max(drift, epsilon()) * span
-                if is_slight and moved < abs(middle - before(size / factor**2)) / 2 + noise:
-                    return True
-        return False
-
-    def reason_to_stop(self, points: Trail, position: Position) -> str | None:
-        return "unbounded" if self.has_run_away(points) else None
-
-    def between(self, start: Root, end: Root, value: float) -> Root:
+    def between(self, start: Zero[F], end: Zero[F], value: float) -> Zero[F]:
         """The point at this value of the parameter, between two neighbours on a branch."""
         scale = np.maximum(start.scale, end.scale)
         chord = end.vector - start.vector
@@ -152,3 +200,14 @@ class EquationCorrector(Corrector):
         point = arc.at(brentq(lambda s: arc.at(s).value - value, 0, arc.length, xtol=1e-14))
         vector = np.where(self.parameter_axis(len(chord)) > 0, value, point.vector)
         return self.interpolated(vector, point.direction, point)
+
+
+def interpolated_event(test: TestFunction[Zero[F]]) -> Event[Zero[F]]:
+    """The zero of `test` without a solve right on it, where the equations may be singular."""
+    arc, stencil = test.arc, interpolated_zero(test.arc, test)
+    corrector = cast(EquationCorrector[F], arc.corrector)
+    point = corrector.interpolated(stencil.vector, stencil.direction, stencil.nearest)
+    if not point.found:
+        raise NotFound
+    position = float(np.clip(stencil.position, 1e-9 * arc.length, arc.length))
+    return Event(test.name(point), position, point, point.direction)

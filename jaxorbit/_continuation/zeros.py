@@ -1,26 +1,26 @@
 """Where a test function changes sign on an arc."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._continuation.arc import Arc, Chord, NotFound
+from jaxorbit._continuation.arc import Arc, NotFound
+from jaxorbit._continuation.corrector import P
 from jaxorbit._linalg.decompositions import polynomial_roots
 
-Test = Callable[[Any], float]
 # A singular point is interpolated from points at these multiples of a spacing.
 STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
 _ZOOM, _MOST_ZOOMS = 8, 2
 _NEWTON_STEPS = 3
 
 
-def _dips(first: Any, last: Any, mean: Any, depth: float) -> Any:
+def _dips(first: float, last: float, mean: float, depth: float) -> bool:
     """Whether the parabola with these ends and this mean passes zero by `depth` and comes back."""
 
-    def from_above(first: Any, last: Any, mean: Any) -> Any:
+    def from_above(first: float, last: float, mean: float) -> bool:
         curvature = 3 * (first + last) - 6 * mean
         is_deep = 4 * curvature * (first + depth) < (curvature + first - last) ** 2
         return (first >= 0) & (last > 0) & (curvature > abs(last - first)) & is_deep
@@ -28,7 +28,7 @@ def _dips(first: Any, last: Any, mean: Any, depth: float) -> Any:
     return from_above(first, last, mean) | from_above(-first, -last, -mean)
 
 
-def turning(arc: Chord) -> tuple[Any, Any]:
+def turning(arc: Arc[P]) -> tuple[bool, bool]:
     """Whether the parameter turns back on `arc`, and whether it seems to do so twice."""
     first, last = arc.slope(arc.start), arc.slope(arc.end)
     least = by_precision(1e-7, 1e-3) * arc.settings.span
@@ -37,11 +37,11 @@ def turning(arc: Chord) -> tuple[Any, Any]:
     return (first * last < 0) & is_clear, _dips(first, last, mean, least)
 
 
-def nearest(arc: Arc, s: float) -> float:
+def nearest(arc: Arc[P], s: float) -> float:
     return min(arc.points, key=lambda position: abs(position - s))
 
 
-def zero(arc: Arc, test: Test, tolerance: float) -> float:
+def zero(arc: Arc[P], test: Callable[[P], float], tolerance: float) -> float:
     """Brent's method, less the last solves, which would only close the bracket."""
 
     def value(s: float) -> float:
@@ -54,8 +54,8 @@ def zero(arc: Arc, test: Test, tolerance: float) -> float:
     return brentq(value, *bracket(arc, test), xtol=tolerance)
 
 
-def cubic_zero(length: Any, first: Any, last: Any, leaving: Any, arriving: Any) -> Any:
-    """Newton's estimate of where Hermite's cubic changes sign, which may be traced."""
+def _cubic_zero(length: float, first: float, last: float, leaving: float, arriving: float) -> float:
+    """Newton's estimate of where Hermite's cubic changes sign."""
     linear, rise = length * leaving, last - first
     cubic = linear + length * arriving - 2 * rise
     square, u = rise - linear - cubic, -first / rise
@@ -65,17 +65,16 @@ def cubic_zero(length: Any, first: Any, last: Any, leaving: Any, arriving: Any) 
     return u * length
 
 
-def zero_by_slopes(arc: Arc, test: Test, slope: Test, tolerance: float) -> tuple | None:
+def zero_by_slopes(
+    arc: Arc[P], test: Callable[[P], float], slope: Callable[[P], float], tolerance: float
+) -> tuple | None:
     """Newton's method, from Hermite's cubic on the ends: a position that has been solved for, and
     the rest of the way, which is short enough to take along a straight line. None if it strays."""
     length, ends = arc.length, (arc.start, arc.end)
     values, slopes = ([part(end) for end in ends] for part in (test, slope))
-    s = float(cubic_zero(length, *values, *slopes))
+    s = float(_cubic_zero(length, *values, *slopes))
     if not (values[0] * values[1] < 0 and 0 < s < length):
         return None
-    # A compiled run has solved there already, but for rounding.
-    if abs(nearest(arc, s) - s) < by_precision(1e-9, 1e-4) * length:
-        s = nearest(arc, s)
     for _ in range(_NEWTON_STEPS):
         here, steepness = float(test(arc.at(s))), float(slope(arc.at(s)))
         if not steepness or not 0 < s - here / steepness < length:
@@ -87,13 +86,13 @@ def zero_by_slopes(arc: Arc, test: Test, slope: Test, tolerance: float) -> tuple
     return None
 
 
-def bracket(arc: Arc, test: Test) -> tuple[float, float]:
+def bracket(arc: Arc[P], test: Callable[[P], float]) -> tuple[float, float]:
     positions = sorted(s for s in arc.points if 0 <= s <= arc.length)
     pairs = zip(positions, positions[1:])
     return next((a, b) for a, b in pairs if test(arc.points[a]) * test(arc.points[b]) <= 0)
 
 
-def approach(arc: Arc, test: Test, spacing: float) -> float:
+def approach(arc: Arc[P], test: Callable[[P], float], spacing: float) -> float:
     """The zero to within about `spacing`, found without solving right on it."""
     for attempt in range(40):
         low, high = bracket(arc, test)
@@ -110,14 +109,14 @@ def approach(arc: Arc, test: Test, spacing: float) -> float:
     return s
 
 
-def stencil_spacing(arc: Arc) -> float:
+def stencil_spacing(arc: Arc[P]) -> float:
     return min(by_precision(2e-3, 2e-2), arc.length / 10)
 
 
-class Stencil(NamedTuple):
+class Stencil(NamedTuple, Generic[P]):
     """Four points round a zero, which lies `root` spacings from their `centre`."""
 
-    points: list
+    points: list[P]
     centre: float
     spacing: float
     root: float
@@ -125,7 +124,9 @@ class Stencil(NamedTuple):
     cubic: np.ndarray
 
     @classmethod
-    def through(cls, points: list, test: Test, centre: float, spacing: float) -> "Stencil":
+    def through(
+        cls, points: list, test: Callable[[P], float], centre: float, spacing: float
+    ) -> "Stencil":
         roots = polynomial_roots(np.polyfit(STENCIL, [test(point) for point in points], 3))
         root = float(roots[np.argmin(abs(roots))].real) if len(roots) else 0.0
         cubic = np.polyfit(STENCIL, np.array([point.vector for point in points], float), 3)
@@ -147,15 +148,15 @@ class Stencil(NamedTuple):
         return [3 * self.root**2, 2 * self.root, 1] @ self.cubic[:3] / self.spacing
 
     @property
-    def nearest(self) -> Any:
+    def nearest(self) -> P:
         return self.points[1 if self.root < 0 else 2]
 
 
-def stencil_at(arc: Arc, test: Test, s: float, spacing: float) -> Stencil:
+def stencil_at(arc: Arc[P], test: Callable[[P], float], s: float, spacing: float) -> Stencil:
     return Stencil.through([arc.at(s + spacing * offset) for offset in STENCIL], test, s, spacing)
 
 
-def zoomed(arc: Arc, test: Test, stencil: Stencil) -> Stencil:
+def zoomed(arc: Arc[P], test: Callable[[P], float], stencil: Stencil) -> Stencil:
     """`stencil` drawn closer round its zero, as far as solves succeed there."""
     for _ in range(_MOST_ZOOMS):
         closer = [arc.solve(stencil.branch(stencil.root + offset / _ZOOM)) for offset in STENCIL]
@@ -168,7 +169,7 @@ def zoomed(arc: Arc, test: Test, stencil: Stencil) -> Stencil:
     return stencil
 
 
-def interpolated_zero(arc: Arc, test: Test) -> Stencil:
+def interpolated_zero(arc: Arc[P], test: Callable[[P], float]) -> Stencil:
     """The zero of a smooth `test`, at which the equations may be singular."""
     spacing = stencil_spacing(arc)
     return zoomed(arc, test, stencil_at(arc, test, approach(arc, test, spacing), spacing))

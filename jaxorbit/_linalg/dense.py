@@ -139,16 +139,6 @@ def _unswapped(rows: Array, swaps: Array) -> Array:
     return lax.fori_loop(0, len(rows), swap, rows)
 
 
-def log_determinant(matrix: Array) -> tuple[Any, Any]:
-    """Its sign, and the logarithm of its size. Not differentiable."""
-    if xp.on_host or len(matrix) > _SMALL:
-        return tuple((np if xp.on_host else jnp).linalg.slogdet(matrix))
-    pivots = _gauss_jordan(matrix)[1]
-    is_regular, sign = ~jnp.any(pivots == 0), 1 - 2 * (jnp.sum(pivots < 0) % 2)
-    log = jnp.sum(jnp.log(abs(pivots)))
-    return jnp.where(is_regular, sign, 0), jnp.where(is_regular, log, -np.inf)
-
-
 def ordering(*keys: Array) -> Array:
     """The places that sort by the first key, and ties by the next. A short list is counted instead."""
     index = np.arange(len(keys[0]))
@@ -158,12 +148,6 @@ def ordering(*keys: Array) -> Array:
     for key in keys[::-1]:
         precedes = (key[:, None] < key) | (precedes & ~(key[:, None] > key))
     return jnp.sum((jnp.sum(precedes, 0) == index[:, None]) * index, 1)
-
-
-def without(vector: Array, place: Any) -> Array:
-    """`vector` less one entry, whose `place` may be traced."""
-    places = np.arange(len(vector) - 1)
-    return vector[places + (places >= place)]
 
 
 def join_complex(real: Any, imaginary: Any) -> Any:

@@ -107,7 +107,7 @@ def _height(solution: Any, measure: Any) -> float:
 def _heights(one: Branch | EquilibriumBranch, measure: Any) -> np.ndarray:
     if isinstance(one, EquilibriumBranch) and not callable(measure):
         return one._vectors[:, :-1][:, measure]
-    solutions = one.orbits if isinstance(one, Branch) else one._equilibria(one._vectors)
+    solutions = one.orbits if isinstance(one, Branch) else one._equilibria()
     return np.array([_height(solution, measure) for solution in solutions])
 
 

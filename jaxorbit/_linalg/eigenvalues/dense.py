@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.linalg import lapack
 
 from jaxorbit._backend.arrays import xp
@@ -19,6 +20,7 @@ from jaxorbit._linalg.eigenvalues.rightmost import (
     is_accurate,
     jolted,
 )
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._linalg.scaled import Numbers, solve_scaled
 from jaxorbit._linalg.sparse.balancing import balanced
 
@@ -42,11 +44,8 @@ def by_modulus(matrix: Any) -> Any:
     return values[abs(values).argsort(kind="stable")]
 
 
-def spectrum(jacobian: Numbers) -> tuple[Any, Any]:
-    """The eigenvalues by falling real part, and for each the size of real part that is noise.
-
-    Of a large matrix, only the leading ones.
-    """
+def spectrum(jacobian: Array | LargeMatrix) -> Spectrum:
+    """Of a large matrix, only the leading part."""
     if isinstance(jacobian, LargeMatrix):
         return leading_spectrum(jacobian)
     return _of_balanced(_balanced(jacobian))
@@ -56,7 +55,7 @@ def _balanced(jacobian: Numbers) -> Numbers:
     return balanced(jacobian) if len(jacobian) > SMALL_BLOCK else jacobian
 
 
-def _of_balanced(jacobian: Numbers) -> tuple[Numbers, Numbers]:
+def _of_balanced(jacobian: Numbers) -> Spectrum:
     values = by_modulus(jacobian)
     slowest, fastest = abs(values[0]), abs(values[-1])
     errors = xp.full(len(values), epsilon(), jacobian.dtype) * fastest
@@ -79,11 +78,7 @@ def _of_balanced(jacobian: Numbers) -> tuple[Numbers, Numbers]:
     values, errors = when(is_stiff, with_inverse, (values, errors))
     margins = by_precision(1e-11, 1e-5) * abs(values) + by_precision(CONDITION, 4) * errors
     order = ordering(-values.real, -values.imag)
-    return values[order], margins[order]
-
-
-def is_stable(values: Any, margins: Any) -> Any:
-    return xp.all(values.real <= margins)
+    return Spectrum(values[order], margins[order])
 
 
 def _checked_spectrum(jacobian: Numbers) -> tuple[Numbers, Numbers, Numbers]:
@@ -93,8 +88,8 @@ def _checked_spectrum(jacobian: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     around the true ones, and so does not hide one that grows.
     """
     matrix = _balanced(jacobian)
-    values, margins = _of_balanced(matrix)
-    stable = is_stable(values, margins)
+    found = _of_balanced(matrix)
+    values, stable = found.values, found.is_stable
     if len(matrix) <= SMALL_BLOCK:
         return values, stable, np.False_
 
@@ -116,13 +111,13 @@ def stability(plain: Any, lawful: Any) -> tuple[Any, Any]:
     """The eigenvalues of the Jacobian `plain`; and whether it is stable under its laws, if any."""
     if isinstance(plain, LargeMatrix):
         matrix = plain if lawful is None else lawful
-        values, margins = leading_spectrum(matrix, needs_first=True)
-        every = np.append(values, np.zeros(len(matrix.totals)))
-        return every[np.argsort(-every.real, kind="stable")], is_stable(values, margins)
+        found = leading_spectrum(matrix, needs_first=True)
+        every = np.append(found.values, np.zeros(len(matrix.totals)))
+        return every[np.argsort(-every.real, kind="stable")], found.is_stable
     values, stable, grows = _checked_spectrum(plain)
     if lawful is None:
         return values, stable
-    stable_under_laws = is_stable(*spectrum(lawful))
+    stable_under_laws = spectrum(lawful).is_stable
     if len(plain) <= SMALL_BLOCK:
         return values, stable_under_laws
     # The laws fill the matrix in, so that no units balance it. All that they may excuse is a zero.

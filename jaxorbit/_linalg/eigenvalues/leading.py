@@ -15,6 +15,7 @@ from jaxorbit._linalg.eigenvalues.discs import MOST_DISCS, Search
 from jaxorbit._linalg.eigenvalues.extent import extent
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING, Rightmost, last_wanted, of_arrays
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._linalg.sparse.balancing import balanced, balanced_blocks
 
 # A block up to the first size is quicker as an array. At the second, that takes some ten seconds.
@@ -100,16 +101,14 @@ def _of_sparse(matrix: LargeMatrix, *, needs_first: bool) -> tuple[list[Rightmos
     return parts, len(matrix.totals) - len(totals)
 
 
-def leading_spectrum(
-    matrix: LargeMatrix, *, needs_first: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `spectrum`, for the rightmost few.
+def leading_spectrum(matrix: LargeMatrix, *, needs_first: bool = False) -> Spectrum:
+    """The rightmost few.
 
     Stable ones that lie in a dense crowd, or that rounding moves, are left out with all that follow.
     A crowd may so leave none, unless the caller `needs_first`, which takes longer.
     """
     if not matrix.is_finite:
-        return np.full(LEADING, np.nan + 0j), np.full(LEADING, np.nan)
+        return Spectrum(np.full(LEADING, np.nan + 0j), np.full(LEADING, np.nan))
     if matrix.source.is_exact:
         parts, zeros = _of_sparse(matrix, needs_first=needs_first)
     else:
@@ -122,4 +121,4 @@ def leading_spectrum(
     found = Rightmost(values[kept], margins[kept], is_trusted[kept], edge)
     if (given := _given(found)) is None:
         raise too_sensitive(len(matrix))
-    return found.values[given], found.margins[given]
+    return Spectrum(found.values[given], found.margins[given])

@@ -9,12 +9,12 @@ from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.arc import NotFound
-from jaxorbit._continuation.equation_corrector import stacked
-from jaxorbit._continuation.equations import Root
+from jaxorbit._continuation.equation_corrector import Zero, stacked
 from jaxorbit._continuation.follow import checked_limits, follow
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.bifurcation.curve_corrector import CurveCorrector
+from jaxorbit._problems.bifurcation.curve_events import CurvePoint
 from jaxorbit._problems.bifurcation.equilibrium_curves import EquilibriumCurve
 from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
 from jaxorbit._problems.bifurcation.posing import require_plain
@@ -73,14 +73,15 @@ class BifurcationCurve(Tabulated):
         vectors, directions, scales = vars(self._trace).values()
         seconds = self.values[:, 1]
 
-        def root(i: int) -> Root:
-            return Root(vectors[i], directions[i], seconds[i], 0.0, True, scales[i], None)
+        def known(i: int) -> CurvePoint:
+            return Zero(vectors[i], directions[i], seconds[i], 0.0, True, scales[i])
 
-        def solved(i: int, is_on: bool) -> Root:
-            if not is_on:
-                return corrector.between(root(i), root(i + 1), float(value))
-            corrector.stand_at(root(i))
-            return corrector.interpolated(vectors[i], directions[i], root(i))
+        def solved(i: int, is_on: bool) -> CurvePoint:
+            with on_host():
+                if not is_on:
+                    return corrector.between(known(i), known(i + 1), float(value))
+                corrector.stand_at(known(i))
+                return corrector.interpolated(vectors[i], directions[i], known(i))
 
         found = []
         for place in passages(seconds, float(value), self.stop_reasons):
@@ -114,16 +115,16 @@ def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> 
     return (EquilibriumCurve if source.orbit is None else OrbitCurve)(source, parameter, span, tol)
 
 
-def _first_point(corrector: CurveCorrector, parameter: str) -> Root:
+def _first_point(corrector: CurveCorrector, parameter: str) -> CurvePoint:
     """The bifurcation solved again, with a direction in which the parameter does not fall."""
-    vector, scale, index = corrector.equations.origin, corrector.first_scale, corrector.index
+    vector, scale, index = corrector.origin, corrector.first_scale, corrector.index
     point = corrector.solve_at(vector, vector[index], scale)
     # At or near a turning point, a plane of constant parameter only grazes the curve. Right on one,
     # the direction does not even leave that plane as it should.
     shares = corrector.weights(vector, scale) * point.direction**2
     crosses = shares[index] > 1e-6 * shares.sum() and np.isclose(point.direction[index], 1)
     if not (point.found and crosses):
-        point = corrector.solve(vector, corrector.footed().across(vector, scale), scale)
+        point = corrector.solve(vector, corrector.across(vector, scale), scale)
     if not point.found:
         raise OrbitError(
             f"The {corrector.kind} could not be solved again as the start of a curve in "
@@ -164,9 +165,9 @@ def continue_bifurcation(
         first.require_within(source.kind, source.parameter, float(source.value))
         source = dataclasses.replace(source, _span=first.span)
     corrector = _corrector(source, parameter, limits.span, float(tolerance(tol)))
-    limits.require_within(source.kind, parameter, corrector.equations.origin[corrector.index])
+    limits.require_within(source.kind, parameter, corrector.origin[corrector.index])
     if first is not None:
-        corrector.bound_first(first.low, first.high)
+        corrector.first_bounds = first.low, first.high
     with on_host():
         start = _first_point(corrector, parameter)
         points, events, reasons = follow(corrector, start, limits, parameter, "points")

@@ -1,100 +1,173 @@
-"""Curves of bifurcations as a problem of the continuation loop."""
+"""Curves of bifurcations as a problem of the continuation loop.
+
+A vector holds the solution, the two parameters, and any extra. A scale holds a size for each
+component of the state, for the first parameter, and for any extra.
+"""
 
 import abc
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.arrays import on_host
-from jaxorbit._backend.precision import real
-from jaxorbit._backend.tiers import SharedTier
+from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._continuation.arc import Arc
+from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Position
 from jaxorbit._continuation.equation_corrector import EquationCorrector
-from jaxorbit._continuation.equations import Root
-from jaxorbit._continuation.step import PARAMETER_UNIT, BranchSettings, Position
-from jaxorbit._continuation.trail import Trail
+from jaxorbit._linalg.dense import matmul
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._linalg.scaled import svd
-from jaxorbit._problems.bifurcation.critical import Critical, extras
-from jaxorbit._problems.bifurcation.curve_events import CurveChanges
+from jaxorbit._problems.bifurcation.critical import Critical, NullSpace, extras
+from jaxorbit._problems.bifurcation.curve_events import (
+    CurveChanges,
+    CurveFacts,
+    CurvePoint,
+    TestValue,
+)
+from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil, OrbitPencil
 from jaxorbit._problems.common.bifurcation import Bifurcation
-from jaxorbit._problems.common.structure import UserStructure
 
+# A parameter near zero is measured against this share of its unit.
+_NEAR_ZERO = 0.05
 # A curve that is stuck has met another if a second null vector has come this much nearer.
 _SECOND_NULL = 1e-3
 
 
-def _borders(unbordered: Critical, vector: Any, units: Any) -> tuple[Any, Any]:
-    critical = Critical.at(unbordered.kind, unbordered.base, vector, units)
-    return critical.column, critical.row
-
-
-class CurveCorrector(EquationCorrector):
-    """A subclass sets `source` and `structure`, and calls `start_from`."""
-
-    source: Bifurcation
-    structure: UserStructure
-
-    @abc.abstractmethod
-    def bifurcation(self, root: Root) -> Bifurcation: ...
-
-    def start_from(
+class CurveCorrector(EquationCorrector[CurveFacts]):
+    def __init__(
         self,
-        terrain: type,
-        base: Any,
+        source: Bifurcation,
+        base: EquilibriumPencil | OrbitPencil,
         vector: np.ndarray,
         state_scale: np.ndarray,
-        *,
         span: float,
         tol: float,
-        price: float,
     ) -> None:
-        self.kind, count = self.source.kind, extras(self.source.kind)
+        self.source, self.kind, count = source, source.kind, extras(source.kind)
+        super().__init__(BranchSettings(-1 - count, span), vector, tol)
         extra = vector[len(vector) - count :] if self.kind == "hopf" else np.ones(count)
-        scale = np.concatenate([state_scale, [PARAMETER_UNIT * float(self.source._span)], extra])
-        self.first_scale = scale
-        # An index of 32 bits crosses to compiled code in the same buffer as the rest.
-        settings = BranchSettings(np.int32(-1 - count), span)
-        equations = terrain(settings, tol, vector, vector, Critical(base, None, None, self.kind))
-        tier = SharedTier(jax.tree.structure(equations), price)
+        first = PARAMETER_UNIT * float(source._span)
+        self.first_scale = np.concatenate([state_scale, [first], extra])
+        # Without them, the first parameter's scale is how far it has moved.
+        self.first_bounds = -np.inf, np.inf
+        self.critical = Critical(base, None, None, self.kind)
+        # The `sizes` at the start of a solve.
+        self.own_sizes = self.sizes(vector, self.first_scale)
         with on_host():
-            units = equations.sizes(vector, scale)
-        column, row = tier(_borders, equations.critical, real(vector), units)
-        critical = Critical(base, column, row, self.kind)
-        super().__init__(dataclasses.replace(equations, critical=critical), tier)
+            self.critical = Critical.at(self.kind, base, real(vector), self.own_sizes)
 
-    def bound_first(self, low: float, high: float) -> None:
-        self.equations = dataclasses.replace(self.equations, first_bounds=(low, high))
+    @abc.abstractmethod
+    def solution_units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The size of each unknown of the solution."""
+
+    @abc.abstractmethod
+    def tested(
+        self, point: CurvePoint, jacobian: np.ndarray, facts: CurveFacts
+    ) -> tuple[bool, CurveFacts]:
+        """Whether it is a true solution; and its `facts`, which come with only the null space."""
+
+    @abc.abstractmethod
+    def state_scale(self, position: Position, point: CurvePoint) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def bifurcation(self, point: CurvePoint) -> Bifurcation: ...
+
+    @property
+    def scalar_count(self) -> int:
+        return 1 - self.index
 
     @property
     def bounds(self) -> list[tuple[int, float, float]]:
-        low, high = self.equations.first_bounds
-        return [*super().bounds, (self.index - 1, low, high)]
+        return [*super().bounds, (self.index - 1, *self.first_bounds)]
+
+    def sizes(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The change of each entry that counts as a step of length 1."""
+        first = len(scale) + self.index
+        parameters = np.asarray([scale[first], PARAMETER_UNIT * self.settings.span])
+        own = self.solution_units(vector, scale[:first])
+        return np.concatenate([own, parameters, scale[first + 1 :]])
+
+    def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        entries = len(vector) - self.scalar_count
+        counts = np.where(np.arange(len(vector)) < entries, entries, 1).astype(vector.dtype)
+        return 1 / (counts * self.sizes(vector, scale) ** 2)
+
+    def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        shares = np.ones(len(vector), vector.dtype)
+        shares[[self.index - 1, self.index]] = _NEAR_ZERO
+        return np.maximum(shares * self.sizes(vector, scale), abs(vector))
+
+    def units_after(self, position: Position, point: CurvePoint) -> tuple[np.ndarray, float]:
+        moved = abs(point.vector - self.origin)[self.index - 1]
+        pair = point.vector[len(self.origin) + self.index + 1 :] * (self.kind == "hopf")
+        least = np.append(0 if self.first_bounds[1] < np.inf else moved, pair)
+        rest = np.maximum(position.scale[self.index :], least)
+        return np.append(self.state_scale(position, point), rest), position.mesh_tolerance
+
+    def move_to(self, origin: np.ndarray, scale: np.ndarray) -> None:
+        self.own_sizes = real(self.sizes(origin, scale))
+
+    def stand_at(self, point: CurvePoint) -> None:
+        """Take the borders that suit this point, which need not come with any facts."""
+        sizes = self.sizes(point.vector, point.scale)
+        if point.known is None:
+            self.move_to(point.vector, point.scale)
+            self.critical = Critical.at(self.kind, self.critical.base, real(point.vector), sizes)
+        else:
+            self.critical = self.critical.bordered(*point.facts.null[:2], sizes)
+
+    def linearised(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, NullSpace]:
+        return self.critical.linearised(real(vector), self.own_sizes)
+
+    def examined(
+        self, point: CurvePoint, jacobian: np.ndarray, null: NullSpace
+    ) -> tuple[bool, CurveFacts]:
+        sizes = self.sizes(point.vector, point.scale)[: self.critical.base.size]
+        right, left = (v / np.linalg.norm(v) for v in (null.right / sizes, null.left * sizes))
+        of_unit_length = null._replace(right=right * sizes, left=left / sizes)
+        facts = CurveFacts(of_unit_length, (right, left), {}, Spectrum(np.zeros(0), np.zeros(0)))
+        is_true, facts = self.tested(point, jacobian, facts)
+        if self.kind == "branch_point":
+            is_true &= abs(point.vector[-1]) <= 100 * self.tol
+        return is_true, facts._replace(null=null._replace(pencil=None))
+
+    def cusp_test(
+        self, point: CurvePoint, jacobian: np.ndarray, null: NullSpace, noise: float
+    ) -> TestValue:
+        """The quadratic coefficient of a fold, as a share of its test's whole gradient."""
+        gradient = jacobian[len(null.right)]
+        length = np.linalg.norm(gradient * self.sizes(point.vector, point.scale))
+        return TestValue(np.sum(gradient[: len(null.right)] * null.right) / length, noise)
+
+    def jordan_test(self, null: NullSpace) -> TestValue:
+        """It vanishes where a second eigenvalue or multiplier meets the critical one."""
+        overlap = np.sum(null.left * matmul(null.pencil.closing[:, : len(null.right)], null.right))
+        return TestValue(overlap, by_precision(self.tol * 10, 1e-5))
 
     def changes(self, arc: Arc) -> CurveChanges:
         return CurveChanges(arc, self.kind)
 
-    def reason_for_failure(self, points: Trail, position: Position) -> str:
+    def reason_for_failure(self, points: Sequence[CurvePoint], position: Position) -> str:
         """Where two curves of one kind meet, as at the tip of a tongue, one border is too few."""
 
-        def second_gap(point: Root) -> float:
-            with on_host():
-                here = self.footed().near(point.vector, position.scale)
-                pencil = here.critical.base.pencil(here.critical.of_base(real(point.vector)))
-                matrix = here.critical.matrix(pencil, point.vector, here.own_sizes)
-                return float(np.append(1, svd(matrix)[1])[-2])
+        def second_gap(point: CurvePoint) -> float:
+            self.move_to(point.vector, position.scale)
+            pencil = self.critical.base.pencil(self.critical.of_base(real(point.vector)))
+            matrix = self.critical.matrix(pencil, point.vector, self.own_sizes)
+            return float(np.append(1, svd(matrix)[1])[-2])
 
         has_met = second_gap(points[-1]) < _SECOND_NULL * second_gap(points[0])
         return "branch_point" if has_met else "step_too_small"
 
-    def described(self, root: Root, **solution: Any) -> Bifurcation:
-        """The bifurcation at `root`, given its orbit or equilibrium."""
+    def described(self, point: CurvePoint, **solution: PyTree) -> Bifurcation:
+        """The bifurcation at `point`, given its orbit or equilibrium."""
         is_pair = self.kind in ("hopf", "torus")
         return dataclasses.replace(
             self.source,
-            value=float(root.vector[self.index - 1]),
-            _direction=root.facts.null.onward[:-1],
-            _pair=float(root.vector[-1]) if is_pair else None,
+            value=float(point.vector[self.index - 1]),
+            _direction=point.facts.null.onward[:-1],
+            _pair=float(point.vector[-1]) if is_pair else None,
             **solution,
         )

@@ -1,15 +1,17 @@
-"""Noticing and locating the special points on an arc of a curve of bifurcations."""
+"""The tests on an arc of a curve of bifurcations, whose zeros are its special points."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxorbit._backend.arrays import xp
-from jaxorbit._continuation.arc import Arc, Chord, NotFound
-from jaxorbit._continuation.corrector import Changes, Event, Trend
+from jaxorbit._continuation.arc import Arc, NotFound
+from jaxorbit._continuation.equation_corrector import Zero, interpolated_event
+from jaxorbit._continuation.test_functions import Changes, Crossing, Event, TestFunction, Trend
 from jaxorbit._continuation.zeros import turning
-from jaxorbit._problems.equilibrium.branch.eigenvalue_signs import Eigenvalues
-from jaxorbit._problems.equilibrium.branch.events import located
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
+from jaxorbit._problems.bifurcation.critical import NullSpace
+from jaxorbit._problems.orbit.shooting.solve_state import Solution
 
 # The signs of the tests are tied to the null vectors, which so must not turn far in one step.
 _LEAST_OVERLAP = 0.7
@@ -21,20 +23,20 @@ _CLEAR = 100
 _NOISE = 1e-6
 
 
-class Reading(NamedTuple):
-    """A test whose zero is a special point."""
+class TestValue(NamedTuple):
+    """That of a test at one point."""
 
-    value: Any
+    value: float
     # Smaller values count as zero.
-    noise: Any
+    noise: float
     # Whether the curve ends there.
     is_final: bool = False
 
     @property
-    def sign(self) -> Any:
+    def sign(self) -> int:
         return 1 * (self.value > self.noise) - 1 * (self.value < -self.noise)
 
-    def passes_zero(self, after: "Reading", is_last: bool) -> bool:
+    def passes_zero(self, after: "TestValue", is_last: bool) -> bool:
         """On the way to `after`. Fading into the noise does not count, but ending on zero does."""
         if self.sign and after.sign:
             return self.sign != after.sign
@@ -43,68 +45,79 @@ class Reading(NamedTuple):
         return is_clear and (arrives or self.value * after.value < 0)
 
 
-class Facts(NamedTuple):
+class CurveFacts(NamedTuple):
     """What is known at a point of a curve."""
 
-    null: Any
+    null: NullSpace
     # Unit vectors along those of `null`.
     axes: tuple[np.ndarray, np.ndarray]
-    readings: dict[str, Reading]
-    # Of an equilibrium: the eigenvalues that are not critical. Of an orbit: its verifying solve.
-    others: Any
-
-
-class CurveSigns:
-    """What the tests show at the ends of an arc. It is written against `xp`."""
-
-    def __init__(self, arc: Chord, kind: str) -> None:
-        self.arc: Any = arc
-        self.kind, self.ends = kind, (arc.start, arc.end)
-        first, last = (point.facts for point in self.ends)
-        self.pairs = {
-            name: (first.readings[name], last.readings[name]) for name in sorted(first.readings)
-        }
-        watched = xp.asarray([[one.value for one in pair] for pair in self.pairs.values()])
-        self.unstable = [0, 0]
-        if isinstance(first.others, Eigenvalues):
-            growths = xp.asarray([facts.others.values.real for facts in (first, last)])
-            watched = xp.concatenate([watched, growths.T])
-            self.unstable = [facts.others.unstable for facts in (first, last)]
-        self.trend = Trend(watched, _NOISE, arc.length)
+    tests: dict[str, TestValue]
+    # Of an equilibrium, the eigenvalues that are not critical. An orbit's is empty.
+    spectrum: Spectrum
+    # The solve that has verified an orbit.
+    solution: Solution | None = None
 
     @property
-    def is_bent(self) -> Any:
-        """Whether the parameter or a null vector turns so much that an event could be hidden."""
-        overlaps = [xp.sum(a * b) for a, b in zip(*(point.facts.axes for point in self.ends))]
-        swings = (xp.minimum(*overlaps) < _LEAST_OVERLAP) & (self.kind not in ("hopf", "torus"))
-        return turning(self.arc)[1] | swings
-
-    @property
-    def are_quiet(self) -> Any:
-        keep_signs = xp.asarray([one.sign == other.sign for one, other in self.pairs.values()])
-        return xp.all(keep_signs) & (self.unstable[0] == self.unstable[1]) & ~self.is_bent
+    def verified(self) -> Solution:
+        assert self.solution is not None
+        return self.solution
 
 
-class CurveChanges(CurveSigns, Changes):
-    def __init__(self, arc: Arc, kind: str) -> None:
-        super().__init__(arc, kind)
+CurvePoint = Zero[CurveFacts]
+
+
+@dataclasses.dataclass
+class Degeneracy(TestFunction[CurvePoint]):
+    """One of the `tests` of a point, by its name."""
+
+    condition: str
+
+    def __call__(self, point: CurvePoint) -> float:
+        return point.facts.tests[self.condition].value
+
+    def name(self, point: CurvePoint) -> str:
+        return self.condition
+
+    def solved(self) -> Event[CurvePoint]:
+        return interpolated_event(self) if self.changes_sign else self.at(self.arc.length)
+
+    def locate(self) -> Event[CurvePoint]:
+        return super().locate()._replace(is_final=self.arc.end.facts.tests[self.condition].is_final)
+
+
+class SecondCrossing(Crossing[CurvePoint]):
+    """A further eigenvalue or pair passes the imaginary axis."""
+
+    kind = "special point"
+
+    def solved(self) -> Event[CurvePoint]:
+        return interpolated_event(self)
+
+
+class CurveChanges(Changes[CurvePoint]):
+    def __init__(self, arc: Arc[CurvePoint], kind: str) -> None:
+        self.arc, self.kind = arc, kind
+        first, last = (point.facts.tests for point in arc.ends)
         is_last = any(arc.end.vector[index] in ends for index, *ends in arc.corrector.bounds)
         self.crossed = [
-            name for name, (one, other) in self.pairs.items() if one.passes_zero(other, is_last)
+            name for name in sorted(first) if first[name].passes_zero(last[name], is_last)
         ]
-        self.ranks = range(*sorted(self.unstable))
+        self.ranks = range(*sorted(point.spectrum.unstable for point in arc.ends))
+        values = [[first[name].value, last[name].value] for name in sorted(first)]
+        growths = np.column_stack([point.spectrum.values.real for point in arc.ends])
+        self.trend = Trend(np.vstack([values, growths]), _NOISE, arc.length)
 
     @property
     def are_simple(self) -> bool:
-        if self.is_bent:
+        overlap = min(a @ b for a, b in zip(self.arc.start.facts.axes, self.arc.end.facts.axes))
+        swings = overlap < _LEAST_OVERLAP and self.kind not in ("hopf", "torus")
+        if swings or turning(self.arc)[1]:
             return False
-        if "bogdanov_takens" in self.crossed:
-            return len(self.ranks) <= (self.kind != "hopf")
-        return True
+        return "bogdanov_takens" not in self.crossed or len(self.ranks) <= (self.kind != "hopf")
 
     def locate(self) -> list[Event]:
         names = [name for name in self.crossed if name != "bautin" and not self._jumps(name)]
-        events = [self._zero(self.arc, name) for name in names]
+        events = [Degeneracy(self.arc, name).locate() for name in names]
         if "bogdanov_takens" not in self.crossed:
             events += self._crossings()
         events.sort(key=lambda event: event.position)
@@ -114,32 +127,23 @@ class CurveChanges(CurveSigns, Changes):
 
     def _jumps(self, name: str) -> bool:
         """Whether a test is zero all along the arc but for one end, where another curve crosses."""
-        if all(point.facts.readings[name].sign for point in self.ends):
+        if all(point.facts.tests[name].sign for point in self.arc.ends):
             return False
         try:
-            return not self.arc.at(self.arc.length / 2).facts.readings[name].sign
+            return not self.arc.at(self.arc.length / 2).facts.tests[name].sign
         except NotFound:
             return False
 
-    def _zero(self, arc: Arc, name: str) -> Event:
-        before, reading = (point.facts.readings[name] for point in (arc.start, arc.end))
-        if before.value * reading.value < 0:
-            event = located(arc, name, lambda point: point.facts.readings[name].value)
-        else:
-            event = Event(name, arc.length, arc.end, arc.direction(arc.end))
-        return event._replace(is_final=reading.is_final)
-
-    def _crossings(self) -> list[Event]:
-        """Where a further eigenvalue or pair passes the imaginary axis."""
-        events: list[Event] = []
+    def _crossings(self) -> list[Event[CurvePoint]]:
+        events: list[Event[CurvePoint]] = []
         for rank in self.ranks:
-            growth = lambda point, rank=rank: point.facts.others.values[rank].real
-            at_ends = [growth(point) for point in self.ends]
-            is_new = all(abs(growth(e.point)) > 1e-4 * max(at_ends) for e in events)
-            if is_new and min(at_ends) < -self.ends[np.argmin(at_ends)].facts.others.margins[rank]:
-                event = located(self.arc, "special point", growth)
-                spirals = event.point.facts.others.spirals(rank)
-                spirals &= abs(event.point.facts.others.values[rank]) > 1e-4 * max(at_ends)
+            growth = SecondCrossing(self.arc, rank)
+            inner, outer = sorted(self.arc.ends, key=growth)
+            noise = 1e-4 * growth(outer)
+            is_new = all(abs(growth(event.point)) > noise for event in events)
+            if is_new and growth(inner) < -inner.spectrum.margins[rank]:
+                spectrum = (event := growth.locate()).point.spectrum
+                spirals = spectrum.are_complex[rank] and abs(spectrum.values[rank]) > noise
                 pairs = int(spirals) + (self.kind == "hopf")
                 events.append(event._replace(kind=("", "zero_hopf", "double_hopf")[pairs]))
         return [event for event in events if event.kind]
@@ -148,7 +152,7 @@ class CurveChanges(CurveSigns, Changes):
         """The Lyapunov coefficient also changes sign through a pole, at a zero eigenvalue."""
         arc = self.arc
         if not poles:
-            return [self._zero(arc, "bautin")] if "bautin" in self.crossed else []
+            return [Degeneracy(arc, "bautin").locate()] if "bautin" in self.crossed else []
         gap, events, start = _CLEARANCE * arc.length, [], 0.0
         stops = [*((e.position - gap, e.is_final) for e in poles), (arc.length, True)]
         for stop, is_last in stops:
@@ -156,9 +160,9 @@ class CurveChanges(CurveSigns, Changes):
                 ends = [arc.at(start), arc.at(stop)] if start < stop else []
             except NotFound:
                 ends = []
-            if ends and np.prod([point.facts.readings["bautin"].sign for point in ends]) < 0:
+            if ends and np.prod([point.facts.tests["bautin"].sign for point in ends]) < 0:
                 piece = Arc(arc.corrector, ends[0], ends[1], arc.normal, arc.scale)
-                event = self._zero(piece, "bautin")
+                event = Degeneracy(piece, "bautin").locate()
                 events.append(event._replace(position=start + event.position))
             if is_last:
                 break

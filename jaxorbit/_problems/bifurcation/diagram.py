@@ -5,7 +5,7 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -155,10 +155,10 @@ def bifurcation_diagram(
     notes: list[str] = []
     with progress_bar(progress, None, "points") as bar:
 
-        def report(points: Sequence) -> None:
-            place = f"branch {len(junctions.branches) + 1}, {parameter} = {points[-1].value:.6g}"
+        def report(value: float) -> None:
+            place = f"branch {len(junctions.branches) + 1}, {parameter} = {value:.6g}"
             bar.set_postfix_str(place, refresh=False)
-            bar.update(len(points))
+            bar.update()
 
         limits = limits._replace(deadline=began + (max_seconds or math.inf), report=report)
         try:

@@ -5,20 +5,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.control import always_jit, select, while_loop
+from jaxorbit._backend.control import select, while_loop
 from jaxorbit._backend.host import Static
-from jaxorbit._backend.precision import default_tolerance, integer, real, usual_promotion
+from jaxorbit._backend.precision import default_tolerance, integer, real
 from jaxorbit._backend.raising import branched_error_if
-from jaxorbit._backend.tangents import hold_unless, is_perturbed, zero_unless
 from jaxorbit._backend.tiers import Tiered, tiered, to_device, without_derivatives
 from jaxorbit._backend.values import is_traced
-from jaxorbit._continuation.equations import newton
-from jaxorbit._continuation.step import PARAMETER_UNIT
+from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.function import Field, trace_system
 from jaxorbit._dynamics.laws import laws_of
@@ -42,6 +39,8 @@ from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import moving_eigenvalues, stability_at
 from jaxorbit._problems.equilibrium.hopf import criticality, is_analytic, lyapunov_coefficient
 from jaxorbit._problems.equilibrium.steady import Steady
+from jaxorbit._solve.implicit import as_solution, moving_leaves, moving_places, times_tangents
+from jaxorbit._solve.newton import Correction, undamped
 
 # The system is changed in stages if one is too much. A stage moves no unknown by more than this
 # share of its size, so that it cannot land on another bifurcation.
@@ -55,12 +54,38 @@ _FAILURE = (
 
 
 class _Found(NamedTuple):
+    """The `Root` of a field."""
+
     critical: Critical
-    vector: Array
+    unknowns: Array
     units: Array
     found: Array
     # The verifying solve of an orbit; or the eigenvalues, stability and Lyapunov coefficient.
-    facts: Any
+    facts: PyTree
+
+    def change(self, field: Field, vector: Array, tangent: Field) -> Array:
+        leaves = moving_leaves(tangent)
+        if any(leaf.dtype.kind != "f" for leaf in leaves):
+            raise TypeError(
+                "`find_bifurcation` has derivatives by real parameters only. Hold the real and "
+                "imaginary parts of a complex one apart."
+            )
+        critical = _with_field(self.critical, field, self.critical.base.slots)
+        matrix = _sensitivity(critical, vector, self.units, Static(moving_places(tangent)))
+        return times_tangents(matrix, leaves, vector)
+
+
+class _Stage(NamedTuple):
+    """The `Equations` of the bifurcation in one field, with unknowns of these `sizes`."""
+
+    critical: Critical
+    sizes: Array
+
+    def linearised(self, vector: Array, last: Correction | None) -> Correction:
+        critical, sizes = self
+        value, jacobian, _ = critical.linearised(vector, sizes, precise=critical.may_slide)
+        change = -solve_scaled(jacobian, value[:, None], sizes)[:, 0]
+        return Correction(change, sizes, xp.max(abs(change) / sizes) <= default_tolerance())
 
 
 def _blend(old: Field, new: Field, share: Array) -> Field:
@@ -114,11 +139,9 @@ def _carried_over(critical: Critical, field: Field, vector: Array, units: Array)
             # The number of forcing cycles is told from the field that the period belongs to.
             between = dataclasses.replace(between, base=_same_cycles(critical.base, between.base))
 
-        def step(vector: Array) -> tuple[Array, None]:
-            value, jacobian, _ = between.linearised(vector, sizes, precise=critical.may_slide)
-            return -solve_scaled(jacobian, value[:, None], sizes)[:, 0], None
-
-        moved, change, _ = newton(step, vector, sizes, tol, _LONGEST_MOVE, critical.may_slide)
+        moved, change, _ = undamped(
+            _Stage(between, sizes), vector, _LONGEST_MOVE, critical.may_slide
+        )
         fits = critical.has_settled(change, tol) & critical.is_genuine(moved)
         return *select(fits, (moved, target, 2 * stride), (vector, share, stride / 4)), count + 1
 
@@ -174,44 +197,6 @@ def _sensitivity(critical: Critical, vector: Array, units: Array, moving: Static
     by_own = xp.concatenate([jacobian[:, :size], jacobian[:, size + len(values) :]], 1)
     is_other = 1 - _parameters.selection(field, base.slots, slots)
     return -solve_scaled(by_own, jacobian[:, size : size + len(values)] * is_other, units)
-
-
-@jax.custom_jvp
-def _as_solution(field: Field, solved: _Found) -> Array:
-    """The solved vector, as a function of the field."""
-    return solved.vector
-
-
-@always_jit
-@usual_promotion
-def _apply(matrix: Array, tangents: list[Array], found: Array) -> Array:
-    flat = jnp.concatenate(
-        [leaf.ravel() for leaf in zero_unless(found, tangents)], dtype=matrix.dtype
-    )
-    return jnp.matmul(jnp.where(found, matrix, 0), flat, precision="highest")
-
-
-@usual_promotion
-def _as_solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (field, solved), leaves = primals, jax.tree.leaves(tangents[0])
-    vector = _as_solution(field, solved)
-    moving = tuple(index for index, leaf in enumerate(leaves) if is_perturbed(leaf))
-    if not moving:
-        return vector, jnp.zeros_like(vector)
-    if any(leaves[index].dtype.kind != "f" for index in moving):
-        raise TypeError(
-            "`find_bifurcation` has derivatives by real parameters only. Hold the real and "
-            "imaginary parts of a complex one apart."
-        )
-    field, held = (
-        hold_unless(solved.found, (field, vector)) if is_traced(primals) else (field, vector)
-    )
-    critical = _with_field(solved.critical, field, solved.critical.base.slots)
-    matrix = _sensitivity(critical, held, solved.units, Static(moving))
-    return vector, _apply(matrix, [leaves[index] for index in moving], solved.found)
-
-
-_as_solution.defjvp(_as_solution_jvp, symbolic_zeros=True)
 
 
 def _parts(structure: Static, field: Field, vector: Array, solved: _Found) -> tuple:
@@ -271,7 +256,7 @@ def find_bifurcation(
     start = dataclasses.replace(bifurcation, **arrays, _direction=None, supercritical=None)
     solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
     solved = solve(*without_derivatives((start, field)), Static(slot))
-    vector = _as_solution(field, solved) if is_traced(field) else solved.vector
+    vector = as_solution(field, solved) if is_traced(field) else solved.unknowns
     value, solution = to_device(_assemble(Static(structure), field, vector, solved))
 
     supercritical = None
@@ -291,7 +276,7 @@ def find_bifurcation(
         start,
         value=value,
         supercritical=supercritical,
-        _pair=solved.vector[-1] if extras(kind) else None,
+        _pair=solved.unknowns[-1] if extras(kind) else None,
         **{"equilibrium" if bifurcation.orbit is None else "orbit": solution},
     )
 

@@ -14,7 +14,6 @@ from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._problems.equilibrium.branch.branch import corrector_of, equilibrium_branch
-from jaxorbit._problems.equilibrium.branch.eigenvalue_signs import is_complex
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.hopf import eigenvector
 from jaxorbit._problems.equilibrium.jacobians import linearised_at, solve_shifted
@@ -76,10 +75,8 @@ def _chosen_pair(equilibrium: Equilibrium, frequency: float | None) -> complex |
     """The pair nearest ±i·frequency, or else nearest the axis, and of several the fastest."""
     with on_host():
         field, x = to_host((equilibrium._field, equilibrium._state))
-        values, margins = spectrum(linearised_at(field, x)[1])
-    pairs = [
-        complex(z) for z, margin in zip(values, margins) if z.imag > 0 and is_complex(z, margin)
-    ]
+        found = spectrum(linearised_at(field, x)[1])
+    pairs = found.values[found.are_complex & (found.values.imag > 0)].tolist()
     if frequency is not None:
         return min(pairs, key=lambda z: abs(z - 1j * abs(frequency)), default=None)
     return min(pairs, key=lambda z: (max(abs(z.real / z), _on_axis()), -z.imag), default=None)

@@ -19,7 +19,7 @@ from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.branch.switching import switch_equilibrium
 from jaxorbit._problems.equilibrium.find import equilibrium_of, read_state
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
-from jaxorbit._problems.orbit.branch.point import Point
+from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import corrector_for, settle_phase, usual_segments
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
@@ -63,7 +63,7 @@ def _doubled(orbit: Orbit) -> Orbit:
 
 def _step_off(
     corrector: OrbitCorrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
-) -> Point | None:
+) -> OrbitPoint | None:
     """The orbit near `vector + change` on the plane across `change`, if there is one."""
     point = _closed_near(corrector, vector, change, scale)
     return point if point and point.found else None
@@ -71,7 +71,7 @@ def _step_off(
 
 def _closed_near(
     corrector: OrbitCorrector, vector: np.ndarray, change: np.ndarray, scale: np.ndarray
-) -> Point | None:
+) -> OrbitPoint | None:
     """The same, though it may be less accurate than `tol`."""
     weights = corrector.weights(vector, scale)
     point = corrector.solve(vector + change, weights * change, scale)
@@ -92,19 +92,19 @@ def _null_vector(
     return null
 
 
-def _rounding_error(point: Point) -> float:
+def _rounding_error(point: OrbitPoint) -> float:
     """Roughly how far rounding alone moves `point`, relative to its size."""
     singular_values = point.singular_values
     softest = singular_values[singular_values > by_precision(1e-8, 1e-4)].min()
     return float(epsilon() * np.max(abs(point.nodes) / point.scale) / softest)
 
 
-def _shift(point: Point, bifurcation: Bifurcation) -> float:
+def _shift(point: OrbitPoint, bifurcation: Bifurcation) -> float:
     """The change of the parameter, in hundredths of its bounds."""
     return float(abs(point.value - bifurcation.value) / bifurcation._span / 0.01)
 
 
-def _remoteness(point: Point, bifurcation: Bifurcation) -> float:
+def _remoteness(point: OrbitPoint, bifurcation: Bifurcation) -> float:
     """Above 1 if the next bifurcation, or a bound, may well lie between the two."""
     return max(_shift(point, bifurcation), min(map(abs, point.logs), default=0) / 0.2)
 

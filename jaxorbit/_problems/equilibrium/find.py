@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxorbit._backend.control import always_jit, select, when, while_loop
 from jaxorbit._backend.platforms import beside
 from jaxorbit._backend.precision import integer, usual_promotion
 from jaxorbit._backend.raising import branched_error_if
-from jaxorbit._backend.tangents import hold_unless, perturbed_jvp, zero_unless
+from jaxorbit._backend.tangents import hold_unless, perturbed_jvp
 from jaxorbit._backend.tiers import (
     Account,
     in_working_precision,
@@ -46,6 +46,7 @@ from jaxorbit._problems.equilibrium.resets import is_beyond_reset
 from jaxorbit._problems.equilibrium.solve import solve
 from jaxorbit._problems.orbit import guess as _guess
 from jaxorbit._problems.orbit.options import check_sizes
+from jaxorbit._solve.implicit import as_solution
 
 
 def stability_at(field: Field, laws: Any, x: Array) -> tuple[Array, Array]:
@@ -106,26 +107,19 @@ def _residual(laws: Laws, x: Array, given: tuple[Field, Array]) -> Array:
     return laws.on_rates(field(0, x)) - laws.rate * matmul(weights, x - guess)
 
 
-@jax.custom_jvp
-def _as_solution(given: tuple[Field, Array], x: Array, laws: Laws, found: Array) -> Array:
-    """`x`, as a function of the field and of the guess, which sets any conserved totals."""
-    return x
+class _Root(NamedTuple):
+    """It is a function of the field and of the guess, which sets any conserved totals."""
 
+    unknowns: Array
+    found: Array
+    laws: Laws
 
-@usual_promotion
-def _as_solution_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    laws, found = primals[2:]
-    x = _as_solution(*primals)
-    given, held = hold_unless(found, (primals[0], x))
-    tangent = zero_unless(found, tangents[0])
-    forcing = perturbed_jvp(lambda given: _residual(laws, held, given), given, tangent)[1]
-    matrix = jax.jacfwd(_residual, 1)(laws, held, given)
-    matrix = jnp.where(found, matrix, jnp.eye(len(x), dtype=x.dtype))
-    change = solve_scaled(matrix, forcing[:, None], sizes_of(laws.origin))[:, 0]
-    return x, jnp.where(found, -change, 0)
-
-
-_as_solution.defjvp(_as_solution_jvp, symbolic_zeros=True)
+    def change(self, given: tuple[Field, Array], x: Array, tangent: tuple[Field, Array]) -> Array:
+        laws = self.laws
+        forcing = perturbed_jvp(lambda given: _residual(laws, x, given), given, tangent)[1]
+        matrix = jax.jacfwd(_residual, 1)(laws, x, given)
+        matrix = jnp.where(self.found, matrix, jnp.eye(len(x), dtype=x.dtype))
+        return -solve_scaled(matrix, forcing[:, None], sizes_of(laws.origin))[:, 0]
 
 
 def moving_eigenvalues(field: Field, x: Array, values: Array, found: Array) -> Array:
@@ -144,7 +138,7 @@ def moving_eigenvalues(field: Field, x: Array, values: Array, found: Array) -> A
 def _with_derivatives(field: Field, guess: Array, solved: tuple) -> tuple[Array, Array]:
     x, values, _, result, laws = solved
     found = result == RESULTS.successful.value
-    x = _as_solution((field, guess), x, laws, found)
+    x = as_solution((field, guess), _Root(x, found, laws))
     return x, moving_eigenvalues(field, x, values, found)
 
 

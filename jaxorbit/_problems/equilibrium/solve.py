@@ -1,14 +1,13 @@
-"""From a guess to an equilibrium: damped Newton steps, and if those stall, steps in time first.
-
-The damping is by Deuflhard's natural monotonicity test, which the units of the rates do not enter.
-"""
+"""From a guess to an equilibrium: Newton's steps; if they fail, damped ones; and if those stall,
+steps in time first."""
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.control import first_of, select, when, while_loop
+from jaxorbit._backend.control import first_of, first_that, select, when, while_loop
 from jaxorbit._backend.precision import by_precision, epsilon, integer, real
 from jaxorbit._dynamics.function import Field
 from jaxorbit._dynamics.laws import Laws, sizes_of
@@ -16,10 +15,11 @@ from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._problems.equilibrium.jacobians import inverse_of, is_finite, linearised_at, spread
 from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
+from jaxorbit._solve.newton import LEVEL, Correction, Iterate, damped, undamped
 
-# Enough for a triple root, which each step brings only a third nearer.
-_MOST_ITERATIONS = 200
-_LEAST_DAMPING = 1e-6
+_STEPS_IN_TIME = 200
+# A first step that is longer, in the size of the state, may pass over the nearest equilibrium.
+_LONGEST_FULL_STEP = 2.0
 # A component that ends near zero is measured against this share of its guess.
 _NEAR_ZERO = 1e-3
 # A step in time changes no component by more than this share of its size.
@@ -38,49 +38,30 @@ class _Equations(NamedTuple):
     def sizes(self, x: Array) -> Array:
         return xp.maximum(abs(x), self.floor)
 
+    def reach(self, x: Array) -> Array:
+        """The change of each component that counts as large."""
+        return xp.maximum(abs(x), self.floor / _NEAR_ZERO)
 
-class _Newton(NamedTuple):
-    x: Array
-    damping: Array
-    iterations: Array
-    converged: Array
-
-
-def _newton_step(equations: _Equations, now: _Newton) -> _Newton:
-    value, jacobian = equations.at(now.x)
-    sizes = equations.sizes(now.x)
-    inverse = inverse_of(jacobian, sizes)
-    change = -matmul(inverse, value)
-    terms = matmul(abs(jacobian), sizes)
-    rounding = 8 * epsilon() * spread(inverse, terms)
-    allowed = equations.tol * sizes + xp.minimum(
-        rounding, by_precision(1e-7, 1e-2) * sizes / _NEAR_ZERO
-    )
-    # The second test is for what a singular Jacobian cannot see.
-    unexplained = abs(value + matmul(jacobian, change))
-    converged = xp.all((abs(change) <= allowed) & (unexplained <= equations.tol * terms))
-
-    trial = now.x + xp.where(converged, 1, now.damping) * change
-    reach = xp.maximum(abs(now.x), equations.floor / _NEAR_ZERO)
-    length = lambda change: xp.sqrt(xp.sum((change / reach) ** 2))
-    left = length(matmul(inverse, equations.at(trial)[0]))
-    gains = left < (1 - now.damping / 4) * length(change)
-    damping = xp.where(gains, xp.minimum(4 * now.damping, 1), now.damping / 3)
-    moves = gains | (converged & xp.isfinite(left))
-    return _Newton(select(moves, trial, now.x), damping, now.iterations + 1, converged)
-
-
-def _newton(equations: _Equations, x: Array) -> _Newton:
-    unfinished = lambda now: (
-        ~now.converged & (now.damping > _LEAST_DAMPING) & (now.iterations < _MOST_ITERATIONS)
-    )
-    first = _Newton(x, real(1), integer(0), xp.asarray(False))
-    return while_loop(unfinished, lambda now: _newton_step(equations, now), first)
+    def linearised(self, x: Array, last: Correction | None) -> Correction:
+        """Its extra is the inverse of the Jacobian."""
+        (value, jacobian), sizes = self.at(x), self.sizes(x)
+        inverse = inverse_of(jacobian, sizes)
+        change, terms = -matmul(inverse, value), matmul(abs(jacobian), sizes)
+        rounding = 8 * epsilon() * spread(inverse, terms)
+        most_rounding = by_precision(1e-7, 1e-2) * sizes / _NEAR_ZERO
+        is_short = abs(change) <= self.tol * sizes + xp.minimum(rounding, most_rounding)
+        # A singular Jacobian cannot see all of the field.
+        is_explained = abs(value + matmul(jacobian, change)) <= self.tol * terms
+        here = Correction(change, self.reach(x), xp.all(is_short & is_explained), inverse)
+        if last is None:
+            return here
+        length = lambda change: xp.sqrt(xp.sum((change / last.units) ** 2))
+        return here._replace(level=LEVEL * length(matmul(last.extra, value)) / length(last.value))
 
 
 def _relaxed(equations: _Equations, x: Array) -> Array:
     """Implicit Euler steps that lengthen until they are Newton's. They pass its dead ends."""
-    reach = lambda x: xp.maximum(abs(x), equations.floor / _NEAR_ZERO)
+    reach = equations.reach
 
     def advance(carry: tuple) -> tuple:
         x, shift, count = carry
@@ -93,7 +74,7 @@ def _relaxed(equations: _Equations, x: Array) -> Array:
     value, jacobian = equations.at(x)
     fastest = xp.max((abs(value) + matmul(abs(jacobian), reach(x))) / reach(x))
     first = x, real(1) * fastest, integer(0)
-    return while_loop(lambda carry: carry[2] < _MOST_ITERATIONS, advance, first)[0]
+    return while_loop(lambda carry: carry[2] < _STEPS_IN_TIME, advance, first)[0]
 
 
 def _first_sizes(guess: Array, jacobian: Any) -> Array:
@@ -111,21 +92,31 @@ def solve(field: Field, laws: Laws, guess: Array, tol: Array) -> tuple[Array, Ar
     equations = _Equations(field, laws, _NEAR_ZERO * _first_sizes(guess, jacobian), tol)
     is_valid = xp.all(xp.isfinite(guess))
     can_start = xp.all(xp.isfinite(value)) & is_finite(jacobian)
-    now = _newton(equations, guess)
-    again = lambda: _newton(equations, _relaxed(equations, guess))
-    now = when(~now.converged & can_start, again, now)
 
+    def outcome(solved: Iterate) -> tuple[Array, Array]:
+        """A last correction may lead out of the field's domain, and is then not taken."""
+        x, _, last = solved
+        is_inside = xp.all(xp.isfinite(linearised_at(field, x)[0]))
+        return select(is_inside, x, x - last.value), last.is_last
+
+    def attempt(in_time: Array) -> tuple[Array, tuple[Array, Array]]:
+        start = when(in_time, lambda: _relaxed(equations, guess), guess)
+        return (found := outcome(damped(equations, start)))[1], found
+
+    root, converged = found = outcome(undamped(equations, guess, _LONGEST_FULL_STEP))
+    rough = lambda: first_that(attempt, np.array([False, True]))
+    root, converged = when(~converged & can_start, rough, found)
     # What is left of a zero would pass for the size of a component in very small units.
-    snapped = xp.where(abs(now.x) < 100 * epsilon() * equations.floor / _NEAR_ZERO, 0, now.x)
-    rates, slopes = (abs(part) for part in linearised_at(field, now.x))
+    snapped = xp.where(abs(root) < 100 * epsilon() * equations.floor / _NEAR_ZERO, 0, root)
+    rates, slopes = (abs(part) for part in linearised_at(field, root))
     allowed = xp.maximum(rates, 4 * epsilon() * matmul(slopes, abs(snapped)))
-    x = select(xp.all(abs(linearised_at(field, snapped)[0]) <= allowed), snapped, now.x)
+    x = select(xp.all(abs(linearised_at(field, snapped)[0]) <= allowed), snapped, root)
     # A law that was seen near the guess need not hold where the solve has ended.
-    terms = matmul(slopes, equations.sizes(now.x))
+    terms = matmul(slopes, equations.sizes(root))
     rests = xp.all(rates <= xp.maximum(100 * tol, epsilon() ** 0.5) * terms)
     return x, first_of(
         (~is_valid, RESULTS.invalid_guess),
-        (now.converged & rests, RESULTS.successful),
+        (converged & rests, RESULTS.successful),
         (~can_start, RESULTS.nonfinite),
         otherwise=RESULTS.stalled,
     )

@@ -3,16 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
-from jaxorbit._backend.arrays import on_host, xp
+from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import always_jit
 from jaxorbit._backend.host_maps import apply_on_host
 from jaxorbit._backend.precision import usual_promotion
-from jaxorbit._backend.tangents import is_perturbed, perturbed_jvp, zero_tangent
+from jaxorbit._backend.tangents import perturbed_jvp
 from jaxorbit._backend.tiers import (
     Account,
     in_working_precision,
@@ -25,13 +23,15 @@ from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._problems.orbit.shooting import derivative as implicit
+from jaxorbit._problems.orbit.shooting import derivative
 from jaxorbit._problems.orbit.shooting.adjoint import Derivative
+from jaxorbit._problems.orbit.shooting.derivative import OrbitRoot
 from jaxorbit._problems.orbit.shooting.large_jacobian import is_matrix_free
 from jaxorbit._problems.orbit.shooting.problem import Problem, Unknowns
 from jaxorbit._problems.orbit.shooting.sensitivity import sensitivity
 from jaxorbit._problems.orbit.shooting.solve_state import Solution, curve_of
 from jaxorbit._problems.orbit.task import OrbitTask
+from jaxorbit._solve.implicit import as_solution, moving_leaves, moving_places, times_tangents
 
 # A compiled solve cannot be interrupted, and holds up the lanes beside it. So one that needs more
 # steps than this is left to the host.
@@ -41,7 +41,7 @@ _LARGEST_SENSITIVITY = 2**24
 
 
 def _solution(task: OrbitTask) -> Solution:
-    return implicit.solve(*task.pose())
+    return derivative.solve(*task.pose())
 
 
 def _orbit_fields(task: OrbitTask, solution: Solution) -> tuple:
@@ -70,57 +70,33 @@ def _problem(task: OrbitTask) -> Problem:
     return task.pose()[0]
 
 
-_traced_solution = always_jit(usual_promotion(_solution))
+@always_jit
+@usual_promotion
+def _traced_unknowns(task: OrbitTask, solution: Solution) -> Unknowns:
+    return derivative.with_derivative(_problem(task), solution).unknowns
+
+
 _traced_orbit_fields = always_jit(usual_promotion(_orbit_fields))
 
 
-@jax.custom_jvp
-def _differentiable_solution(task: OrbitTask) -> Solution:
-    return _traced_solution(task)
+class _HostRoot(OrbitRoot):
+    """The root of a task. The host takes its first derivative, which compiles next to nothing."""
 
-
-@jax.jit
-@usual_promotion
-def _apply(matrix: Array, tangents: list[Array], like: Unknowns) -> Unknowns:
-    return _shaped(jnp.matmul(matrix, ravel_pytree(tangents)[0], precision="highest"), like)
-
-
-def _shaped(change: Array, like: Unknowns) -> Unknowns:
-    return Unknowns(change[: like.nodes.size].reshape(like.nodes.shape), change[like.nodes.size :])
-
-
-def _is_matrix_free(task: OrbitTask) -> bool:
-    with on_host():
-        return is_matrix_free(task.problem(task.tol))
-
-
-def _first_derivative_on_host(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    task, leaves = primals[0], jax.tree.leaves(tangents[0])
-    moving = tuple(index for index, leaf in enumerate(leaves) if is_perturbed(leaf))
-    numbers = sum(leaves[index].size for index in moving)
-    is_small = numbers * task.capacity * task.layout.size <= _LARGEST_SENSITIVITY
-    account = solve_task.account((task,))
-    stays = account is not None and all(leaves[index].dtype.kind == "f" for index in moving)
-    if stays and _is_matrix_free(task):
-        with account.charged():  # type: ignore[union-attr]
-            solution = in_working_precision(_solution(task := to_host(task)))
-            derivative = Derivative(_problem, task, moving, solution)
-        like, vector = solution.unknowns, ravel_pytree([leaves[index] for index in moving])[0]
-        size = like.nodes.size + like.scalars.size
-        change = _shaped(apply_on_host(derivative, derivative.transposed, size, vector), like)
-    elif account is None or not (stays and is_small):
-        solution, tangent = perturbed_jvp(_traced_solution, task, tangents[0])
-        change = tangent.unknowns
-    else:
-        with account.charged():
-            task = to_host(task)
-            solution = in_working_precision(_solution(task))
-            matrix = in_working_precision(sensitivity(_problem, task, moving, solution))
-        change = _apply(matrix, [leaves[index] for index in moving], solution.unknowns)
-    return solution, jax.tree.map(zero_tangent, solution)._replace(unknowns=change)
-
-
-_differentiable_solution.defjvp(_first_derivative_on_host, symbolic_zeros=True)
+    def change(self, task: OrbitTask, unknowns: Unknowns, tangent: OrbitTask) -> Unknowns:  # type: ignore[override]
+        moving, leaves = moving_places(tangent), moving_leaves(tangent)
+        size = unknowns.nodes.size + unknowns.scalars.size
+        if not is_traced(task) and all(leaf.dtype.kind == "f" for leaf in leaves):
+            with (solve_task.account((task,)) or Account()).charged():
+                given = _problem, to_host(task), moving, to_host(self.solution)
+                linear = Derivative(*given) if is_matrix_free(task.problem(task.tol)) else None
+                is_small = size * sum(leaf.size for leaf in leaves) <= _LARGEST_SENSITIVITY
+                matrix = sensitivity(*given) if linear is None and is_small else None
+            if linear is not None:
+                flat = apply_on_host(linear, linear.transposed, size, ravel_pytree(leaves)[0])
+                return ravel_pytree(unknowns)[1](flat)
+            if matrix is not None:
+                return times_tangents(in_working_precision(matrix), leaves, unknowns)
+        return perturbed_jvp(lambda task: _traced_unknowns(task, self.solution), task, tangent)[1]
 
 
 def _fields(task: OrbitTask) -> Any:
@@ -129,9 +105,12 @@ def _fields(task: OrbitTask) -> Any:
     leaves, treedef = jax.tree_util.tree_flatten((task,))
     if not is_traced(leaves):
         return _solve_concrete(task, treedef)
-    if solve_task.account((without_derivatives(task),)) is None:
+    if (account := solve_task.account((still := without_derivatives(task),))) is None:
         return solve_task.compiled(task)
-    return _traced_orbit_fields(task, _differentiable_solution(task))
+    with account.charged():
+        solution = in_working_precision(_solution(to_host(still)))
+    unknowns = as_solution(task, _HostRoot(solution))
+    return _traced_orbit_fields(task, solution._replace(unknowns=unknowns))
 
 
 def run(task: OrbitTask, structure: UserStructure) -> Orbit:

@@ -182,6 +182,9 @@ class Method:
     def order(self) -> int:
         return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
+    def carried_scale(self, scale: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return np.maximum(scale * (own.max() / scale.max()), own)
+
     def allowed(self, accuracy: Accuracy) -> Accuracy:
         """What this solver's own error estimate must achieve, for a step to have `accuracy`."""
         if type(self.solver) is not Radau9:

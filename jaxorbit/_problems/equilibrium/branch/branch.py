@@ -1,7 +1,6 @@
 """`continue_equilibrium`, and its result."""
 
 import dataclasses
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,24 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.arc import NotFound
-from jaxorbit._continuation.corrector import Event
-from jaxorbit._continuation.equation_corrector import stacked
-from jaxorbit._continuation.equations import Root
+from jaxorbit._continuation.equation_corrector import Zero, stacked
 from jaxorbit._continuation.follow import Limits, checked_limits, follow
-from jaxorbit._continuation.runs import LONGEST_RUN
+from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
 from jaxorbit._dynamics.results import OrbitError
-from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
 from jaxorbit._problems.common.parameters import with_parameters
 from jaxorbit._problems.equilibrium.branch.corrector import (
     EquilibriumCorrector,
+    EquilibriumPoint,
     local_sizes,
     steady_for,
 )
-from jaxorbit._problems.equilibrium.branch.eigenvalue_signs import Eigenvalues
+from jaxorbit._problems.equilibrium.branch.description import equilibrium_at, is_supercritical
 from jaxorbit._problems.equilibrium.branch.large import LargeEquilibriumCorrector
-from jaxorbit._problems.equilibrium.branch.outset import Outset
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, require_equilibrium
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
-from jaxorbit._problems.equilibrium.steady import Steady
 
 # A start on a branch point is moved by this share of the bounds.
 _STEP_ASIDE = 1e-4
@@ -76,27 +71,25 @@ class EquilibriumBranch(Tabulated):
         corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
         vectors = self._vectors
 
-        def root(i: int) -> Root:
-            place = vectors[i], self._directions[i], self.values[i]
-            return Root(*place, 0.0, True, self._scales[i], None)
+        def point(i: int) -> EquilibriumPoint:
+            return Zero(vectors[i], self._directions[i], self.values[i], 0.0, True, self._scales[i])
 
         try:
-            found = [
-                vectors[i]
-                if is_on
-                else corrector.between(root(i), root(i + 1), float(value)).vector
-                for i, is_on in passages(self.values, float(value), self.stop_reasons)
-            ]
+            with on_host():
+                found = [
+                    point(i) if is_on else corrector.between(point(i), point(i + 1), float(value))
+                    for i, is_on in passages(self.values, float(value), self.stop_reasons)
+                ]
         except NotFound:
             raise OrbitError(
                 f"The equilibrium at {self.parameter} = {value} could not be solved for, probably "
                 "because it is at a branch point. Ask for a value nearby, or use `bifurcations`."
             ) from None
-        return self._equilibria(found, corrector)
+        return [equilibrium_at(corrector.steady, corrector.structure, one.vector) for one in found]
 
-    def _equilibria(self, vectors: Any, corrector: Any = None) -> list[Equilibrium]:
-        corrector = corrector or corrector_of(self._start, self.parameter, self._span, self._tol)[0]
-        return [corrector.described(vector)[0] for vector in vectors]
+    def _equilibria(self) -> list[Equilibrium]:
+        corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
+        return [equilibrium_at(corrector.steady, corrector.structure, v) for v in self._vectors]
 
     def _table(self) -> Table:
         name = describe_system(self._start.system).partition("(")[0]
@@ -107,14 +100,12 @@ class EquilibriumBranch(Tabulated):
 
 
 def corrector_of(
-    equilibrium: Equilibrium, parameter: str, span: float, tol: Any, *, seeks_laws: bool = True
+    equilibrium: Equilibrium, parameter: str, span: float, tol: float | None
 ) -> tuple[EquilibriumCorrector, np.ndarray]:
     """The corrector for the branch through `equilibrium`, and its vector."""
     field, state = to_host((equilibrium._field, equilibrium.x))
     field, structure, slots = with_parameters(field, equilibrium._structure, [parameter])
-    x, steady = structure.layout.flatten(state), Steady(field, None, slots)
-    if seeks_laws or field.size > DENSE_LIMIT:
-        steady = steady_for(field, slots, x, repr(parameter))
+    steady = steady_for(field, slots, x := structure.layout.flatten(state), repr(parameter))
     with on_host():
         vector = np.asarray(steady.vector_of(x), float)
     kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
@@ -123,47 +114,30 @@ def corrector_of(
 
 def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) -> Bifurcation:
     point, span = event.point, corrector.settings.span
-    pair = float(point.facts.values[event.rank].imag ** 2) if event.kind == "hopf" else None
-    solved = corrector.described(point.vector, pair or 0.0, point.scale)
+    steady, pair, supercritical = corrector.steady, None, None
+    if event.kind == "hopf":
+        pair = float(point.spectrum.values[event.rank].imag ** 2)
+        supercritical = is_supercritical(steady, point.vector, pair, point.scale)
     place = event.kind, parameter, float(point.value), None, event.direction, span
-    return Bifurcation(*place, *solved, pair, local_sizes(point.vector[:-1], point.scale))
+    equilibrium = equilibrium_at(steady, corrector.structure, point.vector)
+    sizes = local_sizes(point.vector[:-1], point.scale)
+    return Bifurcation(*place, equilibrium, supercritical, pair, sizes)
 
 
-def _set_out(
-    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None
-) -> tuple[EquilibriumCorrector, Outset, list]:
-    """Looking for laws takes as long as a short branch, so it waits until there may be one."""
-    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol, seeks_laws=False)
-    limits.require_within("equilibrium", parameter, float(vector[-1]))
-    if not corrector.tier.is_compiled:
-        corrector.steady.prepare(real(vector))
-
-    def attempt(corrector: EquilibriumCorrector) -> tuple[EquilibriumCorrector, Outset, list]:
-        limits.impose_on(corrector)
-        return corrector, *corrector.outset(min(limits.max_points, LONGEST_RUN))
-
-    lawless = attempt(corrector)
-    if lawless[1].may_have_laws:
-        lawful = corrector_of(equilibrium, parameter, limits.span, tol)[0]
-        if lawful.steady.laws is not None:
-            return attempt(lawful)
-    return lawless
-
-
-def _first_point(corrector: EquilibriumCorrector, first: Outset, limits: Limits) -> Root:
+def _first_point(corrector: EquilibriumCorrector, limits: Limits) -> EquilibriumPoint:
     """The equilibrium solved again, with a direction in which the parameter does not fall."""
-    equations, (point, is_regular, normal, _) = corrector.equations, first
-    vector, scale = equations.origin, point.scale
-    slope = abs(normal[-1]) / np.sqrt(equations.weights(vector, scale)[-1])
+    vector, scale = corrector.origin, corrector.first_scale(corrector.origin)
+    point, normal = corrector.solve_at(vector, vector[-1], scale), corrector.across(vector, scale)
+    slope = abs(normal[-1]) / np.sqrt(corrector.weights(vector, scale)[-1])
     if not point.found or slope < by_precision(1e-7, 1e-3):
         # At or near a fold, a plane of constant parameter only grazes the branch.
         point = corrector.solve(vector, normal, scale)
-        is_regular = equations.is_regular(point)
+    is_regular = corrector.is_regular(point)
     for shift in (_STEP_ASIDE, -_STEP_ASIDE):
         value = vector[-1] + shift * limits.span
         if not is_regular and limits.low <= value <= limits.high:
             point = corrector.solve_at(vector, value, scale)
-            is_regular = equations.is_regular(point)
+            is_regular = corrector.is_regular(point)
     if not is_regular:
         raise ValueError(
             "No single branch passes through this equilibrium: it is one of a family, as with a "
@@ -176,18 +150,17 @@ def _first_point(corrector: EquilibriumCorrector, first: Outset, limits: Limits)
 def equilibrium_branch(
     equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> EquilibriumBranch:
-    corrector, first, ahead = _set_out(equilibrium, parameter, limits, tol)
+    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
+    limits.require_within("equilibrium", parameter, float(vector[-1]))
     with on_host():
-        start = _first_point(corrector, first, limits)
-        ahead = ahead if start is first.point else []
-        points, events, reasons = follow(corrector, start, limits, parameter, "equilibria", ahead)
+        start = _first_point(corrector, limits)
+        points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
     vectors, directions, scales = stacked(points)
-    values, margins = map(points.column, (attrgetter("facts.values"), attrgetter("facts.margins")))
     return EquilibriumBranch(
         parameter,
         vectors[:, -1],
         corrector.structure.layout.unflatten(real(vectors[:, :-1])),
-        Eigenvalues(values, margins).unstable == 0,
+        np.array([point.spectrum.unstable == 0 for point in points]),
         [_bifurcation(corrector, parameter, event) for event in events],
         reasons,
         dataclasses.replace(

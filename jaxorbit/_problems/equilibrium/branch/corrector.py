@@ -1,38 +1,39 @@
-"""Equilibria as a problem of the continuation loop."""
+"""Equilibria as a problem of the continuation loop.
 
+A vector is the state and the parameter. A scale is how far each component has moved.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
-from jaxorbit._backend.crossing import Merged, Records, call_compiled
-from jaxorbit._backend.precision import epsilon, integer, real
-from jaxorbit._backend.tiers import SharedTier
+from jaxorbit._backend.control import first_that
+from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._continuation.arc import Arc
-from jaxorbit._continuation.equation_corrector import EquationCorrector, short_of_singular
-from jaxorbit._continuation.runs import steps_in
-from jaxorbit._continuation.step import BranchSettings, Position
-from jaxorbit._continuation.trail import Trail
+from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Position
+from jaxorbit._continuation.equation_corrector import EquationCorrector, Zero
 from jaxorbit._dynamics.function import Field
 from jaxorbit._dynamics.laws import nudged
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.decompositions import singular_triplets
+from jaxorbit._linalg.dense import matmul
+from jaxorbit._linalg.eigenvalues.dense import spectrum
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
+from jaxorbit._linalg.scaled import equilibrated, scaled_inverse, svd
 from jaxorbit._problems.common.structure import UserStructure
-from jaxorbit._problems.equilibrium.branch.description import described
-from jaxorbit._problems.equilibrium.branch.equations import LEAST_SHARE, EquilibriumEquations
 from jaxorbit._problems.equilibrium.branch.events import EigenvalueChanges
-from jaxorbit._problems.equilibrium.branch.outset import Outset, outset, run_with_outset
 from jaxorbit._problems.equilibrium.conservation import laws_for, total_count
-from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.equilibrium.jacobians import is_finite
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
 from jaxorbit._problems.equilibrium.steady import Steady
 
-# Compiling takes as long as a few dozen small branches on the host.
-_PRICE = 2.0
-# Beyond this size, eigenvalues take the time, and compiling would save little of it.
-_LARGEST_COMPILED = 32
+# A component that hardly moves at first is measured against this share of its value.
+LEAST_SHARE = 1e-2
 
 
 def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Steady:
@@ -56,56 +57,126 @@ def local_sizes(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.clip(abs(x), 5 * LEAST_SHARE * scale, scale)
 
 
-def price_for(steady: Steady) -> float:
-    return _PRICE if steady.size <= _LARGEST_COMPILED else np.inf
+@dataclasses.dataclass
+class Eigenvalues:
+    """Under the conservation laws."""
+
+    spectrum: Spectrum
+    # By the whole vector.
+    jacobian: Array
+    # Of the values along the tangent, once they have been asked for.
+    slopes: np.ndarray | None = None
 
 
-class EquilibriumCorrector(EquationCorrector):
-    kind: ClassVar[type[EquilibriumEquations]] = EquilibriumEquations
+EquilibriumPoint = Zero[Eigenvalues]
+
+
+class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
+    # The step of the differences that give the eigenvalues' slopes, in double and single precision.
+    difference: ClassVar[tuple[float, float]] = 1e-7, 1e-3
 
     def __init__(
         self, steady: Steady, structure: UserStructure, vector: np.ndarray, span: float, tol: float
     ) -> None:
-        tier = SharedTier(jax.tree.structure(steady), price_for(steady))
-        # An index of 32 bits crosses to compiled code in the same buffer as the rest.
-        settings = BranchSettings(np.int32(-1), span)
-        super().__init__(self.kind(settings, tol, vector, vector, steady), tier)
+        super().__init__(BranchSettings(-1, span), vector, tol)
         self.steady, self.structure = steady, structure
 
-    def _run(self, position: Position, count: int, *, sets_out: bool) -> tuple[Records, Merged]:
-        return call_compiled(run_with_outset, self.equations, position, integer(count), sets_out)
+    @property
+    def scalar_count(self) -> int:
+        return 1
 
-    def compiled_steps(self, position: Position, count: int) -> list:
-        return steps_in(self._run(position, count, sets_out=False)[0], self.equations, count)
+    def linearised(self, vector: np.ndarray) -> tuple[np.ndarray, Array, None]:
+        return *self.steady.linearised(real(vector)), None
 
-    def outset(self, count: int) -> tuple[Outset, list]:
-        """And up to `count` steps upwards from it, where they come with the same call."""
-        vector = self.equations.origin
-        if not self.is_compiled:
-            return self.tier.on_host(outset, self.equations), []
-        unused = Position(vector, vector, vector, vector[:-1], 0.0, 1.0)
-        records, merged = self._run(unused, count, sets_out=True)
-        if not (first := merged.fetched()).is_plain:
-            return first, []
-        return first, short_of_singular(steps_in(records, self.equations, count))
+    def spectrum(self, jacobian: Array) -> Spectrum:
+        return spectrum(jacobian[:, :-1])
 
-    def described(self, vector: np.ndarray, *hopf: Any) -> tuple[Equilibrium, bool | None]:
-        return described(self.tier, self.steady, self.structure, vector, *hopf)
+    def examined(
+        self, point: EquilibriumPoint, jacobian: Array, rest: None
+    ) -> tuple[bool, Eigenvalues]:
+        found = point.found and self.steady.admits(real(point.vector), real(self.origin))
+        # The last Jacobian is from before the last correction, which a loose `tol` lets be long.
+        fresh = self.linearised(point.vector)[1]
+        jacobian = fresh if is_finite(fresh) else jacobian
+        return found, Eigenvalues(self.spectrum(jacobian), jacobian)
 
-    def reason_for_failure(self, points: Trail, position: Position) -> str:
-        origin = real(self.equations.origin)
+    def eigenvalue_slopes(self, point: EquilibriumPoint) -> np.ndarray:
+        """How the eigenvalues change along the tangent of `point`, which ends two arcs."""
+        if (facts := point.facts).slopes is None:
+            length = np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
+            step, (values, margins) = by_precision(*self.difference) / length, facts.spectrum
+            beside = self.spectrum(self.linearised(point.vector + step * point.direction)[1])
+            change = beside.values - values
+            is_clear = (margins / 10 < abs(change.real)) & (abs(change) < np.inf)
+            facts.slopes = np.where(is_clear, change / step, 0)
+        return facts.slopes
+
+    def determinant_on(self, arc: Arc[EquilibriumPoint]) -> Callable[[EquilibriumPoint], tuple]:
+        """The sign and logarithm of that of the Jacobian, with the arc's normal as a last row."""
+        units = self.units(arc.start.vector, arc.scale)
+        rows = (abs(arc.start.facts.jacobian) + abs(arc.end.facts.jacobian)) @ units
+        factors, last = units / np.where(rows > 0, rows, 1)[:, None], arc.normal * units
+        return lambda point: np.linalg.slogdet(np.vstack([point.facts.jacobian * factors, last]))
+
+    def is_regular(self, point: EquilibriumPoint) -> bool:
+        """Whether it was found, and exactly one branch passes through it."""
+        if not point.found:
+            return False
+        scaled = equilibrated(point.facts.jacobian, self.units(point.vector, point.scale))[0]
+        return svd(scaled)[1][-1] > by_precision(1e-13, 1e-6)
+
+    def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.append(1 / (len(scale) * scale**2), (PARAMETER_UNIT * self.settings.span) ** -2)
+
+    def units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.maximum(abs(vector), np.append(scale, LEAST_SHARE * self.settings.span))
+
+    def units_after(self, position: Position, point: EquilibriumPoint) -> tuple[np.ndarray, float]:
+        moved = abs(point.vector - self.origin)[:-1]
+        return np.maximum(position.scale, moved), position.mesh_tolerance
+
+    def _significant(self, vector: np.ndarray) -> np.ndarray:
+        """The sizes of the components, with zero for those that are only a solve's residue."""
+        (value, jacobian, _), sizes = self.linearised(vector), abs(vector[:-1])
+        terms = matmul(abs(jacobian), np.append(sizes, PARAMETER_UNIT * self.settings.span))
+        allowed = np.maximum(10 * abs(value), 1e3 * epsilon() * terms)
+
+        def halved(share: float) -> tuple[np.bool_, np.ndarray]:
+            # A component in very small units is told from such residue by what halving it does.
+            is_small = sizes < share * np.max(sizes)
+            moved = np.where(np.append(is_small, False), vector / 2, vector)
+            return np.all(abs(self.linearised(moved)[0]) <= allowed), np.where(is_small, 0, sizes)
+
+        return first_that(halved, real([2, epsilon() ** 0.4, epsilon() ** 0.8, 0]))
+
+    def first_scale(self, vector: np.ndarray) -> np.ndarray:
+        """The scale with which to set out from `vector`: how far each component may well move."""
+        sizes = self._significant(vector)
+        vector = np.append(np.where(sizes > 0, vector[:-1], 0), vector[-1])
+        jacobian = self.linearised(vector)[1]
+        inverse = scaled_inverse(jacobian[:, :-1], np.where(sizes > 0, sizes, 1))
+        slopes = abs(matmul(inverse, jacobian[:, -1]))
+        change = np.nan_to_num(PARAMETER_UNIT * self.settings.span * slopes)
+        scale = np.where(sizes > 0, np.clip(change, LEAST_SHARE * sizes, sizes), change)
+        # Rounding errors must stay a small share of it. Near a fold they seem far too large.
+        floor = by_precision(1e-4, 1e-2) * (abs(inverse) @ (abs(jacobian) @ abs(vector)))
+        scale = np.fmax(scale, np.minimum(floor, LEAST_SHARE * np.max(sizes)))
+        is_still = (sizes == 0) & (scale <= 100 * epsilon() * np.max(scale))
+        largest = np.max(np.maximum(scale, sizes))
+        return np.where(is_still, np.where(largest > 0, largest, 1), scale)
+
+    def reason_for_failure(self, points: Sequence[EquilibriumPoint], position: Position) -> str:
         beyond = real(position.vector + epsilon() ** 0.25 * position.direction)
-        with on_host():
-            if not self.steady.keeps_laws(beyond):
-                return "total_not_conserved"
-            return "step_too_small" if self.steady.admits(beyond, origin) else "reset"
+        if not self.steady.keeps_laws(beyond):
+            return "total_not_conserved"
+        return "step_too_small" if self.steady.admits(beyond, real(self.origin)) else "reset"
 
-    def changes(self, arc: Arc) -> EigenvalueChanges:
+    def changes(self, arc: Arc[EquilibriumPoint]) -> EigenvalueChanges:
         return EigenvalueChanges(arc)
 
     def null_vectors(self, vector: np.ndarray, old: np.ndarray, units: np.ndarray) -> tuple:
         """At a branch point: the left one, and in `units` the right one that is across `old`."""
-        jacobian = self.equations.linearised(vector)[1] * units
+        jacobian = self.linearised(vector)[1] * units
         slope = self.steady.bent(real(vector), real(old * units))[0] * units
         # The row that vanishes at the branch point takes its size from the old branch nearby.
         rows = abs(jacobian).max(1) + abs(slope).max(1)

@@ -1,14 +1,10 @@
-"""From a point of a branch or a curve to the `Equilibrium` that a user is given."""
-
-from typing import Any
+"""From a point of a branch or a curve to what a user is given."""
 
 import numpy as np
 
-from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.control import when
-from jaxorbit._backend.host import Static
+from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, integer, real
-from jaxorbit._backend.tiers import SharedTier
+from jaxorbit._backend.tiers import in_working_precision, to_device
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._problems.common.structure import UserStructure
@@ -18,36 +14,26 @@ from jaxorbit._problems.equilibrium.jacobians import by_state
 from jaxorbit._problems.equilibrium.steady import Steady
 
 
-def _facts(
-    layout: Static, steady: Steady, vector: Any, squared_frequency: Any, units: Any
-) -> tuple:
-    values, stable = steady.stability(vector)
-    values = values.astype(np.result_type(vector.dtype, np.complex64))
-    state, result = layout.value.unflatten(vector[: steady.size]), integer(RESULTS.successful)
-    unknown = real(0), real(np.inf)
+def equilibrium_at(steady: Steady, structure: UserStructure, vector: np.ndarray) -> Equilibrium:
+    with on_host():
+        values, stable = steady.stability(vector := real(vector))
+        x, field = structure.layout.unflatten(vector[: steady.size]), steady.field_at(vector)
+    fields = x, values.astype(complex), stable, integer(RESULTS.successful), field
+    x, values, stable, result, field = to_device(in_working_precision(fields))
+    return Equilibrium(x, values, stable, result, field, structure)
 
-    def coefficient() -> tuple:
-        jacobian, frequency = steady.linearised(vector)[1], xp.sqrt(squared_frequency)
+
+def is_supercritical(
+    steady: Steady, vector: np.ndarray, squared_frequency: float, units: np.ndarray
+) -> bool | None:
+    """Of the Hopf point at `vector`, if that can be told."""
+    with on_host():
+        jacobian, frequency = (
+            steady.linearised(vector := real(vector))[1],
+            real(squared_frequency**0.5),
+        )
         # Beside a zero eigenvalue the coefficient has a pole, and its sign means nothing.
-        least = xp.min(abs(values if steady.laws is None else spectrum(by_state(jacobian))[0]))
-        compute = lambda: lyapunov_coefficient(steady, vector, jacobian, frequency, units)
-        return when(least >= by_precision(1e-8, 1e-4) * frequency, compute, unknown)
-
-    fields = state, values, xp.asarray(stable), result, steady.field_at(vector)
-    return fields, xp.stack(when(squared_frequency > 0, coefficient, unknown))
-
-
-def described(
-    tier: SharedTier,
-    steady: Steady,
-    structure: UserStructure,
-    vector: Any,
-    squared_frequency: float = 0.0,
-    units: Any = None,
-) -> tuple[Equilibrium, bool | None]:
-    """The equilibrium at `vector`; and given a Hopf point's pair, whether that is supercritical."""
-    numbers = vector, squared_frequency, vector[: steady.size] if units is None else units
-    fields, terms = tier.for_user(_facts, Static(structure.layout), steady, *map(real, numbers))
-    x, values, stable, result, field = fields
-    supercritical = criticality(*np.asarray(terms).tolist())
-    return Equilibrium(x, values, stable, result, field, structure), supercritical
+        least = abs(spectrum(by_state(jacobian)).values).min(initial=np.inf)
+        if not (frequency > 0 and least >= by_precision(1e-8, 1e-4) * frequency):
+            return None
+        return criticality(*lyapunov_coefficient(steady, vector, jacobian, frequency, real(units)))

@@ -1,40 +1,39 @@
 """Large equilibria as a problem of the continuation loop: sparse solves, and leading eigenvalues."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision, epsilon
-from jaxorbit._continuation.arc import Chord
-from jaxorbit._continuation.equations import Root
-from jaxorbit._continuation.step import PARAMETER_UNIT
+from jaxorbit._continuation.arc import Arc
+from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._linalg.eigenvalues.dense import spectrum
-from jaxorbit._linalg.eigenvalues.large_matrix import LargeInverse, generic_rows
-from jaxorbit._problems.equilibrium.branch.corrector import EquilibriumCorrector
-from jaxorbit._problems.equilibrium.branch.eigenvalue_signs import Eigenvalues
-from jaxorbit._problems.equilibrium.branch.equations import LEAST_SHARE, EquilibriumEquations
+from jaxorbit._linalg.eigenvalues.large_matrix import LargeInverse, LargeMatrix, generic_rows
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
+from jaxorbit._problems.equilibrium.branch.corrector import (
+    LEAST_SHARE,
+    EquilibriumCorrector,
+    EquilibriumPoint,
+)
 
 
-class LargeEquilibriumEquations(EquilibriumEquations):
-    """For the host."""
-
+class LargeEquilibriumCorrector(EquilibriumCorrector):
     # The eigenvalues come from an iteration, and have fewer digits.
     difference = 1e-5, 1e-2
 
-    def eigenvalues(self, jacobian: Any) -> Eigenvalues:
+    def spectrum(self, jacobian: LargeMatrix) -> Spectrum:
         values, margins = spectrum(jacobian.by_state)
         # Those that are not known count as infinitely stable.
         unknown = 0, self.steady.size - len(values)
-        return Eigenvalues(
-            np.pad(values, unknown, constant_values=-np.inf), np.pad(margins, unknown), jacobian
-        )
+        return Spectrum(np.pad(values, unknown, constant_values=-np.inf), np.pad(margins, unknown))
 
-    def determinant_on(self, arc: Chord) -> Callable[[Root], tuple[float, float]]:
+    def determinant_on(
+        self, arc: Arc[EquilibriumPoint]
+    ) -> Callable[[EquilibriumPoint], tuple[float, float]]:
         """By Cramer's rule it is that of J over the parameter's slope; here, up to a positive factor."""
 
-        def determinant(point: Root) -> tuple[float, float]:
-            values, slope = point.facts.values, arc.slope(point)
+        def determinant(point: EquilibriumPoint) -> tuple[float, float]:
+            values, slope = point.spectrum.values, arc.slope(point)
             with np.errstate(divide="ignore"):
                 log = np.log(min(abs(values).min(), point.facts.jacobian.fastest)) - np.log(
                     abs(slope)
@@ -43,16 +42,16 @@ class LargeEquilibriumEquations(EquilibriumEquations):
 
         return determinant
 
-    def is_regular(self, point: Root) -> bool:
+    def is_regular(self, point: EquilibriumPoint) -> bool:
         if not point.found:
             return False
         weights = self.weights(point.vector, point.scale)
         slope = weights[-1] * point.direction[-1] ** 2 / (weights @ point.direction**2)
         at_fold = slope < by_precision(1e-10, 1e-4)
-        return bool(np.sum(abs(point.facts.values) <= point.facts.margins) <= at_fold)
+        return bool(np.sum(abs(point.spectrum.values) <= point.spectrum.margins) <= at_fold)
 
     def solve_bordered(
-        self, jacobian: Any, normal: np.ndarray, right: np.ndarray, units: np.ndarray
+        self, jacobian: LargeMatrix, normal: np.ndarray, right: np.ndarray, units: np.ndarray
     ) -> np.ndarray:
         return jacobian.solver(0.0, normal[None])(right.T).T
 
@@ -79,12 +78,8 @@ class LargeEquilibriumEquations(EquilibriumEquations):
         )
         return np.full(self.steady.size, scale or 1.0)
 
-
-class LargeEquilibriumCorrector(EquilibriumCorrector):
-    kind = LargeEquilibriumEquations
-
     def null_vectors(self, vector: np.ndarray, old: np.ndarray, units: np.ndarray) -> tuple:
-        jacobian = self.equations.linearised(vector)[1]
+        jacobian = self.linearised(vector)[1]
         left = jacobian.T.solver(by_precision(1e5, 100) * epsilon() * jacobian.fastest).softest()
         # No change meets a residual along the left null vector, but for a huge one along the right.
         solve = jacobian.solver(0.0, (old / units)[None])

@@ -4,11 +4,12 @@ import numpy as np
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
-from jaxorbit._continuation.step import PARAMETER_UNIT
+from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.branch.branch import corrector_of
 from jaxorbit._problems.equilibrium.branch.corrector import EquilibriumCorrector
+from jaxorbit._problems.equilibrium.branch.description import equilibrium_at
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 
 _FIRST_DISTANCE = 0.02
@@ -47,7 +48,8 @@ def switch_equilibrium(bifurcation: Bifurcation) -> Equilibrium:
     distance, best, may_grow = _FIRST_DISTANCE, None, True
     for _ in range(_MOST_TRIES):
         guess = vector + distance * tangent * units
-        point = corrector.solve(guess, null / units, min(1, 50 * distance) * sizes)
+        with on_host():
+            point = corrector.solve(guess, null / units, min(1, 50 * distance) * sizes)
         shift = abs(point.value - vector[-1]) / span
         strays = np.linalg.norm((point.vector - guess) / units) > distance
         if not point.found or strays or shift > _FURTHEST:
@@ -66,4 +68,4 @@ def switch_equilibrium(bifurcation: Bifurcation) -> Equilibrium:
             "No equilibrium was found on another branch through this branch_point. It may be "
             "degenerate: try `find_equilibrium` from a displaced state, at a parameter nearby."
         )
-    return corrector.described(best.vector)[0]
+    return equilibrium_at(corrector.steady, corrector.structure, best.vector)

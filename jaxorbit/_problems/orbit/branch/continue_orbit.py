@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._backend.tiers import to_host
-from jaxorbit._continuation.corrector import Event
 from jaxorbit._continuation.follow import Limits, checked_limits, follow
+from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
-from jaxorbit._problems.orbit.branch.point import Point
+from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import (
     corrector_for,
     freedom,
@@ -101,7 +101,7 @@ def orbit_branch(
     )
 
 
-def _ends_centre(event: Event, points: Sequence[Point]) -> bool:
+def _ends_centre(event: Event, points: Sequence[OrbitPoint]) -> bool:
     """Whether a fold is only the rim of a family at one parameter, as round a linear centre.
 
     There a multiplier stays at 1 and the slope at zero, and their signs are noise.
@@ -135,7 +135,7 @@ def _remedy(parameter: str) -> str:
 
 def _across_branch(
     corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, steepest: float = math.inf
-) -> Point | None:
+) -> OrbitPoint | None:
     """The solve across the branch, if the parameter's share of the arclength is below `steepest`."""
     scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
     quick = dataclasses.replace(corrector, needs_multipliers=False, parent=corrector)
@@ -150,7 +150,7 @@ def _across_branch(
 
 def _first_point(
     corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str
-) -> Point:
+) -> OrbitPoint:
     """The orbit solved again, with a direction in which the parameter does not fall."""
     scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
     settle_phase(corrector, vector, scale)

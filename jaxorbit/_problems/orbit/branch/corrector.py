@@ -13,15 +13,13 @@ from jaxorbit._backend.blocks import repeat
 from jaxorbit._backend.precision import by_precision, integer, real
 from jaxorbit._backend.tiers import Tiered, to_host
 from jaxorbit._continuation.arc import Arc, NotFound
-from jaxorbit._continuation.corrector import Corrector
-from jaxorbit._continuation.step import BranchSettings, Position, Stride
-from jaxorbit._continuation.trail import Trail
+from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Corrector, Position
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.branch import endings
 from jaxorbit._problems.orbit.branch.events import MultiplierChanges
-from jaxorbit._problems.orbit.branch.orbit_steps import OrbitTerrain
-from jaxorbit._problems.orbit.branch.point import Outcome, Point
+from jaxorbit._problems.orbit.branch.halving import step_short_of_halving
+from jaxorbit._problems.orbit.branch.point import OrbitPoint, Outcome
 from jaxorbit._problems.orbit.guess import with_spares
 from jaxorbit._problems.orbit.orbit import DesignConditions, Orbit
 from jaxorbit._problems.orbit.sets.columns import Columns, curve_from, from_columns, to_columns
@@ -45,13 +43,14 @@ def with_method(formulation: Formulation, method: Method, *, tol_is_default: boo
 
 
 @dataclasses.dataclass
-class OrbitCorrector(Corrector):
+class OrbitCorrector(Corrector[OrbitPoint]):
     """Its tests and its endings. A subclass says where the nodes are, and so how to solve."""
 
     problem: Problem
     structure: UserStructure
     design: DesignConditions | None
     settings: BranchSettings
+    holds_phase: bool
     max_period: float = math.inf
     adds_segments: bool = False
     needs_multipliers: bool = True
@@ -85,14 +84,29 @@ class OrbitCorrector(Corrector):
         return True
 
     @property
-    def orbit_terrain(self) -> OrbitTerrain:
-        return OrbitTerrain(self.problem, self.settings)
+    def scalar_count(self) -> int:
+        return self.problem.scalar_count
+
+    def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        count, entries = self.scalar_count, len(vector) - self.scalar_count
+        scalars = self.parameter_axis(count) * (PARAMETER_UNIT * self.settings.span) ** -2.0
+        if self.problem.formulation.period == "free":
+            scalars[0] = max(scalars[0], vector[-count] ** -2.0)
+        return np.append(np.tile(2 / (entries * scale**2), entries // len(scale)), scalars)
+
+    def allowed_step(self, position: Position) -> float:
+        return step_short_of_halving(self.problem, position)
+
+    def units_after(self, position: Position, point: OrbitPoint) -> tuple[np.ndarray, float]:
+        slack = np.clip(self.problem.tol / (4 * point.error), 0.5, 4)
+        scale = self.problem.formulation.method.carried_scale(position.scale, point.scale)
+        return scale, point.mesh_tolerance * slack
 
     @property
     def moves_start(self) -> bool:
         """Whether any node may serve as the first."""
         is_plain = self.problem.symmetry is None and self.problem.constraints is None
-        return is_plain and bool(self.settings.holds_phase)
+        return is_plain and self.holds_phase
 
     def changes(self, arc: Arc) -> MultiplierChanges:
         return MultiplierChanges(arc, is_design=self.design is not None)
@@ -101,24 +115,24 @@ class OrbitCorrector(Corrector):
         """`position` with only nodes and scalars in its vectors."""
         return position
 
-    def reason_to_stop(self, points: Trail, position: Position) -> str | None:
-        return endings.reason_to_stop(
-            self.orbit_terrain, points, self._of_orbit(position), self.max_period
-        )
+    def reason_to_stop(self, points: Sequence[OrbitPoint], position: Position) -> str | None:
+        return endings.reason_to_stop(self, points, self._of_orbit(position))
 
-    def reason_for_failure(self, points: Trail, position: Position) -> str:
-        reason = endings.reason_for_failure(self.orbit_terrain, points, self._of_orbit(position))
+    def reason_for_failure(self, points: Sequence[OrbitPoint], position: Position) -> str:
+        reason = endings.reason_for_failure(self, points, self._of_orbit(position))
         grazes = reason == "step_too_small" and is_grazing(self.orbit(points[-1])._curve)
         return "grazing" if grazes else reason
 
-    def cost_of_failure(self, stride: Stride) -> int:
-        if endings.is_lost_in_rounding(self.orbit_terrain, self._of_orbit(stride.after)):
+    def after_misfit(self, point: OrbitPoint, position: Position, length: float) -> int:
+        if point.found:
+            return 0
+        if endings.is_lost_in_rounding(self, self._of_orbit(position)):
             # Such solves are slow, and the next would fare no better.
             return 30
         # A shorter step seldom helps an orbit that closed but could not be verified.
-        return 5 if self.point(stride).result is RESULTS.inaccurate else 1
+        return 5 if point.result is RESULTS.inaccurate else 1
 
-    def return_to(self, start: Point, sign: int, arc: Arc) -> Point | None:
+    def return_to(self, start: OrbitPoint, sign: int, arc: Arc) -> OrbitPoint | None:
         if not sign * (arc.start.value - start.value) < 0 <= sign * (arc.end.value - start.value):
             return None
         try:
@@ -134,12 +148,12 @@ class OrbitCorrector(Corrector):
             same = point.has_trivial or apart < 1e-3
         return point if same else None
 
-    def heading(self, point: Point, position: Position) -> float:
+    def heading(self, point: OrbitPoint, position: Position) -> float:
         """1 if the branch is being followed along the direction of `point`, or else -1."""
         weights = self.weights(point.vector, position.scale)
         return np.sign(weights @ (position.direction * point.direction))
 
-    def moved_to(self, point: Point, vector: np.ndarray) -> Point:
+    def moved_to(self, point: OrbitPoint, vector: np.ndarray) -> OrbitPoint:
         """`point` with its unknowns replaced by values that lie within its error."""
         vector = real(vector)
         field, symmetry, period = _resolve(self.problem, vector[point.nodes.size :])
@@ -151,7 +165,7 @@ class OrbitCorrector(Corrector):
         columns = to_columns(curve, old.residual, old.error, old.iterations, old._result)
         columns = {name: np.asarray(columns[name]) for name in point.outcome.columns}
         outcome = point.outcome._replace(columns=columns, vector=vector)
-        return Point(outcome, float(vector[self.index]), point.has_trivial)
+        return OrbitPoint(outcome, float(vector[self.index]), point.has_trivial)
 
     def vector_of(self, curve: Curve, count: int) -> np.ndarray:
         """`curve` as a vector with `count` nodes."""
@@ -165,11 +179,11 @@ class OrbitCorrector(Corrector):
     def nodes_of(self, curve: Curve, count: int) -> np.ndarray:
         return equal_nodes(curve, count)
 
-    def orbit(self, point: Point) -> Orbit:
+    def orbit(self, point: OrbitPoint) -> Orbit:
         columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}
         return self._orbit(columns, self.problem.field, self.problem.symmetry, self.design)
 
-    def orbits(self, points: Sequence[Point]) -> Orbit:
+    def orbits(self, points: Sequence[OrbitPoint]) -> Orbit:
         """Their orbits as a batch. Those with fewer nodes get spare ones."""
         rows, columns = [point.outcome.columns for point in points], {}
         for name in rows[0]:

@@ -4,118 +4,117 @@
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision, epsilon
-from jaxorbit._backend.values import namespace
-from jaxorbit._continuation.arc import Chord
-from jaxorbit._continuation.step import Position
-from jaxorbit._problems.orbit.branch.orbit_steps import OrbitTerrain, halves_close_in
-from jaxorbit._problems.orbit.branch.point import Point
+from jaxorbit._continuation.corrector import Position
+from jaxorbit._problems.orbit.branch.halving import halves_close_in
+from jaxorbit._problems.orbit.branch.point import OrbitPoint
+
+if TYPE_CHECKING:
+    from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 
 # By arclength, the least rate at which an orbit counts as shrinking.
 _SHRINKING = 0.5
 
 
 def reason_to_stop(
-    terrain: OrbitTerrain, points: Sequence[Point], position: Position, max_period: float
+    corrector: "OrbitCorrector", points: Sequence[OrbitPoint], position: Position
 ) -> str | None:
-    point, settings = points[-1], terrain.settings
-    if point.period > max_period or _nears_homoclinic(points, settings.span):
+    point, settings = points[-1], corrector.settings
+    if point.period > corrector.max_period or _nears_homoclinic(points, settings.span):
         return "period_exploded"
-    if _has_vanished(terrain, points, position):
+    if _has_vanished(corrector, points, position):
         return _vanished(point)
     # Deep in a cascade the halves are close all along the branch, but only at its end is a
     # multiplier near 1.
-    has_halved = _is_halving(terrain, position, 1e-3 if _is_neutral(point) else 1e-6)
+    has_halved = _is_halving(corrector, position, 1e-3 if _is_neutral(point) else 1e-6)
     return "period_halved" if has_halved else None
 
 
-def may_end(terrain: OrbitTerrain, arc: Chord, position: Position, max_period: Any) -> Any:
-    """False only if there is no `reason_to_stop` at the end of `arc`. It can be traced."""
-    grows = (arc.end.outcome.columns["period"] > max_period) | ~arc.moves_parameter
-    return grows | (_shapes(terrain, position)[2] >= _SHRINKING) | _is_halving(terrain, position)
-
-
-def reason_for_failure(terrain: OrbitTerrain, points: Sequence[Point], position: Position) -> str:
+def reason_for_failure(
+    corrector: "OrbitCorrector", points: Sequence[OrbitPoint], position: Position
+) -> str:
     """Why no step succeeds."""
     if _lingers(points[-1], 0.1) and _has_grown(points):
         return "period_exploded"
-    if _is_halving(terrain, position):
+    if _is_halving(corrector, position):
         return "period_halved"
     # Rounding can end the verification of a small orbit before the parameter has settled.
-    shrinkage, is_uniform = _shrinkage(terrain, position)
-    is_close = _drift(terrain, position) < by_precision(1e-2, 1e-1) * shrinkage
+    shrinkage, is_uniform = _shrinkage(corrector, position)
+    is_close = _drift(corrector, position) < by_precision(1e-2, 1e-1) * shrinkage
     # Components of second order shrink faster than the rest, but a multiplier still nears 1.
     is_linear = is_uniform or _is_neutral(points[-1])
     return _vanished(points[-1]) if is_close and is_linear else "step_too_small"
 
 
-def is_lost_in_rounding(terrain: OrbitTerrain, position: Position) -> bool:
+def is_lost_in_rounding(corrector: "OrbitCorrector", position: Position) -> bool:
     """Whether the orbit is shrinking, and already needs a mesh that rounding errors dominate."""
-    return position.mesh_tolerance < 100 * epsilon() and _shrinkage(terrain, position)[0] > 0
+    return position.mesh_tolerance < 100 * epsilon() and _shrinkage(corrector, position)[0] > 0
 
 
-def _is_halving(terrain: OrbitTerrain, position: Position, within: float = 1e-3) -> Any:
-    return halves_close_in(terrain.problem, position, by_precision(within, 1e-2))
+def _is_halving(corrector: "OrbitCorrector", position: Position, within: float = 1e-3) -> bool:
+    return halves_close_in(corrector.problem, position, by_precision(within, 1e-2))
 
 
-def _is_neutral(point: Point) -> bool:
+def _is_neutral(point: OrbitPoint) -> bool:
     return any(abs(log) < 0.05 for log in point.logs)
 
 
-def _vanished(point: Point) -> str:
+def _vanished(point: OrbitPoint) -> str:
     return "hopf_point" if point.has_trivial else "equilibrium"
 
 
-def _shapes(terrain: OrbitTerrain, position: Position) -> tuple:
+def _shapes(corrector: "OrbitCorrector", position: Position) -> tuple:
     """The nodes about their mean, how those change along the branch, and how fast they shrink."""
-    xp, entries = namespace(position.vector), len(position.vector) - terrain.problem.scalar_count
-    both = xp.asarray([position.vector[:entries], position.direction[:entries]])
+    entries = len(position.vector) - corrector.problem.scalar_count
+    both = np.asarray([position.vector[:entries], position.direction[:entries]])
     both = both.reshape(2, -1, len(position.scale)) / position.scale
     shape, rates = (both - both.sum(1, keepdims=True) / both.shape[1]).reshape(2, -1)
-    return shape, rates, -(shape * rates).sum() / xp.maximum((shape**2).sum(), 1e-30)
+    return shape, rates, -(shape * rates).sum() / np.maximum((shape**2).sum(), 1e-30)
 
 
-def _shrinkage(terrain: OrbitTerrain, position: Position) -> tuple[float, bool]:
+def _shrinkage(corrector: "OrbitCorrector", position: Position) -> tuple[float, bool]:
     """The rate at which the orbit shrinks, or 0 if that is slow; and whether it keeps its shape."""
-    shape, rates, shrinkage = _shapes(terrain, position)
+    shape, rates, shrinkage = _shapes(corrector, position)
     if shrinkage < _SHRINKING:
         return 0.0, False
     return shrinkage, bool(np.linalg.norm(rates + shrinkage * shape) < 0.02 * np.linalg.norm(rates))
 
 
-def _drift(terrain: OrbitTerrain, position: Position) -> float:
+def _drift(corrector: "OrbitCorrector", position: Position) -> float:
     """The relative rate at which the parameter changes."""
     value, slope = (
-        position.vector[terrain.settings.index],
-        position.direction[terrain.settings.index],
+        position.vector[corrector.index],
+        position.direction[corrector.index],
     )
-    return abs(slope) / min(terrain.settings.span, 1 + abs(value))
+    return abs(slope) / min(corrector.settings.span, 1 + abs(value))
 
 
-def _has_vanished(terrain: OrbitTerrain, points: Sequence[Point], position: Position) -> bool:
+def _has_vanished(
+    corrector: "OrbitCorrector", points: Sequence[OrbitPoint], position: Position
+) -> bool:
     """Whether the orbit is shrinking onto a point, with nothing else left to change."""
     share = points[-1].size / max(point.size for point in points)
     if share >= 0.5:
         return False
-    shrinkage, is_uniform = _shrinkage(terrain, position)
-    settled = is_uniform and _drift(terrain, position) < by_precision(1e-4, 1e-2) * shrinkage
+    shrinkage, is_uniform = _shrinkage(corrector, position)
+    settled = is_uniform and _drift(corrector, position) < by_precision(1e-4, 1e-2) * shrinkage
     return bool(settled or (shrinkage and share < by_precision(1e-6, 1e-2)))
 
 
-def _lingers(point: Point, slowness: float) -> bool:
+def _lingers(point: OrbitPoint, slowness: float) -> bool:
     speeds = (abs(point.outcome.rates) / point.scale).max(1)
     return point.has_trivial and bool(speeds.min() * point.period < slowness)
 
 
-def _has_grown(points: Sequence[Point]) -> bool:
+def _has_grown(points: Sequence[OrbitPoint]) -> bool:
     return points[-1].period > min(point.period for point in points) * 1.25
 
 
-def _nears_homoclinic(points: Sequence[Point], span: float) -> bool:
+def _nears_homoclinic(points: Sequence[OrbitPoint], span: float) -> bool:
     """Whether the period has grown by a quarter at an all but constant parameter."""
     point = points[-1]
     for earlier in reversed(points):

@@ -1,50 +1,110 @@
-"""Noticing and locating the bifurcations on an arc, from its Floquet multipliers."""
+"""The tests on an arc of orbits, which read its Floquet multipliers."""
 
 import dataclasses
-import functools
-import warnings
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._continuation.arc import Arc, NotFound
-from jaxorbit._continuation.corrector import Changes, Event
+from jaxorbit._continuation.test_functions import (
+    Changes,
+    Crossing,
+    Event,
+    TestFunction,
+    Trend,
+    Turn,
+)
 from jaxorbit._continuation.zeros import (
     STENCIL,
-    Test,
     approach,
-    bracket,
     nearest,
     stencil_at,
     stencil_spacing,
-    zero,
+    turning,
     zoomed,
 )
 from jaxorbit._linalg.decompositions import least_squares
-from jaxorbit._problems.orbit.branch.multiplier_signs import (
-    MultiplierSigns,
-    doubling_test,
-    unit_test,
-)
-from jaxorbit._problems.orbit.branch.point import Point
+from jaxorbit._problems.orbit.branch.point import OrbitPoint
+
+if TYPE_CHECKING:
+    from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 
 _WIDENINGS = (1, 4, 16)
+# Of the place of an event, by arclength, in 64 and 32 bits.
+_TOLERANCE = 1e-10, 1e-5
 
 
-class MultiplierChanges(MultiplierSigns, Changes):
-    """How the multipliers and the direction differ between the ends of an arc."""
+class PeriodDoubling(TestFunction[OrbitPoint]):
+    kind, tolerance = "period_doubling", _TOLERANCE
 
-    def __init__(self, arc: Arc, *, is_design: bool) -> None:
-        super().__init__(arc)
-        self.is_design = is_design
+    def __call__(self, point: OrbitPoint) -> float:
+        return (1 + point.tamed).prod().real
+
+
+class _MayBranch(TestFunction[OrbitPoint]):
+    """A test whose zero is a branch point, and not a fold, if the Jacobian is singular there."""
+
+    kind, tolerance = "fold", _TOLERANCE
+
+    def solved(self) -> Event[OrbitPoint]:
+        arc = self.arc
+        # Beside a branch point, solves may fail for some way.
+        for widening in _WIDENINGS:
+            spacing = widening * stencil_spacing(arc)
+            try:
+                s = approach(arc, self, spacing)
+                is_real = self.name(arc.points[nearest(arc, s)]) == "fold"
+                event = _branch_point(arc, self, s, spacing) if is_real else None
+            except NotFound:
+                continue
+            return event or super().solved()
+        raise NotFound
+
+
+class OrbitTurn(_MayBranch, Turn[OrbitPoint]):
+    pass
+
+
+@dataclasses.dataclass
+class UnitMultiplier(_MayBranch):
+    """The product of 1 - multiplier, less the `neutral` factors that are zero along the whole branch.
+
+    Taken as a coefficient of a polynomial, it is smooth even while multipliers collide at 1.
+    """
+
+    neutral: int
+
+    def __call__(self, point: OrbitPoint) -> float:
+        coefficients = [1 + 0j] + [0j] * self.neutral
+        for multiplier in point.tamed:
+            pairs = zip(coefficients, [0, *coefficients])
+            coefficients = [own * (1 - multiplier) + lower for own, lower in pairs]
+        return coefficients[-1].real
+
+
+class MultiplierCrossing(_MayBranch, Crossing[OrbitPoint]):
+    def name(self, point: OrbitPoint) -> str:
+        angle = abs(point.logs[self.rank].imag)
+        return "fold" if angle < 1e-4 else "period_doubling" if angle > np.pi - 1e-4 else "torus"
+
+
+class MultiplierChanges(Changes[OrbitPoint]):
+    def __init__(self, arc: Arc[OrbitPoint], *, is_design: bool) -> None:
+        self.arc, self.is_design = arc, is_design
+        self.margin = max(point.margin for point in arc.ends)
+        at_one = [int(np.sum(abs(point.logs) < 10 * self.margin)) for point in arc.ends]
         # A multiplier that only fades into the margin, as near a Hopf point, has not crossed.
-        self.fades = self.at_one[0] != self.at_one[1]
-
-    @property
-    def neutral(self) -> int:
-        return min(self.at_one)
+        self.fades = at_one[0] != at_one[1]
+        self.unstable = [point.spectrum.unstable for point in arc.ends]
+        self.tests = PeriodDoubling(arc), UnitMultiplier(arc, min(at_one))
+        values = np.array([[test(point) for point in arc.ends] for test in self.tests])
+        self.doubles, self.passes_one = (values.prod(1) < 0).tolist()
+        self.turns, self.turns_twice = turning(arc)
+        # The moduli alone show nothing of a conservative pair while it moves along the unit circle.
+        known = min(len(point.logs) for point in arc.ends)
+        moduli = np.column_stack([point.logs.real[:known] for point in arc.ends])
+        self.trend = Trend(np.vstack([values, moduli]), 100 * arc.end.margin, arc.length)
 
     @property
     def are_simple(self) -> bool:
@@ -56,17 +116,12 @@ class MultiplierChanges(MultiplierSigns, Changes):
         same_spirals = _unstable_spirals(self.arc.start) == _unstable_spirals(self.arc.end)
         return self.doubles != self.passes_one and (change == 1 or self.fades) and same_spirals
 
-    def locate(self) -> list[Event]:
-        events = []
-        if self.doubles:
-            events.append(_locate(self.arc, doubling_test, np.pi))
-        if self.passes_one:
-            events.append(_locate(self.arc, functools.partial(unit_test, self.neutral), 0.0))
+    def locate(self) -> list[Event[OrbitPoint]]:
+        events = [test.locate() for test in self.tests if test.changes_sign]
         if self.turns and not any(event.kind == "fold" for event in events):
-            turn = _locate(self.arc, self.arc.slope, 0.0)
+            turn = OrbitTurn(self.arc).locate()
             # In a canard the slope is noise. Only a design problem turns with no multiplier at 1.
-            is_design = self.is_design
-            if is_design or any(abs(log) < 0.1 for log in turn.point.logs):
+            if self.is_design or any(abs(log) < 0.1 for log in turn.point.logs):
                 events.append(turn)
         fewest, most = sorted(self.unstable)
         if most - fewest > sum(map(int, (self.doubles, self.passes_one, self.fades))):
@@ -86,54 +141,14 @@ class MultiplierChanges(MultiplierSigns, Changes):
         outer = self.arc.end if inner is self.arc.start else self.arc.start
         is_on_circle = inner.logs[rank].real > -inner.margin
         level = min(self.margin, outer.logs[rank].real) if is_on_circle else 0.0
-        event = _locate(self.arc, lambda point: point.logs[rank].real - level, None, rank)
-        return event._replace(rank=rank)
+        return MultiplierCrossing(self.arc, rank, level).locate()
 
 
-def _unstable_spirals(point: Point) -> int:
+def _unstable_spirals(point: OrbitPoint) -> int:
     return np.sum((point.logs.real > point.margin) & (abs(np.sin(point.logs.imag)) > 1e-6))
 
 
-def _kind(angle: float) -> str:
-    return (
-        "fold" if abs(angle) < 1e-4 else "period_doubling" if abs(angle) > np.pi - 1e-4 else "torus"
-    )
-
-
-def _singular_event(arc: Arc, test: Test, kind_at: Callable) -> Event | None:
-    """The zero of `test` if it is a branch point, beside which solves may fail for some way."""
-    for widening in _WIDENINGS:
-        spacing = widening * stencil_spacing(arc)
-        try:
-            s = approach(arc, test, spacing)
-            is_real = kind_at(arc.points[nearest(arc, s)]) == "fold"
-            return _branch_point(arc, test, s, spacing) if is_real else None
-        except NotFound:
-            continue
-    raise NotFound
-
-
-def _locate(arc: Arc, test: Test, angle: float | None, rank: int = 0) -> Event:
-    """The zero of `test`, where a multiplier has this `angle`, or else that of the one at `rank`."""
-    kind_at = lambda point: _kind(point.logs[rank].imag if angle is None else angle)
-    try:
-        if angle != np.pi and (event := _singular_event(arc, test, kind_at)):
-            return event
-        s = zero(arc, test, by_precision(1e-10, 1e-5))
-        return Event(kind_at(arc.at(s)), s, arc.at(s), arc.direction(arc.at(s)))
-    except NotFound:
-        low, high = bracket(arc, test)
-        s = min(low, high, key=lambda s: abs(test(arc.points[s])))
-        point, values = arc.points[s], sorted(arc.points[s].value for s in (low, high))
-        warnings.warn(
-            f"A {kind_at(point)} lies between {values[0]:.10g} and {values[1]:.10g}, but no orbit "
-            "could be solved for nearer to it. Pass a larger `tol`, or more `segments`.",
-            stacklevel=7,
-        )
-        return Event(kind_at(point), s, point, arc.direction(point))
-
-
-def _is_singular(points: list[Point], root: float) -> bool:
+def _is_singular(points: list[OrbitPoint], root: float) -> bool:
     """Whether some singular value of the Jacobian is proportional to the distance from `root`."""
     singular_values = np.array([point.singular_values for point in points])
     kept = singular_values.max(0) > by_precision(1e-8, 1e-4)
@@ -142,7 +157,7 @@ def _is_singular(points: list[Point], root: float) -> bool:
     return bool(least_squares(shape, volumes)[0] >= 0.5)
 
 
-def _branch_point(arc: Arc, test: Test, s: float, spacing: float) -> Event | None:
+def _branch_point(arc: Arc, test: TestFunction, s: float, spacing: float) -> Event | None:
     """The branch point near `s`, if the Jacobian is singular there."""
     stencil = stencil_at(arc, test, s, spacing)
     if not _is_singular(stencil.points, stencil.root):
@@ -158,7 +173,7 @@ def _branch_point(arc: Arc, test: Test, s: float, spacing: float) -> Event | Non
     near = stencil.nearest
     columns = near.outcome.columns | {"error": np.asarray(error, near.vector.dtype)}
     near = dataclasses.replace(near, outcome=near.outcome._replace(columns=columns))
-    corrector: Any = arc.corrector
+    corrector = cast("OrbitCorrector", arc.corrector)
     return Event(
         "branch_point", stencil.position, corrector.moved_to(near, vector), stencil.direction
     )

@@ -15,13 +15,13 @@ from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.decompositions import singular_triplets
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.orbit.branch.multipliers import doubtful_count
-from jaxorbit._problems.orbit.branch.point import Outcome, Point, Request, posed, solved
+from jaxorbit._problems.orbit.branch.point import OrbitPoint, Outcome, Request, posed, solved
 from jaxorbit._problems.orbit.sets.columns import curve_from, to_columns, varying
-from jaxorbit._problems.orbit.shooting.large_model import Projection
 from jaxorbit._problems.orbit.shooting.problem import Planes, Problem, SegmentGrid, Unknowns
+from jaxorbit._problems.orbit.shooting.projection import Projection
 from jaxorbit._problems.orbit.shooting.residual import Residual
 from jaxorbit._problems.orbit.shooting.solve_state import curve_of, with_tolerance
-from jaxorbit._problems.orbit.shooting.subspace import Correction
+from jaxorbit._problems.orbit.shooting.subspace import KrylovSolution
 from jaxorbit._problems.orbit.stability.arnoldi import analyse_large
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
 from jaxorbit._propagation.curve import Curve
@@ -55,7 +55,7 @@ def _projection(problem: Problem, curve: Curve, unknowns: Unknowns) -> Projectio
     return Projection(problem, grid, unknowns, shot.extra, slots) if shot.finished else None
 
 
-def _across_last_plane(projection: Projection) -> Correction:
+def _across_last_plane(projection: Projection) -> KrylovSolution:
     """The scaled change that moves by 1 along the last plane's normal, and upsets nothing else."""
     scaling = projection.scaling
     push = Residual(0 * scaling.gaps, -np.eye(len(scaling.conditions))[-1])
@@ -104,14 +104,15 @@ def solve_large_point(problem: Problem, request: Request, tolerance: float | Non
     speeds = rates(curve.field, curve.times[:-1] * curve.period, curve.nodes)
     facts = growth, speeds, exponents, real(error), np.bool_(stable)
     columns = varying(problem.formulation, to_columns(curve, *solution[2:]))
-    return Outcome(columns, vector, direction, None, None, *facts, request)
+    return Outcome(columns, vector, direction, None, None, *facts)
 
 
 @dataclasses.dataclass
-class LargePoint(Point):
+class LargePoint(OrbitPoint):
     """Its Jacobian is a projection, made when it is asked for, that holds the softest direction."""
 
     problem: Problem
+    request: Request
 
     @functools.cached_property
     def _softest(self) -> tuple[np.ndarray, Any]:
@@ -119,7 +120,7 @@ class LargePoint(Point):
         if not np.isfinite(self.error):
             return unknown
         with on_host():
-            problem, nodes = posed(self.problem, self.outcome.request)[0], self.nodes
+            problem, nodes = posed(self.problem, self.request)[0], self.nodes
             curve = curve_from(
                 self.outcome.columns, problem.field, problem.symmetry, problem.formulation.method
             )

@@ -14,11 +14,10 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import when
 from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import by_precision, real
-from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.pointwise import rates
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.decompositions import singular_triplets, singular_values
-from jaxorbit._linalg.dense import without
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._problems.orbit.branch.monodromy import (
     clear_multipliers,
     for_product,
@@ -39,6 +38,9 @@ from jaxorbit._problems.orbit.stability.laps import step_tolerance
 from jaxorbit._propagation.runge_kutta.bundle import WithParameters
 from jaxorbit._propagation.runge_kutta.dense import shoot_with_tangents
 from jaxorbit._propagation.shot import Plan
+
+# The first node is moved once another one responds to it by more than this factor.
+_LARGEST_RESPONSE = 300
 
 
 class Request(NamedTuple):
@@ -66,8 +68,6 @@ class Outcome(NamedTuple):
     exponents: Any
     multiplier_error: Any
     stable: Any
-    # What a large one was solved for.
-    request: Any = None
 
     @property
     def error(self) -> Any:
@@ -160,13 +160,13 @@ def solve_point(problem: Problem, request: Request, tolerance: Any = None) -> Ou
         will_do = are_clear & is_found & (tolerance > real(step_tolerance()))
         multipliers = when(~will_do, by_laps, rough)
     columns = varying(problem.formulation, to_columns(curve, *solution[2:]))
-    return Outcome._make((columns, *rest, *multipliers, None))
+    return Outcome._make((columns, *rest, *multipliers))
 
 
 @dataclasses.dataclass
-class Point:
+class OrbitPoint:
     outcome: Outcome
-    value: Any
+    value: float
     has_trivial: bool
 
     @property
@@ -228,21 +228,35 @@ class Point:
         return max(self.scale.tolist())
 
     @functools.cached_property
-    def margin(self) -> Any:
+    def margin(self) -> float:
         """How far from the unit circle a multiplier must be to count as off it."""
-        xp, error = namespace(self.vector), self.outcome.multiplier_error
-        return xp.minimum(xp.fmax(by_precision(1e-7, 1e-3), 10 * error), 1e-2)
+        return min(np.fmax(by_precision(1e-7, 1e-3), 10 * self.outcome.multiplier_error), 1e-2)
 
     @functools.cached_property
-    def logs(self) -> Any:
+    def logs(self) -> np.ndarray:
         """The logarithms of the nontrivial multipliers, by falling modulus, kept finite."""
-        xp, period = namespace(self.vector), self.outcome.columns["period"]
-        rates = xp.asarray(self.outcome.exponents, complex)
-        logs = xp.minimum(xp.maximum(rates.real * period, -12), 30) + 1j * (rates.imag * period)
-        return without(logs, abs(logs).argmin()) if self.has_trivial else logs
+        rates = np.asarray(self.outcome.exponents, complex)
+        logs = np.clip(rates.real * self.period, -12, 30) + 1j * (rates.imag * self.period)
+        return np.delete(logs, abs(logs).argmin()) if self.has_trivial else logs
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.logs, np.full(len(self.logs), self.margin))
 
     @functools.cached_property
-    def tamed(self) -> Any:
+    def tamed(self) -> np.ndarray:
         """Those multipliers, with the large ones cut down so that their products stay finite."""
-        xp = namespace(self.vector)
-        return xp.exp(xp.minimum(self.logs.real, 2.5) + 1j * self.logs.imag)
+        return np.exp(np.minimum(self.logs.real, 2.5) + 1j * self.logs.imag)
+
+    @property
+    def most_sensitive_node(self) -> int:
+        """The node that should be the first; 0 unless another is far better.
+
+        The solve expresses every node by the first. On a canard, a change at the place where the
+        orbit jumps dies out both ways in time, and no other node has any digit of it.
+        """
+        if self.outcome.expansion is None:
+            return 0
+        by_head = self.outcome.expansion[: self.nodes.size].reshape(*self.nodes.shape, -1)
+        responses = np.fmax(abs(by_head / self.scale[:, None]).max((1, 2)), 0)
+        return responses.argmax() * (responses.max() > _LARGEST_RESPONSE * responses[0])

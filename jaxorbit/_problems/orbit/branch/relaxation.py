@@ -13,12 +13,11 @@ import numpy as np
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tiers import in_working_precision
+from jaxorbit._continuation.corrector import Position
 from jaxorbit._continuation.follow import walk
-from jaxorbit._continuation.step import Position
 from jaxorbit._problems.orbit.branch import moving_nodes
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
-from jaxorbit._problems.orbit.branch.orbit_track import most_sensitive_node
-from jaxorbit._problems.orbit.branch.point import Point, Request, solve_point
+from jaxorbit._problems.orbit.branch.point import OrbitPoint, Request, solve_point
 from jaxorbit._problems.orbit.options import max_segments
 from jaxorbit._propagation.curve import Curve
 
@@ -28,7 +27,7 @@ _MOST_STRETCH = 0.5
 
 
 @dataclasses.dataclass
-class MovingPoint(Point):
+class MovingPoint(OrbitPoint):
     """Its `outcome` is for nodes that keep their times."""
 
     timed_vector: np.ndarray
@@ -44,7 +43,7 @@ class MovingPoint(Point):
 
 
 class RelaxationCorrector(OrbitCorrector):
-    anchor: MovingPoint
+    anchor: OrbitPoint
     was_stuck_at: Any = None
 
     @classmethod
@@ -52,14 +51,6 @@ class RelaxationCorrector(OrbitCorrector):
         fields = {field.name: getattr(other, field.name) for field in dataclasses.fields(other)}
         fields["parent"] = other
         return cls(**fields)
-
-    @property
-    def terrain(self) -> Any:
-        return self
-
-    @property
-    def scalar_count(self) -> int:
-        return self.problem.scalar_count
 
     def _inner_count(self, vector: np.ndarray) -> int:
         return (len(vector) - self.scalar_count + 1) // (self.problem.field.size + 1) - 1
@@ -76,22 +67,16 @@ class RelaxationCorrector(OrbitCorrector):
         )
 
     def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        plain = self.orbit_terrain.weights(self._plain(vector), scale)
+        plain = super().weights(self._plain(vector), scale)
         return np.append(np.zeros(self._inner_count(vector)), plain)
 
-    def allowed_step(self, position: Position) -> Any:
+    def allowed_step(self, position: Position) -> float:
         stretch = np.diff(self._times(position.direction, 0)) / np.diff(
             self._times(position.vector)
         )
         return np.minimum(position.step, _MOST_STRETCH / abs(stretch).max())
 
-    def outcome(self, origin: Any, normal: Any, position: Position) -> MovingPoint:
-        return self.solve(origin, normal, position.scale, position.mesh_tolerance)
-
-    def units_after(self, position: Position, outcome: MovingPoint) -> tuple[Any, Any]:
-        return self.orbit_terrain.units_after(position, outcome.outcome)
-
-    def stand_at(self, point: MovingPoint) -> None:
+    def stand_at(self, point: OrbitPoint) -> None:
         self.anchor = point
 
     def solve(
@@ -100,7 +85,7 @@ class RelaxationCorrector(OrbitCorrector):
         plain, across = self._plain(vector), self._plain(normal)
         if np.count_nonzero(normal) > 1:
             # Across the branch as the solve sees it, which holds the jumps where they were foreseen.
-            across = self.orbit_terrain.weights(plain, scale) * self.anchor.outcome.direction
+            across = super().weights(plain, scale) * self.anchor.outcome.direction
         point = self.solve_timed(self._times(vector), plain, across, scale, mesh_tolerance)
         with on_host():
             length = normal @ point.direction
@@ -134,12 +119,12 @@ class RelaxationCorrector(OrbitCorrector):
         value = float(outcome.vector[self.index])
         return MovingPoint(outcome, value, True, np.append(times[1:-1], outcome.vector), direction)
 
-    def moved_to(self, point: Point, vector: np.ndarray) -> Point:
+    def moved_to(self, point: OrbitPoint, vector: np.ndarray) -> OrbitPoint:
         times = real(self._times(vector))
         outcome = point.outcome._replace(columns=point.outcome.columns | {"node_times": times})
-        return super().moved_to(Point(outcome, point.value, True), self._plain(vector))
+        return super().moved_to(OrbitPoint(outcome, point.value, True), self._plain(vector))
 
-    def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
+    def refined(self, point: OrbitPoint, position: Position, *, is_stuck: bool) -> tuple | None:
         is_sound = moving_nodes.are_well_placed(self.orbit(point)._curve, point.outcome.growth)
         if is_stuck:
             # Once for each place, or the branch would never end.
@@ -147,16 +132,16 @@ class RelaxationCorrector(OrbitCorrector):
             is_sound, self.was_stuck_at = place == self.was_stuck_at, place
             if is_sound:
                 return None
-        elif is_sound and not most_sensitive_node(point):
+        elif is_sound and not point.most_sensitive_node:
             return None
         moving = self.placed_anew(point, self.heading(point, position), position.scale)
         return None if moving is None else (self, moving)
 
-    def placed_anew(self, point: Point, sign: float, scale: np.ndarray) -> MovingPoint | None:
+    def placed_anew(self, point: OrbitPoint, sign: float, scale: np.ndarray) -> MovingPoint | None:
         """`point` on nodes that suit it, heading this way along its own direction."""
-        plain, outcome = Point(point.outcome, point.value, True), point.outcome
+        plain, outcome = OrbitPoint(point.outcome, point.value, True), point.outcome
         entries, curve = point.nodes.size, self.orbit(point)._curve
-        shares = moving_nodes.placed(curve, outcome.growth, most_sensitive_node(point))
+        shares = moving_nodes.placed(curve, outcome.growth, point.most_sensitive_node)
         if len(shares) > min(_MOST_SEGMENTS, max_segments(len(scale))):
             return None
         # The direction at the new nodes, from an orbit a very short way along the branch.
@@ -169,13 +154,13 @@ class RelaxationCorrector(OrbitCorrector):
             )
             for one in (plain, ahead)
         )
-        normal = self.orbit_terrain.weights(here, scale) * (there - here) / abs(step)
+        normal = super().weights(here, scale) * (there - here) / abs(step)
         times = np.append(shares[:-1] - shares[0], 1)
         moving = self.solve_timed(times, here, normal, scale, point.mesh_tolerance)
         return moving if moving.found else None
 
 
-def walked_to(corrector: OrbitCorrector, curve: Curve, value: float) -> Point | None:
+def walked_to(corrector: OrbitCorrector, curve: Curve, value: float) -> OrbitPoint | None:
     """The orbit at `value`, by steps from `curve`, whose nodes move too much for a chord."""
     relaxation, accuracy = RelaxationCorrector.like(corrector), curve.accuracy
     with on_host():

@@ -12,11 +12,11 @@ import numpy as np
 from jaxorbit._backend.host import Static
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tiers import to_host
+from jaxorbit._continuation.corrector import Position
 from jaxorbit._continuation.follow import walk
-from jaxorbit._continuation.step import Position, Stride
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 from jaxorbit._problems.orbit.branch.equal_segments import EqualCorrector
-from jaxorbit._problems.orbit.branch.point import Point
+from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.options import max_segments
 from jaxorbit._problems.orbit.orbit import EVENT_CAPACITY
 from jaxorbit._propagation.curve import Curve, states_at
@@ -86,7 +86,7 @@ class ResetCorrector(EqualCorrector):
 
     @property
     def _shifts_nodes(self) -> bool:
-        return bool(self.settings.holds_phase and self.problem.constraints is None)
+        return self.holds_phase and self.problem.constraints is None
 
     def vector_of(self, curve: Curve, count: int) -> np.ndarray:
         vector = super().vector_of(curve, count)
@@ -96,7 +96,7 @@ class ResetCorrector(EqualCorrector):
                 vector[: count * curve.field.size] = _states(curve, shares).ravel()
         return vector
 
-    def refined(self, point: Point, position: Position, *, is_stuck: bool) -> tuple | None:
+    def refined(self, point: OrbitPoint, position: Position, *, is_stuck: bool) -> tuple | None:
         for vector in self._better_vectors(point, position, is_stuck):
             # Only the scalars mean the same for both sets of nodes.
             count, normal = self.problem.scalar_count, np.zeros_like(vector)
@@ -108,11 +108,11 @@ class ResetCorrector(EqualCorrector):
                 return self, moved
         return None
 
-    def cost_of_failure(self, stride: Stride) -> int:
+    def after_misfit(self, point: OrbitPoint, position: Position, length: float) -> int:
         # Shorter steps close in on the place where a reset reaches a node.
-        return 1
+        return int(not point.found)
 
-    def _better_vectors(self, point: Point, position: Position, is_stuck: bool) -> Iterator:
+    def _better_vectors(self, point: OrbitPoint, position: Position, is_stuck: bool) -> Iterator:
         (count, size), step = point.nodes.shape, float(position.step)
         entries, curve = point.nodes.size, lambda: self.orbit(point)._curve
         has_space = self.adds_segments and 4 * count <= min(_MOST_SEGMENTS, max_segments(size))
@@ -142,7 +142,7 @@ class ResetCorrector(EqualCorrector):
         return np.where(is_reached[:, None], other, nodes)
 
 
-def stepped_to(corrector: OrbitCorrector, curve: Curve, value: float) -> Point | None:
+def stepped_to(corrector: OrbitCorrector, curve: Curve, value: float) -> OrbitPoint | None:
     """The orbit at `value`, by steps from `curve`, since the next point may have other nodes."""
     vector, accuracy = corrector.vector_of(curve, len(curve.nodes)), to_host(curve.accuracy)
     start = corrector.solve_at(vector, vector[corrector.index], accuracy.scale, accuracy.tolerance)

@@ -10,7 +10,7 @@ from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import integer, real
 from jaxorbit._backend.tiers import to_host
-from jaxorbit._continuation.step import BranchSettings
+from jaxorbit._continuation.corrector import BranchSettings
 from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.function import (
@@ -30,7 +30,7 @@ from jaxorbit._problems.common.parameters import with_parameters
 from jaxorbit._problems.orbit import options as _options
 from jaxorbit._problems.orbit.branch import resets
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector, with_method
-from jaxorbit._problems.orbit.branch.point import Point
+from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.refinement import SmoothCorrector
 from jaxorbit._problems.orbit.orbit import DesignConditions, Orbit
 from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
@@ -213,14 +213,12 @@ def corrector_for(
         else _parameters.count(curve.symmetry, formulation.free_symmetry)
     )
     index = -problem.scalar_count if parameter == "period" else -1 - after
-    settings = BranchSettings(
-        index, span, holds_phase=curve.field.is_autonomous and not formulation.fixed
-    )
     corrector = (resets.ResetCorrector if field.has_resets else SmoothCorrector)(
         jax.tree.map(np.asarray, problem),
         orbit._structure,
         design,
-        settings,
+        BranchSettings(index, span),
+        holds_phase=curve.field.is_autonomous and not formulation.fixed,
         may_go_implicit=chooses,
         tol_is_default=tol is None,
     )
@@ -236,13 +234,13 @@ def without_spare_nodes(orbit: Orbit) -> Orbit:
 
 def settle_phase(corrector: OrbitCorrector, vector: np.ndarray, scale: np.ndarray) -> None:
     """Drop the phase condition if the constraints already set the phase."""
-    if corrector.settings.holds_phase and corrector.problem.constraints is not None:
-        corrector.settings = corrector.settings._replace(holds_phase=False)
+    if corrector.holds_phase and corrector.problem.constraints is not None:
+        corrector.holds_phase = False
         point = corrector.solve(vector, np.zeros_like(vector), scale)
-        corrector.settings = corrector.settings._replace(holds_phase=freedom(corrector, point) > 1)
+        corrector.holds_phase = freedom(corrector, point) > 1
 
 
-def freedom(corrector: OrbitCorrector, point: Point) -> int:
+def freedom(corrector: OrbitCorrector, point: OrbitPoint) -> int:
     """In how many directions the solution can move, leaving the last plane aside."""
     matrix = point.matrix[:-1]
     if not np.isfinite(matrix).all():

@@ -8,36 +8,31 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._dynamics.parameters import Slot
-from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.shooting.conservation import with_moving_weights
 from jaxorbit._problems.orbit.shooting.large_jacobian import reversed_in_time
-from jaxorbit._problems.orbit.shooting.large_model import Projection
 from jaxorbit._problems.orbit.shooting.problem import Problem, Unknowns
+from jaxorbit._problems.orbit.shooting.projection import Projection
 from jaxorbit._problems.orbit.shooting.residual import Residual, residual
 from jaxorbit._problems.orbit.shooting.solve_state import Solution, with_tolerance
-from jaxorbit._problems.orbit.shooting.subspace import MOST_VECTORS, Correction, Subspace
+from jaxorbit._problems.orbit.shooting.subspace import MOST_VECTORS, KrylovSolution, Subspace
 from jaxorbit._propagation.matrix_free.shot import shoot_large
 from jaxorbit._propagation.matrix_free.steps import Motion
 from jaxorbit._propagation.shot import Plan
+from jaxorbit._solve.implicit import as_vector
 
 
 def _at_numbers(static: Static, owner: PyTree, solution: Solution) -> tuple[Callable, Array]:
     """From the moving numbers to all that they change directly; and those numbers."""
     pose, moving, slots = static.value
-    leaves, treedef = jax.tree.flatten(owner)
-    numbers, unravel = ravel_pytree([leaves[index] for index in moving])
+    numbers, owner_at = as_vector(owner, moving)
 
     def moved(numbers: Array) -> tuple[Unknowns, Residual, Array]:
-        changed = dict(zip(moving, unravel(numbers)))
-        problem = pose(
-            jax.tree.unflatten(treedef, [changed.get(i, v) for i, v in enumerate(leaves)])
-        )
+        problem = pose(owner_at(numbers))
         pinned, ends = problem.pin(solution.unknowns), solution.unknowns.nodes
         inputs = problem.path(pinned, slots).inputs
         grid = with_moving_weights(problem, solution.grid)
@@ -57,7 +52,7 @@ def _direct_credit(static: Static, owner: PyTree, solution: Solution, credit: tu
     return jax.vjp(*_at_numbers(static, owner, solution))[1](credit)[0]
 
 
-def _change_of(found: Correction) -> Unknowns:
+def _change_of(found: KrylovSolution) -> Unknowns:
     if not found.has_converged:
         raise ValueError(
             f"The derivative of this orbit needs over {MOST_VECTORS} Krylov vectors: too many of its "
@@ -69,20 +64,18 @@ def _change_of(found: Correction) -> Unknowns:
 class Derivative:
     """Of the flattened unknowns, by the leaves of `owner` at the places `moving`.
 
-    The first leaves of `owner` are those of the field. A failed solve has a derivative of zero.
+    The first leaves of `owner` are those of the field.
     """
 
     def __init__(
         self, pose: Callable, owner: PyTree, moving: tuple[int, ...], solution: Solution
     ) -> None:
         problem: Problem = pose(owner)
-        self.solution, self.is_found = solution, solution.result == RESULTS.successful
+        self.solution = solution
         self.numbers = sum(jax.tree.leaves(owner)[index].size for index in moving)
         own = [Slot(i) for i in moving if i < len(jax.tree.leaves(problem.field))]
         slots = tuple(dict.fromkeys([*problem.formulation.free_system, *own]))
         self.given = Static((pose, moving, slots)), owner, solution
-        if not self.is_found:
-            return
         unknowns, grid = solution.unknowns, solution.grid
         self.share = max(float(problem.tol), by_precision(1e-9, 1e-4))
         accuracy = with_tolerance(
@@ -101,8 +94,6 @@ class Derivative:
         self.projection = Projection(problem, grid, unknowns, self.tape, slots)
 
     def __call__(self, change: np.ndarray) -> np.ndarray:
-        if not self.is_found:
-            return np.append(*self.solution.unknowns) * 0
         pinned, value, inputs = _direct_change(*self.given, change)
         gaps, scaling = np.array(value.gaps), self.projection.scaling
         for k in range(self.projection.count):
@@ -111,7 +102,7 @@ class Derivative:
         return np.append(*pinned.plus(scaling.to_unknowns(_change_of(found))))
 
     def transposed(self, credit: np.ndarray) -> np.ndarray:
-        if not self.is_found or not credit.any():
+        if not credit.any():
             return np.zeros(self.numbers)
         like, projection = self.solution.unknowns, self.projection
         on: Any = Unknowns(

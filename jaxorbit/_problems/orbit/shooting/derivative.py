@@ -13,13 +13,8 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.lanes import in_groups
-from jaxorbit._backend.precision import usual_promotion
 from jaxorbit._backend.tangents import (
-    hold_unless,
-    is_perturbed,
     perturbed_jvp,
-    zero_tangent,
-    zero_unless,
 )
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.pointwise import rates
@@ -46,6 +41,7 @@ from jaxorbit._problems.orbit.shooting.solve_in_turns import solve_in_turns
 from jaxorbit._problems.orbit.shooting.solve_state import Guess, Solution
 from jaxorbit._propagation.runge_kutta.bundle import vectorises
 from jaxorbit._propagation.shot import Path
+from jaxorbit._solve.implicit import as_solution, moving_places
 
 # Up to this many parameters ride along as tangents of the shot. More go through a flow that
 # reverse mode can transpose, at a cost that does not grow with their number.
@@ -53,11 +49,16 @@ _FEW_PARAMETERS = 8
 
 
 def solve(problem: Problem, guess: Guess) -> Solution:
-    """The one solve, with its derivative."""
-    return _solve.solve(problem, guess) if xp.on_host else _traced_solve(problem, guess)
+    """The solve, with its derivative."""
+    if xp.on_host:
+        return _solve.solve(problem, guess)
+    return with_derivative(problem, _traced_solve(*stop_gradient((problem, guess))))
 
 
-@jax.custom_jvp
+def with_derivative(problem: Problem, solution: Solution) -> Solution:
+    return solution._replace(unknowns=as_solution(problem, OrbitRoot(solution)))
+
+
 def _traced_solve(problem: Problem, guess: Guess) -> Solution:
     if problem.formulation.takes_turns:
         return solve_in_turns(problem, guess)
@@ -110,30 +111,29 @@ def at_moved_problem(
     return pinned, (residual(moved, grid, pinned, ends[:, :size]), jnp.sum(ends[:, size:]))
 
 
-@usual_promotion
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    problem, tangent = primals[0], tangents[0]
-    solution = _traced_solve(problem, lax.stop_gradient(primals[1]))
-    found = solution.result == RESULTS.successful
-    # Gating what goes in and what comes out keeps a failed lane's NaN from the other lanes.
-    problem = hold_unless(found, problem)
-    tangent = zero_unless(found, tangent)
-    grid, unknowns = lax.stop_gradient(solution.grid), solution.unknowns
+class OrbitRoot(NamedTuple):
+    """The `Root` of a `Problem`."""
 
-    moving = [i for i, t in enumerate(jax.tree.leaves(tangent.field)) if is_perturbed(t)]
-    forward = ForwardParameters.of(problem, moving)
-    path, static = problem.path(unknowns, forward.slots), shooting_for(problem, forward)
-    segments = linearised_segments(static, problem.field, path, grid, found)
-    moved = functools.partial(at_moved_problem, forward, solution, path, segments)
-    direct, forcing = perturbed_jvp(moved, problem, tangent)[1]
-    respond = response(
-        problem, with_moving_weights(problem, grid), unknowns, *segments, forward.slots
-    )
-    change = jax.tree.map(lambda a, b: jnp.where(found, a + b, 0), direct, respond(*forcing))
-    return solution, jax.tree.map(zero_tangent, solution)._replace(unknowns=change)
+    solution: Solution
 
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.solution.unknowns
 
-_traced_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+    @property
+    def found(self) -> Array:
+        return self.solution.result == RESULTS.successful
+
+    def change(self, problem: Problem, unknowns: Unknowns, tangent: Problem) -> Unknowns:
+        _solve.require_possible(problem)
+        solution, grid = self.solution._replace(unknowns=unknowns), self.solution.grid
+        forward = ForwardParameters.of(problem, moving_places(tangent.field))
+        path, static = problem.path(unknowns, forward.slots), shooting_for(problem, forward)
+        segments = linearised_segments(static, problem.field, path, grid, self.found)
+        moved = functools.partial(at_moved_problem, forward, solution, path, segments)
+        direct, forcing = perturbed_jvp(moved, problem, tangent)[1]
+        grid = with_moving_weights(problem, grid)
+        return direct.plus(response(problem, grid, unknowns, *segments, forward.slots)(*forcing))
 
 
 def response(

@@ -12,13 +12,13 @@ from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.pointwise import rates, slopes
 from jaxorbit._dynamics.totals import count_of
 from jaxorbit._problems.orbit.shooting import contacts
-from jaxorbit._problems.orbit.shooting import model as lm
 from jaxorbit._problems.orbit.shooting import scaling as _scaling
 from jaxorbit._problems.orbit.shooting import segments as _segments
 from jaxorbit._problems.orbit.shooting.condense import condense
 from jaxorbit._problems.orbit.shooting.conservation import kept_weights
 from jaxorbit._problems.orbit.shooting.large_jacobian import is_matrix_free
 from jaxorbit._problems.orbit.shooting.large_model import build_large_model
+from jaxorbit._problems.orbit.shooting.model import Model, make_model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import linearise
 from jaxorbit._problems.orbit.shooting.solve_state import NO_STEP_LIMIT, Stage, State
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 class Evaluation(NamedTuple):
     unknowns: Unknowns
     grid: SegmentGrid
-    model: lm.Model
+    model: Model
     # How much each segment magnifies a change, where cutting it would help.
     instability: Array
     # Whether the units and the totals that were chosen at the last restart suit this path.
@@ -81,7 +81,7 @@ def build_model(
     jacobians: Array,
     scaling: _scaling.Scaling,
     restart: Array,
-) -> tuple[lm.Model, Array, Array]:
+) -> tuple[Model, Array, Array]:
     """The scaled problem, its segments' growth, and whether the units kept from `scaling` suit."""
     slots = problem.formulation.free_system
     value, jacobian = linearise(problem, grid, unknowns, ends, jacobians, slots)
@@ -91,13 +91,13 @@ def build_model(
     suits = ~xp.any((drift > _UNIT_DRIFT) | (drift < 1 / _UNIT_DRIFT))
     jacobian = scaling.of_jacobian(jacobian)
     condensed = condense(jacobian, grid.in_use, problem.is_fixed)
-    model = lm.make_model(scaling.of_residual(value), condensed, scaling)
+    model = make_model(scaling.of_residual(value), condensed, scaling)
     growth = scaling.growth(jacobian)
     return model, _instability(problem, grid, model, growth, jacobian.end_by_node), suits
 
 
 def _instability(
-    problem: Problem, grid: SegmentGrid, model: lm.Model, growth: Array, blocks: Array
+    problem: Problem, grid: SegmentGrid, model: Model, growth: Array, blocks: Array
 ) -> Array:
     if not problem.formulation.splits_segments or problem.symmetry is not None:
         return growth

@@ -11,7 +11,6 @@ from jaxorbit._backend.native import decided
 from jaxorbit._backend.progress import report_iteration
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.shooting import contacts, decisions
-from jaxorbit._problems.orbit.shooting import model as lm
 from jaxorbit._problems.orbit.shooting import segments as _segments
 from jaxorbit._problems.orbit.shooting.decisions import Convergence
 from jaxorbit._problems.orbit.shooting.evaluation import Evaluation, evaluate, shoot_trial
@@ -19,6 +18,7 @@ from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid
 from jaxorbit._problems.orbit.shooting.retry import retried
 from jaxorbit._problems.orbit.shooting.scaling import largest
 from jaxorbit._problems.orbit.shooting.solve_state import Solution, Stage, State, with_tolerance
+from jaxorbit._solve import levenberg_marquardt as lm
 
 
 def iterate(problem: Problem, state: State, active: Array) -> State:

@@ -1,4 +1,4 @@
-"""The first derivative of one concrete solve as a matrix, by the theorem of `implicit`, on the host."""
+"""The first derivative of one concrete solve as a matrix, by the theorem of `derivative`, on the host."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,12 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._dynamics.parameters import Slot
-from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.shooting.derivative import (
     ForwardParameters,
     at_moved_problem,
@@ -22,6 +20,7 @@ from jaxorbit._problems.orbit.shooting.linearised_segments import shot_for_deriv
 from jaxorbit._problems.orbit.shooting.problem import Problem
 from jaxorbit._problems.orbit.shooting.residual import Residual
 from jaxorbit._problems.orbit.shooting.solve_state import Solution
+from jaxorbit._solve.implicit import as_vector
 
 
 @Kernel
@@ -30,14 +29,10 @@ def _forcing(
 ) -> tuple[Array, Array]:
     """The derivatives of the pinned unknowns and of the residual with its delay, each flattened."""
     pose, moving, forward = static.value
-    leaves, treedef = jax.tree.flatten(owner)
-    numbers, unravel = ravel_pytree([leaves[index] for index in moving])
+    numbers, owner_at = as_vector(owner, moving)
 
     def moved(numbers: Array) -> tuple[Array, Array]:
-        changed = dict(zip(moving, unravel(numbers)))
-        problem = pose(
-            jax.tree.unflatten(treedef, [changed.get(i, v) for i, v in enumerate(leaves)])
-        )
+        problem = pose(owner_at(numbers))
         pinned, (value, delay) = at_moved_problem(forward, solution, path, segments, problem)
         return jnp.append(*pinned), jnp.append(jnp.append(*value), delay)
 
@@ -49,9 +44,6 @@ def sensitivity(
 ) -> Float[np.ndarray, "unknowns numbers"]:
     """By the leaves of `owner` at the places `moving`. Its first leaves are those of the field."""
     problem, (unknowns, grid) = pose(owner), solution[:2]
-    if solution.result != RESULTS.successful:
-        leaves = jax.tree.leaves(owner)
-        return np.zeros((np.append(*unknowns).size, sum(leaves[index].size for index in moving)))
     forward = ForwardParameters.of(
         problem, [i for i in moving if i < len(jax.tree.leaves(problem.field))]
     )

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,11 +17,11 @@ from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.parameters import count
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
-from jaxorbit._problems.orbit.shooting import model as lm
 from jaxorbit._problems.orbit.shooting.contacts import Contact, explained
 from jaxorbit._problems.orbit.shooting.evaluation import build_model, evaluate, shoot_trial
 from jaxorbit._problems.orbit.shooting.iterate import advance, iterate
 from jaxorbit._problems.orbit.shooting.large_jacobian import is_matrix_free, what_needs_matrices
+from jaxorbit._problems.orbit.shooting.model import Model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.repetition import prepare_walk
 from jaxorbit._problems.orbit.shooting.residual import has_arbitrary_units
@@ -38,6 +37,7 @@ from jaxorbit._problems.orbit.shooting.solve_state import (
 from jaxorbit._problems.orbit.shooting.verify import conclude, refine, shoot_pass
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.runge_kutta.dense import prepare_shot
+from jaxorbit._solve import levenberg_marquardt as lm
 
 _prepared = Recent(256)
 
@@ -55,18 +55,17 @@ def prepare_kernels(problem: Problem) -> None:
     prepare_walk(problem)
 
 
-def _first_memory(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> lm.Memory:
+def _blank_model(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> Model:
     scaling = Scaling.blank(problem, unknowns)
     if xp.on_host:
-        blank: Any = None
-        return lm.first_memory(unknowns, lm.Model(blank, blank, blank, blank, scaling))
+        return Model._make((None, None, None, None, scaling, None))
     nodes = unknowns.nodes
     columns = nodes.shape[1] + 1 + count(problem.field, problem.formulation.free_system)
     jacobians, restart = xp.zeros((*nodes.shape, columns), nodes.dtype), np.True_
     shapes = jax.eval_shape(
         build_model, problem, grid, unknowns, nodes, jacobians, scaling, restart
     )
-    return lm.first_memory(unknowns, jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), shapes[0]))
+    return jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), shapes[0])
 
 
 @traced_once
@@ -90,11 +89,12 @@ def first_state(problem: Problem, guess: Guess) -> State:
     valid = xp.all(xp.isfinite(guess.nodes)) & xp.all(guess.times[1:] >= guess.times[:-1])
     valid &= (problem.period > 0) & xp.isfinite(problem.period)
     result = first_of((valid, RESULTS.successful), otherwise=RESULTS.invalid_guess)
+    coordinates = 1 + field.size + len(unknowns.scalars)
     return State(
         solution=Solution(unknowns, grid, infinity, infinity, none, result),
         stage=first_of((valid, Stage.restart), otherwise=Stage.done),
         chained=guess.chained,
-        memory=_first_memory(problem, grid, unknowns),
+        memory=lm.first_memory(unknowns, _blank_model(problem, grid, unknowns), coordinates),
         fine_tolerance=fine,
         first_scale=xp.zeros_like(scale),
         scale_floor=xp.zeros_like(scale),
@@ -177,7 +177,7 @@ def require_possible(problem: Problem) -> None:
 
 
 def solve(problem: Problem, guess: Guess) -> Solution:
-    """Not differentiable; see `_implicit`.
+    """Not differentiable; see `derivative`.
 
     Under `vmap` the lanes go through the stages together, so that none pays for a dearer stage
     while it is still in a cheap one.

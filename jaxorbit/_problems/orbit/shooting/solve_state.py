@@ -8,10 +8,11 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._problems.orbit.shooting.model import Memory
+from jaxorbit._problems.orbit.shooting.model import Model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import Accuracy
+from jaxorbit._solve.levenberg_marquardt import Memory
 
 NO_STEP_LIMIT: Any = np.int32(2**30)
 # Tangents need this multiple of the state's tolerance, and three digits at the least.
@@ -60,7 +61,7 @@ class State(NamedTuple):
     solution: Solution
     stage: Array
     chained: Array
-    memory: Memory
+    memory: Memory[Model]
     fine_tolerance: Array
     first_scale: Array
     scale_floor: Array

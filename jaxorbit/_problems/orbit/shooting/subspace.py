@@ -20,7 +20,7 @@ from jaxorbit._problems.orbit.shooting.residual import Jacobian, Residual
 MOST_VECTORS, _MOST_NUMBERS = 400, 2**25
 
 
-class Correction(NamedTuple):
+class KrylovSolution(NamedTuple):
     change: Unknowns
     # What it leaves of the residual: within the bases, and then the length of the rest.
     unexplained: np.ndarray
@@ -103,7 +103,7 @@ class Subspace:
         gaps[-1] -= self.jacobian.target_by_scalars @ change.scalars
         return np.stack([gap - (basis @ gap) @ basis for gap, basis in zip(gaps, self.bases[1:])])
 
-    def correct(self, value: Residual, share: float) -> Correction:
+    def correct(self, value: Residual, share: float) -> KrylovSolution:
         """The least-squares change, which leaves at most this `share` of `value` outside the bases."""
         self.include(value.gaps)
         allowed, in_use = share * np.linalg.norm(np.append(*value)), np.ones(len(value.gaps), bool)
@@ -116,7 +116,7 @@ class Subspace:
             length = np.linalg.norm(outside)
             if not length > allowed or count >= self.most:
                 unexplained = np.append(unexplained, length)
-                return Correction(
+                return KrylovSolution(
                     self.lifted(change), unexplained, condensed, inverse, length <= allowed
                 )
             self._add(self._at_start(outside[-1]), outside)

@@ -1,6 +1,4 @@
-"""Compiled runs must find what the host finds, though they pass most steps without vetting them."""
-
-import math
+"""The loop on problems with known branches: its endings, its events and its long runs."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,23 +17,18 @@ from helpers import LITERATURE
 
 import jaxorbit as jo
 from jaxorbit import systems
-from jaxorbit._backend.tiers import SharedTier
-from jaxorbit._continuation import follow
-from jaxorbit._problems.equilibrium.branch import corrector as equilibrium_corrector
-from jaxorbit._problems.orbit.branch import point
+from jaxorbit._problems.orbit.branch import equal_segments, point
 
 
 @pytest.fixture
 def both_ways(monkeypatch):
-    """The result in compiled runs, which must have leapt, and have the host's points."""
+    """The result with a compiled corrector, which must have the host's points."""
 
-    def run(job, *, leaps=True):
-        on_host, vetted, accept = job(), [], follow.Follower._accept
+    def run(job):
+        on_host = job()
         with monkeypatch.context() as patch:
-            patch.setattr(SharedTier, "is_compiled", property(lambda self: self.price < math.inf))
-            patch.setattr(follow.Follower, "_accept", lambda *a: vetted.append(1) or accept(*a))
+            patch.setattr(equal_segments._solve_point, "account_for", lambda _: None)
             compiled = job()
-        assert not leaps or len(vetted) < len(compiled) * 2 / 3
         assert compiled.stop_reasons == on_host.stop_reasons
         np.testing.assert_allclose(compiled.values, on_host.values, rtol=1e-5, atol=1e-7)
         return compiled
@@ -51,29 +44,29 @@ def conic(t, x, p):
 def follow_conic(coefficients, value, x, bounds, **options):
     system = jo.VectorField(conic, (value, np.array(coefficients, float)))
     rest = jo.find_equilibrium(system, [x])
-    return lambda: jo.continue_equilibrium(rest, "args.0", bounds, **options)
+    return jo.continue_equilibrium(rest, "args.0", bounds, **options)
 
 
 @pytest.mark.slow
-def test_branches_of_equilibria_end_as_on_the_host(both_ways):
-    circle = both_ways(follow_conic([1, -1, -1, 0], 0.3, 1.0, (-2, 2)))
+def test_branches_of_equilibria_end_with_their_reasons():
+    circle = follow_conic([1, -1, -1, 0], 0.3, 1.0, (-2, 2))
     assert circle.stop_reasons == ("closed_loop", "closed_loop")
     np.testing.assert_allclose([one.value for one in circle.bifurcations], [1, -1], rtol=1e-12)
     away = abs(circle.states[:, 0]) > 1e-6
     np.testing.assert_array_equal(circle.stable[away], circle.states[away, 0] > 0)
-    hyperbola = both_ways(follow_conic([1, 0, 0, -1], 1.0, 1.0, (-1, 2)), leaps=False)
+    hyperbola = follow_conic([1, 0, 0, -1], 1.0, 1.0, (-1, 2))
     assert hyperbola.stop_reasons == ("unbounded", "bound")
-    short = both_ways(follow_conic([1, -1, -1, 0], 0.3, 1.0, (0.3, 2), max_points=5))
+    short = follow_conic([1, -1, -1, 0], 0.3, 1.0, (0.3, 2), max_points=5)
     assert len(short) == 6 and short.stop_reasons == ("bound", "max_points")
     # The upper bound is right on the transcritical point of x (p - x).
-    assert both_ways(follow_conic([0, -1, 0, 1], -0.5, 0.0, (-1, 0))).values[-1] == 0
-    crossing = both_ways(follow_conic([0, -1, 0, 1], -0.5, 0.0, (-1, 1)))
+    assert (follow_conic([0, -1, 0, 1], -0.5, 0.0, (-1, 0))).values[-1] == 0
+    crossing = follow_conic([0, -1, 0, 1], -0.5, 0.0, (-1, 1))
     assert abs(only("branch_point", crossing.bifurcations).value) < 1e-10
 
 
 @pytest.mark.slow
-def test_a_leap_does_not_pass_two_hopf_points(both_ways):
-    branch = both_ways(lambda: equilibria(StirredTank(0.01), [0, 0], "Da", (-5, 20)))
+def test_a_step_does_not_pass_two_hopf_points():
+    branch = equilibria(StirredTank(0.01), [0, 0], "Da", (-5, 20))
     hopfs = [one for one in branch.bifurcations if one.kind == "hopf"]
     np.testing.assert_allclose([p.value for p in hopfs], [0.1315512862, 0.1325023564], atol=1e-10)
     np.testing.assert_allclose([p.equilibrium.eigenvalues.real for p in hopfs], 0, atol=1e-10)
@@ -85,26 +78,21 @@ def swaying(t, x, p):
 
 
 @pytest.mark.slow
-def test_runs_solve_for_the_hopf_points_that_they_pass(both_ways, monkeypatch):
-    counts, steps_in = [], equilibrium_corrector.steps_in
-    spy = lambda records, track, count: counts.append(count) or steps_in(records, track, count)
-    monkeypatch.setattr(equilibrium_corrector, "steps_in", spy)
+def test_a_long_branch_has_all_its_hopf_points():
     rest = jo.find_equilibrium(jo.VectorField(swaying, 1.0), [0, 0, 0])
-    branch = both_ways(lambda: jo.continue_equilibrium(rest, "args", (-4, 33), max_step=0.005))
+    branch = jo.continue_equilibrium(rest, "args", (-4, 33), max_step=0.005)
     hopfs = [one.value for one in branch.bifurcations]
     np.testing.assert_allclose(hopfs, np.pi * np.arange(-1, 11), atol=1e-10)
     away = abs(np.sin(branch.values)) > 1e-9
     np.testing.assert_array_equal(branch.stable[away], np.sin(branch.values[away]) < 0)
-    # A count of zero would be a call for a single solve.
-    assert counts and 0 not in counts
-    long = both_ways(lambda: jo.continue_equilibrium(rest, "args", (0.5, 3), max_step=0.005))
+    long = jo.continue_equilibrium(rest, "args", (0.5, 3), max_step=0.005)
     assert len(long) > 1000 and not long.bifurcations and not long.stable.any()
 
 
 @pytest.mark.slow
-def test_a_curve_of_hopf_points(both_ways):
+def test_a_curve_of_hopf_points():
     hopf = equilibria(Lorenz84(), LORENZ84_START, "F", (1, 3.5)).bifurcations[1]
-    curve = both_ways(lambda: jo.continue_bifurcation(hopf, "T", (-0.1, 0.1)))
+    curve = jo.continue_bifurcation(hopf, "T", (-0.1, 0.1))
     assert kinds(curve.points) == ["double_hopf", "bautin", "bogdanov_takens"]
     np.testing.assert_allclose(curve.points[1].values, [2.37636008825, 0.05019743201], atol=2e-10)
 
@@ -123,9 +111,9 @@ def test_a_branch_of_orbits(both_ways):
 
 
 @pytest.mark.slow
-def test_a_curve_of_doublings(both_ways):
+def test_a_curve_of_doublings():
     doubling = adaptive_control().bifurcations[1]
-    curve = both_ways(lambda: jo.continue_bifurcation(doubling, "beta", (0, 2)))
+    curve = jo.continue_bifurcation(doubling, "beta", (0, 2))
     assert curve.stop_reasons == ("closed_loop", "closed_loop")
     np.testing.assert_allclose(curve.points[0].values, [0, 1.69871069234], atol=1e-9)
     np.testing.assert_allclose(curve.points[1].values, [0, 0.6782783], atol=1e-7)

@@ -15,8 +15,8 @@ RAISING = re.compile(
     r"|(?<![\w.])linalg\.(eig\w*|svd\w*|inv|pinv|solve\w*|lstsq|schur|lu\w*)\("
 )
 # These catch the error, or decompose a scheme's constants, or rows that are finite and independent.
-EXEMPT = """_backend/decompositions.py _backend/dense.py _flow/radau.py _flow/large_steps.py
-_flow/totals.py _flow/law_search.py _equilibria/totals.py""".split()  # noqa: SIM905
+EXEMPT = """_linalg/decompositions.py _linalg/dense.py _propagation/runge_kutta/radau.py
+_propagation/matrix_free/steps.py _dynamics/totals.py _dynamics/law_search.py""".split()  # noqa: SIM905
 
 
 def test_no_other_module_calls_a_routine_that_raises():

@@ -1,0 +1,37 @@
+"""Noticing a branch whose solution runs off to infinity."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxorbit._backend.precision import by_precision, epsilon
+from jaxorbit._continuation.corrector import Point
+
+# An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
+# parameter moved by less than before and than such a share of its bounds.
+_POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
+
+
+def has_run_away(points: Sequence[Point], units: np.ndarray, span: float, tol: float) -> bool:
+    """Whether an entry grows without end, in these `units`, at an all but constant parameter."""
+    last = points[-1]
+    if len(points) < 2 or abs(last.value - points[-2].value) > by_precision(1e-4, 1e-3) * span:
+        return False
+    growth = abs(last.vector) / units
+    entry = int(np.argmax(growth))
+
+    def before(size: float) -> float:
+        """The parameter when the entry was last below this size."""
+        return next((p.value for p in reversed(points) if abs(p.vector[entry]) < size), np.nan)
+
+    for factor, drift in (_POLE, _LOGARITHM):
+        if growth[entry] > factor**2:
+            size = abs(last.vector[entry])
+            middle = before(size / factor)
+            moved = abs(last.value - middle)
+            # A branch at a constant parameter gets the longer run, to show that it goes on.
+            noise = tol * span * (factor == _POLE[0])
+            is_slight = moved < max(drift, epsilon()) * span
+            if is_slight and moved < abs(middle - before(size / factor**2)) / 2 + noise:
+                return True
+    return False
