@@ -30,7 +30,8 @@ from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, from_column
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.task import OrbitTask
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD
+from jaxorbit._propagation.ode import is_stiff_default
+from jaxorbit._propagation.runge_kutta.scheme import STIFF_SCHEME
 
 _LARGEST_CHUNK = 2**16
 _CHUNK_SECONDS = 1.0
@@ -64,12 +65,13 @@ def find_orbits(
     """
     tasks, structure = make_tasks(system, guesses, periods, sweep, options)
     implicit: Implicit | None = None
-    if options.get("solver") is None and options.get("steps") is None:
-        stiff_options = options | {"solver": STIFF_METHOD.solver}
+    is_open = options.get("solver") is None and options.get("steps") is None
+    if is_open and tasks.formulation.propagator.may_be_held_back:
+        stiff_options = options | {"solver": STIFF_SCHEME.solver}
         implicit = functools.cache(
             lambda: make_tasks(system, guesses, periods, sweep, stiff_options)[0]
         )
-        if isinstance(tasks.source, Curve) and tasks.source.method == STIFF_METHOD:
+        if isinstance(tasks.source, Curve) and is_stiff_default(tasks.source.propagator):
             tasks = implicit()
     simulates = (
         periods is None and isinstance(tasks.source, BareState) and not tasks.field.is_forced
@@ -152,5 +154,10 @@ def _no_results(tasks: OrbitTask) -> Columns:
 
 def _assemble(tasks: OrbitTask, structure: UserStructure, columns: Columns) -> Orbit:
     return from_columns(
-        columns, tasks.field, tasks.symmetry, tasks.formulation.method, tasks.design(), structure
+        columns,
+        tasks.field,
+        tasks.symmetry,
+        tasks.formulation.propagator,
+        tasks.design(),
+        structure,
     )

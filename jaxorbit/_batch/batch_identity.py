@@ -39,8 +39,8 @@ def identity_of(tasks: OrbitTask) -> Columns:
         [tuple(slot) for slot in formulation.free_system + formulation.free_symmetry],
         formulation.closure_points,
         None if formulation.splits_segments else tasks.capacity,
-        formulation.method.steps,
-        type(formulation.method.solver).__name__,
+        formulation.propagator.steps,
+        type(formulation.propagator.solver).__name__,
         int(tasks.max_iterations[0]),
     )
     digest.update(repr(options).encode())
@@ -62,7 +62,7 @@ def identity_of(tasks: OrbitTask) -> Columns:
 
 
 def whole_solver(tasks: OrbitTask) -> Columns:
-    return {"solver": np.array(solver_name(tasks.formulation.method.solver))}
+    return {"solver": np.array(solver_name(tasks.formulation.propagator.solver))}
 
 
 def probes_round_guesses(tasks: OrbitTask) -> Columns:

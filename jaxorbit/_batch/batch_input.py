@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.blocks import repeat, take
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.state import Layout, Trajectory, as_state
 from jaxorbit._dynamics.total_search import conserved_totals, totals_of_batch
 from jaxorbit._problems.common.structure import UserStructure
@@ -128,7 +128,7 @@ def make_tasks(
         given = len(jax.tree.leaves(source)[0]) if has_axis else 1
         count = _entry_count({"guesses": given, **lengths})
         source = spread_over(source, count, has_axis=has_axis)
-        return *_task_for(system, layout, source, options), source, count
+        return *_task_for(system, layout, source, periods, options), source, count
 
     try:
         task, structure, source, count = single_task(is_batch is not False)
@@ -142,7 +142,7 @@ def make_tasks(
             raise error from None
 
     tasks = spread_over(
-        dataclasses.replace(task, source=BareState(task.tol)), count, has_axis=False
+        dataclasses.replace(task, source=BareState(task.tol), period=None), count, has_axis=False
     )
     columns = list(tasks.field.leaves)
     for (name, values), slots in zip(swept.items(), picked):
@@ -171,7 +171,7 @@ def _with_totals(tasks: OrbitTask, *, is_swept: bool) -> OrbitTask:
     fields, formulation, states = tasks.field, tasks.formulation, first_states(tasks.source, 1)
     if not (len(states) and keeps_totals(formulation, fields, tasks.constraints, tasks.symmetry)):
         return tasks
-    if is_swept or not features_of(fields).is_plain:
+    if is_swept or not fields.features.is_plain:
         totals = totals_of_batch(fields, states)
     else:
         totals = conserved_totals(*take((fields, states), 0))
@@ -179,13 +179,13 @@ def _with_totals(tasks: OrbitTask, *, is_swept: bool) -> OrbitTask:
 
 
 def _task_for(
-    system: Any, layout: Layout, source: Source, options: dict
+    system: Any, layout: Layout, source: Source, periods: Array | None, options: dict
 ) -> tuple[OrbitTask, UserStructure]:
     if "throw" in options:
         if options["throw"]:
             raise ValueError("`find_orbits` never raises for a failed entry: look at `success`.")
         options = {name: value for name, value in options.items() if name != "throw"}
     try:
-        return make_task(system, layout, source, None, False, **options)
+        return make_task(system, layout, source, periods, False, **options)
     except TypeError as error:
         raise TypeError(str(error).replace("make_task()", "find_orbits()")) from error.__cause__

@@ -29,7 +29,7 @@ from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, curve_from
 from jaxorbit._problems.orbit.task import OrbitTask, first_states
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD
+from jaxorbit._propagation.ode import stiff_propagator
 
 _MAGIC = b"jaxorbit checkpoint "
 _VERSION = 2
@@ -140,8 +140,10 @@ class Checkpoint:
 
     def _next_entries(self, chunk: Columns) -> tuple[OrbitTask, Curve]:
         tasks = take(self.tasks, slice(self.done, self.done + len(chunk["result"])))
-        method = STIFF_METHOD if IMPLICIT in chunk else tasks.formulation.method
-        return tasks, curve_from(chunk, tasks.field, tasks.symmetry, method)
+        propagator = (
+            stiff_propagator(tasks.field) if IMPLICIT in chunk else tasks.formulation.propagator
+        )
+        return tasks, curve_from(chunk, tasks.field, tasks.symmetry, propagator)
 
     def _declared(self) -> Declared:
         first = take(self.tasks, 0)

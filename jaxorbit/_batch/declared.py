@@ -6,14 +6,14 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import nans_allowed
 from jaxorbit._backend.precision import real
 from jaxorbit._batch.probes import agree
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import angle_periods
 
 # As JSON. `periods` is null if there is no entry whose parameters could give them.
 Declared = dict[str, list | None]
 
 
-def declared_by(field: Field, x: np.ndarray | None) -> Declared:
+def declared_by(field: Dynamics, x: np.ndarray | None) -> Declared:
     """`x` is a state of the one entry that `field` is of, or None if that is of no entry."""
     periods: list | None = None if x is None else []
     if x is not None and field.angles:

@@ -23,8 +23,7 @@ from jaxorbit._problems.orbit.stiffness import (
     run_suitably,
 )
 from jaxorbit._problems.orbit.task import OrbitTask
-from jaxorbit._propagation.matrix_free.shot import is_large
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD
+from jaxorbit._propagation.ode import is_stiff_default, stiff_propagator
 
 # Some of the entries' indices with their final results, as they come.
 Solved = Iterator[tuple[np.ndarray, Columns]]
@@ -35,9 +34,9 @@ Implicit = Callable[[], OrbitTask]
 def needs_host(tasks: OrbitTask, implicit: Implicit | None) -> bool:
     """Whether the solves are matrix-free, as judged by the first."""
     task = take(tasks, 0)
-    if task.field.size > DENSE_LIMIT or is_large(task.field, task.formulation.method):
+    if task.field.size > DENSE_LIMIT or task.formulation.propagator.is_matrix_free:
         return True
-    if implicit is None or not is_large(task.field, STIFF_METHOD):
+    if implicit is None or not stiff_propagator(task.field).is_matrix_free:
         return False
     with on_host():
         problem = to_host(task).pose()[0]
@@ -60,14 +59,14 @@ def one_by_one(
     """Each entry as `find_orbit` solves it."""
     for index in pending:
 
-        def with_method(task: OrbitTask, _: object, index: int = index) -> OrbitTask:
+        def with_propagator(task: OrbitTask, _: object, index: int = index) -> OrbitTask:
             assert implicit is not None
             other = take(implicit(), index)
             return dataclasses.replace(
                 task, constraints=other.constraints, formulation=other.formulation
             )
 
-        task, chooser = take(tasks, index), with_method if implicit else None
+        task, chooser = take(tasks, index), with_propagator if implicit else None
         if not simulates:
             orbit = run_suitably(task, structure, chooser)
         elif np.isfinite(task.source.x).all():
@@ -77,7 +76,7 @@ def one_by_one(
         columns = {
             k: np.asarray(v)[None] for k, v in varying(task.formulation, columns_of(orbit)).items()
         }
-        is_chosen = implicit is not None and orbit._curve.method == STIFF_METHOD
+        is_chosen = implicit is not None and is_stiff_default(orbit._curve.propagator)
         yield np.array([index]), _marked(columns) if is_chosen else columns
 
 
@@ -91,7 +90,7 @@ def setting_aside(solved: Solved, results: Sequence, aside: list) -> Solved:
 
 
 def _is_stiff(task: OrbitTask, columns: Columns, steps: int) -> bool:
-    curve = curve_from(columns, task.field, task.symmetry, task.formulation.method)
+    curve = curve_from(columns, task.field, task.symmetry, task.formulation.propagator)
     return is_stiff_from(curve.field, curve.nodes[0], curve.period, steps)
 
 
@@ -106,7 +105,7 @@ def suitably(
     if implicit is None:
         yield from together(tasks, pending)
         return
-    if tasks.formulation.method.is_implicit:
+    if tasks.formulation.propagator.is_implicit:
         stiff = pending
     else:
         steps = int(min(explicit_steps(take(tasks.field, 0)), tasks.max_steps[0]))
@@ -117,7 +116,7 @@ def suitably(
         yield from apart(together, tasks, np.setdiff1d([i for i, _ in long], stiff))
     if not len(stiff):
         return
-    if not is_large(tasks.field, STIFF_METHOD):
+    if not stiff_propagator(tasks.field).is_matrix_free:
         lost: list = []
         for indices, columns in setting_aside(apart(together, implicit(), stiff), LOST, lost):
             yield indices, _marked(columns)

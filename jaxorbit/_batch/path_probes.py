@@ -16,7 +16,8 @@ from jaxorbit._backend.blocks import is_repeated, nans_allowed, take
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import real
 from jaxorbit._batch.probes import agree
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._problems.orbit.sets.columns import Columns
 from jaxorbit._propagation.curve import Curve, equally_spaced
 
@@ -59,7 +60,7 @@ def nudged(function: Any) -> Any:
 
 
 @Kernel
-def _outputs(field: Field, symmetry: Function | None, ts: Array, xs: Array) -> Array:
+def _outputs(field: Dynamics, symmetry: Function | None, ts: Array, xs: Array) -> Array:
     parts = [jax.vmap(field)(ts, xs)]
     parts += [] if symmetry is None else [jax.vmap(symmetry)(xs)]
     parts += [jnp.full((len(ts), 1), field.declared_forcing_period())] if field.is_forced else []
@@ -68,7 +69,7 @@ def _outputs(field: Field, symmetry: Function | None, ts: Array, xs: Array) -> A
     return jnp.concatenate(parts, 1)
 
 
-def _along(field: Field, symmetry: Function | None, states: Any, period: float) -> np.ndarray:
+def _along(field: Dynamics, symmetry: Function | None, states: Any, period: float) -> np.ndarray:
     """Weighted means of the outputs at many points on and beside the path, and their sizes."""
     count = _ROWS * (_PIECES if field.size <= _SMALL_STATE else 1)
     fractions = (np.arange(count) + 0.382) / count

@@ -7,13 +7,14 @@ from jaxtyping import Array
 
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.tiers import tiered
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._linalg.generic import generic_direction
 
 
 @tiered()
 @Kernel
-def probe(field: Field, symmetry: Function | None, x: Array) -> Array:
+def probe(field: Dynamics, symmetry: Function | None, x: Array) -> Array:
     """The field and the symmetry at three points near `x`, and the forcing period."""
     offsets = np.outer([0.0, 0.01, -0.1], generic_direction(len(x))).astype(x.dtype)
     points = x + offsets * (abs(x) + 0.1 * jnp.max(abs(x)) + jnp.all(x == 0))

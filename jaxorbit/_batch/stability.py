@@ -15,15 +15,15 @@ from jaxorbit._backend.platforms import on_cpu
 from jaxorbit._backend.tiers import tiered, to_device
 from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._problems.orbit.orbit import Orbit, for_each, require_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
-from jaxorbit._problems.orbit.stability.arnoldi import LEADING
 from jaxorbit._problems.orbit.stability.multipliers import WIDEST_MARGIN, Floquet, analyse
 from jaxorbit._problems.orbit.stability.pieces import count_for
 from jaxorbit._problems.orbit.stability.route import check_count, multipliers
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
-from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE, vectorises
+from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE
 
 _PRICE = Price(entries=1024, seconds=3)
 _ENTRIES_FOR_LANES = 4096
@@ -92,7 +92,7 @@ def _in_lanes(curves: Curve, found: np.ndarray, errors: np.ndarray) -> Floquet |
         return None
     index = np.argmax(np.where(found, curves.period, 0))
     longest = take((curves, found, errors), index)
-    if not vectorises(longest[0].field, curves.method):
+    if not curves.propagator.vectorises(longest[0].field):
         return None
     with on_host():
         rates = analyse(*longest).exponents.real

@@ -37,7 +37,6 @@ from jaxorbit._problems.orbit.run import COMPILED_STEPS, solve_task
 from jaxorbit._problems.orbit.sets.columns import Columns, to_columns, varying
 from jaxorbit._problems.orbit.task import OrbitTask
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.runge_kutta.bundle import vectorises
 
 # Compiling the solve takes as long as several hundred easy solves on the host. A call with enough
 # `entries` gets lanes or turns at once, since they quarter the time.
@@ -79,7 +78,7 @@ def solve_on_host(task: OrbitTask) -> Columns:
 
 def block_for(tasks: OrbitTask) -> int:
     numbers = 64 * tasks.capacity * tasks.layout.size**2
-    return block_size(vectorises(tasks.field, tasks.formulation.method), numbers, _GROUPS)
+    return block_size(tasks.formulation.propagator.vectorises(tasks.field), numbers, _GROUPS)
 
 
 def _takes_turns(tasks: OrbitTask) -> bool:

@@ -223,9 +223,12 @@ def check_angles(system: object, layout: Layout, has_angles: bool) -> None:
 
 
 def trace_angles(
-    system: Any, layout: Layout, rate: Callable, t: Array, x: Array
+    system: object, layout: Layout, rate: Callable, x: Array, *, wraps: bool = False
 ) -> dict[int, Array]:
-    """The period of each angle; zero if the field does not have it, so that it is no angle."""
+    """The period of each angle; zero if `rate(x)` does not have it, so that it is no angle.
+
+    If it `wraps`, whole turns of the angles' own entries do not count.
+    """
     periods = {index: abs(jnp.asarray(v, x.dtype)) for index, v in _angles(system, layout).items()}
     turns = {
         index: period * np.eye(1, len(x), index, x.dtype)[0] for index, period in periods.items()
@@ -234,10 +237,13 @@ def trace_angles(
     base = x + sum((0.11 + 0.07 * rank) * turn for rank, turn in enumerate(turns.values()))
 
     def checked(index: int) -> Array:
-        here, between, again = (
-            rate(t + 0.3, base + share * turns[index]) for share in (0, 0.37, 1)
-        )
-        differs = abs(again - here) > epsilon() ** 0.5 * (abs(here) + abs(between))
+        here, between, again = (rate(base + share * turns[index]) for share in (0, 0.37, 1))
+        change, sizes = again - here, abs(here) + abs(between)
+        if wraps:
+            whole = sum(turns.values())
+            change -= whole * jnp.round(change / jnp.where(whole > 0, whole, 1))
+            sizes += whole
+        differs = abs(change) > epsilon() ** 0.5 * sizes
         return jnp.where(jnp.any(differs), 0, periods[index])
 
     return {index: checked(index) for index in periods}

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import tracing
 from jaxorbit._backend.primitives import PLAIN_DEGREE, degrees
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.program import Program
 from jaxorbit._dynamics.reading import Peak, Reading, Switch, Taint
 
@@ -82,35 +82,21 @@ def _observe(program: Program, marks: Array | None, inputs: list) -> Observation
         return Observation(rate, switches, peaks, joined(reading.steps), joined(reading.phases))
 
 
-def observe(field: Field, marks: Array | None, t: Any, x: Array) -> Observation:
+def observe(field: Function, marks: Array | None, t: Any, x: Array) -> Observation:
     """`marks` holds the field's switches; where it is NaN or None, they are as they fall."""
     inputs = [*field.captured, *field.leaves, jnp.asarray(t, x.dtype), x]
     return _observe(field.program, marks, inputs)
 
 
-_PLAIN = Features(np.zeros(0, bool), np.zeros(0, bool), (), False, True, True, True, False, False)
-
-
-def features_of(field: Field) -> Features:
-    return _features(field.program)
-
-
-def require_second_derivatives(field: Field) -> None:
-    """They would lack what comes from the moving times at which the units of a network bend."""
-    if features_of(field).has_kinked_layer:
-        raise ValueError(
-            "Derivatives of multipliers, and second derivatives of an orbit, cannot be had through "
-            "the kinks of a network's layer, such as `relu`. Use a smooth activation, such as `tanh` "
-            "or `softplus`."
-        )
+PLAIN = Features(np.zeros(0, bool), np.zeros(0, bool), (), False, True, True, True, False, False)
 
 
 @functools.lru_cache(maxsize=256)
-def _features(program: Program) -> Features:
+def features_of(program: Program) -> Features:
     directions = tuple(direction for _, direction in program.outputs[3])
     given = [0] * (len(program.jaxpr.invars) - 2) + [1, 1]
     if not directions and max(degrees(_motion(program), given)) <= PLAIN_DEGREE:
-        return _PLAIN
+        return PLAIN
     readings = []
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.jaxpr.invars]
     with tracing(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

@@ -1,7 +1,6 @@
 """A user's callable (system, symmetry or constraints) as arrays plus a traced program."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -12,7 +11,6 @@ from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_key, is_traced
-from jaxorbit._dynamics.declarations import trace_angles, trace_resets
 from jaxorbit._dynamics.program import Program, trace
 from jaxorbit._dynamics.references import References
 from jaxorbit._dynamics.shipped import has_lost_fields, with_all_fields
@@ -188,61 +186,6 @@ class Function:
         return self.program.output_size
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Field(Function):
-    """A system, acting on flat states. Its program gives the rate, the forcing period or None,
-    the periods of the angles by index, and the resets by number and direction."""
-
-    def __call__(self, t: Any, x: Any) -> Array:
-        return self._part(self.program.outputs[0], t, x)
-
-    def _part(self, outputs: PyTree, t: Any, x: Any) -> Any:
-        inputs = *self.captured, *self.leaves, jnp.asarray(t, x.dtype), x
-        return self.program.call_part(outputs, *inputs)
-
-    @property
-    def size(self) -> int:
-        return self.program.output_size
-
-    @property
-    def is_forced(self) -> bool:
-        return self.program.outputs[1] is not None
-
-    @property
-    def is_autonomous(self) -> bool:
-        return not self.is_forced and not _reads_time(self.program)
-
-    @property
-    def angles(self) -> tuple[int, ...]:
-        return tuple(self.program.outputs[2])
-
-    @property
-    def has_resets(self) -> bool:
-        return bool(self.program.outputs[3])
-
-    def declared_forcing_period(self) -> Array:
-        return self._part(self.program.outputs[1], 0, jnp.zeros(self.size))
-
-    def turns(self, x: Array) -> Array:
-        """For each component, the period if it is an angle, and otherwise zero."""
-        periods = self._part(self.program.outputs[2], 0, x)
-        return jnp.stack([periods.get(index, jnp.zeros((), x.dtype)) for index in range(self.size)])
-
-    def resets(self, t: Any, x: Array) -> list[tuple[Array, Array, Array]]:
-        """The values of `when`, `to` and `provided` of each."""
-        return list(self._part(self.program.outputs[3], t, x).values())
-
-    def reset(self, number: int, t: Any, x: Array) -> Array:
-        """The value of `to` of one."""
-        return self._part(list(self.program.outputs[3].values())[number][1], t, x)
-
-
-@functools.lru_cache(maxsize=256)
-def _reads_time(program: Program) -> bool:
-    return program.reads((program.outputs[0], program.outputs[3]), -2)
-
-
 _pure_traces: dict[Hashable, tuple[Program, tuple, References]] = {}
 _MAX_PURE_TRACES = 256
 # What the library itself reads of a user's object.
@@ -294,14 +237,15 @@ def _numpy_error(role: str) -> TypeError:
     )
 
 
-def _on_flat_state(role: str, layout: Layout, call: Callable[[PyTree], PyTree], x: Array) -> Array:
+def on_flat_state(
+    role: str, signature: str, layout: Layout, call: Callable[[PyTree], PyTree], x: Array
+) -> Array:
     try:
         output = call(layout.unflatten(x))
     except (ValueError, IndexError, TypeError) as error:
         hints = ("unpack", "out of bounds", "shapes", "positional argument", "0-dimensional")
         if isinstance(error, jax.errors.JAXTypeError) or not any(h in str(error) for h in hints):
             raise
-        signature = "f(t, x)" if role == "system" else "S(x)"
         raise ValueError(
             f"The {role} failed on a state of {layout.describe()}: {error}. Check that the guess "
             f"has the size that it expects, and that it can be called as `{signature}`."
@@ -309,29 +253,9 @@ def _on_flat_state(role: str, layout: Layout, call: Callable[[PyTree], PyTree], 
     return layout.flatten_output(output, role)
 
 
-def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Field:
-    def call(system: Any, t: Array, x: Array) -> tuple:
-        if not callable(system) or isinstance(system, type):
-            raise TypeError(
-                "The system must be callable as `f(t, x)`: a function, or an instance such as "
-                f"`Rossler()`. Got {system!r}."
-            )
-        rate = lambda t, x: _on_flat_state("system", layout, lambda state: system(t, state), x)
-        forcing = getattr(system, "forcing_period", None)
-        return (
-            rate(t, x),
-            None if forcing is None else jnp.asarray(forcing, x.dtype),
-            trace_angles(system, layout, rate, t, x),
-            trace_resets(system, layout, t, x),
-        )
-
-    x = np.zeros(layout.size, real_dtype())
-    return Field(*traced("system", layout, skeleton, leaves, call, x[0], x))
-
-
 def trace_symmetry(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Function:
     def call(symmetry: Any, x: Array) -> Array:
-        return _on_flat_state("symmetry", layout, symmetry, x)
+        return on_flat_state("symmetry", "S(x)", layout, symmetry, x)
 
     x = np.zeros(layout.size, real_dtype())
     return Function(*traced("symmetry", layout, skeleton, leaves, call, x))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxorbit._backend.precision import by_precision, epsilon, real
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import (
     LARGEST_ORBIT_STATE,
     column_units,
@@ -23,7 +23,7 @@ _CANDIDATES = 8
 _NEAR, _FRACTION = 1e-4, 1 / 12
 
 
-def _hold(rows: np.ndarray, field: Field, states: np.ndarray, jacobians: list) -> bool:
+def _hold(rows: np.ndarray, field: Dynamics, states: np.ndarray, jacobians: list) -> bool:
     slack = by_precision(1e-11, 1e-4)
     values = np.nan_to_num(timed_rates(field, states)).T
     noise = abs(values) + np.reshape(
@@ -46,7 +46,7 @@ def _without_momenta(rows: np.ndarray, jacobians: list) -> np.ndarray:
     return linalg.null_space(momenta).T @ rows if len(momenta) else rows
 
 
-def _small_laws(field: Field, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, list]:
+def _small_laws(field: Dynamics, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, list]:
     projector = laws_of_rates(sampled_rates(field, states), x).projector
     rows = linalg.qr(projector.T, pivoting=True)[0].T[: round(np.trace(projector))]
     if not len(rows):
@@ -58,7 +58,7 @@ def _small_laws(field: Field, x: np.ndarray, states: np.ndarray) -> tuple[np.nda
     return _without_momenta(rows, jacobians) if may_translate else rows, jacobians
 
 
-def _large_laws(field: Field, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, list]:
+def _large_laws(field: Dynamics, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, list]:
     linearisation = Linearisation(field, 0.0, x)
     if not linearisation.is_exact:
         # All that is known of a dense field is whether it keeps the sum over a grid.
@@ -94,7 +94,7 @@ def reduced(rows: np.ndarray) -> np.ndarray:
     return np.linalg.solve(rows[:, np.sort(leading)], rows)
 
 
-def laws_near(field: Field, x: np.ndarray) -> np.ndarray:
+def laws_near(field: Dynamics, x: np.ndarray) -> np.ndarray:
     """One row for each, `reduced`."""
     states = real(sample_states(x))
     find = _small_laws if field.size <= LARGEST_ORBIT_STATE else _large_laws

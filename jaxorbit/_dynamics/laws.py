@@ -15,8 +15,7 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import for_rows, stop_gradient
 from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.pointwise import linearised, rates
 from jaxorbit._linalg.dense import matmul
@@ -75,13 +74,13 @@ def sample_states(x: Array) -> Array:
     return x + xp.where(x < 0, -sizes, sizes) * offsets.astype(x.dtype)
 
 
-def timed_rates(field: Field, states: Array) -> Array:
+def timed_rates(field: Dynamics, states: Array) -> Array:
     """The field at each of `states`, at several times."""
     ts = np.repeat(_TIMES, len(states))
     return rates(field, ts, xp.tile(states, (len(_TIMES), 1)))
 
 
-def sampled_rates(field: Field, states: Array) -> Float[Array, "state columns"]:
+def sampled_rates(field: Dynamics, states: Array) -> Float[Array, "state columns"]:
     """The field and its Jacobian at `states`: columns that span every direction it moves in."""
 
     def columns(x: Array) -> Array:
@@ -108,7 +107,7 @@ def laws_of_rates(rates: Float[Array, "state columns"], x: Array) -> Laws:
     return Laws(projector, xp.where(own_rate > 0, own_rate, 1), x)
 
 
-def laws_of(fields: Sequence[Field], x: Array, also_at: Array | None = None) -> Laws:
+def laws_of(fields: Sequence[Dynamics], x: Array, also_at: Array | None = None) -> Laws:
     """The laws that all `fields` keep near `x`, and `also_at` another state."""
     states = sample_states(x)
     if also_at is not None:
@@ -116,7 +115,7 @@ def laws_of(fields: Sequence[Field], x: Array, also_at: Array | None = None) -> 
     return laws_of_rates(xp.concatenate([sampled_rates(field, states) for field in fields], 1), x)
 
 
-def carried_along(weights: Array, field: Field, x: Array) -> Array:
+def carried_along(weights: Array, field: Dynamics, x: Array) -> Array:
     """The `weights` of laws near `x`, with the derivatives that keep them laws of `field`."""
     rates = sampled_rates(field, sample_states(stop_gradient(x)))
     still = stop_gradient(rates)
@@ -136,10 +135,10 @@ def law_count(laws: Laws) -> Array:
     return xp.round(xp.sum(laws.projector.diagonal()))
 
 
-def laws_along(fields: Sequence[Field], nodes: Array) -> Laws | None:
+def laws_along(fields: Sequence[Dynamics], nodes: Array) -> Laws | None:
     """The laws that hold all round an orbit with these `nodes`; None where none are sought."""
     field = fields[0]
-    if not field.is_autonomous or field.size > LARGEST_ORBIT_STATE or features_of(field).has_events:
+    if not field.is_autonomous or field.size > LARGEST_ORBIT_STATE or field.features.has_events:
         return None
     if xp.on_host and not may_have_laws(linearised(field, nodes[0])[1]):
         return None
@@ -152,7 +151,7 @@ def laws_along(fields: Sequence[Field], nodes: Array) -> Laws | None:
     return laws._replace(projector=xp.where(holds, laws.projector, 0))
 
 
-def nudged(field: Field, slots: tuple[Slot, ...]) -> Field:
+def nudged(field: Dynamics, slots: tuple[Slot, ...]) -> Dynamics:
     """With other values in `slots`, so that a law that depends on them shows as none."""
     values = _parameters.read(field, slots)
     return _parameters.write(field, slots, values + _NUDGE * xp.where(values != 0, values, 1))

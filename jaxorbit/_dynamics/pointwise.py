@@ -11,28 +11,29 @@ from jaxorbit._backend.host import PIECE_ROWS, Kernel, in_pieces
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import tiered
 from jaxorbit._backend.values import namespace
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, Linearisation
 from jaxorbit._linalg.dense import solve_linear
 
 
-def _linearised(field: Field, x: Array) -> tuple[Array, Array]:
+def _linearised(field: Dynamics, x: Array) -> tuple[Array, Array]:
     jacobian, value = jax.jacfwd(lambda x: (field(0, x),) * 2, has_aux=True)(x)
     return value, jacobian
 
 
 @Kernel
-def _everything(field: Field, ts: Array, xs: Array) -> tuple:
+def _everything(field: Dynamics, ts: Array, xs: Array) -> tuple:
     forcing = field.declared_forcing_period() if field.is_forced else None
     jacobian = _linearised(field, xs[0])[1] if field.size <= DENSE_LIMIT else None
     return jax.vmap(field)(ts, xs), jacobian, forcing
 
 
-def _at_one_point(field: Field, x: Any) -> tuple:
+def _at_one_point(field: Dynamics, x: Any) -> tuple:
     return _everything(field, real(np.zeros(PIECE_ROWS)), np.repeat(real(x)[None], PIECE_ROWS, 0))
 
 
-def rates(field: Field, ts: Any, xs: Array) -> Array:
+def rates(field: Dynamics, ts: Any, xs: Array) -> Array:
     """The field at each of the states `xs`; `ts` is one time or as many."""
     ts = xp.broadcast_to(xp.asarray(ts, xs.dtype), xs.shape[:1])
     if not xp.on_host:
@@ -40,13 +41,13 @@ def rates(field: Field, ts: Any, xs: Array) -> Array:
     return in_pieces(lambda *piece: _everything(field, *piece)[0], ts, xs)
 
 
-def rate(field: Field, x: Array) -> Array:
+def rate(field: Dynamics, x: Array) -> Array:
     """The field at t = 0."""
     return _at_one_point(field, x)[0][0] if xp.on_host else field(0, x)
 
 
 @tiered()
-def linearised(field: Field, x: Array) -> tuple[Array, Array]:
+def linearised(field: Dynamics, x: Array) -> tuple[Array, Array]:
     """The field at t = 0, and its Jacobian, which must not be too large to form."""
     if not xp.on_host:
         return _linearised(field, x)
@@ -54,7 +55,7 @@ def linearised(field: Field, x: Array) -> tuple[Array, Array]:
     return values[0], jacobian
 
 
-def slow_rate(field: Field, x: Array, instant: Array) -> Array:
+def slow_rate(field: Dynamics, x: Array, instant: Array) -> Array:
     """The field at t = 0, without the transients that are over within an `instant`.
 
     Slightly off a slow manifold, the rate of a stiff system points at it and not along it.
@@ -78,7 +79,7 @@ class Slopes(NamedTuple):
         return xp.sum(self.magnitudes * sizes, 1)
 
 
-def slopes(field: Field, x: Array) -> Slopes:
+def slopes(field: Dynamics, x: Array) -> Slopes:
     if field.size > DENSE_LIMIT and xp.on_host:
         matrix = Linearisation(field, 0.0, x)(0.0, x).matrix
         matrix.data[~np.isfinite(matrix.data)] = 0
@@ -89,7 +90,7 @@ def slopes(field: Field, x: Array) -> Slopes:
 
 
 @tiered()
-def forcing_period(field: Field) -> Array:
+def forcing_period(field: Dynamics) -> Array:
     """How long one cycle of the forcing takes."""
     if not xp.on_host:
         return abs(field.declared_forcing_period())
@@ -130,7 +131,7 @@ _turns = Kernel(lambda field, x: field.turns(x))
 
 
 @tiered()
-def angle_periods(field: Field, x: Array) -> Array:
+def angle_periods(field: Dynamics, x: Array) -> Array:
     """For each component, the period if it is an angle, and otherwise zero."""
     return _turns(field, x) if field.angles else xp.zeros_like(x)
 

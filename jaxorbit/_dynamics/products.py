@@ -9,27 +9,26 @@ from jaxtyping import Array
 
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import real
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._linalg.krylov import BLOCK
 
 # As many as the implicit scheme has stages.
 POINTS = 5
-# Kernels are compiled for one vector and for this many.
-BLOCK = 4
 
 
 @functools.partial(Kernel, loops=True)
-def _rates(field: Field, ts: Array, xs: Array) -> Array:
+def _rates(field: Dynamics, ts: Array, xs: Array) -> Array:
     return jax.vmap(field)(ts, xs)
 
 
 @functools.partial(Kernel, loops=True)
-def _pushed(field: Field, ts: Array, xs: Array, vectors: Array) -> Array:
+def _pushed(field: Dynamics, ts: Array, xs: Array, vectors: Array) -> Array:
     rates = lambda xs: jax.vmap(field)(ts, xs)
     return jax.vmap(lambda dxs: jax.jvp(rates, (xs,), (dxs,))[1])(vectors)
 
 
 @functools.partial(Kernel, loops=True)
-def _pulled(field: Field, ts: Array, xs: Array, vectors: Array) -> Array:
+def _pulled(field: Dynamics, ts: Array, xs: Array, vectors: Array) -> Array:
     return jax.vmap(jax.vjp(lambda xs: jax.vmap(field)(ts, xs), xs)[1])(vectors)[0]
 
 
@@ -45,7 +44,7 @@ def in_blocks(function: Callable, *arrays: np.ndarray) -> np.ndarray:
 class Products:
     """The kernels, bound to one field."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Dynamics) -> None:
         self.field, self.rates = field, _rates.bound(field)
         self._pushed, self._pulled = _pushed.bound(field), _pulled.bound(field)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxorbit._backend.host import Recent
 from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._backend.primitives import equations
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.products import POINTS, Products
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._linalg.sparse.matrices import Band, DiagonalPart, Fourier, Jacobian, SparseJacobian
@@ -72,7 +72,7 @@ class Linearisation:
     long as residuals come from `products`.
     """
 
-    def __init__(self, field: Field, t: float, x: np.ndarray) -> None:
+    def __init__(self, field: Dynamics, t: float, x: np.ndarray) -> None:
         self.products = Products(field)
         # Entries that vanish at a special state, such as zero, show at one nearby.
         near = x + np.where(x < 0, -1, 1) * 1e-2 * _generic(len(x))[0] * _sizes(x)
@@ -134,7 +134,7 @@ def _fits(choice: _Choice, product: functools.partial, x: np.ndarray) -> bool:
     return not np.any(abs(matrix @ vectors.T - product(vectors).T) > slack)
 
 
-def _choose(field: Field, product: functools.partial, earlier: _Choice | None) -> _Choice:
+def _choose(field: Dynamics, product: functools.partial, earlier: _Choice | None) -> _Choice:
     size = field.size
     pattern = find_pattern(product, size)
     if pattern and earlier and isinstance(earlier.form, _Sparsity) and earlier.is_exact:
@@ -165,6 +165,6 @@ def fastest_rate(products: Products, t: float, x: np.ndarray) -> float:
     return float(rate) if np.isfinite(rate) else 0.0
 
 
-def large_jacobian(field: Field, x: np.ndarray) -> LargeMatrix:
+def large_jacobian(field: Dynamics, x: np.ndarray) -> LargeMatrix:
     linearisation, nothing = Linearisation(field, 0.0, x), np.zeros((0, len(x)))
     return LargeMatrix(linearisation, x, linearisation(0.0, x), nothing.T, nothing)

@@ -14,8 +14,7 @@ from jaxorbit._backend.host import Kernel, Recent, padded
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._backend.tiers import without_derivatives
 from jaxorbit._backend.values import is_traced
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.law_search import laws_near, reduced
 from jaxorbit._dynamics.laws import LARGEST_ORBIT_STATE
 from jaxorbit._dynamics.pointwise import linearised
@@ -32,11 +31,11 @@ _SPECIAL = 64
 # One call screens Jacobians of so many numbers in all.
 _SCREENED = 2**13
 
-_Entry = tuple[Field, np.ndarray]
+_Entry = tuple[Dynamics, np.ndarray]
 _known = Recent(256)
 
 
-def _singularity(field: Field, x: Array, rows: Array) -> Array:
+def _singularity(field: Dynamics, x: Array, rows: Array) -> Array:
     """Huge if the field has a law near `x` that is not among the `rows`."""
     jacobian, direction = linearised(field, x)[1], generic_direction(len(x)).astype(x.dtype)
     jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0) * abs(x)
@@ -60,7 +59,7 @@ def _generic(x: Array) -> Array:
     return xp.where(is_zero, offsets * (largest + (largest == 0)), x * (1 + offsets))
 
 
-def _is_regular(field: Field, x: np.ndarray) -> bool:
+def _is_regular(field: Dynamics, x: np.ndarray) -> bool:
     """Whether the Jacobian is, which rules out a law. Every call comes by here, so it is quick."""
     x = _generic(x)
     matrix = linearised(field, x)[1] * x
@@ -69,11 +68,11 @@ def _is_regular(field: Field, x: np.ndarray) -> bool:
 
 
 @Kernel
-def _singularities(fields: Field, states: Array, rows: Array) -> Array:
+def _singularities(fields: Dynamics, states: Array, rows: Array) -> Array:
     return jax.vmap(lambda field, x: _singularity(field, _generic(x), rows))(fields, states)
 
 
-def _laws(field: Field, x: np.ndarray) -> np.ndarray:
+def _laws(field: Dynamics, x: np.ndarray) -> np.ndarray:
     if field.size <= LARGEST_ORBIT_STATE and _is_regular(field, x):
         return np.zeros((0, len(x)), x.dtype)
     return laws_near(field, x)
@@ -86,7 +85,7 @@ def _with_stand_ins(entry: _Entry, seed: int) -> _Entry:
     return jax.tree.unflatten(treedef, filled)
 
 
-def _with_special_values(field: Field, generic: Field) -> Iterator[Field]:
+def _with_special_values(field: Dynamics, generic: Dynamics) -> Iterator[Dynamics]:
     leaves, treedef = jax.tree.flatten(generic)
     traced = [k for k, v in enumerate(jax.tree.leaves(field)) if is_traced(v)]
     places = [(k, i) for k in traced for i in range(min(leaves[k].size, _SPECIAL))][:_SPECIAL]
@@ -101,17 +100,17 @@ def _are_same(rows: np.ndarray, others: np.ndarray) -> bool:
     return rows.shape == others.shape and np.allclose(rows, others, 1e3 * epsilon(), epsilon())
 
 
-def _joined(field: Field, found: list[np.ndarray], may_move: bool) -> Totals | None:
+def _joined(field: Dynamics, found: list[np.ndarray], may_move: bool) -> Totals | None:
     if not any(map(len, found)):
         return None
     if all(_are_same(found[0], rows) for rows in found):
-        return Totals.of(found[0], are_certain=features_of(field).is_plain, may_move=may_move)
+        return Totals.of(found[0], are_certain=field.features.is_plain, may_move=may_move)
     _, values, right = singular_triplets(np.vstack(found).astype(float), full=False)
     rows = reduced(right[values > by_precision(1e-9, 1e-4) * values[0]])
     return Totals.of(np.round(rows, 13) + 0.0, are_certain=False, may_move=may_move)
 
 
-def _for_any_values(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
+def _for_any_values(field: Dynamics, x: Array) -> tuple[list[np.ndarray], bool]:
     """Laws that some values of the traced numbers give, and whether their weights vary."""
     draws = [_with_stand_ins((field, x), seed) for seed in range(2)]
     found = [_laws(*draw) for draw in draws]
@@ -129,25 +128,25 @@ def _for_any_values(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
     return found, may_move
 
 
-def _has_room(field: Field) -> bool:
+def _has_room(field: Dynamics) -> bool:
     """A law would leave too few dimensions for a smooth orbit."""
     is_free = field.is_autonomous and not (field.angles or field.has_resets)
     return field.size > 2 or not is_free
 
 
-def _remembered_laws(field: Field, x: Array) -> np.ndarray:
+def _remembered_laws(field: Dynamics, x: Array) -> np.ndarray:
     numbers = *_, x = [np.asarray(v) for v in (*field.leaves, *field.captured, x)]
     if sum(v.size for v in numbers) > _SCREENED:
         return _laws(field, np.nan_to_num(x))
     # The laws of a plain field are the same everywhere.
-    used = numbers[:-1] if features_of(field).is_plain else numbers
+    used = numbers[:-1] if field.features.is_plain else numbers
     key = field.program, *(v.tobytes() for v in used)
     if (rows := _known.get(key)) is None:
         rows = _known[key] = _laws(field, x if np.isfinite(x).all() else np.nan_to_num(x))
     return rows
 
 
-def _of_entry(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
+def _of_entry(field: Dynamics, x: Array) -> tuple[list[np.ndarray], bool]:
     """As `_for_any_values`, of a field that may be concrete."""
     if not is_traced((field, x)):
         with on_host():
@@ -162,12 +161,12 @@ def _of_entry(field: Field, x: Array) -> tuple[list[np.ndarray], bool]:
         return [rows], not _are_same(rows, _laws(*_with_stand_ins((field, x), 0)))
 
 
-def conserved_totals(field: Field, x: Array) -> Totals | None:
+def conserved_totals(field: Dynamics, x: Array) -> Totals | None:
     """Near the state `x`."""
     return _joined(field, *_of_entry(field, x)) if _has_room(field) else None
 
 
-def _suspects(fields: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _suspects(fields: Dynamics, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The entries that are most likely to have more laws than these."""
     count, size = states.shape
     if size > LARGEST_ORBIT_STATE:
@@ -182,7 +181,7 @@ def _suspects(fields: Field, states: np.ndarray, rows: np.ndarray) -> np.ndarray
     return np.union1d(worst, np.linspace(0, count - 1, _SPREAD).astype(int))
 
 
-def totals_of_batch(fields: Field, states: Array) -> Totals | None:
+def totals_of_batch(fields: Dynamics, states: Array) -> Totals | None:
     """For entries along the leading axis of each leaf."""
     if not _has_room(fields):
         return None
@@ -196,7 +195,7 @@ def totals_of_batch(fields: Field, states: Array) -> Totals | None:
     return _joined(fields, found + others, may_move)
 
 
-def common_rows(fields: Sequence[Field], x: np.ndarray) -> np.ndarray:
+def common_rows(fields: Sequence[Dynamics], x: np.ndarray) -> np.ndarray:
     """Orthonormal weights of the totals that all `fields` keep near `x`."""
     common = None
     for field in fields:

@@ -6,11 +6,14 @@ import diffrax
 import jax
 
 from jaxorbit import systems
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import Skeleton, leaf_names, number_positions
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._problems.orbit.shooting.problem import Formulation
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Butcher5, Method, choose_method
+from jaxorbit._propagation.ode import is_stiff_default, propagator_for, stiff_propagator
+from jaxorbit._propagation.propagator import Propagator
+from jaxorbit._propagation.runge_kutta.scheme import Butcher5
 
 _SOLVERS = {
     name: getattr(diffrax, name)
@@ -22,28 +25,30 @@ _RAN_AS = {"LeapfrogMidpoint": "Euler", "ReversibleHeun": "Heun"}
 _MOST_HALVINGS = 8
 
 
-def describe_method(method: Method) -> dict:
-    if method == STIFF_METHOD:
+def describe_method(propagator: Propagator) -> dict:
+    if is_stiff_default(propagator):
         # A reader that knows no "scheme" then takes an implicit one that it does know.
         return {"solver": "Kvaerno5", "steps": None, "scheme": "Radau9"}
-    solver, halvings = method.solver, 0
+    solver, halvings = propagator.solver, 0
     while type(solver) is diffrax.HalfSolver:
         solver, halvings = solver.solver, halvings + 1
     name = type(solver).__name__
     if _SOLVERS.get(name) is not type(solver):
         return {"solver": None, "steps": None}
-    return {"solver": name, "steps": method.steps} | ({"halvings": halvings} if halvings else {})
+    return {"solver": name, "steps": propagator.steps} | (
+        {"halvings": halvings} if halvings else {}
+    )
 
 
-def method_from(description: dict) -> Method:
+def method_from(description: dict, field: Dynamics) -> Propagator:
     """A solver of the user's own is replaced by the default, on a fitted mesh."""
     if description.get("scheme") == "Radau9":
-        return STIFF_METHOD
+        return stiff_propagator(field)
     name = description["solver"]
     solver: Any = None if name is None else _SOLVERS[_RAN_AS.get(name, name)]()
     for _ in range(min(description.get("halvings", 0), _MOST_HALVINGS)):
         solver = diffrax.HalfSolver(solver)
-    return choose_method(solver, description["steps"])
+    return propagator_for(field, solver, description["steps"])
 
 
 def describe_formulation(formulation: Formulation) -> dict:
@@ -51,13 +56,13 @@ def describe_formulation(formulation: Formulation) -> dict:
     return {name: getattr(formulation, name) for name in names}
 
 
-def formulation_from(description: dict, method: Method) -> Formulation:
+def formulation_from(description: dict, propagator: Propagator) -> Formulation:
     slots = {
         name: tuple(Slot(*s) for s in description[name])
         for name in ("free_system", "free_symmetry")
     }
     fields: dict = description | slots | {"fixed": tuple(description["fixed"])}
-    return Formulation(method, **fields)
+    return Formulation(propagator, **fields)
 
 
 def describe_layout(layout: Layout) -> dict:

@@ -13,17 +13,17 @@ from jaxorbit._batch import path_probes
 from jaxorbit._batch.batch_input import spread_over
 from jaxorbit._batch.declared import Declared, declared_by, difference
 from jaxorbit._batch.probes import agree, probe
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import (
-    Field,
     Skeleton,
     leaf_names,
     number_positions,
     split,
     trace_symmetry,
-    trace_system,
 )
 from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.shipped import with_all_fields
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._io import descriptions as _descriptions
 from jaxorbit._io import shapes as _shapes
 from jaxorbit._problems.common.structure import UserStructure
@@ -80,7 +80,7 @@ def pack_orbits(orbits: Orbit, prefix: str) -> tuple[dict, Columns]:
         "state": _descriptions.describe_layout(structure.layout),
         "system": _descriptions.describe_owner(structure.system),
         "symmetry": structure.symmetry and _descriptions.describe_owner(structure.symmetry),
-        "method": _descriptions.describe_method(orbits._curve.method),
+        "method": _descriptions.describe_method(orbits._curve.propagator),
         "design": design and _descriptions.describe_formulation(design.formulation),
         "constrained": constrained,
         "declared": _declared(orbits, probed),
@@ -114,7 +114,7 @@ def _with_saved_numbers(
 
 def _functions(
     description: dict, columns: Columns, dtype: Any, given: Given
-) -> tuple[Field, Any, UserStructure]:
+) -> tuple[Dynamics, Any, UserStructure]:
     """The field and the symmetry, with zeros for their parameters."""
     system, symmetry, state = given
     if dtype != real_dtype():
@@ -171,14 +171,14 @@ def unpack_orbits(description: dict, arrays: Columns, prefix: str, given: Given)
     field, mapping, structure = _functions(description, columns, columns["nodes"].dtype, given)
     shapes = _shapes.of_orbits(columns, description, structure.layout.size)
     _shapes.require_shapes(columns, shapes, prefix)
-    method = _descriptions.method_from(description["method"])
+    propagator = _descriptions.method_from(description["method"], field)
     design = description["design"] and DesignConditions(
         None,
-        _descriptions.formulation_from(description["design"], method),
+        _descriptions.formulation_from(description["design"], propagator),
         description["constrained"],
     )
     field, mapping = spread_over((field, mapping), count, has_axis=False)
-    orbits = from_columns(columns, field, mapping, method, design, structure)
+    orbits = from_columns(columns, field, mapping, propagator, design, structure)
     probed = description["probed"]
     _require_declared(description, columns, _declared(orbits, probed))
     if probed is not None and not (

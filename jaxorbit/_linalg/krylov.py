@@ -6,6 +6,8 @@ from jaxorbit._backend.precision import epsilon
 
 # A direction with less than this share outside a basis is in it already.
 _NEW_SHARE = 1e-9
+# The most vectors in a basis; and how many make a block, for which kernels are compiled too.
+MOST_VECTORS, BLOCK = 400, 4
 
 
 def extended(basis: np.ndarray, direction: np.ndarray) -> np.ndarray:

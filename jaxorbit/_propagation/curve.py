@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +21,18 @@ from jaxorbit._backend.precision import epsilon, real, usual_promotion
 from jaxorbit._backend.tangents import hold_unless, is_perturbed, perturbed_jvp
 from jaxorbit._backend.tiers import Account, is_staged, tiered, to_host
 from jaxorbit._backend.values import is_traced, namespace
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.parameters import Slot, read
 from jaxorbit._dynamics.pointwise import angle_periods, image, rate, rates
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._propagation.events.modes import leaving_rate
 from jaxorbit._propagation.matrix_free.samples import SampleDerivative
-from jaxorbit._propagation.matrix_free.shot import is_large
 from jaxorbit._propagation.matrix_free.steps import Motion
 from jaxorbit._propagation.mesh import Accuracy, max_steps
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters
-from jaxorbit._propagation.runge_kutta.dense import shoot
-from jaxorbit._propagation.runge_kutta.flow import flow, loop, with_reversible_loops
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.propagator import Propagator
+from jaxorbit._propagation.runge_kutta.flow import loop, with_reversible_loops
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Path, Plan, Shot
 
 _STEPS_OF_FAILURE = 2**14
@@ -44,13 +43,13 @@ _STEPS_OF_FAILURE = 2**14
 class Curve:
     """Node k lies at `times[k] * period`. Nodes whose time is 1 are spare."""
 
-    field: Field
+    field: Dynamics
     symmetry: Function | None
     nodes: Float[Array, "segments state"]
     times: Float[Array, " segments+1"]
     period: Array
     accuracy: Accuracy
-    method: Method = dataclasses.field(metadata={"static": True})
+    propagator: Propagator = dataclasses.field(metadata={"static": True})
     # The steps that sampling may take, if that is limited; see `limited_unless`.
     most_steps: Array | None = None
 
@@ -66,7 +65,7 @@ _leaving_rate = Kernel(leaving_rate)
 def first_rate(curve: Curve) -> Array:
     """The rate at which the curve leaves its start."""
     x, accuracy = curve.nodes[0], stop_gradient(curve.accuracy)
-    if not (curve.field.is_autonomous and features_of(curve.field).has_events):
+    if not (curve.field.is_autonomous and curve.field.features.has_events):
         return rate(curve.field, x)
     return _leaving_rate(curve.field, x, curve.period, accuracy)
 
@@ -76,7 +75,7 @@ def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
     starts, accuracy, most = curve.times[:-1], curve.accuracy, curve.most_steps
     if most is not None:
         # Each sample gets several times its share.
-        most = most // max(len(fractions) // 8, 1) + (curve.method.steps or 64)
+        most = most // max(len(fractions) // 8, 1) + (curve.propagator.steps or 64)
 
     def reach(carry: tuple, fraction: Array) -> tuple[tuple, Array]:
         segment, time, x = carry
@@ -84,9 +83,10 @@ def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:
         at = lambda array: lax.dynamic_index_in_dim(array, wanted, keepdims=False)
         time = jnp.where(wanted == segment, time, at(starts))
         x = jnp.where(wanted == segment, x, at(curve.nodes))
-        span = time * curve.period, (fraction - time) * curve.period
-        given = curve.method, curve.field, x, *span, curve.period, accuracy
-        x = flow(*given, bounded=bounded, most_steps=most)
+        span = time * curve.period, (fraction - time) * curve.period, curve.period
+        x = curve.propagator.advance(
+            curve.field, x, span, accuracy, bounded=bounded, most_steps=most
+        )
         return (wanted, fraction, x), x
 
     return lax.scan(reach, (jnp.int32(0), starts[0], curve.nodes[0]), fractions)[1]
@@ -109,15 +109,15 @@ def shoot_through(curve: Curve, fractions: Array) -> Array:
 
 
 def _plan(curve: Curve, times: Array, chained: Array) -> Plan:
-    most = np.int32(min(8 * max(max_steps(curve.field.size), curve.method.steps or 0), 2**30))
-    if curve.most_steps is not None and curve.method.steps is None:
+    most = np.int32(min(8 * max(max_steps(curve.field.size), curve.propagator.steps or 0), 2**30))
+    if curve.most_steps is not None and curve.propagator.steps is None:
         most = xp.minimum(most, curve.most_steps)
     return Plan(times, chained, curve.accuracy, most + np.int32(len(times)), np.True_)
 
 
 def _shot(curve: Curve, starts: Array, plan: Plan) -> Shot:
     path = Path(starts, curve.period[None])
-    return shoot(WithParameters(), curve.field, curve.method, path, plan)
+    return curve.propagator.shoot(curve.field, path, plan)
 
 
 def plain_shot(curve: Curve) -> Shot:
@@ -167,7 +167,9 @@ def _taped_states_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     with Account().charged():
         states = real(_states_within_period(None, (curve, fractions)))
         motion = Motion(curve.field, slots, np.append(curve.period, read(curve.field, slots)))
-        derivative = SampleDerivative(motion, curve.method, *through(_finer(curve), fractions))
+        derivative = SampleDerivative(
+            motion, cast(Scheme, curve.propagator), *through(_finer(curve), fractions)
+        )
         speeds = curve.period * rates(curve.field, fractions * curve.period, states)
 
     def direct(moved: tuple[Curve, Array]) -> tuple[Array, Array]:
@@ -181,7 +183,7 @@ def _taped_states_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _is_taped(curve: Curve, *others: Array) -> bool:
     """Whether a derivative is being taken that the host had better take, with sparse matrices."""
-    is_sparse = curve.method.is_implicit and is_large(curve.field, curve.method)
+    is_sparse = curve.propagator.is_implicit and curve.propagator.is_matrix_free
     return is_sparse and is_traced((curve, others)) and not is_staged()
 
 

@@ -12,10 +12,7 @@ from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.columns import Columns, columns_of
 from jaxorbit._problems.orbit.sets.identity import View, fingerprints, first_of_each, radius
-from jaxorbit._problems.orbit.simulate import simulation_method
 from jaxorbit._propagation.curve import Curve, shoot_through
-from jaxorbit._propagation.matrix_free.shot import is_large
-from jaxorbit._propagation.runge_kutta.bundle import vectorises
 from jaxorbit._search.joins import Stock
 
 # A candidate's signature misses its orbit's by some noise from sampling, and by a multiple of its
@@ -88,9 +85,11 @@ class _Sampler:
     def __call__(self, arguments: tuple[Curve, tuple]) -> Array:
         curve = arguments[0]
         rough = curve.accuracy._replace(tolerance=real(by_precision(1e-5, 1e-4)))
-        curve = dataclasses.replace(curve, accuracy=rough, method=simulation_method(curve.method))
+        curve = dataclasses.replace(
+            curve, accuracy=rough, propagator=curve.propagator.fitted(curve.field)
+        )
         run = lambda curve: shoot_through(curve, real(np.arange(self.count) / self.count))
-        return in_groups(run, vectorise=vectorises(curve.field, curve.method))(curve)
+        return in_groups(run, vectorise=curve.propagator.vectorises(curve.field))(curve)
 
 
 class Catalogue:
@@ -174,8 +173,8 @@ class Catalogue:
         if not len(curves.period):
             return
         count = _SAMPLES_PER_BIN * self.stock.signer.bins
-        block = block_size(vectorises(curves.field, curves.method), 64 * count)
-        price = NEVER if is_large(curves.field, curves.method) else _SAMPLING_PRICE
+        block = block_size(curves.propagator.vectorises(curves.field), 64 * count)
+        price = NEVER if curves.propagator.is_matrix_free else _SAMPLING_PRICE
         states = map_entries(_Sampler(count), curves, block, price)
         is_finite = np.isfinite(states).all((1, 2))
         states, lengths = states[is_finite], np.asarray(curves.period)[is_finite] / self.interval

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import NEVER, Price, block_size, map_entries
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tiers import to_host
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import (
     angle_periods,
     forcing_period,
@@ -29,9 +30,10 @@ from jaxorbit._problems.orbit.simulate import (
     time_scale,
 )
 from jaxorbit._problems.orbit.stiffness import is_stiff_at
-from jaxorbit._propagation.matrix_free.shot import is_large
-from jaxorbit._propagation.runge_kutta.bundle import step_cost, vectorises
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Method
+from jaxorbit._propagation.ode import stiff_propagator
+from jaxorbit._propagation.propagator import Propagator
+from jaxorbit._propagation.runge_kutta.bundle import step_cost
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 
 _SAMPLES_PER_TURN = 16
 _INTERVALS, _SCOUTING_INTERVALS = 2048, 128
@@ -53,13 +55,15 @@ class NoAttractor(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class _Simulation:
-    method: Method
+    propagator: Propagator
     intervals: int
 
     def __call__(self, arguments: tuple) -> Window:
         x, (field, duration) = arguments
         limit = _STEPS_PER_INTERVAL * self.intervals
-        window = simulate(field, x, duration, limit, method=self.method, intervals=self.intervals)
+        window = simulate(
+            field, x, duration, limit, propagator=self.propagator, intervals=self.intervals
+        )
         # Only the host gives this, and a window may be made partly there and partly compiled.
         return window._replace(last=None)
 
@@ -68,13 +72,18 @@ class Ensemble:
     """After `settle`, each `advance` gives states [trajectory, time, component], `interval` apart.
 
     A forced system's windows start at a whole number of cycles, each of `stride` intervals.
-    If it `chooses`, `method` becomes the implicit scheme once the motion shows itself stiff.
+    If it `chooses`, `propagator` becomes the implicit scheme once the motion shows itself stiff.
     """
 
     def __init__(
-        self, field: Field, method: Method, x0: np.ndarray, rng: np.random.Generator, chooses: bool
+        self,
+        field: Dynamics,
+        propagator: Propagator,
+        x0: np.ndarray,
+        rng: np.random.Generator,
+        chooses: bool,
     ) -> None:
-        self.field, self.method, self.rng = field, method, rng
+        self.field, self.propagator, self.rng = field, propagator, rng
         self.chooses, self.ahead = chooses, collections.deque[np.ndarray]()
         size = abs(x0) + 1e-3 * abs(x0).max() + 1e-9
         nudges = by_precision(1e-6, 1e-4) * size * rng.normal(size=(_FIRST_TRAJECTORIES, len(x0)))
@@ -97,20 +106,20 @@ class Ensemble:
     def grow(self, wanted: int) -> None:
         """Double the trajectories if there are fewer than `wanted`, and lanes make them cheap."""
         count = len(self.states)
-        if count < min(wanted, _MOST_TRAJECTORIES) and vectorises(self.field, self.method):
+        if count < min(wanted, _MOST_TRAJECTORIES) and self.propagator.vectorises(self.field):
             added = self._neighbours(self.states, min(count, _MOST_TRAJECTORIES - count))
             self.states = np.concatenate([self.states, added])
 
     def _goes_implicit(self, states: np.ndarray, steps_per_interval: float) -> bool:
         """Change the method if the steps are many, and fast decay at `states` is why."""
-        if not self.chooses or self.method.is_implicit or steps_per_interval < _STIFF_STEPS:
+        if not self.chooses or self.propagator.is_implicit or steps_per_interval < _STIFF_STEPS:
             return False
         states = np.unique(states, axis=0)
         if not is_stiff_at(
             self.field, states[:: 1 + len(states) // 32], self.interval, _STIFF_STEPS
         ):
             return False
-        self.method = STIFF_METHOD
+        self.propagator = stiff_propagator(self.field)
         return True
 
     def run_ahead(self, windows: int) -> None:
@@ -121,9 +130,9 @@ class Ensemble:
 
     def _simulate(self) -> np.ndarray:
         duration = np.asarray(self.interval * self.intervals, self.states.dtype)
-        run = _Simulation(self.method, self.intervals)
-        block = block_size(vectorises(self.field, self.method), 8 * _INTERVALS * self.field.size)
-        price = NEVER if is_large(self.field, self.method) else _PRICE
+        run = _Simulation(self.propagator, self.intervals)
+        block = block_size(self.propagator.vectorises(self.field), 8 * _INTERVALS * self.field.size)
+        price = NEVER if self.propagator.is_matrix_free else _PRICE
         window = map_entries(run, self.states, min(block, 128), price, (self.field, duration))
         alive = window.finished & (abs(window.states[:, -1]).max(1) < by_precision(1e100, 1e15))
         if not alive.any() and window.trouble.any():
@@ -153,7 +162,7 @@ class Ensemble:
             )
             with on_host():
                 given = to_host(self.field), x, real(duration), limit
-                window = simulate(*given, method=self.method, intervals=_SCOUTING_INTERVALS)
+                window = simulate(*given, propagator=self.propagator, intervals=_SCOUTING_INTERVALS)
             late = window.states[_SCOUTING_INTERVALS // 2 :]
             seen = late if window.finished else window.last[None]
             if not window.blew_up and self._goes_implicit(seen, window.steps / _SCOUTING_INTERVALS):
@@ -177,7 +186,7 @@ class Ensemble:
         work = (
             self.intervals
             * steps_per_interval
-            * step_cost(self.field, self.method, len(self.x0), 1)
+            * step_cost(self.field, cast(Scheme, self.propagator), len(self.x0), 1)
         )
         self.states = self.states[: max(int(_WINDOW_OPERATIONS / work), _FEWEST_TRAJECTORIES)]
 

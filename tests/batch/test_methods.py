@@ -8,7 +8,7 @@ from large_models import Brusselator
 
 import jaxorbit as jo
 from jaxorbit._batch import batch as _batch
-from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD, STIFF_METHOD
+from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_SCHEME, STIFF_SCHEME
 from jaxorbit.systems import VanDerPol
 
 PERIODS = [LITERATURE[f"vanderpol/mu{mu}"]["period"] for mu in (1, 1000)]
@@ -20,14 +20,15 @@ def sweep(count, **options):
 
 
 def test_a_stiff_entry_goes_implicit_and_resumes_so(tmp_path, monkeypatch):
-    assert sweep(1)._orbits._curve.method == DEFAULT_METHOD
+    assert sweep(1)._orbits._curve.propagator.solver == DEFAULT_SCHEME.solver
     orbits = sweep(2, checkpoint=tmp_path / "run")
     np.testing.assert_allclose(orbits.period, PERIODS, rtol=1e-9)
     again = jo.find_orbits(VanDerPol(), orbits, sweep={"mu": [1.0, 1000.0]})
     np.testing.assert_allclose(again.period, PERIODS, rtol=1e-9)
     monkeypatch.delattr(_batch, "_in_stages")
     resumed = sweep(2, checkpoint=tmp_path / "run")
-    assert resumed._orbits._curve.method == orbits._orbits._curve.method == STIFF_METHOD
+    assert resumed._orbits._curve.propagator == orbits._orbits._curve.propagator
+    assert orbits._orbits._curve.propagator.solver == STIFF_SCHEME.solver
     np.testing.assert_allclose(resumed[1].evaluate(PERIODS[1] / 2), -orbits.x0[1], atol=1e-6)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jaxorbit as jo
-from jaxorbit._dynamics.function import split, trace_system
+from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.state import Layout
+from jaxorbit._dynamics.tracing import trace_system
 
 WHEN, TO = lambda t, x: x[0] - 9, lambda t, x: 0 * x
 RESET = jo.Reset(WHEN, TO)

@@ -15,6 +15,7 @@ import pytest
 import jaxorbit as jo
 from jaxorbit._dynamics import function as _function
 from jaxorbit._dynamics.state import Layout
+from jaxorbit._dynamics.tracing import trace_system
 
 NOTEBOOK = """
 class Circle(jo.System):
@@ -85,7 +86,7 @@ def notebook(first, reads, edit, member=""):
 
 
 def field_of(system):
-    return _function.trace_system(*_function.split(system), Layout.of(np.zeros(2)))
+    return trace_system(*_function.split(system), Layout.of(np.zeros(2)))
 
 
 @pytest.mark.parametrize("name", EDITS)

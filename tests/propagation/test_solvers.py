@@ -11,7 +11,7 @@ import pytest
 from helpers import StuartLandau
 
 import jaxorbit as jo
-from jaxorbit._propagation.runge_kutta.scheme import choose_method
+from jaxorbit._propagation.runge_kutta.scheme import choose_scheme
 
 RUN = """Bosh3 Dopri5 Dopri8 Euler Heun ImplicitEuler Kvaerno3 Kvaerno4 Kvaerno5 Midpoint Ralston
 Tsit5""".split()  # noqa: SIM905
@@ -43,7 +43,7 @@ def test_steps_equal_those_of_diffeqsolve(name, halved):
     if implicit:
         # Diffrax cannot run a HalfSolver round an implicit solver. It would take two half steps.
         reference, dt = cls(root_finder=optx.Newton(1e-13, 1e-13)), 0.125 if halved else 0.25
-    method, x0 = choose_method(wrap(cls()), 4), jnp.array([1.0, 0.3])
+    method, x0 = choose_scheme(wrap(cls()), 4), jnp.array([1.0, 0.3])
     step = lambda i, x: method.step(field, 0.25 * i, 0.25, x, jnp.ones(2))[0]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         expected = diffrax.diffeqsolve(diffrax.ODETerm(field), reference, 0, 1, dt, x0).ys[0]
@@ -64,4 +64,4 @@ def test_a_half_solver_finds_an_orbit_and_is_saved(tmp_path):
     orbit = jo.find_orbit(StuartLandau(), [0.8, 0], 3.6, solver=solver)
     assert orbit.period == pytest.approx(StuartLandau().true_period, rel=1e-10)
     jo.save(tmp_path / "orbit", orbit)
-    assert jo.load(tmp_path / "orbit", StuartLandau())._curve.method.solver == solver
+    assert jo.load(tmp_path / "orbit", StuartLandau())._curve.propagator.solver == solver

@@ -10,9 +10,7 @@ from jaxorbit._problems.orbit.shooting.problem import SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import linearise, residual
 from jaxorbit._problems.orbit.task import make_task
 from jaxorbit._propagation.mesh import Accuracy
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters
-from jaxorbit._propagation.runge_kutta.dense import shoot_with_tangents
-from jaxorbit._propagation.runge_kutta.scheme import Method, switched_step, unrolled_step
+from jaxorbit._propagation.runge_kutta.scheme import Scheme, switched_step, unrolled_step
 from jaxorbit._propagation.shot import Plan
 
 SOLVERS = [diffrax.Dopri8(), diffrax.Tsit5(), diffrax.Heun(), jo.Butcher5()]
@@ -36,7 +34,7 @@ def test_every_form_of_the_step_matches_diffrax(solver):
     expected, h = by_diffrax(solver, duffing, 0.2, 0.5, 1, X0), jnp.array(0.5)
     unrolled = unrolled_step(solver.tableau, lambda t, x: h * duffing(t, x), 0.2, h, X0)[0]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        looped = Method(solver, None).step(duffing, 0.2, h, jnp.array(X0), X0)
+        looped = Scheme(solver, None).step(duffing, 0.2, h, jnp.array(X0), X0)
         switched = switched_step(
             solver.tableau, lambda t, x: h * duffing(t, x), 0.2, h, jnp.array(X0)
         )
@@ -51,7 +49,7 @@ def test_implicit_step_matches_diffrax():
     solver = diffrax.Kvaerno5(root_finder=optx.Newton(1e-13, 1e-13))
     expected = by_diffrax(solver, duffing, 0.2, 0.3, 1, X0)
     with jax.numpy_rank_promotion("allow"):
-        found = Method(solver, None).step(duffing, 0.2, 0.3, jnp.array(X0), X0)[0]
+        found = Scheme(solver, None).step(duffing, 0.2, 0.3, jnp.array(X0), X0)[0]
     np.testing.assert_allclose(found, expected, rtol=1e-11)
 
 
@@ -86,8 +84,8 @@ def test_jacobian_matches_jacfwd_of_the_plain_residual():
     @jax.jit
     def tuned(change):
         plan = Plan(guess.times, jnp.zeros(2, bool), grid.accuracy, jnp.int32(99), jnp.array(True))
-        path, method = problem.path(unknowns, slots), problem.formulation.method
-        shot = shoot_with_tangents(WithParameters(slots), problem.field, method, path, plan)
+        path, method = problem.path(unknowns, slots), problem.formulation.propagator
+        shot = method.linearise(problem.field, slots, path, plan)
         return linearise(problem, grid, unknowns, shot.ends, shot.extra, slots)[1].times(
             grid, change
         )

@@ -5,7 +5,7 @@ import pytest
 from helpers import LITERATURE, TABLE1_PERIOD, gap, lorenz_word
 
 import jaxorbit as jo
-from jaxorbit._search import search as _search
+from jaxorbit._search import flows
 from jaxorbit.systems import Duffing, Lorenz, Rossler
 
 
@@ -35,14 +35,14 @@ def test_the_seed_decides_the_result(orbits):
 def test_time_limit_and_interrupt_keep_what_was_found(monkeypatch):
     hurried = jo.search_orbits(Lorenz(), [1, 1, 1], 5.5, max_seconds=1e-3)
     assert (hurried.report.stop_reason, hurried.report.still_finding) == ("max_seconds", True)
-    returns = _search._Search._returns
+    returns = flows.FlowSearch._returns
 
     def interrupt_the_second_round(search, *arguments):
         if search.rounds:
             raise KeyboardInterrupt
         return returns(search, *arguments)
 
-    monkeypatch.setattr(_search._Search, "_returns", interrupt_the_second_round)
+    monkeypatch.setattr(flows.FlowSearch, "_returns", interrupt_the_second_round)
     interrupted = jo.search_orbits(Lorenz(), [1, 1, 1], 5.5)
     assert interrupted.report.stop_reason == "interrupted"
     assert len(interrupted) == len(hurried) > 10

@@ -10,7 +10,7 @@ from jaxorbit._backend.progress import heartbeat
 from jaxorbit._linalg.decompositions import eigenpairs, inverse
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix, by_parts, generic_rows
 
-MOST_VECTORS = 200
+_MOST_VECTORS = 200
 
 
 def settled() -> float:
@@ -36,7 +36,7 @@ class ShiftInvert:
         self.solve, self.starts = matrix.solver(centre), starts
         # So many rows of the basis have their images, and so many are there.
         self.filled, self.known = 0, starts
-        most, dtype = MOST_VECTORS + starts, np.result_type(centre, float)
+        most, dtype = _MOST_VECTORS + starts, np.result_type(centre, float)
         self.basis = np.empty((most, len(matrix)), dtype)
         self.projection = np.zeros((most, most), dtype)
         self.basis[:starts] = np.linalg.qr(generic_rows(starts, len(matrix)).T)[0].T
@@ -63,7 +63,7 @@ class ShiftInvert:
 
     def ritz(self, steps: int) -> Ritz:
         """After so many steps. All is NaN if a solve has failed."""
-        most = min(steps * self.starts, MOST_VECTORS - self.starts)
+        most = min(steps * self.starts, _MOST_VECTORS - self.starts)
         while self.filled < most and self.has_more:
             self._step()
         projection = self.projection[: self.known, : self.filled]

@@ -82,7 +82,7 @@ class Critical:
     @property
     def may_slide(self) -> bool:
         """At a fold, an orbit can slide along its branch with an error of only second order in its
-        gaps and parameters. On a canard the test magnifies the least gap, so that Newton's method
+        gaps and parameters. On a canard the test magnifies the least gap, so that Newton's propagator
         slides and closes by turns, and rounding keeps it sliding by far more than `tol`."""
         return self.kind == "fold" and isinstance(self.base, OrbitPencil)
 

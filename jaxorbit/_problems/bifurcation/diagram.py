@@ -9,14 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.values import is_traced
 from jaxorbit._continuation.follow import Limits, checked_limits
 from jaxorbit._dynamics.display import Table, Tabulated, shown_rows
-from jaxorbit._dynamics.function import trace_system
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.state import Trajectory
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.bifurcation.junctions import Junctions
 from jaxorbit._problems.bifurcation.switching import switch_branch
 from jaxorbit._problems.common.bifurcation import Bifurcation
@@ -73,8 +75,14 @@ def _first_solution(system: Callable, x0: Any, parameter: str) -> Orbit | Equili
     if isinstance(x0, Orbit | Trajectory):
         return find_orbit(system, x0)
     skeleton, leaves, _ = select_parameters(system, [parameter])
-    is_autonomous = trace_system(skeleton, leaves, read_state(x0, "x0")[0]).is_autonomous
-    if is_autonomous:
+    field = trace_system(skeleton, leaves, read_state(x0, "x0")[0])
+    return simplest_solution(field, system, x0.x if isinstance(x0, Equilibrium) else x0)
+
+
+@by_kind()
+def simplest_solution(field: Dynamics, system: Callable, x0: PyTree) -> Orbit | Equilibrium:
+    """Where a diagram starts, near the state `x0`."""
+    if field.is_autonomous:
         return find_equilibrium(system, x0)
     try:
         return find_orbit(system, x0)

@@ -17,11 +17,12 @@ from jaxorbit._backend.tiers import Tiered, tiered, to_device, without_derivativ
 from jaxorbit._backend.values import is_traced
 from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.function import Field, trace_system
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import laws_of
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.pointwise import forcing_period
 from jaxorbit._dynamics.results import RESULTS, OrbitError
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._problems.bifurcation.critical import Critical, extras
 from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil, OrbitPencil
@@ -63,7 +64,7 @@ class _Found(NamedTuple):
     # The verifying solve of an orbit; or the eigenvalues, stability and Lyapunov coefficient.
     facts: PyTree
 
-    def change(self, field: Field, vector: Array, tangent: Field) -> Array:
+    def change(self, field: Dynamics, vector: Array, tangent: Dynamics) -> Array:
         leaves = moving_leaves(tangent)
         if any(leaf.dtype.kind != "f" for leaf in leaves):
             raise TypeError(
@@ -88,7 +89,7 @@ class _Stage(NamedTuple):
         return Correction(change, sizes, xp.max(abs(change) / sizes) <= default_tolerance())
 
 
-def _blend(old: Field, new: Field, share: Array) -> Field:
+def _blend(old: Dynamics, new: Dynamics, share: Array) -> Dynamics:
     """The field this share of the way from `old` to `new`, if they have the same equations."""
     shapes = lambda field: [(v.shape, v.dtype) for v in jax.tree.leaves(field)]
     if old.program is not new.program or shapes(old) != shapes(new):
@@ -102,7 +103,7 @@ def _blend(old: Field, new: Field, share: Array) -> Field:
     return jax.tree.map(mixed, old, new)
 
 
-def _posed(bifurcation: Bifurcation, field: Field, slot: Slot) -> tuple[Critical, Array, Array]:
+def _posed(bifurcation: Bifurcation, field: Dynamics, slot: Slot) -> tuple[Critical, Array, Array]:
     """The equations of the old bifurcation, as near as `field` can give them; its vector; units."""
     old, value = _blend(field_of(bifurcation), field, real(0)), xp.asarray(bifurcation.value)[None]
     base: Any
@@ -123,11 +124,11 @@ def _posed(bifurcation: Bifurcation, field: Field, slot: Slot) -> tuple[Critical
     return Critical.at(bifurcation.kind, base, vector, units), vector, units
 
 
-def _with_field(critical: Critical, field: Field, slots: tuple[Slot, ...]) -> Critical:
+def _with_field(critical: Critical, field: Dynamics, slots: tuple[Slot, ...]) -> Critical:
     return dataclasses.replace(critical, base=critical.base.with_field(field, slots))
 
 
-def _carried_over(critical: Critical, field: Field, vector: Array, units: Array) -> tuple:
+def _carried_over(critical: Critical, field: Dynamics, vector: Array, units: Array) -> tuple:
     """The bifurcation's vector in `field`, and whether it got there."""
     old, slots, tol = critical.base.field, critical.base.slots, default_tolerance()
 
@@ -158,7 +159,7 @@ def _same_cycles(old: OrbitPencil, new: OrbitPencil) -> OrbitPencil:
     return dataclasses.replace(new, problem=dataclasses.replace(new.problem, period=period))
 
 
-def _solve(bifurcation: Bifurcation, field: Field, slot: Static) -> _Found:
+def _solve(bifurcation: Bifurcation, field: Dynamics, slot: Static) -> _Found:
     critical, vector, units = _posed(bifurcation, field, slot.value)
     vector, found = _carried_over(critical, field, vector, units)
     old, critical = critical.base, _with_field(critical, field, (slot.value,))
@@ -199,7 +200,7 @@ def _sensitivity(critical: Critical, vector: Array, units: Array, moving: Static
     return -solve_scaled(by_own, jacobian[:, size : size + len(values)] * is_other, units)
 
 
-def _parts(structure: Static, field: Field, vector: Array, solved: _Found) -> tuple:
+def _parts(structure: Static, field: Dynamics, vector: Array, solved: _Found) -> tuple:
     """The value, and the orbit or equilibrium."""
     critical = _with_field(solved.critical, field, solved.critical.base.slots)
     base, own, found = critical.base, critical.of_base(vector), solved.found

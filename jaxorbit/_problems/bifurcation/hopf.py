@@ -9,7 +9,7 @@ from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.follow import Limits
 from jaxorbit._dynamics.display import vector
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._linalg.eigenvalues.dense import spectrum
@@ -53,7 +53,7 @@ def mode_sizes(mode: np.ndarray) -> np.ndarray:
 
 
 def _amplitude(
-    field: Field, x: np.ndarray, jacobian: Any, frequency: float, mode: np.ndarray, size: float
+    field: Dynamics, x: np.ndarray, jacobian: Any, frequency: float, mode: np.ndarray, size: float
 ) -> float:
     units, shift = mode_sizes(mode), np.complex128(1.5j * frequency)
     moves = units > 1e-8

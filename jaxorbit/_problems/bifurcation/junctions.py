@@ -9,6 +9,7 @@ from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._propagation.curve import equal_nodes
 
 # A branch that ends on a bifurcation stops short of it, by up to this share of the bounds and of
 # the period.
@@ -30,8 +31,9 @@ class _Place(NamedTuple):
         if isinstance(solution, Equilibrium):
             x = np.asarray(solution._state)
             return cls(value, period, x, 0 * x)
-        xs = np.asarray(solution._structure.layout.flatten(solution.sample(_SAMPLES).xs))
-        return cls(value, float(solution.period), xs.mean(0), np.ptp(xs, axis=0))
+        curve = solution._curve
+        xs = np.asarray(equal_nodes(curve, curve.propagator.segments(curve, _SAMPLES)))
+        return cls(value, float(curve.period), xs.mean(0), np.asarray(curve.accuracy.scale))
 
 
 class Junctions:

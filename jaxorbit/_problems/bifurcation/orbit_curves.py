@@ -83,7 +83,9 @@ class OrbitCurve(CurveCorrector):
 
     def state_scale(self, position: Position, point: CurvePoint) -> np.ndarray:
         own = point.facts.verified.grid.accuracy.scale
-        return self.base.problem.formulation.method.carried_scale(position.scale[: len(own)], own)
+        return self.base.problem.formulation.propagator.carried_scale(
+            position.scale[: len(own)], own
+        )
 
     def identifying(self, weights: np.ndarray) -> np.ndarray:
         # The phase of an autonomous orbit drifts round a loop.

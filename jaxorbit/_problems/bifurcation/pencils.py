@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import for_rows, stop_gradient
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import Laws
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.pointwise import rates
@@ -58,14 +58,14 @@ class EquilibriumPencil:
         return self.steady.size
 
     @property
-    def field(self) -> Field:
+    def field(self) -> Dynamics:
         return self.steady.field
 
     @property
     def slots(self) -> tuple[Slot, ...]:
         return self.steady.slots
 
-    def with_field(self, field: Field, slots: tuple[Slot, ...]) -> "EquilibriumPencil":
+    def with_field(self, field: Dynamics, slots: tuple[Slot, ...]) -> "EquilibriumPencil":
         return EquilibriumPencil(Steady(field, self.steady.laws, slots))
 
     def pencil(self, vector: Array) -> Pencil:
@@ -102,14 +102,14 @@ class OrbitPencil:
         return self.entries + (self.problem.formulation.period == "free")
 
     @property
-    def field(self) -> Field:
+    def field(self) -> Dynamics:
         return self.problem.field
 
     @property
     def slots(self) -> tuple[Slot, ...]:
         return self.problem.formulation.free_system
 
-    def with_field(self, field: Field, slots: tuple[Slot, ...]) -> "OrbitPencil":
+    def with_field(self, field: Dynamics, slots: tuple[Slot, ...]) -> "OrbitPencil":
         formulation = dataclasses.replace(self.problem.formulation, free_system=slots)
         problem = dataclasses.replace(self.problem, field=field, formulation=formulation)
         return dataclasses.replace(self, problem=problem)
@@ -127,7 +127,12 @@ class OrbitPencil:
             first = xp.where(np.arange(self.entries) < field.size, along, 0)
             planes = Planes(xp.stack([along, first]), nodes.ravel())
         problem = dataclasses.replace(
-            self.problem, field=field, period=period, start=nodes[0], planes=planes
+            self.problem,
+            field=field,
+            period=period,
+            start=nodes[0],
+            planes=planes,
+            known_scale=scale,
         )
         return dataclasses.replace(self, problem=problem)
 
@@ -157,7 +162,10 @@ class OrbitPencil:
         unknowns = self.unknowns(vector)
         grid = SegmentGrid(self._times(), self.accuracy, self.accuracy.scale)
         shoot = shot_for_derivatives if xp.on_host else linearised_segments
-        static, path = (problem.formulation.method, self.slots), problem.path(unknowns, self.slots)
+        static, path = (
+            (problem.formulation.propagator, self.slots),
+            problem.path(unknowns, self.slots),
+        )
         segments = shoot(static, problem.field, path, grid, xp.asarray(True))
         value, parts = linearise(problem, grid, unknowns, *segments, self.slots)
         ends = xp.concatenate([parts.end_by_node, parts.end_by_scalars], 2)
@@ -230,5 +238,5 @@ class OrbitPencil:
     def curve(self, vector: Array, accuracy: Accuracy) -> Curve:
         nodes, scalars = self.unknowns(vector)
         field, symmetry, period = self.problem.resolve(scalars)
-        method = self.problem.formulation.method
-        return Curve(field, symmetry, nodes, self._times(), period, accuracy, method)
+        propagator = self.problem.formulation.propagator
+        return Curve(field, symmetry, nodes, self._times(), period, accuracy, propagator)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import by_precision, default_tolerance, epsilon, integer, real
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import laws_along, nudged
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
@@ -18,7 +18,6 @@ from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
 from jaxorbit._problems.orbit.shooting.solve_state import Solution
-from jaxorbit._problems.orbit.simulate import simulation_method
 from jaxorbit._problems.orbit.stability.multipliers import analyse
 from jaxorbit._propagation.curve import equal_nodes
 from jaxorbit._propagation.mesh import max_steps
@@ -29,7 +28,7 @@ _VERIFYING_ITERATIONS = 24
 _MOST_UNKNOWNS = 4096
 
 
-def field_of(bifurcation: Bifurcation) -> Field:
+def field_of(bifurcation: Bifurcation) -> Dynamics:
     orbit = bifurcation.orbit
     return bifurcation.equilibrium._field if orbit is None else orbit._curve.field
 
@@ -60,16 +59,17 @@ def require_plain(bifurcation: Bifurcation, caller: str) -> None:
 
 
 def segment_count(orbit: Orbit) -> int:
-    return max(orbit._curve.nodes.shape[0], _FEWEST_SEGMENTS)
+    curve = orbit._curve
+    return curve.propagator.segments(curve, max(len(curve.nodes), _FEWEST_SEGMENTS))
 
 
 def periodic_for(
-    orbit: Orbit, field: Field, slots: tuple[Slot, ...], tol: Array
+    orbit: Orbit, field: Dynamics, slots: tuple[Slot, ...], tol: Array
 ) -> tuple[OrbitPencil, Array]:
     """The equations of orbits like `orbit` in `field`, and its unknowns less the parameters."""
     curve, count = orbit._curve, segment_count(orbit)
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
-    formulation = Formulation(simulation_method(curve.method), (), period, slots, (), 1, False)
+    formulation = Formulation(curve.propagator.fitted(field), (), period, slots, (), 1, False)
     limits = tol, integer(_VERIFYING_ITERATIONS), integer(max_steps(field.size))
     nodes = equal_nodes(curve, count)
     problem = Problem(field, curve.symmetry, None, nodes[0], curve.period, *limits, formulation)

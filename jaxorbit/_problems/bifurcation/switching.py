@@ -10,9 +10,10 @@ import numpy as np
 from jaxorbit._backend.precision import by_precision, default_tolerance, epsilon, integer, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._dynamics.display import vector as as_text
-from jaxorbit._dynamics.function import require_unchanged, split, trace_symmetry, trace_system
+from jaxorbit._dynamics.function import require_unchanged, split, trace_symmetry
 from jaxorbit._dynamics.parameters import select
 from jaxorbit._dynamics.results import RESULTS, OrbitError
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.bifurcation.hopf import Oscillation, find_hopf, mode_sizes
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
 from jaxorbit._problems.common.structure import UserStructure
@@ -23,9 +24,9 @@ from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import corrector_for, settle_phase, usual_segments
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
-from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.curve import Curve, states_at
 from jaxorbit._propagation.mesh import Accuracy
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, choose_method
+from jaxorbit._propagation.ode import propagator_for, stiff_propagator
 
 # Deep in a cascade, only the shortest of these ends before the next doubling.
 _DISTANCES = (0.02, 0.005, 0.001, 0.08, 2e-4, 4e-5)
@@ -45,11 +46,12 @@ class _Twice(eqx.Module):
 
 
 def _doubled(orbit: Orbit) -> Orbit:
-    """The orbit traversed twice, on as many nodes."""
+    """The orbit traversed twice, on as many nodes if they will do."""
     curve, structure = orbit._curve, orbit._structure
-    count, symmetry = len(curve.nodes), curve.symmetry
+    twice, symmetry = dataclasses.replace(curve, period=2 * curve.period), curve.symmetry
+    count = curve.propagator.segments(twice, len(curve.nodes))
     times = real(np.linspace(0, 1, count + 1))
-    nodes = structure.layout.flatten(orbit.evaluate(2 * curve.period * times[:-1]))
+    nodes = np.asarray(states_at(curve, np.True_, twice.period * times[:-1]))
     if symmetry is not None:
         require_unchanged(trace_symmetry, symmetry, structure.symmetry, structure.layout)
         skeleton, leaves = split(_Twice(orbit.symmetry))
@@ -208,10 +210,10 @@ def _small_orbit(
     is_stiff = solver is None and is_stiff_at(
         rest._field, nodes, period, explicit_steps(rest._field)
     )
-    method = STIFF_METHOD if is_stiff else choose_method(solver, None)
-    curve = Curve(rest._field, None, nodes, times, real(period), accuracy, method)
+    propagator = stiff_propagator(rest._field) if is_stiff else propagator_for(rest._field, solver)
+    curve = Curve(rest._field, None, nodes, times, real(period), accuracy, propagator)
     orbit = Orbit(rest.x, tolerance, tolerance, zero, zero, curve, None, rest._structure)
-    corrector, orbit = corrector_for(orbit, parameter, 1.0, None, keeps_method=solver is not None)
+    corrector, orbit = corrector_for(orbit, parameter, 1.0, None, keeps_solver=solver is not None)
     corrector.needs_multipliers = False
     corrector.problem = dataclasses.replace(
         corrector.problem, max_iterations=integer(_HOPF_ITERATIONS)

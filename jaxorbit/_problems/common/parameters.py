@@ -6,8 +6,10 @@ from typing import Any
 
 from jaxorbit._backend.host import Recent
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.function import Field, Skeleton, require_unchanged, trace_system
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Skeleton, require_unchanged
 from jaxorbit._dynamics.parameters import Slot
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.common.structure import UserStructure
 
 # Of parameters that were floats already.
@@ -31,8 +33,8 @@ def select_parameters(
 
 
 def with_parameters(
-    field: Field, structure: UserStructure, names: Sequence[str]
-) -> tuple[Field, UserStructure, tuple[Slot, ...]]:
+    field: Dynamics, structure: UserStructure, names: Sequence[str]
+) -> tuple[Dynamics, UserStructure, tuple[Slot, ...]]:
     """The slot of each parameter, in a field in which they are floats."""
     key = field.program, structure.system, repr(names)
     if (slots := _float_slots.get(key)) is None:

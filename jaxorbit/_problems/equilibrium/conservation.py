@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import Laws, law_count, laws_of
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, large_jacobian
 from jaxorbit._dynamics.total_search import common_rows
@@ -33,7 +33,7 @@ class LargeLaws(NamedTuple):
         return bool(np.all(abs(leaks) <= epsilon() ** 0.5 * matrix.fastest) and rests.all())
 
 
-def laws_for(fields: Sequence[Field], x: Any, also_at: Any = None) -> Any:
+def laws_for(fields: Sequence[Dynamics], x: Any, also_at: Any = None) -> Any:
     """The `Laws` or `LargeLaws` that all `fields` keep near `x`, and `also_at` another state."""
     if len(x) <= DENSE_LIMIT:
         return laws_of(fields, x, also_at)

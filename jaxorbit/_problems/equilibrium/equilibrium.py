@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.values import require_concrete
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows, vector
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.results import RESULTS, Judged
 from jaxorbit._problems.common.structure import UserStructure
 
@@ -48,7 +48,7 @@ class Equilibrium(Judged, Tabulated):
     eigenvalues: Array
     stable: Array
     _result: Array
-    _field: Field
+    _field: Dynamics
     _structure: UserStructure = dataclasses.field(metadata={"static": True})
 
     @property

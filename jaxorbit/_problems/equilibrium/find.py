@@ -28,12 +28,13 @@ from jaxorbit._backend.tiers import (
 )
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.declarations import check_angles
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field, split, trace_system
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
+from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.laws import Laws, carried_along, sizes_of
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import Layout
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._linalg.dense import eigen, matmul
 from jaxorbit._linalg.eigenvalues.dense import stability
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
@@ -49,16 +50,16 @@ from jaxorbit._problems.orbit.options import check_sizes
 from jaxorbit._solve.implicit import as_solution
 
 
-def stability_at(field: Field, laws: Any, x: Array) -> tuple[Array, Array]:
+def stability_at(field: Dynamics, laws: Any, x: Array) -> tuple[Array, Array]:
     """The eigenvalues, and whether the equilibrium is stable among states with its totals."""
     value, jacobian = linearised_at(field, x)
     return stability(jacobian, None if laws is None else laws.applied(x, value, jacobian)[1])
 
 
-def _under_laws(field: Field, guess: Array, tol: Array) -> tuple[Array, Array, Any]:
+def _under_laws(field: Dynamics, guess: Array, tol: Array) -> tuple[Array, Array, Any]:
     """The equilibrium, the result, and the laws that hold both there and near the guess."""
     laws = laws_for([field], guess)
-    if features_of(field).is_plain:
+    if field.features.is_plain:
         return *solve(field, laws, guess, tol), laws
 
     def attempt(carry: tuple) -> tuple:
@@ -75,7 +76,7 @@ def _under_laws(field: Field, guess: Array, tol: Array) -> tuple[Array, Array, A
     return x, select(is_barred, np.int32(RESULTS.beyond_reset), result), laws
 
 
-def _solve_large(field: Field, guess: Array, tol: Array) -> tuple:
+def _solve_large(field: Dynamics, guess: Array, tol: Array) -> tuple:
     """As `_solved`, but always on the host."""
     if is_traced((field, guess, tol)) or is_staged():
         raise ValueError(
@@ -93,14 +94,14 @@ def _solve_large(field: Field, guess: Array, tol: Array) -> tuple:
 
 # Some hundred and fifty solves; a compiled one is twenty times quicker.
 @tiered(price=1.0)
-def _solved(field: Field, guess: Array, tol: Array) -> tuple:
+def _solved(field: Dynamics, guess: Array, tol: Array) -> tuple:
     x, result, laws = _under_laws(field, guess, tol)
     values, stable = stability_at(field, laws, x)
     found = result == np.int32(RESULTS.successful)
     return x, xp.where(found, values, np.nan), stable & found, result, laws
 
 
-def _residual(laws: Laws, x: Array, given: tuple[Field, Array]) -> Array:
+def _residual(laws: Laws, x: Array, given: tuple[Dynamics, Array]) -> Array:
     """Zero at the equilibrium, also if the laws themselves change with the parameters."""
     field, guess = given
     weights = carried_along(laws.projector, field, laws.origin)
@@ -114,7 +115,9 @@ class _Root(NamedTuple):
     found: Array
     laws: Laws
 
-    def change(self, given: tuple[Field, Array], x: Array, tangent: tuple[Field, Array]) -> Array:
+    def change(
+        self, given: tuple[Dynamics, Array], x: Array, tangent: tuple[Dynamics, Array]
+    ) -> Array:
         laws = self.laws
         forcing = perturbed_jvp(lambda given: _residual(laws, x, given), given, tangent)[1]
         matrix = jax.jacfwd(_residual, 1)(laws, x, given)
@@ -122,7 +125,7 @@ class _Root(NamedTuple):
         return -solve_scaled(matrix, forcing[:, None], sizes_of(laws.origin))[:, 0]
 
 
-def moving_eigenvalues(field: Field, x: Array, values: Array, found: Array) -> Array:
+def moving_eigenvalues(field: Dynamics, x: Array, values: Array, found: Array) -> Array:
     """`values`, with the derivatives that they have as eigenvalues of `field` at `x`."""
     field, x = hold_unless(found, (field, x))
     jacobian = jax.jacfwd(lambda x: field(0, x))(x)
@@ -135,7 +138,7 @@ def moving_eigenvalues(field: Field, x: Array, values: Array, found: Array) -> A
 
 @always_jit
 @usual_promotion
-def _with_derivatives(field: Field, guess: Array, solved: tuple) -> tuple[Array, Array]:
+def _with_derivatives(field: Dynamics, guess: Array, solved: tuple) -> tuple[Array, Array]:
     x, values, _, result, laws = solved
     found = result == RESULTS.successful.value
     x = as_solution((field, guess), _Root(x, found, laws))
@@ -152,7 +155,8 @@ def read_state(guess: Any, name: str) -> tuple[Layout, Any]:
     return layout, source.x
 
 
-def equilibrium_of(field: Field, structure: UserStructure, guess: Any, tol: Any) -> Equilibrium:
+@by_kind()
+def equilibrium_of(field: Dynamics, structure: UserStructure, guess: Any, tol: Any) -> Equilibrium:
     if not field.is_autonomous:
         raise ValueError(
             "An equilibrium needs a system that does not depend on t. For a forced system, use "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import linearised
 from jaxorbit._dynamics.products import Products
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, large_jacobian
@@ -14,7 +14,7 @@ from jaxorbit._linalg.eigenvalues.large_matrix import LargeInverse, LargeMatrix
 from jaxorbit._linalg.scaled import Numbers, scaled_inverse, solve_scaled
 
 
-def linearised_at(field: Field, x: Numbers) -> tuple[Numbers, Any]:
+def linearised_at(field: Dynamics, x: Numbers) -> tuple[Numbers, Any]:
     """The field and its Jacobian."""
     if field.size <= DENSE_LIMIT:
         return linearised(field, x)

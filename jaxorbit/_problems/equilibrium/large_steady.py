@@ -12,23 +12,23 @@ from scipy.sparse import linalg
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import real
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._problems.equilibrium.jacobians import linearised_at
 from jaxorbit._problems.equilibrium.steady import Steady
 
 
-def _rate(slots: Static, field: Field, vector: Array) -> Array:
+def _rate(slots: Static, field: Dynamics, vector: Array) -> Array:
     return _parameters.write(field, slots.value, vector[field.size :])(0, vector[: field.size])
 
 
 @Kernel
-def _by_parameters(slots: Static, field: Field, vector: Array) -> Array:
+def _by_parameters(slots: Static, field: Dynamics, vector: Array) -> Array:
     x, values = jnp.split(vector, [field.size])
     return jax.jacfwd(lambda values: _rate(slots, field, jnp.append(x, values)))(values)
 
 
 @Kernel
-def _bent(slots: Static, field: Field, vector: Array, along: Array, change: Array) -> Array:
+def _bent(slots: Static, field: Dynamics, vector: Array, along: Array, change: Array) -> Array:
     moved = lambda vector: jax.jvp(lambda v: _rate(slots, field, v), (vector,), (change,))[1]
     slope = lambda vector: jax.jvp(moved, (vector,), (along,))[1]
     return jnp.stack(jax.jvp(slope, (vector,), (along,)))

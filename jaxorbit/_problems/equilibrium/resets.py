@@ -8,13 +8,13 @@ from jaxtyping import Array
 
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import sizes_of
 
 _PROJECTIONS = 16
 
 
-def _bars(field: Field, number: int, direction: int, x: Array, origin: Array) -> Array:
+def _bars(field: Dynamics, number: int, direction: int, x: Array, origin: Array) -> Array:
     sizes = sizes_of(jnp.maximum(abs(x), abs(origin)))
     height = lambda x: field.resets(0, x)[number][0]
     heading = lambda x: jax.jvp(height, (x,), (field(0, x),))[1]
@@ -43,12 +43,12 @@ def _bars(field: Field, number: int, direction: int, x: Array, origin: Array) ->
 
 
 @Kernel
-def _any_bars(field: Field, x: Array, origin: Array) -> Array:
+def _any_bars(field: Dynamics, x: Array, origin: Array) -> Array:
     directions = (direction for _, direction in field.program.outputs[3])
     return jnp.any(jnp.stack([_bars(field, *one, x, origin) for one in enumerate(directions)]))
 
 
-def is_beyond_reset(field: Field, x: Array, origin: Array) -> Array | np.bool_:
+def is_beyond_reset(field: Dynamics, x: Array, origin: Array) -> Array | np.bool_:
     """Whether a reset acts at `x`, or turns back a path that would cross its surface towards `x`.
 
     A kick that lets the path through does not count. The search for `x` began at `origin`.

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_of, first_that, select, when, while_loop
 from jaxorbit._backend.precision import by_precision, epsilon, integer, real
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import Laws, sizes_of
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.dense import matmul
@@ -27,7 +27,7 @@ _LONGEST_MOVE = 0.5
 
 
 class _Equations(NamedTuple):
-    field: Field
+    field: Dynamics
     laws: Laws
     floor: Array
     tol: Array
@@ -86,7 +86,7 @@ def _first_sizes(guess: Array, jacobian: Any) -> Array:
     return xp.maximum(sizes_of(guess), _NEAR_ZERO * inherited)
 
 
-def solve(field: Field, laws: Laws, guess: Array, tol: Array) -> tuple[Array, Array]:
+def solve(field: Dynamics, laws: Laws, guess: Array, tol: Array) -> tuple[Array, Array]:
     """The equilibrium and a member of `RESULTS`. Not differentiable."""
     value, jacobian = linearised_at(field, guess)
     equations = _Equations(field, laws, _NEAR_ZERO * _first_sizes(guess, jacobian), tol)

@@ -13,8 +13,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._linalg.eigenvalues.dense import stability
 from jaxorbit._problems.equilibrium.jacobians import by_state
@@ -22,7 +21,7 @@ from jaxorbit._problems.equilibrium.resets import is_beyond_reset
 
 
 @Kernel
-def _linearised(slots: Static, field: Field, vector: Array) -> Array:
+def _linearised(slots: Static, field: Dynamics, vector: Array) -> Array:
     """The Jacobian, with the field as one more column."""
 
     def rate(vector: Array) -> tuple[Array, Array]:
@@ -34,7 +33,7 @@ def _linearised(slots: Static, field: Field, vector: Array) -> Array:
 
 
 @Kernel
-def _bent(slots: Static, field: Field, vector: Array, along: Array) -> tuple[Array, Array]:
+def _bent(slots: Static, field: Dynamics, vector: Array, along: Array) -> tuple[Array, Array]:
     jacobian = lambda vector: _linearised(slots, field, vector)[:, :-1]
     slope = lambda vector: jax.jvp(jacobian, (vector,), (along,))[1]
     return jax.jvp(slope, (vector,), (along,))
@@ -45,7 +44,7 @@ def _bent(slots: Static, field: Field, vector: Array, along: Array) -> tuple[Arr
 class Steady:
     """A vector is the state, and then the values of `slots`."""
 
-    field: Field
+    field: Dynamics
     # Its `Laws` or `LargeLaws`, or None.
     laws: Any
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
@@ -57,7 +56,7 @@ class Steady:
     def vector_of(self, x: Array) -> Array:
         return xp.append(x, _parameters.read(self.field, self.slots))
 
-    def field_at(self, vector: Array) -> Field:
+    def field_at(self, vector: Array) -> Dynamics:
         return _parameters.write(self.field, self.slots, vector[self.size :])
 
     @functools.cached_property
@@ -97,7 +96,7 @@ class Steady:
 
     def keeps_laws(self, vector: Array) -> Any:
         """Whether they hold here, as they do near the state at which they were found."""
-        if self.laws is None or features_of(self.field).is_plain:
+        if self.laws is None or self.field.features.is_plain:
             return np.True_
         value, jacobian = self.plain(vector)
         return self.laws.hold_at(vector[: self.size], value, by_state(jacobian))

@@ -7,18 +7,19 @@ import numpy as np
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._backend.tiers import to_host
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.pointwise import angle_periods, rates
 from jaxorbit._problems.orbit.simulate import simulate, time_scale
 from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
-from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD
+from jaxorbit._propagation.ode import explicit_propagator
 
 # The usual periods of an angle, by how they are written in `angles`.
 _PERIODS = {2 * np.pi: "({index},)", 1.0: "{{{index}: 1}}", 360.0: "{{{index}: 360}}"}
 _TURNS, _STEP_LIMIT = 20, 20_000
 
 
-def advice_on_angles(field: Field, x: np.ndarray) -> str:
+@by_kind()
+def advice_on_angles(field: Dynamics, x: np.ndarray) -> str:
     """What to declare, if the motion from `x` takes an undeclared component round whole turns."""
     if field.size > SMALL_STIFF_STATE:
         return ""
@@ -28,7 +29,9 @@ def advice_on_angles(field: Field, x: np.ndarray) -> str:
 
         @functools.cache
         def travel() -> np.ndarray:
-            window = simulate(field, x, duration, _STEP_LIMIT, method=DEFAULT_METHOD, intervals=16)
+            window = simulate(
+                field, x, duration, _STEP_LIMIT, propagator=explicit_propagator(field), intervals=16
+            )
             return np.ptp(window.states, axis=0)
 
         for index in sorted(set(range(field.size)) - set(field.angles)):

@@ -22,7 +22,9 @@ from jaxorbit._problems.orbit.period_guess import solve_by_simulating
 from jaxorbit._problems.orbit.stiffness import run_suitably
 from jaxorbit._problems.orbit.task import OrbitTask, make_task
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Method
+from jaxorbit._propagation.ode import is_stiff_default
+from jaxorbit._propagation.propagator import Propagator
+from jaxorbit._propagation.runge_kutta.scheme import STIFF_SCHEME
 
 
 def find_orbit(
@@ -68,7 +70,7 @@ def find_orbit(
     x(T) - x(0) to zero. The error is then measured on a mesh of half the step size. Derivatives
     come from the implicit function theorem.
 
-    W. Dednam and A. E. Botha, "Optimized shooting method for finding periodic orbits of nonlinear
+    W. Dednam and A. E. Botha, "Optimized shooting propagator for finding periodic orbits of nonlinear
     dynamical systems", Engineering with Computers.
     """
     layout, source = read_guess(guess)
@@ -76,8 +78,8 @@ def find_orbit(
         period = namespace(period).array(period, real_dtype())
     check_values(source, period)
     chooses = solver is None and steps is None
-    if chooses and isinstance(source, Curve) and source.method == STIFF_METHOD:
-        solver = STIFF_METHOD.solver
+    if chooses and isinstance(source, Curve) and is_stiff_default(source.propagator):
+        solver = STIFF_SCHEME.solver
     posed = functools.partial(
         make_task,
         system,
@@ -96,9 +98,9 @@ def find_orbit(
     )
     task, structure = posed(solver=solver)
 
-    def with_method(task: OrbitTask, method: Method) -> OrbitTask:
+    def with_propagator(task: OrbitTask, propagator: Propagator) -> OrbitTask:
         # The constraints are traced with the method too.
-        other = posed(solver=method.solver)[0]
+        other = posed(solver=propagator.solver)[0]
         return dataclasses.replace(
             task, constraints=other.constraints, formulation=other.formulation
         )
@@ -106,7 +108,7 @@ def find_orbit(
     simulates = period is None and isinstance(source, BareState) and not task.field.is_forced
     with SolveProgress(progress), beside((system, guess)):
         solve = solve_by_simulating if simulates else run_suitably
-        orbit = to_device(solve(task, structure, with_method if chooses else None))
+        orbit = to_device(solve(task, structure, with_propagator if chooses else None)._trimmed())
     return raise_if_failed(orbit, task) if throw else orbit
 
 

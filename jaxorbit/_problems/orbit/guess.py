@@ -12,11 +12,13 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import for_rows, stop_gradient
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_traced, namespace
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
+from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.pointwise import forcing_period, image
 from jaxorbit._dynamics.state import Layout, Trajectory, as_state, read_state
 from jaxorbit._problems.orbit.options import max_segments
 from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.shooting.problem import Formulation
 from jaxorbit._problems.orbit.shooting.segments import snap_to_steps
 from jaxorbit._problems.orbit.shooting.solve_state import Guess
 from jaxorbit._propagation.curve import Curve, equally_spaced
@@ -84,7 +86,15 @@ def check_values(source: Source, period: Any) -> None:
         )
 
 
-def capacity_for(source: Source, size: int, segments: int | None) -> int:
+@by_kind()
+def capacity_for(
+    field: Dynamics,
+    source: Source,
+    period: Array | None,
+    formulation: Formulation,
+    segments: int | None,
+) -> int:
+    """The room for segments. `source` and `period` may have an axis of entries."""
     if segments is not None:
         return segments
     if isinstance(source, Curve):
@@ -92,10 +102,11 @@ def capacity_for(source: Source, size: int, segments: int | None) -> int:
     wanted = _POINT_CAPACITY
     if isinstance(source, Samples):
         wanted = min(_TRAJECTORY_CAPACITY, max(wanted, 2 * source.ts.shape[-1]))
-    return min(wanted, max_segments(size))
+    return min(wanted, max_segments(field.size))
 
 
-def implied_period(source: Source, field: Field, symmetry: Function | None) -> Array:
+@by_kind()
+def implied_period(field: Dynamics, source: Source, symmetry: Function | None) -> Array:
     """The period that a guess suggests when none is given."""
     if isinstance(source, Curve):
         if field.is_forced and source.field.is_forced:
@@ -114,9 +125,10 @@ def implied_period(source: Source, field: Field, symmetry: Function | None) -> A
     return ts[-1] - ts[0] + extra
 
 
+@by_kind()
 def first_segments(
+    field: Dynamics,
     source: Source,
-    field: Field,
     period: Array,
     capacity: int,
     count: int | Literal["any"],
@@ -171,8 +183,8 @@ def stack_orbits(orbits: Sequence[Orbit]) -> Orbit:
     spared = with_spares([one.nodes for one in curves]), with_spares([one.times for one in curves])
 
     def padded(orbit: Orbit, nodes: Array, times: Array) -> Orbit:
-        method = first._curve.method
-        curve = dataclasses.replace(orbit._curve, nodes=nodes, times=times, method=method)
+        propagator = first._curve.propagator
+        curve = dataclasses.replace(orbit._curve, nodes=nodes, times=times, propagator=propagator)
         return dataclasses.replace(orbit, _curve=curve, _design=None, _structure=first._structure)
 
     try:

@@ -9,6 +9,7 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._backend.tiers import tiered, to_device
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.pointwise import angle_periods, image, image_change, rates, whole_turns
 from jaxorbit._problems.orbit.orbit import Orbit, for_each, require_orbit
 from jaxorbit._problems.orbit.shooting.residual import PROBE_TIMES
@@ -26,7 +27,7 @@ def minimal_period(orbit: Orbit) -> Orbit:
     whole number of forcing cycles.
     """
     require_orbit(orbit, "minimal_period")
-    return to_device(for_each(traversed_once, orbit))
+    return to_device(for_each(lambda one: traversed_once(one)._trimmed(), orbit))
 
 
 def traversed_once(orbit: Orbit) -> Orbit:
@@ -35,13 +36,14 @@ def traversed_once(orbit: Orbit) -> Orbit:
 
 @tiered()
 def _once(curve: Curve, found: Array, error: Array) -> Curve:
-    repeats = xp.where(found, _count_repeats(*stop_gradient((curve, found, error))), 1)
+    repeats = xp.where(found, count_repeats(*stop_gradient((curve, found, error))), 1)
     times = curve.times * repeats
     times = xp.where(times < 1 - 1e-6, times, 1)
     return dataclasses.replace(curve, times=times, period=curve.period / repeats)
 
 
-def _count_repeats(curve: Curve, found: Array, error: Array) -> Array:
+@by_kind("field")
+def count_repeats(curve: Curve, found: Array, error: Array) -> Array:
     scale, period, field = curve.accuracy.scale, curve.period, curve.field
     ts, xs = equally_spaced(curve, found, _PHASES)
     # Where the motion is slow, a state is still close to itself after a short time.

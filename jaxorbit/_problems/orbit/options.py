@@ -14,22 +14,20 @@ from jaxorbit._backend.precision import integer, real
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.declarations import check_angles
-from jaxorbit._dynamics.function import Field, Function, split, trace_symmetry, trace_system, traced
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function, split, trace_symmetry, traced
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import Layout, as_state
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.shooting.problem import Formulation
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import Accuracy, max_steps
-from jaxorbit._propagation.runge_kutta.scheme import (
-    STIFF_METHOD,
-    Method,
-    choose_method,
-    solver_name,
-)
+from jaxorbit._propagation.ode import propagator_for
+from jaxorbit._propagation.propagator import Propagator
 
 MAX_STATE_SIZE = 2**16
 _MAX_LARGE_SEGMENTS = 16
@@ -62,20 +60,6 @@ def check_sizes(size: int, segments: int | None) -> None:
         raise ValueError(
             f"segments={segments} is too many for a state of {size} components. Pass at most "
             f"{max_segments(size)}, or None to let the library choose."
-        )
-
-
-def _check_large_method(size: int, method: Method) -> None:
-    if size > DENSE_LIMIT and method.tableau is None and method != STIFF_METHOD:
-        raise ValueError(
-            f"{solver_name(method.solver)} would need dense matrices, and the state has {size} "
-            f"components. Above {DENSE_LIMIT}, pass an explicit Runge-Kutta `solver`; or None, which "
-            "takes an implicit scheme with sparse matrices if the system is stiff."
-        )
-    if size > DENSE_LIMIT and (method.steps or 0) > max_steps(size):
-        raise ValueError(
-            f"steps={method.steps} is too many to keep for {size} components. Pass at most "
-            f"{max_steps(size)}, or None to fit a mesh."
         )
 
 
@@ -121,7 +105,7 @@ def prepare(
     steps: int | None,
     solver: Any,
     closure_points: int,
-) -> tuple[Field, Function | None, UserStructure, Formulation]:
+) -> tuple[Dynamics, Function | None, UserStructure, Formulation]:
     fix, free = as_tuple(fix), as_tuple(free)
     check_sizes(layout.size, segments)
     if steps is not None:
@@ -161,15 +145,14 @@ def prepare(
     elif field.is_forced:
         period = "forced"
     formulation = Formulation(
-        method=choose_method(solver, steps),
+        propagator=(propagator := propagator_for(field, solver, steps)),
         fixed=_fixed_indices(fix, layout.size),
         period=period,
         free_system=_merged(picked),
         free_symmetry=_merged(symmetry_picked),
         closure_points=positive_count("closure_points", closure_points),
-        splits_segments=segments is None,
+        splits_segments=segments is None and propagator.may_cut,
     )
-    _check_large_method(layout.size, formulation.method)
     freed = _parameters.count(field, formulation.free_system) if picks else 0
     if freed > _MAX_FREE_PARAMETERS:
         raise ValueError(
@@ -196,10 +179,10 @@ def iteration_limit(max_iterations: Any) -> Array:
 
 def trace_constraints(
     constraints: Callable | None,
-    field: Field,
+    field: Dynamics,
     symmetry: Function | None,
     structure: UserStructure,
-    method: Method,
+    propagator: Propagator,
     capacity: int,
 ) -> Function | None:
     """`constraints` as a function of the parts of a candidate curve."""
@@ -213,7 +196,7 @@ def trace_constraints(
 
     def call(function: Callable, *parts: Any) -> Array:
         field, symmetry, nodes, times, period, accuracy = parts
-        curve = Curve(field, symmetry, nodes, times, period, accuracy, method)
+        curve = Curve(field, symmetry, nodes, times, period, accuracy, propagator)
         unknown, found = jnp.full((), jnp.inf), jnp.int32(RESULTS.successful.value)
         x0 = structure.layout.unflatten(curve.nodes[0])
         values = as_state(
@@ -230,5 +213,5 @@ def trace_constraints(
     size = structure.layout.size
     accuracy = Accuracy(zeros(), zeros(), zeros(size), zeros(size) > 0)
     parts = field, symmetry, zeros(capacity, size), zeros(capacity + 1), zeros(), accuracy
-    context = structure, method, capacity, jax.tree.structure(parts)
+    context = structure, propagator, capacity, jax.tree.structure(parts)
     return Function(*traced("constraint function", context, *split(constraints), call, *parts))

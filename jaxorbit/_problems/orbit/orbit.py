@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.host import Static
+from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.tangents import hold_unless
 from jaxorbit._backend.tiers import is_staged, to_device, without_derivatives
 from jaxorbit._backend.values import is_traced, namespace, require_concrete
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, vector
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.results import RESULTS, Judged
 from jaxorbit._dynamics.state import Trajectory
@@ -62,7 +62,21 @@ class Orbit(Judged, Tabulated):
 
     @property
     def period(self) -> Array:
-        return self._curve.period
+        return self._curve.field.shown_times(self._curve.period)
+
+    @property
+    def _state(self) -> Array:
+        return self._curve.nodes[..., 0, :]
+
+    def _trimmed(self) -> "Orbit":
+        """One orbit, without spare nodes that its propagator has no use for."""
+        curve = self._curve
+        if (count := curve.propagator.segments(curve, len(curve.nodes))) == len(curve.nodes):
+            return self
+        curve = dataclasses.replace(
+            curve, nodes=curve.nodes[:count], times=curve.times[: count + 1]
+        )
+        return dataclasses.replace(self, _curve=curve)
 
     @property
     def system(self) -> Any:
@@ -82,7 +96,7 @@ class Orbit(Judged, Tabulated):
 
         Under `jit` or `vmap`, where their number cannot vary, there are 64, padded with NaN.
         """
-        if not features_of(self._curve.field).has_events:
+        if not self._curve.field.features.has_events:
             return to_device(np.zeros((*np.shape(self.period), 0), self._curve.nodes.dtype))
         listed = lambda orbit, capacity: for_each(
             lambda one: event_times(
@@ -115,16 +129,23 @@ class Orbit(Judged, Tabulated):
 
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at any time `t`, or at each of an array of times."""
-        ts = namespace(t).asarray(t, self._curve.nodes.dtype)
+        ts = self._curve.field.checked_times(t)
         xs = for_each(lambda one: states_at(one._sampled, one.success, ts.ravel()), self)
         xs = xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1])
         return to_device(self._structure.layout.unflatten(xs))
 
-    def sample(self, n: int) -> Trajectory:
-        """The states at `n` equally spaced times in [0, period)."""
+    def sample(self, n: int | None = None) -> Trajectory:
+        """The states at `n` equally spaced times in [0, period). Without `n`, all points of a map's."""
+        curve = self._curve
+        if n is None and not curve.propagator.may_cut:
+            steps = np.arange(curve.propagator.segments(curve, 0), dtype=real_dtype())
+            ts = np.broadcast_to(steps, (*np.shape(curve.period), len(steps)))
+            return to_device(Trajectory(curve.field.shown_times(ts), self.evaluate(steps)))
         count = positive_count("n", n)
         ts, xs = for_each(lambda one: equally_spaced(one._sampled, one.success, count), self)
-        return to_device(Trajectory(ts, self._structure.layout.unflatten(xs)))
+        return to_device(
+            Trajectory(curve.field.shown_times(ts), self._structure.layout.unflatten(xs))
+        )
 
     def __reduce__(self) -> Any:
         return _unpickled, _pickling.packed(self)
@@ -152,7 +173,7 @@ def _unpickled(*parts: Any) -> Orbit:
 
 def for_each(function: Callable[[Orbit], PyTree], orbit: Orbit) -> PyTree:
     """`function(orbit)`, mapped over the batch axes that `vmap` left on `orbit`."""
-    for _ in range(np.ndim(orbit.period)):
+    for _ in range(np.ndim(orbit._curve.period)):
         function = jax.vmap(function)
     return function(orbit)
 

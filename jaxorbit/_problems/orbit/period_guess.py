@@ -11,7 +11,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import to_host, without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.pointwise import angle_periods, image, on_circles, whole_turns
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
@@ -25,20 +25,19 @@ from jaxorbit._problems.orbit.simulate import (
     has_ended,
     jitter,
     simulate,
-    simulation_method,
     spread,
     time_scale,
 )
 from jaxorbit._problems.orbit.stiffness import (
-    WithMethod,
+    WithPropagator,
     explicit_steps,
     is_stiff_at,
     is_stiff_from,
     run_suitably,
 )
 from jaxorbit._problems.orbit.task import OrbitTask
-from jaxorbit._propagation.matrix_free.shot import is_large
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Method
+from jaxorbit._propagation.ode import stiff_propagator
+from jaxorbit._propagation.propagator import Propagator
 
 # A window has so many intervals and aims at so many turns; for a large system, whose every
 # interval is a step in Python, a share of those.
@@ -104,17 +103,17 @@ def _first_return(
 class _Simulation:
     """Gives windows of the motion. If it `chooses`, it goes implicit once the motion is stiff."""
 
-    def __init__(self, field: Field, method: Method, chooses: bool) -> None:
-        self.field, self.method, self.chooses = field, simulation_method(method), chooses
+    def __init__(self, field: Dynamics, propagator: Propagator, chooses: bool) -> None:
+        self.field, self.propagator, self.chooses = field, propagator.fitted(field), chooses
 
     @property
     def share(self) -> int:
-        return _LARGE_SHARE if is_large(self.field, self.method) else 1
+        return _LARGE_SHARE if self.propagator.is_matrix_free else 1
 
     def _window(self, x: np.ndarray, duration: float, steps: int, intervals: int) -> Window:
         with on_host():
             given = self.field, real(x), real(duration), steps + intervals
-            return simulate(*given, method=self.method, intervals=intervals)
+            return simulate(*given, propagator=self.propagator, intervals=intervals)
 
     def _scouted(self, x: np.ndarray, duration: float) -> float:
         """The duration, raised until the motion turns: a stiff one starts many decades short."""
@@ -145,7 +144,7 @@ class _Simulation:
         """The window from `x`, and its duration."""
         steps = explicit_steps(self.field, None if self.share > 1 else 0)
         limit = _TURNS * steps if self.chooses else 2**30
-        while not self.method.is_implicit:
+        while not self.propagator.is_implicit:
             window = self._window(x, duration, limit, _INTERVALS // self.share)
             if window.finished and self._only_jitters(window, duration):
                 is_stiff, duration = self.chooses and window.steps > 2 * steps, 4 * duration
@@ -159,14 +158,14 @@ class _Simulation:
             else:
                 is_stiff, limit = is_stiff_from(self.field, x, duration, limit), 2**30
             if is_stiff:
-                self.method, is_first = STIFF_METHOD, True
+                self.propagator, is_first = stiff_propagator(self.field), True
         if is_first:
             duration = self._scouted(x, duration)
         return self._window(x, duration, 2**30, _INTERVALS // self.share), duration
 
 
 def _loops(
-    field: Field, simulation: _Simulation, x: np.ndarray, image: Callable
+    field: Dynamics, simulation: _Simulation, x: np.ndarray, image: Callable
 ) -> Iterator[_Loop | RESULTS]:
     """Nearly closed loops, the most promising first; last of all, why there are no more."""
     duration, first_spread = 4 * time_scale(field, x), None
@@ -200,7 +199,7 @@ def _loops(
         strides = np.linalg.norm(np.diff(late[: intervals // 8] / spread(late), axis=0), axis=1)
         anchor = int(np.argmin(bends / (strides[1:] + 1e-30) ** 0.5 + (strides[1:] == 0)))
         drifts = _only_drifts(on_circles(late, periods))
-        counts = ~(drifts & simulation.method.is_implicit & (turns >= wanted // 2))
+        counts = ~(drifts & simulation.propagator.is_implicit & (turns >= wanted // 2))
         target = image(late[anchor])
         if loop := _first_return(late[anchor:], periods, interval, target, _SETTLED, counts):
             yield loop
@@ -227,11 +226,12 @@ def _start_on(
     return np.where(np.isin(np.arange(len(guess)), fixed), guess, states[np.argmin(cost)])
 
 
+@by_kind("field")
 def solve_by_simulating(
-    task: OrbitTask, structure: UserStructure, with_method: WithMethod | None = None
+    task: OrbitTask, structure: UserStructure, with_propagator: WithPropagator | None = None
 ) -> Orbit:
     """The arguments are those of `run_suitably`."""
-    solve = lambda task: run_suitably(task, structure, with_method)
+    solve = lambda task: run_suitably(task, structure, with_propagator)
     if not task.field.is_autonomous:
         raise ValueError(
             "The system depends on t and declares no `forcing_period`, so the period is unknown. "
@@ -239,14 +239,8 @@ def solve_by_simulating(
         )
     if task.formulation.period != "free":
         raise ValueError('`fix` holds "period", but no period was given. Pass `period`.')
-    still = without_derivatives(task)
-    if is_traced(still):
-        raise ValueError(
-            "Estimating the period by simulation needs concrete values, but this call is under "
-            "`jit` or `vmap`. Pass `period`, or find one orbit outside and pass it as the guess."
-        )
-    still = to_host(still)
-    assert isinstance(task.source, BareState)
+    still = concrete(task)
+    assert isinstance(still.source, BareState)
     guess = still.source.x
     with on_host():
         periods = angle_periods(still.field, guess)
@@ -258,7 +252,7 @@ def solve_by_simulating(
     with on_host():
         require_possible(problem := from_start(still, guess, 1).pose()[0])
         prepare_kernels(problem)
-    simulation = _Simulation(still.field, task.formulation.method, with_method is not None)
+    simulation = _Simulation(still.field, task.formulation.propagator, with_propagator is not None)
     with jax.core.eval_context():
         tried = None
         x, period, may_repeat, ending = guess, time_scale(still.field, guess), False, None
@@ -279,3 +273,14 @@ def solve_by_simulating(
         code = namespace(orbit._result).where(orbit.success, orbit._result, np.int32(ending))
         return dataclasses.replace(orbit, _result=code)
     return traversed_once(orbit) if may_repeat else orbit
+
+
+def concrete(task: OrbitTask) -> OrbitTask:
+    """In NumPy's arrays, to simulate with."""
+    still = without_derivatives(task)
+    if is_traced(still):
+        raise ValueError(
+            "Estimating the period by simulation needs concrete values, but this call is under "
+            "`jit` or `vmap`. Pass `period`, or find one orbit outside and pass it as the guess."
+        )
+    return to_host(still)

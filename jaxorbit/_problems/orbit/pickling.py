@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 from jaxorbit._backend.blocks import is_repeated, repeat
-from jaxorbit._dynamics.function import Function, Skeleton, split, trace_symmetry, trace_system
+from jaxorbit._dynamics.function import Function, Skeleton, split, trace_symmetry
 from jaxorbit._dynamics.program import Untraced
 from jaxorbit._dynamics.state import Layout
+from jaxorbit._dynamics.tracing import trace_system
 
 
 @dataclasses.dataclass(frozen=True)

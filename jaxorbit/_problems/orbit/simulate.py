@@ -8,16 +8,14 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import on_host, xp
 from jaxorbit._backend.lanes import in_groups
 from jaxorbit._backend.precision import by_precision, epsilon, integer
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import linearised
 from jaxorbit._dynamics.products import Products
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, fastest_rate
 from jaxorbit._linalg.decompositions import eigenvalues
 from jaxorbit._problems.orbit.shooting.scaling import guessed_scale
 from jaxorbit._propagation.mesh import Accuracy, max_steps
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters, vectorises
-from jaxorbit._propagation.runge_kutta.dense import shoot
-from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD, Method
+from jaxorbit._propagation.propagator import Propagator
 from jaxorbit._propagation.shot import Path, Plan
 
 
@@ -38,41 +36,43 @@ def _tolerance() -> float:
     return by_precision(1e-6, 1e-4)
 
 
-def simulation_method(method: Method) -> Method:
-    return Method(method.solver, None) if method.is_adaptive else DEFAULT_METHOD
-
-
 def simulate(
-    field: Field, x: Array, duration: Array, step_limit: Any, *, method: Method, intervals: int
+    field: Dynamics,
+    x: Array,
+    duration: Array,
+    step_limit: Any,
+    *,
+    propagator: Propagator,
+    intervals: int,
 ) -> Window:
     """Integrate from t = 0 for `duration`, to about six digits a step."""
 
-    def run(field: Field, x: Array, duration: Array, step_limit: Array) -> Window:
+    def run(field: Dynamics, x: Array, duration: Array, step_limit: Array) -> Window:
         path = Path(xp.broadcast_to(x, (intervals, len(x))), duration[None])
         tolerance = xp.full((), _tolerance(), x.dtype)
-        scale = guessed_scale(field, duration / intervals, x[None], method.is_implicit)
+        scale = guessed_scale(field, duration / intervals, x[None], propagator.is_implicit)
         accuracy = Accuracy(tolerance, 1e4 * tolerance, scale, xp.ones(len(x), bool))
         times = xp.linspace(0, 1, intervals + 1, dtype=x.dtype)
         limit = xp.minimum(step_limit, 4 * max_steps(len(x))).astype(np.int32)
         plan = Plan(times, xp.arange(intervals) > 0, accuracy, limit, xp.asarray(True), turns=16)
-        shot = shoot(WithParameters(), field, method, path, plan)
+        shot = propagator.shoot(field, path, plan)
         states = xp.concatenate([shot.starts, shot.ends[-1:]])
         trouble = xp.zeros_like(shot.steps) if shot.monitor is None else shot.monitor.trouble
         last = shot.ends[np.flatnonzero(shot.ends.any(1)).max(initial=0)] if xp.on_host else None
         blew_up = ~shot.finished & (shot.steps <= limit)
         return Window(states, shot.steps, shot.finished, blew_up, trouble, last)
 
-    return in_groups(run, vectorise=vectorises(field, method))(
+    return in_groups(run, vectorise=propagator.vectorises(field))(
         field, x, duration, integer(step_limit)
     )
 
 
-def time_scale(field: Field, x: np.ndarray) -> float:
+def time_scale(field: Dynamics, x: np.ndarray) -> float:
     """A first idea of how long one oscillation takes, from the field's Jacobian at `x`."""
     return time_scales(field, x)[0]
 
 
-def time_scales(field: Field, x: np.ndarray) -> tuple[float, float]:
+def time_scales(field: Dynamics, x: np.ndarray) -> tuple[float, float]:
     """The shortest and the longest; for a large system, the shortest twice."""
     if field.size > DENSE_LIMIT:
         with on_host():
@@ -123,7 +123,7 @@ def is_at_rest(states: np.ndarray, first_spread: np.ndarray) -> bool:
     )
 
 
-def has_ended(field: Field, late: np.ndarray, first_spread: np.ndarray, duration: float) -> bool:
+def has_ended(field: Dynamics, late: np.ndarray, first_spread: np.ndarray, duration: float) -> bool:
     """Whether the motion has come to rest, and is not just slow beside its fastest rate."""
     if not is_at_rest(late, first_spread):
         return False

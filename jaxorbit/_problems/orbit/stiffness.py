@@ -9,8 +9,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import is_staged, to_host, without_derivatives
 from jaxorbit._backend.values import is_traced
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import linearised
 from jaxorbit._dynamics.products import Products
 from jaxorbit._dynamics.results import RESULTS
@@ -23,9 +22,10 @@ from jaxorbit._problems.orbit.run import COMPILED_STEPS, run
 from jaxorbit._problems.orbit.shooting.solve import require_possible
 from jaxorbit._problems.orbit.simulate import simulate, spread
 from jaxorbit._problems.orbit.task import OrbitTask
-from jaxorbit._propagation.matrix_free.shot import is_large
+from jaxorbit._propagation.ode import explicit_propagator, stiff_propagator
+from jaxorbit._propagation.propagator import Propagator
 from jaxorbit._propagation.runge_kutta.bundle import step_cost
-from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD, STIFF_METHOD, Method
+from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_SCHEME
 
 # An explicit step is stable for about this many of the fastest time constants.
 _STABLE_STEP = 5
@@ -40,17 +40,17 @@ _INTERVALS = 16
 LOST = RESULTS.stalled, RESULTS.inaccurate, RESULTS.max_iterations_reached
 
 # Gives a task as it would be with another method.
-WithMethod = Callable[[OrbitTask, Method], OrbitTask]
+WithPropagator = Callable[[OrbitTask, Propagator], OrbitTask]
 
 
-def explicit_steps(field: Field, columns: int | None = None) -> int:
+def explicit_steps(field: Dynamics, columns: int | None = None) -> int:
     """The most steps for which the explicit scheme is quicker, with so many tangents."""
     columns = field.size if columns is None else columns
-    steps = _WORTHWHILE_OPERATIONS / step_cost(field, DEFAULT_METHOD, field.size, 1 + columns)
+    steps = _WORTHWHILE_OPERATIONS / step_cost(field, DEFAULT_SCHEME, field.size, 1 + columns)
     return int(min(max(steps, _FEWEST_STEPS), COMPILED_STEPS))
 
 
-def fastest_decay(field: Field, x: np.ndarray) -> float:
+def fastest_decay(field: Dynamics, x: np.ndarray) -> float:
     """The rate at `x` that would hold an explicit scheme back. For the host."""
     if field.size > _LARGEST_SPECTRUM:
         return fastest_rate(Products(field), 0.0, x)
@@ -59,19 +59,21 @@ def fastest_decay(field: Field, x: np.ndarray) -> float:
     return float(-rates.min()) if -rates.min() > _ONE_SIDED * rates.max() else 0.0
 
 
-def is_stiff_at(field: Field, states: Any, duration: Any, steps: int) -> bool:
+def is_stiff_at(field: Dynamics, states: Any, duration: Any, steps: int) -> bool:
     """Whether at any of the concrete `states`, `duration` would take more explicit `steps`."""
     with on_host():
         field, states = to_host((field, states))
         return any(fastest_decay(field, x) * duration > _STABLE_STEP * steps for x in states)
 
 
-def is_stiff_from(field: Field, x: Any, duration: Any, steps: int) -> bool:
+def is_stiff_from(field: Dynamics, x: Any, duration: Any, steps: int) -> bool:
     """The same along the motion from `x`, as far as that many steps go."""
     with on_host():
         field, x, duration = to_host((field, x, real(duration)))
         limit = min(steps, COMPILED_STEPS)
-        window = simulate(field, x, duration, limit, method=DEFAULT_METHOD, intervals=_INTERVALS)
+        window = simulate(
+            field, x, duration, limit, propagator=explicit_propagator(field), intervals=_INTERVALS
+        )
     # The solve's own steps are shorter, and so it is held back a little sooner.
     return is_stiff_at(
         field, [*np.unique(window.states[:-1], axis=0), window.last], duration, steps // 4
@@ -84,18 +86,18 @@ def _from_elsewhere(orbit: Orbit, task: OrbitTask, structure: UserStructure) -> 
     Right after a stiff jump, a period that is right to six digits ends on the other side of it, so
     the motion should be slow. Where a block sticks, the least push may free it, so it should be fast.
     """
-    method = task.formulation.method
+    propagator = task.formulation.propagator
     may_move = isinstance(task.source, BareState) and task.constraints is None
-    sticks = features_of(task.field).may_slide and not method.is_implicit
-    if not (may_move and (sticks or method.is_implicit) and _result(orbit) in LOST):
+    sticks = task.field.features.may_slide and not propagator.is_implicit
+    if not (may_move and (sticks or propagator.is_implicit) and _result(orbit) in LOST):
         return orbit
     with on_host():
         problem = to_host(without_derivatives(task)).pose()[0]
         if not problem.has_phase_condition or problem.symmetry is not None:
             return orbit
         given = problem.field, problem.start, 2 * problem.period, problem.max_steps
-        method = DEFAULT_METHOD if sticks else STIFF_METHOD
-        window = simulate(*given, method=method, intervals=4 * _INTERVALS)
+        propagator = (explicit_propagator if sticks else stiff_propagator)(task.field)
+        window = simulate(*given, propagator=propagator, intervals=4 * _INTERVALS)
     if not window.finished:
         return orbit
     late = window.states[2 * _INTERVALS - 2 :]
@@ -114,29 +116,31 @@ def _result(orbit: Orbit) -> int:
 
 
 def run_suitably(
-    task: OrbitTask, structure: UserStructure, with_method: WithMethod | None
+    task: OrbitTask, structure: UserStructure, with_propagator: WithPropagator | None
 ) -> Orbit:
-    """`run`. Given `with_method`, a stiff task goes implicit, unless under `jit` or `vmap`."""
+    """`run`. Given `with_propagator`, a stiff task goes implicit, unless under `jit` or `vmap`."""
     if (
-        with_method is None
+        with_propagator is None
         or is_staged()
         or (is_traced(task) and is_traced(without_derivatives(task)))
     ):
         return run(task, structure)
-    if task.formulation.method.is_implicit:
+    if task.formulation.propagator.is_implicit:
         return _from_calm(task, structure)
+    if not task.formulation.propagator.may_be_held_back:
+        return run(task, structure)
     steps = explicit_steps(task.field)
-    if is_large(task.field, STIFF_METHOD):
+    if stiff_propagator(task.field).is_matrix_free:
         with on_host():
             require_possible(problem := to_host(without_derivatives(task)).pose()[0])
         if is_stiff_at(problem.field, [problem.start], problem.period, steps):
-            return _from_calm(with_method(task, STIFF_METHOD), structure)
+            return _from_calm(with_propagator(task, stiff_propagator(task.field)), structure)
     # Tangents are few where the explicit scheme is matrix-free too.
-    brief = task.within(16 * steps if is_large(task.field, DEFAULT_METHOD) else steps)
+    brief = task.within(16 * steps if explicit_propagator(task.field).is_matrix_free else steps)
     orbit = run(brief, structure)
     if _result(orbit) != RESULTS.max_steps_reached:
         return _from_elsewhere(orbit, brief, structure)
     curve = without_derivatives(orbit._curve)
     if is_stiff_from(curve.field, np.asarray(curve.nodes)[0], curve.period, int(brief.max_steps)):
-        return _from_calm(with_method(task, STIFF_METHOD), structure)
+        return _from_calm(with_propagator(task, stiff_propagator(task.field)), structure)
     return run(task, structure)

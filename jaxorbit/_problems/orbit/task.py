@@ -12,7 +12,8 @@ from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.precision import integer, real
 from jaxorbit._backend.tiers import without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._dynamics.total_search import conserved_totals
 from jaxorbit._problems.common.structure import UserStructure
@@ -30,7 +31,7 @@ from jaxorbit._propagation.mesh import max_steps
 class OrbitTask:
     """Holds no Python function of the user's, so that equal problems share compiled code."""
 
-    field: Field
+    field: Dynamics
     symmetry: Function | None
     constraints: Function | None
     source: _guess.Source
@@ -45,7 +46,7 @@ class OrbitTask:
     def problem(self, start: Array) -> Problem:
         period = self.period
         if period is None:
-            period = _guess.implied_period(self.source, self.field, self.symmetry)
+            period = _guess.implied_period(self.field, self.source, self.symmetry)
         limits = self.tol, self.max_iterations, self.max_steps
         functions = self.field, self.symmetry, self.constraints
         may_settle = isinstance(self.source, _guess.BareState) and not self.field.is_autonomous
@@ -54,13 +55,14 @@ class OrbitTask:
         )
         if not isinstance(self.source, Curve):
             return problem
-        return dataclasses.replace(problem, refinements=self.source.accuracy.refinements)
+        mesh = self.source.accuracy
+        return dataclasses.replace(problem, refinements=mesh.refinements, known_scale=mesh.scale)
 
     def pose(self) -> tuple[Problem, Guess]:
-        problem, steps = self.problem(self.tol), self.formulation.method.steps
+        problem, steps = self.problem(self.tol), self.formulation.propagator.steps
         count: Any = "any" if self.formulation.splits_segments else self.capacity
         guess = _guess.first_segments(
-            self.source, self.field, problem.period, self.capacity, count, steps
+            self.field, self.source, problem.period, self.capacity, count, steps
         )
         return dataclasses.replace(problem, start=guess.nodes[0]), guess
 
@@ -98,7 +100,7 @@ def first_states(source: _guess.Source, axes: int = 0) -> Array:
     return states if states.ndim == axes + 1 else states[..., 0, :]
 
 
-def keeps_totals(formulation: Formulation, field: Field, *others: object) -> bool:
+def keeps_totals(formulation: Formulation, field: Dynamics, *others: object) -> bool:
     """False if the options pick among their values already; `others` are constraints and symmetry."""
     picks = len(formulation.fixed) > field.is_autonomous or bool(formulation.free_system)
     picks |= field.is_autonomous and formulation.period != "free"
@@ -139,14 +141,14 @@ def make_task(
     if is_single and keeps_totals(formulation, field, constraints, mapping):
         totals = conserved_totals(field, first_states(source))
         formulation = dataclasses.replace(formulation, totals=totals) if totals else formulation
-    if tol is None and formulation.method.is_implicit:
+    if tol is None and formulation.propagator.is_implicit:
         formulation = dataclasses.replace(formulation, yields_to_rounding=True)
-    capacity = _guess.capacity_for(source, layout.size, segments)
+    capacity = _guess.capacity_for(field, source, period, formulation, segments)
     task = OrbitTask(
         field,
         mapping,
         _options.trace_constraints(
-            constraints, field, mapping, structure, formulation.method, capacity
+            constraints, field, mapping, structure, formulation.propagator, capacity
         ),
         source,
         period,

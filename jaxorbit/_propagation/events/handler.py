@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.control import select
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import write
 from jaxorbit._dynamics.pointwise import whole_turns
 from jaxorbit._propagation.events.modes import NONE, Held, Mode, cross, hold, jump, margin, settle
@@ -62,7 +62,7 @@ class EventHandler(NamedTuple):
     goal: Array | None
     has_tangents: bool
 
-    def _field(self, shared: PyTree, inputs: Array) -> Field:
+    def _field(self, shared: PyTree, inputs: Array) -> Dynamics:
         return write(field_in(shared), getattr(self.stepper.field, "slots", ()), inputs[1:])
 
     def _on_step(self, function: Callable, held: BundleStepper, *step: Array) -> PyTree:

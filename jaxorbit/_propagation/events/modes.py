@@ -18,13 +18,14 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
 from jaxorbit._backend.precision import by_precision, epsilon
-from jaxorbit._dynamics.features import features_of, observe
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.features import observe
+from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.reading import Switch
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._propagation.mesh import Accuracy
-from jaxorbit._propagation.runge_kutta.scheme import Butcher5, Method
+from jaxorbit._propagation.runge_kutta.scheme import Butcher5, Scheme
 
 NONE = np.int32(-1)
 # Times below are shares of the period. A contact is a graze if the guard would have turned back
@@ -77,10 +78,10 @@ class Mode(NamedTuple):
         return self.is_unread | (self.pending != NONE)
 
 
-def unread_mode(field: Field, dtype: Any) -> Mode:
+def unread_mode(field: Dynamics, dtype: Any) -> Mode:
     """In NumPy, for the host and for traces alike."""
     marks, infinity = (
-        np.full(len(features_of(field).is_jump), np.nan, dtype),
+        np.full(len(field.features.is_jump), np.nan, dtype),
         np.asarray(np.inf, dtype),
     )
     zero: Any = np.int32(0)
@@ -89,7 +90,7 @@ def unread_mode(field: Field, dtype: Any) -> Mode:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Held(Field):
+class Held(ODE):
     """A field in one mode, in which it is smooth."""
 
     mode: Mode
@@ -114,7 +115,7 @@ class Held(Field):
         """The rate; and how fast the two sides of a sliding surface push onto it."""
         mode, rate = self.mode, observe(self, self.mode.marks, t, x).rate
         free = lambda: (rate, jnp.full(2, np.inf, x.dtype))
-        if not features_of(self).may_slide:
+        if not self.features.may_slide:
             return free()
 
         def sliding() -> tuple[Array, Array]:
@@ -132,7 +133,7 @@ class Held(Field):
         """All of them. One that cannot be reached in this mode is infinite."""
         value, _, lower, upper, _ = observe(self, self.mode.marks, t, x).switches
         guards = jnp.concatenate([value - lower, upper - value])
-        if not features_of(self).may_slide:
+        if not self.features.may_slide:
             return guards
         is_surface = jnp.tile(self.mode.marks != self.mode.other_marks, 2)
         return jnp.append(jnp.where(is_surface, np.inf, guards), self.flow(t, x)[1])
@@ -145,7 +146,7 @@ class Held(Field):
         )
         noise = jnp.tile(epsilon() * (switches.size + abs(moved.value)), 2)
         noise = jnp.where(jnp.isfinite(noise), noise, 0)
-        return jnp.append(noise, jnp.zeros(2, x.dtype)) if features_of(self).may_slide else noise
+        return jnp.append(noise, jnp.zeros(2, x.dtype)) if self.features.may_slide else noise
 
     def guard_noise(self, t: Any, x: Array, period: Array) -> tuple[Array, Array]:
         """Below these, a guard and its rate of change cannot be told from zero."""
@@ -154,7 +155,7 @@ class Held(Field):
 
     def acting(self, t: Any, x: Array) -> Array:
         """For each guard of the switches, whether reaching it sets off a reset."""
-        directions = np.array(features_of(self).reset_directions)
+        directions = np.array(self.features.reset_directions)
         provided = jnp.array([flag for _, _, flag in self.resets(t, x)], bool)
         others = np.zeros(len(self.mode.marks) - len(directions), bool)
         falling, rising = provided & (directions <= 0), provided & (directions >= 0)
@@ -162,7 +163,7 @@ class Held(Field):
 
     def after_resets(self, fired: Array, t: Any, x: Array) -> Array:
         """The state after the resets whose guards have `fired`, in the order listed."""
-        count = len(features_of(self).reset_directions)
+        count = len(self.features.reset_directions)
         for number, has_fired in enumerate(_by_switch(fired)[len(self.mode.marks) - count :]):
             x = jnp.where(has_fired, self.reset(number, t, x), x)
         return x
@@ -171,7 +172,7 @@ class Held(Field):
         return dataclasses.replace(self, mode=self.mode._replace(**changes))
 
 
-def hold(field: Field, mode: Mode) -> Held:
+def hold(field: Dynamics, mode: Mode) -> Held:
     return Held(field.leaves, field.captured, field.program, mode)
 
 
@@ -220,7 +221,7 @@ def _read_mode(held: Held, t: Array, x: Array, period: Array, lookahead: Array) 
     free, step = jnp.full_like(held.mode.marks, np.nan), lookahead * period
     marks = _marks_at(held, free, t + step, x + step * observe(held, free, t, x).rate)
     held = held.moved(marks=marks, other_marks=marks, surface=NONE)
-    kinds = features_of(held)
+    kinds = held.features
     if not kinds.may_slide:
         return held.mode._replace(pending=NONE)
     # The side that was read may lead straight back, as on a sliding surface.
@@ -252,9 +253,7 @@ def _leaving(held: Held, marks: Array, t: Array, x: Array, period: Array) -> Arr
     noise, slope_noise = (
         v[: len(guards)] for v in held.moved(marks=marks).guard_noise(t, x, period)
     )
-    leaves = (
-        (abs(guards) <= noise) & (slopes < -slope_noise) & np.tile(features_of(held).is_jump, 2)
-    )
+    leaves = (abs(guards) <= noise) & (slopes < -slope_noise) & np.tile(held.features.is_jump, 2)
     given = _either(_beyond(held, marks, leaves, t, x), jnp.where(jnp.any(leaves), np.nan, marks))
     rests = _by_switch(abs(guards) <= noise)
     return _marks_at(held, _either(given, jnp.where(rests, marks, np.nan)), t, x)
@@ -272,7 +271,7 @@ class _Arrival(NamedTuple):
 
 
 def _arrive(held: Held, t: Array, x: Array, period: Array, scale: Array) -> _Arrival:
-    mode, kinds, count = held.mode, features_of(held), len(held.mode.marks)
+    mode, kinds, count = held.mode, held.features, len(held.mode.marks)
     index, resets = np.arange(2 * count), len(kinds.reset_directions)
     is_state_jump = np.tile(kinds.is_jump & kinds.reads_state, 2)
     fired = waiting = jnp.zeros(2 * count, bool)
@@ -311,7 +310,7 @@ def _arrive(held: Held, t: Array, x: Array, period: Array, scale: Array) -> _Arr
 
 def _next_mode(held: Held, t: Array, x: Array, arrival: _Arrival, period: Array) -> Mode:
     """The mode beyond the pending guard, which is reached at `x`."""
-    mode, kinds, count = held.mode, features_of(held), len(held.mode.marks)
+    mode, kinds, count = held.mode, held.features, len(held.mode.marks)
     guard, step, rate = mode.pending, 4 * instant() * period, held(t, x)
     landing, is_reset = arrival.landing, jnp.any(arrival.fired)
     guards, slopes = held.along(mode.marks, t, x, rate)
@@ -418,7 +417,7 @@ def cross(
     held: Held, t: Array, x: Array, period: Array, accuracy: Accuracy, reach: Any = 0.0
 ) -> Crossing:
     """What happens at the pending guard, at most `reach` away. Nothing here is differentiated."""
-    scale, kinds = accuracy.scale[: len(x)], features_of(held)
+    scale, kinds = accuracy.scale[: len(x)], held.features
     rate, guard, slope = _approach(held, t, x)
     delay = -guard / slope
     is_located = abs(delay) <= jnp.maximum(reach, _LONGEST_SHIFT) * period
@@ -445,7 +444,7 @@ def cross(
         jumps | _differ(changes[0], changes[1], scale / period**2) | (after.surface != mode.surface)
     )
     clearances = abs(speeds) / (abs(bends) * period)
-    reads_state = pick(np.tile(features_of(held).reads_state, 2).astype(x.dtype), mode.pending) > 0
+    reads_state = pick(np.tile(held.features.reads_state, 2).astype(x.dtype), mode.pending) > 0
     counts = jumps & reads_state & (after.surface == NONE) & ~mode.is_new
     # One that speeds up on its way, like a spike, is no graze however brief.
     counts &= speeds[0] * bends[0] <= 0
@@ -480,7 +479,7 @@ def cross(
 
 
 def jump(
-    field: Field, crossing: Crossing, t: Any, x: Array, *, exact: bool = False
+    field: Dynamics, crossing: Crossing, t: Any, x: Array, *, exact: bool = False
 ) -> tuple[Array, Array]:
     """The state in the new mode at the same time `t`, and how long after `t` the event is.
 
@@ -496,7 +495,7 @@ def jump(
         return jnp.where(crossing.is_timed, guard / -slope, 0)
 
     if exact:
-        flow = lambda held, t, x, h: Method(Butcher5(), None).step(held, t, h, x, x)[0]
+        flow = lambda held, t, x, h: Scheme(Butcher5(), None).step(held, t, h, x, x)[0]
 
         def improve(delay: Array, _: None) -> tuple[Array, Array]:
             reached = flow(before, t, x, delay)
@@ -515,7 +514,7 @@ def jump(
 
 
 def settle(
-    field: Field,
+    field: Dynamics,
     mode: Mode,
     t: Array,
     x: Array,
@@ -538,12 +537,12 @@ def settle(
     return lax.cond(mode.is_unread, read, lambda: apply(held, carry))
 
 
-def leaving_rate(field: Field, x: Array, period: Array, accuracy: Accuracy) -> Array:
+def leaving_rate(field: Dynamics, x: Array, period: Array, accuracy: Accuracy) -> Array:
     """The rate at which the motion leaves `x` at t = 0, which may lie on a surface."""
     still, t = lax.stop_gradient((x, period)), jnp.zeros((), x.dtype)
     held = hold(lax.stop_gradient(field), unread_mode(field, x.dtype))
     mode = _read_mode(held, t, *still, margin(accuracy.tolerance))
-    if features_of(field).may_slide:
+    if field.features.may_slide:
         crossed = cross(hold(held, mode), t, *still, accuracy).after
         mode = select(mode.pending != NONE, crossed, mode)
     return hold(field, mode)(t, x)

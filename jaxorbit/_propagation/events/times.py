@@ -1,6 +1,7 @@
 """When the switches and resets of a curve happen."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import tiered
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.events.modes import margin
-from jaxorbit._propagation.runge_kutta.flow import EventLog, flow, with_reversible_loops
+from jaxorbit._propagation.runge_kutta.flow import EventLog, with_reversible_loops
 
 _FEWEST_NODES = 16
 
@@ -24,8 +25,9 @@ def _logged(capacity: int, curve: Curve, bounded: bool) -> EventLog:
     def segment(log: EventLog, item: tuple) -> tuple[EventLog, None]:
         node, start, end = item
         span = start * curve.period, (end - start) * curve.period, curve.period
-        given = curve.method, curve.field, node, *span, curve.accuracy
-        run = lambda: flow(*given, bounded=bounded, log=log, most_steps=curve.most_steps)[1]
+        given = curve.field, node, span, curve.accuracy
+        advance = functools.partial(curve.propagator.advance, *given, bounded=bounded)
+        run = lambda: advance(log=log, most_steps=curve.most_steps)[1]
         return lax.cond(start < end, run, lambda: log), None
 
     empty = EventLog(jnp.zeros(capacity, curve.nodes.dtype), jnp.int32(0))

@@ -5,7 +5,7 @@ import numpy as np
 from jaxorbit._backend.precision import real
 from jaxorbit._propagation.matrix_free.shot import shoot_large
 from jaxorbit._propagation.matrix_free.steps import Motion
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Plan
 
 
@@ -16,9 +16,9 @@ class SampleDerivative:
     """
 
     def __init__(
-        self, motion: Motion, method: Method, starts: np.ndarray, plan: Plan, places: np.ndarray
+        self, motion: Motion, scheme: Scheme, starts: np.ndarray, plan: Plan, places: np.ndarray
     ) -> None:
-        shot = shoot_large(motion, method, starts, plan, records=True, probes=True)
+        shot = shoot_large(motion, scheme, starts, plan, records=True, probes=True)
         self.tape, self.chained, self.shape = shot.extra, plan.chained, starts.shape
         self.nodes, self.samples = np.split(places, [np.sum(~plan.chained)])
         self.inputs, self.spoiled = len(motion.inputs), 0 if shot.finished else np.nan

@@ -1,71 +1,24 @@
 """The shot of a large system: a loop on the host, which leaves a tape in place of Jacobians."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxorbit._backend.host import Kernel, count_operations
 from jaxorbit._backend.progress import heartbeat
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
 from jaxorbit._dynamics.parameters import write
 from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
-from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._propagation import mesh as _mesh
 from jaxorbit._propagation.matrix_free.steps import ExplicitStepper, ImplicitStepper, Motion
 from jaxorbit._propagation.runge_kutta.defect import grid_points, step_defect
 from jaxorbit._propagation.runge_kutta.monitor import Monitor, check_step
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Method
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import LATE, Plan, Shot
+from jaxorbit._propagation.tape import NOMINAL_OPERATIONS, Tape
 
 # Up to this size, an implicit step is quicker compiled whole, with dense matrices.
 SMALL_STIFF_STATE = 32
-# Compiling would not make this work quicker, so it must never seem to repay that.
-_NOMINAL_OPERATIONS = 10**8
-
-
-def is_large(field: Field, method: Method) -> bool:
-    """Whether the host integrates this field here, and not in one kernel."""
-    if field.size <= SMALL_STIFF_STATE or features_of(field).has_events:
-        return False
-    return field.size > DENSE_LIMIT or method.solver == STIFF_METHOD.solver
-
-
-class Tape(NamedTuple):
-    """The steps of each segment. Tangents are rows, in the units of the state."""
-
-    segments: list[list]
-    scale: np.ndarray
-
-    def push(self, segment: int, rows: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
-        """The change of a segment's end, for each change of its start and, `by`, of the inputs."""
-        for step in self.segments[segment]:
-            rows = step.push(rows, by, self.scale)
-        self._count(segment)
-        return rows
-
-    def pull(self, segment: int, rows: np.ndarray, *, credits: bool = False) -> tuple:
-        """The transpose of `push`. Its part for the inputs is zero unless it `credits` them."""
-        total = 0.0
-        for step in reversed(self.segments[segment]):
-            rows, by_inputs = step.pull(rows, self.scale, credits=credits)
-            total = total + by_inputs
-        self._count(segment)
-        return rows, total
-
-    def _count(self, segment: int) -> None:
-        count_operations(len(self.segments[segment]) * _NOMINAL_OPERATIONS)
-        heartbeat()
-
-    def jacobians(self, capacity: int, inputs: int) -> np.ndarray:
-        """As a small system's shot gives them."""
-        size = len(self.scale)
-        blocks = np.zeros((capacity, size, size + inputs))
-        for k in range(len(self.segments)):
-            blocks[k, :, :size] = self.push(k, np.eye(size)).T
-            blocks[k, :, size:] = self.push(k, np.zeros((inputs, size)), np.eye(inputs)).T
-        return blocks
 
 
 _share_to_keep = Kernel(lambda *step: check_step(*step).share)
@@ -76,14 +29,14 @@ class _Walk:
     """The state of the loop. With a `probe`, steps also resolve a generic tangent."""
 
     def __init__(
-        self, motion: Motion, method: Method, plan: Plan, x: np.ndarray, probes: bool
+        self, motion: Motion, scheme: Scheme, plan: Plan, x: np.ndarray, probes: bool
     ) -> None:
-        self.method, self.plan, self.origin, self.period = method, plan, x, motion.inputs[0]
+        self.scheme, self.plan, self.origin, self.period = scheme, plan, x, motion.inputs[0]
         self.field = write(motion.field, motion.slots, motion.inputs[1:])
         stepper = lambda: (
             ImplicitStepper(motion, x, float(plan.accuracy.tolerance))
-            if method.is_implicit
-            else ExplicitStepper(motion, method)
+            if scheme.is_implicit
+            else ExplicitStepper(motion, scheme)
         )
         self.stepper, self.halver = stepper(), stepper
         self.low = self.high = x
@@ -107,19 +60,19 @@ class _Walk:
 
     def _is_accurate(self, step: Any, h: float, x: np.ndarray, is_cut_short: bool) -> tuple:
         """Whether to accept `step`, and the probe after it. Sets the length of the next."""
-        if self.method.steps is not None:
+        if self.scheme.steps is not None:
             self.alive &= bool(np.isfinite(step.after).all())
             return self.alive, None
         given, probe, ratio = self.plan.accuracy, None, np.asarray(np.inf)
         keeps_sign = given.keeps_sign & ((self.low > 0) | (self.high < 0))
-        accuracy = self.method.allowed(given._replace(scale=self.scale, keeps_sign=keeps_sign))
+        accuracy = self.scheme.allowed(given._replace(scale=self.scale, keeps_sign=keeps_sign))
         if np.isfinite(step.after).all():
             errors = accuracy, h * self.plan.turns, x, step.after, step.error()
             if (ratio := _mesh.error_ratio(*errors, None)) <= 1 and self.probe is not None:
                 ratio = _mesh.error_ratio(*errors, probe := step.probe(self.probe, self.scale))
             if self.monitor is not None:
                 self.monitor, ratio = self.monitor.against_jumps(ratio, *errors)
-        proposed = _mesh.next_step(np.asarray(h), ratio, self.method.order)
+        proposed = _mesh.next_step(np.asarray(h), ratio, self.scheme.order)
         if not np.isfinite(step.after).all():
             proposed = h / 2
         kept = self.length if ratio <= 1 and is_cut_short else 0
@@ -142,21 +95,21 @@ class _Walk:
         reach = np.inf
         self.visit(0, x)
         while self.alive and time < end:
-            target = float(_mesh.next_time(time, self.length, end, self.method.steps))
+            target = float(_mesh.next_time(time, self.length, end, self.scheme.steps))
             is_cut_short, target = target == end or time + reach < target, min(target, time + reach)
             h, reach, self.steps = target - time, np.inf, self.steps + 1
             step = self.stepper.step(time, h, x, self.scale)
             accepted, probe = self._is_accurate(step, h, x, is_cut_short)
-            if accepted and features_of(self.field).needs_monitor:
+            if accepted and self.field.features.needs_monitor:
                 share = _share_to_keep(*self._along(time, h, x, step.after), np.zeros(()))
                 accepted, reach = share >= 1, float(share) * h if share < 1 else np.inf
-            is_seen = accepted or (features_of(self.field).is_opaque and reach == np.inf)
+            is_seen = accepted or (self.field.features.is_opaque and reach == np.inf)
             if verifies and self.monitor is not None and is_seen:
                 self._check(time, h, x, step, accepted)
             has_collapsed = _mesh.has_collapsed(np.asarray(time), np.asarray(self.length))
             has_jumped = self.monitor is not None and self.monitor.has_jumped
             self.alive &= not (has_collapsed or has_jumped or self.steps > self.plan.step_limit)
-            count_operations(_NOMINAL_OPERATIONS)
+            count_operations(NOMINAL_OPERATIONS)
             heartbeat()
             if accepted:
                 yield time, h, step
@@ -166,7 +119,7 @@ class _Walk:
 
 def shoot_large(
     motion: Motion,
-    method: Method,
+    scheme: Scheme,
     nodes: np.ndarray,
     plan: Plan,
     *,
@@ -175,7 +128,7 @@ def shoot_large(
     halved: bool = False,
 ) -> Shot:
     """Its `extra` is a `Tape` if it `records`, and otherwise the ends on the mesh of half steps."""
-    walk = _Walk(motion, method, plan, nodes[0], probes)
+    walk = _Walk(motion, scheme, plan, nodes[0], probes)
     starts, ends, halves = np.array(nodes), np.zeros_like(nodes), np.zeros_like(nodes)
     halver, tape, x = walk.halver() if halved else None, Tape([], plan.accuracy.scale), nodes[0]
     for k, (time, end) in enumerate(zip(plan.times[:-1].tolist(), plan.times[1:].tolist())):

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, write
 from jaxorbit._dynamics.products import in_blocks
 from jaxorbit._dynamics.sparse_jacobian import Linearisation
@@ -27,7 +27,7 @@ from jaxorbit._propagation.runge_kutta.radau import (
     STAGES,
     allowed_estimate,
 )
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 
 _MOST_SWEEPS = 20
 # The stages are solved to this share of the mesh's tolerance.
@@ -44,7 +44,7 @@ _KEPT_BYTES = 2**28
 class Motion(NamedTuple):
     """x' = period * field(period * time, x), with the parameters in `slots` among the `inputs`."""
 
-    field: Field
+    field: Dynamics
     slots: tuple[Slot, ...]
     inputs: np.ndarray
 
@@ -53,17 +53,21 @@ class Motion(NamedTuple):
         return period * write(self.field, self.slots, self.inputs[1:])(period * time, x)
 
 
-def _stage_rates(slots: Static, field: Field, times: Array, xs: Array, inputs: Any) -> Array:
+def _stage_rates(slots: Static, field: Dynamics, times: Array, xs: Array, inputs: Any) -> Array:
     return jax.vmap(Motion(field, slots.value, inputs).rate)(times, xs)
 
 
 @functools.partial(Kernel, loops=True)
-def _forcing(slots: Static, field: Field, inputs: Array, times: Array, xs: Array, by: Array) -> Any:
+def _forcing(
+    slots: Static, field: Dynamics, inputs: Array, times: Array, xs: Array, by: Array
+) -> Any:
     return jax.jvp(functools.partial(_stage_rates, slots, field, times, xs), (inputs,), (by,))[1]
 
 
 @functools.partial(Kernel, loops=True)
-def _credit(slots: Static, field: Field, inputs: Array, times: Array, xs: Array, on: Array) -> Any:
+def _credit(
+    slots: Static, field: Dynamics, inputs: Array, times: Array, xs: Array, on: Array
+) -> Any:
     return jax.vjp(functools.partial(_stage_rates, slots, field, times, xs), inputs)[1](on)[0]
 
 
@@ -238,25 +242,27 @@ class ImplicitStep:
         return SLOPES.sum(1) / self.span @ stages, by_inputs
 
 
-def _explicit(static: Static, field: Field, time: Array, h: Array) -> Callable:
-    method, slots = static.value
-    return lambda x, inputs: method.step(Motion(field, slots, inputs).rate, time, h, x, x)
+def _explicit(static: Static, field: Dynamics, time: Array, h: Array) -> Callable:
+    scheme, slots = static.value
+    return lambda x, inputs: scheme.step(Motion(field, slots, inputs).rate, time, h, x, x)
 
 
 @functools.partial(Kernel, loops=True)
-def _stepped(static: Static, field: Field, inputs: Array, time: Array, h: Array, x: Array) -> Any:
+def _stepped(
+    static: Static, field: Dynamics, inputs: Array, time: Array, h: Array, x: Array
+) -> Any:
     return jax.numpy.stack(_explicit(static, field, time, h)(x, inputs))
 
 
 @functools.partial(Kernel, loops=True)
-def _step_pushed(static: Static, field: Field, inputs: Array, *rest: Array) -> Any:
+def _step_pushed(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Any:
     time, h, x, rows, by = rest
     push = lambda *tangents: jax.jvp(_explicit(static, field, time, h), (x, inputs), tangents)[1]
     return jax.numpy.stack(jax.vmap(push)(rows, by), 1)
 
 
 @functools.partial(Kernel, loops=True)
-def _step_pulled(static: Static, field: Field, inputs: Array, *rest: Array) -> Any:
+def _step_pulled(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Any:
     time, h, x, rows = rest
     pull = jax.vjp(lambda *given: _explicit(static, field, time, h)(*given)[0], x, inputs)[1]
     return jax.numpy.concatenate(jax.vmap(pull)(rows), 1)
@@ -265,8 +271,8 @@ def _step_pulled(static: Static, field: Field, inputs: Array, *rest: Array) -> A
 class ExplicitStepper:
     """Takes the steps of an explicit Runge-Kutta scheme, which JAX differentiates."""
 
-    def __init__(self, motion: Motion, method: Method) -> None:
-        given = Static((Method(method.solver, None), motion.slots)), motion.field, motion.inputs
+    def __init__(self, motion: Motion, scheme: Scheme) -> None:
+        given = Static((Scheme(scheme.solver, None), motion.slots)), motion.field, motion.inputs
         self.stepped, self.pushed, self.pulled = (
             kernel.bound(*given) for kernel in (_stepped, _step_pushed, _step_pulled)
         )

@@ -13,10 +13,9 @@ from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.elements import by_elements
 from jaxorbit._backend.native import operation_count, stored, unmerged, with_sines_stored
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, write
-from jaxorbit._propagation.runge_kutta.scheme import Method, switched_step, unrolled_step
+from jaxorbit._propagation.runge_kutta.scheme import Scheme, switched_step, unrolled_step
 
 # Up to this size, lanes pay best with each component of the state in an array of its own.
 SMALL_STATE = 8
@@ -24,14 +23,9 @@ SMALL_STATE = 8
 _LONG_FIELD = 20
 
 
-def takes_lanes(field: Field) -> bool:
+def takes_lanes(field: Dynamics) -> bool:
     """Whether it can be stepped with the lanes as a last axis. Events happen lane by lane."""
-    return not features_of(field).has_events
-
-
-def vectorises(field: Field, method: Method) -> bool:
-    """Whether lanes are faster side by side than one after another."""
-    return field.size <= SMALL_STATE and method.tableau is not None and takes_lanes(field)
+    return not field.features.has_events
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,30 +34,30 @@ class WithParameters:
 
     slots: tuple[Slot, ...] = ()
 
-    def __call__(self, field: Field, t: Array, x: Array, values: Array) -> Array:
+    def __call__(self, field: Dynamics, t: Array, x: Array, values: Array) -> Array:
         return write(field, self.slots, values)(t, x)
 
 
-def field_in(shared: PyTree) -> Field:
+def field_in(shared: PyTree) -> Dynamics:
     return _fields(shared)[0]
 
 
-def with_field(shared: PyTree, field: Field) -> PyTree:
-    is_field = lambda node: isinstance(node, Field)
+def with_field(shared: PyTree, field: Dynamics) -> PyTree:
+    is_field = lambda node: isinstance(node, Dynamics)
     return jax.tree.map(lambda node: field if is_field(node) else node, shared, is_leaf=is_field)
 
 
-def _fields(shared: PyTree) -> list[Field]:
-    if isinstance(shared, Field):
+def _fields(shared: PyTree) -> list[Dynamics]:
+    if isinstance(shared, Dynamics):
         return [shared]
-    leaves = jax.tree.leaves(shared, lambda node: isinstance(node, Field))
-    return [leaf for leaf in leaves if isinstance(leaf, Field)]
+    leaves = jax.tree.leaves(shared, lambda node: isinstance(node, Dynamics))
+    return [leaf for leaf in leaves if isinstance(leaf, Dynamics)]
 
 
-def step_cost(shared: PyTree, method: Method, size: int, columns: int) -> int:
+def step_cost(shared: PyTree, scheme: Scheme, size: int, columns: int) -> int:
     """Roughly how many arithmetic operations one step of a bundle takes."""
     field = sum(field.program.cost for field in _fields(shared)) + 10 * size
-    if method.is_implicit:
+    if scheme.is_implicit:
         return 20 * (field * (size + columns) + size**3 // 8 + 2000)
     return 12 * field * columns
 
@@ -81,21 +75,21 @@ class BundleStepper:
         field: Callable,
         shared: PyTree,
         lane_axes: Any,
-        method: Method,
+        scheme: Scheme,
         size: int,
         *,
         compact: bool = False,
     ) -> None:
-        self.field, self.shared, self.lane_axes, self.method = field, shared, lane_axes, method
+        self.field, self.shared, self.lane_axes, self.scheme = field, shared, lane_axes, scheme
         length = sum(operation_count(field.program.jaxpr) for field in _fields(shared))
-        compact |= features_of(field_in(shared)).has_events or length > _LONG_FIELD
+        compact |= field_in(shared).features.has_events or length > _LONG_FIELD
         has_few_rows = size <= SMALL_STATE // 2
         # In one array, a lone state is written by components and read whole, which stalls the CPU.
         rows_pay = has_few_rows and not compact if lane_axes is None else size <= SMALL_STATE
-        self.by_rows = rows_pay and method.tableau is not None
+        self.by_rows = rows_pay and scheme.tableau is not None
         self.compact = compact or (self.by_rows and not has_few_rows)
 
-    def on(self, field: Field) -> "BundleStepper":
+    def on(self, field: Dynamics) -> "BundleStepper":
         """The same stepper, for the field in another mode."""
         stepper = copy.copy(self)
         stepper.shared = with_field(self.shared, field)
@@ -138,12 +132,12 @@ class BundleStepper:
         self, time: Array, h: Array, bundle: PyTree, inputs: Array, seeds: np.ndarray, scale: Array
     ) -> tuple[PyTree, PyTree]:
         """`seeds` holds the tangents of the inputs: [inputs, 1 + tangents]."""
-        if self.method.tableau is None:
+        if self.scheme.tableau is None:
 
             def own_step(shared: PyTree, time: Any, h: Any, y: Any, z: Any, scale: Any) -> Any:
                 def advance(x: Array, z: Array) -> tuple[Array, Array]:
                     rate = lambda time, x: z[0] * self.field(shared, z[0] * time, x, z[1:])
-                    return self.method.step(rate, time, h, x, scale)
+                    return self.scheme.step(rate, time, h, x, scale)
 
                 return with_tangents(advance, y, z, seeds)
 
@@ -161,7 +155,7 @@ class BundleStepper:
         length = h if seeds[0].any() else h * inputs[0]
         stage = lambda time, y: increment(self.shared, time, length, y, inputs)
         return (switched_step if self.compact else unrolled_step)(
-            self.method.tableau, stage, time, h, bundle
+            self.scheme.tableau, stage, time, h, bundle
         )
 
     def each_lane(self, function: Callable, arrays: int) -> Callable:

@@ -15,8 +15,8 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._dynamics.features import features_of, observe
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.features import observe
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._propagation.events.modes import Held
 from jaxorbit._propagation.mesh import Accuracy
@@ -38,15 +38,15 @@ class Defect(NamedTuple):
     is_abrupt: Array
 
 
-def grid_points(field: Field, accuracy: Accuracy, h: Array, *, is_fitted: bool) -> Array:
+def grid_points(field: Dynamics, accuracy: Accuracy, h: Array, *, is_fitted: bool) -> Array:
     """How many a step of this share of the period needs; twice as many if nothing else watches."""
-    most = _IN_LONGEST_STEP * (1 + features_of(field).is_opaque)
+    most = _IN_LONGEST_STEP * (1 + field.features.is_opaque)
     points = xp.ceil(most * h / accuracy.longest_step).astype(np.int32)
     return xp.where(points > _FEWEST_POINTS * is_fitted, points, np.int32(0))
 
 
 def step_defect(
-    field: Field,
+    field: Dynamics,
     t: Array,
     h: Array,
     before: Array,

@@ -16,12 +16,9 @@ from jaxorbit._backend.lanes import lanes_last
 from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import integer, real
 from jaxorbit._backend.progress import heartbeat
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, count
-from jaxorbit._dynamics.products import Products
 from jaxorbit._propagation import mesh as _mesh
-from jaxorbit._propagation.matrix_free.shot import is_large, shoot_large
-from jaxorbit._propagation.matrix_free.steps import Motion
 from jaxorbit._propagation.runge_kutta.bundle import (
     BundleStepper,
     WithParameters,
@@ -36,39 +33,29 @@ from jaxorbit._propagation.runge_kutta.integrator import (
     first_progress,
     shot_from,
 )
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Path, Plan, Shot
 
 # The host integrates as many segments in one call as have this many numbers in their bundles.
 _PIECE_NUMBERS = 2048
 
 
-def shoot_with_tangents(
-    field: Callable, shared: PyTree, method: Method, path: Path, plan: Plan
-) -> Shot:
-    """Integrate one period of x' = field(shared, t, x, parameters), with its Jacobians."""
-    return shoot_by(Integrand(field, method, True), shared, path, plan)
-
-
 def shoot(
     field: Callable,
     shared: PyTree,
-    method: Method,
+    scheme: Scheme,
     path: Path,
     plan: Plan,
     *,
     halved: Array | None = None,
 ) -> Shot:
-    """Integrate without tangents. Where `halved` holds, do so on the mesh of half steps too."""
-    return shoot_by(Integrand(field, method, False), shared, path, plan, halved)
+    """Integrate x' = field(shared, t, x, parameters), for any function `field`."""
+    return shoot_by(Integrand(field, scheme, False), shared, path, plan, halved)
 
 
 def shoot_by(
     integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any = None
 ) -> Shot:
-    is_plain = isinstance(integrand.field, WithParameters)
-    if xp.on_host and is_plain and is_large(shared, integrand.method):
-        return with_halves(_shoot_large(integrand, shared, path, plan, halved), halved)
     if xp.on_host:
         return with_halves(_shoot_in_pieces(integrand, shared, path, plan, halved), halved)
 
@@ -77,7 +64,7 @@ def shoot_by(
         # Unrolled, one orbit's tangents would run 4% faster and take a tenth longer to compile.
         size, compact = path.nodes.shape[1], integrand.has_tangents and lane_axes is None
         stepper = BundleStepper(
-            integrand.field, shared, lane_axes, integrand.method, size, compact=compact
+            integrand.field, shared, lane_axes, integrand.scheme, size, compact=compact
         )
         first = first_progress(integrand, shared, path, plan, halved)
         first = first._replace(bundle=stepper.pack(first.bundle, integrand.has_tangents))
@@ -95,19 +82,10 @@ def with_halves(shot: Shot, halved: Any) -> Shot:
     return shot if halved is None else shot._replace(extra=shot.extra[:, :, 0])
 
 
-def _shoot_large(integrand: Any, field: Field, path: Path, plan: Plan, halved: Any) -> Shot:
-    motion, records = Motion(field, integrand.field.slots, path.inputs), integrand.has_tangents
-    options = {"records": records, "probes": records, "halved": bool(halved)}
-    shot = shoot_large(motion, integrand.method, path.nodes, plan, **options)
-    if not records:
-        return shot
-    return shot._replace(extra=shot.extra.jacobians(len(path.nodes), len(path.inputs)))
-
-
 @functools.partial(Kernel, loops=True)
 def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: Any) -> tuple:
     integrand, size = static.value, path.nodes.shape[1]
-    stepper = BundleStepper(integrand.field, shared, None, integrand.method, size, compact=True)
+    stepper = BundleStepper(integrand.field, shared, None, integrand.scheme, size, compact=True)
     run = lambda *given: Integrator(integrand, stepper, *given[:-2]).run(*given[-2:])
     return fused(run)(path, plan, *rest)
 
@@ -134,7 +112,7 @@ def _piece_arguments(
         real(plan.turns),
         goal,
     )
-    pause = now.steps + steps_between_pauses(step_cost(shared, integrand.method, size, columns))
+    pause = now.steps + steps_between_pauses(step_cost(shared, integrand.scheme, size, columns))
     return (
         Static(integrand),
         shared,
@@ -165,16 +143,16 @@ def _shoot_in_pieces(
         bundles[k : k + count] = ended[:count]
         k += int(done)
         heartbeat()
-    count_operations(int(now.steps) * step_cost(shared, integrand.method, *now.bundle.shape))
+    count_operations(int(now.steps) * step_cost(shared, integrand.scheme, *now.bundle.shape))
     return shot_from(now, starts, bundles)
 
 
-def prepare_shot(field: Field, method: Method, slots: tuple[Slot, ...], *, tangents: bool) -> None:
+def prepare_shot(
+    field: Dynamics, scheme: Scheme, slots: tuple[Slot, ...], *, tangents: bool
+) -> None:
     """Start compiling the host's kernel for this shot, so that several compile side by side."""
-    if is_large(field, method):
-        return Products(field).prepare()
     integrand, halved = (
-        Integrand(WithParameters(slots), method, tangents),
+        Integrand(WithParameters(slots), scheme, tangents),
         None if tangents else np.False_,
     )
     x, one = real(np.zeros(field.size)), real(1)

@@ -15,8 +15,7 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import any_lane, select
 from jaxorbit._backend.precision import usual_promotion
 from jaxorbit._backend.tangents import lanes_first, perturbed_jvp
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._propagation import mesh as _mesh
@@ -31,7 +30,7 @@ from jaxorbit._propagation.events.modes import (
     settle,
 )
 from jaxorbit._propagation.runge_kutta.monitor import Monitor, check_step
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 
 # Reverse mode needs loops of fixed length. Nesting them bounds the memory by the sum of these
 # numbers, and the steps by their product.
@@ -120,8 +119,8 @@ class _Progress(NamedTuple):
 
 
 def flow(
-    method: Method,
-    field: Field,
+    scheme: Scheme,
+    field: Dynamics,
     x: Array,
     start: Array,
     duration: Array,
@@ -134,14 +133,14 @@ def flow(
 ) -> Any:
     """The state `duration` after `start`, or NaN; with a `log`, that with the events added."""
 
-    def rate(field: Field, start: Array, duration: Array, monitor: Any) -> Callable:
+    def rate(field: Dynamics, start: Array, duration: Array, monitor: Any) -> Callable:
         held = field if monitor is None else monitor.held(field)
         return lambda time, x: duration * held(start + duration * time, x)
 
     still_field, still_start, still_duration, still_period, accuracy = lax.stop_gradient(
         (field, start, duration, abs(period), accuracy)
     )
-    share, is_fitted = abs(still_duration / still_period), method.steps is None
+    share, is_fitted = abs(still_duration / still_period), scheme.steps is None
 
     def uniform_target(time: Array, step: Array) -> Array:
         return jnp.where(time + 1.5 * step > 1, 1, time + step)
@@ -157,18 +156,18 @@ def flow(
             is_cut_short = monitor is not None and time + monitor.reach < target
             target = target if monitor is None else jnp.minimum(target, time + monitor.reach)
             h, still_rate = target - time, rate(still_field, still_start, still_duration, monitor)
-            advance = lambda x: method.step(still_rate, time, h, x, accuracy.scale)
+            advance = lambda x: scheme.step(still_rate, time, h, x, accuracy.scale)
             (after, error), pushed = jax.jvp(advance, (x,), (now.probe,))
             unit_probe = pushed[0] / (jnp.max(abs(pushed[0]) / accuracy.scale) + 1e-30)
             accepted = jnp.array(True)
             if is_fitted:
-                errors = method.allowed(accuracy), h * share, x, after, error
+                errors = scheme.allowed(accuracy), h * share, x, after, error
                 ratio = _mesh.error_ratio(*errors, pushed)
                 if monitor is not None:
                     # The solve has refused any jump, so here it is enough to resolve the edges.
                     wary = monitor.against_jumps(ratio, *errors)[1]
                     ratio = jnp.where(_mesh.is_instant(h * share), ratio, wary)
-                accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
+                accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, scheme.order)
                 step = jnp.where(accepted & is_cut_short, step, proposed)
             if monitor is not None:
                 span = still_start + still_duration * time, still_duration * h
@@ -196,7 +195,7 @@ def flow(
             accepted, target = True, uniform_target(time, step)
         if bounded or not is_fitted:
             moving_rate = rate(field, start, duration, now.monitor)
-            moved = method.step(moving_rate, time, target - time, x, accuracy.scale)[0]
+            moved = scheme.step(moving_rate, time, target - time, x, accuracy.scale)[0]
             after = with_value(after, moved) if is_fitted else moved
         return _Progress(
             jnp.where(accepted, target, jnp.inf), step, after, probe, steps + 1, monitor, log
@@ -223,7 +222,7 @@ def flow(
         )
 
     def advance(now: _Progress) -> _Progress:
-        if not features_of(field).has_events:
+        if not field.features.has_events:
             return take_step(now)
         return lax.cond(now.monitor.is_due, take_event, take_step, now)
 
@@ -238,7 +237,7 @@ def flow(
     if is_fitted:
         step = jnp.minimum(jnp.minimum(_mesh.FIRST_STEP, accuracy.longest_step) / share, 1)
     else:
-        step = 1 / jnp.maximum(jnp.ceil(share * method.steps - 1e-6), 1)
+        step = 1 / jnp.maximum(jnp.ceil(share * scheme.steps - 1e-6), 1)
     probe = generic_direction(len(x)).astype(x.dtype) * accuracy.scale
     first = _Progress(
         jnp.zeros((), x.dtype), step, x, probe, jnp.int32(0), Monitor.first(field, x.dtype), log

@@ -11,8 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import at, select
 from jaxorbit._backend.native import fused
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.dense import folded
 from jaxorbit._linalg.generic import generic_direction
@@ -23,7 +22,7 @@ from jaxorbit._propagation.runge_kutta.bundle import BundleStepper, field_in
 from jaxorbit._propagation.runge_kutta.defect import Defect, grid_points
 from jaxorbit._propagation.runge_kutta.escape import Escape
 from jaxorbit._propagation.runge_kutta.monitor import Monitor
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import LATE, LATE_WITH_RESETS, Path, Plan, Shot
 
 # The mode carries on past a sample, so its margin need only cover the error of an event's time.
@@ -36,7 +35,7 @@ class Integrand(NamedTuple):
     """What is integrated: x' = field(shared, t, x, parameters), with or without its tangents."""
 
     field: Callable
-    method: Method
+    scheme: Scheme
     has_tangents: bool
     # Only a field that `vectorises` can go without the period's column.
     by_period: bool = True
@@ -75,7 +74,7 @@ def first_progress(
 ) -> Progress:
     x, time, lanes = path.nodes[0], plan.times[0], path.nodes.shape[2:]
     step, far = (xp.full(lanes, value, x.dtype) for value in (_mesh.FIRST_STEP, np.inf))
-    if not features_of(field := field_in(shared)).is_plain:
+    if not (field := field_in(shared)).features.is_plain:
         step = xp.minimum(step, plan.accuracy.longest_step).astype(x.dtype)
     bundle, steps = (
         _bundle_at(integrand, x, integrand.input_columns(path), halved),
@@ -85,7 +84,7 @@ def first_progress(
         Monitor.first(field, x.dtype, lanes),
         Closing.first(bundle) if field.has_resets else None,
     )
-    is_judged = integrand.has_tangents and integrand.method.steps is None
+    is_judged = integrand.has_tangents and integrand.scheme.steps is None
     watched = monitor, closing, Escape.first(step) if is_judged else None
     return Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1, *watched)
 
@@ -154,7 +153,7 @@ def _step_without_tangents(stepper: BundleStepper, path: Path, plan: Plan, halve
 
 def _nearest_return(
     now: Progress,
-    field: Field,
+    field: Dynamics,
     origin: Array,
     ends: tuple,
     time: Array,
@@ -184,7 +183,7 @@ class Integrator(NamedTuple):
     origin: Array
 
     @property
-    def _field(self) -> Field:
+    def _field(self) -> Dynamics:
         return field_in(self.stepper.shared)
 
     @property
@@ -196,10 +195,10 @@ class Integrator(NamedTuple):
 
     def _take_step(self, now: Progress, end: Array, end_margin: Array) -> Progress:
         integrand, stepper, path, plan, halved, origin = self
-        method, field, handler = integrand.method, self._field, self._handler
+        scheme, field, handler = integrand.scheme, self._field, self._handler
         running, monitor, closing = now.alive & (now.time < end), now.monitor, now.closing
         scale = jnp.maximum(plan.accuracy.scale, now.high - now.low)
-        target = _mesh.next_time(now.time, now.step, end, method.steps)
+        target = _mesh.next_time(now.time, now.step, end, scheme.steps)
         # A step cut short, by the segment's end or by the monitor, says little about the next one.
         is_cut_short = target == end
         if monitor is not None:
@@ -212,9 +211,9 @@ class Integrator(NamedTuple):
             step = _step_without_tangents(held, path, plan, halved)
         bundle, error, probe = step(now.time, h, now.bundle, scale)
         before, x = stepper.column(now.bundle, 0), stepper.column(bundle, 0)
-        if method.steps is None:
+        if scheme.steps is None:
             keeps_sign = plan.accuracy.keeps_sign & ((now.low > 0) | (now.high < 0))
-            accuracy = method.allowed(plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign))
+            accuracy = scheme.allowed(plan.accuracy._replace(scale=scale, keeps_sign=keeps_sign))
             ratio = _mesh.error_ratio(accuracy, h * plan.turns, before, x, error, probe)
             longest = _mesh.LONGEST_STEP
             if monitor is not None:
@@ -224,7 +223,7 @@ class Integrator(NamedTuple):
                 monitor, ratio = select(is_on_node, (monitor, ratio), wary)
                 longest = accuracy.longest_step
             ratio = stepper.apart(ratio)
-            accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, method.order)
+            accepted, proposed = ratio <= 1, _mesh.next_step(h, ratio, scheme.order)
             proposed = jnp.where(accepted & is_cut_short, jnp.maximum(proposed, now.step), proposed)
             proposed = jnp.where(running, jnp.minimum(proposed, longest), now.step)
             failed = _mesh.has_collapsed(now.time, proposed)
@@ -239,13 +238,13 @@ class Integrator(NamedTuple):
             failed = ~accepted
         if monitor is not None:
             check = handler.look(held, now.time, h, before, x, (target == end) * end_margin)
-            is_seen = running & (accepted | features_of(field).is_opaque) & (check.share >= 1)
+            is_seen = running & (accepted | field.features.is_opaque) & (check.share >= 1)
             monitor, accepted = monitor.after(check, h, accepted & running)
             if halved is not None:
                 defect = self._defect(held, is_seen, now.time, h, before, x, scale)
                 monitor = monitor.noting(defect, accepted, jnp.max(abs(error) / scale, 0))
                 # A mesh that is given cannot close in on a jump.
-                is_jump = defect.is_abrupt & (method.steps is not None)
+                is_jump = defect.is_abrupt & (scheme.steps is not None)
                 monitor = monitor._replace(has_jumped=monitor.has_jumped | is_jump)
             failed |= monitor.trouble != RESULTS.successful
             if closing is not None:
@@ -270,7 +269,7 @@ class Integrator(NamedTuple):
 
     def _defect(self, held: BundleStepper, is_wanted: Array, *step: Array) -> Defect:
         """Only a pass that verifies takes it."""
-        is_fitted = self.integrand.method.steps is None
+        is_fitted = self.integrand.scheme.steps is None
         points = grid_points(self._field, self.plan.accuracy, step[1], is_fitted=is_fitted)
         return self._handler.defect(held, *step, jnp.where(is_wanted & self.halved, points, 0))
 
@@ -291,7 +290,7 @@ class Integrator(NamedTuple):
     def advance(self, now: Progress, end: Array, end_margin: Any = 0.0) -> Progress:
         """One step towards the time `end`, or one event."""
         step = lambda now: self._take_step(now, end, end_margin)
-        if not features_of(self._field).has_events:
+        if not self._field.features.has_events:
             return step(now)
         return lax.cond(now.monitor.is_due, self._take_event, step, now)
 
@@ -310,7 +309,7 @@ class Integrator(NamedTuple):
         if self._field.angles:
             node += jnp.where(is_fresh, self._handler.whole_turns(arrived - node, node), 0)
         x, monitor = jnp.where(chained, arrived, node), now.monitor
-        if features_of(self._field).has_events:
+        if self._field.features.has_events:
             mode = monitor.mode._replace(is_unread=monitor.mode.is_unread | ~chained)
             monitor = monitor._replace(mode=mode)
         bundle = _bundle_at(integrand, x, integrand.input_columns(path), halved)
@@ -323,7 +322,7 @@ class Integrator(NamedTuple):
         )
 
     def _end_margin(self, k: Array) -> Any:
-        if not features_of(self._field).has_events:
+        if not self._field.features.has_events:
             return 0.0
         is_sample = at(self.plan.chained, k + 1) & (at(self.plan.times, k + 1) < 1)
         return margin(self.plan.accuracy.tolerance) * jnp.where(is_sample, _SAMPLE_MARGIN, 1)

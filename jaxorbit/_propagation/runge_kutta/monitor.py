@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
-from jaxorbit._dynamics.features import features_of, observe
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.features import observe
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._propagation.events.modes import NONE, Held, hold, instant, unread_mode
 from jaxorbit._propagation.mesh import Accuracy, is_instant, jump_ratio
@@ -46,7 +46,7 @@ class _End(NamedTuple):
     phases: Array
 
 
-def _end(field: Field, t: Array, x: Array, h: Array) -> _End:
+def _end(field: Dynamics, t: Array, x: Array, h: Array) -> _End:
     marks = field.mode.marks if isinstance(field, Held) else None
 
     def watched(t: Array, x: Array) -> tuple:
@@ -111,11 +111,11 @@ class Monitor(NamedTuple):
     mode: Any
 
     @classmethod
-    def first(cls, field: Field, dtype: Any, lanes: tuple = ()) -> Any:
+    def first(cls, field: Dynamics, dtype: Any, lanes: tuple = ()) -> Any:
         """None for a field that needs none."""
-        if features_of(field).is_plain:
+        if field.features.is_plain:
             return None
-        mode = unread_mode(field, dtype) if features_of(field).has_events else None
+        mode = unread_mode(field, dtype) if field.features.has_events else None
         zeros, no = np.zeros(lanes, dtype), np.zeros(lanes, bool)
         return cls(np.full(lanes, np.inf, dtype), no, zeros, no, mode)
 
@@ -129,7 +129,7 @@ class Monitor(NamedTuple):
     def is_due(self) -> Any:
         return self.mode is not None and self.mode.is_due
 
-    def held(self, field: Field) -> Field:
+    def held(self, field: Dynamics) -> Dynamics:
         return field if self.mode is None else hold(field, self.mode)
 
     def after(self, check: "StepCheck", h: Array, is_accurate: Array) -> tuple["Monitor", Array]:
@@ -168,7 +168,7 @@ class StepCheck(NamedTuple):
 
 
 def check_step(
-    field: Field,
+    field: Dynamics,
     t: Array,
     h: Array,
     before: Array,
@@ -177,7 +177,7 @@ def check_step(
     reach: Any,
 ) -> StepCheck:
     """A guard within `reach` of the step's end, as a share of the period, is pending there."""
-    if not features_of(field).needs_monitor:
+    if not field.features.needs_monitor:
         return StepCheck(jnp.ones_like(h), jnp.array(False), None)
     start, end = _end(field, t, before, h), _end(field, t + h, after, h)
     share = _before_features(start, end)

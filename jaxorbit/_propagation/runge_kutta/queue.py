@@ -14,7 +14,7 @@ from jaxorbit._backend.lanes import SMALL_GROUP
 from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import usual_promotion
 from jaxorbit._backend.turns import all_batched, entry_of, for_each_set, next_set, with_entry
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._propagation.runge_kutta.bundle import BundleStepper
 from jaxorbit._propagation.runge_kutta.dense import shoot_by, with_halves
 from jaxorbit._propagation.runge_kutta.integrator import (
@@ -27,16 +27,18 @@ from jaxorbit._propagation.runge_kutta.integrator import (
 from jaxorbit._propagation.shot import Path, Plan, Shot
 
 
-def shoot_in_queue(integrand: Integrand, field: Field, path: Path, plan: Plan, halved: Any) -> Shot:
+def shoot_in_queue(
+    integrand: Integrand, field: Dynamics, path: Path, plan: Plan, halved: Any
+) -> Shot:
     """`shoot_by` for a field that `vectorises`. Under `vmap`, a plan that is not active costs nothing."""
 
     @custom_vmap
-    def single(field: Field, *course: PyTree) -> Shot:
+    def single(field: Dynamics, *course: PyTree) -> Shot:
         return shoot_by(integrand, field, *course)
 
     @single.def_vmap
     @usual_promotion
-    def batched(size: int, flags: Any, field: Field, *course: PyTree) -> tuple[Shot, PyTree]:
+    def batched(size: int, flags: Any, field: Dynamics, *course: PyTree) -> tuple[Shot, PyTree]:
         course = all_batched(course, tuple(flags[1:]), size)
         tables = fused(lambda *given: _Queue(integrand, flags[0], *given).run())(field, *course)
         shots = jax.vmap(lambda *rows: with_halves(shot_from(*rows), halved))(*tables)
@@ -82,8 +84,8 @@ def _put(table: Array, value: Array, entry: Array, segment: Array) -> Array:
 
 class _Queue(NamedTuple):
     integrand: Integrand
-    are_batched: Field
-    field: Field
+    are_batched: Dynamics
+    field: Dynamics
     paths: Path
     plans: Plan
     halved: Any
@@ -92,11 +94,11 @@ class _Queue(NamedTuple):
     def _count(self) -> int:
         return len(self.plans.active)
 
-    def _stepper(self, field: Field, *, in_lanes: bool) -> BundleStepper:
+    def _stepper(self, field: Dynamics, *, in_lanes: bool) -> BundleStepper:
         axes = jax.tree.map(lambda flag: 0 if flag else None, self.are_batched)
         integrand, lane_axes = self.integrand, (axes,) if in_lanes else None
         return BundleStepper(
-            integrand.field, field, lane_axes, integrand.method, field.size, compact=not in_lanes
+            integrand.field, field, lane_axes, integrand.scheme, field.size, compact=not in_lanes
         )
 
     def _begun(self, entry: Array, segment: Array, before: Progress | None) -> tuple[Array, _Lane]:

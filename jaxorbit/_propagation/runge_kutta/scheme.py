@@ -154,7 +154,7 @@ def _is_itself(solver: Any, kind: type) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Method:
+class Scheme:
     """How a period is integrated: a solver, on `steps` equal steps or on a fitted mesh."""
 
     solver: Any
@@ -182,9 +182,6 @@ class Method:
     def order(self) -> int:
         return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
-    def carried_scale(self, scale: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return np.maximum(scale * (own.max() / scale.max()), own)
-
     def allowed(self, accuracy: Accuracy) -> Accuracy:
         """What this solver's own error estimate must achieve, for a step to have `accuracy`."""
         if type(self.solver) is not Radau9:
@@ -208,7 +205,7 @@ class Method:
             )
         if type(self.solver) is diffrax.HalfSolver:
             # Built from our own steps, which can be differentiated where Diffrax's cannot.
-            step = functools.partial(Method(self.solver.solver, None).step, field, scale=scale)
+            step = functools.partial(Scheme(self.solver.solver, None).step, field, scale=scale)
             after = step(t + h / 2, h / 2, step(t, h / 2, y)[0])[0]
             return after, after - step(t, h, y)[0]
         # Stepping the scaled change over unit time keeps the solver's tolerances meaningful.
@@ -224,13 +221,13 @@ class Method:
         return y + change * scale + broken, broken + (origin if error is None else error * scale)
 
 
-DEFAULT_METHOD = Method(diffrax.Dopri8(), None)
-STIFF_METHOD = Method(Radau9(), None)
+DEFAULT_SCHEME = Scheme(diffrax.Dopri8(), None)
+STIFF_SCHEME = Scheme(Radau9(), None)
 
 
-def choose_method(solver: Any, steps: int | None) -> Method:
+def choose_scheme(solver: Any, steps: int | None) -> Scheme:
     if solver is None:
-        return DEFAULT_METHOD if steps is None else Method(DEFAULT_METHOD.solver, steps)
+        return DEFAULT_SCHEME if steps is None else Scheme(DEFAULT_SCHEME.solver, steps)
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(
             f"`solver` must be a Diffrax solver such as `diffrax.Tsit5()`, not {solver!r}."
@@ -240,7 +237,7 @@ def choose_method(solver: Any, steps: int | None) -> Method:
         raise ValueError(
             f"{solver_name(solver)} has no error estimate to fit a mesh with. Pass `steps`."
         )
-    return Method(solver, steps)
+    return Scheme(solver, steps)
 
 
 def solver_name(solver: Any) -> str:

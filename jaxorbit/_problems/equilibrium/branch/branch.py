@@ -14,6 +14,7 @@ from jaxorbit._continuation.equation_corrector import Zero, stacked
 from jaxorbit._continuation.follow import Limits, checked_limits, follow
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
@@ -95,7 +96,7 @@ class EquilibriumBranch(Tabulated):
         name = describe_system(self._start.system).partition("(")[0]
         title = f"Branch of {name}: {len(self)} equilibria, {int(self.stable.sum())} stable"
         firsts = self._vectors[[0, -1], 0]
-        rows = branch_rows(self, firsts, lambda point: point.equilibrium._state[0])
+        rows = branch_rows(self, firsts, lambda point: point._solution._state[0])
         return Table(title, rows, ("", self.parameter, "x[0]"))
 
 
@@ -147,6 +148,7 @@ def _first_point(corrector: EquilibriumCorrector, limits: Limits) -> Equilibrium
     return point
 
 
+@by_kind("_field")
 def equilibrium_branch(
     equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> EquilibriumBranch:

@@ -16,7 +16,7 @@ from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._continuation.arc import Arc
 from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Position
 from jaxorbit._continuation.equation_corrector import EquationCorrector, Zero
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import nudged
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
@@ -36,7 +36,7 @@ from jaxorbit._problems.equilibrium.steady import Steady
 LEAST_SHARE = 1e-2
 
 
-def steady_for(field: Field, slots: tuple[Slot, ...], x: Any, names: str) -> Steady:
+def steady_for(field: Dynamics, slots: tuple[Slot, ...], x: Any, names: str) -> Steady:
     """The equations of the equilibria that share the conserved totals of `x`."""
     kind = LargeSteady if field.size > DENSE_LIMIT else Steady
     with on_host():

@@ -5,6 +5,7 @@ import numpy as np
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, integer, real
 from jaxorbit._backend.tiers import in_working_precision, to_device
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._problems.common.structure import UserStructure
@@ -14,6 +15,7 @@ from jaxorbit._problems.equilibrium.jacobians import by_state
 from jaxorbit._problems.equilibrium.steady import Steady
 
 
+@by_kind("field")
 def equilibrium_at(steady: Steady, structure: UserStructure, vector: np.ndarray) -> Equilibrium:
     with on_host():
         values, stable = steady.stability(vector := real(vector))

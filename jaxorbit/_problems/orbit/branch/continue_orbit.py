@@ -86,7 +86,8 @@ def orbit_branch(
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, segments))
     limits.require_within("orbit", parameter, float(vector[corrector.index]))
     start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)
-    corrector.adds_segments = segments is None and corrector.problem.constraints is None
+    may_cut = orbit._curve.propagator.may_cut and corrector.problem.constraints is None
+    corrector.adds_segments = segments is None and may_cut
     corrector.max_period = max_period
     points, events, reasons = follow(corrector, start, limits, parameter, "orbits")
     return Branch(

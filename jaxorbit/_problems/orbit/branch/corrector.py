@@ -14,6 +14,7 @@ from jaxorbit._backend.precision import by_precision, integer, real
 from jaxorbit._backend.tiers import Tiered, to_host
 from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Corrector, Position
+from jaxorbit._continuation.unbounded import has_run_away
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.branch import endings
@@ -28,18 +29,20 @@ from jaxorbit._problems.orbit.shooting.contacts import is_grazing
 from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
 from jaxorbit._problems.orbit.stiffness import is_stiff_at
 from jaxorbit._propagation.curve import Curve, equal_nodes
-from jaxorbit._propagation.matrix_free.shot import is_large
 from jaxorbit._propagation.mesh import max_steps
-from jaxorbit._propagation.runge_kutta.scheme import STIFF_METHOD, Method
+from jaxorbit._propagation.ode import stiff_propagator
+from jaxorbit._propagation.propagator import Propagator
 
 # Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
 _HELD_BACK = 4
 
 
-def with_method(formulation: Formulation, method: Method, *, tol_is_default: bool) -> Formulation:
+def with_propagator(
+    formulation: Formulation, propagator: Propagator, *, tol_is_default: bool
+) -> Formulation:
     """As in `find_orbit`, only the default `tol` gives way to the rounding in a stiff field."""
-    yields = tol_is_default and method.is_implicit
-    return dataclasses.replace(formulation, method=method, yields_to_rounding=yields)
+    yields = tol_is_default and propagator.is_implicit
+    return dataclasses.replace(formulation, propagator=propagator, yields_to_rounding=yields)
 
 
 @dataclasses.dataclass
@@ -62,11 +65,11 @@ class OrbitCorrector(Corrector[OrbitPoint]):
 
     @property
     def is_large(self) -> bool:
-        return is_large(self.problem.field, self.problem.formulation.method)
+        return self.problem.formulation.propagator.is_matrix_free
 
     def use(self, problem: Problem) -> None:
         self.problem, self.may_go_implicit = problem, False
-        if self.parent is not None and not self.parent.problem.formulation.method.is_implicit:
+        if self.parent is not None and not self.parent.problem.formulation.propagator.is_implicit:
             self.parent.use(problem)
 
     def adapts_to(self, outcome: Outcome) -> bool:
@@ -74,11 +77,13 @@ class OrbitCorrector(Corrector[OrbitPoint]):
         if not self.may_go_implicit or outcome.columns["result"] != RESULTS.max_steps_reached:
             return False
         problem, formulation = self.problem, self.problem.formulation
-        curve = curve_from(outcome.columns, problem.field, problem.symmetry, formulation.method)
+        curve = curve_from(outcome.columns, problem.field, problem.symmetry, formulation.propagator)
         if is_stiff_at(
             curve.field, curve.nodes, curve.period, int(problem.max_steps) // _HELD_BACK
         ):
-            formulation = with_method(formulation, STIFF_METHOD, tol_is_default=self.tol_is_default)
+            formulation = with_propagator(
+                formulation, stiff_propagator(problem.field), tol_is_default=self.tol_is_default
+            )
         most = integer(max_steps(problem.field.size))
         self.use(dataclasses.replace(problem, formulation=formulation, max_steps=most))
         return True
@@ -99,7 +104,7 @@ class OrbitCorrector(Corrector[OrbitPoint]):
 
     def units_after(self, position: Position, point: OrbitPoint) -> tuple[np.ndarray, float]:
         slack = np.clip(self.problem.tol / (4 * point.error), 0.5, 4)
-        scale = self.problem.formulation.method.carried_scale(position.scale, point.scale)
+        scale = self.problem.formulation.propagator.carried_scale(position.scale, point.scale)
         return scale, point.mesh_tolerance * slack
 
     @property
@@ -116,6 +121,13 @@ class OrbitCorrector(Corrector[OrbitPoint]):
         return position
 
     def reason_to_stop(self, points: Sequence[OrbitPoint], position: Position) -> str | None:
+        # The size of a free oscillation can explode and level off, as in a canard.
+        units = np.append(
+            np.tile(points[0].scale, len(points[0].nodes)), np.full(self.scalar_count, np.inf)
+        )
+        is_comparable = not points[0].has_trivial and len(units) == len(position.vector)
+        if is_comparable and has_run_away(points, units, self.settings.span, self.problem.tol):
+            return "unbounded"
         return endings.reason_to_stop(self, points, self._of_orbit(position))
 
     def reason_for_failure(self, points: Sequence[OrbitPoint], position: Position) -> str:
@@ -193,8 +205,8 @@ class OrbitCorrector(Corrector[OrbitPoint]):
         return self._orbit(columns, *jax.tree.map(lambda v: repeat(v, len(rows)), shared))
 
     def _orbit(self, columns: Columns, field: Any, symmetry: Any, design: Any) -> Orbit:
-        method = self.problem.formulation.method
-        return from_columns(columns, field, symmetry, method, design, self.structure)
+        propagator = self.problem.formulation.propagator
+        return from_columns(columns, field, symmetry, propagator, design, self.structure)
 
 
 _resolve = Tiered(Problem.resolve)

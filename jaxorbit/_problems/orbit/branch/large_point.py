@@ -25,8 +25,6 @@ from jaxorbit._problems.orbit.shooting.subspace import KrylovSolution
 from jaxorbit._problems.orbit.stability.arnoldi import analyse_large
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.matrix_free.shot import shoot_large
-from jaxorbit._propagation.matrix_free.steps import Motion
 from jaxorbit._propagation.shot import Plan
 
 # A generic residual is resolved this far, to bring every slow mode into the subspace.
@@ -50,8 +48,7 @@ def _projection(problem: Problem, curve: Curve, unknowns: Unknowns) -> Projectio
         problem.formulation.free_system,
     )
     plan = Plan(grid.times, ~grid.in_use, accuracy, 4 * problem.max_steps, True)
-    motion = Motion(problem.field, slots, problem.path(unknowns, slots).inputs)
-    shot = shoot_large(motion, problem.formulation.method, unknowns.nodes, plan, records=True)
+    shot = curve.propagator.record(problem.field, slots, problem.path(unknowns, slots), plan)
     return Projection(problem, grid, unknowns, shot.extra, slots) if shot.finished else None
 
 
@@ -78,7 +75,7 @@ def _course(problem: Problem, curve: Curve, unknowns: Unknowns) -> tuple | None:
 
 def _multipliers(problem: Problem, curve: Curve, error: Any, tolerance: float) -> Floquet:
     """To `tolerance`, unless that leaves in doubt on which side of the unit circle one lies."""
-    found = analyse_large(curve, True, error, curve.method, None, tolerance=tolerance)
+    found = analyse_large(curve, True, error, curve.propagator, None, tolerance=tolerance)
     totals = problem.formulation.totals
     doubtful = doubtful_count(found)
     if tolerance > fine_tolerance() and doubtful > (0 if totals is None else len(totals.rows)):
@@ -122,7 +119,10 @@ class LargePoint(OrbitPoint):
         with on_host():
             problem, nodes = posed(self.problem, self.request)[0], self.nodes
             curve = curve_from(
-                self.outcome.columns, problem.field, problem.symmetry, problem.formulation.method
+                self.outcome.columns,
+                problem.field,
+                problem.symmetry,
+                problem.formulation.propagator,
             )
             generic = np.sin(np.arange(nodes.size) * generic_direction(nodes.size)).reshape(
                 nodes.shape

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._linalg.dense import matmul, orthonormalise
 from jaxorbit._linalg.eigenvalues.dense import by_modulus
 from jaxorbit._linalg.generic import generic_direction, generic_frame
@@ -34,8 +33,10 @@ class Monodromy(NamedTuple):
 
 def has_plain_product(problem: Problem) -> bool:
     """Fast decays and events need the care of a lap."""
-    field, is_smooth = problem.field, not features_of(problem.field).has_events
-    is_plain = is_smooth and problem.symmetry is None and not problem.formulation.method.is_implicit
+    field, is_smooth = problem.field, not problem.field.features.has_events
+    is_plain = (
+        is_smooth and problem.symmetry is None and not problem.formulation.propagator.is_implicit
+    )
     return is_plain and field.size > field.is_autonomous
 
 

@@ -5,12 +5,9 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import real
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.pointwise import angle_periods, rates, whole_turns
 from jaxorbit._problems.orbit.shooting.problem import Problem
 from jaxorbit._propagation.mesh import Accuracy
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters
-from jaxorbit._propagation.runge_kutta.dense import shoot
 from jaxorbit._propagation.shot import Path, Plan
 
 _ROUGH = 1e-4
@@ -26,7 +23,7 @@ def _settled(problem: Problem, nodes: Array, times: Array, scale: Array) -> Arra
     accuracy = Accuracy(real(_ROUGH), real(_ROUGH), scale, scale < 0)
     plan = Plan(times, xp.zeros(len(nodes), bool), accuracy, problem.max_steps, np.True_)
     path = Path(nodes, problem.period[None])
-    shot = shoot(WithParameters(), problem.field, problem.formulation.method, path, plan)
+    shot = problem.formulation.propagator.shoot(problem.field, path, plan)
     ends = xp.roll(shot.ends, 1, 0)
     if problem.field.angles:
         ends = ends + whole_turns(nodes - ends, angle_periods(problem.field, nodes[0]))
@@ -37,8 +34,8 @@ def _settled(problem: Problem, nodes: Array, times: Array, scale: Array) -> Arra
 def phase_normal(problem: Problem, nodes: Array, times: Array, scale: Array) -> Array:
     """Along the flow at every node, so that the fastest part of the orbit holds still."""
     field, weights = problem.field, (scale.max() / scale) / scale
-    is_smooth = field.is_autonomous and not features_of(field).has_events
-    if is_smooth and problem.formulation.method.is_implicit:
+    is_smooth = field.is_autonomous and not field.features.has_events
+    if is_smooth and problem.formulation.propagator.is_implicit:
         nodes = _settled(problem, nodes, times, scale)
         if problem.symmetry is not None and len(nodes) > 1:
             # No segment ends on the first node.

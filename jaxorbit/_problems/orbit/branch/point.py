@@ -35,8 +35,6 @@ from jaxorbit._problems.orbit.shooting.residual import Residual
 from jaxorbit._problems.orbit.shooting.scaling import Scaling
 from jaxorbit._problems.orbit.shooting.solve_state import Guess, Solution, curve_of
 from jaxorbit._problems.orbit.stability.laps import step_tolerance
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters
-from jaxorbit._propagation.runge_kutta.dense import shoot_with_tangents
 from jaxorbit._propagation.shot import Plan
 
 # The first node is moved once another one responds to it by more than this factor.
@@ -84,7 +82,7 @@ def posed(problem: Problem, request: Request) -> tuple[Problem, Guess]:
     nodes, scalars = vector[:entries].reshape(-1, problem.field.size), vector[entries:]
     field, symmetry, period = problem.resolve(scalars)
     problem = dataclasses.replace(
-        problem, field=field, symmetry=symmetry, period=period, start=nodes[0]
+        problem, field=field, symmetry=symmetry, period=period, start=nodes[0], known_scale=scale
     )
     if times is None:
         times = xp.linspace(0, 1, len(nodes) + 1, dtype=vector.dtype)
@@ -109,8 +107,8 @@ def _surroundings(problem: Problem, solution: Solution) -> tuple:
     closes = xp.isfinite(solution.error)
     accuracy = for_product(grid.accuracy) if has_plain_product(problem) else grid.accuracy
     plan = Plan(grid.times, xp.zeros(count, bool), accuracy, 4 * problem.max_steps, closes)
-    rate, path = WithParameters(slots), problem.path(unknowns, slots)
-    shot = shoot_with_tangents(rate, problem.field, problem.formulation.method, path, plan)
+    path, propagator = problem.path(unknowns, slots), problem.formulation.propagator
+    shot = propagator.linearise(problem.field, slots, path, plan)
     blank = Scaling.blank(problem, unknowns)
     model, growth, _ = build_model(problem, grid, unknowns, shot.ends, shot.extra, blank, np.True_)
     last_plane = xp.eye(len(blank.conditions), dtype=unknowns.nodes.dtype)[-1]

@@ -12,35 +12,28 @@ from jaxorbit._backend.precision import integer, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.corrector import BranchSettings
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import (
-    Field,
-    number_positions,
-    own_or_retraced,
-    trace_symmetry,
-    trace_system,
-)
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import number_positions, own_or_retraced, trace_symmetry
 from jaxorbit._dynamics.laws import nudged
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.total_search import common_rows
 from jaxorbit._dynamics.totals import Totals
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._linalg.decompositions import singular_values
 from jaxorbit._problems.common.parameters import with_parameters
 from jaxorbit._problems.orbit import options as _options
 from jaxorbit._problems.orbit.branch import resets
-from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector, with_method
+from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector, with_propagator
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.refinement import SmoothCorrector
 from jaxorbit._problems.orbit.orbit import DesignConditions, Orbit
 from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
 from jaxorbit._problems.orbit.shooting.solve import require_possible
-from jaxorbit._problems.orbit.simulate import simulation_method
 from jaxorbit._problems.orbit.stiffness import explicit_steps
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.matrix_free.shot import is_large
 from jaxorbit._propagation.mesh import max_steps
-from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD
+from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_SCHEME
 
 _CORRECTOR_ITERATIONS = 24
 # Each segment of a matrix-free orbit has a Krylov basis of its own, so those get fewer.
@@ -49,7 +42,7 @@ _SEGMENTS, _LARGE_SEGMENTS = (16, 64), (4, 16)
 
 def usual_segments(curve: Curve) -> tuple[int, int]:
     """Only a few sizes, so that branches share compiled code."""
-    return _LARGE_SEGMENTS if is_large(curve.field, curve.method) else _SEGMENTS
+    return _LARGE_SEGMENTS if curve.propagator.is_matrix_free else _SEGMENTS
 
 
 def segments_for(orbit: Orbit, segments: int | None) -> int:
@@ -61,6 +54,8 @@ def segments_for(orbit: Orbit, segments: int | None) -> int:
             )
         return len(curve.nodes)
     _options.check_sizes(curve.field.size, segments)
+    if not curve.propagator.may_cut:
+        return curve.propagator.segments(curve, len(curve.nodes))
     if curve.field.has_resets:
         return segments or resets.SEGMENTS
     used = int(np.sum(np.asarray(curve.times) < 1))
@@ -110,7 +105,7 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
         return dataclasses.replace(orbit, _design=DesignConditions(None, formulation))
     count = segments_for(dataclasses.replace(orbit, _design=None), segments)
     traced = _options.trace_constraints(
-        constraints, field, symmetry, structure, simulation_method(curve.method), count
+        constraints, field, symmetry, structure, curve.propagator.fitted(curve.field), count
     )
     times = real(np.linspace(0, 1, count + 1))
     nodes = structure.layout.flatten(dataclasses.replace(orbit, _design=None).sample(count).xs)
@@ -135,25 +130,27 @@ def _holding_totals(formulation: Formulation, curve: Curve) -> Formulation:
         rows = common_rows([field, nudged(field, formulation.free_system)], x)
     if not len(rows):
         return formulation
-    totals = Totals.of(rows, are_certain=features_of(field).is_plain)
+    totals = Totals.of(rows, are_certain=field.features.is_plain)
     return dataclasses.replace(formulation, totals=totals)
 
 
-def explicit_allowance(field: Field) -> int:
+def explicit_allowance(field: Dynamics) -> int:
     """The steps in a period beyond which a stiff branch goes implicit."""
     return explicit_steps(field, 0 if field.size > DENSE_LIMIT else None)
 
 
 def corrector_for(
-    orbit: Orbit, parameter: str, span: float, tol: Any, *, keeps_method: bool = False
+    orbit: Orbit, parameter: str, span: float, tol: Any, *, keeps_solver: bool = False
 ) -> tuple[OrbitCorrector, Orbit]:
     """The corrector, and `orbit` in the form that the corrector uses."""
     design, field = orbit._design, orbit._curve.field
     # Constraints are traced with the method.
-    keeps_method |= design is not None and design.constraints is not None
-    chooses = not keeps_method and orbit._curve.method.solver == DEFAULT_METHOD.solver
+    keeps_solver |= design is not None and design.constraints is not None
+    chooses = not keeps_solver and orbit._curve.propagator.solver == DEFAULT_SCHEME.solver
     period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
-    formulation = Formulation(simulation_method(orbit._curve.method), (), period, (), (), 1, False)
+    formulation = Formulation(
+        orbit._curve.propagator.fitted(orbit._curve.field), (), period, (), (), 1, False
+    )
     if design is not None:
         frees = design.formulation.free_system or design.formulation.free_symmetry
         constrains = design.constraints is not None or design.lost_constraints
@@ -168,7 +165,7 @@ def corrector_for(
         else:
             formulation = dataclasses.replace(
                 design.formulation,
-                method=formulation.method,
+                propagator=formulation.propagator,
                 closure_points=1,
                 splits_segments=False,
             )
@@ -192,7 +189,7 @@ def corrector_for(
         formulation = _holding_totals(formulation, curve)
     if chooses:
         steps = min(steps, explicit_allowance(field))
-    formulation = with_method(formulation, formulation.method, tol_is_default=tol is None)
+    formulation = with_propagator(formulation, formulation.propagator, tol_is_default=tol is None)
     problem = Problem(
         curve.field,
         curve.symmetry,

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import DesignConditions, Orbit
 from jaxorbit._problems.orbit.shooting.problem import Formulation
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import Accuracy
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.propagator import Propagator
 
 Columns = dict[str, Any]
 # Marks the orbits that took the implicit scheme unasked. It exists only once there is one.
@@ -47,7 +48,7 @@ def varying(formulation: Formulation, columns: Columns) -> Columns:
 
 
 def curve_from(
-    columns: Mapping[str, Any], field: Field, symmetry: Function | None, method: Method
+    columns: Mapping[str, Any], field: Dynamics, symmetry: Function | None, propagator: Propagator
 ) -> Curve:
     """A parameter with no column keeps its value in `field` or `symmetry`."""
 
@@ -64,19 +65,19 @@ def curve_from(
         columns["node_times"],
         columns["period"],
         Accuracy(*(columns[f"mesh_{name}"] for name in Accuracy._fields)),
-        method,
+        propagator,
     )
 
 
 def from_columns(
     columns: Mapping[str, Any],
-    field: Field,
+    field: Dynamics,
     symmetry: Function | None,
-    method: Method,
+    propagator: Propagator,
     design: DesignConditions | None,
     structure: UserStructure,
 ) -> Orbit:
-    curve = curve_from(columns, field, symmetry, method)
+    curve = curve_from(columns, field, symmetry, propagator)
     x0 = structure.layout.unflatten(curve.nodes[..., 0, :])
     names = "residual", "error", "iterations", "result"
     residual, error, iterations, result = (columns[name] for name in names)

@@ -1,7 +1,7 @@
 """Telling whether two orbits are the same curve, from integrals that do not depend on the phase."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,15 @@ from jaxorbit._backend.blocks import (
 )
 from jaxorbit._backend.lanes import in_groups
 from jaxorbit._backend.precision import by_precision, integer, real
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._problems.orbit.minimal_period import traversed_once
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.symmetric import first_on_each_curve
-from jaxorbit._problems.orbit.simulate import simulation_method
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.matrix_free.shot import is_large
 from jaxorbit._propagation.mesh import Accuracy, max_steps
-from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE, vectorises
+from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE
 from jaxorbit._propagation.runge_kutta.dense import shoot
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Path, Plan
 
 _INTEGRALS = 5
@@ -53,7 +52,7 @@ class View(NamedTuple):
         return cls(centre, directions.astype(centre.dtype))
 
 
-def _observed(shared: tuple[Field, View, Array], t: Array, state: Array, _: Array) -> Array:
+def _observed(shared: tuple[Dynamics, View, Array], t: Array, state: Array, _: Array) -> Array:
     field, view, period = shared
     x = state[: field.size]
     a: Any
@@ -83,7 +82,7 @@ def _observed(shared: tuple[Field, View, Array], t: Array, state: Array, _: Arra
 
 
 def _vectorises(curve: Curve) -> bool:
-    return vectorises(curve.field, simulation_method(curve.method))
+    return curve.propagator.fitted(curve.field).vectorises(curve.field)
 
 
 def _integrals(arguments: tuple[Curve, View]) -> Array:
@@ -111,7 +110,7 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
         shot = shoot(
             _observed,
             (curve.field, view, curve.period),
-            simulation_method(curve.method),
+            cast(Scheme, curve.propagator.fitted(curve.field)),
             path,
             plan,
         )
@@ -130,7 +129,7 @@ def _once(arguments: tuple[Orbit, tuple]) -> tuple[Array, Array]:
 
 
 def _each_once(orbits: Orbit) -> tuple[np.ndarray, np.ndarray]:
-    is_matrix_free = is_large(orbits._curve.field, orbits._curve.method)
+    is_matrix_free = orbits._curve.propagator.is_matrix_free
     return map_entries(_once, orbits, 1, NEVER if is_matrix_free else _PRICE_OF_REDUCING)
 
 
@@ -181,23 +180,26 @@ def _distinct_by_paths(orbits: Orbit, parameters: list[np.ndarray]) -> Orbit:
     return take(dataclasses.replace(orbits, _curve=curve), kept)
 
 
+def parameter_columns(curves: Curve) -> list[np.ndarray]:
+    """Those that differ between the entries, each at most 1 in size."""
+    varied = (leaf for leaf in jax.tree.leaves(curves.field) if not is_repeated(leaf))
+    columns = (leaf.reshape(len(leaf), -1) for leaf in varied if leaf.dtype.kind in "fiu")
+    return [column / np.maximum(abs(column).max(0), 1e-30) for column in columns]
+
+
+@by_kind("_curve.field")
 @nans_allowed()
 def distinct(orbits: Orbit) -> Orbit:
     """The first orbit on each curve, from a batch that holds at least one and no failures."""
     curve = orbits._curve
     view = View.around(np.median(curve.nodes[:, 0], 0), np.median(curve.accuracy.scale, 0))
-    parameters = [
-        leaf.reshape(len(leaf), -1)
-        for leaf in jax.tree.leaves(curve.field)
-        if not is_repeated(leaf)
-    ]
-    parameters = [p / np.maximum(abs(p).max(0), 1e-30) for p in parameters if p.dtype.kind in "fiu"]
+    parameters = parameter_columns(curve)
     # Copies that start at the same point need not be integrated.
     starts = np.column_stack(
         [np.log(curve.period), (curve.nodes[:, 0] - view.centre) @ view.directions.T]
     )
     earlier = first_of_each(np.column_stack([starts, *parameters]), 1e-3 * radius(orbits))
-    if curve.symmetry is not None or is_large(curve.field, curve.method):
+    if curve.symmetry is not None or curve.propagator.is_matrix_free:
         return _distinct_by_paths(take(orbits, earlier), [p[earlier] for p in parameters])
     orbits, points = fingerprints(take(orbits, earlier), view)
     points = np.column_stack([points, *(p[earlier] for p in parameters)])

@@ -117,7 +117,7 @@ class OrbitSet(Tabulated):
         if np.any((index < -len(self)) | (index >= len(self))):
             raise IndexError(f"The index is out of range for a set of {len(self)} orbits.")
         if index.ndim == 0:
-            return take(self._orbits, int(index))
+            return take(self._orbits, int(index))._trimmed()
         return OrbitSet(take(self._orbits, index.astype(int)))
 
     def unique(self) -> "OrbitSet":

@@ -13,15 +13,14 @@ from jaxtyping import Array, PyTree
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._dynamics.parameters import Slot
+from jaxorbit._linalg.krylov import MOST_VECTORS
 from jaxorbit._problems.orbit.shooting.conservation import with_moving_weights
 from jaxorbit._problems.orbit.shooting.large_jacobian import reversed_in_time
 from jaxorbit._problems.orbit.shooting.problem import Problem, Unknowns
 from jaxorbit._problems.orbit.shooting.projection import Projection
 from jaxorbit._problems.orbit.shooting.residual import Residual, residual
 from jaxorbit._problems.orbit.shooting.solve_state import Solution, with_tolerance
-from jaxorbit._problems.orbit.shooting.subspace import MOST_VECTORS, KrylovSolution, Subspace
-from jaxorbit._propagation.matrix_free.shot import shoot_large
-from jaxorbit._propagation.matrix_free.steps import Motion
+from jaxorbit._problems.orbit.shooting.subspace import KrylovSolution, Subspace
 from jaxorbit._propagation.shot import Plan
 from jaxorbit._solve.implicit import as_vector
 
@@ -82,15 +81,14 @@ class Derivative:
             grid.accuracy, max(grid.accuracy.tolerance, real(self.share / 10))
         )
         plan = Plan(grid.times, np.zeros_like(grid.in_use), accuracy, 2 * problem.max_steps, True)
-        motion = Motion(problem.field, slots, problem.path(unknowns, slots).inputs)
-        method = problem.formulation.method
-        shot = shoot_large(motion, method, unknowns.nodes, plan, records=True, probes=True)
+        path, propagator = problem.path(unknowns, slots), problem.formulation.propagator
+        shot = propagator.record(problem.field, slots, path, plan, probes=True)
         if not shot.finished:
             raise ValueError(
                 "The derivative of this orbit needs more steps than the limit allows, since it has "
                 "fast modes that are barely damped. Use finite differences."
             )
-        self.tape, self.inputs = shot.extra, len(motion.inputs)
+        self.tape, self.inputs = shot.extra, len(path.inputs)
         self.projection = Projection(problem, grid, unknowns, self.tape, slots)
 
     def __call__(self, change: np.ndarray) -> np.ndarray:

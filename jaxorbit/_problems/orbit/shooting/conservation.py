@@ -9,7 +9,7 @@ from jaxorbit._dynamics.laws import carried_along
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid
-from jaxorbit._propagation.matrix_free.shot import Tape
+from jaxorbit._propagation.tape import Tape
 
 # Beyond this, the rounding errors of an unstable segment could pass for a leak.
 _TOLERATED_GROWTH = 1e4

@@ -11,8 +11,7 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import real
-from jaxorbit._dynamics.features import features_of
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import rates
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
@@ -43,7 +42,7 @@ class Contact(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem) -> Any:
-        if features_of(problem.field).is_plain:
+        if problem.field.features.is_plain:
             return None
         start, trouble = problem.start, np.int32(RESULTS.successful)
         return cls(trouble, real(np.inf), real(0), np.False_, start, real(np.zeros(len(start) + 1)))
@@ -90,7 +89,7 @@ def may_cross_over(problem: Problem) -> bool:
 
 
 @Kernel
-def _not_before_reset(field: Field, x: Array, period: Array, has_landed: Array) -> Array:
+def _not_before_reset(field: Dynamics, x: Array, period: Array, has_landed: Array) -> Array:
     """`x`, moved onto the surface of a reset that it has already had and is a little short of.
 
     That is taken to be so if the reset leaves states on its surface, heading the way `x` does;
@@ -107,7 +106,7 @@ def _not_before_reset(field: Field, x: Array, period: Array, has_landed: Array) 
         # `jnp.diagonal` cannot be part of a native function.
         own = lambda matrix: jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), 1)
         after, headings = map(own, jax.vmap(guards)(landings))
-        is_due = provided & (slopes * np.array(features_of(field).reset_directions) >= 0)
+        is_due = provided & (slopes * np.array(field.features.reset_directions) >= 0)
         is_due &= (delays > 0) & (delays < _SHORT_OF_RESET * period)
         is_had = (abs(after) <= 2 * abs(values)) & (has_landed | (headings * slopes > 0))
         return x + jnp.max(jnp.where(is_due & is_had, delays, 0)) * field(0, x)
@@ -136,7 +135,7 @@ def onto_reset(
 
 def is_grazing(curve: Curve) -> bool:
     """Whether a graze is near enough to explain why no orbit is found beyond `curve`."""
-    return features_of(curve.field).has_events and bool(clearance(curve) < 3 * _NEAR_GRAZE)
+    return curve.field.features.has_events and bool(clearance(curve) < 3 * _NEAR_GRAZE)
 
 
 def explained(result: Array, contact: Contact | None) -> Array:

@@ -39,7 +39,6 @@ from jaxorbit._problems.orbit.shooting.residual import (
 from jaxorbit._problems.orbit.shooting.scaling import choose_scaling
 from jaxorbit._problems.orbit.shooting.solve_in_turns import solve_in_turns
 from jaxorbit._problems.orbit.shooting.solve_state import Guess, Solution
-from jaxorbit._propagation.runge_kutta.bundle import vectorises
 from jaxorbit._propagation.shot import Path
 from jaxorbit._solve.implicit import as_solution, moving_places
 
@@ -62,7 +61,7 @@ def with_derivative(problem: Problem, solution: Solution) -> Solution:
 def _traced_solve(problem: Problem, guess: Guess) -> Solution:
     if problem.formulation.takes_turns:
         return solve_in_turns(problem, guess)
-    vectorise = vectorises(problem.field, problem.formulation.method)
+    vectorise = problem.formulation.propagator.vectorises(problem.field)
     return in_groups(_solve.solve, vectorise=vectorise, alone=_solve.solve_alone)(problem, guess)
 
 
@@ -85,7 +84,7 @@ class ForwardParameters(NamedTuple):
 
 
 def shooting_for(problem: Problem, forward: ForwardParameters) -> Shooting:
-    return Shooting(problem.formulation.method, forward.slots, may_lock(problem))
+    return Shooting(problem.formulation.propagator, forward.slots, may_lock(problem))
 
 
 def at_moved_problem(
@@ -161,7 +160,7 @@ def response(
         condensed = condense(jacobian, in_use, is_fixed)
         return condensed, pseudoinverse(condensed)
 
-    vectorise = vectorises(problem.field, problem.formulation.method)
+    vectorise = problem.formulation.propagator.vectorises(problem.field)
     condensed, inverse = in_groups(factorise, vectorise=vectorise)(
         stop_gradient(jacobian), grid.in_use
     )

@@ -1,6 +1,6 @@
 """The evaluations of a solve: a shot, and what the residual and its units are along it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array
@@ -8,7 +8,6 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select, traced_once, when
 from jaxorbit._backend.precision import by_precision, epsilon, real
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.pointwise import rates, slopes
 from jaxorbit._dynamics.totals import count_of
 from jaxorbit._problems.orbit.shooting import contacts
@@ -22,11 +21,10 @@ from jaxorbit._problems.orbit.shooting.model import Model, make_model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import linearise
 from jaxorbit._problems.orbit.shooting.solve_state import NO_STEP_LIMIT, Stage, State
-from jaxorbit._propagation.matrix_free.shot import shoot_large
-from jaxorbit._propagation.matrix_free.steps import Motion
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters, vectorises
+from jaxorbit._propagation.runge_kutta.bundle import WithParameters
 from jaxorbit._propagation.runge_kutta.dense import shoot_by
 from jaxorbit._propagation.runge_kutta.integrator import Integrand
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Aim, Plan, Shot
 
 # A trial is not worth finishing if it needs this many times the steps of the point that it came
@@ -131,12 +129,13 @@ class Measures(NamedTuple):
 
 def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> Measures:
     field, _, period = problem.resolve(unknowns.scalars)
-    x, extent = unknowns.nodes[0], shot.high - shot.low
+    x = unknowns.nodes[0]
+    extent = problem.formulation.propagator.extent(field, shot, problem.start, problem.known_scale)
     near = slopes(field, x)
     # A stiff component is at its extremes too briefly to pass much of their rounding on.
     usual = (
         xp.minimum(extent, _USUAL_SIZES * abs(x))
-        if problem.formulation.method.is_implicit
+        if problem.formulation.propagator.is_implicit
         else extent
     )
     rounding = _scaling.rounding_size(near, period, x, usual)
@@ -146,14 +145,14 @@ def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> M
         at_rest |= xp.all(abs(near.rate) <= 4 * epsilon() * near.reach(abs(x)))
     growth = near.diagonal
     keeps_volume = abs(xp.sum(growth)) <= len(x) * epsilon() * xp.sum(abs(growth))
-    keeps_volume &= not features_of(field).has_events
+    keeps_volume &= not field.features.has_events
     amounts = _scaling.are_amounts(shot.low, problem.formulation.is_network)
     scale = _scaling.state_scale(extent, rounding, state.scale_floor, amounts)
     if problem.formulation.is_network:
         noise = _scaling.above_noise(rounding)
         scale = xp.maximum(scale, _scaling.slow_size(near, period, x, noise))
     most_noise = real(0)
-    if problem.formulation.method.is_implicit:
+    if problem.formulation.propagator.is_implicit:
         summed = epsilon() * abs(period) * near.reach(xp.maximum(shot.high, -shot.low)) / scale
         most_noise = xp.minimum(xp.max(summed), by_precision(*_LARGEST_NOISE))
     return Measures(scale, at_rest, keeps_volume, most_noise, rounding)
@@ -163,14 +162,14 @@ def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     (point, grid), proposal = state.solution[:2], state.memory.proposal
     times, nodes = grid.times, proposal.nodes
     slides = (
-        not features_of(problem.field).has_events
+        not problem.field.features.has_events
         and problem.field.is_autonomous
         and problem.planes is None
         and len(nodes) > 1
     )
     # On the host, it pays to see that there is no inner node.
     slides = slides and not (xp.on_host and times[1] >= 1)
-    if slides and problem.formulation.method.steps is None:
+    if slides and problem.formulation.propagator.steps is None:
         field, _, period = problem.resolve(proposal.scalars)
         velocities = period * rates(field, 0, point.nodes)
         times, nodes = _segments.slide(times, point.nodes, nodes, velocities, grid.accuracy.scale)
@@ -189,9 +188,9 @@ def _knows_period_column(problem: Problem) -> bool:
     The host integrates it anyway, so that one kernel also serves for derivatives.
     """
     field, formulation = problem.field, problem.formulation
-    if xp.on_host or not vectorises(field, formulation.method):
+    if xp.on_host or not formulation.propagator.vectorises(field):
         return False
-    if field.is_autonomous and formulation.method.steps is None:
+    if field.is_autonomous and formulation.propagator.steps is None:
         return True
     return formulation.period != "free" and not formulation.free_system
 
@@ -201,7 +200,7 @@ def aim_trial(problem: Problem, state: State, active: Array) -> Aim:
     formulation, grid = problem.formulation, state.solution.grid
     times, unknowns = _next_unknowns(problem, state)
     limit = NO_STEP_LIMIT
-    if formulation.method.steps is None:
+    if formulation.propagator.steps is None:
         worthwhile = _STEP_GROWTH * state.steps + _SPARE_STEPS
         limit = xp.minimum(
             select(state.stage == Stage.restart, limit, worthwhile), problem.max_steps
@@ -214,7 +213,9 @@ def aim_trial(problem: Problem, state: State, active: Array) -> Aim:
 
 def trial_integrand(problem: Problem) -> Integrand:
     rate = WithParameters(problem.formulation.free_system)
-    return Integrand(rate, problem.formulation.method, True, not _knows_period_column(problem))
+    return Integrand(
+        rate, cast(Scheme, problem.formulation.propagator), True, not _knows_period_column(problem)
+    )
 
 
 def trial_after(problem: Problem, aim: Aim, shot: Shot) -> Trial:
@@ -228,11 +229,13 @@ def trial_after(problem: Problem, aim: Aim, shot: Shot) -> Trial:
 
 def shoot_trial(problem: Problem, state: State, active: Array) -> Trial:
     path, plan, *_ = aim = aim_trial(problem, state, active)
+    propagator, slots = problem.formulation.propagator, problem.formulation.free_system
     if is_matrix_free(problem):
-        motion = Motion(problem.field, problem.formulation.free_system, path.inputs)
-        shot = shoot_large(motion, problem.formulation.method, path.nodes, plan, records=True)
-    else:
+        shot = propagator.record(problem.field, slots, path, plan)
+    elif _knows_period_column(problem):
         shot = shoot_by(trial_integrand(problem), problem.field, path, plan)
+    else:
+        shot = propagator.linearise(problem.field, slots, path, plan)
     return trial_after(problem, aim, shot)
 
 

@@ -41,15 +41,17 @@ def _releases_phase(
 def _aim(
     problem: Problem, state: State, found: Evaluation, now: Convergence
 ) -> tuple[Array, Array]:
-    formulation, method = problem.formulation, problem.formulation.method
-    applies = formulation.period == "free" and problem.field.is_autonomous and method.steps is None
+    formulation, propagator = problem.formulation, problem.formulation.propagator
+    applies = (
+        formulation.period == "free" and problem.field.is_autonomous and propagator.steps is None
+    )
     if not applies or problem.symmetry is not None or problem.planes is not None:
         return xp.asarray(False), xp.ones((), now.residual.dtype)
     has_resets, is_single = problem.field.has_resets, state.solution.grid.times[1] >= 1
     may_miss = (
         state.is_first
         & is_single
-        & (decisions.is_stiff(found.steps) | method.is_implicit | has_resets)
+        & (decisions.is_stiff(found.steps) | propagator.is_implicit | has_resets)
     )
     if has_resets:
         # A reset near the end has been brought forward, and its derivative leads the way.
@@ -67,7 +69,7 @@ def _cut_segments(
     if not problem.formulation.splits_segments or len(nodes) == 1:
         return xp.asarray(False), uncut
     cuts = allowed & _segments.wants_cuts(growth, grid.in_use)
-    steps = problem.formulation.method.steps
+    steps = problem.formulation.propagator.steps
     cut = lambda: _segments.split(
         grid.times, nodes, _segments.pieces_wanted(growth, grid.in_use), steps
     )
@@ -77,7 +79,7 @@ def _cut_segments(
 def advance(problem: Problem, state: State, found: Evaluation) -> State:
     """The state after the trial that gave `found`."""
     solution, restart = state.solution, state.stage == Stage.restart
-    is_fitted, iterations = problem.formulation.method.steps is None, solution.iterations + 1
+    is_fitted, iterations = problem.formulation.propagator.steps is None, solution.iterations + 1
     memory = lm.step(state.memory, restart, found.unknowns, found.model)
     point, residual = memory.point, memory.model.size
     improved = decisions.beats_record(residual, state.record)

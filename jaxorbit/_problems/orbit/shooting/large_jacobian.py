@@ -16,7 +16,7 @@ from jaxorbit._problems.orbit.shooting.residual import (
     linearised_conditions,
     target_by_scalars,
 )
-from jaxorbit._propagation.matrix_free.shot import Tape, is_large
+from jaxorbit._propagation.tape import Tape
 
 # Each fixed component, freed number and constraint takes a dense row or column.
 MOST_BORDERS = 16
@@ -36,7 +36,7 @@ def what_needs_matrices(problem: Problem) -> str | None:
 
 
 def is_matrix_free(problem: Problem) -> bool:
-    is_taped = xp.on_host and is_large(problem.field, problem.formulation.method)
+    is_taped = xp.on_host and problem.formulation.propagator.is_matrix_free
     return is_taped and what_needs_matrices(problem) is None
 
 

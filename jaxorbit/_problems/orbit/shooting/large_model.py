@@ -9,7 +9,7 @@ from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unkn
 from jaxorbit._problems.orbit.shooting.projection import Projection
 from jaxorbit._problems.orbit.shooting.residual import residual
 from jaxorbit._problems.orbit.shooting.scaling import Scaling, largest
-from jaxorbit._propagation.matrix_free.shot import Tape
+from jaxorbit._propagation.tape import Tape
 
 # A step may leave a tenth of the residual's square unresolved, within these shares of the residual.
 _ROUGHEST, _FINEST = 1e-2, 1e-4

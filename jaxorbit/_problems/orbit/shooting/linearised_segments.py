@@ -16,23 +16,20 @@ from jaxorbit._backend.lanes import in_groups
 from jaxorbit._backend.precision import integer, usual_promotion
 from jaxorbit._backend.tangents import lanes_first, perturbed_jvp
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.features import require_second_derivatives
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics, require_second_derivatives
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._problems.orbit.shooting.problem import SegmentGrid
 from jaxorbit._propagation import mesh as _mesh
 from jaxorbit._propagation.events.modes import margin
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters, vectorises
-from jaxorbit._propagation.runge_kutta.dense import shoot_with_tangents
-from jaxorbit._propagation.runge_kutta.flow import EventLog, flow
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.propagator import Propagator
+from jaxorbit._propagation.runge_kutta.flow import EventLog
 from jaxorbit._propagation.shot import Path, Plan
 
 
 class Shooting(NamedTuple):
     """How the segments are integrated, and the parameters that their Jacobians are taken by."""
 
-    method: Method
+    propagator: Propagator
     slots: tuple[Slot, ...]
     # Whether each end has one more entry: the delay of a reset at the end of the period, or zero.
     is_timed: bool = False
@@ -52,20 +49,20 @@ def _over_segments(function: Callable, path: Path, grid: SegmentGrid, active: Ar
     return lax.map(each, (grid.in_use & active, path.nodes, grid.times[:-1], lengths))
 
 
-def _segment_end(shooting: Shooting, field: Field, grid: SegmentGrid, *segment: Array) -> Array:
+def _segment_end(shooting: Shooting, field: Dynamics, grid: SegmentGrid, *segment: Array) -> Array:
     inputs, node, start, length = segment
     field, period = _parameters.write(field, shooting.slots, inputs[1:]), inputs[0]
     span, accuracy = (start * period, length * period, period), _for_derivatives(grid.accuracy)
     if not shooting.is_timed:
-        return flow(shooting.method, field, node, *span, accuracy, bounded=True)
+        return shooting.propagator.advance(field, node, span, accuracy, bounded=True)
     log = EventLog(jnp.zeros(1, node.dtype), jnp.int32(0))
-    end, log = flow(shooting.method, field, node, *span, accuracy, bounded=True, log=log)
+    end, log = shooting.propagator.advance(field, node, span, accuracy, bounded=True, log=log)
     delay = log.times - period
     return jnp.append(end, jnp.where(abs(delay) < margin(accuracy.tolerance) * period, delay, 0))
 
 
 def segment_ends(
-    shooting: Shooting, field: Field, path: Path, grid: SegmentGrid, active: Array
+    shooting: Shooting, field: Dynamics, path: Path, grid: SegmentGrid, active: Array
 ) -> Array:
     end = functools.partial(_segment_end, shooting, field, grid, path.inputs)
     return _over_segments(end, path, grid, active)
@@ -73,19 +70,19 @@ def segment_ends(
 
 def shot_for_derivatives(
     shooting: tuple,
-    field: Field,
+    field: Dynamics,
     path: Path,
     grid: SegmentGrid,
     active: Array,
 ) -> tuple[Array, Array]:
     """The ends of the segments, and their Jacobians to the accuracy of the orbit itself."""
-    method, slots, is_timed = Shooting(*shooting)
+    propagator, slots, is_timed = Shooting(*shooting)
 
-    def run(field: Field, path: Path, grid: SegmentGrid, active: Array) -> tuple[Array, Array]:
-        limit = integer(4 * (method.steps or _mesh.max_steps(field.size)) + len(path.nodes))
+    def run(field: Dynamics, path: Path, grid: SegmentGrid, active: Array) -> tuple[Array, Array]:
+        limit = integer(4 * (propagator.steps or _mesh.max_steps(field.size)) + len(path.nodes))
         chained = xp.zeros(len(path.nodes), bool)
         plan = Plan(grid.times, chained, _for_derivatives(grid.accuracy), limit, active)
-        shot = shoot_with_tangents(WithParameters(slots), field, method, path, plan)
+        shot = propagator.linearise(field, slots, path, plan)
         ends, jacobians = shot.ends, shot.extra
         if is_timed:
             is_locked = grid.is_last & (abs(shot.closing.lag) < margin(grid.accuracy.tolerance))
@@ -94,7 +91,7 @@ def shot_for_derivatives(
             jacobians = xp.concatenate([jacobians, delays[:, None, 1:]], 1)
         return ends, xp.where(shot.finished, jacobians, np.nan)
 
-    return in_groups(run, vectorise=vectorises(field, method))(field, path, grid, active)
+    return in_groups(run, vectorise=propagator.vectorises(field))(field, path, grid, active)
 
 
 # The same, which can be differentiated.
@@ -106,7 +103,7 @@ def _linearised_segments_jvp(static: tuple, primals: tuple, tangents: tuple) -> 
     shooting, (grid, active) = Shooting(*static), primals[2:]
     require_second_derivatives(primals[0])
 
-    def by_flow(moving: tuple[Field, Path]) -> tuple[Array, Array]:
+    def by_flow(moving: tuple[Dynamics, Path]) -> tuple[Array, Array]:
         field, path = moving
 
         def linearised(node: Array, *span: Array) -> tuple[Array, Array]:

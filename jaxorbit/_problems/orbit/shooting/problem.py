@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.pointwise import forcing_period
 from jaxorbit._dynamics.totals import Totals
 from jaxorbit._propagation.mesh import Accuracy
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.propagator import Propagator
 from jaxorbit._propagation.shot import Path
 
 
@@ -58,7 +59,7 @@ class Planes(NamedTuple):
 class Formulation:
     """The static part of a problem."""
 
-    method: Method
+    propagator: Propagator
     fixed: tuple[int, ...]
     # "forced": the period is a set multiple of the system's forcing period.
     period: Literal["free", "given", "forced"]
@@ -77,13 +78,13 @@ class Formulation:
 
     @property
     def is_network(self) -> bool:
-        return self.method.is_implicit or self.totals is not None
+        return self.propagator.is_implicit or self.totals is not None
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    field: Field
+    field: Dynamics
     symmetry: Function | None
     constraints: Function | None
     # The guess: it holds the fixed components, and anchors the phase condition.
@@ -94,8 +95,9 @@ class Problem:
     max_steps: Array
     formulation: Formulation = dataclasses.field(metadata={"static": True})
     planes: Planes | None = None
-    # Those of the mesh of the guess, if that is an orbit.
+    # If the guess is an orbit: those of its mesh, and its sizes.
     refinements: Array = np.int32(0)
+    known_scale: Array | None = None
     # Whether it is forced, and its guess is no more than a point, whose motion may settle.
     may_settle: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -125,7 +127,7 @@ class Problem:
             parts.append(_parameters.read(self.symmetry, self.formulation.free_symmetry))
         return xp.concatenate(parts)
 
-    def resolve(self, scalars: Array) -> tuple[Field, Function | None, Array]:
+    def resolve(self, scalars: Array) -> tuple[Dynamics, Function | None, Array]:
         """The system, symmetry and period that `scalars` stand for."""
         period, symmetry = self.period, self.symmetry
         if self.formulation.period == "free":

@@ -8,7 +8,7 @@ from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unkn
 from jaxorbit._problems.orbit.shooting.residual import Residual
 from jaxorbit._problems.orbit.shooting.scaling import Scaling, scaling_with
 from jaxorbit._problems.orbit.shooting.subspace import KrylovSolution, Subspace
-from jaxorbit._propagation.matrix_free.shot import Tape
+from jaxorbit._propagation.tape import Tape
 
 # A soft direction that hides in less than this share of a residual is lost in its rounding.
 _VERIFIED = 1e-5

@@ -17,8 +17,9 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import for_rows, when
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon, real
-from jaxorbit._dynamics.features import Observation, features_of, observe
-from jaxorbit._dynamics.function import Field, Function
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.features import Observation, observe
+from jaxorbit._dynamics.function import Function
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.orbit.shooting import verdict
 from jaxorbit._problems.orbit.shooting.problem import Problem, Unknowns
@@ -61,7 +62,9 @@ def _clearance(seen: Observation, slopes: Observation) -> tuple[Array, Array]:
     return jnp.min(jnp.where(times > 0, times, np.inf), initial=np.inf), jnp.where(moves, marks, 0)
 
 
-def _sight(field: Field, symmetry: Function | None, period: Array, xs: Array, t: Array) -> _Sight:
+def _sight(
+    field: Dynamics, symmetry: Function | None, period: Array, xs: Array, t: Array
+) -> _Sight:
     def at(t: Array, x: Array) -> tuple:
         seen, slopes = jax.jvp(lambda t: observe(field, None, t, x), (t,), (period,))
         resets = field.resets(t, x)
@@ -103,10 +106,10 @@ def _states_within(x: Array, low: Array, high: Array) -> Array:
 
 @Kernel
 def _walked(
-    field: Field, symmetry: Function | None, period: Array, xs: Array, scale: Array
+    field: Dynamics, symmetry: Function | None, period: Array, xs: Array, scale: Array
 ) -> Array:
     """The largest change that the difference between two periods makes in a step, over `scale`."""
-    x, kinds = xs[0], features_of(field)
+    x, kinds = xs[0], field.features
     directions = np.array(kinds.reset_directions, x.dtype)
     by_state = kinds.reads_state[len(kinds.is_jump) - len(directions) :]
     longest = _LONGEST_IF_OPAQUE if kinds.has_opaque_forcing else _LONGEST
@@ -145,7 +148,7 @@ def _walked(
 
 def prepare_walk(problem: Problem) -> None:
     """Start compiling it, for the host."""
-    if not features_of(field := problem.field).is_plain_in_time:
+    if not (field := problem.field).features.is_plain_in_time:
         x = problem.start
         _walked.prepare(field, problem.symmetry, real(1), _states_within(x, x, x), x)
 
@@ -159,10 +162,10 @@ def repeats(
         return xp.asarray(True)
     defect = xp.max(abs(repetition_defect(problem, unknowns, scale)))
     states = lambda: _states_within(unknowns.nodes[0], shot.low, shot.high)
-    if not features_of(field).is_plain_in_time:
+    if not field.features.is_plain_in_time:
         walk = lambda: _walked(field, symmetry, period, states(), scale)
         defect = xp.maximum(defect, when(is_final, walk, real(0)))
-    elif not (field.is_autonomous or features_of(field).is_plain):
+    elif not (field.is_autonomous or field.features.is_plain):
         # The forcing may act only in a part of the state space.
         at = lambda x: repetition_defect(problem, unknowns._replace(nodes=x[None]), scale)
         sizes = lambda: abs(for_rows(at, states()))

@@ -4,7 +4,7 @@ Its rows are the gaps between segments, then the conditions: first those that ca
 functions, and last the linear ones.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jaxorbit._backend.control import for_rows, stop_gradient
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import real
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.pointwise import (
     angle_periods,
@@ -31,7 +30,7 @@ from jaxorbit._dynamics.pointwise import (
 )
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
-from jaxorbit._propagation.matrix_free.shot import is_large
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 
 # The spacing of the paper's closure points, where `steps` does not set one.
 _CLOSURE_SPACING = 1 / 1024
@@ -116,11 +115,11 @@ def repetition_defect(problem: Problem, unknowns: Unknowns, scale: Array) -> Arr
 def _closure_gaps(problem: Problem, unknowns: Unknowns, end: Array, scale: Array) -> Array:
     """The paper's further blocks: the gap one, two, ... steps past the end of the period."""
     field, _, period = problem.resolve(unknowns.scalars)
-    method = problem.formulation.method
-    h = period * (_CLOSURE_SPACING if method.steps is None else 1 / method.steps)
+    propagator = cast(Scheme, problem.formulation.propagator)
+    h = period * (_CLOSURE_SPACING if propagator.steps is None else 1 / propagator.steps)
 
     def further(pair: Array, index: Array) -> tuple[Array, Array]:
-        step = lambda t, x: method.step(field, t, h, x, scale)[0]
+        step = lambda t, x: propagator.step(field, t, h, x, scale)[0]
         pair = jax.vmap(step)(jnp.stack([index * h, period + index * h]), pair)
         return pair, (pair[1] - target(problem, pair[0], unknowns.scalars)) / scale
 
@@ -204,8 +203,10 @@ def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tup
 
 
 def _phase_normal(problem: Problem, grid: SegmentGrid) -> Array:
-    field, start, method = problem.field, problem.start, problem.formulation.method
-    filters = method.is_implicit and not (features_of(field).has_events or is_large(field, method))
+    field, start, propagator = problem.field, problem.start, problem.formulation.propagator
+    filters = propagator.is_implicit and not (
+        field.features.has_events or propagator.is_matrix_free
+    )
     along = slow_rate(field, start, _INSTANT * problem.period) if filters else rate(field, start)
     return along * grid.phase_metric * grid.phase_metric
 

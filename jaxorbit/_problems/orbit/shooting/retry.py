@@ -7,7 +7,6 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
 from jaxorbit._backend.native import decided
 from jaxorbit._backend.precision import integer, real
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.pointwise import image
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.shooting import decisions
@@ -34,7 +33,7 @@ def _wish_to_retry(problem: Problem, state: State) -> Array | None:
     if not problem.has_phase_condition or formulation.period != "free":
         return None
     retries = decisions.tries_again(result, state.retries) & has_time
-    if features_of(problem.field).has_events:
+    if problem.field.features.has_events:
         # A start on the edge of a band where the motion sticks converges ever more slowly.
         retries |= decisions.is_crawling(iterations, state.retries) & (state.stage == Stage.iterate)
     return retries
@@ -52,12 +51,10 @@ def retried(problem: Problem, state: State) -> State:
         start = image(problem.symmetry, start)
     nodes, dtype = xp.broadcast_to(start, unknowns.nodes.shape), unknowns.nodes.dtype
     tolerance = (
-        grid.accuracy.tolerance if formulation.method.steps else real(coarse_tolerance(problem))
+        grid.accuracy.tolerance if formulation.propagator.steps else real(coarse_tolerance(problem))
     )
     # A feature that some meshes see and others do not may be what has stalled the solve.
-    refinements = xp.maximum(
-        grid.accuracy.refinements, np.int32(features_of(problem.field).is_opaque)
-    )
+    refinements = xp.maximum(grid.accuracy.refinements, np.int32(problem.field.features.is_opaque))
     accuracy = grid.accuracy._replace(scale=state.first_scale, refinements=refinements)
     grid = SegmentGrid(
         np.minimum(np.arange(len(grid.times), dtype=dtype), 1),

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._dynamics.function import Field
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import Slopes, rate, slopes
 from jaxorbit._linalg.dense import folded
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
@@ -53,7 +53,7 @@ def are_amounts(least: Array, is_network: bool) -> Any:
     return is_network and xp.all(least >= 0)
 
 
-def guessed_scale(field: Field, period: Array, nodes: Array, is_network: bool = False) -> Array:
+def guessed_scale(field: Dynamics, period: Array, nodes: Array, is_network: bool = False) -> Array:
     """A size for each component before any path is known."""
     x = nodes[0]
     near = slopes(field, x)
@@ -91,7 +91,7 @@ def own_floor(scale: Array) -> Array:
     return by_precision(_SLACK, 0.1) * scale
 
 
-def scale_floor(field: Field, x: Array, scale: Array, jacobians: Array, mesh: Accuracy) -> Array:
+def scale_floor(field: Dynamics, x: Array, scale: Array, jacobians: Array, mesh: Accuracy) -> Array:
     """The least scale that each component deserves, judged from the first path.
 
     A tiny component may be in small units, and then deserves its own scale. But two kinds do

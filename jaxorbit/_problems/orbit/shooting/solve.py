@@ -13,7 +13,6 @@ from jaxorbit._backend.host import Recent
 from jaxorbit._backend.native import fused, is_small, keeping_loop_apart
 from jaxorbit._backend.packing import Packed, pack
 from jaxorbit._backend.precision import epsilon, integer, real
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.parameters import count
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
@@ -36,7 +35,6 @@ from jaxorbit._problems.orbit.shooting.solve_state import (
 )
 from jaxorbit._problems.orbit.shooting.verify import conclude, refine, shoot_pass
 from jaxorbit._propagation.mesh import Accuracy
-from jaxorbit._propagation.runge_kutta.dense import prepare_shot
 from jaxorbit._solve import levenberg_marquardt as lm
 
 _prepared = Recent(256)
@@ -48,8 +46,7 @@ def prepare_kernels(problem: Problem) -> None:
     if (key := (field.program, formulation)) in _prepared:
         return
     _prepared[key] = True
-    prepare_shot(field, formulation.method, formulation.free_system, tangents=True)
-    prepare_shot(field, formulation.method, (), tangents=False)
+    formulation.propagator.prepare(field, formulation.free_system)
     size = 0 if is_matrix_free(problem) else field.size
     lm.prepare_step(size + len(has_arbitrary_units(problem)), size + problem.scalar_count)
     prepare_walk(problem)
@@ -75,7 +72,9 @@ def first_state(problem: Problem, guess: Guess) -> State:
     scale = guessed_scale(field, period, guess.nodes, problem.formulation.is_network)
     zero, infinity, none = real(0), real(np.inf), integer(0)
     fine = xp.clip(problem.tol, 4 * epsilon(), coarse_tolerance(problem))
-    first = real(coarse_tolerance(problem)) if problem.formulation.method.steps is None else fine
+    first = (
+        real(coarse_tolerance(problem)) if problem.formulation.propagator.steps is None else fine
+    )
     if guess.tolerance is not None:
         needed = xp.clip(guess.tolerance, epsilon(), fine)
         first, fine = first * (needed / fine), needed
@@ -161,7 +160,7 @@ def require_possible(problem: Problem) -> None:
     if problem.field.size <= DENSE_LIMIT:
         return
     lacking = what_needs_matrices(problem)
-    if features_of(problem.field).has_events:
+    if problem.field.features.has_events:
         lacking = "switches or resets (a `where`, `abs` or `maximum` of the state or time is one)"
     if lacking is not None:
         remedy = f"Leave that out, or use a model of at most {DENSE_LIMIT} components."

@@ -5,7 +5,7 @@ entries take turns at their algebra, and only their shots share lanes, through a
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ from jaxorbit._problems.orbit.shooting.verify import Pass, aim_pass, conclude
 from jaxorbit._propagation.runge_kutta.bundle import WithParameters
 from jaxorbit._propagation.runge_kutta.integrator import Integrand
 from jaxorbit._propagation.runge_kutta.queue import shoot_in_queue
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Aim, Shot
 
 # One long shot would keep all the lanes running. So an entry ends as `max_steps_reached` once a
@@ -118,7 +119,7 @@ def _round(
 def solve_in_turns(problem: Problem, guess: Guess) -> Solution:
     """Like `solve`, for a field that `vectorises`. The caller is to solve again what ends as
     `max_steps_reached`."""
-    plain = Integrand(WithParameters(), problem.formulation.method, False)
+    plain = Integrand(WithParameters(), cast(Scheme, problem.formulation.propagator), False)
     iteration = _round(problem, trial_integrand(problem), is_iterating, aim_trial, _after_trial)
     refinement = _round(problem, plain, is_due_for_pass, aim_pass, _after_pass)
 

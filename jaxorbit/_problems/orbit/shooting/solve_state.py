@@ -40,9 +40,13 @@ class Solution(NamedTuple):
 
 
 def curve_of(problem: Problem, solution: Solution) -> Curve:
-    (nodes, scalars), grid, method = solution.unknowns, solution.grid, problem.formulation.method
+    (nodes, scalars), grid, propagator = (
+        solution.unknowns,
+        solution.grid,
+        problem.formulation.propagator,
+    )
     field, symmetry, period = problem.resolve(scalars)
-    return Curve(field, symmetry, nodes, grid.times, period, grid.accuracy, method)
+    return Curve(field, symmetry, nodes, grid.times, period, grid.accuracy, propagator)
 
 
 class Stage(enum.IntEnum):
@@ -88,7 +92,7 @@ class State(NamedTuple):
 
 def coarse_tolerance(problem: Problem) -> float:
     # On a stiff orbit, a small error in the timing moves a whole jump past the end of the period.
-    return by_precision(1e-8 if problem.formulation.method.is_implicit else 1e-5, 1e-4)
+    return by_precision(1e-8 if problem.formulation.propagator.is_implicit else 1e-5, 1e-4)
 
 
 def with_tolerance(accuracy: Accuracy, tolerance: Array) -> Accuracy:

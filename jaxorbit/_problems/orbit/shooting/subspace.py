@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import linalg
 
-from jaxorbit._linalg.krylov import extended
+from jaxorbit._linalg.krylov import MOST_VECTORS, extended
 from jaxorbit._problems.orbit.shooting.condense import Condensed, condense, correct, pseudoinverse
 from jaxorbit._problems.orbit.shooting.large_jacobian import LargeJacobian
 from jaxorbit._problems.orbit.shooting.problem import Unknowns
 from jaxorbit._problems.orbit.shooting.residual import Jacobian, Residual
 
-# The most vectors in a basis, and the most numbers in all of them.
-MOST_VECTORS, _MOST_NUMBERS = 400, 2**25
+# The most numbers in all of the bases.
+_MOST_NUMBERS = 2**25
 
 
 class KrylovSolution(NamedTuple):

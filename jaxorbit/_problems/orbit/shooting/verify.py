@@ -13,7 +13,6 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_of, select
 from jaxorbit._backend.native import decided
 from jaxorbit._backend.precision import epsilon, integer, real
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.shooting import contacts, verdict
 from jaxorbit._problems.orbit.shooting.condense import correct, is_blind, undamped_inverse
@@ -33,8 +32,6 @@ from jaxorbit._problems.orbit.shooting.solve_state import (
 )
 from jaxorbit._problems.orbit.shooting.verdict import Check
 from jaxorbit._propagation.mesh import max_steps
-from jaxorbit._propagation.runge_kutta.bundle import WithParameters
-from jaxorbit._propagation.runge_kutta.dense import shoot
 from jaxorbit._propagation.runge_kutta.monitor import Monitor
 from jaxorbit._propagation.shot import Aim, Path, Plan, Shot
 
@@ -79,8 +76,10 @@ def aim_pass(problem: Problem, state: State, active: Array) -> Aim:
     inverse = undamped_inverse(state.memory.model.condensed)
     contraction = xp.sqrt(xp.sum(inverse**2)) * state.staleness
     unknowns, grid = state.solution.unknowns, _fine_grid(state, state.fine_tolerance)
-    method, verifies = problem.formulation.method, state.stage == Stage.verify
-    limit = integer(4 * max_steps(problem.field.size)) if method.steps is None else NO_STEP_LIMIT
+    propagator, verifies = problem.formulation.propagator, state.stage == Stage.verify
+    limit = (
+        integer(4 * max_steps(problem.field.size)) if propagator.steps is None else NO_STEP_LIMIT
+    )
     period = problem.resolve(unknowns.scalars)[2]
     active = active & (verifies | verdict.trusts_jacobian(contraction))
     plan = Plan(
@@ -91,8 +90,11 @@ def aim_pass(problem: Problem, state: State, active: Array) -> Aim:
 
 def shoot_pass(problem: Problem, state: State, active: Array) -> Pass:
     path, plan, halved, notes = aim_pass(problem, state, active)
-    field, method = problem.resolve(state.solution.unknowns.scalars)[0], problem.formulation.method
-    return Pass(shoot(WithParameters(), field, method, path, plan, halved=halved), *notes)
+    field, propagator = (
+        problem.resolve(state.solution.unknowns.scalars)[0],
+        problem.formulation.propagator,
+    )
+    return Pass(propagator.shoot(field, path, plan, halved=halved), *notes)
 
 
 def _corrected(state: State, inverse: Array, value: Residual) -> tuple[Unknowns, Array, Array]:
@@ -119,8 +121,8 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     if problem.field.has_resets:
         # The shot chains the nodes that are near one.
         unknowns = select(shot.finished, unknowns._replace(nodes=shot.starts), unknowns)
-    method = problem.formulation.method
-    verifies, is_fitted = state.stage == Stage.verify, method.steps is None
+    propagator = problem.formulation.propagator
+    verifies, is_fitted = state.stage == Stage.verify, propagator.steps is None
     scale, at_rest, keeps_volume, noise, sizes = measure(problem, state, unknowns, shot)
     ends = xp.where(shot.finished, select(verifies, shot.extra, shot.ends), np.nan)
     value = residual(problem, grid, unknowns, ends)
@@ -139,7 +141,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
     elif contact is not None:
         correction = xp.maximum(correction, contact.lag * contacts.is_early(contact.lag, grid))
     correction = xp.maximum(correction, (verifies & blind).astype(correction.dtype))
-    error = verdict.estimated_error(correction, is_fitted=is_fitted, order=method.order)
+    error = verdict.estimated_error(correction, is_fitted=is_fitted, order=propagator.order)
     rounding = epsilon() * xp.max(abs(unknowns.nodes[0]) / scale + 1)
     gaps = xp.where(grid.in_use[:, None], abs(shot.extra - shot.ends), 0)
     if shot.monitor is not None and not is_fitted:
@@ -165,7 +167,7 @@ def refine(problem: Problem, state: State, active: Array) -> State:
 def conclude(problem: Problem, state: State, made: Pass) -> State:
     """The state after the pass that was `made`."""
     solution, verifies = state.solution, state.stage == Stage.verify
-    is_fitted = problem.formulation.method.steps is None
+    is_fitted = problem.formulation.propagator.steps is None
     trusted = verdict.trusts_jacobian(made.contraction)
     check, corrected, at_rest, scale = _check(problem, state, made)
     contact, verifications = (
@@ -181,7 +183,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     # After checks that rounding has spoiled, one may pass by luck, and says little of the error.
     error = select(passed & in_rounding & verdict.is_noisy(check) & is_fitted, check.tol, error)
     is_final = passed | is_excused
-    if problem.formulation.method.is_implicit and is_fitted:
+    if problem.formulation.propagator.is_implicit and is_fitted:
         is_noise = verifies & ~is_final & verdict.is_field_noise(check, solution.error)
         error = select(is_noise, verdict.noisy_error(check, solution.error), error)
         closes, is_final = closes | is_noise, is_final | is_noise
@@ -244,7 +246,7 @@ def _refined_for_features(problem: Problem, state: State, monitor: Monitor, chec
     refinements = solution.grid.accuracy.refinements
     is_missed = verdict.has_missed_feature(monitor.missed, check)
     # Steps stumble at each kink of a network, and no shorter ones would help.
-    if not features_of(problem.field).has_kinked_layer:
+    if not problem.field.features.has_kinked_layer:
         is_missed |= monitor.has_stumbled & (refinements == 0)
     accuracy = solution.grid.accuracy._replace(refinements=refinements + 1)
     result = first_of(

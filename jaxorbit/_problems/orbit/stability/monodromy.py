@@ -11,26 +11,22 @@ from jaxorbit._dynamics.sparse_jacobian import Linearisation
 from jaxorbit._linalg.sparse.balancing import balanced_blocks
 from jaxorbit._linalg.sparse.matrices import SparseJacobian
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.matrix_free.shot import shoot_large
-from jaxorbit._propagation.matrix_free.steps import Motion
 from jaxorbit._propagation.mesh import max_steps
-from jaxorbit._propagation.runge_kutta.scheme import Method
-from jaxorbit._propagation.shot import Plan
+from jaxorbit._propagation.propagator import Propagator
+from jaxorbit._propagation.shot import Path, Plan
 
 
 class Monodromy:
     """Acts on rows, in units of the curve's scale. Gives NaN if the path could not be followed."""
 
-    def __init__(self, curve: Curve, method: Method, tolerance: float) -> None:
+    def __init__(self, curve: Curve, propagator: Propagator, tolerance: float) -> None:
         accuracy = curve.accuracy._replace(
             tolerance=real(tolerance), probe_tolerance=real(tolerance)
         )
         chained, limit = np.zeros(len(curve.nodes), bool), 2 * max_steps(curve.field.size)
-        motion, plan = (
-            Motion(curve.field, (), curve.period[None]),
-            Plan(curve.times, chained, accuracy, limit, True),
-        )
-        shot = shoot_large(motion, method, curve.nodes, plan, records=True, probes=True)
+        plan = Plan(curve.times, chained, accuracy, limit, True)
+        path, self.size = Path(curve.nodes, curve.period[None]), curve.field.size
+        shot = propagator.record(curve.field, (), path, plan, probes=True)
         self.curve, self.tape, self.tolerance = curve, shot.extra, tolerance
         self.scale = curve.accuracy.scale * (1 if shot.finished else np.nan)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,12 +9,19 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import for_rows, stop_gradient
-from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tangents import hold_unless
 from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.display import Table, Tabulated, shown_rows
-from jaxorbit._linalg.dense import eigen, join_complex, matmul, solve_linear
-from jaxorbit._problems.orbit.stability import laps as _periodic_qr
+from jaxorbit._linalg.dense import join_complex, matmul
+from jaxorbit._linalg.eigenvalues.periodic_qr import (
+    blocks,
+    distances,
+    extended_eigenvector,
+    from_log,
+    schur_form,
+)
+from jaxorbit._problems.orbit.stability.laps import laps, step_tolerance
 from jaxorbit._propagation.curve import Curve
 
 # However large the error, it excuses no multiplier further outside the unit circle.
@@ -97,59 +103,10 @@ class Floquet(Tabulated):
         )
 
 
-def _from_log(unit: Array, log: Array) -> Array:
-    """`unit * exp(log)`, which keeps a zero part zero when the other overflows."""
-    scaled = lambda part: xp.where(part == 0, part, part * xp.exp(log))
-    return join_complex(scaled(unit.real), scaled(unit.imag))
-
-
-def _eigenvector(schur: Array, row_logs: Array, block: Array, item: tuple) -> Array:
-    """Extend an eigenvector of one diagonal block to the blocks above it."""
-    vector, own_block, unit, log = item
-    top = xp.maximum(row_logs, log)
-    shift = (unit * (1 + 4 * epsilon())) * xp.exp(log - top)
-    equations = schur * xp.exp(row_logs - top)[:, None] - xp.diag(shift)
-    above = (block < own_block)[:, None]
-    return solve_linear(xp.where(above, equations, xp.eye(len(vector))), vector)
-
-
 def unit_columns(vectors: Array) -> Array:
     peak = xp.take_along_axis(vectors, xp.argmax(abs(vectors), 0)[None], 0)
     vectors = vectors / peak
     return vectors / xp.sqrt(xp.sum((vectors * vectors.conj()).real, 0))
-
-
-class _Spectrum(NamedTuple):
-    """Multiplier j is `units[j] * exp(logs[j])`, an eigenvalue of block `blocks[j]`."""
-
-    units: Array
-    logs: Array
-    blocks: Array
-    block_vectors: Array
-    # Block upper triangular, with row i divided by exp(row_logs[i]).
-    schur: Array
-    row_logs: Array
-
-
-def _spectrum(lap: _periodic_qr.Lap, block: Array, has_trivial: bool) -> _Spectrum:
-    same = block[:, None] == block
-    row_logs = stop_gradient(xp.max(xp.where(same, lap.row_logs, -np.inf), 1))
-    turn = xp.where(same, matmul(lap.first.T, lap.last), 0)
-    schur = matmul(turn, xp.exp(lap.row_logs - row_logs)[:, None] * lap.rows)
-    is_trivial = (np.arange(len(block)) == 0) & has_trivial
-    values, vectors = eigen(xp.where(np.diag(is_trivial), 1, xp.where(same, schur, 0)))
-    home = xp.argmax(abs(vectors), 0)
-    values = xp.where(values == 0, np.finfo(schur.dtype).tiny, values)
-    logs = xp.log(abs(values)) + xp.where(is_trivial, 0, row_logs)[home]
-    return _Spectrum(values / abs(values), logs, block[home], vectors, schur, row_logs)
-
-
-def _errors(fine: _Spectrum, rough: _Spectrum) -> Array:
-    """The distance from each multiplier to the nearest rough one, over max(1, modulus)."""
-    top = xp.maximum(fine.logs, 0)[:, None]
-    own = fine.units[:, None] * xp.exp(fine.logs[:, None] - top)
-    others = rough.units * xp.exp(xp.minimum(rough.logs - top, 9))
-    return xp.min(xp.where(fine.blocks[:, None] == rough.blocks, abs(own - others), np.inf), 1)
 
 
 def analyse(
@@ -163,20 +120,20 @@ def analyse(
     """The Floquet result of one curve; NaN unless it was `found`, or if its `pieces` are too few."""
     curve, orbit_error = hold_unless(found, curve), stop_gradient(orbit_error)
     size, has_trivial = curve.field.size, curve.field.is_autonomous
-    tolerance = real(_periodic_qr.step_tolerance()) if tolerance is None else tolerance
-    lap, rough = _periodic_qr.laps((least, pieces), (curve, found, orbit_error, tolerance))
-    block, neglected = _periodic_qr.blocks(lap, has_trivial)
-    spectrum = _spectrum(lap, block, has_trivial)
+    tolerance = real(step_tolerance()) if tolerance is None else tolerance
+    lap, rough = laps((least, pieces), (curve, found, orbit_error, tolerance))
+    block, neglected = blocks(lap, has_trivial)
+    spectrum = schur_form(lap, block, has_trivial)
     units, logs, homes, block_vectors, schur, row_logs = spectrum
     trivial = (homes == block[0]) & has_trivial
 
-    extend = lambda *item: _eigenvector(schur, row_logs, block, item)
+    extend = lambda *item: extended_eigenvector(schur, row_logs, block, item)
     vectors = for_rows(extend, block_vectors.T, homes, units, logs, at_once=min(size, 8)).T
     scale = stop_gradient(curve.accuracy.scale)[:, None]
     vectors = unit_columns(scale * matmul(lap.first, vectors))
     monodromy = matmul(matmul(lap.last * xp.exp(lap.row_logs), lap.rows), lap.first.T)
 
-    errors = _errors(stop_gradient(spectrum), _spectrum(rough, block, has_trivial))
+    errors = distances(stop_gradient(spectrum), schur_form(rough, block, has_trivial))
     floor = neglected + orbit_error + tolerance
     if has_trivial:
         floor += abs(lap.diagonal_logs[0])
@@ -187,7 +144,7 @@ def analyse(
     margin += xp.minimum(by_precision(100, 4) * floor, WIDEST_MARGIN)
     order = xp.lexsort((-stop_gradient(units.imag), -still_logs))
     others = order[xp.argsort(trivial[order])[: size - has_trivial]]
-    multipliers = _from_log(units, logs)
+    multipliers = from_log(units, logs)
     valid = found & xp.all(xp.isfinite(schur))
     known = lambda value: xp.where(valid, value, np.nan)
     return Floquet(

@@ -1,6 +1,6 @@
 """The infinitesimal phase response."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from jaxorbit._problems.orbit.shooting.linearised_segments import (
 from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import Residual, target
 from jaxorbit._propagation.curve import Curve, equally_spaced
-from jaxorbit._propagation.runge_kutta.scheme import Method
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 
 _FEWEST_SEGMENTS = 32
 
@@ -46,8 +46,8 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
     count, size = positive_count("n", n), orbit._structure.layout.size
     if not orbit._curve.field.is_autonomous:
         raise ValueError(
-            "A forced system has no phase response, since the forcing sets its phase. Pass an "
-            "orbit of a system that does not depend on t."
+            "A forced system or a map has no phase response, since a kick cannot shift its phase by "
+            "a little. Pass an orbit of an ODE that does not depend on t."
         )
     if size > DENSE_LIMIT:
         raise ValueError(
@@ -83,8 +83,10 @@ def _response(curve: Curve, found: Array, count: Static) -> tuple[Array, Array]:
     stride = -(-_FEWEST_SEGMENTS // count.value)
     ts, nodes = equally_spaced(curve, found, count.value * stride)
     times, accuracy = real(np.linspace(0, 1, len(nodes) + 1)), stop_gradient(curve.accuracy)
-    method = Method(curve.method.solver, None) if curve.method.is_adaptive else curve.method
-    formulation, unused = Formulation(method, (), "free", (), (), 1, False), real(0)
+    propagator = curve.propagator
+    if cast(Scheme, propagator).is_adaptive:
+        propagator = propagator.fitted(curve.field)
+    formulation, unused = Formulation(propagator, (), "free", (), (), 1, False), real(0)
     problem = Problem(
         curve.field,
         curve.symmetry,
@@ -99,7 +101,7 @@ def _response(curve: Curve, found: Array, count: Static) -> tuple[Array, Array]:
     grid = SegmentGrid(times, accuracy, 1 / accuracy.scale)
     unknowns = Unknowns(nodes, curve.period[None])
     shoot: Any = shot_for_derivatives if xp.on_host else linearised_segments
-    segments = shoot((method, ()), curve.field, problem.path(unknowns, ()), grid, found)
+    segments = shoot((propagator, ()), curve.field, problem.path(unknowns, ()), grid, found)
     zs = _kicks(problem, grid, unknowns, segments)
     # The median, because f itself is inaccurate at some points of a stiff orbit.
     products = xp.sum(zs * rates(curve.field, ts, nodes), 1)

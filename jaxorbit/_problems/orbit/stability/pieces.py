@@ -6,7 +6,7 @@ further integration.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +16,11 @@ from jaxorbit._backend.lanes import SMALL_GROUP, in_groups
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._dynamics.pointwise import rates
 from jaxorbit._propagation.curve import Curve, through
-from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.runge_kutta.bundle import WithParameters
 from jaxorbit._propagation.runge_kutta.dense import shoot_by
+from jaxorbit._propagation.runge_kutta.frames import for_frames
 from jaxorbit._propagation.runge_kutta.integrator import Integrand
+from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Path
 
 _FEWEST, _MOST = 16, 256
@@ -44,18 +45,15 @@ def count_for(log_range: float) -> int:
     return 2 ** math.ceil(math.log2(needed)) if needed <= _MOST else 0
 
 
-def for_frames(accuracy: Accuracy, tolerance: Array) -> Accuracy:
-    """`tolerance` is for the tangents, which inherit the path's error as well."""
-    return accuracy._replace(tolerance=tolerance / 10, probe_tolerance=tolerance)
-
-
 def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
     """At each node, and into `count` equal times."""
     starts, plan, _ = through(curve, real(np.arange(1, count) / count))
     accuracy = for_frames(curve.accuracy, tolerance)
     plan, scale = plan._replace(accuracy=accuracy, active=active), accuracy.scale
     path = Path(starts, curve.period[None])
-    scheme = Integrand(WithParameters(), curve.method, True, by_period=False, finds_return=False)
+    scheme = Integrand(
+        WithParameters(), cast(Scheme, curve.propagator), True, by_period=False, finds_return=False
+    )
     shoot = in_groups(functools.partial(shoot_by, scheme), vectorise=True, group=SMALL_GROUP)
     shot = shoot(curve.field, path, plan)
     jacobians = shot.extra * (scale / scale[:, None])[None]

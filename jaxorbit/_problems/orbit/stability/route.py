@@ -4,16 +4,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._dynamics.features import features_of
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
-from jaxorbit._problems.orbit.stability.arnoldi import MOST_LEADING, analyse_large
+from jaxorbit._linalg.eigenvalues.arnoldi import MOST_LEADING
+from jaxorbit._problems.orbit.stability.arnoldi import analyse_large
 from jaxorbit._problems.orbit.stability.laps import RESOLVING
 from jaxorbit._problems.orbit.stability.multipliers import Floquet, analyse
 from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
 from jaxorbit._propagation.mesh import max_steps
-from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_METHOD, STIFF_METHOD
+from jaxorbit._propagation.ode import propagator_for, stiff_propagator
 
 # Products lose the small multipliers beside a huge one. Past this error, the slow way is taken.
 _LARGEST_ERROR = 1e-6
@@ -35,13 +35,17 @@ def multipliers(curve: Curve, found: Array, error: Array, count: int | None = No
             f"The state has {field.size} components. Above {DENSE_LIMIT}, `floquet` is matrix-free, and "
             "cannot be under `jit`, `vmap` or `grad`. Call it on concrete orbits, in a Python loop."
         )
-    if xp.on_host and field.size > SMALL_STIFF_STATE and not features_of(field).has_events:
+    if xp.on_host and field.size > SMALL_STIFF_STATE and not field.features.has_events:
         steps = min(explicit_steps(field), max_steps(field.size))
-        needs = lambda steps: is_stiff_at(field, curve.nodes[:1], curve.period, steps)
-        method = STIFF_METHOD if curve.method.is_implicit or needs(steps) else DEFAULT_METHOD
-        if is_beyond or count or method.is_implicit or needs(steps / RESOLVING):
+        needs = lambda steps: (
+            curve.propagator.may_be_held_back
+            and is_stiff_at(field, curve.nodes[:1], curve.period, steps)
+        )
+        is_stiff = curve.propagator.is_implicit or needs(steps)
+        propagator = stiff_propagator(field) if is_stiff else propagator_for(field)
+        if is_beyond or count or propagator.is_implicit or needs(steps / RESOLVING):
             whole = not is_beyond and (count is None or count > MOST_LEADING)
-            result = analyse_large(curve, found, error, method, count, whole=whole)
+            result = analyse_large(curve, found, error, propagator, count, whole=whole)
             if (
                 is_beyond
                 or not found

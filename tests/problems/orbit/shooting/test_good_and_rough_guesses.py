@@ -91,7 +91,7 @@ def test_a_loose_tolerance_is_met():
 
 def test_a_path_that_runs_out_along_the_slow_manifold_is_not_taken_for_stiffness():
     orbit = jo.find_orbit(VanDerPol(3.0), [4.054, -6.426], 9.273)
-    assert not orbit._curve.method.is_implicit
+    assert not orbit._curve.propagator.is_implicit
     assert gap(lambda t, x: [x[1], 3 * (1 - x[0] ** 2) * x[1] - x[0]], orbit) < 1e-8
 
 

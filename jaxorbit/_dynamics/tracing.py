@@ -1,0 +1,33 @@
+"""From a user's system to its `Dynamics`. Its base class says which kind it is."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.precision import real_dtype
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Skeleton, traced
+from jaxorbit._dynamics.ode import ODE
+from jaxorbit._dynamics.state import Layout
+
+
+@functools.singledispatch
+def dynamics_type(system: object) -> type[Dynamics]:
+    return ODE
+
+
+def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Dynamics:
+    kind = dynamics_type.dispatch((skeleton.treedef.node_data() or [object])[0])(None)
+
+    def call(system: Callable, t: Array, x: Array) -> tuple:
+        if not callable(system) or isinstance(system, type):
+            raise TypeError(
+                "The system must be callable as `f(t, x)`: a function, or an instance such as "
+                f"`Rossler()`. Got {system!r}."
+            )
+        return kind.outputs(system, layout, t, x)
+
+    x = np.zeros(layout.size, real_dtype())
+    return kind(*traced("system", layout, skeleton, leaves, call, x[0], x))
