@@ -11,12 +11,17 @@ from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.state import Trajectory
 from jaxorbit._dynamics.system import System, VectorField
 from jaxorbit._io.files import load, save
-from jaxorbit._problems.bifurcation.curve import BifurcationCurve, continue_bifurcation
+from jaxorbit._maps.map import Map
+from jaxorbit._problems.bifurcation.curve import (
+    BifurcationCurve,
+    SpecialPoint,
+    continue_bifurcation,
+)
 from jaxorbit._problems.bifurcation.diagram import Diagram, bifurcation_diagram
 from jaxorbit._problems.bifurcation.find import find_bifurcation
 from jaxorbit._problems.bifurcation.switching import orbit_from_hopf, switch_branch
 from jaxorbit._problems.common.bifurcation import Bifurcation
-from jaxorbit._problems.equilibrium.branch.branch import continue_equilibrium
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, continue_equilibrium
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import find_equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
@@ -24,7 +29,7 @@ from jaxorbit._problems.orbit.branch.continue_orbit import continue_orbit
 from jaxorbit._problems.orbit.find import find_orbit
 from jaxorbit._problems.orbit.minimal_period import minimal_period
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet, SearchReport
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
 from jaxorbit._problems.orbit.stability.phase_response import phase_response
 from jaxorbit._propagation.runge_kutta.radau import Radau9
@@ -39,12 +44,16 @@ __all__ = [
     "Butcher5",
     "Diagram",
     "Equilibrium",
+    "EquilibriumBranch",
     "Floquet",
+    "Map",
     "Orbit",
     "OrbitError",
     "OrbitSet",
     "Radau9",
     "Reset",
+    "SearchReport",
+    "SpecialPoint",
     "System",
     "Trajectory",
     "VectorField",

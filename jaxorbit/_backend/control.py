@@ -131,3 +131,22 @@ def first_of(*cases: tuple[Array, enum.IntEnum], otherwise: enum.IntEnum) -> Arr
     for condition, member in reversed(cases):
         code = select(condition, np.int32(member), code)
     return code
+
+
+def row_at(table: Array, index: Array) -> Array:
+    return table[index] if xp.on_host else at(jnp.asarray(table), index)
+
+
+def with_row(table: Array, index: Array, row: Array) -> Array:
+    """The host writes into `table` itself."""
+    if not xp.on_host:
+        return lax.dynamic_update_index_in_dim(table, row, index, 0)
+    table[index] = row
+    return table
+
+
+def fold_rows(function: Callable, carry: PyTree, *arrays: Array) -> PyTree:
+    """`carry = function(carry, *rows)` for each row of the `arrays`. It can be differentiated."""
+    if xp.on_host:
+        return functools.reduce(lambda carry, rows: function(carry, *rows), zip(*arrays), carry)
+    return lax.scan(lambda carry, rows: (function(carry, *rows), None), carry, arrays)[0]

@@ -7,6 +7,7 @@ from jaxorbit._backend.blocks import nans_allowed
 from jaxorbit._backend.precision import real
 from jaxorbit._batch.probes import agree
 from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.pointwise import angle_periods
 
 # As JSON. `periods` is null if there is no entry whose parameters could give them.
@@ -21,11 +22,18 @@ def declared_by(field: Dynamics, x: np.ndarray | None) -> Declared:
             each = angle_periods(field, np.nan_to_num(real(x), posinf=0, neginf=0))
         periods = np.nan_to_num(each[list(field.angles)]).tolist()
     directions = [int(direction) for _, direction in field.program.outputs[3]]
-    return {"resets": directions, "angles": list(field.angles), "periods": periods}
+    return {
+        "kind": [field.kind],
+        "resets": directions,
+        "angles": list(field.angles),
+        "periods": periods,
+    }
 
 
 def difference(saved: Declared, found: Declared) -> str:
     """In words, or empty if there is none."""
+    if saved.get("kind", [ODE.kind]) != found["kind"]:
+        return "another kind of system, such as a Map in place of an ODE"
     if saved["resets"] != found["resets"]:
         return f"`resets` of the directions {saved['resets']}, not {found['resets']}"
     if saved["angles"] != found["angles"]:

@@ -66,15 +66,17 @@ def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
     count = None if count is None else positive_count("count", count)
     check_count(count, size)
     if not isinstance(orbit, OrbitSet):
-        return to_device(_of_orbit(orbit, count))
+        return to_device(floquet_of(orbit, count))
     if is_traced(orbit):
-        return _of_orbit(orbit._orbits, count)
+        return floquet_of(orbit._orbits, count)
     if size > DENSE_LIMIT:
         count = count or LEADING
         if not len(orbit):
             return _of_no_orbits(orbit._orbits._curve, count)
     if len(orbit) and size > (SMALL_STIFF_STATE if on_cpu() else DENSE_LIMIT):
-        return jax.tree.map(lambda *rows: np.stack(rows), *(_of_orbit(one, count) for one in orbit))
+        return jax.tree.map(
+            lambda *rows: np.stack(rows), *(floquet_of(one, count) for one in orbit)
+        )
     entries = orbit._orbits._curve, orbit.success, orbit.error
     result = _in_lanes(*entries) or _in_turn(entries)
     return result if count is None else result._leading(count)
@@ -129,5 +131,5 @@ def _of_curve(curve: Curve, found: Array, error: Array, count: Static) -> Floque
     return multipliers(curve, found, error, count.value)
 
 
-def _of_orbit(orbit: Orbit, count: int | None) -> Floquet:
+def floquet_of(orbit: Orbit, count: int | None) -> Floquet:
     return for_each(lambda one: _of_curve(one._curve, one.success, one.error, Static(count)), orbit)

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Generic, ParamSpec, TypeVar
+from typing import ClassVar, Generic, ParamSpec, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
@@ -23,6 +23,9 @@ class Dynamics(Function, abc.ABC):
 
     A kind of system has a subclass, which it registers with `tracing.dynamics_type`.
     """
+
+    # Its name in saved files.
+    kind: ClassVar[str]
 
     @classmethod
     @abc.abstractmethod

@@ -19,6 +19,8 @@ from jaxorbit._dynamics.state import Layout
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ODE(Dynamics):
+    kind = "ode"
+
     @classmethod
     def outputs(cls, system: Callable, layout: Layout, t: Array, x: Array) -> tuple:
         def rate(t: Array, x: Array) -> Array:

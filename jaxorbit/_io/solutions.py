@@ -22,6 +22,7 @@ from jaxorbit._dynamics.function import (
     trace_symmetry,
 )
 from jaxorbit._dynamics.laws import sizes_of
+from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.shipped import with_all_fields
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._io import descriptions as _descriptions
@@ -171,6 +172,9 @@ def unpack_orbits(description: dict, arrays: Columns, prefix: str, given: Given)
     field, mapping, structure = _functions(description, columns, columns["nodes"].dtype, given)
     shapes = _shapes.of_orbits(columns, description, structure.layout.size)
     _shapes.require_shapes(columns, shapes, prefix)
+    kind = description.get("declared", {}).get("kind", [ODE.kind])
+    if kind != [field.kind]:
+        raise Mismatch(f"it was saved with another kind of system ({kind[0]}). Pass that system")
     propagator = _descriptions.method_from(description["method"], field)
     design = description["design"] and DesignConditions(
         None,

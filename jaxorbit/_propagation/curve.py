@@ -21,7 +21,7 @@ from jaxorbit._backend.precision import epsilon, real, usual_promotion
 from jaxorbit._backend.tangents import hold_unless, is_perturbed, perturbed_jvp
 from jaxorbit._backend.tiers import Account, is_staged, tiered, to_host
 from jaxorbit._backend.values import is_traced, namespace
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.parameters import Slot, read
 from jaxorbit._dynamics.pointwise import angle_periods, image, rate, rates
@@ -131,15 +131,9 @@ def clearance(curve: Curve) -> Array:
     return real(np.inf) if monitor is None or monitor.mode is None else monitor.mode.clearance
 
 
-def _finer(curve: Curve) -> Curve:
-    """The nodes were corrected to a mesh of half steps, which the states between should match."""
-    accuracy = curve.accuracy._replace(tolerance=curve.accuracy.tolerance / 8)
-    return dataclasses.replace(curve, accuracy=accuracy)
-
-
 def sampled_by_shot(curve: Curve, fractions: Array) -> Array:
     """The states at rising `fractions` of the period. Not differentiable."""
-    return shoot_through(_finer(curve), fractions)
+    return shoot_through(curve.propagator.for_sampling(curve), fractions)
 
 
 @with_reversible_loops
@@ -147,7 +141,7 @@ def _states_within_period(_: None, arguments: tuple[Curve, Array], bounded: bool
     if xp.on_host:
         # The solve has compiled this kernel already.
         return sampled_by_shot(*arguments)
-    arguments = _finer(arguments[0]), arguments[1]
+    arguments = arguments[0].propagator.for_sampling(arguments[0]), arguments[1]
     if bounded:
         return _march(*arguments, True)
     return in_groups(functools.partial(_march, bounded=False), vectorise=False)(*arguments)
@@ -168,7 +162,9 @@ def _taped_states_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         states = real(_states_within_period(None, (curve, fractions)))
         motion = Motion(curve.field, slots, np.append(curve.period, read(curve.field, slots)))
         derivative = SampleDerivative(
-            motion, cast(Scheme, curve.propagator), *through(_finer(curve), fractions)
+            motion,
+            cast(Scheme, curve.propagator),
+            *through(curve.propagator.for_sampling(curve), fractions),
         )
         speeds = curve.period * rates(curve.field, fractions * curve.period, states)
 
@@ -236,13 +232,19 @@ def _turned(symmetry: Function, xs: Array, turns: Array) -> Array:
     return in_pieces(functools.partial(_turn_each, symmetry), xs, turns) if turns.any() else xs
 
 
+@by_kind()
+def counted_turns(field: Dynamics, x: Array, turns: Array) -> Array:
+    """Those that count, of the `turns` between the end of an orbit and its start `x`."""
+    return turns
+
+
 @tiered()
 def winding(curve: Curve) -> Array:
     """For each component, the whole turns that it makes in a period."""
     curve = stop_gradient(curve)
     x, end = curve.nodes[0], _states_within_period(None, (curve, real([1 - 1e-9])))[0]
     periods = angle_periods(curve.field, x)
-    turns = xp.round((end - image(curve.symmetry, x)) / periods)
+    turns = counted_turns(curve.field, x, xp.round((end - image(curve.symmetry, x)) / periods))
     return xp.where(xp.isfinite(turns), turns, 0).astype(np.int32)
 
 

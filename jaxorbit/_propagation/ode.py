@@ -1,5 +1,6 @@
 """The propagators of an ODE, and the choice among them."""
 
+import dataclasses
 import functools
 
 import diffrax
@@ -77,6 +78,11 @@ class RungeKutta(Scheme, Propagator):
         self, curve: Curve, tolerance: Array, active: Array, bounded: bool, lap: Lap
     ) -> Lap:
         return step_by_step(curve, tolerance, active, bounded, lap)
+
+    def for_sampling(self, curve: Curve) -> Curve:
+        """The nodes were corrected to a mesh of half steps, which the states between should match."""
+        accuracy = curve.accuracy._replace(tolerance=curve.accuracy.tolerance / 8)
+        return dataclasses.replace(curve, accuracy=accuracy)
 
     def extent(self, field: Dynamics, shot: Shot, guess: Array, known: Array | None) -> Array:
         return shot.high - shot.low

@@ -81,6 +81,10 @@ class Propagator(abc.ABC):
         """`lap` at the end of the period, with a last frame of NaN if that is not reached."""
 
     @abc.abstractmethod
+    def for_sampling(self, curve: "Curve") -> "Curve":
+        """`curve`, in the form from which its states are given to a user."""
+
+    @abc.abstractmethod
     def extent(self, field: Dynamics, shot: Shot, guess: Array, known: Array | None) -> Array:
         """The size of each component's motion, against which errors are measured. The solve began
         at `guess`, and may have `known` the sizes of a similar orbit."""

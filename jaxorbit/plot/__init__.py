@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxorbit._batch.stability import floquet
-from jaxorbit._dynamics.pointwise import forcing_period
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
 from jaxorbit.plot._branches import branch
 from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
 from jaxorbit.plot._fields import space_time
-from jaxorbit.plot._sections import crossings, drawn, outline, within_one_turn
+from jaxorbit.plot._sections import crossings, drawn, outline, section_points
 
 __all__ = ["branch", "multipliers", "orbit", "poincare", "space_time"]
 
@@ -74,13 +73,17 @@ def orbit(
     few = len(found) <= _LEGEND_ENTRIES
     own: dict[str, Any]
     for index, one in enumerate(found):
-        ts, xs = drawn(one)
+        ts, xs, is_line = drawn(one)
+        points = {"linestyle": "none", "marker": _POINT_STYLES[index] if few else "."}
         if several:
             for k, (name, dash) in enumerate(zip(names[1:], itertools.cycle(_LINE_STYLES))):
                 own = {"color": f"C{k}", "linestyle": dash, "label": None if index else name}
-                ax.plot(ts, xs[:, chosen[k + 1]], **_styled(own, style))
+                ax.plot(
+                    ts, xs[:, chosen[k + 1]], **_styled(own if is_line else own | points, style)
+                )
             continue
-        own = {"linestyle": next(dashes)} if few else {"linewidth": 0.5}
+        own = {"linestyle": next(dashes)} if few else {"linewidth": 0.5, "markersize": 2}
+        own = own if is_line else own | points
         columns = [ts if c == "t" else xs[:, c] for c in chosen]
         ax.plot(*columns, **_styled(own | _period_label(one, len(found)), style))
     _label_axes(ax, ["t", "state"] if several else names)
@@ -152,20 +155,16 @@ def poincare(
     few = len(found) <= _LEGEND_ENTRIES
     for one, marker in zip(found, itertools.cycle(_POINT_STYLES)):
         points = (
-            _cycle_starts(one) if stroboscopic else crossings(one, component, level or 0, direction)
+            section_points(one)
+            if stroboscopic
+            else crossings(one, component, level or 0, direction)
         )
         own = {"marker": marker} if few else {"marker": ".", "color": "C0", "markersize": 3}
         own |= {"linestyle": "none"} | _period_label(one, len(found))
         ax.plot(*points[:, shown].T, **_styled(own, style))
     _label_axes(ax, names)
-    ax.set_title("once per forcing cycle" if stroboscopic else f"{section} = {level or 0:g}")
+    cycle = "forcing cycle" if found and found[0]._curve.propagator.may_cut else "step"
+    ax.set_title(f"once per {cycle}" if stroboscopic else f"{section} = {level or 0:g}")
     if few and len(found) > 1:
         ax.legend()
     return ax
-
-
-def _cycle_starts(one: Orbit) -> Any:
-    field = one._curve.field
-    cycle = float(forcing_period(field) if field.is_forced else one.period)
-    states = one.evaluate(cycle * np.arange(max(round(float(one.period) / cycle), 1)))
-    return within_one_turn(one, np.asarray(one._structure.layout.flatten(states)))

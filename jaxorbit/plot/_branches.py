@@ -9,10 +9,12 @@ import numpy as np
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve
 from jaxorbit._problems.bifurcation.diagram import Diagram
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
+from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
 from jaxorbit.plot._marks import Mark, draw_marks, once, title_of
-from jaxorbit.plot._sections import outline
+from jaxorbit.plot._sections import heights_of
 
 # By kind, and whether it is one of orbits. The dashes tell them apart in print.
 _CURVE_STYLES = {
@@ -27,6 +29,8 @@ _CURVE_STYLES = {
 # An end that runs off to infinity is drawn until the parameter is within this share of its limit.
 _ASYMPTOTE = 0.03
 _SHORT_LEGEND = 5
+
+Measure = int | str | Callable
 
 
 def branch(
@@ -63,7 +67,7 @@ def branch(
             continue
         own = {"color": "black" if is_resting and has_orbits else ax._get_lines.get_next_color()}
         _draw_branch(ax, one, _heights(one, measure), _styled(own, style))
-        marks += [Mark(p.kind, p.value, _height(p._solution, measure)) for p in one.bifurcations]
+        marks += [Mark(p.kind, p.value, _height(p._solution, measure)[0]) for p in one.bifurcations]
     draw_marks(ax, marks)
     if once(ax, "stable"):
         ax.plot([], [], "-", color="0.3", label="stable")
@@ -92,21 +96,28 @@ def _measure_name(listed: list, measure: Any, labels: Sequence[str] | None) -> s
             raise ValueError("Equilibria have no period. Pass a component as the `measure`.")
         return "period"
     size = (orbits[0] if orbits else listed[0]._start)._structure.layout.size
-    return "max " * bool(orbits) + _names([measure], size, labels)[0]
+    return (
+        "max " * any(one._curve.propagator.may_cut for one in orbits)
+        + _names([measure], size, labels)[0]
+    )
 
 
-def _height(solution: Any, measure: Any) -> float:
+def _height(solution: Orbit | Equilibrium, measure: Measure) -> np.ndarray:
+    """One number, or for a cycle one for each of its points."""
     if callable(measure):
-        return float(measure(solution))
-    if measure == "period":
-        return float(solution.period)
-    is_orbit = hasattr(solution, "period")
-    return float(outline(solution)[1][:, measure].max() if is_orbit else solution._state[measure])
+        return np.array([float(measure(solution))])
+    if not isinstance(solution, Orbit):
+        return np.array([float(solution._state[measure])])
+    return (
+        np.array([float(solution.period)])
+        if measure == "period"
+        else heights_of(solution, int(measure))
+    )
 
 
-def _heights(one: Branch | EquilibriumBranch, measure: Any) -> np.ndarray:
+def _heights(one: Branch | EquilibriumBranch, measure: Measure) -> np.ndarray:
     if isinstance(one, EquilibriumBranch) and not callable(measure):
-        return one._vectors[:, :-1][:, measure]
+        return one._vectors[:, :-1][:, int(measure)]
     solutions = one.orbits if isinstance(one, Branch) else one._equilibria()
     return np.array([_height(solution, measure) for solution in solutions])
 

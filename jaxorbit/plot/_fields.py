@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxorbit._backend.arguments import positive_count
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit.plot._canvas import _axes, _label_axes
 
@@ -39,7 +40,7 @@ def space_time(
     """
     require_concrete_orbit(orbit, "plot.space_time")
     count = positive_count("periods", periods)
-    ts = np.linspace(0, count * float(orbit.period), _SAMPLES * count + 1)
+    ts = time_grid(orbit, count)
     states = jax.tree.map(np.asarray, orbit.evaluate(ts))
     state_at = lambda k: jax.tree.map(lambda leaf: leaf[k], states)
     values = np.array([(field or _only_field)(state_at(k)) for k in range(len(ts))])
@@ -60,3 +61,8 @@ def space_time(
     ax.figure.colorbar(mesh, ax=ax, label=default_label if label is None else label)
     _label_axes(ax, ["index" if positions is None else "position", "t"])
     return ax
+
+
+@by_kind("_curve.field")
+def time_grid(orbit: Orbit, periods: int) -> np.ndarray:
+    return np.linspace(0, periods * float(orbit.period), _SAMPLES * periods + 1)

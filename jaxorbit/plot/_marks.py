@@ -11,6 +11,7 @@ _SYMBOLS = {
     "hopf": ("p", "H"),
     "branch_point": ("^", "BP"),
     "period_doubling": ("s", "PD"),
+    "border_collision": ("X", "BC"),
     "torus": ("D", "NS"),
     "cusp": ("v", "CP"),
     "bogdanov_takens": ("s", "BT"),

@@ -1,8 +1,11 @@
 """Dense samples of an orbit, and the points at which it crosses a plane."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
+from jaxorbit._dynamics.dynamics import by_kind
+from jaxorbit._dynamics.pointwise import angle_periods, forcing_period, whole_turns
 from jaxorbit._problems.orbit.orbit import Orbit
 
 _SAMPLES = 512
@@ -37,16 +40,25 @@ def within_one_turn(orbit: Orbit, xs: np.ndarray) -> np.ndarray:
     return xs - whole_turns(xs, _periods(orbit))
 
 
-def drawn(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+class Drawing(NamedTuple):
+    ts: np.ndarray
+    xs: np.ndarray
+    # Otherwise the states are drawn as points.
+    is_line: bool = True
+
+
+@by_kind("_curve.field")
+def drawn(orbit: Orbit) -> Drawing:
     """The outline with angles within one turn, and NaN to break the line wherever it jumps."""
     ts, xs = outline(orbit)
     turns = whole_turns(xs, _periods(orbit))
     breaks = (
         np.flatnonzero(np.diff(turns, axis=0).any(1) | np.isin(ts[1:], _reset_times(orbit))) + 1
     )
-    return np.insert(ts, breaks, np.nan), np.insert(xs - turns, breaks, np.nan, 0)
+    return Drawing(np.insert(ts, breaks, np.nan), np.insert(xs - turns, breaks, np.nan, 0))
 
 
+@by_kind("_curve.field")
 def outline(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
     """Times from 0 to the period and their flat states, dense wherever the motion is fast."""
     ts = np.linspace(0, float(orbit.period), _SAMPLES)
@@ -69,6 +81,7 @@ def outline(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
     return ts, xs
 
 
+@by_kind("_curve.field")
 def crossings(orbit: Orbit, component: int, level: float, direction: int) -> np.ndarray:
     """The flat states at which `component` passes `level`: upwards (1), downwards (-1) or both."""
     ts, xs = outline(orbit)
@@ -94,3 +107,18 @@ def crossings(orbit: Orbit, component: int, level: float, direction: int) -> np.
             np.where(is_low[:, None], at_high, states),
         )
     return within_one_turn(orbit, states)
+
+
+@by_kind("_curve.field")
+def section_points(one: Orbit) -> np.ndarray:
+    """The flat states once in each cycle of the forcing."""
+    field = one._curve.field
+    cycle = float(forcing_period(field) if field.is_forced else one.period)
+    states = one.evaluate(cycle * np.arange(max(round(float(one.period) / cycle), 1)))
+    return within_one_turn(one, np.asarray(one._structure.layout.flatten(states)))
+
+
+@by_kind("_curve.field")
+def heights_of(orbit: Orbit, component: int) -> np.ndarray:
+    """What a diagram shows of one component, the highest first."""
+    return outline(orbit)[1][:, component].max(keepdims=True)

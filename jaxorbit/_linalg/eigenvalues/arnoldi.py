@@ -16,6 +16,8 @@ class Operator(Protocol):
     size: int
     # The relative error of a product.
     tolerance: float
+    # Whether as many products as it has rows take less time than its eigenvalues then do.
+    is_cheap: bool
 
     def __call__(self, rows: np.ndarray) -> np.ndarray: ...
 
@@ -26,6 +28,8 @@ class Operator(Protocol):
 MOST_LEADING = MOST_VECTORS // 4
 # Multipliers this close count as copies of one. Each start vector finds one copy.
 _SAME = 1e-6
+# All the eigenvalues of such a matrix take some twenty seconds.
+_LARGEST_FORMED = 2048
 
 
 class RitzPairs(NamedTuple):
@@ -46,6 +50,8 @@ class Basis:
         self.operator, self.random = operator, np.random.default_rng(0)
         self.rows = self.images = np.zeros((0, operator.size))
         self.trivial, self.trivial_error = int(trivial is not None), 0.0
+        # The size of the last projection, and its eigenvalues and vectors.
+        self._decomposed: tuple[int, tuple[np.ndarray, ...]] = 0, ()
         if trivial is None:
             return
         # A product clears it of the noise that fast modes put into it, but feeds unstable ones.
@@ -65,12 +71,21 @@ class Basis:
         for direction in directions[: size - before]:
             rows = extended(self.rows, direction)
             self.rows = rows if rows[-1].any() else extended(self.rows, self.generic(1)[0])
-        self.images = np.vstack([self.images, self.operator(self.rows[before:])])
+        if before < size:
+            self.images = np.vstack([self.images, self.operator(self.rows[before:])])
         return self.images[before:]
+
+    def complete(self) -> None:
+        """Add all the other directions."""
+        others = np.linalg.qr(self.rows.T, "complete")[0].T[len(self.rows) :]
+        self.rows = np.vstack([self.rows, others])
+        self.images = np.vstack([self.images, self.operator(others)])
 
     def ritz(self, count: int) -> RitzPairs:
         first, matrix = self.trivial, self.rows @ self.images.T
-        values, left, right = two_sided_eigen(matrix[first:, first:])
+        if len(matrix) != self._decomposed[0]:
+            self._decomposed = len(matrix), two_sided_eigen(matrix[first:, first:])
+        values, left, right = self._decomposed[1]
         order = np.lexsort((-values.imag, -abs(values)))[:count]
         values, left, right = values[order], left[:, order].conj().T, right[:, order].T
         images = right @ self.images[first:]
@@ -112,6 +127,9 @@ def largest_pairs(
     """Block Arnoldi, for `count` nontrivial multipliers; None if the products fail."""
     size, block, due = basis.rows.shape[1], basis.generic(BLOCK), 0.0
     while np.isfinite(block := basis.add(block)).all() and np.isfinite(basis.images).all():
+        # The values of a lattice lie too close together for a Krylov basis to part them.
+        if basis.operator.is_cheap and size <= _LARGEST_FORMED and len(basis.rows) > MOST_LEADING:
+            basis.complete()
         is_whole = len(basis.rows) == size
         if len(basis.rows) - basis.trivial <= max(count, due) and not is_whole:
             continue

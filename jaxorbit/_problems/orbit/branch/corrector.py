@@ -15,6 +15,7 @@ from jaxorbit._backend.tiers import Tiered, to_host
 from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Corrector, Position
 from jaxorbit._continuation.unbounded import has_run_away
+from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.branch import endings
@@ -153,11 +154,14 @@ class OrbitCorrector(Corrector[OrbitPoint]):
             return None
         if abs(point.period / start.period - 1) > by_precision(1e-6, 1e-3):
             return None
-        if point.has_trivial and self.problem.symmetry is None:
-            same = len(distinct(self.orbits([start, point])).period) == 1
-        else:
-            apart = np.max(abs(point.nodes[0] - start.nodes[0]) / arc.scale)
-            same = point.has_trivial or apart < 1e-3
+        is_same_curve = lambda: len(distinct(self.orbits([start, point])).period) == 1
+        if point.has_trivial:
+            return point if self.problem.symmetry is not None or is_same_curve() else None
+        gaps = point.nodes - start.nodes[0]
+        gaps -= whole_turns(gaps, np.asarray(angle_periods(self.problem.field, start.nodes[0])))
+        meets = np.max(abs(gaps) / arc.scale, 1) < 1e-3
+        # It may come back some cycles of a forcing, or steps of a map, further on.
+        same = meets[0] or (meets.any() and is_same_curve())
         return point if same else None
 
     def heading(self, point: OrbitPoint, position: Position) -> float:

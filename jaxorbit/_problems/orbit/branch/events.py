@@ -18,6 +18,7 @@ from jaxorbit._continuation.test_functions import (
 from jaxorbit._continuation.zeros import (
     STENCIL,
     approach,
+    bracket,
     nearest,
     stencil_at,
     stencil_spacing,
@@ -35,17 +36,32 @@ _WIDENINGS = (1, 4, 16)
 _TOLERANCE = 1e-10, 1e-5
 
 
-class PeriodDoubling(TestFunction[OrbitPoint]):
-    kind, tolerance = "period_doubling", _TOLERANCE
+class _MultiplierTest(TestFunction[OrbitPoint]):
+    tolerance = _TOLERANCE
+
+    def locate(self) -> Event[OrbitPoint]:
+        """Where the orbit meets a kink, the multipliers jump, and a test passes zero without one."""
+        event, points = super().locate(), self.arc.points
+        low, high = bracket(self.arc, self)
+        is_narrow = high - low < 10 * by_precision(*self.tolerance)
+        # No multiplier is then on the unit circle, on either side.
+        is_clear = all(
+            abs(points[s].logs.real).min(initial=1) > 10 * points[s].margin for s in (low, high)
+        )
+        return event._replace(kind="border_collision") if is_narrow and is_clear else event
+
+
+class PeriodDoubling(_MultiplierTest):
+    kind = "period_doubling"
 
     def __call__(self, point: OrbitPoint) -> float:
         return (1 + point.tamed).prod().real
 
 
-class _MayBranch(TestFunction[OrbitPoint]):
+class _MayBranch(_MultiplierTest):
     """A test whose zero is a branch point, and not a fold, if the Jacobian is singular there."""
 
-    kind, tolerance = "fold", _TOLERANCE
+    kind = "fold"
 
     def solved(self) -> Event[OrbitPoint]:
         arc = self.arc

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._continuation.corrector import Position
+from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._problems.orbit.shooting.problem import Problem
 
 
@@ -14,9 +15,11 @@ def halves_gap(problem: Problem, position: Position) -> tuple[float, float]:
     if entries % (2 * size) or problem.symmetry is not None:
         return np.inf, 0.0
     gaps, rates = (
-        (v[entries // 2 : entries] - v[: entries // 2]).reshape(-1, size) / position.scale
-        for v in (position.vector, position.direction)
+        (v[entries // 2 : entries] - v[: entries // 2]).reshape(-1, size) for v in position[:2]
     )
+    if problem.field.angles:
+        gaps = gaps - whole_turns(gaps, np.asarray(angle_periods(problem.field, problem.start)))
+    gaps, rates = gaps / position.scale, rates / position.scale
     gap = np.sqrt((gaps**2).sum() / gaps.size)
     # An orbit that is one loop traversed twice has no difference to lose.
     is_real = gap > by_precision(1e-7, 1e-4)

@@ -15,6 +15,8 @@ from jaxorbit._propagation.mesh import max_steps
 from jaxorbit._propagation.propagator import Propagator
 from jaxorbit._propagation.shot import Path, Plan
 
+_FEW_STEPS = 16
+
 
 class Monodromy:
     """Acts on rows, in units of the curve's scale. Gives NaN if the path could not be followed."""
@@ -28,6 +30,7 @@ class Monodromy:
         path, self.size = Path(curve.nodes, curve.period[None]), curve.field.size
         shot = propagator.record(curve.field, (), path, plan, probes=True)
         self.curve, self.tape, self.tolerance = curve, shot.extra, tolerance
+        self.is_cheap = shot.steps <= _FEW_STEPS
         self.scale = curve.accuracy.scale * (1 if shot.finished else np.nan)
 
     def in_units(self, units: np.ndarray) -> "Monodromy":

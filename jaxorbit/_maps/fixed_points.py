@@ -1,0 +1,82 @@
+"""The calls for equilibria, which for a map go through its orbits of period 1."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.blocks import take
+from jaxorbit._backend.precision import real
+from jaxorbit._backend.tiers import in_working_precision, to_device
+from jaxorbit._batch.stability import floquet_of
+from jaxorbit._continuation.follow import Limits
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._maps.map import MapDynamics
+from jaxorbit._problems.bifurcation.diagram import simplest_solution
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, equilibrium_branch
+from jaxorbit._problems.equilibrium.branch.description import equilibrium_at
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.equilibrium.find import equilibrium_of
+from jaxorbit._problems.equilibrium.steady import Steady
+from jaxorbit._problems.orbit.branch.continue_orbit import orbit_branch
+from jaxorbit._problems.orbit.find import find_orbit
+from jaxorbit._problems.orbit.guess import BareState
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.run import run
+from jaxorbit._problems.orbit.task import make_task
+
+
+def _fixed_point(
+    field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
+) -> Orbit:
+    task, _ = make_task(
+        structure.system.build(field.leaves), structure.layout, BareState(guess), real(1), tol=tol
+    )
+    return run(dataclasses.replace(task, field=field), structure)
+
+
+@equilibrium_of.register(MapDynamics)
+def _equilibrium_of(
+    field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
+) -> Equilibrium:
+    """Its eigenvalues are the multipliers."""
+    orbit = _fixed_point(field, structure, guess, tol)
+    found = floquet_of(orbit, None)
+    return Equilibrium(orbit.x0, found.multipliers, found.stable, orbit._result, field, structure)
+
+
+@equilibrium_at.register(MapDynamics)
+def _equilibrium_at(steady: Steady, structure: UserStructure, vector: np.ndarray) -> Equilibrium:
+    with on_host():
+        field = in_working_precision(steady.field_at(vector))
+    return to_device(_equilibrium_of(field, structure, real(vector[: steady.size]), None))
+
+
+@equilibrium_branch.register(MapDynamics)
+def _equilibrium_branch(
+    start: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
+) -> EquilibriumBranch:
+    orbit = _fixed_point(start._field, start._structure, start._state, tol)
+    branch = orbit_branch(orbit, parameter, limits, tol=tol)
+    orbits = branch.orbits._orbits
+    vectors, field = np.column_stack([orbits._state, branch.values]), take(orbits._curve.field, 0)
+    # `at` only interpolates with these, before it solves.
+    directions = np.gradient(vectors, axis=0) if len(vectors) > 1 else 0 * vectors
+    return EquilibriumBranch(
+        parameter,
+        branch.values,
+        orbits.x0,
+        branch.stable,
+        branch.bifurcations,
+        branch.stop_reasons,
+        _equilibrium_of(field, orbits._structure, orbits._state[0], tol),
+        directions,
+        orbits._curve.accuracy.scale,
+        branch._span,
+        branch._tol,
+    )
+
+
+simplest_solution.register(MapDynamics, lambda field, system, x0: find_orbit(system, x0, 1))
