@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 # A loop is known by so many generic projections of its points.
 _PROJECTIONS = 6
-# Away from its gap, a loop is ever closer to its cycle, and its points count up to this much more.
-_MOST_WEIGHT = 8
+# Away from its gap, a loop is ever closer to its cycle. So each step counts this much more, up to a limit.
+_GAIN, _MOST_WEIGHT = 1.3, 8
 
 
 class Loops(NamedTuple):
@@ -28,7 +28,7 @@ def signatures(scaled: np.ndarray) -> np.ndarray:
     """Of loops in the attractor's units. Two are near only if the loops start at the same place."""
     count, period, size = scaled.shape
     weights = np.minimum(
-        2.0 ** np.minimum(np.arange(period), np.arange(period, 0, -1)), _MOST_WEIGHT
+        _GAIN ** np.minimum(np.arange(period), np.arange(period, 0, -1)), _MOST_WEIGHT
     )
     axes = np.random.default_rng(period).normal(size=(period, size, _PROJECTIONS))
     axes *= weights[:, None, None] / np.sqrt(_PROJECTIONS)
@@ -47,6 +47,14 @@ def close_returns(paths: np.ndarray, scaled: np.ndarray, period: int, reach: flo
     gaps = np.linalg.norm(scaled[:, period:] - scaled[:, :-period], axis=2)
     rows, starts = np.nonzero(gaps < reach)
     return Loops(paths[rows[:, None], starts[:, None] + np.arange(period)], gaps[rows, starts])
+
+
+def arcs(cycles: np.ndarray, scaled: np.ndarray, period: int, reach: float) -> Loops:
+    """The same for the pieces of `cycles`, which have another period."""
+    gaps = np.linalg.norm(np.roll(scaled, -period, 1) - scaled, axis=2)
+    rows, starts = np.nonzero(gaps < reach)
+    places = (starts[:, None] + np.arange(period)) % cycles.shape[1]
+    return Loops(cycles[rows[:, None], places], gaps[rows, starts])
 
 
 def joins(

@@ -175,8 +175,10 @@ class Iteration(Propagator):
         probes: bool = False,
     ) -> Shot:
         shot = _shot(field, slots, path, plan, tangents=False)
-        kernels = [kernel.bound(Static(slots), field, path.inputs) for kernel in (_pushed, _pulled)]
-        step_from = functools.partial(_TapedStep, *kernels, len(path.inputs))
+        pushed, pulled = (
+            one.bound(Static(slots), field, path.inputs) for one in (_pushed, _pulled)
+        )
+        step_from = functools.partial(_TapedStep, pushed, pulled, len(path.inputs))
         segments: list[list[TapedStep]] = [[step_from(x)] for x in shot.starts[: shot.steps]]
         return shot._replace(extra=Tape(segments, plan.accuracy.scale))
 

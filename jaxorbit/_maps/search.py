@@ -15,7 +15,7 @@ from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._batch.batch import solve_all
 from jaxorbit._batch.batch_input import spread_over
 from jaxorbit._dynamics.pointwise import angle_periods, on_circles
-from jaxorbit._maps.candidates import Loops, close_returns, joins, rotations, signatures
+from jaxorbit._maps.candidates import Loops, arcs, close_returns, joins, rotations, signatures
 from jaxorbit._maps.identity import cycle_fingerprints, each_once
 from jaxorbit._maps.map import MapDynamics
 from jaxorbit._maps.settling import iterates
@@ -29,16 +29,22 @@ from jaxorbit._search.ensemble import NoAttractor
 from jaxorbit._search.search import search_for
 
 # How close a return must be, in turn, as a share of the attractor's size.
-_REACHES = (0.01, 0.03, 0.1, 0.02, 0.2, 0.05)
+_REACHES = (0.03, 0.01, 0.1, 0.02, 0.05, 0.2)
 _PATHS, _STEPS = 256, 256
 _TRANSIENT = 4096
-_DRY_ROUNDS = 2 * len(_REACHES)
+_DRY_ROUNDS = len(_REACHES)
 # A loop that lies within this multiple of its gap from a known one would lead to the same cycle.
 _SHADOW = 4
-# The first batch of solves, and the most of one period in a round.
-_FIRST_BATCH, _MOST_SOLVES = 16, 1024
+_FIRST_BATCH = 16
 # After so many solves on the host, compiling will pay.
 _MANY_SOLVES = 128
+
+
+def _joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    is_shared = is_repeated(old) and (
+        not len(new) or (is_repeated(new) and np.array_equal(old[0], new[0]))
+    )
+    return repeat(old[0], len(old) + len(new)) if is_shared else np.concatenate([old, new])
 
 
 class MapSearch:
@@ -50,6 +56,7 @@ class MapSearch:
         capacity = capacity_for(task.field, source, real(max_period), formulation, None)
         self.task = dataclasses.replace(task, capacity=capacity)
         self.found: Orbit | None = None
+        self.fingerprints: list[np.ndarray] = []
         # By period: the points of the cycles, and the signatures of the loops that were solved.
         self.cycles: dict[int, np.ndarray] = {}
         self.tried: dict[int, list[np.ndarray]] = collections.defaultdict(list)
@@ -57,7 +64,7 @@ class MapSearch:
 
     @property
     def is_finding(self) -> bool:
-        return self.dry_rounds < len(_REACHES)
+        return self.dry_rounds < _DRY_ROUNDS // 2
 
     def run(self, report: Callable[[int], object], *, chooses: bool) -> str:
         self.report, attractor = report, self._settled()
@@ -73,7 +80,7 @@ class MapSearch:
                 self._try(Loops(*map(np.concatenate, zip(*parts))))
             self.rounds += 1
             self.dry_rounds = 0 if self.count > before else self.dry_rounds + 1
-            if self.dry_rounds >= max(_DRY_ROUNDS, self.rounds / 2):
+            if self.dry_rounds >= max(_DRY_ROUNDS, self.rounds / 3):
                 break
             if is_late():
                 return "max_seconds"
@@ -109,27 +116,29 @@ class MapSearch:
         """Loops from known cycles. They reach those that the motion seldom comes near."""
         for own, cycles in self.cycles.items():
             if period % own:
-                arcs = rotations(cycles, period + 1)
-                yield close_returns(arcs, self._in_units(arcs), period, reach)
-            if period - own in self.cycles:
+                yield arcs(cycles, self._in_units(cycles), period, reach)
+            if own <= period - own and period - own in self.cycles:
                 yield joins(cycles, self.cycles[period - own], self._in_units, reach)
 
     def _try(self, loops: Loops) -> None:
-        """Solve from those that look new, the closest first."""
-        period, left = loops.points.shape[1], np.argsort(loops.gaps, kind="stable")
-        own, size, most = signatures(self._in_units(loops.points)), _FIRST_BATCH, _MOST_SOLVES
-        while most > 0 and len(left):
+        """Solve from those that are least like any known, for as long as that gives new cycles."""
+        period, own = loops.points.shape[1], signatures(self._in_units(loops.points))
+        size = _FIRST_BATCH + len(self.cycles.get(period, ()))
+        left = np.arange(len(own))
+        while len(left):
             check_time()
             repeated = (rotations(v, period) for p, v in self.cycles.items() if period % p == 0)
             known = [*(signatures(self._in_units(v)) for v in repeated), *self.tried[period]]
-            if known:
-                distances = KDTree(np.concatenate(known)).query(own[left])[0]
-                left = left[distances > _SHADOW * loops.gaps[left] + by_precision(1e-7, 1e-3)]
-            chosen, left = left[:size], left[size:]
+            distances = KDTree(np.concatenate(known)).query(own[left])[0] if known else np.inf
+            novelty = distances / (loops.gaps[left] + by_precision(1e-7, 1e-3))
+            left = left[np.argsort(-novelty, kind="stable")[: np.sum(novelty > _SHADOW)]]
+            chosen, left, before = left[:size], left[size:], self.count
             if len(chosen):
                 self.tried[period].append(own[chosen])
                 self._solve(loops.take(chosen))
-            size, most = 2 * size, most - size
+            if self.count == before:
+                break
+            size = max(size, 4 * (self.count - before))
 
     def _solve(self, loops: Loops) -> None:
         count, period, _ = loops.points.shape
@@ -144,22 +153,19 @@ class MapSearch:
         if solved.success.any():
             self._keep(take(solved, np.flatnonzero(solved.success)))
 
-    def _new(self, orbits: Orbit) -> Orbit:
-        batches = [one._curve for one in (self.found, orbits) if one is not None]
-        points = np.concatenate([cycle_fingerprints(one, self.size) for one in batches])
-        firsts = first_of_each(points, radius(orbits))
-        return take(orbits, firsts[firsts >= self.count] - self.count)
+    def _new(self, orbits: Orbit) -> tuple[Orbit, np.ndarray]:
+        """Those that are not known, each once, and their fingerprints."""
+        points = cycle_fingerprints(orbits._curve, self.size)
+        firsts = first_of_each(np.concatenate([*self.fingerprints, points]), radius(orbits))
+        kept = firsts[firsts >= self.count] - self.count
+        return take(orbits, kept), points[kept]
 
     def _keep(self, orbits: Orbit) -> None:
-        if not len((orbits := self._new(orbits)).error):
+        if not len((orbits := self._new(orbits)[0]).error):
             return
-        orbits = self._new(each_once(orbits))
-        join = lambda old, new: (
-            repeat(old[0], len(old) + len(new))
-            if is_repeated(old) and is_repeated(new) and len(old) > 1
-            else np.concatenate([old, new])
-        )
-        self.found = orbits if self.found is None else jax.tree.map(join, self.found, orbits)
+        orbits, points = self._new(each_once(orbits))
+        self.fingerprints.append(points)
+        self.found = orbits if self.found is None else jax.tree.map(_joined, self.found, orbits)
         periods = self.found.period
         for period in np.unique(orbits.period).tolist():
             self.cycles[period] = self.found._curve.nodes[periods == period, :period]
