@@ -19,7 +19,7 @@ def positive_count(name: str, value: Any) -> int:
     return count
 
 
-def tolerance(tol: Any) -> Array:
+def tolerance(tol: float | Array | None) -> Array:
     if tol is None:
         return real(default_tolerance())
     if not is_traced(tol) and not epsilon() <= tol < 1:

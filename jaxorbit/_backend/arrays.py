@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ lexsort linspace log log1p log2 max maximum median min minimum nan_to_num ones p
 roll round searchsorted sign sin sqrt stack sum take_along_axis tanh tile where zeros zeros_like"""
 
 
-def _reduction(ufunc: np.ufunc) -> Any:
+def _reduction(ufunc: np.ufunc) -> Callable:
     # On arrays this small, NumPy's own wrappers take longer than the reduction.
     return lambda array, axis=None, **options: ufunc.reduce(array, axis, **options)
 
@@ -43,7 +43,7 @@ xp: Any = _Namespace()
 
 
 @contextlib.contextmanager
-def _using(functions: dict[str, Any], for_user: bool = False) -> Iterator[None]:
+def _using(functions: Mapping[str, object], for_user: bool = False) -> Iterator[None]:
     before = _HOST if xp.on_host else _TRACED
     xp.__dict__.update(functions)
     try:

@@ -8,13 +8,14 @@ import os
 import sys
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend import hints
 from jaxorbit._backend.deadline import result_in_time
@@ -38,20 +39,20 @@ def nans_allowed() -> Iterator[None]:
         yield
 
 
-def repeat(value: Any, count: int) -> Any:
+def repeat(value: ArrayLike, count: int) -> np.ndarray:
     """`value` for each of `count` entries, without copying it."""
     value = np.asarray(value)
     return np.broadcast_to(value, (count, *value.shape))
 
 
-def is_repeated(column: Any) -> bool:
+def is_repeated(column: object) -> bool:
     return isinstance(column, np.ndarray) and column.strides[:1] == (0,) and column.size > 0
 
 
-def take(tree: PyTree, index: Any) -> PyTree:
+def take(tree: PyTree, index: int | slice | Array) -> PyTree:
     """Index the leading axis of every leaf; a repeated one stays uncopied."""
 
-    def of_column(column: Any) -> Any:
+    def of_column(column: Array) -> Array:
         if is_repeated(column) and isinstance(index, np.ndarray):
             return repeat(column[0], len(index))
         return column[index, ...]
@@ -81,7 +82,7 @@ def workers() -> int:
 @functools.lru_cache(maxsize=64)
 def _compiled(
     function: Callable,
-    treedef: Any,
+    treedef: PyTreeDef,
     shared: tuple[bool, ...],
     avals: tuple,
     in_lanes: bool,
@@ -90,7 +91,7 @@ def _compiled(
     """`target` is the devices, and whether they take the CPU's form."""
     mesh = Mesh(np.array(target[0]), ("entries",))
 
-    def on_device(*leaves: Any) -> PyTree:
+    def on_device(*leaves: Array) -> PyTree:
         one = lambda *values: function(treedef.unflatten(values))
         if not in_lanes:
             rows = [None if is_shared else leaf for leaf, is_shared in zip(leaves, shared)]
@@ -100,7 +101,7 @@ def _compiled(
         return jax.vmap(one, [None if s else 0 for s in shared], axis_size=size)(*leaves)
 
     mapped: Callable = on_device
-    shardings: list[Any] = [None] * len(avals)
+    shardings: list[NamedSharding | None] = [None] * len(avals)
     if len(devices()) > 1:
         specs = tuple(PartitionSpec() if s else PartitionSpec("entries") for s in shared)
         mapped = jax.shard_map(

@@ -3,7 +3,6 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ def largest_in_lanes(value: Array) -> Array:
 
 
 @largest_in_lanes.def_vmap
-def _largest_in_lanes_batched(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+def _largest_in_lanes_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
     return largest_in_lanes(jnp.max(value, initial=value.dtype.type(0))), False
 
 
@@ -32,7 +31,7 @@ def any_lane(flag: Array) -> Array:
     return flag if xp.on_host else largest_in_lanes(flag)
 
 
-def select(flag: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
+def select(flag: Array | bool, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """One of two pytrees of equal shapes. `flag` is one value for each lane."""
     if xp.on_host:
         return chosen if flag else otherwise
@@ -41,7 +40,7 @@ def select(flag: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(functools.partial(_select_leaf, flag), chosen, otherwise)
 
 
-def _select_leaf(flag: Any, chosen: Any, otherwise: Any) -> Any:
+def _select_leaf(flag: Array | bool, chosen: Array, otherwise: Array) -> Array:
     if chosen is otherwise:
         return chosen
     test, first, second = map(jax.typeof, (flag, chosen, otherwise))
@@ -73,7 +72,7 @@ def repeat_while(unfinished: Callable, advance: Callable, carry: PyTree, most: i
     return lax.scan(maybe, carry, length=most)[0]
 
 
-def for_rows(function: Callable, *arrays: Any, at_once: int | None = None) -> Any:
+def for_rows(function: Callable, *arrays: Array, at_once: int | None = None) -> Array:
     """`function` of each row of the `arrays`, stacked; `at_once` bounds the memory."""
     if xp.on_host:
         return np.stack([function(*rows) for rows in zip(*arrays)])
@@ -98,7 +97,7 @@ def blank_result(function: Callable, *args: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(function, *args))
 
 
-def first_that(attempt: Callable, choices: Any) -> PyTree:
+def first_that(attempt: Callable, choices: Array) -> PyTree:
     """`attempt(choice)` gives whether its result will do, and that. The first that will, or the last."""
     attempt = attempt if xp.on_host else traced_once(attempt)
     pick = lambda count: choices[count] if xp.on_host else at(choices, count)
@@ -127,7 +126,7 @@ def traced_once(function: Callable) -> Callable:
 
 def first_of(*cases: tuple[Array, enum.IntEnum], otherwise: enum.IntEnum) -> Array:
     """The number of the first member whose condition holds."""
-    code: Any = np.int32(otherwise)
+    code: Array = np.int32(otherwise)
     for condition, member in reversed(cases):
         code = select(condition, np.int32(member), code)
     return code

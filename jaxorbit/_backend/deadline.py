@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent import futures
-from typing import Any
+from typing import TypeVar
 
 from jaxorbit._backend.host import tally
 
@@ -15,6 +15,8 @@ from jaxorbit._backend.host import tally
 _LEAST_WORK = 1.0
 # A wait comes back this often, so that Python can see Ctrl-C.
 _PAUSE_SECONDS = 0.05
+
+_T = TypeVar("_T")
 
 
 class OutOfTime(Exception):
@@ -49,7 +51,7 @@ def check_time() -> None:
         raise OutOfTime
 
 
-def result_in_time(future: futures.Future) -> Any:
+def result_in_time(future: futures.Future[_T]) -> _T:
     while not is_late():
         if futures.wait([future], _PAUSE_SECONDS).done:
             return future.result()

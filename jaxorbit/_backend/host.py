@@ -10,11 +10,12 @@ import os
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend import hints
 from jaxorbit._backend.arrays import tracing, xp
@@ -31,6 +32,8 @@ _CALL_SECONDS = 3e-4
 _OPERATION_SECONDS = 5e-10
 # A kernel that loops comes back this often, so that Python can see Ctrl-C.
 _PAUSE_SECONDS = 0.05
+
+_H = TypeVar("_H", bound=Hashable, covariant=True)
 
 
 class _Tally(threading.local):
@@ -58,7 +61,7 @@ class Recent(collections.OrderedDict):
         super().__init__()
         self.most = most
 
-    def __setitem__(self, key: Hashable, value: Any) -> None:
+    def __setitem__(self, key: Hashable, value: object) -> None:
         super().__setitem__(key, value)
         if len(self) > self.most:
             with contextlib.suppress(KeyError):
@@ -80,10 +83,10 @@ def compile_aside(lowered: jax.stages.Lowered, options: hints.Options) -> Future
 
 
 @jax.tree_util.register_static
-class Static:
+class Static(Generic[_H]):
     """Passes a hashable value to a kernel."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: _H) -> None:
         self.value, self._hash = value, hash(value)
 
     def __eq__(self, other: object) -> bool:
@@ -115,7 +118,7 @@ class Kernel:
         """For the host: a quicker call, with these first arguments, from arrays to one array."""
         programs: dict[tuple, Callable] = {}
 
-        def call(*arrays: Any) -> np.ndarray:
+        def call(*arrays: Array) -> np.ndarray:
             tally.python += _CALL_SECONDS
             with jax.core.eval_context():
                 if (program := programs.get(shapes := tuple(v.shape for v in arrays))) is None:
@@ -131,7 +134,7 @@ class Kernel:
         with jax.core.eval_context():
             self._compiling(*jax.tree.flatten(args))
 
-    def _compiling(self, leaves: list, treedef: Any) -> Future:
+    def _compiling(self, leaves: list, treedef: PyTreeDef) -> Future:
         real = real_dtype()
         # NumPy widens single precision by itself, and JAX narrows it again.
         dtypes = [real if v.dtype == np.float64 else v.dtype for v in leaves]
@@ -150,14 +153,14 @@ class Kernel:
         return future
 
 
-def padded(array: Any, length: int, value: Any = 0) -> np.ndarray:
+def padded(array: Array, length: int, value: ArrayLike = 0) -> np.ndarray:
     """`array` with this many rows, so that one kernel serves every length."""
     result = np.full((length, *array.shape[1:]), value, array.dtype)
     result[: len(array)] = array
     return result
 
 
-def in_pieces(function: Callable, *arrays: Any) -> Any:
+def in_pieces(function: Callable, *arrays: Array) -> np.ndarray:
     """`function`, which maps rows to rows, called on `PIECE_ROWS` of them at a time."""
     count = len(arrays[0])
     pieces = (

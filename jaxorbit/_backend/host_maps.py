@@ -1,7 +1,6 @@
 """A linear map that only the host can apply, as an operation that JAX can transpose and batch."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.extend.core as core
@@ -20,19 +19,24 @@ def apply_on_host(forward: Callable, transposed: Callable, size: int, vector: Ar
     return _map.bind(vector, forward=forward, transposed=transposed, size=size)
 
 
-def _apply(vector: Array, *, forward: Callable, **_: Any) -> Array:
+def _apply(vector: Array, *, forward: Callable, **_: object) -> Array:
     with Account().charged():
         image = forward(np.asarray(vector))
     return jnp.asarray(image, vector.dtype)
 
 
 def _transpose(
-    credit: Any, vector: Any, *, forward: Callable, transposed: Callable, **_: Any
+    credit: Array | ad.Zero,
+    vector: ad.UndefinedPrimal,
+    *,
+    forward: Callable,
+    transposed: Callable,
+    **_: object,
 ) -> list:
     return [apply_on_host(transposed, forward, vector.aval.size, ad.instantiate_zeros(credit))]
 
 
-def _each(vectors: tuple, axes: tuple, **params: Any) -> tuple[Array, int]:
+def _each(vectors: tuple, axes: tuple, **params: object) -> tuple[Array, int]:
     return jnp.stack([_map.bind(v, **params) for v in jnp.moveaxis(vectors[0], axes[0], 0)]), 0
 
 

@@ -1,7 +1,6 @@
 """How code written for one orbit runs on many. Each entry of a `vmap` is a lane."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ def lanes_last(function: Callable) -> Callable:
 
     @single.def_vmap
     @usual_promotion
-    def batched(size: int, flags: Any, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+    def batched(size: int, flags: PyTree, shared: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
         def to_last(array: Array, flag: bool) -> Array:
             if flag:
                 return jnp.moveaxis(array, 0, -1)

@@ -8,20 +8,21 @@ A program that is built for another device carries none of them, nor does any if
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.extend.core as core
 import jax.numpy as jnp
 import jaxlib
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend import hints
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.garbage import without_collections
 from jaxorbit._backend.platforms import by_platform, on_cpu
 from jaxorbit._backend.precision import without_debugging
-from jaxorbit._backend.primitives import equations
+from jaxorbit._backend.primitives import equations, type_of
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -81,7 +82,7 @@ def jit(function: Callable) -> Callable:
         return jax.jit(function, compiler_options=hints.accepted(quick_options()))
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         with without_debugging():
             return (alone() if at_top_level() and on_cpu() else nested)(*args)
 
@@ -119,22 +120,22 @@ def compiler_options() -> hints.Options:
     return options
 
 
-def _is_inner_product(eqn: Any) -> bool:
+def _is_inner_product(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name != "dot_general":
         return False
     batch_axes = eqn.params["dimension_numbers"][1][0]
-    return eqn.outvars[0].aval.ndim == len(batch_axes)
+    return type_of(eqn.outvars[0]).ndim == len(batch_axes)
 
 
-def _size(atom: Any) -> int:
+def _size(atom: core.Var | core.Literal) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))
 
 
-def operation_count(jaxpr: Any) -> int:
+def operation_count(jaxpr: core.Jaxpr) -> int:
     return sum(eqn.primitive.name in ARITHMETIC for eqn in equations(jaxpr))
 
 
-def _stage_work(eqn: Any) -> int:
+def _stage_work(eqn: core.JaxprEqn) -> int:
     """How many operations a call made by `unmerged` does, and zero for any other equation."""
     if eqn.params.get("name") != "unmerged_call":
         return 0
@@ -142,7 +143,7 @@ def _stage_work(eqn: Any) -> int:
     return sum(_size(e.outvars[0]) for e in inner if e.primitive.name in ARITHMETIC and e.outvars)
 
 
-def _is_fusable(jaxpr: Any) -> bool:
+def _is_fusable(jaxpr: core.Jaxpr) -> bool:
     eqns = list(equations(jaxpr))
     if not all(e.primitive.name in _FUSABLE or _is_inner_product(e) for e in eqns):
         return False
@@ -156,7 +157,7 @@ def _is_fusable(jaxpr: Any) -> bool:
     return largest <= _SMALL_ARRAY and max(map(_stage_work, stages)) <= _SMALL_STAGE
 
 
-def is_small(tree: Any) -> bool:
+def is_small(tree: PyTree) -> bool:
     """Whether all of `tree` could be one array of a `fused` function."""
     return sum(leaf.size for leaf in jax.tree.leaves(tree)) <= _SMALL_ARRAY
 
@@ -166,14 +167,14 @@ def fused(function: Callable) -> Callable:
     if xp.on_host or not hints.ENABLED:
         return function
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         # As one call, its operations are not gone through again below.
         closed, shapes = jax.make_jaxpr(jax.jit(lambda *a: function(*a)), return_shape=True)(*args)
         # The functions below outlive the trace, and so must not hold its values.
         jaxpr, inputs = closed.jaxpr, (closed.consts, jax.tree.leaves(args))
         jitted = jax.jit(lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))
 
-        def native(*inputs: Any) -> Any:
+        def native(*inputs: PyTree) -> PyTree:
             if not _is_fusable(jaxpr):
                 return jitted(*inputs)
             # XLA aborts on such a function if a parameter is unused. The inner call uses them
@@ -188,7 +189,7 @@ def fused(function: Callable) -> Callable:
     return call
 
 
-def keeping_loop_apart(flag: Any) -> Any:
+def keeping_loop_apart(flag: Array) -> Array:
     """`flag`, for the condition of a loop whose `fused` calls are to compile side by side.
 
     From jaxlib 0.12, XLA makes one native function of any small loop, unless it holds a sort.
@@ -198,7 +199,7 @@ def keeping_loop_apart(flag: Any) -> Any:
     return jnp.sort(jnp.stack([flag, ~flag]))[1] & flag
 
 
-def _tagged(jitted: Callable, args: tuple, **attributes: str) -> Any:
+def _tagged(jitted: Callable, args: tuple, **attributes: str) -> PyTree:
     """Call `jitted`, and mark the call through its outputs."""
     # An input that `jit` hands straight back would mark whatever produced it.
     inputs = {id(leaf) for leaf in jax.tree.leaves(args)}
@@ -212,7 +213,7 @@ def unmerged(function: Callable) -> Callable:
     Without this, XLA recomputes every earlier Runge-Kutta stage for each of its consumers.
     """
 
-    def unmerged_call(*args: Any) -> Any:
+    def unmerged_call(*args: PyTree) -> PyTree:
         return function(*args)
 
     jitted = jax.jit(unmerged_call)
@@ -221,7 +222,7 @@ def unmerged(function: Callable) -> Callable:
     return by_platform(lambda *args: _tagged(jitted, args, inlineable="false"), jitted)
 
 
-def stored(tree: Any) -> Any:
+def stored(tree: PyTree) -> PyTree:
     """`tree`, which XLA cannot merge with what uses it."""
     return unmerged(lambda tree: jax.tree.map(jnp.copy, tree))(tree)
 
@@ -231,15 +232,15 @@ def with_sines_stored(function: Callable) -> Callable:
     if not hints.ENABLED:
         return function
 
-    def apart(eqn: Any) -> Any:
+    def apart(eqn: core.JaxprEqn) -> core.JaxprEqn:
         if eqn.primitive.name not in ("sin", "cos"):
             return eqn
         alone = unmerged(functools.partial(eqn.primitive.bind, **eqn.params))
-        aval = eqn.invars[0].aval
+        aval = type_of(eqn.invars[0])
         eqns = jax.make_jaxpr(alone)(jax.ShapeDtypeStruct(aval.shape, aval.dtype)).jaxpr.eqns
         return eqns[0].replace(invars=eqn.invars, outvars=eqn.outvars) if len(eqns) == 1 else eqn
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr = closed.jaxpr.replace(eqns=[apart(eqn) for eqn in closed.jaxpr.eqns])
         outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
@@ -255,11 +256,11 @@ def _stored_as_row(values: tuple) -> tuple:
 
 
 @_stored_as_row.def_vmap
-def _left_alone(size: int, batched: Any, values: tuple) -> tuple:
+def _left_alone(size: int, batched: PyTree, values: tuple) -> tuple:
     # Lanes compile no sooner for it.
     return values, batched[0]
 
 
-def decided(*values: Any) -> tuple:
+def decided(*values: Array) -> tuple:
     """These flags and codes, computed once. XLA would repeat all that leads to one for each use."""
     return values if xp.on_host or not hints.ENABLED else _stored_as_row(values)

@@ -4,12 +4,12 @@ between Python and compiled code, and between native functions."""
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
@@ -22,12 +22,12 @@ from jaxorbit._backend.native import is_small
 class Packed:
     """A pytree with one buffer for each dtype. Leading axes of the buffers go to every leaf."""
 
-    buffers: list[Any]
-    treedef: Any = dataclasses.field(metadata={"static": True})
+    buffers: list[Array]
+    treedef: PyTreeDef = dataclasses.field(metadata={"static": True})
     # For each leaf: its buffer and its shape.
     places: tuple = dataclasses.field(metadata={"static": True})
 
-    def leaves(self) -> list[Any]:
+    def leaves(self) -> list[Array]:
         buffers, (sizes, spans) = self.buffers, _layout(self.places)
         leading = buffers[0].shape[:-1]
         if isinstance(buffers[0], np.ndarray):
@@ -57,13 +57,13 @@ def _layout(places: tuple) -> tuple[list[list[int]], list[tuple]]:
     return sizes, spans
 
 
-def _shaped(array: Any, shape: tuple[int, ...]) -> Any:
+def _shaped(array: Array, shape: tuple[int, ...]) -> Array:
     return lax.reshape(array, shape) if isinstance(array, jax.Array) else array.reshape(shape)
 
 
 def pack(tree: PyTree) -> Packed:
     leaves, treedef = jax.tree.flatten(tree)
-    groups: dict[Any, list[Array]] = {}
+    groups: dict[np.dtype, list[Array]] = {}
     places = []
     for leaf in leaves:
         groups.setdefault(leaf.dtype, []).append(_shaped(leaf, (leaf.size,)))
@@ -77,7 +77,7 @@ def _select_packed(flag: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 
 
 @_select_packed.def_vmap
-def _select_in_lanes(size: int, batched: Any, *arguments: PyTree) -> tuple:
+def _select_in_lanes(size: int, batched: PyTree, *arguments: PyTree) -> tuple:
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
     output = jax.vmap(select, axes)(*arguments)
     return output, jax.tree.map(lambda _: True, output)

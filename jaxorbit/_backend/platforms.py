@@ -6,14 +6,14 @@ which doubles the wait. Here the likely form is traced, and the other only if it
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.extend.core as core
 import numpy as np
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.garbage import without_collections
 from jaxorbit._backend.precision import real_dtype, usual_promotion
@@ -84,7 +84,7 @@ def by_platform(for_cpu: Callable, for_others: Callable) -> Callable:
         leaves, treedef = jax.tree.flatten(args)
         is_cpu, x64, trees = on_cpu(), real_dtype() == np.float64, []
 
-        def flat(function: Callable, *values: Any) -> list:
+        def flat(function: Callable, *values: Array) -> list:
             with jax.enable_x64(x64):
                 output, tree = jax.tree.flatten(function(*jax.tree.unflatten(treedef, values)))
             trees.append(tree)
@@ -100,7 +100,7 @@ def by_platform(for_cpu: Callable, for_others: Callable) -> Callable:
     return call
 
 
-def _form(wants_cpu: bool, *, traced: Any, is_cpu: bool, forms: _Forms) -> Callable:
+def _form(wants_cpu: bool, *, traced: core.ClosedJaxpr, is_cpu: bool, forms: _Forms) -> Callable:
     return core.jaxpr_as_fun(traced) if wants_cpu == is_cpu else forms.both[not wants_cpu]
 
 
@@ -108,17 +108,17 @@ def _transformed(transform: Callable, params: dict) -> Callable:
     return by_platform(*(transform(_form(wants_cpu, **params)) for wants_cpu in (True, False)))
 
 
-def _batched(values: Any, axes: Any, **params: Any) -> tuple:
+def _batched(values: Sequence[Array], axes: Sequence[int | None], **params: object) -> tuple:
     output = _transformed(lambda form: jax.vmap(form, tuple(axes)), params)(*values)
     return output, [0] * len(output)
 
 
-def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], **params: object) -> tuple:
     pushed = _transformed(lambda form: functools.partial(jax.jvp, form), params)
     return pushed(tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-def _in_plain_primitives(*values: Any, traced: Any, **params: Any) -> Any:
+def _in_plain_primitives(*values: Array, traced: core.ClosedJaxpr, **params: object) -> list[Array]:
     """From 0.12, JAX expands operations such as `custom_root` in a pass of its own before lowering."""
     again: Any = jax.jit(core.jaxpr_as_fun(traced)).trace(*values)
     return _choice.bind(*values, traced=again.lojax.jaxpr, **params)

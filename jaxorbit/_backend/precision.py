@@ -3,14 +3,15 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 _T = TypeVar("_T")
-_F = TypeVar("_F", bound=Callable[..., Any])
+_F = TypeVar("_F", bound=Callable[..., object])
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -28,12 +29,12 @@ def real_dtype() -> np.dtype:
     return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
-def real(value: Any) -> Any:
+def real(value: ArrayLike | Sequence) -> Array:
     """A concrete `value` as a NumPy array in the working precision, to go where JAX arrays do."""
     return np.asarray(value, real_dtype())
 
 
-def integer(value: Any) -> Any:
+def integer(value: ArrayLike | Sequence) -> Array:
     return np.asarray(value, np.int32)
 
 
@@ -70,7 +71,7 @@ def usual_promotion(function: _F) -> _F:
     """Run `function` with NumPy's broadcasting and without debugging, whatever the caller has set."""
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         with (
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),

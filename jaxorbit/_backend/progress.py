@@ -4,11 +4,15 @@ import sys
 import threading
 import time
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+from jaxtyping import Array
 
 from jaxorbit._backend.deadline import check_time
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 _DELAY = 2
 
@@ -19,7 +23,9 @@ def is_shown(progress: bool | None) -> bool:
     return progress and jax.process_index() == 0
 
 
-def progress_bar(progress: bool | None, total: int | None, unit: str, delay: float = _DELAY) -> Any:
+def progress_bar(
+    progress: bool | None, total: int | None, unit: str, delay: float = _DELAY
+) -> "tqdm":
     """With `progress=None` it appears after two seconds, and only in a terminal or notebook."""
     with warnings.catch_warnings():
         # Without ipywidgets, tqdm warns that it falls back to text.
@@ -40,9 +46,11 @@ class SolveProgress:
     """A bar for one solve. It is made only once it is due, since that costs more than most solves."""
 
     def __init__(self, progress: bool | None) -> None:
-        self.progress, self.bar = progress, None
+        self.progress = progress
+        self.bar: tqdm | None = None
         self.due = time.monotonic() + (0 if progress else _DELAY)
-        self.iterations, self.residual = 0, None
+        self.iterations = 0
+        self.residual: Array | None = None
 
     def __enter__(self) -> None:
         self.outer, _current.watch = _current.watch, self
@@ -55,7 +63,7 @@ class SolveProgress:
     def show(self) -> None:
         if self.progress is False or time.monotonic() < self.due:
             return
-        bar: Any = self.bar
+        bar = self.bar
         if bar is None:
             self.bar = bar = progress_bar(self.progress, None, "iterations", delay=0)
         if self.residual is not None:
@@ -64,7 +72,7 @@ class SolveProgress:
 
 
 class _Current(threading.local):
-    watch: Any = None
+    watch: SolveProgress | None = None
 
 
 _current = _Current()
@@ -77,7 +85,7 @@ def heartbeat() -> None:
         _current.watch.show()
 
 
-def report_iteration(residual: Any) -> None:
+def report_iteration(residual: Array) -> None:
     if (watch := _current.watch) is not None:
         watch.iterations, watch.residual = watch.iterations + 1, residual
         watch.show()

@@ -1,21 +1,21 @@
 """Helpers for derivative rules that receive symbolic zeros."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
 
 
-def is_perturbed(tangent: Any) -> bool:
-    symbolic = isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+def is_perturbed(tangent: Array | SymbolicZero) -> bool:
+    symbolic = isinstance(tangent, SymbolicZero)
     return not symbolic and tangent.dtype != jax.dtypes.float0
 
 
-def zero_tangent(value: Array) -> Any:
+def zero_tangent(value: Array) -> SymbolicZero:
     return jax.custom_derivatives.zero_from_primal(value, symbolic_zeros=True)
 
 

@@ -10,12 +10,12 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
 
 import jax
 import jax.extend.core as core
 import numpy as np
 from jax.interpreters import batching
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxorbit._backend.arrays import on_host, xp
@@ -155,19 +155,19 @@ class Tiered:
         leaves, treedef = jax.tree.flatten(args)
         return None if is_traced(leaves) or is_staged() else self.account_for(treedef)
 
-    def account_for(self, treedef: Any) -> Account | None:
+    def account_for(self, treedef: PyTreeDef) -> Account | None:
         """The same, for concrete arguments of this structure."""
         account = account_of((self, treedef))
         return None if account.repays(self.price) else account
 
-    def __call__(self, *args: Any) -> PyTree:
+    def __call__(self, *args: PyTree) -> PyTree:
         if xp.on_host:
             return self.function(*args)
         if (account := self.account(args)) is None:
             return self.compiled(*args)
         return self.on_host(account, *args)
 
-    def on_host(self, account: Account, *args: Any) -> PyTree:
+    def on_host(self, account: Account, *args: PyTree) -> PyTree:
         with account.charged():
             return in_working_precision(self.function(*to_host(args)))
 

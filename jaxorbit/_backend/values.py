@@ -1,7 +1,7 @@
 """Telling concrete values from traced ones."""
 
 import functools
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,10 @@ def require_concrete(tree: PyTree, caller: str) -> None:
         )
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def namespace(tree: PyTree) -> Any:
+def namespace(tree: PyTree) -> ModuleType:
     """NumPy for concrete values, where it is far cheaper than eager JAX."""
     return jnp if is_traced(tree) else np

@@ -1,7 +1,8 @@
 """Dense linear algebra. Small matrices avoid LAPACK, whose calls cost more than they do."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -22,6 +23,13 @@ from jaxorbit._linalg.schur import small_eigen
 _SMALL, _SHORT, _TINY = 16, 8, 4
 
 
+class _Ufunc(Protocol):
+    def __call__(self, left: Array, right: Array, /) -> Array: ...
+
+    @property
+    def reduce(self) -> Callable: ...
+
+
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`, for a vector or a stack of matrices on the right."""
     if xp.on_host:
@@ -35,7 +43,7 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.sum(left[..., :, :, None] * right[..., None, :, :], -2)
 
 
-def folded(combine: Any, array: Array, axis: int = -1) -> Array:
+def folded(combine: _Ufunc, array: Array, axis: int = -1) -> Array:
     """`combine.reduce`, written out if the axis is short and there are others.
 
     In lanes, such a reduction would not vectorise, or would go to a library that is slower still.
@@ -66,7 +74,7 @@ def eliminate(
     return jnp.concatenate([top, rotated[columns:]])
 
 
-def _eliminate_on_host(matrix: Any, others: Any) -> Any:
+def _eliminate_on_host(matrix: np.ndarray, others: np.ndarray) -> np.ndarray:
     # NumPy's own routines raise on NaN, and take five times as long on small matrices.
     columns = matrix.shape[1]
     reflectors, factors, _, _ = lapack.dgeqrf(matrix)
@@ -90,7 +98,7 @@ def _gauss_jordan(joined: Array) -> tuple[Array, Array]:
     """With its square part made the identity; and the pivots, with the signs of the row swaps."""
     index = jnp.arange(len(joined))
 
-    def clear_column(j: Any, carry: tuple) -> tuple:
+    def clear_column(j: Array, carry: tuple) -> tuple:
         work, pivots = carry
         column = lax.dynamic_index_in_dim(work, j, 1, keepdims=False)
         best = jnp.argmax(jnp.where(index >= j, abs(column), -1))
@@ -130,7 +138,7 @@ def solve_both_ways(matrix: Array, right: Array, left: Array) -> tuple[Array, Ar
 
 
 def _unswapped(rows: Array, swaps: Array) -> Array:
-    def swap(count: Any, rows: Array) -> Array:
+    def swap(count: Array, rows: Array) -> Array:
         one = len(rows) - 1 - count
         other = at(swaps, one).astype(one.dtype)
         put = functools.partial(lax.dynamic_update_index_in_dim, axis=0)
@@ -150,7 +158,7 @@ def ordering(*keys: Array) -> Array:
     return jnp.sum((jnp.sum(precedes, 0) == index[:, None]) * index, 1)
 
 
-def join_complex(real: Any, imaginary: Any) -> Any:
+def join_complex(real: Array, imaginary: Array) -> Array:
     """`real + 1j * imaginary`, in which an infinite part leaves the other alone."""
     if not xp.on_host:
         return lax.complex(real, imaginary)
@@ -160,7 +168,7 @@ def join_complex(real: Any, imaginary: Any) -> Any:
 def _householder(joined: Array, columns: int) -> Array:
     index = jnp.arange(len(joined), dtype=jnp.uint32).reshape(-1, *[1] * (joined.ndim - 2))
 
-    def clear_column(j: Any, work: Array) -> Array:
+    def clear_column(j: Array, work: Array) -> Array:
         column = lax.dynamic_index_in_dim(work, j, 1, keepdims=False)
         pivot = lax.dynamic_index_in_dim(column, j, keepdims=False)
         lower = jnp.where(index >= j, column, 0)
@@ -194,7 +202,7 @@ def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return jnp.stack(done, 1)
     index = jnp.arange(len(matrix))
 
-    def straighten(j: Any, work: Array) -> Array:
+    def straighten(j: Array, work: Array) -> Array:
         column = lax.dynamic_index_in_dim(work, j, 1)
         column /= jnp.sqrt(jnp.sum(column**2))
         rest = work - column * jnp.where(index > j, jnp.sum(column * work, 0), 0)
@@ -203,7 +211,7 @@ def orthonormalise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.fori_loop(0, len(matrix), straighten, matrix)
 
 
-def eigen(matrix: Float[Array, "n n"]) -> tuple[Any, Any]:
+def eigen(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors. Simple ones can be differentiated to any order."""
     if not xp.on_host:
         return _eigen(matrix)
@@ -236,7 +244,9 @@ def _eigen_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (values, vectors), (jnp.diagonal(change), matmul(vectors, mixing))
 
 
-def damped_inverse(matrix: Array, floor: Array, damping: Any) -> Float[Array, "head rows"]:
+def damped_inverse(
+    matrix: Array, floor: Array, damping: Array | float
+) -> Float[Array, "head rows"]:
     """The Levenberg-Marquardt inverse of `matrix`, blind to directions softer than `floor`."""
     rows, columns = matrix.shape
     ridge = xp.sqrt(damping + floor) * np.eye(columns, dtype=matrix.dtype)

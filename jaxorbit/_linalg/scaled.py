@@ -1,10 +1,10 @@
 """Linear solves that do not depend on the units of the rows and columns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
@@ -19,22 +19,22 @@ from jaxorbit._linalg.dense import (
 )
 
 # NumPy's array on the host, and JAX's under a trace.
-Numbers = Any
+Numbers = Array
 
 
-def svd(matrix: Numbers) -> tuple[Any, Any, Any]:
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin decomposition, of a matrix whose entries count as zero unless they are finite."""
     finite = xp.where(xp.isfinite(matrix), matrix, 0)
     left, values, right = (singular_triplets if xp.on_host else jnp.linalg.svd)(finite, False)
     return left, values, right
 
 
-def _peaks(matrix: Numbers, axis: int) -> Numbers:
+def _peaks(matrix: Array, axis: int) -> Array:
     peaks = xp.max(abs(matrix), axis)
     return xp.where((peaks > 0) & (peaks < np.inf), peaks, 1)
 
 
-def equilibrated(matrix: Numbers, units: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+def equilibrated(matrix: Array, units: Array) -> tuple[Array, Array, Array]:
     """`matrix * columns / rows[:, None]` with entries up to 1, and those `rows` and `columns`."""
     rows = _peaks(matrix * units, 1)
     columns = units / _peaks(matrix * units / rows[:, None], 0)
@@ -42,8 +42,8 @@ def equilibrated(matrix: Numbers, units: Numbers) -> tuple[Numbers, Numbers, Num
 
 
 def solve_scaled(
-    matrix: Numbers, right: Numbers, units: Numbers, solve: Callable = solve_linear
-) -> Numbers:
+    matrix: Array, right: Array, units: Array, solve: Callable = solve_linear
+) -> Array:
     """For a matrix on the `right`; `units` are the sizes of the unknowns."""
     scaled = matrix * units
     rows = stop_gradient(_peaks(scaled, 1))[:, None]
@@ -51,8 +51,8 @@ def solve_scaled(
 
 
 def solve_scaled_both_ways(
-    matrix: Numbers, right: Numbers, left: Numbers, units: Numbers, *, is_differentiable: bool
-) -> tuple[Numbers, Numbers]:
+    matrix: Array, right: Array, left: Array, units: Array, *, is_differentiable: bool
+) -> tuple[Array, Array]:
     """`solve_scaled` for `right`, and with the transposed matrix for `left`."""
     if is_differentiable or not repays_sharing(matrix):
         solve = solve_linear if is_differentiable else solve_by_pivots
@@ -63,7 +63,7 @@ def solve_scaled_both_ways(
     return forward * columns, backward / rows
 
 
-def scaled_inverse(matrix: Numbers, units: Numbers) -> Numbers:
+def scaled_inverse(matrix: Array, units: Array) -> Array:
     """The pseudoinverse, blind only to directions that rounding cannot tell from free ones."""
     scaled, rows, columns = equilibrated(matrix, units)
     left, values, right = svd(scaled)

@@ -1,7 +1,5 @@
 """The eigenvalues of an equilibrium, and how far rounding may have moved them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -21,7 +19,7 @@ from jaxorbit._linalg.eigenvalues.rightmost import (
     jolted,
 )
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
-from jaxorbit._linalg.scaled import Numbers, solve_scaled
+from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._linalg.sparse.balancing import balanced
 
 # Beyond this ratio of the fastest rate to the slowest, the slow ones come from the inverse matrix.
@@ -30,7 +28,7 @@ _STIFFNESS = 1e4
 _WORKSPACE = 128
 
 
-def by_modulus(matrix: Any) -> Any:
+def by_modulus(matrix: Array) -> Array:
     """The eigenvalues by rising modulus; NaN if the matrix is not finite."""
     is_finite = xp.all(xp.isfinite(matrix))
     if not xp.on_host:
@@ -51,11 +49,11 @@ def spectrum(jacobian: Array | LargeMatrix) -> Spectrum:
     return _of_balanced(_balanced(jacobian))
 
 
-def _balanced(jacobian: Numbers) -> Numbers:
+def _balanced(jacobian: Array) -> Array:
     return balanced(jacobian) if len(jacobian) > SMALL_BLOCK else jacobian
 
 
-def _of_balanced(jacobian: Numbers) -> Spectrum:
+def _of_balanced(jacobian: Array) -> Spectrum:
     values = by_modulus(jacobian)
     slowest, fastest = abs(values[0]), abs(values[-1])
     errors = xp.full(len(values), epsilon(), jacobian.dtype) * fastest
@@ -81,7 +79,7 @@ def _of_balanced(jacobian: Numbers) -> Spectrum:
     return Spectrum(values[order], margins[order])
 
 
-def _checked_spectrum(jacobian: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+def _checked_spectrum(jacobian: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues, whether they are stable, and whether a second computation shows that one grows.
 
     They are NaN if rounding alone may have made them look unstable. It scatters sensitive ones
@@ -93,7 +91,7 @@ def _checked_spectrum(jacobian: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     if len(matrix) <= SMALL_BLOCK:
         return values, stable, np.False_
 
-    def confirmed() -> tuple[Numbers, Numbers]:
+    def confirmed() -> tuple[Array, Array]:
         errors = xp.min(abs(values[:, None] - by_modulus(jolted(matrix))[None]), 1)
         ordinary = by_precision(CONDITION, 4) * epsilon() * xp.max(abs(values))
         # The scatter of a Jordan block is as many times wider than its change as it has rows.
@@ -107,7 +105,9 @@ def _checked_spectrum(jacobian: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     return values, stable, grows
 
 
-def stability(plain: Any, lawful: Any) -> tuple[Any, Any]:
+def stability(
+    plain: Array | LargeMatrix, lawful: Array | LargeMatrix | None
+) -> tuple[Array, Array]:
     """The eigenvalues of the Jacobian `plain`; and whether it is stable under its laws, if any."""
     if isinstance(plain, LargeMatrix):
         matrix = plain if lawful is None else lawful

@@ -85,7 +85,7 @@ class LargeMatrix:
         pulled = self.pull * (self.totals @ own) @ self.totals
         return self.of_field(own[None])[0] - pulled + self.columns @ rest
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> sparse.sparray:
         """The sizes of J's entries; for a dense field, of its stiff part."""
         if not isinstance(self.form, DiagonalPart):
             return abs(self.form.matrix)

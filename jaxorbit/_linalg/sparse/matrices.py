@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
@@ -124,7 +124,7 @@ class Fourier(NamedTuple):
     def __call__(self, rows: np.ndarray, *, inverse: bool = False) -> np.ndarray:
         if not self.grid:
             return rows
-        transform: Any = fft.ifftn if inverse else fft.fftn
+        transform = fft.ifftn if inverse else fft.fftn
         axes = tuple(range(-len(self.grid), 0))
         return transform(rows.reshape(-1, *self.grid), axes=axes).reshape(rows.shape)
 
