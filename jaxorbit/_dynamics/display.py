@@ -2,10 +2,11 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.parameters import named_leaves
@@ -67,13 +68,13 @@ def shown_rows(count: int) -> list[int | None]:
     return [*range(_MAX_ROWS - 4), None, *range(count - 3, count)]
 
 
-def vector(values: Any) -> str:
+def vector(values: ArrayLike) -> str:
     values = np.ravel(values)
     shown = [f"{v:.8g}" for v in values[:6]] + ["..."] * (len(values) > 6)
     return f"[{', '.join(shown)}]"
 
 
-def describe_system(system: Any) -> str:
+def describe_system(system: PyTree) -> str:
     name = getattr(system, "__name__", type(system).__name__)
     scalars = [
         f"{key}={float(leaf):.10g}"

@@ -1,15 +1,16 @@
 """What a field holds that the mesh must respect: switches, resets and narrow features."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxorbit._backend.arrays import tracing
-from jaxorbit._backend.primitives import PLAIN_DEGREE, degrees
+from jaxorbit._backend.primitives import PLAIN_DEGREE, degrees, type_of
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.program import Program
 from jaxorbit._dynamics.reading import Peak, Reading, Switch, Taint
@@ -55,7 +56,7 @@ class Features(NamedTuple):
         return self.has_events or self.has_sharp_features
 
 
-def _motion(program: Program) -> Any:
+def _motion(program: Program) -> core.Jaxpr:
     """The jaxpr of the rate and of each reset's `when`."""
     rate, _, _, resets = program.outputs
     return program.part([rate, *(when for when, _, _ in resets.values())])
@@ -82,7 +83,7 @@ def _observe(program: Program, marks: Array | None, inputs: list) -> Observation
         return Observation(rate, switches, peaks, joined(reading.steps), joined(reading.phases))
 
 
-def observe(field: Function, marks: Array | None, t: Any, x: Array) -> Observation:
+def observe(field: Function, marks: Array | None, t: ArrayLike, x: Array) -> Observation:
     """`marks` holds the field's switches; where it is NaN or None, they are as they fall."""
     inputs = [*field.captured, *field.leaves, jnp.asarray(t, x.dtype), x]
     return _observe(field.program, marks, inputs)
@@ -98,7 +99,7 @@ def features_of(program: Program) -> Features:
     if not directions and max(degrees(_motion(program), given)) <= PLAIN_DEGREE:
         return PLAIN
     readings = []
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.jaxpr.invars]
+    shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in map(type_of, program.jaxpr.invars)]
     with tracing(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         jax.eval_shape(lambda inputs: readings.append(_read(program, None, inputs)[0]), shapes)
     (reading,) = readings

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_key, is_traced
@@ -20,6 +21,8 @@ _NUMERIC = (float, complex, np.ndarray, np.generic, jax.Array)
 # Most systems hold nothing else, and are spared a look at each leaf.
 _FLOATS = frozenset([float, np.float64])
 
+_F = TypeVar("_F", bound="Function")
+
 
 @dataclasses.dataclass(frozen=True)
 class _Number:
@@ -27,7 +30,7 @@ class _Number:
 
     key_impl: Any = None
 
-    def restore(self, value: Any) -> Any:
+    def restore(self, value: Array) -> Array:
         if self.key_impl is None or getattr(value, "dtype", None) != np.uint32:
             return value
         return jax.random.wrap_key_data(value, impl=self.key_impl)
@@ -36,7 +39,7 @@ class _Number:
 _ARRAY = _Number()
 
 
-def _is_library_value(leaf: Any) -> bool:
+def _is_library_value(leaf: object) -> bool:
     if isinstance(leaf, int | str | _Number):
         return True
     function = getattr(leaf, "fun", leaf)
@@ -46,7 +49,7 @@ def _is_library_value(leaf: Any) -> bool:
 class Skeleton:
     """What is left of a user's pytree when its numbers are taken out."""
 
-    def __init__(self, treedef: Any, rest: tuple) -> None:
+    def __init__(self, treedef: PyTreeDef, rest: tuple) -> None:
         self.treedef = treedef
         self.rest = rest
         # Any other leaf (a Python function, say) is often new in each call, so is not remembered.
@@ -66,7 +69,7 @@ class Skeleton:
     def __deepcopy__(self, memo: dict) -> "Skeleton":
         return self
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable, tuple]:
         # Through the user's own object, so that this pickles whenever that does.
         return _skeleton_of, (self.treedef.unflatten(self.rest),)
 
@@ -78,7 +81,7 @@ class Skeleton:
         others = [leaf for leaf in self.rest if not isinstance(leaf, _Number)]
         return [*(node.node_data() for node in nodes), *others]
 
-    def build(self, leaves: Sequence[Any]) -> Any:
+    def build(self, leaves: Sequence[Array]) -> PyTree:
         numbers = iter(leaves)
         return self.treedef.unflatten(
             [v.restore(next(numbers)) if isinstance(v, _Number) else v for v in self.rest]
@@ -92,13 +95,13 @@ def _skeleton_of(marked: PyTree) -> Skeleton:
     )
 
 
-def _marked(leaf: Any) -> Any:
+def _marked(leaf: Any) -> object:
     if is_key(leaf):
         return _Number(jax.random.key_impl(leaf))
     return _ARRAY if isinstance(leaf, _NUMERIC) else leaf
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: ArrayLike) -> Array:
     """A strongly typed array, so that `3.5` and `jnp.array(3.5)` share compiled code."""
     if is_key(leaf):
         return jax.random.key_data(leaf)
@@ -111,7 +114,7 @@ def _as_array(leaf: Any) -> Any:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
-def _is_integer(leaf: Any) -> bool:
+def _is_integer(leaf: object) -> bool:
     return type(leaf) is int or (
         isinstance(leaf, _NUMERIC)
         and not is_key(leaf)
@@ -178,7 +181,7 @@ class Function:
     captured: tuple
     program: Program = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.program(self.captured, self.leaves, *args)
 
     @property
@@ -254,14 +257,14 @@ def on_flat_state(
 
 
 def trace_symmetry(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Function:
-    def call(symmetry: Any, x: Array) -> Array:
+    def call(symmetry: Callable, x: Array) -> Array:
         return on_flat_state("symmetry", "S(x)", layout, symmetry, x)
 
     x = np.zeros(layout.size, real_dtype())
     return Function(*traced("symmetry", layout, skeleton, leaves, call, x))
 
 
-def require_unchanged(trace: Callable, own: Any, skeleton: Any, layout: Layout) -> None:
+def require_unchanged(trace: Callable, own: Function, skeleton: Any, layout: Layout) -> None:
     """Refuse to go on if the code that `trace` made `own` from has been edited since."""
     now = trace(skeleton, own.leaves, layout)
     if now.program is not own.program or not all(
@@ -273,7 +276,7 @@ def require_unchanged(trace: Callable, own: Any, skeleton: Any, layout: Layout) 
         )
 
 
-def own_or_retraced(trace: Callable, own: Any, skeleton: Any, fresh: Any, layout: Layout) -> Any:
+def own_or_retraced(trace: Callable, own: Any, skeleton: Any, fresh: _F, layout: Layout) -> _F:
     """An orbit's `own` function, unless only a `fresh` trace has an integer as a float."""
     if [v.dtype for v in own.leaves] == [v.dtype for v in fresh.leaves]:
         return own

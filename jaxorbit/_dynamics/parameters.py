@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import real_dtype
@@ -29,14 +29,14 @@ class _Marker:
         self.position = position
 
 
-def _is_real(leaf: Any) -> bool:
+def _is_real(leaf: object) -> bool:
     dtype = getattr(leaf, "dtype", None)
     if dtype is None:
         return type(leaf) in (int, float)
     return not is_key(leaf) and np.dtype(dtype).kind in "iuf"
 
 
-def named_leaves(tree: PyTree) -> dict[str, tuple[int, Any]]:
+def named_leaves(tree: PyTree) -> dict[str, tuple[int, ArrayLike]]:
     """The real-valued leaves by dotted name, each with its place among all the leaves."""
     leaves = enumerate(zip(leaf_names(tree), jax.tree.leaves(tree)))
     return {name: (position, leaf) for position, (name, leaf) in leaves if _is_real(leaf)}

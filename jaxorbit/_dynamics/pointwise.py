@@ -1,10 +1,11 @@
 """A field or a symmetry at single points. On the host, one kernel serves for each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
+from scipy import sparse
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.host import PIECE_ROWS, Kernel, in_pieces
@@ -29,11 +30,11 @@ def _everything(field: Dynamics, ts: Array, xs: Array) -> tuple:
     return jax.vmap(field)(ts, xs), jacobian, forcing
 
 
-def _at_one_point(field: Dynamics, x: Any) -> tuple:
+def _at_one_point(field: Dynamics, x: Array) -> tuple:
     return _everything(field, real(np.zeros(PIECE_ROWS)), np.repeat(real(x)[None], PIECE_ROWS, 0))
 
 
-def rates(field: Dynamics, ts: Any, xs: Array) -> Array:
+def rates(field: Dynamics, ts: Array | float, xs: Array) -> Array:
     """The field at each of the states `xs`; `ts` is one time or as many."""
     ts = xp.broadcast_to(xp.asarray(ts, xs.dtype), xs.shape[:1])
     if not xp.on_host:
@@ -70,7 +71,7 @@ class Slopes(NamedTuple):
 
     rate: Array
     diagonal: Array
-    magnitudes: Any
+    magnitudes: Array | sparse.sparray
 
     def reach(self, sizes: Array) -> Array:
         """How much each rate can change when the components change by `sizes`."""
@@ -136,7 +137,7 @@ def angle_periods(field: Dynamics, x: Array) -> Array:
     return _turns(field, x) if field.angles else xp.zeros_like(x)
 
 
-def whole_turns(change: Any, periods: Any) -> Any:
+def whole_turns(change: Array, periods: Array) -> Array:
     """The part of `change` that is whole turns of angles with these `periods`."""
     xp = namespace((change, periods))
     return xp.where(periods > 0, xp.round(change / xp.where(periods > 0, periods, 1)) * periods, 0)

@@ -5,10 +5,11 @@ import importlib
 import io
 import pickle
 import sys
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.extend.core as core
+import numpy as np
 from jax.extend import source_info_util
 
 
@@ -27,17 +28,19 @@ def _primitive(module: str, attribute: str) -> core.Primitive:
     return getattr(importlib.import_module(module), attribute)
 
 
-def _equation(inputs: list, outputs: list, primitive: core.Primitive, params: dict) -> Any:
+def _equation(
+    inputs: list, outputs: list, primitive: core.Primitive, params: dict
+) -> core.JaxprEqn:
     source = source_info_util.new_source_info()
     return core.new_jaxpr_eqn(inputs, outputs, primitive, params, core.no_effects, source)
 
 
-def _shaped(shape: tuple, dtype: Any, weak_type: bool) -> Any:
+def _shaped(shape: tuple, dtype: np.dtype, weak_type: bool) -> jax.core.ShapedArray:
     return jax.core.ShapedArray(shape, dtype, weak_type)
 
 
 class _Pickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> tuple[Callable, tuple]:
         if isinstance(value, core.Primitive):
             return _primitive, _homes()[value]
         if isinstance(value, core.JaxprEqn):

@@ -9,17 +9,18 @@ import math
 import uuid
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import ArrayLike, PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import tracing
-from jaxorbit._backend.primitives import equations
+from jaxorbit._backend.primitives import equations, type_of
 from jaxorbit._backend.products import with_plain_products
 from jaxorbit._backend.values import is_key
 from jaxorbit._dynamics import portable
@@ -32,8 +33,8 @@ from jaxorbit._dynamics.structure import Structure, digest
 class Program:
     """A traced function of `(captured, *args)`. Interned, so it compares by identity."""
 
-    def __init__(self, jaxpr: core.Jaxpr, out_tree: Any, structure: Structure) -> None:
-        self.jaxpr: Any = with_plain_products(Detacher(structure.rules)(jaxpr))
+    def __init__(self, jaxpr: core.Jaxpr, out_tree: PyTreeDef, structure: Structure) -> None:
+        self.jaxpr: core.Jaxpr = with_plain_products(Detacher(structure.rules)(jaxpr))
         self.out_tree = out_tree
         self.structure = structure
         self._parts: dict[tuple, core.Jaxpr] = {}
@@ -47,7 +48,7 @@ class Program:
     def __deepcopy__(self, memo: dict) -> "Program":
         return self
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable, tuple]:
         return _unpickled, (self._token, self.digest, self.as_bytes, jax.__version__, self.outputs)
 
     @functools.cached_property
@@ -66,8 +67,7 @@ class Program:
     @functools.cached_property
     def output_size(self) -> int:
         """Of the first output."""
-        output: Any = self.jaxpr.outvars[0].aval
-        return output.size
+        return type_of(self.jaxpr.outvars[0]).size
 
     @functools.cached_property
     def outputs(self) -> PyTree:
@@ -83,7 +83,7 @@ class Program:
             self._parts[places] = self.jaxpr if is_whole else dce_jaxpr(self.jaxpr, wanted, True)[0]
         return self._parts[places]
 
-    def call_part(self, outputs: PyTree, *inputs: Any) -> PyTree:
+    def call_part(self, outputs: PyTree, *inputs: ArrayLike) -> PyTree:
         values = jax.core.eval_jaxpr(self.part(outputs), (), *inputs)
         return jax.tree.unflatten(jax.tree.structure(outputs), values)
 
@@ -104,7 +104,7 @@ class Untraced(NamedTuple):
     digest: str
 
 
-def _interned(jaxpr: core.Jaxpr, out_tree: Any) -> Program:
+def _interned(jaxpr: core.Jaxpr, out_tree: PyTreeDef) -> Program:
     with tracing():
         structure = Structure(jaxpr)
         program = _programs.get(key := (structure.key, out_tree))
@@ -122,11 +122,11 @@ def _unpickled(
     return Untraced(digest) if jaxpr is None else _interned(jaxpr, jax.tree.structure(outputs))
 
 
-def _with_key_data(closed: Any) -> Any:
+def _with_key_data(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """`closed` with plain integers in place of the random keys it captured, for NumPy to hold."""
     consts = [jax.random.key_data(v) if is_key(v) else v for v in closed.consts]
 
-    def call(*args: Any) -> list:
+    def call(*args: Array) -> list:
         wrap = lambda data, key: jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
         keys = [wrap(data, v) if is_key(v) else v for data, v in zip(consts, closed.consts)]
         return jax.core.eval_jaxpr(closed.jaxpr, keys, *args)
@@ -151,7 +151,7 @@ def trace(function: Callable, args: tuple, *, is_field: bool = False) -> tuple[P
         moving = [False] * (len(jaxpr.invars) - 2) + [True, True]
         jaxpr = with_signs(without_stops(jaxpr, moving))
 
-    def hoist(atom: Any) -> Any:
+    def hoist(atom: "core.Var | core.Literal") -> "core.Var | core.Literal":
         if not isinstance(atom, core.Literal) or np.asarray(atom.val).dtype.kind != "f":
             return atom
         captured.append(atom.val)
@@ -177,10 +177,10 @@ def _as_captured(value: ArrayLike) -> ArrayLike:
     return value if isinstance(value, jax.Array) else np.array(value)
 
 
-def _cost(eqn: Any) -> int:
+def _cost(eqn: core.JaxprEqn) -> int:
     size = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
     if eqn.primitive.name != "dot_general":
         return size
     # Matrix products use the vector units, which do about eight at once.
     summed = eqn.params["dimension_numbers"][0][0]
-    return size * max(math.prod(eqn.invars[0].aval.shape[axis] for axis in summed) // 8, 1)
+    return size * max(math.prod(type_of(eqn.invars[0]).shape[axis] for axis in summed) // 8, 1)

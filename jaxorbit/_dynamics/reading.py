@@ -16,7 +16,7 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend import primitives as known
 from jaxorbit._backend.primitives import (
@@ -25,6 +25,8 @@ from jaxorbit._backend.primitives import (
     equations_within,
     is_real,
     is_truncation,
+    plain,
+    type_of,
 )
 from jaxorbit._dynamics.rules import is_primitive_object
 
@@ -118,8 +120,8 @@ class Reading:
         # If not, switches are left as they fall, and only narrow features are noted.
         self.holds = True
         # Whether the present branch of a `cond` is taken, and whether a switch is out of bounds.
-        self.is_live: Any = True
-        self.has_strayed: Any = False
+        self.is_live: Array | bool = True
+        self.has_strayed: Array | bool = False
         self.may_give_nan = any(e.primitive.name in known.PARTIAL for e in equations(jaxpr))
 
     def _clear_notes(self) -> None:
@@ -138,15 +140,17 @@ class Reading:
         names = {eqn.primitive.name for eqn in equations(self.jaxpr)}
         return bool(names & known.COMPARISONS and names & {"select_n", "cond"})
 
-    def read(self, values: Sequence[Any], taints: Sequence[Taint]) -> tuple[list, list]:
+    def read(self, values: Sequence[Array], taints: Sequence[Taint]) -> tuple[list, list]:
         return self._run(self.jaxpr, values, taints)
 
-    def _run(self, jaxpr: Any, values: Sequence[Any], taints: Sequence[Taint]) -> tuple[list, list]:
-        consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    def _run(
+        self, jaxpr: core.Jaxpr | core.ClosedJaxpr, values: Sequence[Array], taints: Sequence[Taint]
+    ) -> tuple[list, list]:
+        consts, jaxpr = getattr(jaxpr, "consts", ()), plain(jaxpr)
         found = {v: (const, Taint.none) for v, const in zip(jaxpr.constvars, consts)}
         found |= dict(zip(jaxpr.invars, zip(values, taints)))
 
-        def get(atoms: Sequence[Any]) -> tuple[list, list]:
+        def get(atoms: "Sequence[core.Var | core.Literal]") -> tuple[list, list]:
             pairs = [
                 (a.val, Taint.none) if isinstance(a, core.Literal) else found[a] for a in atoms
             ]
@@ -156,7 +160,7 @@ class Reading:
             found |= dict(zip(eqn.outvars, zip(*self._equation(eqn, *get(eqn.invars)))))
         return get(jaxpr.outvars)
 
-    def _equation(self, eqn: Any, values: list, taints: list) -> tuple[list, list]:
+    def _equation(self, eqn: core.JaxprEqn, values: list, taints: list) -> tuple[list, list]:
         name, params, taint = eqn.primitive.name, eqn.params, _joined(taints) & ~Taint.remainder
         if not taint or params.get("name") == "known_smooth":
             return self._bound(eqn, values, taint)
@@ -178,7 +182,7 @@ class Reading:
             if name in _BENDS or (name in known.SHARP and taint & Taint.layer):
                 self.unseen.add(taint)
             if name in known.KINKS and taint & Taint.layer and taint & Taint.state:
-                self.has_kinked_layer |= eqn.outvars[0].aval.size > _LAYER
+                self.has_kinked_layer |= type_of(eqn.outvars[0]).size > _LAYER
             self._watch(eqn, values, taints)
             is_exponential = name in ("exp", "cosh") or taint & Taint.exponential
             if is_exponential and name in _MAY_OVERFLOW and not taint & Taint.state:
@@ -205,26 +209,26 @@ class Reading:
         self.sizes[id(total)] = total, size
         return total
 
-    def _alone(self, eqn: Any) -> Callable[..., list]:
+    def _alone(self, eqn: core.JaxprEqn) -> Callable[..., list]:
         inputs, outputs = ([core.Var(atom.aval) for atom in v] for v in (eqn.invars, eqn.outvars))
-        eqns = [eqn.replace(invars=inputs, outvars=outputs)]
+        eqns = [eqn.replace(invars=[*inputs], outvars=outputs)]
         alone = self.jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=eqns)
         return lambda *values: jax.core.eval_jaxpr(alone, (), *values)
 
-    def _bound(self, eqn: Any, values: list, taint: Taint) -> tuple[list, list]:
+    def _bound(self, eqn: core.JaxprEqn, values: list, taint: Taint) -> tuple[list, list]:
         """The equation as it stands."""
-        if eqn.primitive.name == "dot_general" and taint and eqn.outvars[0].aval.size > _LAYER:
+        if eqn.primitive.name == "dot_general" and taint and type_of(eqn.outvars[0]).size > _LAYER:
             taint |= Taint.layer
         return self._alone(eqn)(*values), [taint] * len(eqn.outvars)
 
-    def _expanded(self, eqn: Any, values: list) -> core.ClosedJaxpr | None:
+    def _expanded(self, eqn: core.JaxprEqn, values: list) -> core.ClosedJaxpr | None:
         """In plain primitives, if it is one that newer versions of JAX define by others."""
         if not any(map(is_primitive_object, eqn.params.values())):
             return None
         traced: Any = jax.jit(self._alone(eqn)).trace(*values)
         return traced.lojax.jaxpr
 
-    def _without_overflow(self, eqn: Any, values: list) -> Array:
+    def _without_overflow(self, eqn: core.JaxprEqn, values: list) -> Array:
         """Far from a pulse its inverse is zero either way, but the slope of that would be NaN."""
         apply, largest = lambda *values: self._alone(eqn)(*values)[0], np.finfo(self.dtype).max
         if eqn.primitive.name in ("exp", "cosh"):
@@ -237,7 +241,7 @@ class Reading:
         tamed = [jnp.where(is_huge, 1, v) if np.shape(v) == value.shape else v for v in values]
         return jnp.where(is_huge, value, apply(*tamed))
 
-    def _enclosed(self, eqn: Any, values: list, taints: list) -> tuple[list, list]:
+    def _enclosed(self, eqn: core.JaxprEqn, values: list, taints: list) -> tuple[list, list]:
         """A loop, a checkpoint, or a function with a custom rule."""
         inner, taint = list(equations_within(eqn)), _joined(taints) & ~Taint.remainder
         names, has_jump = {e.primitive.name for e in inner}, any(map(_can_jump, inner))
@@ -288,7 +292,13 @@ class Reading:
             self.has_strayed |= jnp.any((value < lower) | (value > upper))
 
     def _hold(
-        self, value: Array, taint: Taint, size: Any = 0.0, *, is_jump: bool = True, zero: int = 1
+        self,
+        value: Array,
+        taint: Taint,
+        size: Array | float = 0.0,
+        *,
+        is_jump: bool = True,
+        zero: int = 1,
     ) -> Array:
         """The mark of a switch at zero, which itself counts to the side of the sign of `zero`."""
         mark = self._mark(value)
@@ -313,9 +323,9 @@ class Reading:
         return held + lax.stop_gradient(jnp.maximum(a, b) - held) if self.may_give_nan else held
 
     def _switch(
-        self, eqn: Any, values: list, taints: list, taint: Taint
+        self, eqn: core.JaxprEqn, values: list, taints: list, taint: Taint
     ) -> tuple[Array, Taint] | None:
-        name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
+        name, dtype = eqn.primitive.name, type_of(eqn.outvars[0]).dtype
         if name in _COMPARISONS:
             a, b = values
             zero = 1 if name in ("lt", "lt_to", "ge") else -1
@@ -323,7 +333,7 @@ class Reading:
             return _COMPARISONS[name](mark, jnp.zeros_like(mark)), Taint.none
         if name in ("eq", "ne"):
             if Taint.remainder in taints[0] and not taints[1]:
-                return jnp.full(eqn.outvars[0].aval.shape, name == "ne"), Taint.none
+                return jnp.full(type_of(eqn.outvars[0]).shape, name == "ne"), Taint.none
             return self._bound(eqn, values, taint)[0][0], Taint.none
         if name == "is_finite":
             return jnp.isfinite(values[0]), Taint.none
@@ -345,7 +355,7 @@ class Reading:
             values = [self._larger(values[0], values[1], taint), values[2]]
         return -self._larger(-values[0], -values[1], taint), taint
 
-    def _watch(self, eqn: Any, values: list, taints: list) -> None:
+    def _watch(self, eqn: core.JaxprEqn, values: list, taints: list) -> None:
         """Note what could make a feature narrower than a step, though it is smooth."""
         name, place = eqn.primitive.name, int(eqn.primitive.name == "div")
         if name == "pow" and taints[1] and not taints[0]:
@@ -361,7 +371,7 @@ class Reading:
             self.phases.append(value.ravel())
             return
         if name in known.POWERS:
-            power = (
+            power: ArrayLike = (
                 values[1]
                 if name == "pow"
                 else {"div": -1, "rsqrt": -0.5}.get(name, eqn.params.get("y"))
@@ -378,7 +388,9 @@ class Reading:
             value = jnp.where(value < 0, value, -value) if not name.startswith("exp") else value
         self.peaks.append(Peak(*(part.ravel() for part in jnp.broadcast_arrays(value, log))))
 
-    def _branches(self, branches: Sequence[Any], values: list, taints: list) -> tuple[list, list]:
+    def _branches(
+        self, branches: Sequence[core.ClosedJaxpr], values: list, taints: list
+    ) -> tuple[list, list]:
         index, outer, results = jnp.clip(values[0], 0, len(branches) - 1), self.is_live, []
         for number, branch in enumerate(branches):
             self.is_live = outer & (index == number)
@@ -402,7 +414,7 @@ class Reading:
         stacked = map(jnp.stack, columns), (_joined(one) & ~Taint.remainder for one in marks)
         return [*values[first:rest], *stacked[0]], [*taints[first:rest], *stacked[1]]
 
-    def _scan(self, eqn: Any, values: list, taints: list) -> tuple[list, list]:
+    def _scan(self, eqn: core.JaxprEqn, values: list, taints: list) -> tuple[list, list]:
         """It stays a loop, whose further outputs are the notes of each round."""
         (first, rest), rounds, taints = known.scan_layout(eqn), eqn.params["length"], list(taints)
         seen: list[tuple[Reading, list]] = []
@@ -442,10 +454,10 @@ class Reading:
         return [*carry, *items], out
 
 
-def known_smooth(function: Any) -> Any:
+def known_smooth(function: Callable) -> Callable:
     """`function`, whose comparisons only choose between two forms of one smooth expression."""
 
-    def known_smooth(*args: Any) -> Any:
+    def known_smooth(*args: PyTree) -> PyTree:
         return function(*args)
 
     return jax.jit(known_smooth)

@@ -11,7 +11,7 @@ import operator
 import sys
 import types
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -41,20 +41,22 @@ _MOST_OBJECTS = 4096
 _HEAP_TYPE = 1 << 9
 _ABSENT = object()
 
+_T = TypeVar("_T")
 
-def is_library(module: Any) -> bool:
+
+def is_library(module: object) -> bool:
     """Whether the module of this name is one of the trusted libraries."""
     return str(module).partition(".")[0] in _LIBRARIES
 
 
-def cell_value(cell: types.CellType) -> Any:
+def cell_value(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:
         return _ABSENT
 
 
-def slot_values(value: Any) -> list:
+def slot_values(value: object) -> list:
     slots = (v for cls in type(value).__mro__ for v in vars(cls).values())
     names = (v.__name__ for v in slots if isinstance(v, types.MemberDescriptorType))
     return [getattr(value, name, _ABSENT) for name in names if not name.startswith("__")]
@@ -69,7 +71,7 @@ def _entries(mapping: Mapping) -> list:
     return [*mapping, *mapping.values()]
 
 
-def _is_exported(value: Any) -> bool:
+def _is_exported(value: object) -> bool:
     """Whether this is a library's own function or class, and not one made round a user's."""
     module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
     return is_library(module) and getattr(sys.modules.get(str(module)), str(name), None) is value
@@ -88,10 +90,10 @@ def _contents(array: np.ndarray) -> tuple:
 class References:
     """All that `root` refers to as of now. `names` are attributes of it that will be read."""
 
-    def __init__(self, root: Any, names: Iterable[str] = ()) -> None:
+    def __init__(self, root: object, names: Iterable[str] = ()) -> None:
         self._doubtful = False
-        self._bindings: list[tuple[Mapping, str, Any]] = []
-        self._groups: list[tuple[Callable, Any, list]] = []
+        self._bindings: list[tuple[Mapping, str, object]] = []
+        self._groups: list[tuple[Callable, object, list]] = []
         self._arrays: list[tuple[np.ndarray, tuple]] = []
         self._names = set(names)
         # Of a module or class, only the attributes that some code names are followed.
@@ -122,7 +124,7 @@ class References:
         self._bindings.append((scope, name, scope.get(name, _ABSENT)))
         self._pending.append(scope.get(name))
 
-    def _watch(self, read: Callable[[Any], list], owner: Any) -> None:
+    def _watch(self, read: Callable[[_T], list], owner: _T) -> None:
         self._groups.append((read, owner, values := read(owner)))
         self._pending += values
 
@@ -134,7 +136,7 @@ class References:
                 if name in scope or not is_library(scope.get("__name__")):
                     self._bind(scope, name)
 
-    def _visit(self, value: Any) -> None:
+    def _visit(self, value: object) -> None:
         if isinstance(value, jax.core.Tracer):
             self._doubtful = True
         elif value is _ABSENT or isinstance(value, (*_CONSTANTS, str, np.dtype, jax.Array)):
@@ -195,7 +197,7 @@ class References:
                 if called and not name.startswith(_BOOKKEEPING) and _is_written(value):
                     self._bind(scope, name)
 
-    def _visit_object(self, value: Any) -> None:
+    def _visit_object(self, value: object) -> None:
         cls = type(value)
         self._pending.append(cls)
         wrapped = next((names for kind, names in _WRAPPED.items() if isinstance(value, kind)), ())
@@ -217,11 +219,11 @@ class References:
             self._watch(slot_values, value)
 
 
-def _attributes(value: Any) -> list:
+def _attributes(value: object) -> list:
     return _entries(vars(value))
 
 
-def _is_written(method: Any) -> bool:
+def _is_written(method: object) -> bool:
     """Whether a class's author wrote this, and not `dataclasses`."""
     code = getattr(method, "__code__", None)
     generated = code is not None and code.co_qualname.startswith("__create_fn__")

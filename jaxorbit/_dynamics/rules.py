@@ -3,13 +3,16 @@
 import itertools
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import linear_util
+from jaxtyping import Array
+
+from jaxorbit._backend.primitives import type_of
 
 # The parameters that hold Python, of each primitive whose rules are traced here.
 RULE_PARAMETERS = {
@@ -21,16 +24,21 @@ RULE_PARAMETERS = {
 _FEW_INPUTS = 3
 
 Choice = tuple[bool, ...]
+# By the choice of inputs that move: the traced rule, or None where it refuses.
+Rules = dict[Choice, tuple | None]
+_T = TypeVar("_T")
+_S = TypeVar("_S", bound=tuple | list)
+_J = TypeVar("_J", core.Jaxpr, core.JaxprEqn)
 
 
-def is_primitive_object(value: Any) -> bool:
+def is_primitive_object(value: object) -> bool:
     """Whether this is one of the objects in which newer versions of JAX keep a call's `params`."""
     return any(cls.__module__ == "jax._src.hijax" for cls in type(value).__mro__) and isinstance(
         getattr(value, "params", None), dict
     )
 
 
-def _own_inputs(eqn: Any) -> list:
+def _own_inputs(eqn: core.JaxprEqn) -> list:
     return eqn.invars[eqn.params.get("num_consts", 0) :]
 
 
@@ -38,12 +46,12 @@ def _are_inexact(atoms: list) -> Choice:
     return tuple(bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact)) for atom in atoms)
 
 
-def _alone(eqn: Any) -> Callable:
+def _alone(eqn: core.JaxprEqn) -> Callable:
     """One equation as a function of all its inputs."""
     inputs = [core.Var(atom.aval) for atom in eqn.invars]
     body = eqn.params.get("call_jaxpr") or eqn.params["call"]
     jaxpr = body.jaxpr.replace(
-        constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=inputs)]
+        constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=[*inputs])]
     )
     return lambda *values: jax.core.eval_jaxpr(jaxpr, (), *values)
 
@@ -53,15 +61,15 @@ def _with_consts(rule: Callable, shapes: list) -> tuple:
     return closed, list(closed.consts)
 
 
-def _jvp_rule(eqn: Any, moving: Choice) -> tuple:
+def _jvp_rule(eqn: core.JaxprEqn, moving: Choice) -> tuple:
     return eqn.params["jvp_jaxpr_fun"].call_wrapped(*(not flag for flag in moving))
 
 
-def _vjp_rule(eqn: Any, moving: Choice) -> Any:
+def _vjp_rule(eqn: core.JaxprEqn, moving: Choice) -> tuple:
     moving = (False,) * (len(eqn.invars) - len(moving)) + moving
 
-    def pulled_back(*values: Any) -> Any:
-        def floats(*moved: Any) -> list:
+    def pulled_back(*values: Array) -> tuple:
+        def floats(*moved: Array) -> list:
             given = iter(moved)
             outputs = _alone(eqn)(*(next(given) if m else v for m, v in zip(moving, values)))
             return list(itertools.compress(outputs, _are_inexact(eqn.outvars)))
@@ -72,16 +80,16 @@ def _vjp_rule(eqn: Any, moving: Choice) -> Any:
     return _with_consts(pulled_back, [atom.aval for atom in eqn.invars])
 
 
-def _vmap_rule(eqn: Any, batched: Choice) -> Any:
+def _vmap_rule(eqn: core.JaxprEqn, batched: Choice) -> tuple:
     batched = (False,) * (len(eqn.invars) - len(batched)) + batched
     shapes = [
-        jax.ShapeDtypeStruct((2,) * flag + atom.aval.shape, atom.aval.dtype)
-        for flag, atom in zip(batched, eqn.invars)
+        jax.ShapeDtypeStruct((2,) * flag + aval.shape, aval.dtype)
+        for flag, aval in zip(batched, map(type_of, eqn.invars))
     ]
     return _with_consts(jax.vmap(_alone(eqn), [0 if b else None for b in batched]), shapes)
 
 
-def _attempt(rule: Callable, eqn: Any, choice: Choice) -> Any:
+def _attempt(rule: Callable, eqn: core.JaxprEqn, choice: Choice) -> tuple | None:
     try:
         return rule(eqn, choice)
     except Exception:
@@ -89,7 +97,7 @@ def _attempt(rule: Callable, eqn: Any, choice: Choice) -> Any:
         return None
 
 
-def traced_rules(eqn: Any, *, thorough: bool = False) -> dict[Choice, Any]:
+def traced_rules(eqn: core.JaxprEqn, *, thorough: bool = False) -> Rules:
     """The rule of `eqn` by the choice of inputs that move; None where it refuses.
 
     Moving them all shows the whole of a forward rule, so other choices need `thorough`.
@@ -112,7 +120,7 @@ def traced_rules(eqn: Any, *, thorough: bool = False) -> dict[Choice, Any]:
     return rules | {c: _attempt(rule, eqn, c) for c in choices if any(c) and c != every}
 
 
-def _replayed(original: Any, rules: dict[Choice, Any]) -> Any:
+def _replayed(original: linear_util.WrappedFun, rules: Rules) -> linear_util.WrappedFun:
     def rule(*zeros: bool) -> tuple:
         return rules.get(tuple(not zero for zero in zeros)) or original.call_wrapped(*zeros)
 
@@ -125,23 +133,23 @@ class Detacher:
     The rules of the equations whose `id` is in `rules` are replayed from then on, not run again.
     """
 
-    def __init__(self, rules: dict[int, dict[Choice, Any]]) -> None:
+    def __init__(self, rules: dict[int, Rules]) -> None:
         self.rules = rules
-        self.done: dict[int, Any] = {}
+        self.done: dict[int, tuple] = {}
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: _T) -> _T:
         if id(value) not in self.done:
             self.done[id(value)] = value, self._detached(value)
         return self.done[id(value)][1]
 
-    def _all(self, values: Any) -> Any:
+    def _all(self, values: _S) -> _S:
         """What holds no array stays the same object, and so keeps its place in JAX's caches."""
         copies = list(map(self, values))
         if all(copy is value for copy, value in zip(copies, values)):
             return values
         return getattr(type(values), "_make", type(values))(copies)
 
-    def _detached(self, value: Any) -> Any:
+    def _detached(self, value: object) -> object:
         if isinstance(value, tuple | list):
             return self._all(value)
         if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
@@ -163,7 +171,7 @@ class Detacher:
         is_shared = is_array and not isinstance(value, type) and not getattr(value, "weak_type", 0)
         return np.array(value) if is_shared else value
 
-    def _primitive_object(self, value: Any) -> Any:
+    def _primitive_object(self, value: Any) -> object:
         """Its rules are jaxprs in the closures of JAX's own functions."""
         changed = {}
         for name, rule in value.params.items():
@@ -180,7 +188,7 @@ class Detacher:
         vars(twin).update(vars(value), **changed, params=value.params | changed)
         return twin
 
-    def _equation(self, eqn: Any) -> Any:
+    def _equation(self, eqn: core.JaxprEqn) -> core.JaxprEqn:
         params = {name: self(value) for name, value in eqn.params.items()}
         if eqn.primitive.name == "custom_jvp_call" and id(eqn) in self.rules:
             rules = {
@@ -192,6 +200,6 @@ class Detacher:
         return self._replaced(eqn, {"invars": self(eqn.invars), "params": params})
 
     @staticmethod
-    def _replaced(value: Any, parts: dict[str, Any]) -> Any:
+    def _replaced(value: _J, parts: dict[str, Any]) -> _J:
         changed = {name: part for name, part in parts.items() if part is not getattr(value, name)}
         return value.replace(**changed) if changed else value

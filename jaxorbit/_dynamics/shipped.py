@@ -10,11 +10,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 
-def _instance(cls: type, attributes: dict) -> Any:
-    instance: Any = object.__new__(cls)
+def _instance(cls: type, attributes: dict) -> object:
+    instance: object = object.__new__(cls)
     vars(instance).update(attributes)
     return instance
 
@@ -30,18 +31,18 @@ def _replacement(cls: Any) -> type | None:
     return type(cls)(cls.__name__, (cls,), {"__module__": cls.__module__})
 
 
-def _has_lost_fields(node: Any) -> bool:
-    cls: Any = type(node)
+def _has_lost_fields(node: object) -> bool:
+    cls: type = type(node)
     return _replacement(cls) is not None
 
 
-def _mended(node: Any) -> Any:
-    cls: Any = type(node)
+def _mended(node: object) -> object:
+    cls: type = type(node)
     whole = _replacement(cls)
     return node if whole is None else _instance(whole, with_all_fields(vars(node)))
 
 
-def has_lost_fields(treedef: Any) -> bool:
+def has_lost_fields(treedef: PyTreeDef) -> bool:
     node = treedef.node_data()
     if node is None:
         return False

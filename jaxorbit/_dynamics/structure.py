@@ -5,16 +5,18 @@ import dataclasses
 import functools
 import hashlib
 import types
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 import jax.extend.core as core
 import numpy as np
+from jaxtyping import Array
 
+from jaxorbit._backend.primitives import plain
 from jaxorbit._backend.values import is_key
 from jaxorbit._dynamics.references import cell_value, is_library, slot_values
-from jaxorbit._dynamics.rules import RULE_PARAMETERS, is_primitive_object, traced_rules
+from jaxorbit._dynamics.rules import RULE_PARAMETERS, Rules, is_primitive_object, traced_rules
 
 # Rules call functions that have rules. The Hessian of a multiplier goes this deep.
 _RULE_DEPTH = 3
@@ -25,7 +27,7 @@ _EQUINOX_FAMILY = ("equinox.", "lineax.", "optimistix.", "diffrax.")
 class _Same:
     """Equal only for the very same object."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
@@ -35,7 +37,7 @@ class _Same:
         return id(self.value)
 
 
-def _array_key(value: Any) -> Hashable:
+def _array_key(value: Array) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return _Same(value)
     if is_key(value):
@@ -49,12 +51,12 @@ class Structure:
     """The `key` of a jaxpr, and the `rules` that were traced to make it."""
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.rules: dict[int, dict] = {}
-        self._known: dict[tuple, tuple[Any, Hashable]] = {}
+        self.rules: dict[int, Rules] = {}
+        self._known: dict[tuple, tuple[object, Hashable]] = {}
         self._open_rules: tuple = ()
         self._open_objects: list[int] = []
-        self._callbacks: list[tuple[Any, Hashable]] = []
-        self._live_rules: list[tuple[Any, Hashable]] = []
+        self._callbacks: list[tuple[object, Hashable]] = []
+        self._live_rules: list[tuple[core.JaxprEqn, Hashable]] = []
         self.key = self._jaxpr(jaxpr)
 
     def is_current(self) -> bool:
@@ -66,30 +68,30 @@ class Structure:
             reader._params(eqn) == key for eqn, key in self._live_rules
         )
 
-    def _jaxpr(self, jaxpr: Any) -> Hashable:
+    def _jaxpr(self, jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Hashable:
         place = id(jaxpr), self._open_rules
         if place in self._known:
             return self._known[place][1]
-        consts, plain = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        consts, body = getattr(jaxpr, "consts", ()), plain(jaxpr)
         # A tracer here is a leftover: its holder passes the value as an input.
         consts = [value for value in consts if not isinstance(value, jax.core.Tracer)]
-        numbers: dict[Any, int] = {}
+        numbers: dict[core.Var, int] = {}
 
-        def name(atom: Any) -> Hashable:
+        def name(atom: "core.Var | core.Literal") -> Hashable:
             if isinstance(atom, core.Literal):
                 return _array_key(atom.val)
             return numbers.setdefault(atom, len(numbers))
 
-        inputs = tuple((name(v), v.aval) for v in (*plain.constvars, *plain.invars))
+        inputs = tuple((name(v), v.aval) for v in (*body.constvars, *body.invars))
         eqns = tuple(
             (e.primitive, tuple(map(name, e.invars)), tuple(map(name, e.outvars)), self._params(e))
-            for e in plain.eqns
+            for e in body.eqns
         )
-        key = inputs, eqns, tuple(map(name, plain.outvars)), tuple(map(_array_key, consts))
+        key = inputs, eqns, tuple(map(name, body.outvars)), tuple(map(_array_key, consts))
         self._known[place] = jaxpr, key
         return key
 
-    def _params(self, eqn: Any) -> Hashable:
+    def _params(self, eqn: core.JaxprEqn) -> Hashable:
         held = RULE_PARAMETERS.get(eqn.primitive.name, ())
         keys = {name: self._value(v, True) for name, v in eqn.params.items() if name not in held}
         if "callback" in keys:
@@ -100,7 +102,7 @@ class Structure:
             self._live_rules.append((eqn, key))
         return key
 
-    def _rules(self, eqn: Any, parameter: str) -> Hashable:
+    def _rules(self, eqn: core.JaxprEqn, parameter: str) -> Hashable:
         # Most rules call their own function, whose rule is then the one being read.
         body = eqn.params.get("call_jaxpr") or eqn.params["call"]
         source = getattr(getattr(eqn.params[parameter], "debug_info", None), "func_src_info", None)
@@ -115,7 +117,7 @@ class Structure:
         self._open_rules = before
         return key
 
-    def _value(self, value: Any, of_library: bool) -> Hashable:
+    def _value(self, value: object, of_library: bool) -> Hashable:
         """A library's lists and dicts count by what they hold. A user's may be written to."""
         if isinstance(value, _PLAIN):
             return value
@@ -140,7 +142,7 @@ class Structure:
         return key
 
 
-def _parts(value: Any, of_library: bool) -> tuple[Any, Any, bool] | None:
+def _parts(value: Any, of_library: bool) -> tuple[object, Iterable, bool] | None:
     """The kind of `value`, what it is made of, and whether that is a library's own."""
     cls = type(value)
     if isinstance(value, tuple) or (of_library and cls is list):
@@ -175,7 +177,7 @@ def digest(key: Hashable) -> str:
     """A hash of those parts of a key that mean the same in another process."""
     total = hashlib.sha256()
 
-    def add(part: Any) -> None:
+    def add(part: object) -> None:
         if type(part) is tuple:
             total.update(b"%d(" % len(part))
             for item in part:
