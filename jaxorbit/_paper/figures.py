@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
+from scipy.optimize import OptimizeResult
 
 import jaxorbit as jo
 from jaxorbit._paper import examples
@@ -30,7 +32,7 @@ def _draw(ax: Any, orbit: jo.Orbit, components: tuple[int, ...], title: str) -> 
         ax.set_box_aspect(None, zoom=0.88)
 
 
-def _rossler_path(system: Any, x0: Any, duration: float, **options: Any) -> Any:
+def _rossler_path(system: Any, x0: ArrayLike, duration: float, **options: object) -> OptimizeResult:
     """SciPy's integration, so that the figure does not rest on the solver that it illustrates."""
     a, b, c = (float(value) for value in (system.a, system.b, system.c))
     field = lambda t, x: [-x[1] - x[2], x[0] + a * x[1], b + x[2] * (x[0] - c)]

@@ -8,7 +8,7 @@ through a step size.
 Time runs from 0 to 1. Arrays may carry trailing lane axes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
@@ -113,7 +113,9 @@ def step_towards(time: Array, step: Array, end: Array | float) -> Array:
     return xp.where(rest <= step, end, time + xp.minimum(step, rest / 2))
 
 
-def next_time(time: Any, step: Any, end: Any, steps: int | None) -> Array:
+def next_time(
+    time: Array | float, step: Array | float, end: Array | float, steps: int | None
+) -> Array:
     """Where the next step ends, on a fitted mesh or on one of so many equal `steps`."""
     if steps is None:
         return step_towards(time, step, end)

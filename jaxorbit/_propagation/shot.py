@@ -1,10 +1,13 @@
 """What a shot is given, and what it gives back."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxorbit._propagation import mesh as _mesh
+
+if TYPE_CHECKING:
+    from jaxorbit._propagation.runge_kutta.monitor import Monitor
 
 # Returns to the start count from this share of the period on.
 LATE, LATE_WITH_RESETS = 0.9, 0.45
@@ -27,9 +30,9 @@ class Plan(NamedTuple):
     step_limit: Array
     active: Array
     # About how many periods pass between times 0 and 1.
-    turns: Any = 1
+    turns: Array | float = 1
     # For a field with resets: where the last segment is meant to end. See `Closing`.
-    goal: Any = None
+    goal: Array | None = None
 
 
 class Aim(NamedTuple):
@@ -38,8 +41,8 @@ class Aim(NamedTuple):
     path: Path
     plan: Plan
     # Without tangents: whether to take the mesh of half steps too.
-    halved: Any
-    notes: Any
+    halved: Array | None
+    notes: PyTree
 
 
 class Shot(NamedTuple):
@@ -55,5 +58,5 @@ class Shot(NamedTuple):
     # With tangents: when, late in the period, the path comes nearest to its start.
     return_time: Array
     # Only for a field that needs them: what was seen on the way, and the reset nearest the end.
-    monitor: Any = None
+    monitor: "Monitor | None" = None
     closing: Any = None

@@ -1,7 +1,7 @@
 """What a shot does about events, narrow features and angles. Times are shares of its period."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,17 @@ from jaxorbit._backend.precision import epsilon
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import write
 from jaxorbit._dynamics.pointwise import whole_turns
-from jaxorbit._propagation.events.modes import NONE, Held, Mode, cross, hold, jump, margin, settle
+from jaxorbit._propagation.events.modes import (
+    NONE,
+    Crossing,
+    Held,
+    Mode,
+    cross,
+    hold,
+    jump,
+    margin,
+    settle,
+)
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.runge_kutta.bundle import BundleStepper, field_in, with_tangents
 from jaxorbit._propagation.runge_kutta.defect import Defect, step_defect
@@ -98,13 +108,15 @@ class EventHandler(NamedTuple):
         )
         if self.goal is None:
             return monitor, closing
+        assert monitor.mode is not None
+        assert check.next_reset is not None and check.reset_delay is not None
         is_near = is_kept & (time >= 1) & (check.reset_delay < CLOSING_WINDOW)
         pending = jnp.where(
             is_near & (monitor.mode.pending == NONE), check.next_reset, monitor.mode.pending
         )
         return monitor._replace(mode=monitor.mode._replace(pending=pending)), closing
 
-    def _jumped(self, crossing: Any, time: Array, bundle: Array) -> tuple[Array, Array]:
+    def _jumped(self, crossing: Crossing, time: Array, bundle: Array) -> tuple[Array, Array]:
         """The bundle past the event, and the event's delay for each of its columns."""
 
         def one(x: Array, z: Array) -> Array:
@@ -122,9 +134,10 @@ class EventHandler(NamedTuple):
         return rows[:-1], rows[-1]
 
     def settle(
-        self, monitor: Monitor, time: Array, bundle: Array, closing: Any, scale: Array
-    ) -> tuple[Monitor, Array, Any]:
+        self, monitor: Monitor, time: Array, bundle: Array, closing: Closing | None, scale: Array
+    ) -> tuple[Monitor, Array, Closing | None]:
         """Read the mode, or take the bundle through the event that is pending."""
+        assert monitor.mode is not None
         field, period = self._field(self.stepper.shared, self.inputs), self.inputs[0]
         t, x, scale = period * time, bundle[: field.size, 0], scale[: field.size]
         accuracy = self.accuracy._replace(scale=scale)

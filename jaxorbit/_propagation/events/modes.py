@@ -7,13 +7,13 @@ distance from its lower bound, then from its upper one, then the two reasons to 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
@@ -41,6 +41,8 @@ _GUARD_NOISE, _RATE_NOISE = 64, 1e3
 _VISIBLE = 1e-6
 # Each round gives one more order of derivative through an event.
 _NEWTON_ROUNDS = 4
+
+_T = TypeVar("_T")
 
 
 def instant() -> float:
@@ -78,13 +80,13 @@ class Mode(NamedTuple):
         return self.is_unread | (self.pending != NONE)
 
 
-def unread_mode(field: Dynamics, dtype: Any) -> Mode:
+def unread_mode(field: Dynamics, dtype: np.dtype) -> Mode:
     """In NumPy, for the host and for traces alike."""
     marks, infinity = (
         np.full(len(field.features.is_jump), np.nan, dtype),
         np.asarray(np.inf, dtype),
     )
-    zero: Any = np.int32(0)
+    zero: Array = np.int32(0)
     return Mode(marks, marks, NONE, NONE, np.True_, np.True_, -infinity, zero, infinity, zero)
 
 
@@ -95,10 +97,10 @@ class Held(ODE):
 
     mode: Mode
 
-    def __call__(self, t: Any, x: Any) -> Array:
+    def __call__(self, t: ArrayLike, x: Array) -> Array:
         return self.flow(t, x)[0]
 
-    def along(self, marks: Array, t: Any, x: Array, rate: Array) -> tuple[Array, Array]:
+    def along(self, marks: Array, t: ArrayLike, x: Array, rate: Array) -> tuple[Array, Array]:
         """The guards of the switches, and how fast they change at this `rate` of the state."""
 
         def guards(t: Array, x: Array) -> Array:
@@ -108,10 +110,10 @@ class Held(ODE):
         t = jnp.asarray(t, x.dtype)
         return jax.jvp(guards, (t, x), (jnp.ones_like(t), rate))
 
-    def towards(self, marks: Array, guard: Array, t: Any, x: Array, rate: Array) -> Array:
+    def towards(self, marks: Array, guard: Array, t: ArrayLike, x: Array, rate: Array) -> Array:
         return -pick(self.along(marks, t, x, rate)[1], guard)
 
-    def flow(self, t: Any, x: Array) -> tuple[Array, Array]:
+    def flow(self, t: ArrayLike, x: Array) -> tuple[Array, Array]:
         """The rate; and how fast the two sides of a sliding surface push onto it."""
         mode, rate = self.mode, observe(self, self.mode.marks, t, x).rate
         free = lambda: (rate, jnp.full(2, np.inf, x.dtype))
@@ -129,7 +131,7 @@ class Held(ODE):
 
         return lax.cond(mode.surface != NONE, sliding, free)
 
-    def guards(self, t: Any, x: Array) -> Array:
+    def guards(self, t: ArrayLike, x: Array) -> Array:
         """All of them. One that cannot be reached in this mode is infinite."""
         value, _, lower, upper, _ = observe(self, self.mode.marks, t, x).switches
         guards = jnp.concatenate([value - lower, upper - value])
@@ -138,7 +140,7 @@ class Held(ODE):
         is_surface = jnp.tile(self.mode.marks != self.mode.other_marks, 2)
         return jnp.append(jnp.where(is_surface, np.inf, guards), self.flow(t, x)[1])
 
-    def noise(self, t: Any, x: Array) -> Array:
+    def noise(self, t: ArrayLike, x: Array) -> Array:
         """One rounding error of each guard."""
         t, nudge = jnp.asarray(t, x.dtype), generic_direction(len(x)).astype(x.dtype) * abs(x)
         switches, moved = jax.jvp(
@@ -148,12 +150,12 @@ class Held(ODE):
         noise = jnp.where(jnp.isfinite(noise), noise, 0)
         return jnp.append(noise, jnp.zeros(2, x.dtype)) if self.features.may_slide else noise
 
-    def guard_noise(self, t: Any, x: Array, period: Array) -> tuple[Array, Array]:
+    def guard_noise(self, t: ArrayLike, x: Array, period: Array) -> tuple[Array, Array]:
         """Below these, a guard and its rate of change cannot be told from zero."""
         noise = self.noise(t, x)
         return _GUARD_NOISE * noise, _RATE_NOISE * noise / period
 
-    def acting(self, t: Any, x: Array) -> Array:
+    def acting(self, t: ArrayLike, x: Array) -> Array:
         """For each guard of the switches, whether reaching it sets off a reset."""
         directions = np.array(self.features.reset_directions)
         provided = jnp.array([flag for _, _, flag in self.resets(t, x)], bool)
@@ -161,14 +163,14 @@ class Held(ODE):
         falling, rising = provided & (directions <= 0), provided & (directions >= 0)
         return jnp.concatenate([others, falling, others, rising])
 
-    def after_resets(self, fired: Array, t: Any, x: Array) -> Array:
+    def after_resets(self, fired: Array, t: ArrayLike, x: Array) -> Array:
         """The state after the resets whose guards have `fired`, in the order listed."""
         count = len(self.features.reset_directions)
         for number, has_fired in enumerate(_by_switch(fired)[len(self.mode.marks) - count :]):
             x = jnp.where(has_fired, self.reset(number, t, x), x)
         return x
 
-    def moved(self, **changes: Any) -> "Held":
+    def moved(self, **changes: Array) -> "Held":
         return dataclasses.replace(self, mode=self.mode._replace(**changes))
 
 
@@ -193,7 +195,7 @@ def _first_listed(flags: Array) -> Array:
     return jnp.where(jnp.any(flags), first, NONE)
 
 
-def _marks_at(held: Held, given: Array, t: Any, x: Array) -> Array:
+def _marks_at(held: Held, given: Array, t: ArrayLike, x: Array) -> Array:
     return _middles(observe(held, given, t, x).switches)
 
 
@@ -205,7 +207,7 @@ def _middles(switches: Switch) -> Array:
     return jnp.where(jnp.isinf(lower) & jnp.isinf(upper), 0 * marks, middle)
 
 
-def _beyond(held: Held, marks: Array, crossed: Array, t: Any, x: Array) -> Array:
+def _beyond(held: Held, marks: Array, crossed: Array, t: ArrayLike, x: Array) -> Array:
     """Marks just past each guard that is `crossed`, and NaN for the other switches."""
     _, _, lower, upper, _ = observe(held, marks, t, x).switches
     below, above = crossed[: len(marks)], crossed[len(marks) : 2 * len(marks)]
@@ -373,7 +375,7 @@ def _next_mode(held: Held, t: Array, x: Array, arrival: _Arrival, period: Array)
     )
 
 
-def _approach(held: Held, t: Any, x: Array) -> tuple[Array, Array, Array]:
+def _approach(held: Held, t: ArrayLike, x: Array) -> tuple[Array, Array, Array]:
     """The rate, the pending guard, and how fast that changes."""
     t, rate = jnp.asarray(t, x.dtype), held(t, x)
     guard = lambda t, x: pick(held.guards(t, x), held.mode.pending)
@@ -414,7 +416,7 @@ def _next_event(held: Held, t: Array, x: Array, rate: Array, among: Array, withi
 
 
 def cross(
-    held: Held, t: Array, x: Array, period: Array, accuracy: Accuracy, reach: Any = 0.0
+    held: Held, t: Array, x: Array, period: Array, accuracy: Accuracy, reach: Array | float = 0.0
 ) -> Crossing:
     """What happens at the pending guard, at most `reach` away. Nothing here is differentiated."""
     scale, kinds = accuracy.scale[: len(x)], held.features
@@ -479,7 +481,7 @@ def cross(
 
 
 def jump(
-    field: Dynamics, crossing: Crossing, t: Any, x: Array, *, exact: bool = False
+    field: Dynamics, crossing: Crossing, t: ArrayLike, x: Array, *, exact: bool = False
 ) -> tuple[Array, Array]:
     """The state in the new mode at the same time `t`, and how long after `t` the event is.
 
@@ -521,8 +523,8 @@ def settle(
     period: Array,
     tolerance: Array,
     apply: Callable,
-    carry: Any,
-) -> tuple[Mode, Any]:
+    carry: _T,
+) -> tuple[Mode, _T]:
     """Do the one thing that `mode.is_due`: read the mode, or `apply(held, carry)` a crossing.
 
     `apply` returns the new mode and carry.

@@ -1,5 +1,6 @@
 """The shot of a large system: a loop on the host, which leaves a tape in place of Jacobians."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,13 @@ from jaxorbit._dynamics.parameters import write
 from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._propagation import mesh as _mesh
-from jaxorbit._propagation.matrix_free.steps import ExplicitStepper, ImplicitStepper, Motion
+from jaxorbit._propagation.matrix_free.steps import (
+    ExplicitStep,
+    ExplicitStepper,
+    ImplicitStep,
+    ImplicitStepper,
+    Motion,
+)
 from jaxorbit._propagation.runge_kutta.defect import grid_points, step_defect
 from jaxorbit._propagation.runge_kutta.monitor import Monitor, check_step
 from jaxorbit._propagation.runge_kutta.scheme import Scheme
@@ -19,6 +26,8 @@ from jaxorbit._propagation.tape import NOMINAL_OPERATIONS, Tape
 
 # Up to this size, an implicit step is quicker compiled whole, with dense matrices.
 SMALL_STIFF_STATE = 32
+
+_Step = ExplicitStep | ImplicitStep
 
 
 _share_to_keep = Kernel(lambda *step: check_step(*step).share)
@@ -58,7 +67,7 @@ class _Walk:
         if time > LATE:
             self.nearest = min(self.nearest, (np.sum(((x - self.origin) / self.scale) ** 2), time))
 
-    def _is_accurate(self, step: Any, h: float, x: np.ndarray, is_cut_short: bool) -> tuple:
+    def _is_accurate(self, step: _Step, h: float, x: np.ndarray, is_cut_short: bool) -> tuple:
         """Whether to accept `step`, and the probe after it. Sets the length of the next."""
         if self.scheme.steps is not None:
             self.alive &= bool(np.isfinite(step.after).all())
@@ -83,14 +92,17 @@ class _Walk:
         span = np.asarray(self.period * time), np.asarray(self.period * h)
         return self.field, *span, *ends, self.period
 
-    def _check(self, time: float, h: float, x: np.ndarray, step: Any, is_kept: bool) -> None:
+    def _check(self, time: float, h: float, x: np.ndarray, step: _Step, is_kept: bool) -> None:
+        assert self.monitor is not None
         points = grid_points(self.field, self.plan.accuracy, np.asarray(h), is_fitted=True)
         if points and np.isfinite(step.after).all():
             defect = _defect(*self._along(time, h, x, step.after), self.scale, points)
             error = 0 if is_kept else np.max(abs(step.error()) / self.scale)
             self.monitor = self.monitor.noting(defect, np.bool_(is_kept), error)
 
-    def segment(self, time: float, end: float, x: np.ndarray, *, verifies: bool) -> Any:
+    def segment(
+        self, time: float, end: float, x: np.ndarray, *, verifies: bool
+    ) -> Iterator[tuple[float, float, Any]]:
         """Yields the time, the length and the step, for each that is accepted."""
         reach = np.inf
         self.visit(0, x)

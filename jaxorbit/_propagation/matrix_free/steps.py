@@ -6,7 +6,7 @@ parameters in the motion's slots.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -53,21 +53,21 @@ class Motion(NamedTuple):
         return period * write(self.field, self.slots, self.inputs[1:])(period * time, x)
 
 
-def _stage_rates(slots: Static, field: Dynamics, times: Array, xs: Array, inputs: Any) -> Array:
+def _stage_rates(slots: Static, field: Dynamics, times: Array, xs: Array, inputs: Array) -> Array:
     return jax.vmap(Motion(field, slots.value, inputs).rate)(times, xs)
 
 
 @functools.partial(Kernel, loops=True)
 def _forcing(
     slots: Static, field: Dynamics, inputs: Array, times: Array, xs: Array, by: Array
-) -> Any:
+) -> Array:
     return jax.jvp(functools.partial(_stage_rates, slots, field, times, xs), (inputs,), (by,))[1]
 
 
 @functools.partial(Kernel, loops=True)
 def _credit(
     slots: Static, field: Dynamics, inputs: Array, times: Array, xs: Array, on: Array
-) -> Any:
+) -> Array:
     return jax.vjp(functools.partial(_stage_rates, slots, field, times, xs), inputs)[1](on)[0]
 
 
@@ -216,7 +216,9 @@ class ImplicitStep:
             last = latest
         return stages * np.nan
 
-    def _pushed_stages(self, rows: np.ndarray, by: np.ndarray | None, scale: Any) -> np.ndarray:
+    def _pushed_stages(
+        self, rows: np.ndarray, by: np.ndarray | None, scale: np.ndarray
+    ) -> np.ndarray:
         right = SLOPES.sum(1)[:, None] / self.span * rows[:, None]
         if by is not None:
             forcing = [self.stepper.forcing(self.times, self.states, row) for row in by]
@@ -233,7 +235,9 @@ class ImplicitStep:
         rate = self.stepper.products.at_point(t, self.start, row[None])
         return stages[0, -1], self._own_sweeper().error(rate, stages - row, self.span)[0]
 
-    def pull(self, rows: np.ndarray, scale: np.ndarray, *, credits: bool) -> tuple[np.ndarray, Any]:
+    def pull(
+        self, rows: np.ndarray, scale: np.ndarray, *, credits: bool
+    ) -> tuple[np.ndarray, np.ndarray | float]:
         """The transpose of `push`. Its part for the inputs is zero unless it `credits` them."""
         right = np.eye(STAGES)[-1][:, None] * rows[:, None]
         stages = self._solved(right, 1 / scale, True)
@@ -250,19 +254,19 @@ def _explicit(static: Static, field: Dynamics, time: Array, h: Array) -> Callabl
 @functools.partial(Kernel, loops=True)
 def _stepped(
     static: Static, field: Dynamics, inputs: Array, time: Array, h: Array, x: Array
-) -> Any:
+) -> Array:
     return jax.numpy.stack(_explicit(static, field, time, h)(x, inputs))
 
 
 @functools.partial(Kernel, loops=True)
-def _step_pushed(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Any:
+def _step_pushed(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Array:
     time, h, x, rows, by = rest
     push = lambda *tangents: jax.jvp(_explicit(static, field, time, h), (x, inputs), tangents)[1]
     return jax.numpy.stack(jax.vmap(push)(rows, by), 1)
 
 
 @functools.partial(Kernel, loops=True)
-def _step_pulled(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Any:
+def _step_pulled(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Array:
     time, h, x, rows = rest
     pull = jax.vjp(lambda *given: _explicit(static, field, time, h)(*given)[0], x, inputs)[1]
     return jax.numpy.concatenate(jax.vmap(pull)(rows), 1)
@@ -305,6 +309,8 @@ class ExplicitStep:
     def probe(self, row: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return tuple(self._pushed(row[None], None)[0])
 
-    def pull(self, rows: np.ndarray, scale: np.ndarray, *, credits: bool) -> tuple[np.ndarray, Any]:
+    def pull(
+        self, rows: np.ndarray, scale: np.ndarray, *, credits: bool
+    ) -> tuple[np.ndarray, np.ndarray | float]:
         both = in_blocks(functools.partial(self.stepper.pulled, *self.place), rows)
         return both[:, : rows.shape[1]], both[:, rows.shape[1] :] if credits else 0.0

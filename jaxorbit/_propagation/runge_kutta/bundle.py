@@ -3,8 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +73,7 @@ class BundleStepper:
         self,
         field: Callable,
         shared: PyTree,
-        lane_axes: Any,
+        lane_axes: tuple | None,
         scheme: Scheme,
         size: int,
         *,
@@ -134,7 +133,9 @@ class BundleStepper:
         """`seeds` holds the tangents of the inputs: [inputs, 1 + tangents]."""
         if self.scheme.tableau is None:
 
-            def own_step(shared: PyTree, time: Any, h: Any, y: Any, z: Any, scale: Any) -> Any:
+            def own_step(
+                shared: PyTree, time: Array, h: Array, y: Array, z: Array, scale: Array
+            ) -> tuple:
                 def advance(x: Array, z: Array) -> tuple[Array, Array]:
                     rate = lambda time, x: z[0] * self.field(shared, z[0] * time, x, z[1:])
                     return self.scheme.step(rate, time, h, x, scale)
@@ -190,7 +191,7 @@ class BundleStepper:
         return tuple(jnp.where(is_state, v, tangent) for v, tangent in zip(value, tangents))
 
 
-def _length(h: Array, inputs: Any, seeds: np.ndarray) -> Array:
+def _length(h: Array, inputs: Array | Sequence[Array], seeds: np.ndarray) -> Array:
     """Of a step in the field's own time. A period without a tangent is already part of `h`."""
     return h * inputs[0] if seeds[0].any() else h
 

@@ -5,7 +5,6 @@ Nothing here can be differentiated; `flow` is the general, slower counterpart.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -54,12 +53,14 @@ def shoot(
 
 
 def shoot_by(
-    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any = None
+    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Array | None = None
 ) -> Shot:
     if xp.on_host:
         return with_halves(_shoot_in_pieces(integrand, shared, path, plan, halved), halved)
 
-    def run(lane_axes: Any, shared: PyTree, arrays: tuple[Path, Plan, Array | None]) -> Shot:
+    def run(
+        lane_axes: "tuple | None", shared: PyTree, arrays: tuple[Path, Plan, Array | None]
+    ) -> Shot:
         path, plan, halved = arrays
         # Unrolled, one orbit's tangents would run 4% faster and take a tenth longer to compile.
         size, compact = path.nodes.shape[1], integrand.has_tangents and lane_axes is None
@@ -77,13 +78,13 @@ def shoot_by(
     return with_halves(lanes_last(run)(shared, (path, plan, halved)), halved)
 
 
-def with_halves(shot: Shot, halved: Any) -> Shot:
+def with_halves(shot: Shot, halved: Array | None) -> Shot:
     """`shot`, whose `extra` is the ends on the mesh of half steps if those were asked for."""
     return shot if halved is None else shot._replace(extra=shot.extra[:, :, 0])
 
 
 @functools.partial(Kernel, loops=True)
-def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: Any) -> tuple:
+def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: PyTree) -> tuple:
     integrand, size = static.value, path.nodes.shape[1]
     stepper = BundleStepper(integrand.field, shared, None, integrand.scheme, size, compact=True)
     run = lambda *given: Integrator(integrand, stepper, *given[:-2]).run(*given[-2:])
@@ -91,7 +92,13 @@ def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: Any) -
 
 
 def _piece_arguments(
-    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any, now: Progress, k: int
+    integrand: Integrand,
+    shared: PyTree,
+    path: Path,
+    plan: Plan,
+    halved: Array | None,
+    now: Progress,
+    k: int,
 ) -> tuple:
     """For the segments from `k` on. Their number is fixed, so that one kernel serves any path."""
     size, columns = now.bundle.shape
@@ -126,10 +133,10 @@ def _piece_arguments(
 
 
 def _shoot_in_pieces(
-    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any
+    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Array | None
 ) -> Shot:
     halved = None if integrand.has_tangents else np.bool_(bool(halved))
-    now: Any = first_progress(integrand, shared, path, plan, halved)
+    now = first_progress(integrand, shared, path, plan, halved)
     starts, chained = np.array(path.nodes), np.array(plan.chained)
     bundles = np.zeros((len(starts), *now.bundle.shape), starts.dtype)
     path, plan, k = Path(starts, path.inputs), plan._replace(chained=chained), 0

@@ -1,8 +1,8 @@
 """Integration that JAX can differentiate in either mode, to any order."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def loop(
     if not bounded:
         return lax.while_loop(unfinished, advance, carry)
 
-    def repeat(body: Callable, times: int, policy: Any = None) -> Callable:
+    def repeat(body: Callable, times: int, policy: "Callable | None" = None) -> Callable:
         @functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
         def attempt(carry: PyTree, _: None) -> tuple[PyTree, None]:
             return lax.cond(any_lane(unfinished(carry)), body, lambda c: c, carry), None
@@ -82,11 +82,11 @@ def with_reversible_loops(function: Callable) -> Callable:
     """From `function(static, dynamic, bounded)`, one that is bounded only when differentiated."""
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def wrapped(static: Any, dynamic: PyTree) -> PyTree:
+    def wrapped(static: Hashable, dynamic: PyTree) -> PyTree:
         return lanes_first(function(static, dynamic, False))
 
     @usual_promotion
-    def rule(static: Any, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    def rule(static: Hashable, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         return perturbed_jvp(lambda d: lanes_first(function(static, d, True)), *primals, *tangents)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -114,8 +114,8 @@ class _Progress(NamedTuple):
     x: Array
     probe: Array
     steps: Array
-    monitor: Any
-    log: Any
+    monitor: Monitor | None
+    log: EventLog | None
 
 
 def flow(
@@ -130,10 +130,10 @@ def flow(
     bounded: bool,
     log: EventLog | None = None,
     most_steps: Array | None = None,
-) -> Any:
+) -> Array | tuple[Array, EventLog]:
     """The state `duration` after `start`, or NaN; with a `log`, that with the events added."""
 
-    def rate(field: Dynamics, start: Array, duration: Array, monitor: Any) -> Callable:
+    def rate(field: Dynamics, start: Array, duration: Array, monitor: "Monitor | None") -> Callable:
         held = field if monitor is None else monitor.held(field)
         return lambda time, x: duration * held(start + duration * time, x)
 
@@ -202,6 +202,7 @@ def flow(
         )
 
     def take_event(now: _Progress) -> _Progress:
+        assert now.monitor is not None and now.monitor.mode is not None
         t = start + duration * now.time
         still = lax.stop_gradient((t, now.x, still_period))
 
@@ -224,6 +225,7 @@ def flow(
     def advance(now: _Progress) -> _Progress:
         if not field.features.has_events:
             return take_step(now)
+        assert now.monitor is not None
         return lax.cond(now.monitor.is_due, take_event, take_step, now)
 
     def is_sound(now: _Progress) -> Array:

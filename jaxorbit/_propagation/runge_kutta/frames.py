@@ -1,7 +1,7 @@
 """Carrying a frame of tangents round an orbit, and straightening it after every step."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +46,7 @@ def flattest(*, differentiated: bool) -> float:
 
 
 def without_noise(
-    curve: Curve, lap: Lap, x: Array, error: Any, along: Array, carried: Array
+    curve: Curve, lap: Lap, x: Array, error: Array | float, along: Array, carried: Array
 ) -> Array:
     """The rate `along`, with the `carried` direction wherever it cannot tell the two apart.
 
@@ -70,7 +70,7 @@ class _Progress(NamedTuple):
     x: Array
     lap: Lap
     steps: Array
-    monitor: Any
+    monitor: Monitor | None
 
 
 def _is_under_way(now: _Progress) -> Array:
@@ -94,7 +94,7 @@ def _carry_frame(
     node_margin, longest = margin(still.accuracy.tolerance), still.accuracy.longest_step
 
     def differentiable_step(
-        curve: Curve, monitor: Any, time: Array, h: Array, bundle: Array
+        curve: Curve, monitor: "Monitor | None", time: Array, h: Array, bundle: Array
     ) -> tuple:
         held = curve.field if monitor is None else monitor.held(curve.field)
         field = lambda time, x: curve.period * held(curve.period * time, x)
@@ -144,7 +144,9 @@ def _carry_frame(
             after = differentiable_step(
                 curve, now.monitor, time, jnp.where(accepted, h, 0), bundle
             )[0]
-        along = (curve.field if monitor is None else now.monitor.held(curve.field))(0, after[:, 0])
+        along = (curve.field if now.monitor is None else now.monitor.held(curve.field))(
+            0, after[:, 0]
+        )
         if (
             scheme.is_implicit
             and curve.field.is_autonomous
@@ -156,6 +158,7 @@ def _carry_frame(
         return _Progress(segment, time, step, x, lap, steps + 1, monitor)
 
     def take_event(now: _Progress) -> _Progress:
+        assert now.monitor is not None and now.monitor.mode is not None
         t = curve.period * now.time
         place = lax.stop_gradient((t, now.x, curve.period))
 
@@ -178,6 +181,7 @@ def _carry_frame(
     def advance(now: _Progress) -> _Progress:
         if not curve.field.features.has_events:
             return at_node(take_step(now))
+        assert now.monitor is not None
         return at_node(lax.cond(now.monitor.is_due, take_event, take_step, now))
 
     return loop(
@@ -188,7 +192,7 @@ def _carry_frame(
 _carry_frame_compiled = Kernel(lambda *arguments: fused(_carry_frame)(*arguments), loops=True)
 
 
-def _carry_frame_on_host(curve: Curve, tolerance: Any, now: _Progress) -> _Progress:
+def _carry_frame_on_host(curve: Curve, tolerance: Array, now: _Progress) -> _Progress:
     # Only a few counts of nodes, so that orbits share the kernel.
     count = int(_FEWEST_NODES ** np.ceil(np.log(max(len(curve.nodes), 2)) / np.log(_FEWEST_NODES)))
     nodes, times = padded(curve.nodes, count), padded(curve.times, count + 1, 1)

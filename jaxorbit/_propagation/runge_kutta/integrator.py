@@ -1,7 +1,7 @@
 """The hot loop: the steps and segments of an orbit, with its forward-mode tangents."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,12 +55,12 @@ class Progress(NamedTuple):
     alive: Array
     return_distance: Array
     return_time: Array
-    monitor: Any
-    closing: Any
+    monitor: Monitor | None
+    closing: Closing | None
     escape: Escape | None
 
 
-def _bundle_at(integrand: Integrand, x: Array, inputs: int, halved: Any) -> Array:
+def _bundle_at(integrand: Integrand, x: Array, inputs: int, halved: Array | None) -> Array:
     """The bundle with which a segment starts."""
     if not integrand.has_tangents:
         return x[:, None] if halved is None else xp.stack([x, x], 1)
@@ -70,7 +70,7 @@ def _bundle_at(integrand: Integrand, x: Array, inputs: int, halved: Any) -> Arra
 
 
 def first_progress(
-    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Any
+    integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Array | None
 ) -> Progress:
     x, time, lanes = path.nodes[0], plan.times[0], path.nodes.shape[2:]
     step, far = (xp.full(lanes, value, x.dtype) for value in (_mesh.FIRST_STEP, np.inf))
@@ -89,7 +89,7 @@ def first_progress(
     return Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1, *watched)
 
 
-def shot_from(last: Progress, starts: Any, bundles: Any) -> Shot:
+def shot_from(last: Progress, starts: Array, bundles: Array) -> Shot:
     ends, extra = bundles[:, :, 0], bundles[:, :, 1:]
     return Shot(
         starts,
@@ -127,11 +127,13 @@ def _step_with_tangents(
     return step
 
 
-def _step_without_tangents(stepper: BundleStepper, path: Path, plan: Plan, halved: Any) -> Callable:
+def _step_without_tangents(
+    stepper: BundleStepper, path: Path, plan: Plan, halved: Array | None
+) -> Callable:
     seeds = np.zeros((len(path.inputs), 1), path.nodes.dtype)
     alone = lambda time, h, x, scale: stepper.step(time, h, x, path.inputs, seeds, scale)
 
-    def single(*arguments: Any) -> tuple:
+    def single(*arguments: PyTree) -> tuple:
         after, error = alone(*arguments)
         return after, stepper.column(error, 0), None
 
@@ -179,7 +181,7 @@ class Integrator(NamedTuple):
     stepper: BundleStepper
     path: Path
     plan: Plan
-    halved: Any
+    halved: Array | None
     origin: Array
 
     @property
@@ -264,8 +266,9 @@ class Integrator(NamedTuple):
             # It counts as having taken them all.
             steps = jnp.where(escape.is_certain, plan.step_limit + 1, steps)
             alive &= ~escape.is_certain
-        watched = monitor, closing, escape
-        return Progress(time, proposed, bundle, low, high, steps, alive, *nearest, *watched)
+        return Progress(
+            time, proposed, bundle, low, high, steps, alive, *nearest, monitor, closing, escape
+        )
 
     def _defect(self, held: BundleStepper, is_wanted: Array, *step: Array) -> Defect:
         """Only a pass that verifies takes it."""
@@ -274,6 +277,7 @@ class Integrator(NamedTuple):
         return self._handler.defect(held, *step, jnp.where(is_wanted & self.halved, points, 0))
 
     def _take_event(self, now: Progress) -> Progress:
+        assert now.monitor is not None
         plan, handler = self.plan, self._handler
         scale = jnp.maximum(plan.accuracy.scale, now.high - now.low)
         monitor, bundle, closing = handler.settle(
@@ -287,11 +291,12 @@ class Integrator(NamedTuple):
         now = now._replace(steps=now.steps + 1, alive=alive)
         return now._replace(bundle=bundle, monitor=monitor, closing=closing)
 
-    def advance(self, now: Progress, end: Array, end_margin: Any = 0.0) -> Progress:
+    def advance(self, now: Progress, end: Array, end_margin: Array | float = 0.0) -> Progress:
         """One step towards the time `end`, or one event."""
         step = lambda now: self._take_step(now, end, end_margin)
         if not self._field.features.has_events:
             return step(now)
+        assert now.monitor is not None
         return lax.cond(now.monitor.is_due, self._take_event, step, now)
 
     def begin(self, now: Progress, k: Array) -> tuple[Array, Progress]:
@@ -310,6 +315,7 @@ class Integrator(NamedTuple):
             node += jnp.where(is_fresh, self._handler.whole_turns(arrived - node, node), 0)
         x, monitor = jnp.where(chained, arrived, node), now.monitor
         if self._field.features.has_events:
+            assert monitor is not None and monitor.mode is not None
             mode = monitor.mode._replace(is_unread=monitor.mode.is_unread | ~chained)
             monitor = monitor._replace(mode=mode)
         bundle = _bundle_at(integrand, x, integrand.input_columns(path), halved)
@@ -321,7 +327,7 @@ class Integrator(NamedTuple):
             high=jnp.where(time < end, jnp.maximum(now.high, x), now.high),
         )
 
-    def _end_margin(self, k: Array) -> Any:
+    def _end_margin(self, k: Array) -> Array | float:
         if not self._field.features.has_events:
             return 0.0
         is_sample = at(self.plan.chained, k + 1) & (at(self.plan.times, k + 1) < 1)

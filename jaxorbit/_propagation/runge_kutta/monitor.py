@@ -4,7 +4,7 @@ From its two ends, and the slopes there, come the share of it that may be kept, 
 it has reached. Times are the system's own.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.features import observe
+from jaxorbit._dynamics.reading import Peak
 from jaxorbit._dynamics.results import RESULTS
-from jaxorbit._propagation.events.modes import NONE, Held, hold, instant, unread_mode
+from jaxorbit._propagation.events.modes import NONE, Held, Mode, hold, instant, unread_mode
 from jaxorbit._propagation.mesh import Accuracy, is_instant, jump_ratio
 from jaxorbit._propagation.runge_kutta.defect import Defect
 
@@ -41,7 +42,7 @@ class _End(NamedTuple):
     """Values and slopes, per step, of everything that is watched at one end."""
 
     guards: tuple[Array, Array]
-    peaks: tuple[Any, Any]
+    peaks: tuple[Peak, Peak]
     steps: Array
     phases: Array
 
@@ -59,7 +60,7 @@ def _end(field: Dynamics, t: Array, x: Array, h: Array) -> _End:
     return _End(guards, peaks, values[2], slopes[3])
 
 
-def _least(shares: Array, wanted: Any = True) -> Array:
+def _least(shares: Array, wanted: Array | bool = True) -> Array:
     return jnp.min(jnp.where(wanted & (shares > 0), shares, 1), initial=1)
 
 
@@ -108,10 +109,10 @@ class Monitor(NamedTuple):
     missed: Array
     # Whether a step was rejected for a narrow feature, which another mesh could pass over.
     has_stumbled: Array
-    mode: Any
+    mode: Mode | None
 
     @classmethod
-    def first(cls, field: Dynamics, dtype: Any, lanes: tuple = ()) -> Any:
+    def first(cls, field: Dynamics, dtype: np.dtype, lanes: tuple = ()) -> "Monitor | None":
         """None for a field that needs none."""
         if field.features.is_plain:
             return None
@@ -126,7 +127,7 @@ class Monitor(NamedTuple):
         return xp.where(self.has_jumped, np.int32(RESULTS.hidden_jump), own)
 
     @property
-    def is_due(self) -> Any:
+    def is_due(self) -> Array | bool:
         return self.mode is not None and self.mode.is_due
 
     def held(self, field: Dynamics) -> Dynamics:
@@ -161,10 +162,10 @@ class StepCheck(NamedTuple):
 
     share: Array
     is_stopped: Array
-    mode: Any
+    mode: Mode | None
     # The reset that comes first after the step, and how soon, as a share of the period.
-    next_reset: Any = None
-    reset_delay: Any = None
+    next_reset: Array | None = None
+    reset_delay: Array | None = None
 
 
 def check_step(
@@ -174,7 +175,7 @@ def check_step(
     before: Array,
     after: Array,
     period: Array,
-    reach: Any,
+    reach: Array,
 ) -> StepCheck:
     """A guard within `reach` of the step's end, as a share of the period, is pending there."""
     if not field.features.needs_monitor:
