@@ -1,15 +1,16 @@
 """Beside AUTO-07p: branches of equilibria, a branch of orbits, and a curve of period doublings.
 
-Both must give the bifurcation to 1e-10, which is about the last digit that AUTO prints, and each runs
-at the cheapest of its settings that does. AUTO's longest step is set so that it takes about as many
-points. Its time includes starting its process. They take turns of three calls each. Needs Debian's
-`auto-07p` and `gfortran`, or AUTO_DIR set to a built copy of AUTO.
+Both must give the bifurcation to 1e-10, about the last digit that AUTO prints. We take our defaults,
+and AUTO the cheapest settings that do so, with a longest step that gives about as many points.
+A first branch counts all that comes after the import: for us the starting solution and
+compilation, and for AUTO the Fortran compiler and its run. A further branch is the best of three
+more calls. Needs Debian's `auto-07p` and `gfortran`, or AUTO_DIR set to a built copy of AUTO.
 
-`python continuation.py orbits` runs one of them. `python continuation.py diagram` instead times
-the first Rössler diagram of a process.
+`python continuation.py orbits` runs one of them.
 """
 
 import itertools
+import json
 import os
 import shutil
 import subprocess
@@ -20,7 +21,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from timing import best_times, print_machine, timed
+from timing import best_times, in_new_process, print_machine, timed
 
 import jaxorbit as jo
 
@@ -59,7 +60,8 @@ class Auto:
         (folder / "system.f90").write_text(SOURCE.format(**equations))
         objects = sorted(Path(os.environ.get("AUTO_DIR", "/usr/lib/auto-07p"), "lib").glob("*.o"))
         flags = ["-O2", "-fopenmp", "-ffree-line-length-none"]
-        self._call("gfortran", *flags, "system.f90", *objects, "-o", "auto")
+        build = lambda: self._call("gfortran", *flags, "system.f90", *objects, "-o", "auto")
+        self.compiling = best_times({"": build}, 2)[""]
 
     def _call(self, *command: Any) -> None:
         environment = os.environ | {"OMP_NUM_THREADS": "1"}
@@ -98,7 +100,7 @@ def labelled(rows: list[list[str]], kind: int, column: int) -> str:
 class Case(NamedTuple):
     name: str
     true: float
-    # From `tol` to a result, and from that to its estimate of the true value.
+    # Gives a result, and from that its estimate of the true value.
     follow: Callable
     estimate: Callable
     auto: Auto
@@ -141,36 +143,32 @@ def tuned(case: Case, count: int) -> tuple[str, int, float]:
     return best, len(rows(best)), error_of(best)
 
 
-def compare(case: Case) -> None:
-    error_of = lambda tol: abs(case.estimate(case.follow(tol)) / case.true - 1)
-    # A long run of calls gets compiled whole, and that is the warm state.
-    early = min([timed(lambda: case.follow(None))[0] for _ in range(80)][:4])
-    tol = cheapest(TOLERANCES, error_of)
-    count = len(case.follow(tol))
-    results = {
-        "jaxorbit": (f"tol={tol}", count, error_of(tol)),
-        "jaxorbit, by default": ("", len(case.follow(None)), error_of(None)),
-        "AUTO-07p": tuned(case, count),
-    }
-    runs = lambda: case.follow(tol), lambda: case.follow(None), case.auto.run
-    seconds = best_times(dict(zip(results, runs)), 100, in_a_row=3)
-    print(f"{case.name}\n  {'in its first calls':20} {1e3 * early:6.1f} ms")
-    for tool, (setting, points, error) in results.items():
-        print(
-            f"  {tool:20} {1e3 * seconds[tool]:6.1f} ms, {seconds[tool] / seconds['AUTO-07p']:5.2f} x"
-            f" AUTO, {points:3} points, off by {error:.0e}  {setting}"
-        )
+def compare(case: Case, first: float) -> None:
+    branch = case.follow()
+    ours, off = best_times({"": case.follow}, 3)[""], abs(case.estimate(branch) / case.true - 1)
+    setting, points, error = tuned(case, len(branch))
+    theirs = best_times({"": case.auto.run}, 20)[""]
+    whole = theirs + case.auto.compiling
+    print(
+        f"{case.name}\n"
+        f"  jaxorbit: {len(branch)} points, off by {off:.0e}\n"
+        f"  AUTO-07p: {points} points, off by {error:.0e}, {setting}\n"
+        f"  first branch   {first:7.2f} s  against {whole:6.2f} s:  {first / whole:5.1f} x\n"
+        f"  further branch {1e3 * ours:7.1f} ms against {1e3 * theirs:6.1f} ms: {ours / theirs:5.1f} x"
+    )
 
 
 def first_bifurcation(branch: Any) -> float:
     return branch.bifurcations[0].value
 
 
-def equilibria(folder: Path, max_step: float = 0.2) -> Case:
+def lorenz() -> tuple[jo.Equilibrium, Callable]:
     rest = jo.find_equilibrium(jo.systems.Lorenz(rho=2.0), [2, 2, 1])
-    follow = lambda tol: jo.continue_equilibrium(
-        rest, "rho", (2, 30), max_step=max_step, tol=tol, progress=False
-    )
+    return rest, lambda: jo.continue_equilibrium(rest, "rho", (2, 30), progress=False)
+
+
+def equilibria(folder: Path) -> Case:
+    follow = lorenz()[1]
     auto = Auto(
         folder,
         rates="10 * (u(2) - u(1)), u(1) * (par(1) - u(3)) - u(2), u(1) * u(2) - 8 * u(3) / 3",
@@ -178,22 +176,18 @@ def equilibria(folder: Path, max_step: float = 0.2) -> Case:
         by_parameters="dfdp(:, 1) = [0d0, u(1), 0d0]",
         start="par(1) = 2; u(1:2) = sqrt(8d0 / 3); u(3) = 1",
     )
-    name = f"Lorenz's equilibria from rho = 2 to 30, in steps of {max_step}; the Hopf point"
+    name = "Lorenz's equilibria from rho = 2 to 30; the Hopf point"
     constants = "NDIM=3, IPS=1, ILP=1, ICP=[1], UZSTOP={1: 30}"
-    return Case(name, 470 / 19, follow, first_bifurcation, auto, constants, 5 * max_step, (3, 4))
+    return Case(name, 470 / 19, follow, first_bifurcation, auto, constants, 1.0, (3, 4))
 
 
-def many_equilibria(folder: Path) -> Case:
-    """Steps a tenth as long, so that neither tool's time is mostly its start.
-
-    After `equilibria`, even its first calls are compiled.
-    """
-    return equilibria(folder, max_step=0.02)
+def rossler() -> tuple[jo.Orbit, Callable]:
+    orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
+    return orbit, lambda: jo.continue_orbit(orbit, "c", (2.5, 5.5), progress=False)
 
 
 def orbits(folder: Path) -> Case:
-    orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
-    follow = lambda tol: jo.continue_orbit(orbit, "c", (2.5, 5.5), tol=tol, progress=False)
+    orbit, follow = rossler()
     auto = Auto(
         folder,
         rates="-u(2) - u(3), u(1) + 0.2d0 * u(2), 0.2d0 + u(3) * (u(1) - par(1))",
@@ -215,11 +209,14 @@ class AdaptiveControl(jo.System):
         return [x[1], x[2], -self.alpha * x[2] - self.beta * x[1] - x[0] + x[0] ** 2]
 
 
-def doublings(folder: Path) -> Case:
+def control() -> tuple[jo.Diagram, Callable]:
     diagram = jo.bifurcation_diagram(AdaptiveControl(), [0, 0, 0], "alpha", (0.5, 1.5), depth=1)
-    follow = lambda tol: jo.continue_bifurcation(
-        diagram.bifurcations[1], "beta", (1, 1.6), tol=tol, progress=False
-    )
+    doubling = diagram.bifurcations[1]
+    return diagram, lambda: jo.continue_bifurcation(doubling, "beta", (1, 1.6), progress=False)
+
+
+def doublings(folder: Path) -> Case:
+    diagram, follow = control()
     auto = Auto(
         folder,
         rates="u(2), u(3), -par(1) * u(3) - par(2) * u(2) - u(1) + u(1)**2",
@@ -240,13 +237,16 @@ def doublings(folder: Path) -> Case:
     return Case(name, 0.48096156568, follow, estimate, auto, constants, 0.05, (4, 9))
 
 
-print_machine()
-if sys.argv[1:] == ["diagram"]:
-    system = jo.systems.Rossler(0.2, 0.2, 2.5)
-    seconds, diagram = timed(lambda: jo.bifurcation_diagram(system, [0, 0, 0], "c", (0, 4.3)))
-    print(f"{diagram}\n{seconds:.1f} s")
+CASES = {
+    "equilibria": (equilibria, lorenz),
+    "orbits": (orbits, rossler),
+    "doublings": (doublings, control),
+}
+
+if sys.argv[1:2] == ["--first"]:
+    print(json.dumps(timed(lambda: len(CASES[sys.argv[2]][1]()[1]()))[0]))
 else:
-    with tempfile.TemporaryDirectory() as name:
-        for case in (equilibria, many_equilibria, orbits, doublings):
-            if case.__name__ in sys.argv or len(sys.argv) == 1:
-                compare(case(Path(name, case.__name__)))
+    print_machine()
+    with tempfile.TemporaryDirectory() as folder:
+        for name in sys.argv[1:] or CASES:
+            compare(CASES[name][0](Path(folder, name)), in_new_process("--first", name))

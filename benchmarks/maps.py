@@ -1,0 +1,57 @@
+"""Maps, each in a new process with compilation."""
+
+import json
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from timing import in_new_process, one_simulation, print_machine, timed
+
+import jaxorbit as jo
+
+
+class Henon(jo.Map):
+    def __call__(self, x: jax.Array) -> list:
+        return [1 - 1.4 * x[0] ** 2 + x[1], 0.3 * x[0]]
+
+
+class Logistic(jo.Map):
+    r: float = 2.5
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.r * x * (1 - x)
+
+
+class Lattice(jo.Map):
+    def __call__(self, x: jax.Array) -> jax.Array:
+        own = Logistic(3.2)(x)
+        return 0.8 * own + 0.1 * (jnp.roll(own, 1) + jnp.roll(own, -1))
+
+
+def search() -> str:
+    return f"{len(jo.search_orbits(Henon(), [0.1, 0.1], 20, progress=False))} cycles"
+
+
+def cascade() -> str:
+    diagram = jo.bifurcation_diagram(Logistic(), 0.6, "r", (2.5, 3.6), progress=False)
+    return f"doublings at {[round(point.value, 8) for point in diagram.bifurcations]}"
+
+
+def lattice() -> str:
+    cycle = jo.find_orbit(Lattice(), 0.5 + 0.01 * np.sin(np.arange(1000)), 2)
+    return f"largest multiplier {float(jo.floquet(cycle).max_multiplier):.10f}, true 0.16"
+
+
+JOBS = {job.__name__: job for job in (search, cascade, lattice)}
+
+if sys.argv[1:] == ["unit"]:
+    print(json.dumps(timed(one_simulation)[0]))
+elif sys.argv[1:]:
+    print(json.dumps(timed(JOBS[sys.argv[1]])))
+else:
+    print_machine()
+    unit = in_new_process("unit")
+    for name in JOBS:
+        seconds, result = in_new_process(name)
+        print(f"{name:10}{seconds:6.1f} s {seconds / unit:5.1f} units  {result}", flush=True)
