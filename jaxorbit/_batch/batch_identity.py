@@ -1,10 +1,10 @@
 """What the results of a batch depend on: its numbers, its options, and how its functions act."""
 
 import hashlib
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import take
@@ -82,7 +82,7 @@ def probes_round_guesses(tasks: OrbitTask) -> Columns:
 
 
 @Kernel
-def _constraint_values(constraints: Function, *parts: Any) -> Any:
+def _constraint_values(constraints: Function, *parts: PyTree) -> Array:
     return constraints(*parts)
 
 

@@ -1,13 +1,12 @@
 """From the arguments of `find_orbits` to one task for each entry."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.blocks import repeat, take
 from jaxorbit._backend.precision import real_dtype
@@ -38,7 +37,7 @@ def _thinned(trajectory: Trajectory) -> Trajectory:
     return Trajectory(ts[kept], layout.unflatten(xs[kept]))
 
 
-def _stacked(guesses: Any) -> tuple[Any, bool | None]:
+def _stacked(guesses: PyTree) -> tuple[PyTree, bool | None]:
     """The guesses as one pytree, and whether it has a leading axis; None if that is open."""
     if isinstance(guesses, OrbitSet):
         return guesses._orbits, True
@@ -78,8 +77,8 @@ def _entry_count(lengths: Mapping[str, int]) -> int:
     return counts.pop() if counts else 1
 
 
-def spread_over(tree: Any, count: int, *, has_axis: bool) -> Any:
-    def column(leaf: Any) -> Any:
+def spread_over(tree: PyTree, count: int, *, has_axis: bool) -> PyTree:
+    def column(leaf: Array) -> Array:
         if has_axis and len(leaf) == count:
             return leaf if is_traced(leaf) else np.asarray(leaf)
         leaf = leaf[0] if has_axis else leaf
@@ -90,7 +89,7 @@ def spread_over(tree: Any, count: int, *, has_axis: bool) -> Any:
     return jax.tree.map(column, tree)
 
 
-def _swept_values(sweep: Mapping[str, Any] | None) -> dict[str, Any]:
+def _swept_values(sweep: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
     if sweep is not None and not isinstance(sweep, Mapping):
         raise TypeError('`sweep` maps parameter names to their values, as in `{"c": values}`.')
     # Copies, since the result keeps them and the caller may write to theirs.
@@ -99,7 +98,11 @@ def _swept_values(sweep: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def make_tasks(
-    system: Any, guesses: Any, periods: Any, sweep: Mapping[str, Any] | None, options: dict
+    system: Callable,
+    guesses: PyTree,
+    periods: ArrayLike | None,
+    sweep: Mapping[str, ArrayLike] | None,
+    options: dict,
 ) -> tuple[OrbitTask, UserStructure]:
     """A task each of whose leaves has a leading axis of entries."""
     swept = _swept_values(sweep)
@@ -179,7 +182,7 @@ def _with_totals(tasks: OrbitTask, *, is_swept: bool) -> OrbitTask:
 
 
 def _task_for(
-    system: Any, layout: Layout, source: Source, periods: Array | None, options: dict
+    system: Callable, layout: Layout, source: Source, periods: Array | None, options: dict
 ) -> tuple[OrbitTask, UserStructure]:
     if "throw" in options:
         if options["throw"]:

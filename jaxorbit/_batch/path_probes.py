@@ -4,12 +4,13 @@ The paths are stored with the values, so that checking them needs no integration
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import on_host, xp
 from jaxorbit._backend.blocks import is_repeated, nans_allowed, take
@@ -29,6 +30,8 @@ _SMALL_STATE = 32
 _PIECES = 16
 _OFFSETS = (0.0, 0.003, 0.0, 0.1)
 
+_F = TypeVar("_F", bound=Function | None)
+
 
 def scattered(*shape: int) -> np.ndarray:
     """Irregular numbers in [-1, 1], the same on every machine and in every version."""
@@ -37,7 +40,7 @@ def scattered(*shape: int) -> np.ndarray:
     return (mixed / 2.0**19 - 1).reshape(shape)
 
 
-def chosen_entries(columns: Any, among: np.ndarray, size: int, most: int = 16) -> np.ndarray:
+def chosen_entries(columns: PyTree, among: np.ndarray, size: int, most: int = 16) -> np.ndarray:
     """A few of the indices `among`: those with the extremes of `columns`, and an even spread."""
     most = int(np.clip(512 // size, 3, most))
     if len(among) <= most:
@@ -49,10 +52,10 @@ def chosen_entries(columns: Any, among: np.ndarray, size: int, most: int = 16) -
     return among[np.unique([*extremes, *spread])]
 
 
-def nudged(function: Any) -> Any:
+def nudged(function: _F) -> _F:
     """With every parameter moved a little, since a term is unseen while its factor is zero."""
     if function is None:
-        return None
+        return function
     move = lambda v, share: np.asarray(v * (1 + share) + share * (v == 0), v.dtype)
     shares = 0.02 + 0.01 * scattered(len(function.leaves))
     leaves = (move(v, s) if v.dtype.kind in "fc" else v for v, s in zip(function.leaves, shares))
@@ -69,7 +72,9 @@ def _outputs(field: Dynamics, symmetry: Function | None, ts: Array, xs: Array) -
     return jnp.concatenate(parts, 1)
 
 
-def _along(field: Dynamics, symmetry: Function | None, states: Any, period: float) -> np.ndarray:
+def _along(
+    field: Dynamics, symmetry: Function | None, states: np.ndarray, period: float
+) -> np.ndarray:
     """Weighted means of the outputs at many points on and beside the path, and their sizes."""
     count = _ROWS * (_PIECES if field.size <= _SMALL_STATE else 1)
     fractions = (np.arange(count) + 0.382) / count
@@ -87,14 +92,21 @@ def _along(field: Dynamics, symmetry: Function | None, states: Any, period: floa
     return real([np.mean(weights * values, 1), np.mean(abs(values), 1)])
 
 
-def _values(functions: tuple, entries: Any, states: Any, periods: Any) -> np.ndarray:
+def _values(
+    functions: tuple, entries: np.ndarray, states: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
     each = [take(functions, int(index)) for index in entries]
     cases = [*zip(each, states, periods), (tuple(map(nudged, each[0])), states[0], periods[0])]
     with on_host(), nans_allowed():
         return np.stack([_along(f, s, path, period) for (f, s), path, period in cases])
 
 
-def probes_along(functions: tuple, entries: Any, states: Any, periods: Any) -> Columns:
+def probes_along(
+    functions: tuple,
+    entries: Sequence[int] | np.ndarray,
+    states: Sequence[np.ndarray],
+    periods: Sequence[float] | np.ndarray,
+) -> Columns:
     """`functions` holds the field and the symmetry of all entries; the rest is of those chosen."""
     paths = (
         np.asarray(entries),
@@ -109,7 +121,7 @@ def probes_of(curves: Curve, found: np.ndarray, most: int = 16) -> Columns:
     functions = curves.field, curves.symmetry
     entries = chosen_entries((functions, curves.period), among, curves.field.size, most)
 
-    def path(index: int) -> Any:
+    def path(index: int) -> np.ndarray:
         curve = take(curves, index)
         if not found[index]:
             return curve.nodes[np.arange(SAMPLES) * len(curve.nodes) // SAMPLES]

@@ -4,12 +4,15 @@ from typing import Any
 
 import diffrax
 import jax
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jaxorbit import systems
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import Skeleton, leaf_names, number_positions
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.state import Layout
+from jaxorbit._dynamics.system import System
 from jaxorbit._problems.orbit.shooting.problem import Formulation
 from jaxorbit._propagation.ode import is_stiff_default, propagator_for, stiff_propagator
 from jaxorbit._propagation.propagator import Propagator
@@ -66,7 +69,7 @@ def formulation_from(description: dict, propagator: Propagator) -> Formulation:
 
 
 def describe_layout(layout: Layout) -> dict:
-    def of_node(node: Any) -> Any:
+    def of_node(node: PyTree) -> object:
         if node is None or isinstance(node, int):
             return node
         if type(node) is dict and all(isinstance(key, str) for key in node):
@@ -79,10 +82,10 @@ def describe_layout(layout: Layout) -> dict:
     return {"tree": of_node(tree), "shapes": layout.shapes, "complex": layout.is_complex}
 
 
-def layout_from(description: dict, state: Any) -> Layout:
+def layout_from(description: dict, state: PyTree) -> Layout:
     """`state`, if given, supplies the structure. It is needed if that has classes of its own."""
 
-    def node_from(node: Any) -> Any:
+    def node_from(node: object) -> PyTree:
         if not isinstance(node, dict):
             return node
         ((kind, content),) = node.items()
@@ -92,7 +95,9 @@ def layout_from(description: dict, state: Any) -> Layout:
             return {key: node_from(value) for key, value in content.items()}
         return {"list": list, "tuple": tuple}[kind](map(node_from, content))
 
-    treedef: Any = jax.tree.structure(node_from(description["tree"]) if state is None else state)
+    treedef: PyTreeDef = jax.tree.structure(
+        node_from(description["tree"]) if state is None else state
+    )
     shapes = tuple(map(tuple, description["shapes"]))
     if treedef.num_leaves != len(shapes):
         raise LookupError(
@@ -116,7 +121,7 @@ def describe_owner(skeleton: Skeleton) -> dict:
     }
 
 
-def built_in_from(description: dict) -> Any:
+def built_in_from(description: dict) -> System | None:
     if not description["built_in"] or description["name"] not in systems.__all__:
         return None
     return getattr(systems, description["name"])(**description["settings"])

@@ -44,7 +44,12 @@ _RECORDS = {
 }
 
 
-def _solution(value: Any, prefix: str, arrays: Columns, visited: Any = None) -> dict:
+def _solution(
+    value: Orbit | OrbitSet | Equilibrium,
+    prefix: str,
+    arrays: Columns,
+    visited: np.ndarray | None = None,
+) -> dict:
     if isinstance(value, OrbitSet):
         description, own = pack_orbits(value._orbits, prefix)
     elif np.ndim(value._result):
@@ -57,14 +62,14 @@ def _solution(value: Any, prefix: str, arrays: Columns, visited: Any = None) -> 
     return {type(value).__name__: description}
 
 
-def encode(value: Any, prefix: str, arrays: Columns) -> Any:
+def encode(value: object, prefix: str, arrays: Columns) -> object:
     """`value` as JSON. Its arrays are added to `arrays`, each named by its path from `prefix` on."""
     if isinstance(value, Orbit | OrbitSet | Equilibrium):
         return _solution(value, prefix, arrays)
     if isinstance(value, np.ndarray | jax.Array):
         arrays[prefix.removesuffix(".")] = np.asarray(value)
         return {"array": None}
-    if type(value) in (list, tuple):
+    if type(value) is list or type(value) is tuple:
         items = [encode(item, f"{prefix}{index}.", arrays) for index, item in enumerate(value)]
         return {type(value).__name__: items}
     if not dataclasses.is_dataclass(value):
@@ -72,7 +77,7 @@ def encode(value: Any, prefix: str, arrays: Columns) -> Any:
 
     # The names in a file do not say which fields are private.
     fields = {name.removeprefix("_"): item for name, item in vars(value).items()}
-    record = {}
+    record: dict[str, object] = {}
     if isinstance(value, EquilibriumBranch):
         fields["states"] = value._vectors[:, :-1].astype(value._start._state.dtype)
         record["start"] = _solution(
@@ -85,7 +90,7 @@ def encode(value: Any, prefix: str, arrays: Columns) -> Any:
     return {type(value).__name__: record}
 
 
-def decode(node: Any, prefix: str, arrays: Columns, given: Given) -> Any:
+def decode(node: object, prefix: str, arrays: Columns, given: Given) -> Any:
     if not isinstance(node, dict):
         return node
     ((kind, content),) = node.items()

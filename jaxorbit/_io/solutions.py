@@ -1,10 +1,12 @@
 """Orbits and equilibria as a description and arrays, and back, with their systems checked."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import is_repeated, nans_allowed, repeat, take
@@ -15,6 +17,7 @@ from jaxorbit._batch.declared import Declared, declared_by, difference
 from jaxorbit._batch.probes import agree, probe
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import (
+    Function,
     Skeleton,
     leaf_names,
     number_positions,
@@ -40,12 +43,12 @@ class Mismatch(Exception):
 class Given(NamedTuple):
     """What a file cannot hold, as the caller of `load` has passed it."""
 
-    system: Any
-    symmetry: Any
-    state: Any
+    system: Callable | None
+    symmetry: Callable | None
+    state: PyTree
 
 
-def as_batch(tree: Any) -> Any:
+def as_batch(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None].copy(), tree)
 
 
@@ -90,7 +93,7 @@ def pack_orbits(orbits: Orbit, prefix: str) -> tuple[dict, Columns]:
 
 
 def _with_saved_numbers(
-    given: Any, description: dict, columns: Columns, role: str
+    given: Callable | None, description: dict, columns: Columns, role: str
 ) -> tuple[Skeleton, tuple]:
     """The structure of `given`, with the first entry's saved numbers in it."""
     saved = description["parameters"]
@@ -114,8 +117,8 @@ def _with_saved_numbers(
 
 
 def _functions(
-    description: dict, columns: Columns, dtype: Any, given: Given
-) -> tuple[Dynamics, Any, UserStructure]:
+    description: dict, columns: Columns, dtype: np.dtype, given: Given
+) -> tuple[Dynamics, Function | None, UserStructure]:
     """The field and the symmetry, with zeros for their parameters."""
     system, symmetry, state = given
     if dtype != real_dtype():
@@ -194,7 +197,7 @@ def unpack_orbits(description: dict, arrays: Columns, prefix: str, given: Given)
 
 
 def pack_equilibrium(
-    equilibrium: Equilibrium, prefix: str, visited: Any = None
+    equilibrium: Equilibrium, prefix: str, visited: np.ndarray | None = None
 ) -> tuple[dict, Columns]:
     """The system is probed round the equilibrium, or round the states that a branch has `visited`."""
     equilibrium = jax.tree.map(np.asarray, equilibrium)

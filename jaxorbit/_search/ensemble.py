@@ -164,6 +164,7 @@ class Ensemble:
                 given = to_host(self.field), x, real(duration), limit
                 window = simulate(*given, propagator=self.propagator, intervals=_SCOUTING_INTERVALS)
             late = window.states[_SCOUTING_INTERVALS // 2 :]
+            assert window.last is not None
             seen = late if window.finished else window.last[None]
             if not window.blew_up and self._goes_implicit(seen, window.steps / _SCOUTING_INTERVALS):
                 continue

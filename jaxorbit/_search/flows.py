@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class FlowSearch:
     def is_finding(self) -> bool:
         return self.dry_rounds < max(len(_REACHES), self.rounds / 10)
 
-    def run(self, report: Callable[[int], Any], *, chooses: bool) -> str:
+    def run(self, report: Callable[[int], object], *, chooses: bool) -> str:
         self.report, states = report, self._begin(chooses)
         assert self.catalogue is not None
         for reach in itertools.cycle(_REACHES):
@@ -231,7 +231,7 @@ class FlowSearch:
         if self.task.field.has_resets and not self.task.field.is_forced:
             anchors = away_from_jumps(scaled, anchors)
         # Far returns are so many that a part of the trajectories gives all that can be kept.
-        within: Any = lambda count: tuple(values[anchors[0] < count] for values in anchors)
+        within: Callable = lambda count: tuple(values[anchors[0] < count] for values in anchors)
         sampled = len(close_returns(scaled, within(_SAMPLED), self.longest, reach).gap)
         anchors = within(_SAMPLED * _MOST_CANDIDATES / max(sampled, 1))
         returns = close_returns(scaled, anchors, self.longest, reach)

@@ -5,7 +5,7 @@ keeps the loop, since a problem may change its mesh or its scales between two st
 """
 
 import dataclasses
-from typing import Any, Generic
+from typing import Generic
 
 import equinox as eqx
 import jax
@@ -38,13 +38,13 @@ class _DampedDescent(optx.AbstractDescent):
     known: Reduced
     trial: Reduced
 
-    def init(self, y: Array, f_info_struct: Any) -> Reduced:
+    def init(self, y: Array, f_info_struct: optx.FunctionInfo) -> Reduced:
         return self.known
 
-    def query(self, y: Array, f_info: Any, state: Reduced) -> Reduced:
+    def query(self, y: Array, f_info: optx.FunctionInfo, state: Reduced) -> Reduced:
         return self.trial
 
-    def step(self, step_size: Array, state: Reduced) -> tuple[Array, Any]:
+    def step(self, step_size: Array, state: Reduced) -> tuple:
         length = jnp.sqrt(jnp.sum(state.value**2))
         damping = (_QUADRATIC_DAMPING * length + _LINEAR_DAMPING) * length / step_size
         share = 1 / (1 + damping)
@@ -61,12 +61,18 @@ class _BoldSearch(optx.AbstractSearch):
     step_size: Array
     trust_region: optx.ClassicalTrustRegion
 
-    def init(self, y: Array, f_info_struct: Any) -> Any:
+    def init(self, y: Array, f_info_struct: optx.FunctionInfo) -> PyTree:
         state = self.trust_region.init(y, f_info_struct)
         return jax.tree.map(lambda _: self.step_size, state)
 
     def step(
-        self, first_step: Array, y: Any, y_eval: Any, f_info: Any, f_eval_info: Any, state: Any
+        self,
+        first_step: Array,
+        y: Array,
+        y_eval: Array,
+        f_info: optx.FunctionInfo,
+        f_eval_info: optx.FunctionInfo,
+        state: PyTree,
     ) -> tuple:
         # The state is rebuilt for each step, so `f_info` is blank.
         times = lambda step: matmul(self.known.matrix, step)
@@ -80,11 +86,11 @@ class _BoldSearch(optx.AbstractSearch):
 
 
 class _Solver(optx.LevenbergMarquardt):
-    def __init__(self, descent: Any, search: Any) -> None:
+    def __init__(self, descent: _DampedDescent, search: _BoldSearch) -> None:
         # The caller decides when to stop, so Optimistix's own tolerances are unused.
         self.rtol = self.atol = 0.0
         self.norm, self.verbose = optx.max_norm, lambda **_: None
-        self.descent, self.search = descent, search
+        self.descent, self.search = descent, search  # type: ignore[assignment]
 
 
 @Kernel
@@ -92,7 +98,7 @@ def _optimistix_step(
     known: Reduced, trial: Reduced, last: Array, is_excused: Array, step_size: Array, restart: Array
 ) -> tuple[Array, Array, Array]:
     """Whether the `last` step, from `known` to `trial`, is accepted; the step size; the next step."""
-    region: Any = optx.ClassicalTrustRegion(**_TRUST_REGION)
+    region: optx.ClassicalTrustRegion = optx.ClassicalTrustRegion(**_TRUST_REGION)
     solver = _Solver(
         _DampedDescent(known, trial), _BoldSearch(known, is_excused, step_size, region)
     )
@@ -109,7 +115,7 @@ def _padded_size(size: int) -> int:
     return 8 if size <= 8 else -(-size // 16) * 16
 
 
-def _step_on_host(known: Reduced, trial: Reduced, last: Any, *numbers: Any) -> tuple:
+def _step_on_host(known: Reduced, trial: Reduced, last: np.ndarray, *numbers: Array) -> tuple:
     # The projections of a large system differ in size.
     shape = tuple(map(_padded_size, np.maximum(known.matrix.shape, trial.matrix.shape)))
 
@@ -128,7 +134,7 @@ def _step_on_host(known: Reduced, trial: Reduced, last: Any, *numbers: Any) -> t
 def prepare_step(rows: int, head: int) -> None:
     """Start compiling the host's kernel for a condensed matrix of this shape."""
     matrix, zero = np.zeros((_padded_size(rows + 1), _padded_size(head + 1))), real(0)
-    blank: Any = Reduced(matrix[:, 0], matrix, zero)
+    blank = Reduced(matrix[:, 0], matrix, zero)
     _optimistix_step.prepare(blank, blank, matrix[0], np.True_, zero, np.True_)
 
 

@@ -10,7 +10,7 @@ frequency, a torus point's cosine, and for a branch point an imperfection that m
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -21,10 +21,11 @@ from jaxorbit._backend.control import first_that
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._linalg.dense import join_complex, matmul, solve_linear
 from jaxorbit._linalg.generic import generic_direction
-from jaxorbit._linalg.scaled import Numbers, solve_scaled_both_ways
-from jaxorbit._problems.bifurcation.pencils import OrbitPencil, Pencil
+from jaxorbit._linalg.scaled import solve_scaled_both_ways
+from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil, OrbitPencil, Pencil
 
 _PAIRS = ("hopf", "torus")
+_Base = TypeVar("_Base", bound=EquilibriumPencil | OrbitPencil)
 
 
 def extras(kind: str) -> int:
@@ -37,42 +38,42 @@ class NullSpace(NamedTuple):
     right: Float[Array, " size"]
     left: Float[Array, " size"]
     # None once a point is kept.
-    pencil: Any
+    pencil: Pencil | None
     # At a branch point: how the solution changes with the first parameter, leaving `right` aside.
-    onward: Any
+    onward: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Critical:
-    base: Any
+class Critical(Generic[_Base]):
+    base: _Base
     column: Float[Array, " size"]
     row: Float[Array, " size"]
     kind: str = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def at(cls, kind: str, base: Any, vector: Numbers, units: Numbers) -> "Critical":
+    def at(cls, kind: str, base: _Base, vector: Array, units: Array) -> "Critical[_Base]":
         """Bordered for the bifurcation at `vector`, by the singular vectors of its pencil."""
         blank, units = cls(base, units, units, kind), units[: base.size]
         right, left = _softest(blank.matrix(base.pencil(blank.of_base(vector)), vector, units))
         return blank.bordered(_long_axis(right) * units, _long_axis(left) / units, units)
 
-    def matrix(self, pencil: Pencil, vector: Numbers, units: Numbers) -> Numbers:
+    def matrix(self, pencil: Pencil, vector: Array, units: Array) -> Array:
         """The pencil at the critical value, in `units`."""
         size = self.base.size
         matrix = pencil.opened[:, :size] - self._root(vector) * pencil.closing[:, :size]
         return matrix * units[:size] / units[:size, None]
 
-    def bordered(self, right: Numbers, left: Numbers, units: Numbers) -> "Critical":
+    def bordered(self, right: Array, left: Array, units: Array) -> "Critical[_Base]":
         unit = lambda vector: vector / xp.sqrt(xp.sum(vector**2))
         units = units[: self.base.size]
         column, row = unit(left * units) * units, unit(right / units) / units
         return dataclasses.replace(self, column=column, row=row)
 
-    def of_base(self, vector: Numbers) -> Numbers:
+    def of_base(self, vector: Array) -> Array:
         return vector[: len(vector) - extras(self.kind)]
 
-    def is_genuine(self, vector: Numbers) -> Any:
+    def is_genuine(self, vector: Array) -> Array | bool:
         """A real pair makes a neutral saddle, which meets the same equations."""
         extra = vector[-1]
         return (
@@ -86,12 +87,12 @@ class Critical:
         slides and closes by turns, and rounding keeps it sliding by far more than `tol`."""
         return self.kind == "fold" and isinstance(self.base, OrbitPencil)
 
-    def has_settled(self, change: Numbers, tol: Any) -> Any:
+    def has_settled(self, change: Array, tol: Array | float) -> Array:
         """Whether Newton's method has gone far enough, if it gets no further than this `change`."""
         own, rest = abs(change[: self.base.size]), abs(change[self.base.size :])
         return xp.all(rest <= tol) & xp.all((own**2 if self.may_slide else own) <= tol)
 
-    def _root(self, vector: Numbers) -> Any:
+    def _root(self, vector: Array) -> Array | float:
         """The critical eigenvalue or multiplier."""
         extra = vector[-1]
         if self.kind == "hopf":
@@ -100,7 +101,7 @@ class Critical:
             return join_complex(extra, xp.sqrt(xp.maximum(1 - extra**2, 0)))
         return -1.0 if self.kind == "period_doubling" else self.base.neutral
 
-    def _companion(self, vector: Numbers) -> tuple[Any, Any]:
+    def _companion(self, vector: Array) -> tuple[Array, Array | None]:
         """The matrix that stands for the critical value, and its derivative by the extra."""
         if self.kind not in _PAIRS:
             return np.full((1, 1), self._root(vector), vector.dtype), None
@@ -110,10 +111,10 @@ class Critical:
         fixed, slope = np.array(entries, vector.dtype).reshape(2, 2, 2)
         return fixed + vector[-1] * slope, slope
 
-    def _bordered_pencil(self, pencil: Pencil, companion: Numbers) -> Numbers:
+    def _bordered_pencil(self, pencil: Pencil, companion: Array) -> Array:
         size, copies, zero = self.base.size, len(companion), 0 * self.row
 
-        def framed(matrix: Numbers, column: Numbers, row: Numbers) -> Numbers:
+        def framed(matrix: Array, column: Array, row: Array) -> Array:
             top = xp.concatenate([matrix[:, :size], column[:, None]], 1)
             return xp.concatenate([top, xp.append(row, zero[:1])[None]])[None, :, None]
 
@@ -123,8 +124,8 @@ class Critical:
         return blocks.reshape(copies * (size + 1), -1)
 
     def linearised(
-        self, vector: Numbers, units: Numbers, *, precise: bool = False
-    ) -> tuple[Numbers, Numbers, NullSpace]:
+        self, vector: Array, units: Array, *, precise: bool = False
+    ) -> tuple[Array, Array, NullSpace]:
         """The residual and its Jacobian, which for an orbit has six digits unless `precise`."""
         base, size, own = self.base, self.base.size, self.of_base(vector)
         pencil, (companion, companion_slope) = base.pencil(own), self._companion(vector)
@@ -162,7 +163,7 @@ class Critical:
         )
 
         right, left = rights[0], lefts[0, 0]
-        if copies > 1:
+        if companion_slope is not None:
             pushed = matmul(companion_slope.T, matmul(rights, pencil.closing[:, :size].T))
             by_extra = xp.append(0 * left, xp.sum(lefts * pushed, (1, 2)))
             jacobian = xp.concatenate([jacobian, by_extra[:, None]], 1)
@@ -175,12 +176,12 @@ class Critical:
         return value, jacobian, NullSpace(right, left, pencil, along[-1])
 
 
-def _softest(matrix: Numbers) -> tuple[Numbers, Numbers]:
+def _softest(matrix: Array) -> tuple[Array, Array]:
     """The right and left singular vectors of the least singular value, by inverse iteration."""
     size = xp.max(abs(matrix))
     identity = xp.where(size > 0, size, 1) * np.eye(len(matrix), dtype=size.dtype)
 
-    def attempt(share: Any) -> tuple:
+    def attempt(share: Array) -> tuple:
         shifted = matrix + share * identity
         right = generic_direction(len(matrix)).astype(matrix.dtype)
         for side in (shifted, shifted.conj().T, shifted):
@@ -192,7 +193,7 @@ def _softest(matrix: Numbers) -> tuple[Numbers, Numbers]:
     return first_that(attempt, real(epsilon() * np.array([4, 64, 1024])))
 
 
-def _long_axis(vector: Any) -> Numbers:
+def _long_axis(vector: Array) -> Array:
     """Of the ellipse that the real part of a complex vector draws as its phase turns."""
     if vector.dtype.kind != "c":
         return vector

@@ -143,6 +143,7 @@ class CurveCorrector(EquationCorrector[CurveFacts]):
 
     def jordan_test(self, null: NullSpace) -> TestValue:
         """It vanishes where a second eigenvalue or multiplier meets the critical one."""
+        assert null.pencil is not None
         overlap = np.sum(null.left * matmul(null.pencil.closing[:, : len(null.right)], null.right))
         return TestValue(overlap, by_precision(self.tol * 10, 1e-5))
 

@@ -44,6 +44,7 @@ class EquilibriumCurve(CurveCorrector):
         self, point: CurvePoint, jacobian: np.ndarray, facts: CurveFacts
     ) -> tuple[bool, CurveFacts]:
         steady, null, squared = self.steady, facts.null, point.vector[-1]
+        assert null.pencil is not None
         own, of_field = real(self.critical.of_base(point.vector)), null.pencil.jacobian
         if self.kind == "hopf":
             value, noise = 0.0, 1.0

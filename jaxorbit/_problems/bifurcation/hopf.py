@@ -1,8 +1,9 @@
 """The Hopf point nearest to an equilibrium, and the size of the first orbit round it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, epsilon, real
@@ -13,6 +14,7 @@ from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._linalg.eigenvalues.dense import spectrum
+from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._problems.equilibrium.branch.branch import corrector_of, equilibrium_branch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.hopf import eigenvector
@@ -34,7 +36,7 @@ class Oscillation(NamedTuple):
     equilibrium: Equilibrium
     frequency: float
     # Of the components, if they are known from a branch.
-    sizes: Any = 0.0
+    sizes: Array | float = 0.0
 
     def mode(self) -> np.ndarray:
         field, x = to_host((self.equilibrium._field, self.equilibrium._state))
@@ -53,7 +55,12 @@ def mode_sizes(mode: np.ndarray) -> np.ndarray:
 
 
 def _amplitude(
-    field: Dynamics, x: np.ndarray, jacobian: Any, frequency: float, mode: np.ndarray, size: float
+    field: Dynamics,
+    x: np.ndarray,
+    jacobian: Array | LargeMatrix,
+    frequency: float,
+    mode: np.ndarray,
+    size: float,
 ) -> float:
     units, shift = mode_sizes(mode), np.complex128(1.5j * frequency)
     moves = units > 1e-8

@@ -1,11 +1,12 @@
 """Where the branches of a diagram meet, so that none is followed twice."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.orbit import Orbit
@@ -49,7 +50,7 @@ class Junctions:
         is_fork = point.kind in ("hopf", "period_doubling", "branch_point")
         return is_fork and self.bifurcations.index(point) not in self._joined
 
-    def add(self, branch: Any) -> list[Bifurcation]:
+    def add(self, branch: Branch | EquilibriumBranch) -> list[Bifurcation]:
         """Take in `branch`, and give those of its bifurcations that are new."""
         self.branches.append(branch)
         known = len(self.bifurcations)

@@ -60,6 +60,7 @@ class OrbitCurve(CurveCorrector):
 
     @property
     def base(self) -> OrbitPencil:
+        assert isinstance(self.critical.base, OrbitPencil)
         return self.critical.base
 
     @property
@@ -153,6 +154,7 @@ class OrbitCurve(CurveCorrector):
         """It vanishes where the orbit also has this multiplier."""
         size = self.base.size
         units = self.sizes(point.vector, point.scale)[:size]
+        assert null.pencil is not None
         matrix = (null.pencil.opened - multiplier * null.pencil.closing)[:, :size]
         sign, log = np.linalg.slogdet(matrix * units / units[:, None])
         if size > self.base.entries:

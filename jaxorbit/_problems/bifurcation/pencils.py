@@ -5,7 +5,7 @@ multiplier of the orbit. A vector holds `size` unknowns, and then the values of 
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ class Pencil(NamedTuple):
     opened: Float[Array, "size vector"]
     closing: Float[Array, "size vector"]
     # Of an orbit: all that varies in those matrices. See `OrbitPencil._shot`.
-    blocks: Any = None
+    blocks: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +72,7 @@ class EquilibriumPencil:
         value, jacobian = self.steady.linearised(vector)
         return Pencil(value, jacobian, jacobian, xp.eye(*jacobian.shape, dtype=jacobian.dtype))
 
-    def slopes(self, vector: Array, along: Array, lefts: Array, *_: Any) -> tuple[Array, Array]:
+    def slopes(self, vector: Array, along: Array, lefts: Array, *_: object) -> tuple[Array, Array]:
         """The derivatives of `lefts @ opened` and `lefts @ closing` along each row of `along`."""
         slopes = matmul(lefts, for_rows(lambda one: self.steady.bent(vector, one)[0], along))
         return slopes, xp.zeros_like(slopes)
@@ -212,6 +212,7 @@ class OrbitPencil:
             around = around.reshape(4, len(along), *around.shape[1:])
             changes = sum(float(weight) * part for weight, part in zip(_WEIGHTS, around))
         else:
+            assert here.blocks is not None
             changes = at(steps * along) - here.blocks[None]
         return self._pulled(lefts, changes / steps[:, :, None, None])
 

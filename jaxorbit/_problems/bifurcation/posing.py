@@ -1,7 +1,5 @@
 """From a `Bifurcation` to the equations of its solution, and back."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
@@ -16,11 +14,11 @@ from jaxorbit._problems.bifurcation.pencils import OrbitPencil
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
+from jaxorbit._problems.orbit.shooting.problem import Formulation, PeriodKind, Problem
 from jaxorbit._problems.orbit.shooting.solve_state import Solution
 from jaxorbit._problems.orbit.stability.multipliers import analyse
 from jaxorbit._propagation.curve import equal_nodes
-from jaxorbit._propagation.mesh import max_steps
+from jaxorbit._propagation.mesh import Accuracy, max_steps
 
 _FEWEST_SEGMENTS = 16
 _VERIFYING_ITERATIONS = 24
@@ -68,7 +66,7 @@ def periodic_for(
 ) -> tuple[OrbitPencil, Array]:
     """The equations of orbits like `orbit` in `field`, and its unknowns less the parameters."""
     curve, count = orbit._curve, segment_count(orbit)
-    period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
+    period: PeriodKind = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
     formulation = Formulation(curve.propagator.fitted(field), (), period, slots, (), 1, False)
     limits = tol, integer(_VERIFYING_ITERATIONS), integer(max_steps(field.size))
     nodes = equal_nodes(curve, count)
@@ -81,14 +79,14 @@ def periodic_for(
     return periodic, xp.append(nodes, curve.period) if period == "free" else nodes.ravel()
 
 
-def for_tests(accuracy: Any, tol: Any) -> Any:
+def for_tests(accuracy: Accuracy, tol: Array) -> Accuracy:
     """A mesh on which the multipliers, and not only the orbit, are good to `tol`."""
     tolerance = xp.minimum(accuracy.tolerance, real(by_precision(1e-2, 1e-1)) * tol)
     tolerance = xp.maximum(tolerance, 4 * epsilon())
     return accuracy._replace(tolerance=tolerance, probe_tolerance=10 * tolerance)
 
 
-def extra_of(bifurcation: Bifurcation) -> Any:
+def extra_of(bifurcation: Bifurcation) -> Array:
     """The last entries of the bifurcation's vector."""
     pair = real(0) if bifurcation._pair is None else bifurcation._pair
     if bifurcation._pair is None and bifurcation.kind == "torus":

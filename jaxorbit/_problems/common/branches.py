@@ -1,11 +1,24 @@
 """What the results of all continuations do alike."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._dynamics.display import shown_rows
+from jaxorbit._problems.common.bifurcation import Bifurcation
+
+
+class _Branch(Protocol):
+    @property
+    def values(self) -> np.ndarray: ...
+
+    @property
+    def bifurcations(self) -> Sequence[Bifurcation]: ...
+
+    @property
+    def stop_reasons(self) -> tuple[str, str]: ...
 
 
 def passages(values: np.ndarray, value: float, reasons: tuple[str, str]) -> list[tuple[int, bool]]:
@@ -18,7 +31,7 @@ def passages(values: np.ndarray, value: float, reasons: tuple[str, str]) -> list
     return [(int(index), bool(on_point[index])) for index in np.flatnonzero(on_point | crosses)]
 
 
-def branch_rows(branch: Any, at_ends: Any, measure: Callable) -> list[tuple[str, ...]]:
+def branch_rows(branch: _Branch, at_ends: Array, measure: Callable) -> list[tuple[str, ...]]:
     """The ends and bifurcations of a branch, each with the parameter and one more number."""
     line = lambda what, value, number: (what, f"{value:.10g}", f"{float(number):.10g}")
     found = branch.bifurcations

@@ -1,8 +1,7 @@
 """The parameters that a continuation varies."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from jaxorbit._backend.host import Recent
 from jaxorbit._dynamics import parameters as _parameters
@@ -17,7 +16,7 @@ _float_slots = Recent(64)
 
 
 def select_parameters(
-    system: Any, names: Sequence[str]
+    system: Callable, names: Sequence[str]
 ) -> tuple[Skeleton, tuple, tuple[Slot, ...]]:
     """Split `system` with these parameters as floats, and give the slot of each."""
     for name in names:

@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._dynamics.dynamics import Dynamics
@@ -33,8 +34,10 @@ class LargeLaws(NamedTuple):
         return bool(np.all(abs(leaks) <= epsilon() ** 0.5 * matrix.fastest) and rests.all())
 
 
-def laws_for(fields: Sequence[Dynamics], x: Any, also_at: Any = None) -> Any:
-    """The `Laws` or `LargeLaws` that all `fields` keep near `x`, and `also_at` another state."""
+def laws_for(
+    fields: Sequence[Dynamics], x: Array, also_at: Array | None = None
+) -> Laws | LargeLaws:
+    """The laws that all `fields` keep near `x`, and `also_at` another state."""
     if len(x) <= DENSE_LIMIT:
         return laws_of(fields, x, also_at)
     rows = common_rows(fields, x)
@@ -45,5 +48,5 @@ def laws_for(fields: Sequence[Dynamics], x: Any, also_at: Any = None) -> Any:
     return LargeLaws(rows, large_jacobian(fields[0], x).fastest, x)
 
 
-def total_count(laws: Laws | LargeLaws) -> Any:
+def total_count(laws: Laws | LargeLaws) -> Array | int:
     return len(laws.rows) if isinstance(laws, LargeLaws) else law_count(laws)

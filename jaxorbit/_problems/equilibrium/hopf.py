@@ -5,9 +5,9 @@ derivatives of the field by automatic differentiation.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that, for_rows
@@ -17,18 +17,17 @@ from jaxorbit._dynamics.program import Program
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._linalg.generic import generic_direction
-from jaxorbit._linalg.scaled import Numbers
 from jaxorbit._problems.equilibrium.jacobians import by_state, solve_shifted
 from jaxorbit._problems.equilibrium.steady import Steady
 
 
-def eigenvector(matrix: Numbers, value: Any, units: Numbers) -> Any:
+def eigenvector(matrix: Array | LargeMatrix, value: Array, units: Array) -> Array:
     """By inverse iteration, which stays accurate beside much faster rates."""
     if isinstance(matrix, LargeMatrix):
         # Far enough off for an iterative solve, which takes a further sweep.
         return matrix.solver(value * (1 + by_precision(1e-6, 1e-3))).softest()
 
-    def attempt(offset: Any) -> tuple:
+    def attempt(offset: Array) -> tuple:
         vector = _iterated(matrix, value + offset, units)
         return xp.all(xp.isfinite(vector)), vector
 
@@ -38,7 +37,7 @@ def eigenvector(matrix: Numbers, value: Any, units: Numbers) -> Any:
     return first_that(attempt, 10 * epsilon() * xp.stack(sizes))
 
 
-def _iterated(matrix: Numbers, shift: Any, units: Numbers) -> Any:
+def _iterated(matrix: Array, shift: Array, units: Array) -> Array:
     vector = units * generic_direction(len(units)).astype(units.dtype) + 0j
     for _ in range(2):
         vector = solve_shifted(matrix, shift, vector, units)
@@ -48,8 +47,8 @@ def _iterated(matrix: Numbers, shift: Any, units: Numbers) -> Any:
 
 
 def lyapunov_coefficient(
-    steady: Steady, vector: Numbers, jacobian: Numbers, frequency: Any, units: Numbers
-) -> tuple[Numbers, Numbers]:
+    steady: Steady, vector: Array, jacobian: Array | LargeMatrix, frequency: Array, units: Array
+) -> tuple[Array, Array]:
     """For a mode of length 1 in `units`; and the size of the terms that it is the sum of.
 
     That size is infinite where the field lacks three derivatives, and so has no such coefficient.
@@ -61,7 +60,7 @@ def lyapunov_coefficient(
         vector.dtype
     )
 
-    def derivatives(share: Numbers) -> Numbers:
+    def derivatives(share: Array) -> Array:
         forms = (
             by_state(steady.linearised(moved(share))[1]),
             *steady.bent_by_state(moved(share), along),
@@ -89,8 +88,8 @@ def is_analytic(program: Program) -> bool:
 
 
 def _coefficient(
-    steady: Steady, vector: Numbers, jacobian: Numbers, frequency: Any, units: Numbers
-) -> tuple[Numbers, Numbers]:
+    steady: Steady, vector: Array, jacobian: Array | LargeMatrix, frequency: Array, units: Array
+) -> tuple[Array, Array]:
     matrix, value = by_state(jacobian), 1j * frequency
     right, left = eigenvector(matrix, value, units), eigenvector(matrix.T, value, 1 / units)
     right = right / xp.sqrt(xp.sum(abs(right / units) ** 2))
@@ -117,6 +116,6 @@ def degeneracy() -> float:
     return by_precision(1e-10, 1e-4)
 
 
-def criticality(coefficient: Any, terms: Any) -> bool | None:
+def criticality(coefficient: Array, terms: Array) -> bool | None:
     """Whether the point is supercritical; None if the coefficient vanishes, as at a centre."""
     return bool(coefficient < 0) if abs(coefficient) > degeneracy() * terms else None

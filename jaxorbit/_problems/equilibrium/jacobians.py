@@ -1,8 +1,7 @@
 """What is asked of the Jacobian at an equilibrium, whether that is an array or a `LargeMatrix`."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._dynamics.dynamics import Dynamics
@@ -11,26 +10,26 @@ from jaxorbit._dynamics.products import Products
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, large_jacobian
 from jaxorbit._linalg.dense import join_complex, matmul, solve_by_pivots
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeInverse, LargeMatrix
-from jaxorbit._linalg.scaled import Numbers, scaled_inverse, solve_scaled
+from jaxorbit._linalg.scaled import scaled_inverse, solve_scaled
 
 
-def linearised_at(field: Dynamics, x: Numbers) -> tuple[Numbers, Any]:
+def linearised_at(field: Dynamics, x: Array) -> tuple[Array, Array | LargeMatrix]:
     """The field and its Jacobian."""
     if field.size <= DENSE_LIMIT:
         return linearised(field, x)
     return Products(field).rate(0.0, x), large_jacobian(field, x)
 
 
-def by_state(jacobian: Any) -> Any:
+def by_state(jacobian: Array | LargeMatrix) -> Array | LargeMatrix:
     """Without the columns of the parameters."""
     return jacobian.by_state if isinstance(jacobian, LargeMatrix) else jacobian[:, : len(jacobian)]
 
 
-def is_finite(matrix: Any) -> Any:
+def is_finite(matrix: Array | LargeMatrix) -> Array | bool:
     return matrix.is_finite if isinstance(matrix, LargeMatrix) else xp.all(xp.isfinite(matrix))
 
 
-def solve_shifted(matrix: Any, shift: Any, right: Any, units: Numbers) -> Any:
+def solve_shifted(matrix: Array | LargeMatrix, shift: Array, right: Array, units: Array) -> Array:
     """`(matrix - shift)⁻¹ right`, for a complex `shift` and `right`. Not differentiable."""
     if isinstance(matrix, LargeMatrix) and shift:
         return matrix.solver(complex(shift))(right[None])[0]
@@ -44,7 +43,9 @@ def solve_shifted(matrix: Any, shift: Any, right: Any, units: Numbers) -> Any:
     return join_complex(*parts.reshape(2, -1))
 
 
-def inverse_of(matrix: Any, units: Numbers, shift: Any = None) -> Any:
+def inverse_of(
+    matrix: Array | LargeMatrix, units: Array, shift: Array | float | None = None
+) -> Array | LargeInverse:
     """That of `matrix - shift`, blind only to directions that rounding cannot tell from free ones."""
     if isinstance(matrix, LargeMatrix):
         return LargeInverse(matrix, shift or 0.0)
@@ -53,7 +54,8 @@ def inverse_of(matrix: Any, units: Numbers, shift: Any = None) -> Any:
     return scaled_inverse(matrix, units)
 
 
-def spread(inverse: Any, sizes: Numbers) -> Numbers:
+def spread(inverse: Array | LargeInverse, sizes: Array) -> Array:
     """How far errors of these `sizes` can move the product with `inverse`."""
-    is_large = isinstance(inverse, LargeInverse)
-    return inverse.spread(sizes) if is_large else matmul(abs(inverse), sizes)
+    if isinstance(inverse, LargeInverse):
+        return inverse.spread(sizes)
+    return matmul(abs(inverse), sizes)

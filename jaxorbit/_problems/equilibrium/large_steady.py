@@ -1,7 +1,6 @@
 """The equations of a large equilibrium, whose derivatives are operators. For the host."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import real
 from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._problems.equilibrium.jacobians import linearised_at
 from jaxorbit._problems.equilibrium.steady import Steady
 
@@ -35,28 +35,34 @@ def _bent(slots: Static, field: Dynamics, vector: Array, along: Array, change: A
 
 
 class LargeSteady(Steady):
-    def plain(self, vector: Any) -> tuple[Any, Any]:
+    def plain(self, vector: Array) -> tuple[Array, LargeMatrix]:
         value, matrix = linearised_at(self.field_at(vector), vector[: self.size])
         columns = _by_parameters(Static(self.slots), self.field, vector)
         return value, dataclasses.replace(matrix, columns=columns)
 
-    def _operators(self, vector: Any, along: Any, width: int) -> tuple[Any, Any]:
+    def _operators(
+        self, vector: Array, along: Array, width: int
+    ) -> tuple[linalg.LinearOperator, linalg.LinearOperator]:
         """The rates conserve the totals everywhere, so their derivatives need no projection."""
         whole = lambda part: real(np.pad(np.ravel(part), (0, len(vector) - part.size)))
         bent = lambda part: _bent(Static(self.slots), self.field, vector, whole(along), whole(part))
 
-        def operator(order: int) -> Any:
+        def operator(order: int) -> linalg.LinearOperator:
             product = lambda change: bent(change.real)[order] + 1j * bent(change.imag)[order]
             return linalg.LinearOperator((self.size, width), product, dtype=complex)
 
         return operator(0), operator(1)
 
-    def bent(self, vector: Any, along: Any) -> tuple[Any, Any]:
+    def bent(
+        self, vector: Array, along: Array
+    ) -> tuple[linalg.LinearOperator, linalg.LinearOperator]:
         return self._operators(vector, along, len(vector))
 
-    def bent_by_state(self, vector: Any, along: Any) -> tuple[Any, Any]:
+    def bent_by_state(
+        self, vector: Array, along: Array
+    ) -> tuple[linalg.LinearOperator, linalg.LinearOperator]:
         return self._operators(vector, along, self.size)
 
-    def prepare(self, vector: Any) -> None:
+    def prepare(self, vector: Array) -> None:
         _by_parameters.prepare(Static(self.slots), self.field, vector)
         _bent.prepare(Static(self.slots), self.field, vector, vector, vector)

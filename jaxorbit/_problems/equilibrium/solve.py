@@ -1,7 +1,7 @@
 """From a guess to an equilibrium: Newton's steps; if they fail, damped ones; and if those stall,
 steps in time first."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -13,6 +13,8 @@ from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import Laws, sizes_of
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.dense import matmul
+from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
+from jaxorbit._problems.equilibrium.conservation import LargeLaws
 from jaxorbit._problems.equilibrium.jacobians import inverse_of, is_finite, linearised_at, spread
 from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
 from jaxorbit._solve.newton import LEVEL, Correction, Iterate, damped, undamped
@@ -28,7 +30,7 @@ _LONGEST_MOVE = 0.5
 
 class _Equations(NamedTuple):
     field: Dynamics
-    laws: Laws
+    laws: Laws | LargeLaws
     floor: Array
     tol: Array
 
@@ -77,7 +79,7 @@ def _relaxed(equations: _Equations, x: Array) -> Array:
     return while_loop(lambda carry: carry[2] < _STEPS_IN_TIME, advance, first)[0]
 
 
-def _first_sizes(guess: Array, jacobian: Any) -> Array:
+def _first_sizes(guess: Array, jacobian: Array | LargeMatrix) -> Array:
     """On a grid, a value that is nearly zero by chance takes its size from its neighbours."""
     if len(guess) <= SMALL_STIFF_STATE:
         return sizes_of(guess)
@@ -86,7 +88,7 @@ def _first_sizes(guess: Array, jacobian: Any) -> Array:
     return xp.maximum(sizes_of(guess), _NEAR_ZERO * inherited)
 
 
-def solve(field: Dynamics, laws: Laws, guess: Array, tol: Array) -> tuple[Array, Array]:
+def solve(field: Dynamics, laws: Laws | LargeLaws, guess: Array, tol: Array) -> tuple[Array, Array]:
     """The equilibrium and a member of `RESULTS`. Not differentiable."""
     value, jacobian = linearised_at(field, guess)
     equations = _Equations(field, laws, _NEAR_ZERO * _first_sizes(guess, jacobian), tol)

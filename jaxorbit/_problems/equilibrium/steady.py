@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +13,10 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.laws import Laws
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._linalg.eigenvalues.dense import stability
+from jaxorbit._problems.equilibrium.conservation import LargeLaws
 from jaxorbit._problems.equilibrium.jacobians import by_state
 from jaxorbit._problems.equilibrium.resets import is_beyond_reset
 
@@ -45,8 +46,7 @@ class Steady:
     """A vector is the state, and then the values of `slots`."""
 
     field: Dynamics
-    # Its `Laws` or `LargeLaws`, or None.
-    laws: Any
+    laws: Laws | LargeLaws | None
     slots: tuple[Slot, ...] = dataclasses.field(metadata={"static": True})
 
     @property
@@ -80,13 +80,14 @@ class Steady:
         first, second = _bent(Static(self.slots), self.field, vector, along)
         if self.laws is None:
             return first, second
+        assert isinstance(self.laws, Laws)
         return self.laws.on_rates(first), self.laws.on_rates(second)
 
-    def bent_by_state(self, vector: Array, along: Array) -> tuple[Any, Any]:
+    def bent_by_state(self, vector: Array, along: Array) -> tuple[Array, Array]:
         first, second = self.bent(vector, along)
         return first[:, : self.size], second[:, : self.size]
 
-    def stability(self, vector: Array) -> tuple[Any, Any]:
+    def stability(self, vector: Array) -> tuple[Array, Array]:
         """The eigenvalues, and whether the equilibrium is stable."""
         value, jacobian = self.plain(vector)
         if self.laws is None:
@@ -94,14 +95,14 @@ class Steady:
         lawful = self.laws.applied(vector[: self.size], value, jacobian)[1]
         return stability(by_state(jacobian), by_state(lawful))
 
-    def keeps_laws(self, vector: Array) -> Any:
+    def keeps_laws(self, vector: Array) -> Array | bool:
         """Whether they hold here, as they do near the state at which they were found."""
         if self.laws is None or self.field.features.is_plain:
             return np.True_
         value, jacobian = self.plain(vector)
         return self.laws.hold_at(vector[: self.size], value, by_state(jacobian))
 
-    def admits(self, vector: Array, origin: Array) -> Any:
+    def admits(self, vector: Array, origin: Array) -> Array | bool:
         """Whether a root of these equations, on a branch from `origin`, is an equilibrium."""
         if not self.field.has_resets:
             return self.keeps_laws(vector)

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import for_rows, stop_gradient
@@ -40,7 +40,7 @@ class Samples(NamedTuple):
 Source = BareState | Samples | Curve
 
 
-def read_guess(guess: Any, batch_axes: int = 0) -> tuple[Layout, Source]:
+def read_guess(guess: PyTree, batch_axes: int = 0) -> tuple[Layout, Source]:
     if isinstance(guess, Orbit):
         if np.ndim(guess.period) != batch_axes:
             raise ValueError("The guess is a batch of orbits. Pass one, or use `find_orbits`.")
@@ -68,7 +68,7 @@ def read_guess(guess: Any, batch_axes: int = 0) -> tuple[Layout, Source]:
     return layout, Samples(ts, layout.flatten(states))
 
 
-def check_values(source: Source, period: Any) -> None:
+def check_values(source: Source, period: Array | None) -> None:
     """Name what is wrong with the values that are concrete; the solve flags the others."""
     for values in (source.nodes,) if isinstance(source, Curve) else source:
         if not is_traced(values) and not np.isfinite(values).all():

@@ -1,13 +1,13 @@
 """From the arguments of `find_orbit` to a shooting problem, naming any mistake in them."""
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.precision import integer, real
@@ -23,7 +23,7 @@ from jaxorbit._dynamics.state import Layout, as_state
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._problems.orbit.shooting.problem import Formulation
+from jaxorbit._problems.orbit.shooting.problem import Formulation, PeriodKind
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import Accuracy, max_steps
 from jaxorbit._propagation.ode import propagator_for
@@ -35,8 +35,11 @@ _MAX_FREE_PARAMETERS = 512
 _MAX_GIVEN_STEPS = 2**23
 _MAX_JACOBIAN_ENTRIES = 2**23
 
+Fix = int | str | Sequence[int | str]
+Free = str | Callable | Sequence[str | Callable]
 
-def as_tuple(value: Any) -> tuple:
+
+def as_tuple(value: object) -> tuple:
     if value is None or type(value) is tuple:
         return value or ()
     if isinstance(value, str) or callable(value) or not np.iterable(value):
@@ -95,15 +98,15 @@ def _names(entries: tuple, word: str) -> bool:
 
 
 def prepare(
-    system: Any,
+    system: Callable,
     layout: Layout,
     *,
-    fix: Any,
-    free: Any,
-    symmetry: Any,
+    fix: Fix | None,
+    free: Free | None,
+    symmetry: Callable | None,
     segments: int | None,
     steps: int | None,
-    solver: Any,
+    solver: diffrax.AbstractSolver | None,
     closure_points: int,
 ) -> tuple[Dynamics, Function | None, UserStructure, Formulation]:
     fix, free = as_tuple(fix), as_tuple(free)
@@ -139,7 +142,7 @@ def prepare(
         )
         mapping = trace_symmetry(symmetry_skeleton, leaves, layout)
 
-    period: Any = "given"
+    period: PeriodKind = "given"
     if _names(free, "period") or (field.is_autonomous and not _names(fix, "period")):
         period = "free"
     elif field.is_forced:
@@ -171,7 +174,7 @@ def prepare(
     return field, mapping, UserStructure(layout, skeleton, symmetry_skeleton), formulation
 
 
-def iteration_limit(max_iterations: Any) -> Array:
+def iteration_limit(max_iterations: int | Array) -> Array:
     if is_traced(max_iterations):
         return jnp.asarray(max_iterations, jnp.int32)
     return integer(min(positive_count("max_iterations", max_iterations), 2**30))
@@ -194,7 +197,7 @@ def trace_constraints(
             "them together: `lambda orbit: [g1(orbit), g2(orbit)]`."
         )
 
-    def call(function: Callable, *parts: Any) -> Array:
+    def call(function: Callable, *parts: PyTree) -> Array:
         field, symmetry, nodes, times, period, accuracy = parts
         curve = Curve(field, symmetry, nodes, times, period, accuracy, propagator)
         unknown, found = jnp.full((), jnp.inf), jnp.int32(RESULTS.successful.value)

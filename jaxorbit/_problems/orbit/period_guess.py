@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import real
@@ -79,7 +80,7 @@ def _first_return(
     interval: float,
     target: np.ndarray,
     threshold: float,
-    counts: Any = True,
+    counts: np.ndarray | bool = True,
 ) -> _Loop | None:
     states, target = _by_decades(on_circles(path, periods), on_circles(target, periods))
     weights = counts / spread(states)
@@ -246,7 +247,7 @@ def solve_by_simulating(
         periods = angle_periods(still.field, guess)
     target = lambda x: np.asarray(image(still.symmetry, real(x)))
 
-    def from_start(task: OrbitTask, x: Any, period: float) -> OrbitTask:
+    def from_start(task: OrbitTask, x: Array, period: float) -> OrbitTask:
         return dataclasses.replace(task.started_at(x), period=real(period))
 
     with on_host():

@@ -7,16 +7,22 @@ another process traces it again, and refuses it if it comes out different.
 import dataclasses
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.blocks import is_repeated, repeat
 from jaxorbit._dynamics.function import Function, Skeleton, split, trace_symmetry
 from jaxorbit._dynamics.program import Untraced
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._dynamics.tracing import trace_system
+
+if TYPE_CHECKING:
+    from jaxorbit._problems.orbit.orbit import Orbit
+
+_F = TypeVar("_F", bound=Function | None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,11 +40,11 @@ class _TracedSymmetry:
     function: Function
     layout: Layout
 
-    def __call__(self, state: Any) -> Any:
+    def __call__(self, state: PyTree) -> PyTree:
         return self.layout.unflatten(self.function(self.layout.flatten(state)))
 
 
-def _pickles(value: Any) -> bool:
+def _pickles(value: object) -> bool:
     try:
         pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -46,10 +52,15 @@ def _pickles(value: Any) -> bool:
     return True
 
 
-def packed(orbit: Any) -> tuple[dict]:
+def packed(orbit: "Orbit") -> tuple[dict]:
     fields, symmetry, structure = dict(vars(orbit)), orbit._curve.symmetry, orbit._structure
-    is_plain = symmetry is not None and not symmetry.leaves and np.size(orbit.period) > 0
-    if is_plain and symmetry.program.as_bytes and not _pickles(structure.symmetry):
+    if (
+        symmetry is not None
+        and not symmetry.leaves
+        and np.size(orbit.period) > 0
+        and symmetry.program.as_bytes
+        and not _pickles(structure.symmetry)
+    ):
         first = (0,) * np.ndim(orbit.period)
         one = jax.tree.map(lambda leaf: np.array(leaf[first]), symmetry)
         stand_in = split(_TracedSymmetry(one, structure.layout))[0]
@@ -59,8 +70,8 @@ def packed(orbit: Any) -> tuple[dict]:
 
 
 def _traced_again(
-    function: Any, trace: Callable, skeleton: Skeleton, layout: Layout, batch_axes: int, role: str
-) -> Any:
+    function: _F, trace: Callable, skeleton: Skeleton, layout: Layout, batch_axes: int, role: str
+) -> _F:
     if function is None or not isinstance(function.program, Untraced):
         return function
     leaves = tuple(np.zeros(leaf.shape[batch_axes:], leaf.dtype) for leaf in function.leaves)

@@ -1,10 +1,9 @@
 """Solving a task: on the host, in one compiled program, or under the caller's transformation."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import always_jit
@@ -57,7 +56,7 @@ def solve_task(task: OrbitTask) -> tuple:
     return _orbit_fields(task, _solution(task))
 
 
-def _solve_concrete(task: OrbitTask, treedef: Any) -> tuple:
+def _solve_concrete(task: OrbitTask, treedef: PyTreeDef) -> tuple:
     account = solve_task.account_for(treedef)
     if account is None:
         fields = solve_task.compiled(limited := task.within(COMPILED_STEPS))
@@ -99,7 +98,7 @@ class _HostRoot(OrbitRoot):
         return perturbed_jvp(lambda task: _traced_unknowns(task, self.solution), task, tangent)[1]
 
 
-def _fields(task: OrbitTask) -> Any:
+def _fields(task: OrbitTask) -> tuple:
     if xp.on_host or is_staged():
         return solve_task(task)
     leaves, treedef = jax.tree_util.tree_flatten((task,))

@@ -1,6 +1,6 @@
 """Plain simulation, sampled at equal times."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -29,7 +29,7 @@ class Window(NamedTuple):
     # A member of `RESULTS`, if an event has stopped it.
     trouble: Array
     # On the host, the state at which it stopped.
-    last: Any = None
+    last: np.ndarray | None = None
 
 
 def _tolerance() -> float:
@@ -40,7 +40,7 @@ def simulate(
     field: Dynamics,
     x: Array,
     duration: Array,
-    step_limit: Any,
+    step_limit: int | Array,
     *,
     propagator: Propagator,
     intervals: int,
@@ -102,7 +102,7 @@ def jitter(states: np.ndarray) -> np.ndarray:
     return 100 * _tolerance() * np.maximum(sizes, 1e-3 * sizes.max())
 
 
-def count_turns(states: np.ndarray, noise: Any = 0) -> int:
+def count_turns(states: np.ndarray, noise: np.ndarray | float = 0) -> int:
     """How many peaks a typical component has, of those that move by more than `noise`."""
     extents, counts = np.ptp(states, axis=0), []
     moving = extents > np.maximum(1e3 * np.finfo(states.dtype).eps * abs(states).max(0), noise)

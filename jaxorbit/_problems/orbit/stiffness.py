@@ -1,9 +1,9 @@
 """Noticing that a system is stiff, and handing it to the implicit scheme."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import real
@@ -59,14 +59,16 @@ def fastest_decay(field: Dynamics, x: np.ndarray) -> float:
     return float(-rates.min()) if -rates.min() > _ONE_SIDED * rates.max() else 0.0
 
 
-def is_stiff_at(field: Dynamics, states: Any, duration: Any, steps: int) -> bool:
+def is_stiff_at(
+    field: Dynamics, states: Array | Sequence[Array], duration: Array | float, steps: int
+) -> bool:
     """Whether at any of the concrete `states`, `duration` would take more explicit `steps`."""
     with on_host():
         field, states = to_host((field, states))
         return any(fastest_decay(field, x) * duration > _STABLE_STEP * steps for x in states)
 
 
-def is_stiff_from(field: Dynamics, x: Any, duration: Any, steps: int) -> bool:
+def is_stiff_from(field: Dynamics, x: Array, duration: Array | float, steps: int) -> bool:
     """The same along the motion from `x`, as far as that many steps go."""
     with on_host():
         field, x, duration = to_host((field, x, real(duration)))

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
+import diffrax
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -19,6 +20,7 @@ from jaxorbit._dynamics.total_search import conserved_totals
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit import guess as _guess
 from jaxorbit._problems.orbit import options as _options
+from jaxorbit._problems.orbit.options import Fix, Free
 from jaxorbit._problems.orbit.orbit import DesignConditions
 from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
 from jaxorbit._problems.orbit.shooting.solve_state import Guess
@@ -60,7 +62,7 @@ class OrbitTask:
 
     def pose(self) -> tuple[Problem, Guess]:
         problem, steps = self.problem(self.tol), self.formulation.propagator.steps
-        count: Any = "any" if self.formulation.splits_segments else self.capacity
+        count: int | Literal["any"] = "any" if self.formulation.splits_segments else self.capacity
         guess = _guess.first_segments(
             self.field, self.source, problem.period, self.capacity, count, steps
         )
@@ -108,20 +110,20 @@ def keeps_totals(formulation: Formulation, field: Dynamics, *others: object) -> 
 
 
 def make_task(
-    system: Any,
+    system: Callable,
     layout: Layout,
     source: _guess.Source,
     period: Array | None,
     is_single: bool = True,
     /,
     *,
-    fix: Any = (),
-    free: Any = (),
+    fix: Fix = (),
+    free: Free = (),
     constraints: Callable | None = None,
     symmetry: Callable | None = None,
     segments: int | None = None,
     steps: int | None = None,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
     closure_points: int = 1,
     tol: float | None = None,
     max_iterations: int = 200,

@@ -5,7 +5,7 @@ A vector is the state and the parameter. A scale is how far each component has m
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Array
@@ -36,7 +36,7 @@ from jaxorbit._problems.equilibrium.steady import Steady
 LEAST_SHARE = 1e-2
 
 
-def steady_for(field: Dynamics, slots: tuple[Slot, ...], x: Any, names: str) -> Steady:
+def steady_for(field: Dynamics, slots: tuple[Slot, ...], x: Array, names: str) -> Steady:
     """The equations of the equilibria that share the conserved totals of `x`."""
     kind = LargeSteady if field.size > DENSE_LIMIT else Steady
     with on_host():

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,8 @@ from jaxorbit._backend.tiers import Tiered, to_host
 from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Corrector, Position
 from jaxorbit._continuation.unbounded import has_run_away
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
@@ -208,7 +209,13 @@ class OrbitCorrector(Corrector[OrbitPoint]):
         shared = self.problem.field, self.problem.symmetry, self.design
         return self._orbit(columns, *jax.tree.map(lambda v: repeat(v, len(rows)), shared))
 
-    def _orbit(self, columns: Columns, field: Any, symmetry: Any, design: Any) -> Orbit:
+    def _orbit(
+        self,
+        columns: Columns,
+        field: Dynamics,
+        symmetry: Function | None,
+        design: DesignConditions | None,
+    ) -> Orbit:
         propagator = self.problem.formulation.propagator
         return from_columns(columns, field, symmetry, propagator, design, self.structure)
 

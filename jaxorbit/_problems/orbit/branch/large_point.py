@@ -4,9 +4,9 @@ import ctypes
 import dataclasses
 import functools
 import sys
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
@@ -73,7 +73,7 @@ def _course(problem: Problem, curve: Curve, unknowns: Unknowns) -> tuple | None:
     return np.append(*change), abs(projection.subspace.projected().end_by_node).max((1, 2))
 
 
-def _multipliers(problem: Problem, curve: Curve, error: Any, tolerance: float) -> Floquet:
+def _multipliers(problem: Problem, curve: Curve, error: Array, tolerance: float) -> Floquet:
     """To `tolerance`, unless that leaves in doubt on which side of the unit circle one lies."""
     found = analyse_large(curve, True, error, curve.propagator, None, tolerance=tolerance)
     totals = problem.formulation.totals
@@ -112,7 +112,7 @@ class LargePoint(OrbitPoint):
     request: Request
 
     @functools.cached_property
-    def _softest(self) -> tuple[np.ndarray, Any]:
+    def _softest(self) -> tuple[np.ndarray, np.ndarray | None]:
         unknown = np.full((2, 2), np.nan), None
         if not np.isfinite(self.error):
             return unknown

@@ -3,7 +3,7 @@
 That is far cheaper than a lap, and enough wherever it shows all of them to be clear of the circle.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -53,7 +53,9 @@ def _product(factors: Array) -> Array:
     return factors[:, 0]
 
 
-def monodromy(jacobians: Array, rate: Any, accuracy: Accuracy, orbit_error: Array) -> Monodromy:
+def monodromy(
+    jacobians: Array, rate: Array | None, accuracy: Accuracy, orbit_error: Array
+) -> Monodromy:
     """`rate` is the flow at the first node, or None if it has no multiplier of its own."""
     scale, dtype = accuracy.scale, jacobians.dtype
     factors = jacobians * (scale / scale[:, None])
@@ -72,7 +74,7 @@ def monodromy(jacobians: Array, rate: Any, accuracy: Accuracy, orbit_error: Arra
 
 def clear_multipliers(
     found: Monodromy, period: Array, has_trivial: bool
-) -> tuple[Any, Multipliers]:
+) -> tuple[Array, Multipliers]:
     """Whether they are all clear of the unit circle, and so of use."""
     own, twin = (by_modulus(matrix) for matrix in found.matrices)
     misses = xp.min(abs(own[:, None] - twin), 1) / xp.maximum(abs(own), 1)

@@ -3,9 +3,10 @@
 They cost more than the solve. A step only needs to know on which side of the unit circle each lies.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import while_loop
@@ -19,10 +20,10 @@ _CLEAR = 100
 
 
 class Multipliers(NamedTuple):
-    exponents: Any
+    exponents: Array
     # Zero if they are rough, and so all clear of the circle.
-    error: Any
-    stable: Any
+    error: Array
+    stable: Array
 
 
 def rough_tolerance() -> float:
@@ -30,16 +31,18 @@ def rough_tolerance() -> float:
     return by_precision(1e-7, 1e-5)
 
 
-def is_clear(moduli: Any, error: Any) -> Any:
+def is_clear(moduli: Array, error: Array | float) -> Array:
     """Whether it is certain on which side of the unit circle each lies."""
     return 1 - xp.minimum(moduli, 1 / moduli) > _CLEAR * error
 
 
-def doubtful_count(found: Floquet) -> Any:
+def doubtful_count(found: Floquet) -> Array:
     return xp.sum(~is_clear(abs(found.nontrivial), found.error))
 
 
-def multipliers_of(curve: Curve, is_found: Any, orbit_error: Any, tolerance: Any) -> Multipliers:
+def multipliers_of(
+    curve: Curve, is_found: Array, orbit_error: Array, tolerance: Array | float
+) -> Multipliers:
     """To `tolerance`, or if that leaves any in doubt, as `floquet` gives them."""
     fine = real(step_tolerance())
 

@@ -5,7 +5,7 @@ A point is one vector: the nodes, then the scalars.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -55,24 +55,24 @@ class Request(NamedTuple):
 
 class Outcome(NamedTuple):
     columns: Columns
-    vector: Any
+    vector: Array
     # Its product with the last plane's normal is 1.
-    direction: Any
+    direction: Array
     # The condensed Jacobian, and the vector that each of its columns stands for; None if it is large.
-    matrix: Any
-    expansion: Any
-    growth: Any
-    rates: Any
-    exponents: Any
-    multiplier_error: Any
-    stable: Any
+    matrix: Array | None
+    expansion: Array | None
+    growth: Array
+    rates: Array
+    exponents: Array
+    multiplier_error: Array
+    stable: Array
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Array:
         return self.columns["error"]
 
     @property
-    def found(self) -> Any:
+    def found(self) -> Array:
         closed = self.columns["result"] == RESULTS.successful.value
         return closed & (self.multiplier_error < np.inf)
 
@@ -143,7 +143,9 @@ def solved(problem: Problem, request: Request) -> tuple[Problem, Solution]:
     return problem, _held(request, _solve.solve_alone(problem, guess))
 
 
-def solve_point(problem: Problem, request: Request, tolerance: Any = None) -> Outcome:
+def solve_point(
+    problem: Problem, request: Request, tolerance: Array | float | None = None
+) -> Outcome:
     """`tolerance` is the first that is tried for the multipliers."""
     problem, solution = solved(problem, request)
     curve = curve_of(problem, solution)
@@ -205,6 +207,7 @@ class OrbitPoint:
 
     @property
     def matrix(self) -> np.ndarray:
+        assert self.outcome.matrix is not None
         return self.outcome.matrix
 
     @property
@@ -216,6 +219,7 @@ class OrbitPoint:
         """The change that its conditions resist least, if its Jacobian is known."""
         if not (np.isfinite(self.matrix).all() and np.isfinite(self.error)):
             return None
+        assert self.outcome.expansion is not None
         movable = self.outcome.expansion.any(0)
         return (
             self.outcome.expansion[:, movable] @ singular_triplets(self.matrix[:, movable])[2][-1]

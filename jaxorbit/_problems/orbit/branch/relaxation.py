@@ -6,9 +6,9 @@ predictor moves the times; each solve is the usual one, at the times that it is 
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
@@ -44,7 +44,7 @@ class MovingPoint(OrbitPoint):
 
 class RelaxationCorrector(OrbitCorrector):
     anchor: OrbitPoint
-    was_stuck_at: Any = None
+    was_stuck_at: tuple[float, float] | None = None
 
     @classmethod
     def like(cls, other: OrbitCorrector) -> "RelaxationCorrector":
@@ -99,7 +99,7 @@ class RelaxationCorrector(OrbitCorrector):
         vector: np.ndarray,
         normal: np.ndarray,
         scale: np.ndarray,
-        tolerance: Any,
+        tolerance: Array | float,
     ) -> MovingPoint:
         """The orbit on a plane, for nodes at these `times`."""
         request = Request(*map(real, (vector, normal, scale, 1, tolerance, times)))

@@ -1,7 +1,8 @@
 """From an orbit and the name of a parameter to the corrector that follows its branch."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -27,8 +28,9 @@ from jaxorbit._problems.orbit.branch import resets
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector, with_propagator
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.refinement import SmoothCorrector
+from jaxorbit._problems.orbit.options import Fix, Free
 from jaxorbit._problems.orbit.orbit import DesignConditions, Orbit
-from jaxorbit._problems.orbit.shooting.problem import Formulation, Problem
+from jaxorbit._problems.orbit.shooting.problem import Formulation, PeriodKind, Problem
 from jaxorbit._problems.orbit.shooting.solve import require_possible
 from jaxorbit._problems.orbit.stiffness import explicit_steps
 from jaxorbit._propagation.curve import Curve
@@ -63,7 +65,13 @@ def segments_for(orbit: Orbit, segments: int | None) -> int:
     return segments or min(wanted, _options.max_segments(curve.field.size))
 
 
-def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: int | None) -> Orbit:
+def redesigned(
+    orbit: Orbit,
+    fix: Fix | None,
+    free: Free | None,
+    constraints: Callable | tuple[()] | None,
+    segments: int | None,
+) -> Orbit:
     """`orbit`, carrying these conditions in place of those that it was found under."""
     curve, old = orbit._curve, orbit._design
     field, symmetry, structure, formulation = _options.prepare(
@@ -105,7 +113,12 @@ def redesigned(orbit: Orbit, fix: Any, free: Any, constraints: Any, segments: in
         return dataclasses.replace(orbit, _design=DesignConditions(None, formulation))
     count = segments_for(dataclasses.replace(orbit, _design=None), segments)
     traced = _options.trace_constraints(
-        constraints, field, symmetry, structure, curve.propagator.fitted(curve.field), count
+        cast(Callable, constraints),
+        field,
+        symmetry,
+        structure,
+        curve.propagator.fitted(curve.field),
+        count,
     )
     times = real(np.linspace(0, 1, count + 1))
     nodes = structure.layout.flatten(dataclasses.replace(orbit, _design=None).sample(count).xs)
@@ -140,14 +153,14 @@ def explicit_allowance(field: Dynamics) -> int:
 
 
 def corrector_for(
-    orbit: Orbit, parameter: str, span: float, tol: Any, *, keeps_solver: bool = False
+    orbit: Orbit, parameter: str, span: float, tol: float | None, *, keeps_solver: bool = False
 ) -> tuple[OrbitCorrector, Orbit]:
     """The corrector, and `orbit` in the form that the corrector uses."""
     design, field = orbit._design, orbit._curve.field
     # Constraints are traced with the method.
     keeps_solver |= design is not None and design.constraints is not None
     chooses = not keeps_solver and orbit._curve.propagator.solver == DEFAULT_SCHEME.solver
-    period: Any = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
+    period: PeriodKind = "free" if field.is_autonomous else "forced" if field.is_forced else "given"
     formulation = Formulation(
         orbit._curve.propagator.fitted(orbit._curve.field), (), period, (), (), 1, False
     )

@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import Function
@@ -15,12 +16,15 @@ from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.propagator import Propagator
 
-Columns = dict[str, Any]
+Columns = dict[str, Array]
+_F = TypeVar("_F", bound=Function)
 # Marks the orbits that took the implicit scheme unasked. It exists only once there is one.
 IMPLICIT = "went_implicit"
 
 
-def to_columns(curve: Curve, residual: Any, error: Any, iterations: Any, result: Any) -> Columns:
+def to_columns(
+    curve: Curve, residual: Array, error: Array, iterations: Array, result: Array
+) -> Columns:
     columns = {
         "period": curve.period,
         "nodes": curve.nodes,
@@ -48,11 +52,11 @@ def varying(formulation: Formulation, columns: Columns) -> Columns:
 
 
 def curve_from(
-    columns: Mapping[str, Any], field: Dynamics, symmetry: Function | None, propagator: Propagator
+    columns: Mapping[str, Array], field: Dynamics, symmetry: Function | None, propagator: Propagator
 ) -> Curve:
     """A parameter with no column keeps its value in `field` or `symmetry`."""
 
-    def updated(function: Any, prefix: str) -> Any:
+    def updated(function: _F, prefix: str) -> _F:
         leaves = (columns.get(f"{prefix}_{i}", leaf) for i, leaf in enumerate(function.leaves))
         return dataclasses.replace(function, leaves=tuple(leaves))
 
@@ -70,7 +74,7 @@ def curve_from(
 
 
 def from_columns(
-    columns: Mapping[str, Any],
+    columns: Mapping[str, Array],
     field: Dynamics,
     symmetry: Function | None,
     propagator: Propagator,

@@ -1,7 +1,7 @@
 """Telling whether two orbits are the same curve, from integrals that do not depend on the phase."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,6 @@ class View(NamedTuple):
 def _observed(shared: tuple[Dynamics, View, Array], t: Array, state: Array, _: Array) -> Array:
     field, view, period = shared
     x = state[: field.size]
-    a: Any
-    b: Any
     if field.angles:
         # The whole turns of an angle must not show.
         periods = field.turns(x)
@@ -92,7 +90,7 @@ def _integrals(arguments: tuple[Curve, View]) -> Array:
     """
 
     def run(curve: Curve, view: View) -> Array:
-        def extend(array: Array, value: Any) -> Array:
+        def extend(array: Array, value: float) -> Array:
             added = xp.full((*array.shape[:-1], _INTEGRALS), value, array.dtype)
             return xp.concatenate([array, added], -1)
 

@@ -4,8 +4,6 @@ a matrix-free shot cannot carry them.
 Two are the same curve if the start of one lies on the other, followed on through its images.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -31,7 +29,7 @@ def _turns(curve: Curve, distance: float) -> tuple[int, int]:
     return -_MOST_TURNS // 2, _MOST_TURNS // 2
 
 
-def _lie_on(curve: Curve, points: Any, distance: float) -> np.ndarray:
+def _lie_on(curve: Curve, points: np.ndarray, distance: float) -> np.ndarray:
     scale, spacing = curve.accuracy.scale, curve.period / _SAMPLES_A_TURN
     at = lambda ts: states_at(curve, np.asarray(True), real(ts))
     ts = spacing * np.arange(*(_SAMPLES_A_TURN * turn for turn in _turns(curve, distance)))

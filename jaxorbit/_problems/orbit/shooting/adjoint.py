@@ -4,7 +4,6 @@ Each is one Krylov solve, so the cost of a gradient does not depend on the numbe
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -103,7 +102,7 @@ class Derivative:
         if not credit.any():
             return np.zeros(self.numbers)
         like, projection = self.solution.unknowns, self.projection
-        on: Any = Unknowns(
+        on = Unknowns(
             credit[: like.nodes.size].reshape(like.nodes.shape), credit[like.nodes.size :]
         )
         scaled, count = projection.scaling.to_unknowns(on), projection.count

@@ -1,6 +1,6 @@
 """What a solve does about events: one at the orbit's very start, and those that it cannot pass."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Contact(NamedTuple):
     lag_slopes: Array
 
     @classmethod
-    def blank(cls, problem: Problem) -> Any:
+    def blank(cls, problem: Problem) -> "Contact | None":
         if problem.field.features.is_plain:
             return None
         start, trouble = problem.start, np.int32(RESULTS.successful)

@@ -1,6 +1,6 @@
 """What follows an iteration. Each decision is a function of a few numbers, in scaled units."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array
 
@@ -64,7 +64,7 @@ class Convergence(NamedTuple):
     fine_tolerance: Array
     tol: Array
     # See `measure`.
-    most_noise: Any = 0.0
+    most_noise: Array | float = 0.0
 
     @property
     def accepted(self) -> Array:
@@ -119,7 +119,7 @@ def leaves_coarse_mesh(now: Convergence, stalled: Array) -> Array:
     return now.is_coarse & (now.residual < _POLISH_RESIDUAL) & is_done
 
 
-def may_close_already(now: Convergence, growth: Any = 0) -> Array:
+def may_close_already(now: Convergence, growth: Array | float = 0) -> Array:
     """Whether the coarse mesh alone may be why a guess misses. A step on it would spoil the guess.
 
     An unstable path magnifies the mesh's error by its `growth`, until it misses by any amount.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from jaxorbit._problems.orbit.shooting.linearised_segments import (
 )
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import (
+    Jacobian,
     Residual,
     inputs_by_scalars,
     linearise,
@@ -156,7 +157,7 @@ def response(
     jacobian = scaling.of_jacobian(jacobian)
     is_fixed = problem.is_fixed
 
-    def factorise(jacobian: Any, in_use: Array) -> tuple:
+    def factorise(jacobian: Jacobian, in_use: Array) -> tuple:
         condensed = condense(jacobian, in_use, is_fixed)
         return condensed, pseudoinverse(condensed)
 
@@ -178,7 +179,7 @@ def response(
             cancel(unravel(lax.custom_linear_solve(restored, flat, same, same)))
         )
 
-    def respond(forcing: Residual, delay: Any = 0.0) -> Unknowns:
+    def respond(forcing: Residual, delay: Array | float = 0.0) -> Unknowns:
         change = smallest(forcing)
         if not delays.size:
             return change

@@ -15,6 +15,7 @@ from jaxorbit._problems.orbit.shooting import scaling as _scaling
 from jaxorbit._problems.orbit.shooting import segments as _segments
 from jaxorbit._problems.orbit.shooting.condense import condense
 from jaxorbit._problems.orbit.shooting.conservation import kept_weights
+from jaxorbit._problems.orbit.shooting.contacts import Contact
 from jaxorbit._problems.orbit.shooting.large_jacobian import is_matrix_free
 from jaxorbit._problems.orbit.shooting.large_model import build_large_model
 from jaxorbit._problems.orbit.shooting.model import Model, make_model
@@ -61,13 +62,13 @@ class Evaluation(NamedTuple):
     scale_floor: Array
     at_rest: Array
     keeps_volume: Array
-    most_noise: Any
+    most_noise: Array
     # These come from the shot.
     steps: Array
     finished: Array
     return_time: Array
     first_end: Array
-    contact: Any
+    contact: Contact | None
 
 
 @traced_once
@@ -122,7 +123,7 @@ class Measures(NamedTuple):
     at_rest: Array
     keeps_volume: Array
     # The most that rounding in a stiff field may add to a residual.
-    most_noise: Any
+    most_noise: Array
     # For each component, the size of the numbers whose rounding errors reach it.
     rounding: Array
 
@@ -176,6 +177,7 @@ def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     moved = times, proposal._replace(nodes=nodes)
     times, unknowns = select(restart := state.stage == Stage.restart, (grid.times, point), moved)
     if contacts.may_lock(problem):
+        assert state.contact is not None
         # A restart may have changed the period, and with it the lag.
         contact = state.contact._replace(lag=xp.where(restart, 0, state.contact.lag))
         unknowns = contacts.onto_reset(problem, point, unknowns, contact)

@@ -1,7 +1,5 @@
 """One Levenberg-Marquardt iteration: evaluate a trial, take the step, and decide what follows."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
@@ -26,7 +24,12 @@ def iterate(problem: Problem, state: State, active: Array) -> State:
 
 
 def _releases_phase(
-    problem: Problem, state: State, grid: SegmentGrid, start: Array, now: Convergence, contact: Any
+    problem: Problem,
+    state: State,
+    grid: SegmentGrid,
+    start: Array,
+    now: Convergence,
+    contact: contacts.Contact | None,
 ) -> Array:
     if not problem.has_phase_condition:
         return xp.asarray(False)
@@ -34,6 +37,7 @@ def _releases_phase(
     distance = xp.max(abs(start - problem.start) / grid.accuracy.scale)
     releases = decisions.releases_phase(now, before, distance)
     if contacts.may_lock(problem):
+        assert contact is not None
         releases |= contact.lag != 0
     return (grid.phase_metric[0] > 0) & releases
 
@@ -54,6 +58,7 @@ def _aim(
         & (decisions.is_stiff(found.steps) | propagator.is_implicit | has_resets)
     )
     if has_resets:
+        assert found.contact is not None
         # A reset near the end has been brought forward, and its derivative leads the way.
         may_miss &= found.contact.lag == 0
     return decisions.aim(
@@ -99,9 +104,11 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     accepted = now.accepted
     grid = found.grid._replace(times=select(accepted, found.grid.times, solution.grid.times))
 
-    contact = found.contact and select(
-        accepted, found.contact, state.contact._replace(trouble=found.contact.trouble)
-    )
+    contact: contacts.Contact | None = None
+    if found.contact is not None:
+        assert state.contact is not None
+        kept = state.contact._replace(trouble=found.contact.trouble)
+        contact = select(accepted, found.contact, kept)
     overshoots, stretch = _aim(problem, state, found, now)
     aims = state.overshoots | (stretch != 1)
     cuts, (times, nodes, chained) = _cut_segments(
@@ -116,6 +123,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     spares_guess &= cuts | ~to_polish
     restarts = aims | cuts | releases | (accepted & outgrown) | spares_guess
     if contacts.may_cross_over(problem):
+        assert contact is not None
         is_done = (to_polish | ~now.is_coarse & (now.step < decisions.POLISH_STEP)) & (
             not contacts.may_lock(problem)
         )
@@ -157,6 +165,7 @@ def advance(problem: Problem, state: State, found: Evaluation) -> State:
     failed = result != RESULTS.successful
     unknowns = select(takes_step, memory.proposal, point._replace(nodes=nodes))
     if contacts.may_lock(problem):
+        assert contact is not None
         unknowns = select(
             takes_step, contacts.onto_reset(problem, point, unknowns, contact), unknowns
         )

@@ -1,7 +1,7 @@
 """The residual's Jacobian for a large system, whose blocks by the nodes are known only by products."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,9 @@ class LargeJacobian(NamedTuple):
             conditions_by_scalars,
         )
 
-    def in_units(self, state: np.ndarray, scalars: Any, conditions: Any) -> "LargeJacobian":
+    def in_units(
+        self, state: np.ndarray, scalars: np.ndarray, conditions: np.ndarray
+    ) -> "LargeJacobian":
         return LargeJacobian(
             lambda k, rows: self.push(k, rows * state) / state,
             lambda k, rows: self.pull(k, rows / state) * state,

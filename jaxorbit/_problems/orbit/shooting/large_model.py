@@ -1,8 +1,7 @@
 """The model of a large problem, from its projection."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._problems.orbit.shooting.model import Model, make_model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
@@ -19,10 +18,10 @@ def build_large_model(
     problem: Problem,
     grid: SegmentGrid,
     unknowns: Unknowns,
-    ends: Any,
+    ends: np.ndarray,
     tape: Tape,
     scaling: Scaling,
-    restart: Any,
+    restart: Array,
 ) -> tuple[Model, np.ndarray]:
     """The model, and each segment's block in it. Where the shot failed, all is NaN."""
     if not np.isfinite(ends).all():

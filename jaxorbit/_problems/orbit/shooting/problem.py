@@ -19,6 +19,9 @@ from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.propagator import Propagator
 from jaxorbit._propagation.shot import Path
 
+# "forced": the period is a set multiple of the system's forcing period.
+PeriodKind = Literal["free", "given", "forced"]
+
 
 class Unknowns(NamedTuple):
     nodes: Float[Array, "segments state"]
@@ -61,8 +64,7 @@ class Formulation:
 
     propagator: Propagator
     fixed: tuple[int, ...]
-    # "forced": the period is a set multiple of the system's forcing period.
-    period: Literal["free", "given", "forced"]
+    period: PeriodKind
     free_system: tuple[Slot, ...]
     free_symmetry: tuple[Slot, ...]
     closure_points: int

@@ -4,7 +4,7 @@ Its rows are the gaps between segments, then the conditions: first those that ca
 functions, and last the linear ones.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -227,7 +227,11 @@ def _plane_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tupl
 
 
 def linearised_conditions(
-    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Array, blocks: Any = None
+    problem: Problem,
+    grid: SegmentGrid,
+    unknowns: Unknowns,
+    ends: Array,
+    blocks: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """The conditions, and their derivatives by the nodes and by the scalars.
 
@@ -259,7 +263,7 @@ def _target_by_scalars(problem: Problem, x: Array, scalars: Array) -> Array:
     return jax.jacfwd(target, 2)(problem, x, scalars)
 
 
-def target_by_scalars(problem: Problem, x: Array, scalars: Array) -> Any:
+def target_by_scalars(problem: Problem, x: Array, scalars: Array) -> Array:
     if problem.formulation.free_symmetry:
         return _target_by_scalars(problem, x, scalars)
     return np.zeros((len(x), len(scalars)), x.dtype)

@@ -1,6 +1,6 @@
 """Units in which every unknown and every row of the residual is of order one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +11,7 @@ from jaxorbit._backend.precision import by_precision
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import Slopes, rate, slopes
 from jaxorbit._linalg.dense import folded
+from jaxorbit._problems.orbit.shooting.large_jacobian import LargeJacobian
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import Jacobian, Residual, has_arbitrary_units
 from jaxorbit._problems.orbit.shooting.troughs import local_units
@@ -44,7 +45,7 @@ def _positive(scale: Array) -> Array:
     return xp.where(largest > 0, scale, 1)
 
 
-def are_amounts(least: Array, is_network: bool) -> Any:
+def are_amounts(least: Array, is_network: bool) -> Array | bool:
     """Whether a state whose `least` values are these holds concentrations, each in units of its own.
 
     Beside a trace, a reservoir may then be larger by twenty decades. `is_network` says that the
@@ -70,7 +71,9 @@ def above_noise(rounding: Array) -> Array:
     return by_precision(1e-4, 3e-2) * rounding
 
 
-def state_scale(extent: Array, rounding: Array, floor: Array, amounts: Any = False) -> Array:
+def state_scale(
+    extent: Array, rounding: Array, floor: Array, amounts: Array | bool = False
+) -> Array:
     """The range of each component over the path, raised where that would magnify noise."""
     floor = xp.maximum(above_noise(rounding), floor)
     capped = xp.minimum(floor, xp.max(extent))
@@ -110,7 +113,7 @@ def scale_floor(field: Dynamics, x: Array, scale: Array, jacobians: Array, mesh:
     return xp.where(tiny & apart & undriven, size, floor)
 
 
-def large_scale_floor(near: Slopes, period: Array, scale: Any) -> Any:
+def large_scale_floor(near: Slopes, period: Array, scale: np.ndarray) -> np.ndarray:
     """`scale_floor` from the field's own Jacobian, since a large shot has none."""
     size, entries = scale.max(), sparse.coo_array(near.magnitudes)
     (rows, columns), felt_from = entries.coords, np.full(len(scale), size)
@@ -170,7 +173,12 @@ def choose_scaling(
 
 
 def scaling_with(
-    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, jacobian: Any, nodes: Any, gaps: Any
+    problem: Problem,
+    grid: SegmentGrid,
+    unknowns: Unknowns,
+    jacobian: Jacobian | LargeJacobian,
+    nodes: Array,
+    gaps: Array,
 ) -> Scaling:
     """With these units for the nodes and gaps. A scalar's unit moves the ends by about one of them."""
     state, scalars = grid.accuracy.scale, unknowns.scalars

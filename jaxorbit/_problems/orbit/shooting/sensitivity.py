@@ -1,7 +1,6 @@
 """The first derivative of one concrete solve as a matrix, by the theorem of `derivative`, on the host."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +19,13 @@ from jaxorbit._problems.orbit.shooting.linearised_segments import shot_for_deriv
 from jaxorbit._problems.orbit.shooting.problem import Problem
 from jaxorbit._problems.orbit.shooting.residual import Residual
 from jaxorbit._problems.orbit.shooting.solve_state import Solution
+from jaxorbit._propagation.shot import Path
 from jaxorbit._solve.implicit import as_vector
 
 
 @Kernel
 def _forcing(
-    static: Static, owner: PyTree, solution: Solution, path: Any, segments: Any
+    static: Static, owner: PyTree, solution: Solution, path: Path, segments: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """The derivatives of the pinned unknowns and of the residual with its delay, each flattened."""
     pose, moving, forward = static.value

@@ -1,20 +1,21 @@
 """What the stages of a solve hand to one another."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import by_precision
+from jaxorbit._problems.orbit.shooting.contacts import Contact
 from jaxorbit._problems.orbit.shooting.model import Model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._solve.levenberg_marquardt import Memory
 
-NO_STEP_LIMIT: Any = np.int32(2**30)
+NO_STEP_LIMIT: Array = np.int32(2**30)
 # Tangents need this multiple of the state's tolerance, and three digits at the least.
 _TANGENT_SLACK, _LOOSEST_TANGENTS = 1e3, 1e-3
 
@@ -87,7 +88,7 @@ class State(NamedTuple):
     # Where the first path of this attempt ended.
     first_end: Array
     # At the last accepted trial, with the trouble of any later one; None for a smooth field.
-    contact: Any
+    contact: Contact | None
 
 
 def coarse_tolerance(problem: Problem) -> float:

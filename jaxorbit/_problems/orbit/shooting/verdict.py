@@ -1,7 +1,7 @@
 """The decisions at the end of a solve. Each is a function of a few relative numbers."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array
 
@@ -53,9 +53,9 @@ class Check(NamedTuple):
     # Whether the field has no divergence, as in mechanics without friction.
     keeps_volume: Array
     # See `measure`.
-    most_noise: Any = 0.0
+    most_noise: Array | float = 0.0
     # The `mesh_gap` in rounding errors, each component in its own.
-    gap_in_roundings: Any = math.inf
+    gap_in_roundings: Array | float = math.inf
 
 
 def trusts_jacobian(contraction: Array) -> Array:

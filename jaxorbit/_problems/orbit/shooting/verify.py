@@ -135,6 +135,7 @@ def _check(problem: Problem, state: State, made: Pass) -> tuple[Check, Unknowns,
         contacts.contact_of(shot, grid),
     )
     if contact is not None and contacts.may_lock(problem):
+        assert state.contact is not None
         correction = xp.maximum(correction, abs(contact.lag))
         contact = contact._replace(lag_slopes=state.contact.lag_slopes)
         corrected = contacts.onto_reset(problem, unknowns, corrected, contact)
@@ -174,7 +175,9 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         contacts.contact_of(made.shot, solution.grid),
         state.verifications + verifies,
     )
-    contact = contact and contact._replace(lag_slopes=state.contact.lag_slopes)
+    if contact is not None:
+        assert state.contact is not None
+        contact = contact._replace(lag_slopes=state.contact.lag_slopes)
     closes, passed = verdict.judge(check, is_fitted=is_fitted)
     in_rounding = verifies & verdict.has_met_rounding(verifications, check, state.mesh_gap)
     # Rounding may excuse an orbit that has not passed.

@@ -3,9 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._dynamics.pointwise import rate
@@ -85,7 +86,7 @@ def _best_attempt(
 
 def _unknown(size: int, count: int, trivial: int) -> Floquet:
     values, nan = np.full(count, np.nan + 0j), np.nan
-    fields: Any = (
+    fields: tuple = (
         values,
         values,
         values[trivial:],
@@ -100,8 +101,8 @@ def _unknown(size: int, count: int, trivial: int) -> Floquet:
 
 def analyse_large(
     curve: Curve,
-    found: Any,
-    orbit_error: Any,
+    found: Array | bool,
+    orbit_error: Array | float,
     propagator: Propagator,
     count: int | None,
     *,
@@ -139,7 +140,7 @@ def analyse_large(
     # One comparison can come out small by chance, but a sensitive multiplier excuses no other.
     margin = 4 * (np.max(errors[~is_sensitive], initial=errors[0]) + floor)
     logs = np.log(abs(values[order])) / curve.period
-    fields: Any = (
+    fields: tuple = (
         values[order],
         logs + 1j * np.angle(values[order]) / curve.period,
         others[: len(order) - trivial],
