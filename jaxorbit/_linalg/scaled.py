@@ -18,9 +18,6 @@ from jaxorbit._linalg.dense import (
     solve_linear,
 )
 
-# NumPy's array on the host, and JAX's under a trace.
-Numbers = Array
-
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin decomposition, of a matrix whose entries count as zero unless they are finite."""

@@ -3,7 +3,7 @@
 Entries that lie on no cycle of the matrix's graph change no eigenvalue, and are dropped: they make a
 one-way chain a Jordan block. The rest are put in the units that minimise the sum of their sizes
 (Osborne, 1960). Convection needs units that grow by a small factor from each point to the next, which
-the usual sweeps over the rows never find. Newton's propagator does, since that sum is convex in their logarithms.
+the usual sweeps over the rows never find. Newton's method does, since that sum is convex in their logarithms.
 """
 
 import math

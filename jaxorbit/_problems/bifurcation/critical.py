@@ -83,7 +83,7 @@ class Critical(Generic[_Base]):
     @property
     def may_slide(self) -> bool:
         """At a fold, an orbit can slide along its branch with an error of only second order in its
-        gaps and parameters. On a canard the test magnifies the least gap, so that Newton's propagator
+        gaps and parameters. On a canard the test magnifies the least gap, so that Newton's method
         slides and closes by turns, and rounding keeps it sliding by far more than `tol`."""
         return self.kind == "fold" and isinstance(self.base, OrbitPencil)
 
