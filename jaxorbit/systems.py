@@ -29,7 +29,15 @@ def __dir__() -> list[str]:
 
 
 class Rossler(System):
-    """x' = -y - z, y' = x + a y, z' = b + z (x - c). The defaults are Dednam and Botha's."""
+    """x' = -y - z, y' = x + a y, z' = b + z (x - c). The defaults are Dednam and Botha's.
+
+    Attributes:
+        a, b, c: The parameters. A rising `c` doubles the period again and again.
+
+    Example:
+        >>> print(f"{jo.find_orbit(jo.systems.Rossler(c=5.0), [0.5, 4.7, 3.0], 11.9).period:.6f}")
+        11.904276
+    """
 
     a: float = 0.15
     b: float = 0.2
@@ -43,7 +51,16 @@ class Rossler(System):
 class CoupledRossler(System):
     """Two Rössler oscillators of frequencies `w1` and `w2`, coupled through their first variable.
 
-    Dednam and Botha, Section 6.
+    The state is (x1, y1, z1, x2, y2, z2). Dednam and Botha, Section 6.
+
+    Attributes:
+        w1, w2: The frequencies.
+        coupling: Each x' gains this times the other x less its own.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.CoupledRossler(), [5.7, 0, 1.2, 5.3, -2.5, 0.3], 6)
+        >>> print(f"{orbit.period:.6f}")
+        5.977386
     """
 
     w1: float = 1.03
@@ -63,6 +80,19 @@ class RotorBearing(System):
 
     The state is the journal's position (x, y), the disc's, and then their velocities. Time is
     the angle of the shaft. Dednam and Botha, Section 7.
+
+    Attributes:
+        omega: The speed of the shaft.
+        sigma: The strength of the oil film's force.
+        k, d: The stiffness and the damping of the shaft.
+        gamma: The ratio of the disc's mass to the journal's.
+        beta: The unbalance.
+        forcing_period: 2π, one turn.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.RotorBearing(), [0.3, -0.9, 0.3, -0.9, 0, 0, 0, 0])
+        >>> print(f"{orbit.period:.4f}", np.round(orbit.x0[:2], 3))
+        6.2832 [ 0.343 -0.899]
     """
 
     omega: float = 1.2
@@ -106,7 +136,15 @@ def _oil_film_force(x: Array, y: Array, vx: Array, vy: Array) -> tuple[Array, Ar
 
 
 class Lorenz(System):
-    """x' = sigma (y - x), y' = rho x - y - x z, z' = x y - beta z."""
+    """x' = sigma (y - x), y' = rho x - y - x z, z' = x y - beta z.
+
+    Attributes:
+        sigma, rho, beta: The parameters. The defaults are the usual chaotic ones.
+
+    Example:
+        >>> print(f"{jo.find_orbit(jo.systems.Lorenz(), [13.8, 19.6, 27], 1.56).period:.6f}")
+        1.558652
+    """
 
     sigma: float = 10.0
     rho: float = 28.0
@@ -118,7 +156,15 @@ class Lorenz(System):
 
 
 class VanDerPol(System):
-    """x' = y, y' = mu (1 - x²) y - x."""
+    """x' = y, y' = mu (1 - x²) y - x.
+
+    Attributes:
+        mu: The strength of the damping. A large one makes the system stiff.
+
+    Example:
+        >>> print(f"{jo.find_orbit(jo.systems.VanDerPol(), [2, 0], 6.7).period:.6f}")
+        6.663287
+    """
 
     mu: float = 1.0
 
@@ -128,7 +174,21 @@ class VanDerPol(System):
 
 
 class Duffing(System):
-    """x'' + delta x' + alpha x + beta x³ = gamma cos(omega t). The defaults have two wells."""
+    """x'' + delta x' + alpha x + beta x³ = gamma cos(omega t). The defaults have two wells.
+
+    The state is (x, x').
+
+    Attributes:
+        delta: The damping.
+        alpha, beta: The linear and the cubic stiffness.
+        gamma, omega: The amplitude and the angular frequency of the forcing.
+        forcing_period: 2π / omega.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Duffing(), [0.57, 0.41])
+        >>> print(f"{orbit.period:.4f}", np.round(orbit.x0, 4))
+        5.2360 [0.5684 0.4127]
+    """
 
     delta: float = 0.3
     alpha: float = -1.0
@@ -147,7 +207,20 @@ class Duffing(System):
 
 
 class HodgkinHuxley(System):
-    """The squid axon under a steady current `I`. The state is (V, m, h, n), V in mV above rest."""
+    """The squid axon under a steady current `I`. The state is (V, m, h, n), V in mV above rest.
+
+    Time is in ms.
+
+    Attributes:
+        I: The current, in µA/cm².
+        EL, ENa, EK: The reversal potentials of the leak, sodium and potassium, in mV above rest.
+        gL, gNa, gK: Their greatest conductances, in mS/cm².
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.HodgkinHuxley(), [7.66, 0.116, 0.444, 0.396], 14.6)
+        >>> print(f"{orbit.period:.4f}")
+        14.6385
+    """
 
     I: float = 10.0  # noqa: E741
     EL: float = 10.599
@@ -182,8 +255,16 @@ def _over_expm1(u: Array) -> Array:
 class CR3BP(System):
     """The circular restricted three-body problem in the rotating frame.
 
-    The state is (x, y, z, vx, vy, vz), and the primaries lie at x = -mu and x = 1 - mu. The
-    default mass ratio is the Earth-Moon value of JPL's catalogue of periodic orbits.
+    The state is (x, y, z, vx, vy, vz), and the primaries lie at x = -mu and x = 1 - mu.
+
+    Attributes:
+        mu: The mass ratio. The default is the Earth-Moon value of JPL's catalogue of periodic orbits.
+
+    Example:
+        >>> system, guess = jo.systems.CR3BP(), [0.826, 0, 0.083, 0, 0.198, 0]
+        >>> halo = jo.find_orbit(system, guess, 2.7783984, fix=["period", 1])
+        >>> print(f"{system.jacobi(halo.x0):.4f}")
+        3.1223
     """
 
     mu: float = 0.01215058560962404
@@ -200,7 +281,14 @@ class CR3BP(System):
         return jnp.array([vx, vy, vz, ax, y - 2 * vx - (pull1 + pull2) * y, -(pull1 + pull2) * z])
 
     def jacobi(self, state: Any) -> Array:
-        """The Jacobi constant of a state, or of each of an array of states."""
+        """The Jacobi constant, which the motion conserves.
+
+        Args:
+            state: A state, or an array of states along its leading axes.
+
+        Returns:
+            One number for each state.
+        """
         x, y, z, vx, vy, vz = jnp.moveaxis(jnp.asarray(state), -1, 0)
         r1, r2 = self._distances(x, y, z)
         return x**2 + y**2 + 2 * (1 - self.mu) / r1 + 2 * self.mu / r2 - vx**2 - vy**2 - vz**2
@@ -211,6 +299,18 @@ class KuramotoSivashinsky(System):
 
     With u = sum of a_k exp(2 pi i k x / L), the state is the real parts of a_1 to a_modes and
     then their imaginary parts. The product is computed without aliasing.
+
+    Attributes:
+        L: The length of the ring.
+        modes: How many complex modes are kept. It sets the state's size, and is no parameter.
+
+    Example:
+        >>> system = jo.systems.KuramotoSivashinsky(L=4 * np.pi, modes=2)
+        >>> cosine = jnp.array([0.5, 0, 0, 0])  # u = cos(x / 2)
+        >>> print(np.round(system.profile(cosine, 3), 6))
+        [ 1.  -0.5 -0.5]
+        >>> print(f"{system(0, cosine)[0] / cosine[0]:.4f}")  # it grows at 1/2² - 1/2⁴
+        0.1875
     """
 
     L: float = 22.0
@@ -229,16 +329,39 @@ class KuramotoSivashinsky(System):
         return growth * state + jnp.concatenate([q * imaginary, -q * real]) / 2
 
     def profile(self, state: Any, points: int = 128) -> Array:
-        """u at `points` equally spaced places, for a state or an array of states."""
+        """u at equally spaced places, from x = 0.
+
+        Args:
+            state: A state, or an array of states along its leading axes.
+            points: How many places.
+
+        Returns:
+            The values of u, along the last axis.
+        """
         return jnp.asarray(state) @ (2 * self._waves(points).T)
 
     def shift(self, state: Array, distance: Any) -> Array:
-        """The state of u(x + distance), a symmetry of the equation."""
+        """Move along the ring, which is a symmetry of the equation.
+
+        Args:
+            state: The state of u(x).
+            distance: How far.
+
+        Returns:
+            The state of u(x + distance).
+        """
         angles = 2 * math.pi * distance / self.L * jnp.arange(1.0, self.modes + 1)
         (real, imaginary), cos, sin = jnp.split(state, 2), jnp.cos(angles), jnp.sin(angles)
         return jnp.concatenate([cos * real - sin * imaginary, sin * real + cos * imaginary])
 
     def reflect(self, state: Array) -> Array:
-        """The state of -u(-x), a symmetry of the equation."""
+        """Mirror the ring, which is a symmetry of the equation.
+
+        Args:
+            state: The state of u(x).
+
+        Returns:
+            The state of -u(-x).
+        """
         real, imaginary = jnp.split(state, 2)
         return jnp.concatenate([-real, imaginary])

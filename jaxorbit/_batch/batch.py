@@ -49,6 +49,12 @@ def find_orbits(
 ) -> OrbitSet:
     """Solve from many guesses, on every core and device. A failed entry never raises.
 
+    Each entry is what `find_orbit` gives alone. Under `jit` or `grad` this is a plain `vmap`, which
+    does not notice stiffness. States of over 512 components are solved one after another.
+    With `jax.distributed`, every process makes the same call and gets the whole result.
+
+    For a `Map` the periods are positive integers, and may differ between entries.
+
     Args:
         system: As for `find_orbit`.
         guesses: States along a leading axis, a list of guesses, an `OrbitSet`, or one guess.
@@ -59,9 +65,23 @@ def find_orbits(
         progress: Whether to show a bar. If None, long work shows one in a terminal or notebook.
         **options: The keyword arguments of `find_orbit`.
 
-    Each entry is what `find_orbit` gives alone. Under `jit` or `grad` this is a plain `vmap`, which
-    does not notice stiffness. States of over 512 components are solved one after another.
-    With `jax.distributed`, every process makes the same call and gets the whole result.
+    Returns:
+        One entry for each guess, in order. Look at its `success` and `result`.
+
+    Raises:
+        ValueError: If the guesses differ in structure, or the counts of guesses, periods and swept
+            values differ; if the checkpoint is of another problem or in use; under a JAX
+            transformation, for a `checkpoint` or a period that needs simulating; for `throw=True`;
+            or for options that `find_orbit` refuses.
+        TypeError: If `sweep` is not a mapping, or an option is unknown or of the wrong type.
+        OSError: If the checkpoint cannot be written.
+
+    Example:
+        >>> sweep = {"c": [3.5, 5.0]}
+        >>> guesses = [[2.7, 3.5, 3.0], [0.5, 4.7, 3.0]]
+        >>> orbits = jo.find_orbits(jo.systems.Rossler(), guesses, [5.9, 11.9], sweep=sweep)
+        >>> print(orbits.success, np.round(orbits.period, 4))
+        [ True  True] [ 5.9203 11.9043]
     """
     tasks, structure = make_tasks(system, guesses, periods, sweep, options)
     implicit: Implicit | None = None

@@ -38,12 +38,27 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
     direction is split off exactly, as in K. Lust, "Improved numerical Floquet multipliers",
     Int. J. Bifurcation and Chaos 11 (2001). A failed entry of a batch gets NaN.
 
-    With `count`, only that many of the largest are given, and no `monodromy`; of many components
-    they come from a block Arnoldi iteration. Above 512 components the default is the leading 8, and
-    any further ones outside the unit circle.
+    For a cycle of a `Map`, M is the product of the Jacobians round it, and no multiplier is trivial.
+
+    Args:
+        orbit: One that was found, or a set.
+        count: Give only that many of the largest, and no `monodromy`; of many components they come
+            from a block Arnoldi iteration. Above 512 components the default is the leading 8, and
+            any further ones outside the unit circle.
+
+    Returns:
+        The multipliers, exponents, vectors and stability; for a set, with a leading axis.
 
     Raises:
-        ValueError: If their estimated error is above 0.1. In a batch or under `jit`, they are NaN.
+        TypeError: If `orbit` is neither an `Orbit` nor an `OrbitSet`.
+        ValueError: If their estimated error is above 0.1; in a batch or under `jit`, they are NaN
+            instead. Also if a single orbit was not found, if `count` is out of range, or under a JAX
+            transformation above 512 components.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9)
+        >>> print(np.round(jo.floquet(orbit).multipliers[:2].real, 6))
+        [ 1.       -0.812252]
     """
     result = _unchecked(orbit, count)
     is_lost = namespace(result.error).asarray(result.error) > WIDEST_MARGIN

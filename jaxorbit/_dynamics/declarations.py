@@ -26,13 +26,27 @@ _HOW_TO_TURN = "Write `angles = (0,)` for component 0, or `{0: 360}` to give it 
 class Reset(eqx.Module):
     """When `when(t, x)` crosses zero and `provided(t, x)` is true, the state becomes `to(t, x)`.
 
+    List them as a system's `resets`, a field or a property.
+
     Attributes:
         when: A function that returns one number.
         to: A function that returns a state, from the state just before.
         direction: 1 for a rising crossing, -1 for a falling one, 0 for either.
         provided: A function that returns one truth value, or None for always.
 
-    List them as a system's `resets`, a field or a property.
+    Raises:
+        ValueError: If `direction` is not 1, -1 or 0.
+        TypeError: If `when`, `to` or `provided` is not a function.
+
+    Example:
+        >>> class Neuron(jo.System):  # it charges from 0 to 1 in the time log 2
+        ...     def __call__(self, t, v):
+        ...         return 2 - v
+        ...     @property
+        ...     def resets(self):
+        ...         return [jo.Reset(lambda t, v: v - 1, lambda t, v: 0 * v, direction=1)]
+        >>> print(f"{jo.find_orbit(Neuron(), 0.0, 0.7).period:.6f}")
+        0.693147
     """
 
     when: Callable

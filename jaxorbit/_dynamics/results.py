@@ -12,7 +12,16 @@ from jaxorbit._backend.values import is_traced
 class RESULTS(enum.IntEnum):
     """The verdict on a solve. Compare with `==`, also under `jit` and on whole batches.
 
-    Each member has a `message` that gives the cause and a remedy.
+    Attributes:
+        successful: It was found. Every other member is a failure.
+        message: Of each member, the cause and a remedy.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 0.05, throw=False)
+        >>> orbit.result
+        RESULTS.period_collapsed
+        >>> print(jo.RESULTS.max_iterations_reached.message)
+        The iteration limit was reached. Raise `max_iterations`, or improve the guess.
     """
 
     # Saved files hold these numbers: add members, never renumber them.
@@ -128,7 +137,19 @@ _MESSAGES = {
 
 
 class OrbitError(RuntimeError):
-    """No periodic orbit was found. `orbit` is the last attempt, with its `result`."""
+    """No periodic orbit was found, or no equilibrium or bifurcation.
+
+    Attributes:
+        orbit: The last attempt, an `Orbit` or an `Equilibrium`, with its `result`. From a branch it
+            may be a solution nearby instead, or None.
+
+    Example:
+        >>> try:
+        ...     jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 0.05)
+        ... except jo.OrbitError as error:
+        ...     print(error.orbit.result)
+        period_collapsed
+    """
 
     def __init__(self, message: str, orbit: Any = None) -> None:
         super().__init__(message)

@@ -15,7 +15,18 @@ from jaxorbit._backend.values import namespace
 
 
 class Trajectory(NamedTuple):
-    """States `xs` at times `ts`. Time is the leading axis of `xs`, or of each of its leaves."""
+    """States at a series of times. One that goes roughly once round is a guess for `find_orbit`.
+
+    Attributes:
+        ts: The times, rising. For a guess of a `Map`, successive steps.
+        xs: The states. Time is the leading axis of `xs`, or of each of its leaves.
+
+    Example:
+        >>> ts = np.linspace(0, 2 * np.pi, 50)
+        >>> circle = jo.Trajectory(ts, 2 * np.stack([np.cos(ts), -np.sin(ts)], 1))
+        >>> print(f"{jo.find_orbit(jo.systems.VanDerPol(), circle).period:.6f}")
+        6.663287
+    """
 
     ts: Any
     xs: PyTree

@@ -14,8 +14,22 @@ from jaxtyping import PyTree
 class System(eqx.Module):
     """An ODE x' = f(t, x), as an Equinox module whose fields are its parameters.
 
-    A periodically forced system also gives `forcing_period`, as a field or a property. Likewise
-    `resets` lists its `Reset`s, and `angles` the indices of its angles, or `{index: period}`.
+    A subclass defines `__call__` with `jax.numpy`. It may give any of these attributes, each as a
+    field or a property.
+
+    Attributes:
+        forcing_period: The period of its forcing; None if it has none.
+        resets: A list of its `Reset`s.
+        angles: The indices of its angles, or `{index: period}`.
+
+    Example:
+        >>> class Circle(jo.System):  # its limit cycle has the period 2π / omega
+        ...     omega: float = 2.0
+        ...     def __call__(self, t, x):
+        ...         growth = 1 - x[0] ** 2 - x[1] ** 2
+        ...         return [growth * x[0] - self.omega * x[1], growth * x[1] + self.omega * x[0]]
+        >>> print(f"{jo.find_orbit(Circle(), [1, 0], 3).period:.6f}")
+        3.141593
     """
 
     @abc.abstractmethod
@@ -41,7 +55,21 @@ def _as_indices(angles: object) -> object:
 
 
 class VectorField(System):
-    """Adapts a Diffrax-style `f(t, y, args)`. The numbers in `args` are its parameters."""
+    """Adapts a Diffrax-style `f(t, y, args)`. The numbers in `args` are its parameters.
+
+    Attributes:
+        f: The function, which returns the rate of change of `y`.
+        args: Any pytree. Its numbers are named "args", "args.k" or "args.0".
+        forcing_period, resets, angles: As for a `System`. A function of a `Reset` is given `args` too
+            if it has a third argument.
+
+    Example:
+        >>> def van_der_pol(t, y, args):
+        ...     return [y[1], args["mu"] * (1 - y[0] ** 2) * y[1] - y[0]]
+        >>> system = jo.VectorField(van_der_pol, {"mu": 1.0})
+        >>> print(f"{jo.find_orbit(system, [2, 0], 6.7).period:.6f}")
+        6.663287
+    """
 
     f: Callable[[Any, PyTree, Any], PyTree]
     args: PyTree = None

@@ -31,6 +31,25 @@ def save(path: str | os.PathLike, result: Any) -> None:
     """Write `result` to `path` as an `.npz` archive, under exactly that name.
 
     The file holds numbers and text only. It replaces an existing one atomically.
+
+    Args:
+        path: The file.
+        result: An `Orbit`, `OrbitSet`, `Branch`, `Equilibrium`, `EquilibriumBranch`, `Bifurcation`,
+            `BifurcationCurve` or `Diagram`, of an ODE or of a `Map`.
+
+    Raises:
+        TypeError: If `result` is none of those.
+        ValueError: If it is traced, or a batch from `vmap`.
+        OSError: If `path` cannot be written, as when its folder is missing.
+
+    Example:
+        >>> import tempfile
+        >>> orbit = jo.find_orbit(jo.systems.VanDerPol(), [2, 0], 6.7)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jo.save(f"{folder}/orbit.npz", orbit)
+        ...     with np.load(f"{folder}/orbit.npz") as arrays:
+        ...         print(arrays["period"].round(6))
+        [6.663287]
     """
     if type(result) not in _VERSIONS:
         raise TypeError(
@@ -106,10 +125,26 @@ def load(
 
     Args:
         path: The file.
-        system: The system, unless it is one of `jaxorbit.systems`. Its parameters take their
+        system: The system or `Map`, unless it is one of `jaxorbit.systems`. Its parameters take their
             saved values, and its equations are checked against the file.
         symmetry: Likewise, if the orbit has one.
         state: Any state, if states are instances of a class of your own.
+
+    Returns:
+        The result, of the class that was saved, with every number as it was.
+
+    Raises:
+        ValueError: If `save` did not write the file, or it is damaged or of a newer format; or if a
+            `system`, `symmetry` or `state` that it needs is missing or does not match it.
+        OSError: If it cannot be opened.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jo.save(f"{folder}/orbit.npz", jo.find_orbit(jo.systems.VanDerPol(), [2, 0], 6.7))
+        ...     orbit = jo.load(f"{folder}/orbit.npz")
+        >>> print(f"{orbit.system.mu:.1f} {orbit.period:.6f}")
+        1.0 6.663287
     """
     try:
         header, arrays = _read(path)

@@ -25,7 +25,10 @@ class Map(System):
     """An iterated map x → f(x), as an Equinox module whose fields are its parameters.
 
     Its orbits are cycles, and their `period` is a whole number of steps. A fixed point is an orbit
-    of period 1. It may declare `angles`, as a `System` does.
+    of period 1.
+
+    Attributes:
+        angles: It may declare them, as a `System` does.
 
     Example:
         >>> class Logistic(jo.Map):

@@ -52,6 +52,12 @@ def search_orbits(
 ) -> OrbitSet:
     """Find the periodic orbits in the attractor that `x0` leads to, up to `max_period`.
 
+    An ensemble of trajectories is simulated, and those of its close returns that resemble no
+    known orbit are solved in batches (after Auerbach et al., Phys. Rev. Lett. 58, 1987). So are
+    pairs of known orbits, joined where they pass close. Ctrl-C returns those found so far.
+
+    For a `Map` it finds the cycles, and `max_period` is a positive integer.
+
     Args:
         system: As for `find_orbit`; if it depends on t, it needs a `forcing_period`.
         x0: Any state in the attractor's basin.
@@ -61,12 +67,19 @@ def search_orbits(
         solver, tol: As for `find_orbit`: a stiff system gets an implicit scheme by itself.
         progress: As for `find_orbits`.
 
-    Returns distinct orbits, each traversed once, by rising period. Its `report` says why the
-    search stopped and whether it was still finding orbits. Ctrl-C returns those found so far.
+    Returns:
+        Distinct orbits, each traversed once, by rising period. The set's `report` says why the search
+        stopped and whether it was still finding orbits.
 
-    An ensemble of trajectories is simulated, and those of its close returns that resemble no
-    known orbit are solved in batches (after Auerbach et al., Phys. Rev. Lett. 58, 1987). So are
-    pairs of known orbits, joined where they pass close.
+    Raises:
+        TypeError: If `x0` is not a state.
+        ValueError: If `x0` is not finite or has over 512 components; if the system depends on t and
+            has no `forcing_period`; if an option is out of range; or under a JAX transformation.
+
+    Example:
+        >>> orbits = jo.search_orbits(jo.systems.Lorenz(), [1, 1, 1], 2.4)
+        >>> print(np.round(orbits.period, 6), orbits.report.stop_reason)
+        [1.558652 2.305907 2.305907] dried_up
     """
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     layout, source = read_guess(x0)

@@ -51,11 +51,30 @@ def orbit(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """Draw one orbit, or the successful ones of a set.
+    """Draw one orbit, or the successful ones of a set. A cycle of a `Map` is drawn as its points.
 
-    `components` is two or three indices for a projection, `("t", i, ...)` for those components
-    against time, or `"t"` for all of them. The default is the first two, or three on 3-D axes.
-    `style` goes to Matplotlib's `plot`.
+    Args:
+        orbits: An orbit, a list of them, or a set.
+        components: Two or three indices for a projection, `("t", i, ...)` for those components
+            against time, or `"t"` for all of them. The default is the first two, or three on 3-D axes.
+        labels: The names of all the components.
+        ax: Where to draw. If None, in a new figure.
+        **style: For Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `orbits` holds anything but orbits.
+        ValueError: If an orbit outside a set was not found, or is traced or a batch; or if
+            `components` or `labels` do not fit the state or the axes.
+        ImportError: Without Matplotlib.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9)
+        >>> ax = jo.plot.orbit(orbit, (0, 2), labels="xyz")
+        >>> print(ax.get_xlabel(), ax.get_ylabel())
+        x z
     """
     found, size = _found(orbits, "orbit")
     if components is None:
@@ -95,7 +114,24 @@ def orbit(
 def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: Any = None) -> Any:
     """Draw the Floquet multipliers in the complex plane, with the unit circle.
 
-    Beyond modulus 4 the axes are logarithmic, so that the circle stays visible.
+    Beyond modulus 4 the axes are logarithmic, so that the circle stays visible. A forced system
+    or a `Map` has no trivial multiplier to mark.
+
+    Args:
+        result: An orbit, a set, or their `Floquet`.
+        ax: Where to draw. If None, in a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError, ValueError: As from `floquet`.
+        ImportError: Without Matplotlib.
+
+    Example:
+        >>> ax = jo.plot.multipliers(jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9))
+        >>> ax.get_legend_handles_labels()[1]
+        ['trivial', 'inside or on the circle']
     """
     ax = _axes(ax)
     result = result if isinstance(result, Floquet) else floquet(result)
@@ -134,9 +170,33 @@ def poincare(
 ) -> Any:
     """Draw the points at which orbits pass `x[component] = level`.
 
-    `direction` is 1 for upwards, -1 for downwards, or 0 for both. By default a forced system is
-    seen once per forcing cycle; any other at the middle of its last component's range.
-    `components` are the two that are drawn.
+    A `Map` is a section already: leave `component` out, and all the points of its cycles are drawn.
+
+    Args:
+        orbits: An orbit, a list of them, or a set, of which the successful ones are drawn.
+        component: If None, a forced system is seen once per forcing cycle, and any other is cut in
+            its last component.
+        level: If None, the middle of that component's range on the first orbit.
+        direction: 1 for upwards, -1 for downwards, or 0 for both.
+        components: The two that are drawn. If None, the first two that the section leaves free.
+        labels: The names of all the components.
+        ax: Where to draw. If None, in a new figure.
+        **style: For Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `orbits` holds anything but orbits.
+        ValueError: If an orbit outside a set was not found, or is traced or a batch; if `direction`,
+            a component or `labels` is out of range; or if a `Map` is given a `component`.
+        ImportError: Without Matplotlib.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9)
+        >>> ax = jo.plot.poincare(orbit, 2, 3.0, direction=-1, labels="xyz")
+        >>> print(ax.get_title(), ax.lines[0].get_xydata().round(4))
+        z = 3 [[2.6287 3.5095]]
     """
     found, size = _found(orbits, "poincare")
     if direction not in (-1, 0, 1):

@@ -44,8 +44,30 @@ def branch(
     """Draw branches or a `Diagram` against their parameter, or curves in the plane of their two.
 
     Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled.
-    `measure` is a component, of which an orbit's maximum is drawn; "period", which leaves
-    equilibria out; or a function of an orbit or equilibrium.
+
+    Args:
+        branches: A branch of orbits or equilibria, a `Diagram`, or a list of those; or else one or
+            more `BifurcationCurve`s.
+        measure: A component, of which an orbit's maximum is drawn, or every point of a `Map`'s cycle;
+            "period", which leaves equilibria out; or a function of an orbit or equilibrium.
+        labels: The names of all the components.
+        ax: Where to draw. If None, in a new figure.
+        **style: For Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `branches` is none of those, or mixes curves with branches.
+        ValueError: If `measure` or `labels` does not fit the state, "period" is asked of equilibria
+            alone, or the curves lie in different planes.
+        ImportError: Without Matplotlib.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> ax = jo.plot.branch(jo.continue_equilibrium(rest, "rho", (20, 30)), 2, labels="xyz")
+        >>> print(ax.get_xlabel(), ax.get_ylabel(), ax.get_legend_handles_labels()[1])
+        rho z ['H: Hopf', 'stable', 'unstable']
     """
     given = list(branches) if isinstance(branches, list | tuple) else [branches]
     listed = [b for one in given for b in (one.branches if isinstance(one, Diagram) else [one])]

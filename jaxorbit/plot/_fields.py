@@ -32,11 +32,35 @@ def space_time(
 ) -> Any:
     """Draw a field along a line in colour, with space across and time upwards.
 
-    `field` takes one state and gives the values along the line: `lambda u: u[1]` for a second
-    species, `lambda u: abs(u[:, 10])` for a cut through a plane, or an inverse FFT. The default is
-    the state's first array, or the first of its few rows, and the real part if it is complex.
-    `positions` are the points of the line, `label` names the colour bar, and `style` goes to
-    Matplotlib's `pcolormesh`.
+    A cycle of a `Map` gets one row for each step.
+
+    Args:
+        orbit: One that was found.
+        field: It takes one state and gives the values along the line: `lambda u: u[1]` for a second
+            species, `lambda u: abs(u[:, 10])` for a cut through a plane, or an inverse FFT. The
+            default is the state's first array, or the first of its few rows. Of complex values, the
+            real part is drawn.
+        positions: The points of the line. If None, their indices.
+        periods: How many periods to draw.
+        label: The name of the colour bar.
+        ax: Where to draw. If None, in a new figure.
+        **style: For Matplotlib's `pcolormesh`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `orbit` is not an `Orbit`.
+        ValueError: If it was not found, or is traced or a batch; if `field` does not give one line of
+            values, or `positions` does not match it; or if `periods` is not a positive integer.
+        ImportError: Without Matplotlib.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.VanDerPol(), [2, 0], 6.7)
+        >>> line = np.linspace(0, np.pi, 20)
+        >>> ax = jo.plot.space_time(orbit, lambda x: x[0] * np.sin(line), positions=line)
+        >>> print(ax.get_xlabel(), ax.get_ylabel())
+        position t
     """
     require_concrete_orbit(orbit, "plot.space_time")
     count = positive_count("periods", periods)

@@ -24,7 +24,24 @@ from jaxorbit._problems.common.branches import passages
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SpecialPoint(Tabulated):
-    """A point of a curve at which a second condition holds: its `kind`, and two `values`."""
+    """A point of a `BifurcationCurve` at which a second condition holds.
+
+    Attributes:
+        kind: "cusp", "bogdanov_takens", "zero_hopf", "bautin", "double_hopf", "fold_flip", or
+            "resonance_1_1" to "resonance_1_4".
+        values: Those of the curve's two `parameters`.
+
+    Example:
+        >>> class Cubic(jo.System):  # at the cusp it is (1 - x)³
+        ...     a: float = 0.0
+        ...     b: float = 0.0
+        ...     def __call__(self, t, x):
+        ...         return self.a + self.b * x + 3 * x**2 - x**3
+        >>> branch = jo.continue_equilibrium(jo.find_equilibrium(Cubic(), 3.0), "a", (-5, 1))
+        >>> (point,) = jo.continue_bifurcation(branch.bifurcations[0], "b", (-4, 1)).points
+        >>> print(point.kind, point.values.round(4))
+        cusp [ 1. -3.]
+    """
 
     kind: str
     values: np.ndarray
@@ -52,6 +69,13 @@ class BifurcationCurve(Tabulated):
         values: Both values at each point, in order along the curve.
         points: The special points, in the same order. They are among its points.
         stop_reasons: Why the curve ends, at its first point and at its last.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> (hopf,) = jo.continue_equilibrium(rest, "rho", (20, 30)).bifurcations
+        >>> curve = jo.continue_bifurcation(hopf, "sigma", (9, 13))
+        >>> print(curve.kind, curve.parameters, f"{curve.at(12)[0].value:.6f}")
+        hopf ('rho', 'sigma') 25.440000
     """
 
     kind: str
@@ -68,7 +92,18 @@ class BifurcationCurve(Tabulated):
         return len(self.values)
 
     def at(self, value: float) -> list[Bifurcation]:
-        """Every bifurcation of the curve at this value of the second parameter, solved exactly."""
+        """Every bifurcation of the curve at this value of the second parameter, solved exactly.
+
+        Args:
+            value: A value of `parameters[1]`.
+
+        Returns:
+            The bifurcations, in order along the curve; none if it does not reach `value`. The `value` of
+            each is that of the first parameter.
+
+        Raises:
+            OrbitError: If one cannot be solved for, as where it is degenerate.
+        """
         corrector = _corrector(self._source, self.parameters[1], self._span, self._tol)
         vectors, directions, scales = vars(self._trace).values()
         seconds = self.values[:, 1]
@@ -147,6 +182,10 @@ def continue_bifurcation(
 ) -> BifurcationCurve:
     """Follow `bifurcation` both ways as a second `parameter` varies within `bounds`.
 
+    Special points are located on the way. Ctrl-C returns the curve so far.
+
+    The bifurcations of a `Map` are followed as those of any orbit.
+
     Args:
         bifurcation: A fold or Hopf point of an equilibrium; a fold, period doubling or torus point
             of an orbit; or a branch point that persists, as by a symmetry.
@@ -155,7 +194,23 @@ def continue_bifurcation(
         first_bounds: Those of the bifurcation's own parameter. If None, it has none.
         max_step, max_points, tol, progress: As for `continue_orbit`.
 
-    Special points are located on the way. Ctrl-C returns the curve so far.
+    Returns:
+        The curve, with its special points and the reason for each of its ends.
+
+    Raises:
+        TypeError: If `bifurcation` is not a `Bifurcation`, or `parameter` not a string.
+        ValueError: If it was not found, is traced or a batch, or lies outside the bounds; if it
+            belongs to a conservative family or a design problem; if its state has over 512
+            components, or its segments over 4,096; if `parameter` does not name one other number; or
+            if an option is out of range.
+        OrbitError: If it is too degenerate to start from, or a branch point that does not persist.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> (hopf,) = jo.continue_equilibrium(rest, "rho", (20, 30)).bifurcations
+        >>> rho, sigma = jo.continue_bifurcation(hopf, "sigma", (9, 13)).values.T
+        >>> np.allclose(rho, sigma * (sigma + 17 / 3) / (sigma - 11 / 3))
+        True
     """
     require_bifurcation(bifurcation, "continue_bifurcation")
     require_plain(bifurcation, "continue_bifurcation")

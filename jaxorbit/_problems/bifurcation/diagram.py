@@ -42,6 +42,11 @@ class Diagram(Tabulated):
         branches: In the order in which they were found. One of equilibria has `states`, and one
             of orbits has `orbits`.
         bifurcations: Those of all the branches, each once.
+
+    Example:
+        >>> diagram = jo.bifurcation_diagram(jo.systems.Lorenz(rho=0.5), [0, 0, 0], "rho", (0, 10))
+        >>> print(len(diagram.branches), [f"{p.kind} {p.value:.4f}" for p in diagram.bifurcations])
+        2 ['branch_point 1.0000']
     """
 
     branches: list
@@ -137,6 +142,10 @@ def bifurcation_diagram(
 ) -> Diagram:
     """Follow an equilibrium, the branches born on it, and the branches born on those.
 
+    No branch is followed twice. One that cannot be started is left out with a warning.
+
+    For a `Map` the first branch is that of the fixed point near `x0`, as orbits of period 1.
+
     Args:
         system: With the parameter within the bounds.
         x0: A guess of an equilibrium. For a forced system, or if it is an `Orbit` or a
@@ -147,7 +156,24 @@ def bifurcation_diagram(
         max_seconds: Stop after about this long, and keep what there is, as Ctrl-C does.
         progress: As for `find_orbits`.
 
-    No branch is followed twice. One that cannot be started is left out with a warning.
+    Returns:
+        The branches and all their bifurcations.
+
+    Raises:
+        OrbitError: If no equilibrium or orbit is found near `x0`, or its branch cannot be started.
+        ValueError: If `parameter` does not name one number within `bounds`; if no single branch
+            passes through the start; if an option is out of range; or under a JAX transformation.
+        TypeError: If `parameter` is not a string, or `x0` does not hold numbers.
+
+    Example:
+        >>> class Logistic(jo.Map):  # it doubles at 3 and at 1 + √6
+        ...     r: float = 2.5
+        ...     def __call__(self, x):
+        ...         return self.r * x * (1 - x)
+        >>> for point in jo.bifurcation_diagram(Logistic(), 0.6, "r", (2.5, 3.5)).bifurcations:
+        ...     print(point.kind, f"{point.value:.6f}")
+        period_doubling 3.000000
+        period_doubling 3.449490
     """
     began, limits = time.monotonic(), checked_limits(bounds)
     if not isinstance(depth, int | np.integer) or depth < 0:

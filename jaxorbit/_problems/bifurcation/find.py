@@ -223,6 +223,9 @@ def find_bifurcation(
 ) -> Bifurcation:
     """The same bifurcation of a nearby `system`, solved for its parameter.
 
+    It works under `jit`, `vmap` and `grad`, so that a system can be trained to move `value`.
+    The bifurcations of a `Map` are those of an orbit.
+
     Args:
         system: Like the one that `bifurcation` belongs to, with other parameters or equations. Its
             value of the bifurcation's own parameter does not matter.
@@ -231,7 +234,22 @@ def find_bifurcation(
         throw: Whether a failure raises `OrbitError`. If not, `value` is NaN, and the orbit or
             equilibrium has no `success`.
 
-    It works under `jit`, `vmap` and `grad`, so that a system can be trained to move `value`.
+    Returns:
+        The bifurcation in `system`, of the same `kind` and `parameter`.
+
+    Raises:
+        OrbitError: If it is not found and `throw` is set. Under `jit` it is Equinox's runtime error.
+        ValueError: If `bifurcation` is a branch point or a batch, was not found, or belongs to a
+            conservative family or a design problem; if its state has over 512 components, or its
+            segments over 4,096; or if `system` lacks its parameter, or differs in whether it is forced.
+        TypeError: If it is not a `Bifurcation`, or for a derivative by a complex parameter.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> (hopf,) = jo.continue_equilibrium(rest, "rho", (20, 30)).bifurcations
+        >>> onset = lambda sigma: jo.find_bifurcation(jo.systems.Lorenz(sigma), hopf).value
+        >>> print(f"{onset(12.0):.6f} {jax.grad(onset)(10.0):.6f}")  # 636 / 25 and 53 / 361
+        25.440000 0.146814
     """
     require_bifurcation(bifurcation, "find_bifurcation", concrete=False)
     require_plain(bifurcation, "find_bifurcation")

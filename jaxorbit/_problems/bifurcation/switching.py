@@ -114,10 +114,26 @@ def _remoteness(point: OrbitPoint, bifurcation: Bifurcation) -> float:
 def switch_branch(bifurcation: Bifurcation) -> Any:
     """A solution a short way along the other branch through a bifurcation.
 
-    A Hopf point, a period doubling or a branch point of orbits gives an `Orbit`, for
-    `continue_orbit`. A branch point of equilibria gives an `Equilibrium`, for
-    `continue_equilibrium`. The step is along the null vector of the Jacobian that is orthogonal
-    to the old branch, for the doubled orbit in the case of a period doubling.
+    The step is along the null vector of the Jacobian that is orthogonal to the old branch, for the
+    doubled orbit in the case of a period doubling.
+
+    Args:
+        bifurcation: A Hopf point, a period doubling or a branch point.
+
+    Returns:
+        At a branch point of equilibria, an `Equilibrium`, for `continue_equilibrium`. Otherwise, and
+        always for a `Map`, an `Orbit`, for `continue_orbit`.
+
+    Raises:
+        TypeError: If `bifurcation` is not a `Bifurcation`.
+        ValueError: If it is of another kind, was not found, or is traced or a batch.
+        OrbitError: If nothing is found on the other branch, as at a degenerate point.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
+        >>> (doubling,) = jo.continue_orbit(orbit, "c", (2.5, 3)).bifurcations
+        >>> print(f"{doubling.orbit.period:.2f} {jo.switch_branch(doubling).period:.2f}")
+        5.77 11.54
     """
     require_bifurcation(bifurcation, "switch_branch")
     if bifurcation.kind not in ("hopf", "period_doubling", "branch_point"):
@@ -179,6 +195,20 @@ def orbit_from_hopf(
         frequency: Picks the pair of eigenvalues nearest ±i·frequency. If None, it is the pair
             that crosses the imaginary axis first, and of several on the axis, the fastest.
         solver: As for `find_orbit`. If None, a stiff system gets an implicit scheme.
+
+    Returns:
+        The orbit, for `continue_orbit`. Its `system` holds the value of the parameter.
+
+    Raises:
+        ValueError: If the system depends on t or is a `Map`, `parameter` is not one of its own, or no
+            equilibrium or no Hopf point is found.
+        TypeError: If `equilibrium` is neither a state nor an `Equilibrium`.
+        OrbitError: If there is a Hopf point, but no small orbit is found near it.
+
+    Example:
+        >>> orbit = jo.orbit_from_hopf(jo.systems.Lorenz(rho=25.0), [8, 8, 24], "rho")
+        >>> print(f"{orbit.system.rho:.1f} {orbit.period:.2f}")  # near 470 / 19 and 2π √(19 / 1760)
+        24.7 0.65
     """
     layout, x = read_state(equilibrium, "equilibrium")
     skeleton, leaves, _ = select(system, [] if parameter == "period" else [parameter])

@@ -21,13 +21,20 @@ class Bifurcation(Tabulated):
 
     Attributes:
         kind: "fold", "hopf" or "branch_point" of an equilibrium; "fold", "period_doubling",
-            "torus" or "branch_point" of an orbit.
+            "torus" or "branch_point" of an orbit. A `Map` has those of an orbit, even at a fixed
+            point, and "border_collision" where a multiplier jumps across the unit circle.
         parameter: The name of the continued parameter.
         value: Its value here. NaN if `find_bifurcation` failed.
         orbit, equilibrium: The solution here; the other is None.
         supercritical: For a Hopf point, whether its first Lyapunov coefficient is negative, so
             that the small orbits attract within its plane. None for any other point, and if the
             coefficient vanishes.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> (hopf,) = jo.continue_equilibrium(rest, "rho", (20, 30)).bifurcations
+        >>> print(hopf.kind, hopf.parameter, f"{hopf.value:.6f}", hopf.supercritical, hopf.orbit)
+        hopf rho 24.736842 False None
     """
 
     kind: str = dataclasses.field(metadata={"static": True})

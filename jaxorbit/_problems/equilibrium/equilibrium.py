@@ -36,12 +36,23 @@ def headline(result: RESULTS) -> str:
 class Equilibrium(Judged, Tabulated):
     """A state at which the field vanishes, or the last attempt at one. See `find_equilibrium`.
 
+    Of a `Map` it is a fixed point, and its `eigenvalues` and `stable` are as from `floquet`: the
+    multipliers by falling modulus, and whether none is outside the unit circle.
+
     Attributes:
         x: The state, structured like the guess.
         eigenvalues: Those of the Jacobian, complex, by falling real part. NaN after a failure.
             Above 512 components, only the leading ones, which include all that are unstable.
         stable: Whether none has a real part above its own error. The zero that a conservation
             law brings does not count.
+        success: Whether it was found.
+        result: A member of `RESULTS`; traced or batched, integers that compare with them.
+        system: The system, with the parameters that it has here.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.VanDerPol(), [0.1, 0.1])
+        >>> print(rest.success, rest.stable, np.round(rest.eigenvalues, 4))  # (1 ± i√3) / 2
+        True False [0.5+0.866j 0.5-0.866j]
     """
 
     x: PyTree

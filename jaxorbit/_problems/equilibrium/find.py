@@ -176,14 +176,30 @@ def find_equilibrium(
 ) -> Equilibrium:
     """Find a state near `guess` at which the field of `system` vanishes.
 
+    It works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem.
+    Above 512 components it is matrix-free, takes concrete values, and gives the leading eigenvalues.
+
+    For a `Map` it finds a fixed point, whose `eigenvalues` are its multipliers.
+
     Args:
         system: An autonomous `System`, any Equinox module, or a function `f(t, x)`.
         guess: A state, or an `Equilibrium`. It also sets any totals that the system conserves.
         tol: The relative error to reach: 1e-10 if None, or 1e-4 in float32.
         throw: Whether a failure raises `OrbitError`. If not, look at `success` and `result`.
 
-    It works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem.
-    Above 512 components it is matrix-free, takes concrete values, and gives the leading eigenvalues.
+    Returns:
+        The equilibrium with its eigenvalues; or, after a failure with `throw=False`, the last attempt.
+
+    Raises:
+        OrbitError: If none is found and `throw` is set. Under `jit` it is Equinox's runtime error.
+        ValueError: If the system depends on t, the guess is not finite or does not fit it, or `tol`
+            is out of range; or under a JAX transformation above 512 components.
+        TypeError: If `guess` is neither a state nor an `Equilibrium`.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> print(np.round(rest.x, 4), rest.stable)  # √72, √72, 27
+        [ 8.4853  8.4853 27.    ] False
     """
     layout, x = read_state(guess, "guess")
     skeleton, leaves = split(system)

@@ -47,6 +47,16 @@ def find_orbit(
 ) -> Orbit:
     """Find a periodic orbit of x' = system(t, x) near `guess`.
 
+    The period and any freed parameters join the state as unknowns, and Levenberg-Marquardt drives
+    x(T) - x(0) to zero. The error is then measured on a mesh of half the step size. Derivatives
+    come from the implicit function theorem.
+
+    For a `Map` the orbit is a cycle, and `period` is a positive integer, which cannot be traced. A
+    map takes no `segments`, `steps`, `solver` or `closure_points`, and its period cannot be freed.
+
+    W. Dednam and A. E. Botha, "Optimized shooting method for finding periodic orbits of nonlinear
+    dynamical systems", Engineering with Computers.
+
     Args:
         system: A `System`, any Equinox module, or a function `f(t, x)`.
         guess: A state, a `Trajectory` that goes roughly once round, or an `Orbit`.
@@ -66,12 +76,21 @@ def find_orbit(
         throw: Whether a failure raises. If not, look at `success` and `result`.
         progress: Whether to show a bar. If None, a long solve shows one in a terminal or notebook.
 
-    The period and any freed parameters join the state as unknowns, and Levenberg-Marquardt drives
-    x(T) - x(0) to zero. The error is then measured on a mesh of half the step size. Derivatives
-    come from the implicit function theorem.
+    Returns:
+        The orbit; or, after a failure with `throw=False`, the last attempt.
 
-    W. Dednam and A. E. Botha, "Optimized shooting propagator for finding periodic orbits of nonlinear
-    dynamical systems", Engineering with Computers.
+    Raises:
+        OrbitError: If no orbit is found and `throw` is set. Under `jit` it is Equinox's runtime
+            error, with the same message.
+        ValueError: If the guess is not finite or does not fit the system, the period is not
+            positive, a name is no parameter, or options are out of range or at odds.
+        TypeError: If the guess, `solver`, `symmetry`, `constraints`, or the system's `resets` or
+            `angles` are of the wrong type.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9, fix=[2])
+        >>> print(f"{orbit.period:.6f}", np.round(orbit.x0, 4))
+        5.920340 [2.6287 3.5095 3.    ]
     """
     layout, source = read_guess(guess)
     if period is not None:

@@ -25,6 +25,21 @@ def minimal_period(orbit: Orbit) -> Orbit:
     The period is divided by the largest k for which x(t + T/k) = x(t) to within the orbit's
     accuracy, so an orbit just past a period doubling is left alone. A forced orbit keeps a
     whole number of forcing cycles.
+
+    Args:
+        orbit: One that was found, of an ODE or of a `Map`.
+
+    Returns:
+        An orbit with the same `x0` and the shortest period.
+
+    Raises:
+        TypeError: If `orbit` is not an `Orbit`.
+        ValueError: If it was not found.
+
+    Example:
+        >>> twice = jo.find_orbit(jo.systems.VanDerPol(), [2, 0], 13.3)
+        >>> print(f"{twice.period:.4f} {jo.minimal_period(twice).period:.4f}")
+        13.3266 6.6633
     """
     require_orbit(orbit, "minimal_period")
     return to_device(for_each(lambda one: traversed_once(one)._trimmed(), orbit))

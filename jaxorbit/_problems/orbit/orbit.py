@@ -49,6 +49,20 @@ class Orbit(Judged, Tabulated):
         error: The estimated true relative error of `x0`, `period` and the freed parameters,
             discretisation included. Infinite if the orbit did not close.
         iterations: How many times the Jacobian was evaluated.
+        period: For a `Map`, a whole number of steps.
+        success: Whether the orbit was found, to within `tol`.
+        result: A member of `RESULTS`; traced or batched, integers that compare with them.
+        system: With any freed parameters at their solved values.
+        symmetry: Likewise, or None.
+        event_times: When the field switches or the state is reset.
+        winding: The whole turns of each of the system's `angles`.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.VanDerPol(), [2, 0], 6.7, fix=[1])
+        >>> print(orbit.result, f"{orbit.period:.6f} {orbit.x0[0]:.6f}")
+        successful 6.663287 2.008620
+        >>> print(f"{orbit.evaluate(orbit.period / 2)[0]:.6f}", orbit.sample(100).xs.shape)
+        -2.008620 (100, 2)
     """
 
     x0: PyTree
@@ -128,14 +142,37 @@ class Orbit(Judged, Tabulated):
         return self._curve.limited_unless((result == RESULTS.successful.value) | (error < np.inf))
 
     def evaluate(self, t: ArrayLike) -> PyTree:
-        """The state at any time `t`, or at each of an array of times."""
+        """The state at any time `t`, or at each of an array of times.
+
+        Args:
+            t: It may lie outside [0, period). For a `Map`, whole numbers of steps.
+
+        Returns:
+            States structured like `x0`, with the shape of `t` in front. At the time of an event, the
+            state after it.
+
+        Raises:
+            ValueError: If a time of a `Map` is not whole (traced, its state is NaN); or under `jit` or
+                `vmap`, for a stiff system of over 512 components.
+        """
         ts = self._curve.field.checked_times(t)
         xs = for_each(lambda one: states_at(one._sampled, one.success, ts.ravel()), self)
         xs = xs.reshape(*xs.shape[:-2], *ts.shape, xs.shape[-1])
         return to_device(self._structure.layout.unflatten(xs))
 
     def sample(self, n: int | None = None) -> Trajectory:
-        """The states at `n` equally spaced times in [0, period). Without `n`, all points of a map's."""
+        """The states at `n` equally spaced times in [0, period).
+
+        Args:
+            n: How many. For a `Map`, None gives all the points of the cycle.
+
+        Returns:
+            The times and the states. A map's times are rounded down to whole steps.
+
+        Raises:
+            ValueError: If `n` is not a positive Python integer, or is left out for an ODE; or under
+                `jit` or `vmap`, for a stiff system of over 512 components.
+        """
         curve = self._curve
         if n is None and not curve.propagator.may_cut:
             steps = np.arange(curve.propagator.segments(curve, 0), dtype=real_dtype())

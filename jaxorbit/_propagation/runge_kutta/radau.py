@@ -87,7 +87,19 @@ def collocation_step(rate: Callable, origin: Array) -> tuple[Array, Array]:
 
 
 class Radau9(diffrax.AbstractAdaptiveSolver):
-    """The scheme as a Diffrax solver, for a state that is a vector."""
+    """Radau IIA of order 9, for stiff systems, as a Diffrax solver for a state that is a vector.
+
+    With `solver=None` it is chosen where a system is stiff. Under `jit` or `vmap` that is not noticed,
+    so pass it as `solver` there.
+
+    Attributes:
+        term_structure, interpolation_cls: Like its methods, as in `diffrax.AbstractSolver`.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.VanDerPol(10.0), [2, 0], 19, solver=jo.Radau9())
+        >>> print(f"{orbit.period:.5f}")
+        19.07837
+    """
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation

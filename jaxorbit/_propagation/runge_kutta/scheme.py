@@ -24,6 +24,14 @@ class Butcher5(diffrax.AbstractERK):
 
     Its nodes are the row sums of the tableau, not the misprinted ones of their appendix. The
     error estimate is the difference from Simpson's rule on stages 1, 4 and 6.
+
+    Attributes:
+        tableau, interpolation_cls: Like its methods, as in `diffrax.AbstractERK`.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9, solver=jo.Butcher5())
+        >>> print(f"{orbit.period:.6f}")
+        5.920340
     """
 
     tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(

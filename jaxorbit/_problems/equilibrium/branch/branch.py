@@ -45,6 +45,14 @@ class EquilibriumBranch(Tabulated):
         stable: Whether each is stable.
         bifurcations: In order along the curve.
         stop_reasons: Why the branch ends, at its first point and at its last.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> branch = jo.continue_equilibrium(rest, "rho", (20, 30))
+        >>> print(branch.values[[0, -1]], branch.stable[[0, -1]])
+        [20. 30.] [ True False]
+        >>> print(np.round(branch.at(25)[0].x, 6))
+        [ 8.  8. 24.]
     """
 
     parameter: str
@@ -68,7 +76,17 @@ class EquilibriumBranch(Tabulated):
         return np.column_stack([self._start._structure.layout.flatten(self.states), self.values])
 
     def at(self, value: float) -> list[Equilibrium]:
-        """Every equilibrium of the branch at this value of the parameter, solved there exactly."""
+        """Every equilibrium of the branch at this value of the parameter, solved there exactly.
+
+        Args:
+            value: A value of `parameter`.
+
+        Returns:
+            The equilibria, in order along the curve; none if the branch does not reach `value`.
+
+        Raises:
+            OrbitError: If one cannot be solved for, as at a branch point.
+        """
         corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
         vectors = self._vectors
 
@@ -187,14 +205,32 @@ def continue_equilibrium(
 ) -> EquilibriumBranch:
     """Follow `equilibrium` both ways as `parameter` varies within `bounds`, round any folds.
 
+    Folds, Hopf points and branch points are located on the way. Totals that the system conserves
+    keep their values. Ctrl-C returns the branch so far.
+
+    A fixed point of a `Map` is followed as an orbit of period 1, so its bifurcations are an orbit's.
+
     Args:
         equilibrium: One that was found, with the parameter within the bounds.
         parameter: A name such as "c", "coupling.k" or "w[1]".
         bounds: The lowest and highest value.
         max_step, max_points, tol, progress: As for `continue_orbit`.
 
-    Folds, Hopf points and branch points are located on the way. Totals that the system conserves
-    keep their values. Ctrl-C returns the branch so far.
+    Returns:
+        The branch, with its bifurcations and the reason for each of its ends.
+
+    Raises:
+        TypeError: If `equilibrium` is not an `Equilibrium`, or `parameter` not a string.
+        ValueError: If it was not found, is traced or a batch, lies outside `bounds`, or is one of a
+            family; if `parameter` does not name one number, or changes the weights of a conserved
+            total; or if an option is out of range.
+        OrbitError: If a fixed point of a `Map` cannot be solved again as the start of a branch.
+
+    Example:
+        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
+        >>> (point,) = jo.continue_equilibrium(rest, "rho", (20, 30)).bifurcations
+        >>> print(point.kind, f"{point.value:.6f}")  # 470 / 19
+        hopf 24.736842
     """
     require_equilibrium(equilibrium, "continue_equilibrium")
     limits = checked_limits(bounds, max_step, max_points, progress)

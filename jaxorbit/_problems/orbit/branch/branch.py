@@ -33,6 +33,14 @@ class Branch(Tabulated):
         stable: Whether each is stable.
         bifurcations: In order along the curve.
         stop_reasons: Why the branch ends, at its first point and at its last.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
+        >>> branch = jo.continue_orbit(orbit, "c", (2.5, 3))
+        >>> print(branch.values[[0, -1]], branch.stable[[0, -1]], branch.stop_reasons)
+        [2.5 3. ] [ True False] ('bound', 'bound')
+        >>> print([f"{one.period:.4f}" for one in branch.at(2.8324)])
+        ['5.7698']
     """
 
     parameter: str
@@ -48,7 +56,19 @@ class Branch(Tabulated):
         return len(self.values)
 
     def at(self, value: float) -> list[Orbit]:
-        """Every orbit of the branch at this value of the parameter, solved there exactly."""
+        """Every orbit of the branch at this value of the parameter, solved there exactly.
+
+        Args:
+            value: A value of `parameter`.
+
+        Returns:
+            The orbits, in order along the curve; none if the branch does not reach `value`.
+
+        Raises:
+            OrbitError: If one cannot be solved for, as at a branch point or a canard.
+            ValueError: Between the points of a loaded branch that had `constraints`, which a file
+                cannot hold.
+        """
         return [
             self.orbits[index] if is_on else self._between(index, float(value))
             for index, is_on in passages(self.values, float(value), self.stop_reasons)

@@ -48,6 +48,11 @@ def continue_orbit(
 ) -> Branch:
     """Follow `orbit` both ways as `parameter` varies within `bounds`, round any folds.
 
+    The method is pseudo-arclength continuation (H. B. Keller, 1977). Bifurcations are located as
+    zeros of functions of the Floquet multipliers. Ctrl-C returns the branch so far.
+
+    A cycle of a `Map` is followed likewise, and keeps its period.
+
     Args:
         orbit: An orbit that was found, with the parameter within the bounds.
         parameter: A name as for `free`, or "period" for a conservative family.
@@ -62,8 +67,20 @@ def continue_orbit(
         tol: As for `find_orbit`, for every point.
         progress: As for `find_orbits`.
 
-    The method is pseudo-arclength continuation (H. B. Keller, 1977). Bifurcations are located as
-    zeros of functions of the Floquet multipliers. Ctrl-C returns the branch so far.
+    Returns:
+        The branch, with its bifurcations and the reason for each of its ends.
+
+    Raises:
+        TypeError: If `orbit` is not an `Orbit`.
+        ValueError: If it was not found, is traced or a batch, or lies outside `bounds`; if
+            `parameter` does not name one number that is free to vary; or if an option is out of range.
+        OrbitError: If it cannot be solved again as the start of a branch, as on a branch point.
+
+    Example:
+        >>> orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
+        >>> (point,) = jo.continue_orbit(orbit, "c", (2.5, 3)).bifurcations
+        >>> print(point.kind, f"{point.value:.6f}")
+        period_doubling 2.832445
     """
     require_concrete_orbit(orbit, "continue_orbit")
     limits = checked_limits(bounds, max_step, max_points, progress)

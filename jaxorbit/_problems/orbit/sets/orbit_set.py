@@ -27,10 +27,16 @@ class SearchReport:
 
     Attributes:
         stop_reason: "dried_up", "max_seconds", "interrupted", "stable_orbit", "equilibrium",
-            "escape", "too_stiff" or "no_returns".
+            "escape", "too_stiff" or "no_returns"; or, for an event that cannot be followed, a name
+            from `RESULTS` such as "chattering".
         still_finding: Whether new orbits were still turning up when it stopped.
         candidates: How many close returns were solved.
         message: The above in words, with what to try.
+
+    Example:
+        >>> report = jo.search_orbits(jo.systems.Lorenz(rho=0.5), [1, 1, 1], 2.4).report
+        >>> print(report.stop_reason, report.still_finding)
+        equilibrium False
     """
 
     stop_reason: str
@@ -44,10 +50,19 @@ class SearchReport:
 class OrbitSet(Tabulated):
     """A sequence of orbits, failed ones included. Each array has one row for each.
 
-    An integer index gives an `Orbit`; a slice, a mask or an array of indices gives a set.
+    An integer index gives an `Orbit`; a slice, a mask or an array of indices gives a set. An index
+    out of range or a mask of the wrong length raises `IndexError`, and any other kind `TypeError`.
 
     Attributes:
+        x0, period, success, result, residual, error, iterations: As on `Orbit`.
+        system: The system, with each parameter an array of its values in the entries.
         report: A `SearchReport` if the set came from `search_orbits`, or else None.
+
+    Example:
+        >>> guesses = np.array([[2, 0], [-2, 0], [np.nan, 0]])
+        >>> orbits = jo.find_orbits(jo.systems.VanDerPol(), guesses, 6.7)
+        >>> print(orbits.success, f"{orbits[0].period:.6f}", len(orbits.unique()))
+        [ True  True False] 6.663287 1
     """
 
     _orbits: Orbit
@@ -126,6 +141,12 @@ class OrbitSet(Tabulated):
         Orbits are the same if they have the same parameters and are the same curve, whatever
         their phase. Mirror images are different, and so are orbits that only shadow each other.
         The curve of an orbit with a symmetry goes on through its images.
+
+        Returns:
+            A new set, which may be empty.
+
+        Raises:
+            ValueError: Under `jit`, `vmap` or `grad`.
         """
         if is_traced(self):
             raise ValueError(
@@ -150,6 +171,12 @@ class OrbitSet(Tabulated):
 
         The columns are result, period, the flattened x0, the parameters that were swept or freed,
         residual, error and iterations.
+
+        Args:
+            path: The file. An existing one is replaced atomically.
+
+        Raises:
+            OSError: If `path` cannot be written, as when its folder is missing.
         """
         x0 = np.asarray(self._orbits._curve.nodes)[:, 0]
         columns = [

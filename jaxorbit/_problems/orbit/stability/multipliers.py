@@ -37,13 +37,19 @@ class Floquet(Tabulated):
         multipliers: All of them or the largest, complex, by falling modulus. Of a stiff orbit,
             those that are zero to rounding are not resolved: they are 0, with exponent -inf.
         exponents: log(multipliers) / period, computed without overflow or underflow.
-        nontrivial: The multipliers without the 1 that belongs to the flow's direction.
+        nontrivial: The multipliers without the 1 that belongs to the flow's direction. A forced
+            system or a `Map` has no such 1, and keeps them all.
         max_multiplier: The largest modulus in `nontrivial`.
         stable: Whether no multiplier is outside the unit circle by more than its own error.
         monodromy: The matrix that they are the eigenvalues of, for the flattened state; None
             if only the largest are given.
         vectors: Its eigenvectors at `x0`, as columns of unit length, ordered like `multipliers`.
         error: The estimated error of the multipliers, relative to max(1, modulus).
+
+    Example:
+        >>> result = jo.floquet(jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9))
+        >>> print(result.stable, f"{result.max_multiplier:.6f}", result.monodromy.shape)
+        True 0.812252 (3, 3)
     """
 
     multipliers: Array

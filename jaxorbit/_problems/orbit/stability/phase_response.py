@@ -41,6 +41,26 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
     is as accurate on an unstable orbit as on a stable one.
 
     E. Brown, J. Moehlis and P. Holmes, Neural Computation 16 (2004).
+
+    Args:
+        orbit: An isolated orbit of an ODE that does not depend on t.
+        n: The number of times.
+
+    Returns:
+        The times, and as `xs` the values of Z, structured like the state.
+
+    Raises:
+        TypeError: If `orbit` is not an `Orbit`.
+        ValueError: If it was not found, belongs to a forced system or a `Map`, or has over 512
+            components; if `n` is not a positive integer, or too large for the state; or if a second
+            multiplier is 1. In a batch or under `jit`, that last gives NaN.
+
+    Example:
+        >>> system = jo.systems.VanDerPol()
+        >>> orbit = jo.find_orbit(system, [2, 0], 6.7)
+        >>> zs, (ts, xs) = jo.phase_response(orbit, 4).xs, orbit.sample(4)
+        >>> print(np.round([z @ system(t, x) for z, t, x in zip(zs, ts, xs)], 6))
+        [1. 1. 1. 1.]
     """
     require_orbit(orbit, "phase_response")
     count, size = positive_count("n", n), orbit._structure.layout.size
