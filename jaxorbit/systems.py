@@ -1,12 +1,11 @@
 """Ready-made systems. Each is a `System`, so its fields can be freed, swept and continued."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, ScalarLike
 
 from jaxorbit._dynamics.reading import known_smooth
 from jaxorbit._dynamics.system import System
@@ -43,7 +42,7 @@ class Rossler(System):
     b: float = 0.2
     c: float = 3.5
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         x, y, z = state
         return jnp.array([-y - z, x + self.a * y, self.b + z * (x - self.c)])
 
@@ -67,7 +66,7 @@ class CoupledRossler(System):
     w2: float = 0.97
     coupling: float = 0.13
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         def oscillator(w: float, x: Array, y: Array, z: Array, other: Array) -> list[Array]:
             return [-w * y - z + self.coupling * (other - x), w * x + 0.15 * y, 0.2 + z * (x - 3.5)]
 
@@ -106,7 +105,7 @@ class RotorBearing(System):
     def forcing_period(self) -> float:
         return 2 * math.pi
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         x, y, disc_x, disc_y, vx, vy, disc_vx, disc_vy = state
         film_x, film_y = _oil_film_force(x, y, vx, vy)
         damping, stiffness, weight = self.d / self.omega, self.k / self.omega**2, self.omega**-2
@@ -150,7 +149,7 @@ class Lorenz(System):
     rho: float = 28.0
     beta: float = 8 / 3
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         x, y, z = state
         return jnp.array([self.sigma * (y - x), self.rho * x - y - x * z, x * y - self.beta * z])
 
@@ -168,7 +167,7 @@ class VanDerPol(System):
 
     mu: float = 1.0
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         x, y = state
         return jnp.array([y, self.mu * (1 - x**2) * y - x])
 
@@ -200,7 +199,7 @@ class Duffing(System):
     def forcing_period(self) -> float:
         return 2 * math.pi / self.omega
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         x, v = state
         spring = self.alpha * x + self.beta * x**3
         return jnp.array([v, self.gamma * jnp.cos(self.omega * t) - self.delta * v - spring])
@@ -217,9 +216,9 @@ class HodgkinHuxley(System):
         gL, gNa, gK: Their greatest conductances, in mS/cm².
 
     Example:
-        >>> orbit = jo.find_orbit(jo.systems.HodgkinHuxley(), [7.66, 0.116, 0.444, 0.396], 14.6)
-        >>> print(f"{orbit.period:.4f}")
-        14.6385
+        >>> rest = jo.find_equilibrium(jo.systems.HodgkinHuxley(I=0.0), [0, 0.05, 0.6, 0.3])
+        >>> print(rest.stable, np.round(rest.x[1:], 3))  # each gate at α / (α + β) for V = 0
+        True [0.053 0.596 0.318]
     """
 
     I: float = 10.0  # noqa: E741
@@ -230,7 +229,7 @@ class HodgkinHuxley(System):
     gNa: float = 120.0
     gK: float = 36.0
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         v, m, h, n = state
         sodium = self.gNa * m**3 * h * (v - self.ENa)
         potassium = self.gK * n**4 * (v - self.EK)
@@ -258,13 +257,14 @@ class CR3BP(System):
     The state is (x, y, z, vx, vy, vz), and the primaries lie at x = -mu and x = 1 - mu.
 
     Attributes:
-        mu: The mass ratio. The default is the Earth-Moon value of JPL's catalogue of periodic orbits.
+        mu: The mass ratio. The default is the Earth-Moon value of JPL's catalogue of periodic
+            orbits.
 
     Example:
-        >>> system, guess = jo.systems.CR3BP(), [0.826, 0, 0.083, 0, 0.198, 0]
-        >>> halo = jo.find_orbit(system, guess, 2.7783984, fix=["period", 1])
-        >>> print(f"{system.jacobi(halo.x0):.4f}")
-        3.1223
+        >>> system = jo.systems.CR3BP(0.01)
+        >>> l4 = jo.find_equilibrium(system, [0.49, 0.87, 0, 0, 0, 0])
+        >>> print(np.round(l4.x[:2], 4), f"{system.jacobi(l4.x):.4f}")  # 3 - mu (1 - mu)
+        [0.49  0.866] 2.9901
     """
 
     mu: float = 0.01215058560962404
@@ -273,14 +273,14 @@ class CR3BP(System):
         across = y**2 + z**2
         return jnp.sqrt((x + self.mu) ** 2 + across), jnp.sqrt((x - 1 + self.mu) ** 2 + across)
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         x, y, z, vx, vy, vz = state
         r1, r2 = self._distances(x, y, z)
         pull1, pull2 = (1 - self.mu) / r1**3, self.mu / r2**3
         ax = x + 2 * vy - pull1 * (x + self.mu) - pull2 * (x - 1 + self.mu)
         return jnp.array([vx, vy, vz, ax, y - 2 * vx - (pull1 + pull2) * y, -(pull1 + pull2) * z])
 
-    def jacobi(self, state: Any) -> Array:
+    def jacobi(self, state: ArrayLike) -> Array:
         """The Jacobi constant, which the motion conserves.
 
         Args:
@@ -321,14 +321,14 @@ class KuramotoSivashinsky(System):
         angles = 2 * np.pi * turns / points
         return np.concatenate([np.cos(angles), -np.sin(angles)], 1)
 
-    def __call__(self, t: Any, state: Array) -> Array:
+    def __call__(self, t: ScalarLike, state: Array) -> Array:
         waves = self._waves(3 * self.modes + 1)
         real, imaginary = jnp.split((2 * waves @ state) ** 2 @ (waves / len(waves)), 2)
         q = 2 * math.pi / self.L * jnp.arange(1.0, self.modes + 1)
         growth = jnp.tile(q**2 - q**4, 2)
         return growth * state + jnp.concatenate([q * imaginary, -q * real]) / 2
 
-    def profile(self, state: Any, points: int = 128) -> Array:
+    def profile(self, state: ArrayLike, points: int = 128) -> Array:
         """u at equally spaced places, from x = 0.
 
         Args:
@@ -340,7 +340,7 @@ class KuramotoSivashinsky(System):
         """
         return jnp.asarray(state) @ (2 * self._waves(points).T)
 
-    def shift(self, state: Array, distance: Any) -> Array:
+    def shift(self, state: Array, distance: ScalarLike) -> Array:
         """Move along the ring, which is a symmetry of the equation.
 
         Args:

@@ -5,12 +5,12 @@ import dataclasses
 import functools
 import os
 import time
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import ArrayLike, PyTree
 
 from jaxorbit._backend.blocks import nans_allowed, take, workers
 from jaxorbit._backend.platforms import beside
@@ -39,13 +39,13 @@ _CHUNK_SECONDS = 1.0
 
 def find_orbits(
     system: Callable,
-    guesses: Any,
-    periods: Any = None,
+    guesses: PyTree,
+    periods: ArrayLike | Sequence[float] | None = None,
     *,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, ArrayLike | Sequence[ArrayLike]] | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> OrbitSet:
     """Solve from many guesses, on every core and device. A failed entry never raises.
 
@@ -114,7 +114,7 @@ def find_orbits(
 def solve_all(
     tasks: OrbitTask,
     structure: UserStructure,
-    report: Callable[[int], Any] = lambda count: None,
+    report: Callable[[int], object] = lambda count: None,
     log: Checkpoint | None = None,
     *,
     simulates: bool = False,
@@ -129,7 +129,7 @@ def solve_all(
     count, done = len(tasks.tol), 0
     results: Columns = {}
 
-    def store(indices: Any, columns: Columns) -> None:
+    def store(indices: slice | np.ndarray, columns: Columns) -> None:
         for name, values in columns.items():
             if name not in results:
                 results[name] = np.zeros((count, *values.shape[1:]), values.dtype)

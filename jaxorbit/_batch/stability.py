@@ -1,7 +1,7 @@
 """`floquet`, for one orbit or many."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -38,7 +38,8 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
     direction is split off exactly, as in K. Lust, "Improved numerical Floquet multipliers",
     Int. J. Bifurcation and Chaos 11 (2001). A failed entry of a batch gets NaN.
 
-    For a cycle of a `Map`, M is the product of the Jacobians round it, and no multiplier is trivial.
+    For a cycle of a `Map`, M is the product of the Jacobians round it, and no multiplier is
+    trivial.
 
     Args:
         orbit: One that was found, or a set.
@@ -52,8 +53,8 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
     Raises:
         TypeError: If `orbit` is neither an `Orbit` nor an `OrbitSet`.
         ValueError: If their estimated error is above 0.1; in a batch or under `jit`, they are NaN
-            instead. Also if a single orbit was not found, if `count` is out of range, or under a JAX
-            transformation above 512 components.
+            instead. Also if a single orbit was not found, if `count` is out of range, or under a
+            JAX transformation above 512 components.
 
     Example:
         >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9)
@@ -126,8 +127,8 @@ def _in_lanes(curves: Curve, found: np.ndarray, errors: np.ndarray) -> Floquet |
 
 
 def _of_no_orbits(curve: Curve, count: int) -> Floquet:
-    numbers: Any = np.empty(0, curve.period.dtype)
-    rows: Any = lambda *shape: np.empty((0, *shape), np.result_type(numbers, 1j))
+    numbers: Array = np.empty(0, curve.period.dtype)
+    rows: Callable[..., Array] = lambda *shape: np.empty((0, *shape), np.result_type(numbers, 1j))
     multipliers = rows(count), rows(count), rows(count - curve.field.is_autonomous)
     return Floquet(*multipliers, numbers, numbers > 0, None, rows(curve.field.size, count), numbers)
 

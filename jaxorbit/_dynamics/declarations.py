@@ -5,13 +5,13 @@ import math
 import operator
 import types
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._backend.values import is_traced
@@ -129,7 +129,7 @@ def _resets(system: object, layout: Layout) -> list[Reset]:
     return []
 
 
-def _one(value: Any, name: str, dtype: Any) -> Array:
+def _one(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
     if jnp.size(value := jnp.asarray(value)) != 1 or (value.dtype == bool) != (dtype is bool):
         wanted = (
             "truth value" if dtype is bool else "number, which crosses zero: `a - b`, not `a > b`"
@@ -140,7 +140,9 @@ def _one(value: Any, name: str, dtype: Any) -> Array:
     return value.reshape(()).astype(dtype)
 
 
-def trace_resets(system: Any, layout: Layout, t: Array, x: Array) -> dict[tuple[int, int], tuple]:
+def trace_resets(
+    system: object, layout: Layout, t: Array, x: Array
+) -> dict[tuple[int, int], tuple]:
     """By number and direction: the value of `when`, of `to`, and of `provided`."""
     state: PyTree = layout.unflatten(x)
     call = getattr(system, "_call_with_args", lambda function, *arguments: function(*arguments))
@@ -169,7 +171,7 @@ def _is_index_array(value: object) -> bool:
     return is_array and value.ndim < 2 and value.dtype.kind in "iu"  # type: ignore[attr-defined]
 
 
-def _periods(declared: Any) -> dict[int, Any] | None:
+def _periods(declared: PyTree) -> dict[int, ScalarLike] | None:
     """By index, if `declared` has the form of a declaration."""
     if _is_index(declared) or (_is_index_array(declared) and not is_traced(declared)):
         declared = np.ravel(declared).tolist()
@@ -193,7 +195,7 @@ def _is_count_or_degrees(declared: object, indices: Collection[int]) -> bool:
     return is_number or (are_round and not isinstance(declared, Mapping))
 
 
-def _angles(system: object, layout: Layout) -> dict[int, Any]:
+def _angles(system: object, layout: Layout) -> dict[int, ScalarLike]:
     size = layout.size
     declares = lambda value: not _is_real(value) and _fit(_periods(value), size)
     declared = _declared(system, "angles", declares)

@@ -1,10 +1,9 @@
 """Why a solve ended, and what to try next."""
 
 import enum
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.values import is_traced
 
@@ -58,7 +57,7 @@ class Judged:
     _result: Array
 
     @property
-    def result(self) -> Any:
+    def result(self) -> "RESULTS | Array":
         """A member of `RESULTS`; under a JAX transformation or in a batch, an array of them."""
         single = not is_traced(self._result) and not np.shape(self._result)
         return RESULTS(np.asarray(self._result).item()) if single else self._result
@@ -151,6 +150,6 @@ class OrbitError(RuntimeError):
         period_collapsed
     """
 
-    def __init__(self, message: str, orbit: Any = None) -> None:
+    def __init__(self, message: str, orbit: PyTree = None) -> None:
         super().__init__(message)
         self.orbit = orbit

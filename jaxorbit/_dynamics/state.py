@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import namespace
@@ -28,12 +29,12 @@ class Trajectory(NamedTuple):
         6.663287
     """
 
-    ts: Any
+    ts: Array
     xs: PyTree
 
 
-def _spells_array(x: Any) -> bool:
-    if type(x) not in (list, tuple):
+def _spells_array(x: object) -> bool:
+    if type(x) is not list and type(x) is not tuple:
         return False
     if type(x) is list and all(type(row) is list for row in x):
         return len({len(row) for row in x}) <= 1 and all(map(_spells_array, x))
@@ -49,7 +50,7 @@ def as_state(x: PyTree) -> PyTree:
 class Layout:
     """The structure of a state. A complex entry takes two places, real part first."""
 
-    treedef: Any
+    treedef: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
 
@@ -68,7 +69,7 @@ class Layout:
             raise ValueError("The guess is empty. Pass one number for each component of the state.")
         return layout
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., "Layout"], tuple]:
         tree = self.treedef.unflatten(range(len(self.shapes)))
         return _layout_like, (tree, self.shapes, self.is_complex)
 
@@ -92,7 +93,7 @@ class Layout:
             parts.append(leaf.reshape(*batch, width).astype(real_dtype()))
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, -1)
 
-    def unflatten(self, vector: Any) -> PyTree:
+    def unflatten(self, vector: Array) -> PyTree:
         leaves, start = [], 0
         for shape, is_complex in zip(self.shapes, self.is_complex):
             stop = start + math.prod(shape) * (1 + is_complex)

@@ -2,13 +2,16 @@
 
 import abc
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree, ScalarLike
+
+if TYPE_CHECKING:
+    from jaxorbit._dynamics.declarations import Reset
 
 
 class System(eqx.Module):
@@ -33,10 +36,10 @@ class System(eqx.Module):
     """
 
     @abc.abstractmethod
-    def __call__(self, t: Any, x: PyTree) -> PyTree:
+    def __call__(self, t: ScalarLike, x: PyTree) -> PyTree:
         """The rate of change of `x`, shaped like `x`."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         # Not a class attribute: a subclass's field of this name would take it for a default.
         if name == "forcing_period" and not hasattr(type(self), name):
             return None
@@ -60,8 +63,8 @@ class VectorField(System):
     Attributes:
         f: The function, which returns the rate of change of `y`.
         args: Any pytree. Its numbers are named "args", "args.k" or "args.0".
-        forcing_period, resets, angles: As for a `System`. A function of a `Reset` is given `args` too
-            if it has a third argument.
+        forcing_period, resets, angles: As for a `System`. A function of a `Reset` is given `args`
+            too if it has a third argument.
 
     Example:
         >>> def van_der_pol(t, y, args):
@@ -71,13 +74,15 @@ class VectorField(System):
         6.663287
     """
 
-    f: Callable[[Any, PyTree, Any], PyTree]
+    f: Callable[[ScalarLike, PyTree, PyTree], PyTree]
     args: PyTree = None
-    forcing_period: Any = None
-    resets: Any = eqx.field(default=None, kw_only=True)
-    angles: Any = eqx.field(default=None, kw_only=True, converter=_as_indices)
+    forcing_period: ScalarLike | None = None
+    resets: "Reset | Sequence[Reset] | None" = eqx.field(default=None, kw_only=True)
+    angles: ArrayLike | Collection[int] | Mapping[int, ScalarLike] | None = eqx.field(
+        default=None, kw_only=True, converter=_as_indices
+    )
 
-    def _call_with_args(self, function: Callable, t: Any, x: PyTree) -> Any:
+    def _call_with_args(self, function: Callable, t: ScalarLike, x: PyTree) -> PyTree:
         """The functions of a reset may take `args` too."""
         parameters = inspect.signature(function).parameters.values()
         required = [
@@ -85,5 +90,5 @@ class VectorField(System):
         ]
         return function(t, x, self.args) if len(required) == 3 else function(t, x)
 
-    def __call__(self, t: Any, x: PyTree) -> PyTree:
+    def __call__(self, t: ScalarLike, x: PyTree) -> PyTree:
         return self.f(t, x, self.args)

@@ -6,9 +6,9 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.atomic import atomic_file
 from jaxorbit._backend.blocks import take
@@ -16,18 +16,33 @@ from jaxorbit._backend.values import require_concrete
 from jaxorbit._io import records as _records
 from jaxorbit._io.shapes import WrongShape, require_shapes, require_sound, shapes_of
 from jaxorbit._io.solutions import Given, Mismatch, as_batch, pack_orbits, unpack_orbits
+from jaxorbit._problems.bifurcation.curve import BifurcationCurve
+from jaxorbit._problems.bifurcation.diagram import Diagram
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.columns import Columns
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet, SearchReport
+
+Result = (
+    Orbit
+    | OrbitSet
+    | Branch
+    | Equilibrium
+    | EquilibriumBranch
+    | Bifurcation
+    | BifurcationCurve
+    | Diagram
+)
 
 _FORMAT = "jaxorbit"
 # The version in which each kind is written, and up to which it is read.
 _VERSIONS = dict.fromkeys((Orbit, OrbitSet, Branch), 1) | dict.fromkeys(_records.RESULTS, 2)
 
 
-def save(path: str | os.PathLike, result: Any) -> None:
+def save(path: str | os.PathLike, result: Result) -> None:
     """Write `result` to `path` as an `.npz` archive, under exactly that name.
 
     The file holds numbers and text only. It replaces an existing one atomically.
@@ -74,7 +89,7 @@ def save(path: str | os.PathLike, result: Any) -> None:
     elif isinstance(result, OrbitSet):
         header["orbits"], arrays = pack_orbits(result._orbits, "")
         header["report"] = result.report and dataclasses.asdict(result.report)
-    else:
+    elif isinstance(result, Branch):
         header["orbits"], arrays = pack_orbits(result.orbits._orbits, "")
         arrays |= {"values": result.values, "stable": result.stable}
         header |= {"parameter": result.parameter, "stop_reasons": result.stop_reasons}
@@ -119,14 +134,14 @@ def load(
     system: Callable | None = None,
     *,
     symmetry: Callable | None = None,
-    state: Any = None,
-) -> Any:
+    state: PyTree = None,
+) -> Result:
     """Read a result that `save` wrote. No code in a file is ever run.
 
     Args:
         path: The file.
-        system: The system or `Map`, unless it is one of `jaxorbit.systems`. Its parameters take their
-            saved values, and its equations are checked against the file.
+        system: The system or `Map`, unless it is one of `jaxorbit.systems`. Its parameters take
+            their saved values, and its equations are checked against the file.
         symmetry: Likewise, if the orbit has one.
         state: Any state, if states are instances of a class of your own.
 

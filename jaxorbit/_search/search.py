@@ -4,9 +4,11 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
+import diffrax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.deadline import OutOfTime, time_limit
 from jaxorbit._backend.progress import progress_bar
@@ -41,12 +43,12 @@ _MESSAGES = {
 
 def search_orbits(
     system: Callable,
-    x0: Any,
+    x0: PyTree,
     max_period: float,
     *,
     seed: int = 0,
     max_seconds: float | None = None,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
     tol: float | None = None,
     progress: bool | None = None,
 ) -> OrbitSet:
@@ -68,8 +70,8 @@ def search_orbits(
         progress: As for `find_orbits`.
 
     Returns:
-        Distinct orbits, each traversed once, by rising period. The set's `report` says why the search
-        stopped and whether it was still finding orbits.
+        Distinct orbits, each traversed once, by rising period. The set's `report` says why the
+        search stopped and whether it was still finding orbits.
 
     Raises:
         TypeError: If `x0` is not a state.
@@ -77,9 +79,12 @@ def search_orbits(
             has no `forcing_period`; if an option is out of range; or under a JAX transformation.
 
     Example:
-        >>> orbits = jo.search_orbits(jo.systems.Lorenz(), [1, 1, 1], 2.4)
-        >>> print(np.round(orbits.period, 6), orbits.report.stop_reason)
-        [1.558652 2.305907 2.305907] dried_up
+        >>> class Henon(jo.Map):
+        ...     def __call__(self, x):
+        ...         return [1 - 1.4 * x[0] ** 2 + x[1], 0.3 * x[0]]
+        >>> cycles = jo.search_orbits(Henon(), [0, 0], 6)
+        >>> print(cycles.period, cycles.report.stop_reason)
+        [1 1 2 4 6 6] dried_up
     """
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     layout, source = read_guess(x0)
@@ -92,8 +97,9 @@ def search_orbits(
             "since it solves with dense Jacobians. Search a reduced model, or pass close returns of "
             "your own simulation to `find_orbits`."
         )
-    options = {"solver": solver, "tol": tol, "max_iterations": _MAX_ITERATIONS}
-    task, structure = make_task(system, layout, source, None, **options)
+    task, structure = make_task(
+        system, layout, source, None, solver=solver, tol=tol, max_iterations=_MAX_ITERATIONS
+    )
     require_concrete((task, max_period), "search_orbits")
     if not 0 < max_period < math.inf or not (max_seconds is None or max_seconds > 0):
         raise ValueError(

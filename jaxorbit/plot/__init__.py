@@ -5,9 +5,10 @@ Components are indices into the flattened state, and `labels` names all of them 
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._batch.stability import floquet
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
@@ -17,6 +18,9 @@ from jaxorbit.plot._branches import branch
 from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
 from jaxorbit.plot._fields import space_time
 from jaxorbit.plot._sections import crossings, drawn, outline, section_points
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["branch", "multipliers", "orbit", "poincare", "space_time"]
 
@@ -29,7 +33,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def _found(orbits: Any, caller: str) -> tuple[list[Orbit], int]:
+def _found(orbits: PyTree, caller: str) -> tuple[list[Orbit], int]:
     """The successful orbits, and the size of their state."""
     if isinstance(orbits, OrbitSet):
         return list(orbits[np.asarray(orbits.success)]), orbits._orbits._structure.layout.size
@@ -48,15 +52,16 @@ def orbit(
     components: Sequence[int | str] | str | None = None,
     *,
     labels: Sequence[str] | None = None,
-    ax: Any = None,
-    **style: Any,
-) -> Any:
+    ax: "Axes | None" = None,
+    **style: object,
+) -> "Axes":
     """Draw one orbit, or the successful ones of a set. A cycle of a `Map` is drawn as its points.
 
     Args:
         orbits: An orbit, a list of them, or a set.
         components: Two or three indices for a projection, `("t", i, ...)` for those components
-            against time, or `"t"` for all of them. The default is the first two, or three on 3-D axes.
+            against time, or `"t"` for all of them. The default is the first two, or three on 3-D
+            axes.
         labels: The names of all the components.
         ax: Where to draw. If None, in a new figure.
         **style: For Matplotlib's `plot`.
@@ -79,7 +84,7 @@ def orbit(
     found, size = _found(orbits, "orbit")
     if components is None:
         components = "t" if size == 1 else (0, 1, 2) if getattr(ax, "name", "") == "3d" else (0, 1)
-    chosen: list[Any] = (
+    chosen: list = (
         ["t", *range(size)]
         if isinstance(components, str) and components == "t"
         else list(components)
@@ -90,7 +95,7 @@ def orbit(
     ax = _axes(ax, 2 if in_time else len(chosen))
     several, dashes = in_time and len(chosen) > 2, itertools.cycle(_LINE_STYLES)
     few = len(found) <= _LEGEND_ENTRIES
-    own: dict[str, Any]
+    own: dict[str, object]
     for index, one in enumerate(found):
         ts, xs, is_line = drawn(one)
         points = {"linestyle": "none", "marker": _POINT_STYLES[index] if few else "."}
@@ -111,7 +116,7 @@ def orbit(
     return ax
 
 
-def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: Any = None) -> Any:
+def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the Floquet multipliers in the complex plane, with the unit circle.
 
     Beyond modulus 4 the axes are logarithmic, so that the circle stays visible. A forced system
@@ -165,9 +170,9 @@ def poincare(
     direction: int = 1,
     components: Sequence[int] | None = None,
     labels: Sequence[str] | None = None,
-    ax: Any = None,
-    **style: Any,
-) -> Any:
+    ax: "Axes | None" = None,
+    **style: object,
+) -> "Axes":
     """Draw the points at which orbits pass `x[component] = level`.
 
     A `Map` is a section already: leave `component` out, and all the points of its cycles are drawn.
@@ -188,8 +193,9 @@ def poincare(
 
     Raises:
         TypeError: If `orbits` holds anything but orbits.
-        ValueError: If an orbit outside a set was not found, or is traced or a batch; if `direction`,
-            a component or `labels` is out of range; or if a `Map` is given a `component`.
+        ValueError: If an orbit outside a set was not found, or is traced or a batch; if
+            `direction`, a component or `labels` is out of range; or if a `Map` is given a
+            `component`.
         ImportError: Without Matplotlib.
 
     Example:

@@ -2,9 +2,10 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ScalarLike
 
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve
 from jaxorbit._problems.bifurcation.diagram import Diagram
@@ -15,6 +16,9 @@ from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
 from jaxorbit.plot._marks import Mark, draw_marks, once, title_of
 from jaxorbit.plot._sections import heights_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # By kind, and whether it is one of orbits. The dashes tell them apart in print.
 _CURVE_STYLES = {
@@ -31,16 +35,17 @@ _ASYMPTOTE = 0.03
 _SHORT_LEGEND = 5
 
 Measure = int | str | Callable
+Drawable = Branch | EquilibriumBranch | Diagram | BifurcationCurve
 
 
 def branch(
-    branches: Any,
-    measure: int | str | Callable[[Any], Any] = 0,
+    branches: Drawable | Sequence[Drawable],
+    measure: int | str | Callable[..., ScalarLike] = 0,
     *,
     labels: Sequence[str] | None = None,
-    ax: Any = None,
-    **style: Any,
-) -> Any:
+    ax: "Axes | None" = None,
+    **style: object,
+) -> "Axes":
     """Draw branches or a `Diagram` against their parameter, or curves in the plane of their two.
 
     Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled.
@@ -48,8 +53,8 @@ def branch(
     Args:
         branches: A branch of orbits or equilibria, a `Diagram`, or a list of those; or else one or
             more `BifurcationCurve`s.
-        measure: A component, of which an orbit's maximum is drawn, or every point of a `Map`'s cycle;
-            "period", which leaves equilibria out; or a function of an orbit or equilibrium.
+        measure: A component, of which an orbit's maximum is drawn, or every point of a `Map`'s
+            cycle; "period", which leaves equilibria out; or a function of an orbit or equilibrium.
         labels: The names of all the components.
         ax: Where to draw. If None, in a new figure.
         **style: For Matplotlib's `plot`.
@@ -69,8 +74,10 @@ def branch(
         >>> print(ax.get_xlabel(), ax.get_ylabel(), ax.get_legend_handles_labels()[1])
         rho z ['H: Hopf', 'stable', 'unstable']
     """
-    given = list(branches) if isinstance(branches, list | tuple) else [branches]
-    listed = [b for one in given for b in (one.branches if isinstance(one, Diagram) else [one])]
+    given: list = list(branches) if isinstance(branches, list | tuple) else [branches]
+    listed: list = [
+        b for one in given for b in (one.branches if isinstance(one, Diagram) else [one])
+    ]
     if listed and all(isinstance(one, BifurcationCurve) for one in listed):
         return _curves(listed, ax, style)
     if not listed or not all(isinstance(one, Branch | EquilibriumBranch) for one in listed):
@@ -87,7 +94,8 @@ def branch(
             hopfs = [point for point in one.bifurcations if point.kind == "hopf"]
             marks += [Mark("hopf", p.value, 2 * np.pi / p._pair**0.5) for p in hopfs]
             continue
-        own = {"color": "black" if is_resting and has_orbits else ax._get_lines.get_next_color()}
+        next_color = ax._get_lines.get_next_color  # type: ignore[attr-defined]
+        own = {"color": "black" if is_resting and has_orbits else next_color()}
         _draw_branch(ax, one, _heights(one, measure), _styled(own, style))
         marks += [Mark(p.kind, p.value, _height(p._solution, measure)[0]) for p in one.bifurcations]
     draw_marks(ax, marks)
@@ -99,7 +107,7 @@ def branch(
     return ax
 
 
-def _legend(ax: Any, *, is_own: bool) -> None:
+def _legend(ax: "Axes", *, is_own: bool) -> None:
     """A long one goes beside the axes, if the figure is laid out here."""
     if len(ax.get_legend_handles_labels()[1]) <= _SHORT_LEGEND:
         ax.legend()
@@ -109,7 +117,7 @@ def _legend(ax: Any, *, is_own: bool) -> None:
         ax.legend(fontsize="small")
 
 
-def _measure_name(listed: list, measure: Any, labels: Sequence[str] | None) -> str:
+def _measure_name(listed: list, measure: Measure, labels: Sequence[str] | None) -> str:
     orbits = [one.orbits._orbits for one in listed if isinstance(one, Branch)]
     if callable(measure):
         return getattr(measure, "__name__", "").replace("<lambda>", "") or "measure"
@@ -154,7 +162,9 @@ def _shown(values: np.ndarray, reasons: tuple[str, str]) -> slice:
     return slice(first, len(values) - last)
 
 
-def _draw_branch(ax: Any, one: Any, heights: np.ndarray, style: dict) -> None:
+def _draw_branch(
+    ax: "Axes", one: Branch | EquilibriumBranch, heights: np.ndarray, style: dict
+) -> None:
     shown = _shown(one.values, one.stop_reasons)
     values, heights, stable = one.values[shown], heights[shown], one.stable[shown]
     # A bifurcation is on the border, so a piece next to one takes its other end's stability.
@@ -162,10 +172,11 @@ def _draw_branch(ax: Any, one: Any, heights: np.ndarray, style: dict) -> None:
     start = 0
     for is_stable, run in itertools.groupby(np.where(marginal[:-1], stable[1:], stable[:-1])):
         piece = slice(start, (start := start + len(list(run))) + 1)
-        ax.plot(values[piece], heights[piece], **style | {"linestyle": "-" if is_stable else "--"})
+        line: dict = style | {"linestyle": "-" if is_stable else "--"}
+        ax.plot(values[piece], heights[piece], **line)
 
 
-def _curves(curves: list[BifurcationCurve], ax: Any, style: dict) -> Any:
+def _curves(curves: list[BifurcationCurve], ax: "Axes | None", style: dict) -> "Axes":
     names = curves[0].parameters
     if any(set(curve.parameters) != set(names) for curve in curves):
         raise ValueError(f"The curves lie in different planes. Pass only those in {names}.")

@@ -1,12 +1,15 @@
 """Axes, their labels, and line styles."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _axes(ax: Any, dimensions: int = 2) -> Any:
+
+def _axes(ax: "Axes | None", dimensions: int = 2) -> "Axes":
     if ax is not None:
         if dimensions == 3 and ax.name != "3d":
             raise ValueError('Three components need axes made with `projection="3d"`.')
@@ -22,7 +25,7 @@ def _axes(ax: Any, dimensions: int = 2) -> Any:
     )
 
 
-def _names(components: Sequence[Any], size: int, labels: Sequence[str] | None) -> list[str]:
+def _names(components: Sequence, size: int, labels: Sequence[str] | None) -> list[str]:
     if labels is not None and len(labels) != size:
         raise ValueError(
             f"`labels` must name all {size} components, but has {len(labels)} entries."
@@ -35,7 +38,7 @@ def _names(components: Sequence[Any], size: int, labels: Sequence[str] | None) -
     return [c if c == "t" else labels[c] if labels else f"x[{c % size}]" for c in components]
 
 
-def _label_axes(ax: Any, names: Sequence[str]) -> None:
+def _label_axes(ax: "Axes", names: Sequence[str]) -> None:
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
 
 

@@ -1,20 +1,24 @@
 """A field in space and time."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit.plot._canvas import _axes, _label_axes
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _SAMPLES = 200
 
 
-def _only_field(state: Any) -> Any:
+def _only_field(state: PyTree) -> Array:
     """The state if it is one vector, and otherwise its first array, or that array's first row."""
     first = jax.tree.leaves(state)[0]
     return first[0] if first.ndim == 2 and len(first) < first.shape[1] // 4 else first
@@ -22,14 +26,14 @@ def _only_field(state: Any) -> Any:
 
 def space_time(
     orbit: Orbit,
-    field: Callable[[Any], Any] | None = None,
+    field: Callable[[PyTree], ArrayLike] | None = None,
     *,
-    positions: Any = None,
+    positions: ArrayLike | Sequence[float] | None = None,
     periods: int = 1,
     label: str | None = None,
-    ax: Any = None,
-    **style: Any,
-) -> Any:
+    ax: "Axes | None" = None,
+    **style: object,
+) -> "Axes":
     """Draw a field along a line in colour, with space across and time upwards.
 
     A cycle of a `Map` gets one row for each step.
@@ -51,8 +55,8 @@ def space_time(
 
     Raises:
         TypeError: If `orbit` is not an `Orbit`.
-        ValueError: If it was not found, or is traced or a batch; if `field` does not give one line of
-            values, or `positions` does not match it; or if `periods` is not a positive integer.
+        ValueError: If it was not found, or is traced or a batch; if `field` does not give one line
+            of values, or `positions` does not match it; or if `periods` is not a positive integer.
         ImportError: Without Matplotlib.
 
     Example:
@@ -79,8 +83,8 @@ def space_time(
             f"`positions` must have shape {values.shape[1:]}, as the field has, not {line.shape}."
         )
     ax = _axes(ax)
-    own = {"shading": "nearest", "rasterized": True}
-    mesh = ax.pcolormesh(line, ts, values.real, **own | style)
+    own: dict = {"shading": "nearest", "rasterized": True} | style
+    mesh = ax.pcolormesh(line, ts, values.real, **own)
     default_label = "real part" if np.iscomplexobj(values) else ""
     ax.figure.colorbar(mesh, ax=ax, label=default_label if label is None else label)
     _label_axes(ax, ["index" if positions is None else "position", "t"])

@@ -1,9 +1,13 @@
 """Marks for bifurcations, with short labels that keep out of one another's way."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.text import Annotation
 
 # The marker and the customary abbreviation of each kind.
 _SYMBOLS = {
@@ -44,20 +48,20 @@ def title_of(kind: str) -> str:
     return _TITLES.get(kind, kind.replace("_", " "))
 
 
-def once(ax: Any, label: str) -> str | None:
+def once(ax: "Axes", label: str) -> str | None:
     """`label`, unless the legend already has it."""
     return None if label in ax.get_legend_handles_labels()[1] else label
 
 
-def _obstacles(ax: Any, in_points: Any) -> np.ndarray:
+def _obstacles(ax: "Axes", in_points: Callable[..., np.ndarray]) -> np.ndarray:
     """Points all along the lines that are drawn."""
-    paths = [in_points(line.get_xydata()) for line in ax.lines if len(line.get_xdata()) > 1]
+    paths = [in_points(line.get_xydata()) for line in ax.lines if np.size(line.get_xdata()) > 1]
     shares = np.linspace(0, 1, 8)[:, None, None]
     pieces = [(path[:-1] + shares * np.diff(path, axis=0)).reshape(-1, 2) for path in paths]
     return np.concatenate([np.zeros((0, 2)), *pieces])
 
 
-def draw_marks(ax: Any, marks: Sequence[Mark]) -> None:
+def draw_marks(ax: "Axes", marks: Sequence[Mark]) -> None:
     """Where marks crowd, as in a cascade, those without room for a label go without."""
     for kind, x, y in marks:
         marker, short = _SYMBOLS[kind]
@@ -69,7 +73,8 @@ def draw_marks(ax: Any, marks: Sequence[Mark]) -> None:
     in_points = lambda xy: ax.transData.transform(xy) * 72 / ax.figure.dpi
     places, lines = in_points([mark[1:] for mark in marks]), _obstacles(ax, in_points)
     low, high = ax.bbox.get_points() * 72 / ax.figure.dpi
-    taken = [in_points(text.xy) + text.xyann for text in ax.texts if hasattr(text, "xyann")]
+    notes = [cast("Annotation", text) for text in ax.texts if hasattr(text, "xyann")]
+    taken = [in_points(note.xy) + note.xyann for note in notes]
     for index, (mark, place) in enumerate(zip(marks, places)):
         twins = [k for k in range(index) if marks[k].kind == mark.kind]
         if any(np.all(abs(places[k] - place) < 2) for k in twins):
@@ -86,7 +91,7 @@ def draw_marks(ax: Any, marks: Sequence[Mark]) -> None:
         if free:
             offset = min(free, key=lambda offset: count(lines, offset, _ROOM) > 0)
             taken.append(place + offset)
-            style = {"ha": "center", "va": "center", "fontsize": "small"}
+            style: dict = {"ha": "center", "va": "center", "fontsize": "small"}
             ax.annotate(
                 _SYMBOLS[mark.kind][1], mark[1:], tuple(offset), textcoords="offset points", **style
             )

@@ -1,7 +1,7 @@
 """`continue_bifurcation`, and its result."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -98,8 +98,8 @@ class BifurcationCurve(Tabulated):
             value: A value of `parameters[1]`.
 
         Returns:
-            The bifurcations, in order along the curve; none if it does not reach `value`. The `value` of
-            each is that of the first parameter.
+            The bifurcations, in order along the curve; none if it does not reach `value`. The
+            `value` of each is that of the first parameter.
 
         Raises:
             OrbitError: If one cannot be solved for, as where it is degenerate.
@@ -134,7 +134,9 @@ class BifurcationCurve(Tabulated):
 
     def _table(self) -> Table:
         line = lambda what, values: (what, *(f"{value:.10g}" for value in values))
-        special: Any = lambda i: line(self.points[i].kind, self.points[i].values)
+        special: Callable[[int], tuple[str, ...]] = lambda i: line(
+            self.points[i].kind, self.points[i].values
+        )
         rows = [
             line(f"end: {self.stop_reasons[0]}", self.values[0]),
             *(("...",) * 3 if i is None else special(i) for i in shown_rows(len(self.points))),
@@ -201,8 +203,8 @@ def continue_bifurcation(
         TypeError: If `bifurcation` is not a `Bifurcation`, or `parameter` not a string.
         ValueError: If it was not found, is traced or a batch, or lies outside the bounds; if it
             belongs to a conservative family or a design problem; if its state has over 512
-            components, or its segments over 4,096; if `parameter` does not name one other number; or
-            if an option is out of range.
+            components, or its segments over 4,096; if `parameter` does not name one other number;
+            or if an option is out of range.
         OrbitError: If it is too degenerate to start from, or a branch point that does not persist.
 
     Example:

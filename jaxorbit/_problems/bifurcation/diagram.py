@@ -6,7 +6,6 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
@@ -23,7 +22,7 @@ from jaxorbit._problems.bifurcation.junctions import Junctions
 from jaxorbit._problems.bifurcation.switching import switch_branch
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.parameters import select_parameters
-from jaxorbit._problems.equilibrium.branch.branch import equilibrium_branch
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, equilibrium_branch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import find_equilibrium, read_state
 from jaxorbit._problems.orbit.branch.branch import Branch
@@ -49,7 +48,7 @@ class Diagram(Tabulated):
         2 ['branch_point 1.0000']
     """
 
-    branches: list
+    branches: list[Branch | EquilibriumBranch]
     bifurcations: list[Bifurcation]
     # What was left undone, and why.
     _notes: tuple[str, ...]
@@ -76,7 +75,7 @@ class Diagram(Tabulated):
         return Table(title, rows, header, "\n".join(self._notes))
 
 
-def _first_solution(system: Callable, x0: Any, parameter: str) -> Orbit | Equilibrium:
+def _first_solution(system: Callable, x0: PyTree, parameter: str) -> Orbit | Equilibrium:
     if isinstance(x0, Orbit | Trajectory):
         return find_orbit(system, x0)
     skeleton, leaves, _ = select_parameters(system, [parameter])
@@ -101,7 +100,9 @@ def simplest_solution(field: Dynamics, system: Callable, x0: PyTree) -> Orbit | 
         raise OrbitError(f"{error} {advice}", error.orbit) from None
 
 
-def _branch_from(start: Orbit | Equilibrium, parameter: str, limits: Limits) -> Any:
+def _branch_from(
+    start: Orbit | Equilibrium, parameter: str, limits: Limits
+) -> Branch | EquilibriumBranch:
     if isinstance(start, Orbit):
         return orbit_branch(start, parameter, limits)
     return equilibrium_branch(start, parameter, limits)
@@ -132,7 +133,7 @@ def _grow(junctions: Junctions, notes: list[str], limits: Limits, depth: int) ->
 
 def bifurcation_diagram(
     system: Callable,
-    x0: Any,
+    x0: PyTree,
     parameter: str,
     bounds: tuple[float, float],
     *,

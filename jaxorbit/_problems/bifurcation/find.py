@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -40,6 +40,7 @@ from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import moving_eigenvalues, stability_at
 from jaxorbit._problems.equilibrium.hopf import criticality, is_analytic, lyapunov_coefficient
 from jaxorbit._problems.equilibrium.steady import Steady
+from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._solve.implicit import as_solution, moving_leaves, moving_places, times_tangents
 from jaxorbit._solve.newton import Correction, undamped
 
@@ -106,7 +107,7 @@ def _blend(old: Dynamics, new: Dynamics, share: Array) -> Dynamics:
 def _posed(bifurcation: Bifurcation, field: Dynamics, slot: Slot) -> tuple[Critical, Array, Array]:
     """The equations of the old bifurcation, as near as `field` can give them; its vector; units."""
     old, value = _blend(field_of(bifurcation), field, real(0)), xp.asarray(bifurcation.value)[None]
-    base: Any
+    base: EquilibriumPencil | OrbitPencil
     if bifurcation.orbit is None:
         own = xp.asarray(bifurcation.equilibrium._state)
         base, sizes = (
@@ -164,7 +165,7 @@ def _solve(bifurcation: Bifurcation, field: Dynamics, slot: Static) -> _Found:
     vector, found = _carried_over(critical, field, vector, units)
     old, critical = critical.base, _with_field(critical, field, (slot.value,))
     base, own, units = critical.base, critical.of_base(vector), xp.maximum(units, abs(vector))
-    facts: Any
+    facts: PyTree
     if isinstance(base, OrbitPencil):
         base = _same_cycles(old, base)
         critical, facts = dataclasses.replace(critical, base=base), base.verified(own)
@@ -238,10 +239,12 @@ def find_bifurcation(
         The bifurcation in `system`, of the same `kind` and `parameter`.
 
     Raises:
-        OrbitError: If it is not found and `throw` is set. Under `jit` it is Equinox's runtime error.
+        OrbitError: If it is not found and `throw` is set. Under `jit` it is Equinox's runtime
+            error.
         ValueError: If `bifurcation` is a branch point or a batch, was not found, or belongs to a
             conservative family or a design problem; if its state has over 512 components, or its
-            segments over 4,096; or if `system` lacks its parameter, or differs in whether it is forced.
+            segments over 4,096; or if `system` lacks its parameter, or differs in whether it is
+            forced.
         TypeError: If it is not a `Bifurcation`, or for a derivative by a complex parameter.
 
     Example:
@@ -300,7 +303,9 @@ def find_bifurcation(
     )
 
 
-def _checked(kind: str, value: Array, solution: Any, found: Any) -> tuple[Array, Any]:
+def _checked(
+    kind: str, value: Array, solution: Orbit | Equilibrium, found: Array
+) -> tuple[Array, PyTree]:
     message = _FAILURE.format(kind=kind)
     if is_traced(found):
         hint = " Pass `throw=False` to get NaN instead."

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
+import diffrax
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.precision import by_precision, default_tolerance, epsilon, integer, real
 from jaxorbit._backend.tiers import to_host
@@ -18,6 +19,7 @@ from jaxorbit._problems.bifurcation.hopf import Oscillation, find_hopf, mode_siz
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.branch.switching import switch_equilibrium
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import equilibrium_of, read_state
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
@@ -41,7 +43,7 @@ _ENLARGEMENT, _LARGEST_HOPF_SIZE = (2, 16), 1e4
 class _Twice(eqx.Module):
     once: Callable
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: PyTree) -> PyTree:
         return self.once(self.once(x))
 
 
@@ -111,7 +113,7 @@ def _remoteness(point: OrbitPoint, bifurcation: Bifurcation) -> float:
     return max(_shift(point, bifurcation), min(map(abs, point.logs), default=0) / 0.2)
 
 
-def switch_branch(bifurcation: Bifurcation) -> Any:
+def switch_branch(bifurcation: Bifurcation) -> Orbit | Equilibrium:
     """A solution a short way along the other branch through a bifurcation.
 
     The step is along the null vector of the Jacobian that is orthogonal to the old branch, for the
@@ -121,8 +123,8 @@ def switch_branch(bifurcation: Bifurcation) -> Any:
         bifurcation: A Hopf point, a period doubling or a branch point.
 
     Returns:
-        At a branch point of equilibria, an `Equilibrium`, for `continue_equilibrium`. Otherwise, and
-        always for a `Map`, an `Orbit`, for `continue_orbit`.
+        At a branch point of equilibria, an `Equilibrium`, for `continue_equilibrium`. Otherwise,
+        and always for a `Map`, an `Orbit`, for `continue_orbit`.
 
     Raises:
         TypeError: If `bifurcation` is not a `Bifurcation`.
@@ -180,11 +182,11 @@ def _switch_orbit(bifurcation: Bifurcation) -> Orbit:
 
 def orbit_from_hopf(
     system: Callable,
-    equilibrium: Any,
+    equilibrium: PyTree,
     parameter: str,
     *,
     frequency: float | None = None,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> Orbit:
     """A small orbit born at a Hopf point, with `parameter` at the value where it exists.
 
@@ -200,8 +202,8 @@ def orbit_from_hopf(
         The orbit, for `continue_orbit`. Its `system` holds the value of the parameter.
 
     Raises:
-        ValueError: If the system depends on t or is a `Map`, `parameter` is not one of its own, or no
-            equilibrium or no Hopf point is found.
+        ValueError: If the system depends on t or is a `Map`, `parameter` is not one of its own, or
+            no equilibrium or no Hopf point is found.
         TypeError: If `equilibrium` is neither a state nor an `Equilibrium`.
         OrbitError: If there is a Hopf point, but no small orbit is found near it.
 
@@ -227,7 +229,10 @@ def orbit_from_hopf(
 
 
 def _small_orbit(
-    oscillation: Oscillation, parameter: str, solver: Any, source: Bifurcation | None
+    oscillation: Oscillation,
+    parameter: str,
+    solver: diffrax.AbstractSolver | None,
+    source: Bifurcation | None,
 ) -> Orbit:
     rest, mode = to_host(oscillation.equilibrium), oscillation.mode()
     period = 2 * np.pi / oscillation.frequency

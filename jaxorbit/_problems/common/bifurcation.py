@@ -1,10 +1,11 @@
 """A bifurcation of an equilibrium or of an orbit."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree, ScalarLike
 
 from jaxorbit._backend.values import is_traced, require_concrete
 from jaxorbit._dynamics.display import Table, Tabulated, vector
@@ -39,17 +40,17 @@ class Bifurcation(Tabulated):
 
     kind: str = dataclasses.field(metadata={"static": True})
     parameter: str = dataclasses.field(metadata={"static": True})
-    value: Any
-    orbit: Any
+    value: ScalarLike
+    orbit: PyTree
     # The course of the branch, as a vector of its corrector, and the width of its bounds.
-    _direction: Any
-    _span: Any
-    equilibrium: Any = None
-    supercritical: Any = None
+    _direction: Array
+    _span: ScalarLike
+    equilibrium: PyTree = None
+    supercritical: bool | Array | None = None
     # Which pair is critical: its squared frequency at a Hopf point, its cosine at a torus point.
-    _pair: Any = None
+    _pair: ScalarLike = None
     # Of an equilibrium: a size for each component, even one that is zero here.
-    _sizes: Any = None
+    _sizes: Array = None
 
     @property
     def _solution(self) -> "Orbit | Equilibrium":
@@ -79,7 +80,7 @@ class Bifurcation(Tabulated):
         return Table(f"Bifurcation: {self._name} at {place}", [])
 
 
-def require_bifurcation(value: Any, caller: str, *, concrete: bool = True) -> None:
+def require_bifurcation(value: object, caller: str, *, concrete: bool = True) -> None:
     if not isinstance(value, Bifurcation):
         raise TypeError(f"`{caller}` takes one of a branch's `bifurcations`.")
     if np.ndim(value.value):

@@ -1,7 +1,6 @@
 """The result of a solve for an equilibrium."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -63,11 +62,11 @@ class Equilibrium(Judged, Tabulated):
     _structure: UserStructure = dataclasses.field(metadata={"static": True})
 
     @property
-    def system(self) -> Any:
+    def system(self) -> PyTree:
         return self._structure.system.build(self._field.leaves)
 
     @property
-    def _state(self) -> Any:
+    def _state(self) -> Array:
         return self._structure.layout.flatten(self.x)
 
     def _table(self) -> Table:
@@ -88,7 +87,7 @@ class Equilibrium(Judged, Tabulated):
         return Table(f"Equilibrium: {'stable' if self.stable else 'unstable'}", rows, note=note)
 
 
-def require_equilibrium(value: Any, caller: str) -> None:
+def require_equilibrium(value: object, caller: str) -> None:
     if not isinstance(value, Equilibrium):
         raise TypeError(
             f"`{caller}` takes an Equilibrium from `find_equilibrium`, not {type(value).__name__}."

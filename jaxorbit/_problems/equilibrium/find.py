@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import xp
@@ -40,7 +40,7 @@ from jaxorbit._linalg.eigenvalues.dense import stability
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._problems.common.structure import UserStructure
-from jaxorbit._problems.equilibrium.conservation import laws_for, total_count
+from jaxorbit._problems.equilibrium.conservation import LargeLaws, laws_for, total_count
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, headline
 from jaxorbit._problems.equilibrium.jacobians import linearised_at
 from jaxorbit._problems.equilibrium.resets import is_beyond_reset
@@ -50,13 +50,15 @@ from jaxorbit._problems.orbit.options import check_sizes
 from jaxorbit._solve.implicit import as_solution
 
 
-def stability_at(field: Dynamics, laws: Any, x: Array) -> tuple[Array, Array]:
+def stability_at(field: Dynamics, laws: Laws | LargeLaws | None, x: Array) -> tuple[Array, Array]:
     """The eigenvalues, and whether the equilibrium is stable among states with its totals."""
     value, jacobian = linearised_at(field, x)
     return stability(jacobian, None if laws is None else laws.applied(x, value, jacobian)[1])
 
 
-def _under_laws(field: Dynamics, guess: Array, tol: Array) -> tuple[Array, Array, Any]:
+def _under_laws(
+    field: Dynamics, guess: Array, tol: Array
+) -> tuple[Array, Array, Laws | LargeLaws | None]:
     """The equilibrium, the result, and the laws that hold both there and near the guess."""
     laws = laws_for([field], guess)
     if field.features.is_plain:
@@ -145,7 +147,7 @@ def _with_derivatives(field: Dynamics, guess: Array, solved: tuple) -> tuple[Arr
     return x, moving_eigenvalues(field, x, values, found)
 
 
-def read_state(guess: Any, name: str) -> tuple[Layout, Any]:
+def read_state(guess: PyTree, name: str) -> tuple[Layout, Array]:
     """The layout and the flat form of a state or an `Equilibrium`."""
     layout, source = _guess.read_guess(guess.x if isinstance(guess, Equilibrium) else guess)
     if not isinstance(source, _guess.BareState):
@@ -156,7 +158,9 @@ def read_state(guess: Any, name: str) -> tuple[Layout, Any]:
 
 
 @by_kind()
-def equilibrium_of(field: Dynamics, structure: UserStructure, guess: Any, tol: Any) -> Equilibrium:
+def equilibrium_of(
+    field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
+) -> Equilibrium:
     if not field.is_autonomous:
         raise ValueError(
             "An equilibrium needs a system that does not depend on t. For a forced system, use "
@@ -172,12 +176,13 @@ def equilibrium_of(field: Dynamics, structure: UserStructure, guess: Any, tol: A
 
 
 def find_equilibrium(
-    system: Callable, guess: Any, *, tol: float | None = None, throw: bool = True
+    system: Callable, guess: PyTree, *, tol: float | None = None, throw: bool = True
 ) -> Equilibrium:
     """Find a state near `guess` at which the field of `system` vanishes.
 
     It works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem.
-    Above 512 components it is matrix-free, takes concrete values, and gives the leading eigenvalues.
+    Above 512 components it is matrix-free, takes concrete values, and gives the leading
+    eigenvalues.
 
     For a `Map` it finds a fixed point, whose `eigenvalues` are its multipliers.
 
@@ -188,7 +193,8 @@ def find_equilibrium(
         throw: Whether a failure raises `OrbitError`. If not, look at `success` and `result`.
 
     Returns:
-        The equilibrium with its eigenvalues; or, after a failure with `throw=False`, the last attempt.
+        The equilibrium with its eigenvalues; or, after a failure with `throw=False`, the last
+        attempt.
 
     Raises:
         OrbitError: If none is found and `throw` is set. Under `jit` it is Equinox's runtime error.

@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import diffrax
 import jax.numpy as jnp
+from jaxtyping import PyTree, ScalarLike
 
 from jaxorbit._backend.platforms import beside
 from jaxorbit._backend.precision import real_dtype
@@ -29,12 +29,12 @@ from jaxorbit._propagation.runge_kutta.scheme import STIFF_SCHEME
 
 def find_orbit(
     system: Callable,
-    guess: Any,
-    period: Any = None,
+    guess: PyTree,
+    period: ScalarLike | None = None,
     *,
     fix: int | str | Sequence[int | str] = (),
     free: str | Callable | Sequence[str | Callable] = (),
-    constraints: Callable[[Orbit], Any] | None = None,
+    constraints: Callable[[Orbit], PyTree] | None = None,
     symmetry: Callable | None = None,
     segments: int | None = None,
     steps: int | None = None,

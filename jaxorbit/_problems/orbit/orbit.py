@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -93,12 +92,12 @@ class Orbit(Judged, Tabulated):
         return dataclasses.replace(self, _curve=curve)
 
     @property
-    def system(self) -> Any:
+    def system(self) -> PyTree:
         """The system, with any freed parameters at their solved values."""
         return self._structure.system.build(self._curve.field.leaves)
 
     @property
-    def symmetry(self) -> Any:
+    def symmetry(self) -> PyTree:
         """The map S with x(period) = S(x0), likewise solved; None if there is none."""
         if self._structure.symmetry is None or self._curve.symmetry is None:
             return None
@@ -148,12 +147,12 @@ class Orbit(Judged, Tabulated):
             t: It may lie outside [0, period). For a `Map`, whole numbers of steps.
 
         Returns:
-            States structured like `x0`, with the shape of `t` in front. At the time of an event, the
-            state after it.
+            States structured like `x0`, with the shape of `t` in front. At the time of an event,
+            the state after it.
 
         Raises:
-            ValueError: If a time of a `Map` is not whole (traced, its state is NaN); or under `jit` or
-                `vmap`, for a stiff system of over 512 components.
+            ValueError: If a time of a `Map` is not whole (traced, its state is NaN); or under `jit`
+                or `vmap`, for a stiff system of over 512 components.
         """
         ts = self._curve.field.checked_times(t)
         xs = for_each(lambda one: states_at(one._sampled, one.success, ts.ravel()), self)
@@ -184,7 +183,7 @@ class Orbit(Judged, Tabulated):
             Trajectory(curve.field.shown_times(ts), self._structure.layout.unflatten(xs))
         )
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., "Orbit"], tuple]:
         return _unpickled, _pickling.packed(self)
 
     def _table(self) -> Table:
@@ -204,7 +203,7 @@ class Orbit(Judged, Tabulated):
         )
 
 
-def _unpickled(*parts: Any) -> Orbit:
+def _unpickled(*parts: PyTree) -> Orbit:
     return Orbit(**_pickling.unpacked(*parts))
 
 
@@ -215,7 +214,7 @@ def for_each(function: Callable[[Orbit], PyTree], orbit: Orbit) -> PyTree:
     return function(orbit)
 
 
-def require_orbit(value: Any, caller: str) -> None:
+def require_orbit(value: object, caller: str) -> None:
     """Refuse anything but one orbit that was found, as far as that is known at this point."""
     if not isinstance(value, Orbit):
         raise TypeError(f"`{caller}` takes an Orbit from `find_orbit`, not {type(value).__name__}.")
@@ -226,7 +225,7 @@ def require_orbit(value: Any, caller: str) -> None:
         )
 
 
-def require_concrete_orbit(value: Any, caller: str) -> None:
+def require_concrete_orbit(value: PyTree, caller: str) -> None:
     require_orbit(value, caller)
     require_concrete(value, caller)
     if np.ndim(value.period):

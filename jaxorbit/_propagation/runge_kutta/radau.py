@@ -6,14 +6,14 @@ many steps for ten digits.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 from numpy.polynomial import legendre
 
 from jaxorbit._backend.precision import by_precision
@@ -36,7 +36,7 @@ FIRST_SLOPE, SLOPES = _slope_matrix()[0, 1:], _slope_matrix()[1:, 1:]
 REAL_SHIFT = float(min(np.linalg.eigvals(SLOPES), key=lambda value: abs(value.imag)).real)
 
 
-def allowed_estimate(tolerance: Any) -> Any:
+def allowed_estimate(tolerance: ArrayLike) -> ArrayLike:
     """The error estimate goes as the sixth power of the step, and the error as the tenth."""
     return 0.1 * tolerance**0.6
 
@@ -89,8 +89,8 @@ def collocation_step(rate: Callable, origin: Array) -> tuple[Array, Array]:
 class Radau9(diffrax.AbstractAdaptiveSolver):
     """Radau IIA of order 9, for stiff systems, as a Diffrax solver for a state that is a vector.
 
-    With `solver=None` it is chosen where a system is stiff. Under `jit` or `vmap` that is not noticed,
-    so pass it as `solver` there.
+    With `solver=None` it is chosen where a system is stiff. Under `jit` or `vmap` that is not
+    noticed, so pass it as `solver` there.
 
     Attributes:
         term_structure, interpolation_cls: Like its methods, as in `diffrax.AbstractSolver`.
@@ -107,14 +107,21 @@ class Radau9(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: PyTree) -> int:
         return 2 * STAGES - 1
 
-    def init(self, terms: PyTree, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(self, terms: PyTree, t0: ScalarLike, t1: ScalarLike, y0: Array, args: PyTree) -> None:
         return None
 
-    def func(self, terms: PyTree, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: PyTree, t0: ScalarLike, y0: Array, args: PyTree) -> Array:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: PyTree, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: PyTree,
+        t0: ScalarLike,
+        t1: ScalarLike,
+        y0: Array,
+        args: PyTree,
+        solver_state: None,
+        made_jump: ScalarLike,
     ) -> tuple:
         rate = lambda u, z: terms.vf_prod(t0 + u * (t1 - t0), y0 + z, args, terms.contr(t0, t1))
         change, error = collocation_step(rate, jnp.zeros_like(y0))

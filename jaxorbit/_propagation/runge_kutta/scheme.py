@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, Scalar
 
 from jaxorbit._backend.precision import by_precision, real, usual_promotion
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
@@ -26,7 +26,7 @@ class Butcher5(diffrax.AbstractERK):
     error estimate is the difference from Simpson's rule on stages 1, 4 and 6.
 
     Attributes:
-        tableau, interpolation_cls: Like its methods, as in `diffrax.AbstractERK`.
+        tableau, interpolation_cls, scan_kind: Like its methods, as in `diffrax.AbstractERK`.
 
     Example:
         >>> orbit = jo.find_orbit(jo.systems.Rossler(), [2.7, 3.5, 3.0], 5.9, solver=jo.Butcher5())
@@ -67,7 +67,7 @@ def _weighted_sum(weights: np.ndarray, slopes: Sequence[PyTree]) -> PyTree:
 
 
 def unrolled_step(
-    tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: PyTree
+    tableau: diffrax.ButcherTableau, increment: Callable, t: Scalar, h: Scalar, y: PyTree
 ) -> tuple[PyTree, PyTree]:
     """The next state and the local error. `increment(t, y)` is h f(t, y)."""
     slopes = [increment(t + tableau.c1 * h, y)]
@@ -79,7 +79,7 @@ def unrolled_step(
 
 
 def switched_step(
-    tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: PyTree
+    tableau: diffrax.ButcherTableau, increment: Callable, t: Scalar, h: Scalar, y: PyTree
 ) -> tuple[PyTree, PyTree]:
     """`unrolled_step` with the field compiled once: only the sums of slopes are unrolled."""
     count = _stages_used(tableau)
@@ -105,7 +105,7 @@ def switched_step(
 
 
 def _looped_step(
-    tableau: diffrax.ButcherTableau, increment: Callable, t: Any, h: Any, y: Array
+    tableau: diffrax.ButcherTableau, increment: Callable, t: Scalar, h: Scalar, y: Array
 ) -> tuple[Array, Array]:
     """The same step with the field traced once, which keeps its derivatives small."""
     count = _stages_used(tableau)
@@ -156,7 +156,7 @@ def _diagonally_implicit_step(
     ) @ slopes
 
 
-def _is_itself(solver: Any, kind: type) -> bool:
+def _is_itself(solver: object, kind: type) -> bool:
     """To `isinstance`, a Diffrax wrapper also passes for the solver inside it."""
     return issubclass(type(solver), kind)
 
@@ -165,7 +165,7 @@ def _is_itself(solver: Any, kind: type) -> bool:
 class Scheme:
     """How a period is integrated: a solver, on `steps` equal steps or on a fitted mesh."""
 
-    solver: Any
+    solver: PyTree
     steps: int | None
 
     def __hash__(self) -> int:
@@ -197,7 +197,9 @@ class Scheme:
         tolerance, probe_tolerance = map(allowed_estimate, accuracy[:2])
         return accuracy._replace(tolerance=tolerance, probe_tolerance=probe_tolerance)
 
-    def step(self, field: Callable, t: Any, h: Any, y: Array, scale: Array) -> tuple[Array, Array]:
+    def step(
+        self, field: Callable, t: Scalar, h: Scalar, y: Array, scale: Array
+    ) -> tuple[Array, Array]:
         """The next state and the local error, differentiable to any order.
 
         `scale` is the size of each component, to which an implicit solver converges.
@@ -233,7 +235,7 @@ DEFAULT_SCHEME = Scheme(diffrax.Dopri8(), None)
 STIFF_SCHEME = Scheme(Radau9(), None)
 
 
-def choose_scheme(solver: Any, steps: int | None) -> Scheme:
+def choose_scheme(solver: object, steps: int | None) -> Scheme:
     if solver is None:
         return DEFAULT_SCHEME if steps is None else Scheme(DEFAULT_SCHEME.solver, steps)
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -248,12 +250,13 @@ def choose_scheme(solver: Any, steps: int | None) -> Scheme:
     return Scheme(solver, steps)
 
 
-def solver_name(solver: Any) -> str:
-    wraps = isinstance(solver, diffrax.AbstractWrappedSolver)
-    return type(solver).__name__ + (f"({solver_name(solver.solver)})" if wraps else "")
+def solver_name(solver: diffrax.AbstractSolver | None) -> str:
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return f"{type(solver).__name__}({solver_name(solver.solver)})"
+    return type(solver).__name__
 
 
-def _has_memory(solver: Any) -> bool:
+def _has_memory(solver: diffrax.AbstractSolver) -> bool:
     """Whether a step uses more of the earlier ones than the state that they reached."""
     if type(solver) is diffrax.HalfSolver:
         return _has_memory(solver.solver)
@@ -265,12 +268,12 @@ def _has_memory(solver: Any) -> bool:
     return bool(_carried(solver))
 
 
-def _carried(solver: Any) -> list:
+def _carried(solver: diffrax.AbstractSolver) -> list:
     start = lambda y: solver.init(diffrax.ODETerm(lambda t, y, args: y), y[0], y[0] + 1, y, None)
     return jax.tree.leaves(jax.eval_shape(usual_promotion(start), real(np.zeros(2))))
 
 
-def _with_tolerances(solver: Any) -> Any:
+def _with_tolerances(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     if type(solver) is diffrax.HalfSolver:
         return diffrax.HalfSolver(_with_tolerances(solver.solver))
     if type(solver) is not diffrax.ImplicitEuler:
@@ -280,7 +283,7 @@ def _with_tolerances(solver: Any) -> Any:
     return diffrax.ImplicitEuler(optx.Newton(rtol=tolerance, atol=tolerance))
 
 
-def _runnable(solver: Any) -> Any:
+def _runnable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """`solver` ready to take steps, or an error if they would not be its own."""
     if not any(solver.term_structure is t for t in (diffrax.AbstractTerm, diffrax.ODETerm)):
         cause = "needs the field split into several terms"

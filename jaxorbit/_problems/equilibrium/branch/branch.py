@@ -1,9 +1,9 @@
 """`continue_equilibrium`, and its result."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
@@ -57,7 +57,7 @@ class EquilibriumBranch(Tabulated):
 
     parameter: str
     values: np.ndarray
-    states: Any
+    states: PyTree
     stable: np.ndarray
     bifurcations: list[Bifurcation]
     stop_reasons: tuple[str, str]
@@ -208,7 +208,8 @@ def continue_equilibrium(
     Folds, Hopf points and branch points are located on the way. Totals that the system conserves
     keep their values. Ctrl-C returns the branch so far.
 
-    A fixed point of a `Map` is followed as an orbit of period 1, so its bifurcations are an orbit's.
+    A fixed point of a `Map` is followed as an orbit of period 1, so its bifurcations are an
+    orbit's.
 
     Args:
         equilibrium: One that was found, with the parameter within the bounds.

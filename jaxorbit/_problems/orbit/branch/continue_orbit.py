@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -36,8 +35,8 @@ def continue_orbit(
     parameter: str,
     bounds: tuple[float, float],
     *,
-    fix: Any = None,
-    free: Any = None,
+    fix: int | str | Sequence[int | str] | None = None,
+    free: str | Callable | Sequence[str | Callable] | None = None,
     constraints: Callable | tuple[()] | None = None,
     max_step: float = 0.2,
     max_points: int = 2000,
@@ -71,9 +70,10 @@ def continue_orbit(
         The branch, with its bifurcations and the reason for each of its ends.
 
     Raises:
-        TypeError: If `orbit` is not an `Orbit`.
+        TypeError: If `orbit` is not an `Orbit`, or `parameter` not a string.
         ValueError: If it was not found, is traced or a batch, or lies outside `bounds`; if
-            `parameter` does not name one number that is free to vary; or if an option is out of range.
+            `parameter` does not name one number that is free to vary; or if an option is out of
+            range.
         OrbitError: If it cannot be solved again as the start of a branch, as on a branch point.
 
     Example:

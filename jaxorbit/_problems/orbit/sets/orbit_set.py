@@ -5,11 +5,11 @@ import dataclasses
 import io
 import os
 from collections.abc import Iterator
-from typing import Any, overload
+from typing import overload
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.atomic import atomic_file
 from jaxorbit._backend.blocks import is_repeated, take
@@ -73,32 +73,32 @@ class OrbitSet(Tabulated):
         return self._orbits.x0
 
     @property
-    def period(self) -> Any:
+    def period(self) -> Array:
         return self._orbits.period
 
     @property
-    def success(self) -> Any:
+    def success(self) -> Array:
         return self._orbits.success
 
     @property
-    def result(self) -> Any:
+    def result(self) -> Array:
         """The `RESULTS` of each entry, as integers that compare equal to its members."""
         return self._orbits.result
 
     @property
-    def residual(self) -> Any:
+    def residual(self) -> Array:
         return self._orbits.residual
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Array:
         return self._orbits.error
 
     @property
-    def iterations(self) -> Any:
+    def iterations(self) -> Array:
         return self._orbits.iterations
 
     @property
-    def system(self) -> Any:
+    def system(self) -> PyTree:
         """The system, with each parameter an array of its values in the entries."""
         return self._orbits.system
 
@@ -112,7 +112,9 @@ class OrbitSet(Tabulated):
     def __getitem__(self, index: int | np.integer) -> Orbit: ...
     @overload
     def __getitem__(self, index: slice | list | np.ndarray | jax.Array) -> "OrbitSet": ...
-    def __getitem__(self, index: Any) -> "Orbit | OrbitSet":
+    def __getitem__(
+        self, index: int | np.integer | slice | list | np.ndarray | jax.Array
+    ) -> "Orbit | OrbitSet":
         if isinstance(index, slice):
             return OrbitSet(take(self._orbits, index))
         index = np.asarray(index)

@@ -1,6 +1,7 @@
 """The infinitesimal phase response."""
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -120,7 +121,7 @@ def _response(curve: Curve, found: Array, count: Static) -> tuple[Array, Array]:
     )
     grid = SegmentGrid(times, accuracy, 1 / accuracy.scale)
     unknowns = Unknowns(nodes, curve.period[None])
-    shoot: Any = shot_for_derivatives if xp.on_host else linearised_segments
+    shoot: Callable[..., tuple] = shot_for_derivatives if xp.on_host else linearised_segments
     segments = shoot((propagator, ()), curve.field, problem.path(unknowns, ()), grid, found)
     zs = _kicks(problem, grid, unknowns, segments)
     # The median, because f itself is inaccurate at some points of a stiff orbit.
