@@ -19,7 +19,8 @@ from jaxorbit._problems.bifurcation.curve import (
 )
 from jaxorbit._problems.bifurcation.diagram import Diagram, bifurcation_diagram
 from jaxorbit._problems.bifurcation.find import find_bifurcation
-from jaxorbit._problems.bifurcation.switching import orbit_from_hopf, switch_branch
+from jaxorbit._problems.bifurcation.small_orbits import orbit_from_hopf
+from jaxorbit._problems.bifurcation.switching import switch_branch
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, continue_equilibrium
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium

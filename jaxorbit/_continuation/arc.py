@@ -14,6 +14,10 @@ class NotFound(Exception):
     """A solve within an arc failed."""
 
 
+class Disproved(Exception):
+    """What a test has found does not meet its equations, so the arc's ends lie on two branches."""
+
+
 def hermite(u: float, length: float, *ends_and_slopes: np.ndarray) -> np.ndarray:
     """The cubic with these values and slopes at its ends, at the share `u` of its length."""
     first, last, leaving, arriving = ends_and_slopes

@@ -75,6 +75,18 @@ class Position(NamedTuple):
     mesh_tolerance: float
 
 
+class Corner(NamedTuple, Generic[P]):
+    """Where a branch meets a kink of its equations."""
+
+    point: P
+    # Just beyond, directed onward.
+    after: P
+    # That of its event, if it is one.
+    kind: str | None
+    # Whether the branch could have gone on another way.
+    is_fork: bool
+
+
 class Corrector(abc.ABC, Generic[P]):
     settings: BranchSettings
 
@@ -121,6 +133,11 @@ class Corrector(abc.ABC, Generic[P]):
     def after_misfit(self, point: P, position: Position, length: float) -> int:
         """Note that a step of this `length` did not fit, and say as how many failures it counts."""
         return int(not point.found)
+
+    def corner_ahead(self, point: P, position: Position, length: float) -> "P | Corner[P] | None":
+        """If a kink is in the way of a step of this `length`: a point just short of it, and from such
+        a point, the way round it."""
+        return None
 
     def set_out(self, start: P) -> None:  # noqa: B027
         """`start` is the first point of the branch."""

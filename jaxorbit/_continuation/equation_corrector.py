@@ -21,6 +21,7 @@ from jaxorbit._solve.newton import Correction, undamped
 
 # In units of the solution's size. A guess further off could send an integration anywhere.
 _LONGEST_CORRECTION = 2.0
+_MOST_WANDERINGS = 30
 
 
 class Facts(Protocol):
@@ -149,6 +150,19 @@ class EquationCorrector(Corrector[Zero[F]]):
             point.found, point.known = self.examined(point, *rest)
         return point
 
+    def searched(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray) -> Zero[F] | None:
+        """Any point on that plane. Newton's method may wander on the way, as `solve` must not."""
+        plane = _OnPlane(self, vector, normal, self.units(vector, scale))
+        for _ in range(_MOST_WANDERINGS):
+            correction = plane.linearised(vector, None)
+            if not np.max(abs(correction.value) / plane.units) < _LONGEST_CORRECTION:
+                break
+            vector = vector + correction.value
+            if correction.is_last:
+                point = self.solve(vector, normal, scale)
+                return point if point.found else None
+        return None
+
     def interpolated(self, vector: np.ndarray, direction: np.ndarray, beside: Zero[F]) -> Zero[F]:
         """The point at `vector`, which lies on the branch but where no solve is well posed."""
         self.move_to(vector, beside.scale)
@@ -180,15 +194,25 @@ class EquationCorrector(Corrector[Zero[F]]):
         return point if point.found and distance(point.vector) < by_precision(1e-6, 1e-2) else None
 
     def reason_to_stop(self, points: Sequence[Zero[F]], position: Position) -> str | None:
+        return "unbounded" if self.runs_away(points) else None
+
+    def runs_away(self, points: Sequence[Zero[F]], patience: float = 1.0) -> bool:
         units = self.units(points[0].vector, points[0].scale)
-        return "unbounded" if has_run_away(points, units, self.settings.span, self.tol) else None
+        return has_run_away(points, units, self.settings.span, self.tol, patience)
+
+    def arc_between(self, start: Zero[F], end: Zero[F]) -> Arc[Zero[F]]:
+        """Of two neighbours on a branch."""
+        scale, chord = np.maximum(start.scale, end.scale), end.vector - start.vector
+        weights = self.weights(start.vector, scale)
+        normal = weights * chord / np.sqrt(weights @ chord**2)
+        # At a corner, the direction is that of only one side.
+        is_along = lambda p: (normal @ p.direction) ** 2 > weights @ p.direction**2 / 2
+        ends = (p if is_along(p) else dataclasses.replace(p, direction=chord) for p in (start, end))
+        return Arc(self, next(ends), next(ends), normal, scale)
 
     def between(self, start: Zero[F], end: Zero[F], value: float) -> Zero[F]:
         """The point at this value of the parameter, between two neighbours on a branch."""
-        scale = np.maximum(start.scale, end.scale)
-        chord = end.vector - start.vector
-        normal = self.weights(start.vector, scale) * chord
-        arc = Arc(self, start, end, normal / np.sqrt(normal @ chord), scale)
+        arc = self.arc_between(start, end)
         self.stand_at(start)
         try:
             point = arc.at_value(value)
@@ -198,7 +222,7 @@ class EquationCorrector(Corrector[Zero[F]]):
             pass
         # Searching along the arc keeps to this side of a nearby fold.
         point = arc.at(brentq(lambda s: arc.at(s).value - value, 0, arc.length, xtol=1e-14))
-        vector = np.where(self.parameter_axis(len(chord)) > 0, value, point.vector)
+        vector = np.where(self.parameter_axis(len(start.vector)) > 0, value, point.vector)
         return self.interpolated(vector, point.direction, point)
 
 

@@ -3,30 +3,35 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, NamedTuple
 
 import numpy as np
 
 from jaxorbit._backend.arguments import positive_count
-from jaxorbit._backend.precision import epsilon, real
+from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._backend.progress import is_shown, progress_bar
-from jaxorbit._continuation.arc import Arc, NotFound
-from jaxorbit._continuation.corrector import BranchSettings, Corrector, P, Position
+from jaxorbit._continuation.arc import Arc, Disproved, NotFound
+from jaxorbit._continuation.corrector import BranchSettings, Corner, Corrector, P, Position
+from jaxorbit._continuation.resolution import Trend
 from jaxorbit._continuation.step import (
     FIRST_STEP,
     Step,
     position_at,
     retreated,
     shortest_step,
+    step_to,
     take_step,
 )
-from jaxorbit._continuation.test_functions import Bound, Changes, Event, Trend
+from jaxorbit._continuation.test_functions import Bound, Changes, Event
 
 # Below this step, events that are still tangled are taken as they come.
-_UNTANGLED_STEP = 1e-5
+_UNTANGLED_STEP = 1e-5, 1e-3
 # At the limit of rounding, a short step succeeds now and then, and the branch would creep on.
 _MOST_FAILURES = 60
+# So would one whose steps all succeed but stay tiny. Each counts as this share of a failure.
+_WEAR = 0.2
 # From one point of a branch to a place short of the next.
 _MOST_STEPS_BETWEEN = 30
 
@@ -39,10 +44,12 @@ class Limits(NamedTuple):
     max_step: float = 0.2
     max_points: int = 2000
     progress: bool | None = None
-    # By `time.monotonic`.
-    deadline: float = math.inf
+    # When to pause, by `time.monotonic`. It is asked again whenever the branch is taken up.
+    deadline: Callable[[], float] = lambda: math.inf
     # Called with the parameter at each new point, in place of a bar of the branch's own.
     report: Callable[[float], None] | None = None
+    # Whether a vector lies on a branch that has been followed, so that a fork need not lead there.
+    is_known: Callable[[np.ndarray], bool] = lambda vector: False
 
     @property
     def span(self) -> float:
@@ -83,6 +90,7 @@ class _Vetted(NamedTuple, Generic[P]):
     after: Position
     changes: Changes[P]
     events: list[Event[P]]
+    is_explained: bool
     # Whether it was cut short at the first point of the branch.
     closes: bool
 
@@ -94,22 +102,23 @@ class Follower(Generic[P]):
         self.corrector, self.start, self.sign, self.limits = corrector, start, sign, limits
         self.point, self.points = start, [start]
         self.events: list[Event[P]] = []
-        self.trend: Trend | None = None
+        # Ranges of the parameter in which the stability changes by more than the events explain.
+        self.unresolved: list[tuple[float, float]] = []
+        self.trends: list[Trend] = []
+        self.reason = "interrupted"
+        self._stand_at(start, sign * start.direction, start.scale, min(FIRST_STEP, limits.max_step))
 
     def _stand_at(self, point: P, direction: np.ndarray, scale: np.ndarray, step: float) -> None:
         self.position = position_at(self.corrector, point, direction, scale, step)
         self.point = point
         self.corrector.stand_at(point)
         # Solves that have failed, and the arclength covered meanwhile.
-        self.failures, self.progress = 0, 0.0
+        self.failures, self.progress = 0.0, 0.0
 
-    def run(self, report: Callable[[float], None]) -> str:
-        """Follow the branch to its end, and say why it ends."""
-        start, first_step = self.start, min(FIRST_STEP, self.limits.max_step)
-        if self._leaves_bounds(start.vector, self.sign * start.direction):
-            return "bound"
-        self.corrector.set_out(start)
-        self._stand_at(start, self.sign * start.direction, start.scale, first_step)
+    def run(self, report: Callable[[float], None], deadline: float = math.inf) -> str:
+        """Follow the branch to its end, and say why it ends. After `max_seconds` it can go on."""
+        self.deadline = deadline
+        self.corrector.stand_at(self.point)
         while len(self.points) <= self.limits.max_points:
             if reason := self._reason_to_stop():
                 return reason
@@ -118,14 +127,14 @@ class Follower(Generic[P]):
                 if self._is_overdue() or self._refine(is_stuck=True):
                     continue
                 return self.corrector.reason_for_failure(self.points, self.position)
-            if reason := self._accept(step):
+            if reason := self._turn(step) if isinstance(step, Corner) else self._accept(step):
                 return reason
             report(self.point.value)
             self._refine(is_stuck=False)
         return "max_points"
 
     def _is_overdue(self) -> bool:
-        return time.monotonic() > self.limits.deadline
+        return time.monotonic() > self.deadline
 
     def _leaves_bounds(self, vector: np.ndarray, direction: np.ndarray) -> bool:
         for index, low, high in self.corrector.bounds:
@@ -142,7 +151,7 @@ class Follower(Generic[P]):
         reason = self.corrector.reason_to_stop(self.points, self.position)
         return reason or ("max_seconds" if self._is_overdue() else None)
 
-    def _next_step(self) -> _Vetted[P] | None:
+    def _next_step(self) -> _Vetted[P] | Corner[P] | None:
         while self.position.step > shortest_step() and self.failures < _MOST_FAILURES:
             if self._is_overdue():
                 break
@@ -151,8 +160,17 @@ class Follower(Generic[P]):
                 self.failures += self.corrector.after_misfit(step.point, self.position, step.length)
             elif vetted := self._vet(step, step.after):
                 return vetted
+            if way := self._to_corner(step.length):
+                return way
             self.position = retreated(self.position, step.length)
         return None
+
+    def _to_corner(self, length: float) -> _Vetted[P] | Corner[P] | None:
+        ahead = self.corrector.corner_ahead(self.point, self.position, length)
+        if ahead is None or isinstance(ahead, Corner):
+            return ahead
+        step = step_to(self.corrector, self.position, ahead)
+        return step.after and self._vet(step, step.after._replace(step=length))
 
     def _vet(self, step: Step[P], after: Position) -> _Vetted[P] | None:
         """What happens in this step, unless it is too long to tell."""
@@ -169,21 +187,28 @@ class Follower(Generic[P]):
         arc = arc if closing is None else arc_to(closing)
         if not arc.length > 0:
             return None
-        changes, may_refuse = corrector.changes(arc), step.length > _UNTANGLED_STEP
-        hides = self.trend and changes.trend and changes.trend.may_hide_events(self.trend)
+        changes, may_refuse = corrector.changes(arc), step.length > by_precision(*_UNTANGLED_STEP)
+        hides = changes.trend is not None and changes.trend.may_hide_events(self.trends)
         if hides or not changes.are_simple:
             if may_refuse:
                 return None
             # Tangles that outlast the shortest steps are noise, in which the branch would creep.
             self.failures += 1
-        events = changes.locate()
-        if may_refuse and arc.is_broken():
+        try:
+            events = changes.locate()
+        except Disproved:
+            self.failures += 1
             return None
-        return _Vetted(step, after, changes, events, closing is not None)
+        is_explained = changes.are_explained_by(events)
+        if may_refuse and (arc.is_broken() or not is_explained):
+            return None
+        return _Vetted(step, after, changes, events, is_explained, closing is not None)
 
     def _accept(self, vetted: _Vetted[P]) -> str | None:
         """Move on by that step; the reason if the branch ends there."""
-        (step, after, changes, events, closes), arc = vetted, vetted.changes.arc
+        (step, after, changes, events, is_explained, closes), arc = vetted, vetted.changes.arc
+        if not is_explained:
+            self.unresolved.append((arc.start.value, arc.end.value))
         for event in events:
             self.events.append(event)
             if event.position > 0 and (event.position < arc.length or event.is_final):
@@ -191,14 +216,31 @@ class Follower(Generic[P]):
             if event.is_final:
                 return event.kind
         self.points.append(arc.end)
-        self.point, self.position, self.trend = arc.end, after, changes.trend
+        self.point, self.position = arc.end, after
+        self.trends = [*self.trends[-1:], changes.trend] if changes.trend else []
         self.corrector.stand_at(self.point)
-        self.progress += arc.length
+        self.failures, self.progress = self.failures + _WEAR, self.progress + arc.length
         if self.progress > self.limits.max_step / 4:
-            self.failures, self.progress = 0, 0.0
+            self.failures, self.progress = 0.0, 0.0
         if arc.end is not step.point:
             self._stand_at(arc.end, arc.direction(arc.end), after.scale, after.step)
         return "closed_loop" if closes else None
+
+    def _turn(self, corner: Corner[P]) -> str | None:
+        """Go round it; the reason if the branch ends there."""
+        point, after = corner[:2]
+        self.points.append(point)
+        if not self.limits.low <= after.value <= self.limits.high:
+            return "bound"
+        if corner.kind:
+            self.events.append(Event(corner.kind, 0.0, point, self.position.direction))
+        if corner.is_fork and self.limits.is_known(after.vector):
+            return "branch_point"
+        self.points.append(after)
+        failures, progress = self.failures, self.progress
+        self._stand_at(after, after.direction, self.position.scale, self.position.step)
+        self.failures, self.progress, self.trends = failures + _WEAR, progress, []
+        return None
 
     def _refine(self, *, is_stuck: bool) -> bool:
         refined = self.corrector.refined(self.point, self.position, is_stuck=is_stuck)
@@ -215,6 +257,7 @@ def walk(corrector: Corrector[P], start: P, value: float) -> P | None:
     low, high = sorted((start.value, value))
     limits = Limits(low, high, max_points=_MOST_STEPS_BETWEEN)
     limits.impose_on(corrector)
+    corrector.set_out(start)
     follower = Follower(corrector, start, 1 if value > start.value else -1, limits)
     follower.run(lambda value: None)
     return follower.point if follower.point.value == real(value) else None
@@ -226,6 +269,7 @@ class Followed(NamedTuple, Generic[P]):
     points: list[P]
     events: list[Event[P]]
     stop_reasons: tuple[str, str]
+    unresolved: tuple[tuple[float, float], ...]
 
 
 @contextlib.contextmanager
@@ -243,21 +287,61 @@ def _reporter(limits: Limits, parameter: str, unit: str) -> Iterator[Callable[[f
         yield show
 
 
+def _joined(down: Follower[P], up: Follower[P]) -> Followed[P]:
+    # An event at the start itself can be seen from both sides.
+    seen = {event.kind for event in down.events if event.point is up.start}
+    onward = [e for e in up.events if not (e.point is up.start and e.kind in seen)]
+    points, events = [*down.points[:0:-1], *up.points], [*down.events[::-1], *onward]
+    ranges = [sorted(map(float, ends)) for ends in (*down.unresolved[::-1], *up.unresolved)]
+    unresolved = tuple((low, high) for low, high in ranges)
+    return Followed(points, events, (down.reason, up.reason), unresolved)
+
+
+def _warn_of_doubts(followed: Followed, parameter: str) -> None:
+    for event in followed.events:
+        if event.bracket:
+            warnings.warn(
+                "A {} lies between {:.10g} and {:.10g}, but nothing could be solved for nearer to "
+                "it. Pass a larger `tol`, or for orbits more `segments`.".format(
+                    event.kind, *event.bracket
+                ),
+                stacklevel=5,
+            )
+    if followed.unresolved:
+        warnings.warn(describe_unresolved(followed.unresolved, parameter), stacklevel=5)
+
+
+def describe_unresolved(ranges: Sequence[tuple[float, float]], parameter: str) -> str:
+    places = ", ".join(dict.fromkeys(f"{(low + high) / 2:.6g}" for low, high in ranges))
+    return places and (
+        f"Unresolved: near {parameter} = {places}, the stability changes by more than the "
+        "bifurcations that were found explain. One may be missing there."
+    )
+
+
 def follow(
     corrector: Corrector[P], start: P, limits: Limits, parameter: str, unit: str
-) -> Followed[P]:
-    """Follow a branch both ways from `start`. Ctrl-C returns what there is so far."""
+) -> Iterator[Followed[P]]:
+    """Follow a branch both ways from `start`. Ctrl-C gives what there is so far.
+
+    So does the deadline, and then the next item goes on from there.
+    """
     limits.impose_on(corrector)
+    corrector.set_out(start)
     down, up = (Follower(corrector, start, sign, limits) for sign in (-1, 1))
-    reasons = {down: "interrupted", up: "interrupted"}
-    with _reporter(limits, parameter, unit) as report:
-        try:
-            reasons[up] = up.run(report)
-            reasons[down] = "closed_loop" if reasons[up] == "closed_loop" else down.run(report)
-        except KeyboardInterrupt:
-            pass
-    # An event at the start itself can be seen from both sides.
-    seen = {event.kind for event in down.events if event.point is start}
-    onward = [e for e in up.events if not (e.point is start and e.kind in seen)]
-    points = [*down.points[:0:-1], *up.points]
-    return Followed(points, [*down.events[::-1], *onward], (reasons[down], reasons[up]))
+    left = [up, down]
+    while left:
+        deadline = limits.deadline()
+        with _reporter(limits, parameter, unit) as report, contextlib.suppress(KeyboardInterrupt):
+            for side in left:
+                now, side.reason = time.monotonic(), "interrupted"
+                share = 1 if side is left[-1] else 2
+                side.reason = side.run(report, now + (deadline - now) / share)
+                if side.reason == "closed_loop":
+                    other = Follower(corrector, start, -side.sign, limits)
+                    other.reason = side.reason
+                    down, up = (other, side) if side is up else (side, other)
+                    break
+        left = [side for side in (up, down) if side.reason == "max_seconds"]
+        _warn_of_doubts(followed := _joined(down, up), parameter)
+        yield followed

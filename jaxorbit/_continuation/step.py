@@ -66,9 +66,19 @@ def _predicted(
 
 @np.errstate(all="ignore")
 def take_step(corrector: Corrector[P], position: Position) -> Step[P]:
-    (vector, direction), metric = position[:2], corrector.weights(position.vector, position.scale)
+    metric = corrector.weights(position.vector, position.scale)
     step, predicted, across = _predicted(corrector, position, metric)
-    point, normal = corrector.correct(predicted, across, position), metric * direction
+    return step_to(corrector, position, corrector.correct(predicted, across, position), step)
+
+
+@np.errstate(all="ignore")
+def step_to(
+    corrector: Corrector[P], position: Position, point: P, step: float | None = None
+) -> Step[P]:
+    """The step that has ended on `point`, and was meant to be `step` long."""
+    (vector, direction), metric = position[:2], corrector.weights(position.vector, position.scale)
+    normal = metric * direction
+    step = normal @ (point.vector - vector) if step is None else step
     distance = lambda change: np.sqrt(metric @ change**2)
     chord, onward = point.vector - vector, point.direction / (normal @ point.direction)
     length, turn = normal @ chord, distance(onward - direction)

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import warnings
 from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
@@ -10,10 +9,13 @@ import numpy as np
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.corrector import P
+from jaxorbit._continuation.resolution import Trend
 from jaxorbit._continuation.zeros import bracket, zero
 
 # Of the place of a regular event, by arclength, in 64 and 32 bits.
 _TOLERANCE = 1e-12, 1e-5
+# A value is zero at an event if it is no more than this share of what it is at the ends of the arc.
+ON_AXIS = 1e-4, 1e-2
 
 
 class Event(NamedTuple, Generic[P]):
@@ -25,6 +27,8 @@ class Event(NamedTuple, Generic[P]):
     is_final: bool = False
     # The place in the point's spectrum of what crosses, if the kind does not tell.
     rank: int = 0
+    # If no solve got to it: the values of the parameter between which it lies.
+    bracket: tuple[float, float] | None = None
 
 
 @dataclasses.dataclass
@@ -43,7 +47,7 @@ class TestFunction(abc.ABC, Generic[P]):
         return bool(self(self.arc.start) * self(self.arc.end) < 0)
 
     def locate(self) -> Event[P]:
-        """The zero, if it `changes_sign`. Where no solve gets there, the nearest point, with a warning."""
+        """The zero, if it `changes_sign`. Where no solve gets there, the nearest point."""
         try:
             return self.solved()
         except NotFound:
@@ -65,12 +69,7 @@ class TestFunction(abc.ABC, Generic[P]):
         points, ends = self.arc.points, bracket(self.arc, self)
         event = self.at(min(ends, key=lambda s: abs(self(points[s]))))
         low, high = sorted(points[s].value for s in ends)
-        warnings.warn(
-            f"A {event.kind} lies between {low:.10g} and {high:.10g}, but nothing could be solved "
-            "for nearer to it. Pass a larger `tol`, or for orbits more `segments`.",
-            stacklevel=3,
-        )
-        return event
+        return event._replace(bracket=(low, high))
 
 
 @dataclasses.dataclass
@@ -120,23 +119,6 @@ class Crossing(TestFunction[P]):
         return super().locate()._replace(rank=self.rank)
 
 
-class Trend(NamedTuple):
-    """One row for each test, with its values at both ends of an arc."""
-
-    values: np.ndarray
-    # Smaller ones are noise.
-    noise: float
-    length: float
-
-    def may_hide_events(self, previous: "Trend") -> bool:
-        """Whether something was heading across zero in the step before, yet ends on the same side."""
-        count = min(len(self.values), len(previous.values))
-        (first, last), (before, after) = previous.values[:count].T, self.values[:count].T
-        stays = (abs(before) > self.noise) & (abs(after) > self.noise) & (before * after > 0)
-        foreseen = before + self.length / previous.length * (last - first)
-        return bool((stays & (before * foreseen < 0)).any())
-
-
 class Changes(abc.ABC, Generic[P]):
     """All of a problem's tests on one arc."""
 
@@ -151,3 +133,20 @@ class Changes(abc.ABC, Generic[P]):
     @abc.abstractmethod
     def locate(self) -> list[Event[P]]:
         """The events, in order along the arc."""
+
+    def are_explained_by(self, events: list[Event[P]]) -> bool:
+        """Whether those account for every change in the number of unstable values on the arc."""
+        points = self.arc.points
+        inside = sorted(s for s in points if 0 <= s <= self.arc.length)
+        first, last = (point.spectrum.unstable for point in self.arc.ends)
+        if any(points[s].spectrum.strays(*sorted((first, last))) for s in inside):
+            return False
+        ranks = range(*sorted((first, last)))
+        return all(self.is_explained(rank, events) for rank in ranks)
+
+    def is_explained(self, rank: int, events: list[Event[P]]) -> bool:
+        """Whether the value of this rank is on the axis at one of the events."""
+        size = max(abs(end.spectrum.values[rank].real) for end in self.arc.ends)
+        spectra = (event.point.spectrum for event in events)
+        allowed = by_precision(*ON_AXIS) * size
+        return any(abs(s.values[rank].real) <= allowed + 10 * s.margins[rank] for s in spectra)

@@ -12,8 +12,13 @@ from jaxorbit._continuation.corrector import Point
 _POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
 
 
-def has_run_away(points: Sequence[Point], units: np.ndarray, span: float, tol: float) -> bool:
-    """Whether an entry grows without end, in these `units`, at an all but constant parameter."""
+def has_run_away(
+    points: Sequence[Point], units: np.ndarray, span: float, tol: float, patience: float = 1.0
+) -> bool:
+    """Whether an entry grows without end, in these `units`, at an all but constant parameter.
+
+    With `patience`, it goes so many times nearer to a pole, before which the entry may yet level off.
+    """
     last = points[-1]
     if len(points) < 2 or abs(last.value - points[-2].value) > by_precision(1e-4, 1e-3) * span:
         return False
@@ -24,7 +29,7 @@ def has_run_away(points: Sequence[Point], units: np.ndarray, span: float, tol: f
         """The parameter when the entry was last below this size."""
         return next((p.value for p in reversed(points) if abs(p.vector[entry]) < size), np.nan)
 
-    for factor, drift in (_POLE, _LOGARITHM):
+    for factor, drift in ((_POLE[0], _POLE[1] / patience), _LOGARITHM):
         if growth[entry] > factor**2:
             size = abs(last.vector[entry])
             middle = before(size / factor)

@@ -94,6 +94,7 @@ def save(path: str | os.PathLike, result: Result) -> None:
         arrays |= {"values": result.values, "stable": result.stable}
         header |= {"parameter": result.parameter, "stop_reasons": result.stop_reasons}
         header |= {"span": result._span, "tol": result._tol, "bifurcations": []}
+        header["unresolved"] = result.unresolved
         for index, point in enumerate(result.bifurcations):
             description, own = pack_orbits(as_batch(point.orbit), f"bifurcation_{index}_")
             header["bifurcations"].append(
@@ -197,6 +198,7 @@ def load(
             reasons,
             span,
             header["tol"],
+            tuple(map(tuple, header.get("unresolved", ()))),
         )
         require_sound(branch, "")
         return branch

@@ -112,6 +112,7 @@ def decode(node: object, prefix: str, arrays: Columns, given: Given) -> Any:
         everything = [point for branch in fields["branches"] for point in branch.bifurcations]
         fields["bifurcations"] = [everything[index] for index in fields["bifurcations"]]
     names = (field.name for field in dataclasses.fields(_RECORDS[kind]))
+    fields.setdefault("unresolved", ())
     record = _RECORDS[kind](**{name: fields[name.removeprefix("_")] for name in names})
     require_sound(record, prefix)
     if isinstance(record, EquilibriumBranch):

@@ -67,3 +67,18 @@ def scaled_inverse(matrix: Array, units: Array) -> Array:
     kept = values > 4 * len(values) * epsilon() * values[0]
     inverse = matmul(right.T * xp.where(kept, 1 / xp.where(kept, values, 1), 0), left.T)
     return columns[:, None] * inverse / rows
+
+
+def solve_above_rounding(
+    matrix: np.ndarray, right: np.ndarray, units: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """For residuals on the `right` that were computed from unknowns of these `sizes`, or of `units`.
+
+    The part of each that its rounding errors could account for is left unsolved. For the host.
+    """
+    scaled, rows, columns = equilibrated(matrix, units)
+    left, values, across = svd(scaled)
+    terms = abs(matrix) @ np.maximum(abs(sizes), units[:, None]) / rows[:, None]
+    parts = left.T @ (right / rows[:, None])
+    parts = np.where(abs(parts) > 2 * epsilon() * abs(left.T) @ terms, parts / values[:, None], 0)
+    return columns[:, None] * (across.T @ parts)

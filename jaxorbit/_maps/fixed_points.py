@@ -1,6 +1,7 @@
 """The calls for equilibria, which for a map go through its orbits of period 1."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Array
@@ -20,6 +21,7 @@ from jaxorbit._problems.equilibrium.branch.description import equilibrium_at
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import equilibrium_of
 from jaxorbit._problems.equilibrium.steady import Steady
+from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.branch.continue_orbit import orbit_branch
 from jaxorbit._problems.orbit.find import find_orbit
 from jaxorbit._problems.orbit.guess import BareState
@@ -57,15 +59,18 @@ def _equilibrium_at(steady: Steady, structure: UserStructure, vector: np.ndarray
 @equilibrium_branch.register(MapDynamics)
 def _equilibrium_branch(
     start: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
-) -> EquilibriumBranch:
+) -> Iterator[EquilibriumBranch]:
     orbit = _fixed_point(start._field, start._structure, start._state, tol)
-    branch = orbit_branch(orbit, parameter, limits, tol=tol)
+    return (_as_equilibria(one, tol) for one in orbit_branch(orbit, parameter, limits, tol=tol))
+
+
+def _as_equilibria(branch: Branch, tol: float | None) -> EquilibriumBranch:
     orbits = branch.orbits._orbits
     vectors, field = np.column_stack([orbits._state, branch.values]), take(orbits._curve.field, 0)
     # `at` only interpolates with these, before it solves.
     directions = np.gradient(vectors, axis=0) if len(vectors) > 1 else 0 * vectors
     return EquilibriumBranch(
-        parameter,
+        branch.parameter,
         branch.values,
         orbits.x0,
         branch.stable,
@@ -76,6 +81,7 @@ def _equilibrium_branch(
         orbits._curve.accuracy.scale,
         branch._span,
         branch._tol,
+        branch.unresolved,
     )
 
 

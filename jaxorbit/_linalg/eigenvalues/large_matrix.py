@@ -151,9 +151,9 @@ class Solver:
             solved = np.stack([self._iterated(row, must_settle=must_settle) for row in solved])
         return solved[:, : self.width]
 
-    def softest(self) -> np.ndarray:
+    def softest(self, start: np.ndarray | None = None) -> np.ndarray:
         """By inverse iteration, the direction in which the matrix is all but singular."""
-        vector = generic_rows(1, self.width)
+        vector = generic_rows(1, self.width) if start is None else start[None]
         for _ in range(3):
             vector = self(vector / abs(vector).max(), must_settle=False)
         return vector[0] / vector[0, np.argmax(abs(vector))]

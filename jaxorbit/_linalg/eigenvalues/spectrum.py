@@ -33,5 +33,10 @@ class Spectrum(NamedTuple):
         """A repeated real eigenvalue can come out with a small imaginary part."""
         return abs(self.values.imag) > 1e3 * self.margins + 1e-3 * abs(self.values.real)
 
+    def strays(self, fewest: int, most: int) -> bool:
+        """Whether the number that are unstable lies clearly outside this range."""
+        growths, noise = self.values.real, 10 * self.margins
+        return bool(np.sum(growths > noise) > most or np.sum(growths > -noise) < fewest)
+
     def without(self, place: Array) -> "Spectrum":
         return Spectrum(*(np.delete(part, place) for part in self))

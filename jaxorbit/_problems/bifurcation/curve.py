@@ -10,7 +10,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.arc import NotFound
 from jaxorbit._continuation.equation_corrector import Zero, stacked
-from jaxorbit._continuation.follow import checked_limits, follow
+from jaxorbit._continuation.follow import checked_limits, describe_unresolved, follow
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.bifurcation.curve_corrector import CurveCorrector
@@ -69,6 +69,8 @@ class BifurcationCurve(Tabulated):
         values: Both values at each point, in order along the curve.
         points: The special points, in the same order. They are among its points.
         stop_reasons: Why the curve ends, at its first point and at its last.
+        unresolved: Ranges (low, high) of the parameter in which the stability changes by more than
+            the bifurcations explain, so that one may be missing. It is nearly always empty.
 
     Example:
         >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
@@ -87,6 +89,7 @@ class BifurcationCurve(Tabulated):
     _trace: Trace
     _span: float
     _tol: float
+    unresolved: tuple[tuple[float, float], ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -145,7 +148,12 @@ class BifurcationCurve(Tabulated):
         name = describe_system(self._source._solution.system).partition("(")[0]
         owner = "equilibria" if self._source.orbit is None else "orbits"
         title = f"BifurcationCurve of {name}: {self.kind} of {owner}, {len(self)} points"
-        return Table(title, rows, ("", *self.parameters))
+        return Table(
+            title,
+            rows,
+            ("", *self.parameters),
+            describe_unresolved(self.unresolved, self.parameters[1]),
+        )
 
 
 def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> CurveCorrector:
@@ -227,7 +235,9 @@ def continue_bifurcation(
         corrector.first_bounds = first.low, first.high
     with on_host():
         start = _first_point(corrector, parameter)
-        points, events, reasons = follow(corrector, start, limits, parameter, "points")
+        points, events, reasons, unresolved = next(
+            follow(corrector, start, limits, parameter, "points")
+        )
     if source.kind == "branch_point" and reasons == ("step_too_small",) * 2:
         raise OrbitError(
             f"The branch_point does not persist when {parameter!r} changes: it breaks up into "
@@ -245,4 +255,5 @@ def continue_bifurcation(
         trace,
         limits.span,
         corrector.tol,
+        unresolved,
     )

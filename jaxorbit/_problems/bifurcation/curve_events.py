@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.equation_corrector import Zero, interpolated_event
-from jaxorbit._continuation.test_functions import Changes, Crossing, Event, TestFunction, Trend
+from jaxorbit._continuation.resolution import Trend
+from jaxorbit._continuation.test_functions import Changes, Crossing, Event, TestFunction
 from jaxorbit._continuation.zeros import turning
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._problems.bifurcation.critical import NullSpace
@@ -18,9 +19,8 @@ _LEAST_OVERLAP = 0.7
 # A test has a pole at some other points, and is read this share of the arc away from them.
 _CLEARANCE = 1e-3
 # A test that reaches its noise in one step from this multiple of it has not merely faded.
+# Only such values show a trend.
 _CLEAR = 100
-# A test that is smaller at either end of a step shows no trend.
-_NOISE = 1e-6
 
 
 class TestValue(NamedTuple):
@@ -105,7 +105,8 @@ class CurveChanges(Changes[CurvePoint]):
         self.ranks = range(*sorted(point.spectrum.unstable for point in arc.ends))
         values = [[first[name].value, last[name].value] for name in sorted(first)]
         growths = np.column_stack([point.spectrum.values.real for point in arc.ends])
-        self.trend = Trend(np.vstack([values, growths]), _NOISE, arc.length)
+        noise = [*(last[name].noise for name in sorted(first)), *arc.end.spectrum.margins]
+        self.trend = Trend(np.vstack([values, growths]).T, _CLEAR * np.array(noise), arc.length)
 
     @property
     def are_simple(self) -> bool:
@@ -124,6 +125,12 @@ class CurveChanges(Changes[CurvePoint]):
         if self.kind == "hopf":
             events += self._bautin_points([e for e in events if e.kind != "double_hopf"])
         return sorted(events, key=lambda event: event.position)
+
+    def is_explained(self, rank: int, events: list[Event[CurvePoint]]) -> bool:
+        # At a Bogdanov-Takens point the critical value and its neighbour cannot be told apart.
+        inner = min((end.spectrum for end in self.arc.ends), key=lambda s: s.values[rank].real)
+        is_on_axis = inner.values[rank].real >= -inner.margins[rank]
+        return is_on_axis or "bogdanov_takens" in self.crossed or super().is_explained(rank, events)
 
     def _jumps(self, name: str) -> bool:
         """Whether a test is zero all along the arc but for one end, where another curve crosses."""

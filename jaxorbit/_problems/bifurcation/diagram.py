@@ -1,10 +1,8 @@
 """`bifurcation_diagram`, and its result."""
 
-import collections
 import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,25 +10,24 @@ from jaxtyping import PyTree
 
 from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.values import is_traced
-from jaxorbit._continuation.follow import Limits, checked_limits
+from jaxorbit._continuation.follow import checked_limits, describe_unresolved
 from jaxorbit._dynamics.display import Table, Tabulated, shown_rows
 from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.state import Trajectory
 from jaxorbit._dynamics.tracing import trace_system
-from jaxorbit._problems.bifurcation.junctions import Junctions
-from jaxorbit._problems.bifurcation.switching import switch_branch
+from jaxorbit._problems.bifurcation.growth import Growth
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.parameters import select_parameters
-from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, equilibrium_branch
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import find_equilibrium, read_state
 from jaxorbit._problems.orbit.branch.branch import Branch
-from jaxorbit._problems.orbit.branch.continue_orbit import orbit_branch
 from jaxorbit._problems.orbit.find import find_orbit
 from jaxorbit._problems.orbit.orbit import Orbit
 
-_CUT_SHORT = ("interrupted", "max_seconds")
+# A branch gives way to the next after such a share of `max_seconds`.
+_TURNS = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -72,7 +69,10 @@ class Diagram(Tabulated):
             "ends",
             "bifurcations",
         )
-        return Table(title, rows, header, "\n".join(self._notes))
+        doubts = describe_unresolved(
+            [r for one in self.branches for r in one.unresolved], header[1]
+        )
+        return Table(title, rows, header, "\n".join(filter(None, [*self._notes, doubts])))
 
 
 def _first_solution(system: Callable, x0: PyTree, parameter: str) -> Orbit | Equilibrium:
@@ -100,37 +100,6 @@ def simplest_solution(field: Dynamics, system: Callable, x0: PyTree) -> Orbit | 
         raise OrbitError(f"{error} {advice}", error.orbit) from None
 
 
-def _branch_from(
-    start: Orbit | Equilibrium, parameter: str, limits: Limits
-) -> Branch | EquilibriumBranch:
-    if isinstance(start, Orbit):
-        return orbit_branch(start, parameter, limits)
-    return equilibrium_branch(start, parameter, limits)
-
-
-def _grow(junctions: Junctions, notes: list[str], limits: Limits, depth: int) -> None:
-    """Add the branches that are born on those of `junctions`, the nearest generation first."""
-    waiting = collections.deque((point, 1) for point in junctions.bifurcations)
-    while waiting and not set(junctions.branches[-1].stop_reasons) & set(_CUT_SHORT):
-        point, generation = waiting.popleft()
-        if generation > depth or not junctions.leads_somewhere_new(point):
-            continue
-        if time.monotonic() > limits.deadline:
-            notes.append("It stopped at `max_seconds`.")
-            return
-        try:
-            branch = _branch_from(switch_branch(point), point.parameter, limits)
-        except (ValueError, RuntimeError, ArithmeticError) as error:
-            if not (
-                point.value in (limits.low, limits.high) and "outside the bounds" in str(error)
-            ):
-                place = f"{point.kind} at {point.parameter} = {point.value:.8g}"
-                notes.append(f"The branch from the {place} is missing. {error}")
-                warnings.warn(notes[-1], stacklevel=3)
-            continue
-        waiting.extend((new, generation + 1) for new in junctions.add(branch))
-
-
 def bifurcation_diagram(
     system: Callable,
     x0: PyTree,
@@ -154,7 +123,8 @@ def bifurcation_diagram(
         parameter: A name such as "c", "coupling.k" or "w[1]".
         bounds: Its lowest and highest value.
         depth: How many times in a row to switch branches. With 0 there is only the first.
-        max_seconds: Stop after about this long, and keep what there is, as Ctrl-C does.
+        max_seconds: Stop after about this long, and keep what there is, as Ctrl-C does. The
+            branches take turns, so that none uses it all up.
         progress: As for `find_orbits`.
 
     Returns:
@@ -186,19 +156,17 @@ def bifurcation_diagram(
             "`bifurcation_diagram` needs concrete values. Call it outside `jit`, `vmap` and "
             "`grad`, and use `find_bifurcation` inside."
         )
-    start, junctions = _first_solution(system, x0, parameter), Junctions(limits.span)
-    notes: list[str] = []
+    start, allowed = _first_solution(system, x0, parameter), max_seconds or math.inf
+    growth = Growth(parameter, limits, depth, began + allowed, allowed / _TURNS)
     with progress_bar(progress, None, "points") as bar:
 
         def report(value: float) -> None:
-            place = f"branch {len(junctions.branches) + 1}, {parameter} = {value:.6g}"
+            place = f"{len(growth.junctions.branches)} branches, {parameter} = {value:.6g}"
             bar.set_postfix_str(place, refresh=False)
             bar.update()
 
-        limits = limits._replace(deadline=began + (max_seconds or math.inf), report=report)
         try:
-            junctions.add(_branch_from(start, parameter, limits))
-            _grow(junctions, notes, limits, depth)
+            growth.run(start, report)
         except KeyboardInterrupt:
-            notes.append("It was interrupted.")
-    return Diagram(junctions.branches, junctions.bifurcations, tuple(notes))
+            growth.notes.append("It was interrupted.")
+    return Diagram(growth.junctions.branches, growth.junctions.bifurcations, tuple(growth.notes))

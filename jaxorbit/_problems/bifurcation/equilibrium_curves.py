@@ -13,7 +13,7 @@ from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil
 from jaxorbit._problems.bifurcation.posing import extra_of
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.parameters import with_parameters
-from jaxorbit._problems.equilibrium.branch.corrector import local_sizes, steady_for
+from jaxorbit._problems.equilibrium.branch.corrector import following_scale, local_sizes, steady_for
 from jaxorbit._problems.equilibrium.branch.description import equilibrium_at, is_supercritical
 from jaxorbit._problems.equilibrium.hopf import degeneracy, lyapunov_coefficient
 
@@ -25,14 +25,15 @@ class EquilibriumCurve(CurveCorrector):
         self.steady = steady_for(field, slots, rest._state, " or ".join(map(repr, names)))
         with on_host():
             vector = np.append(self.steady.vector_of(rest._state), extra_of(source)).astype(float)
+        self.largest = np.zeros(self.steady.size)
         super().__init__(source, EquilibriumPencil(self.steady), vector, source._sizes, span, tol)
 
     def solution_units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return scale
 
     def state_scale(self, position: Position, point: CurvePoint) -> np.ndarray:
-        size = self.steady.size
-        return np.maximum(position.scale[:size], abs(point.vector - self.origin)[:size])
+        self.largest = np.maximum(self.largest, position.scale[: self.steady.size])
+        return following_scale(position, point.vector, self.origin, self.largest)
 
     def _other_eigenvalues(self, jacobian: np.ndarray, squared: float) -> Spectrum:
         others, pair = spectrum(jacobian[:, : len(jacobian)]), np.sqrt(-squared + 0j)

@@ -1,17 +1,16 @@
 """`find_bifurcation`, and its derivative by the implicit function theorem."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.control import select, while_loop
 from jaxorbit._backend.host import Static
-from jaxorbit._backend.precision import default_tolerance, integer, real
+from jaxorbit._backend.precision import default_tolerance, real
 from jaxorbit._backend.raising import branched_error_if
 from jaxorbit._backend.tiers import Tiered, tiered, to_device, without_derivatives
 from jaxorbit._backend.values import is_traced
@@ -20,11 +19,17 @@ from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import laws_of
 from jaxorbit._dynamics.parameters import Slot
-from jaxorbit._dynamics.pointwise import forcing_period
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._problems.bifurcation.critical import Critical, extras
+from jaxorbit._problems.bifurcation.homotopy import (
+    Mixture,
+    by_parameters,
+    carried_over,
+    has_same_equations,
+    in_field,
+)
 from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil, OrbitPencil
 from jaxorbit._problems.bifurcation.posing import (
     extra_of,
@@ -42,12 +47,7 @@ from jaxorbit._problems.equilibrium.hopf import criticality, is_analytic, lyapun
 from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._solve.implicit import as_solution, moving_leaves, moving_places, times_tangents
-from jaxorbit._solve.newton import Correction, undamped
 
-# The system is changed in stages if one is too much. A stage moves no unknown by more than this
-# share of its size, so that it cannot land on another bifurcation.
-_LONGEST_MOVE = 0.5
-_SHORTEST_STAGE, _MOST_STAGES = 2.0**-12, 200
 _FAILURE = (
     "The {kind} was not found in this system: it may have vanished or changed its kind on the way "
     "from the old one. Change the system in smaller steps, passing each result on, or see what "
@@ -77,98 +77,46 @@ class _Found(NamedTuple):
         return times_tangents(matrix, leaves, vector)
 
 
-class _Stage(NamedTuple):
-    """The `Equations` of the bifurcation in one field, with unknowns of these `sizes`."""
-
-    critical: Critical
-    sizes: Array
-
-    def linearised(self, vector: Array, last: Correction | None) -> Correction:
-        critical, sizes = self
-        value, jacobian, _ = critical.linearised(vector, sizes, precise=critical.may_slide)
-        change = -solve_scaled(jacobian, value[:, None], sizes)[:, 0]
-        return Correction(change, sizes, xp.max(abs(change) / sizes) <= default_tolerance())
-
-
-def _blend(old: Dynamics, new: Dynamics, share: Array) -> Dynamics:
-    """The field this share of the way from `old` to `new`, if they have the same equations."""
-    shapes = lambda field: [(v.shape, v.dtype) for v in jax.tree.leaves(field)]
-    if old.program is not new.program or shapes(old) != shapes(new):
-        return new
-
-    def mixed(a: Array, b: Array) -> Array:
-        if b.dtype.kind not in "fc":
-            return b
-        return xp.where((share < 1) & (a != b), a + share * (b - a), b).astype(b.dtype)
-
-    return jax.tree.map(mixed, old, new)
-
-
-def _posed(bifurcation: Bifurcation, field: Dynamics, slot: Slot) -> tuple[Critical, Array, Array]:
-    """The equations of the old bifurcation, as near as `field` can give them; its vector; units."""
-    old, value = _blend(field_of(bifurcation), field, real(0)), xp.asarray(bifurcation.value)[None]
+def _posed(
+    bifurcation: Bifurcation, field: Dynamics, slot: Slot, fields: list[Dynamics]
+) -> tuple[EquilibriumPencil | OrbitPencil, Array, Array]:
+    """The equations of the old solution in `field`, with the laws of all `fields`; its vector; units."""
+    value, extra = xp.asarray(bifurcation.value)[None], extra_of(bifurcation)
     base: EquilibriumPencil | OrbitPencil
     if bifurcation.orbit is None:
-        own = xp.asarray(bifurcation.equilibrium._state)
-        base, sizes = (
-            EquilibriumPencil(Steady(old, laws_of([old, field], own), (slot,))),
-            bifurcation._sizes,
-        )
+        own, sizes = xp.asarray(bifurcation.equilibrium._state), bifurcation._sizes
+        base = EquilibriumPencil(Steady(field, laws_of(fields, own), (slot,)))
     else:
-        base, own = periodic_for(bifurcation.orbit, old, (slot,), real(default_tolerance()))
+        base, own = periodic_for(bifurcation.orbit, field, (slot,), real(default_tolerance()))
         base = base.through(xp.append(own, value))
         sizes = xp.append(xp.tile(base.accuracy.scale, base.count), own[base.entries :])
-    extra = extra_of(bifurcation)
-    vector = xp.concatenate([own, value, extra])
     reach = xp.maximum(abs(value), PARAMETER_UNIT * bifurcation._span)
     units = xp.concatenate([sizes, reach, extra if bifurcation.kind == "hopf" else 0 * extra + 1])
-    return Critical.at(bifurcation.kind, base, vector, units), vector, units
+    return base, xp.concatenate([own, value, extra]), units
 
 
 def _with_field(critical: Critical, field: Dynamics, slots: tuple[Slot, ...]) -> Critical:
     return dataclasses.replace(critical, base=critical.base.with_field(field, slots))
 
 
-def _carried_over(critical: Critical, field: Dynamics, vector: Array, units: Array) -> tuple:
-    """The bifurcation's vector in `field`, and whether it got there."""
-    old, slots, tol = critical.base.field, critical.base.slots, default_tolerance()
-
-    def stage(carry: tuple) -> tuple:
-        vector, share, stride, count = carry
-        target, sizes = xp.minimum(share + stride, 1), xp.maximum(units, abs(vector))
-        between = _with_field(critical, _blend(old, field, target), slots)
-        if isinstance(between.base, OrbitPencil):
-            # The number of forcing cycles is told from the field that the period belongs to.
-            between = dataclasses.replace(between, base=_same_cycles(critical.base, between.base))
-
-        moved, change, _ = undamped(
-            _Stage(between, sizes), vector, _LONGEST_MOVE, critical.may_slide
-        )
-        fits = critical.has_settled(change, tol) & critical.is_genuine(moved)
-        return *select(fits, (moved, target, 2 * stride), (vector, share, stride / 4)), count + 1
-
-    unfinished = lambda c: (c[1] < 1) & (c[2] >= _SHORTEST_STAGE) & (c[3] < _MOST_STAGES)
-    vector, share, *_ = while_loop(unfinished, stage, (vector, real(0), real(1), integer(0)))
-    return vector, share >= 1
-
-
-def _same_cycles(old: OrbitPencil, new: OrbitPencil) -> OrbitPencil:
-    """`new` with the period that spans as many cycles of its forcing as that of `old` does."""
-    if old.problem.formulation.period != "forced":
-        return new
-    period = old.problem.period * forcing_period(new.field) / forcing_period(old.field)
-    return dataclasses.replace(new, problem=dataclasses.replace(new.problem, period=period))
-
-
-def _solve(bifurcation: Bifurcation, field: Dynamics, slot: Static) -> _Found:
-    critical, vector, units = _posed(bifurcation, field, slot.value)
-    vector, found = _carried_over(critical, field, vector, units)
-    old, critical = critical.base, _with_field(critical, field, (slot.value,))
-    base, own, units = critical.base, critical.of_base(vector), xp.maximum(units, abs(vector))
+def _solve(bifurcation: Bifurcation, field: Dynamics, slots: Static) -> _Found:
+    """`slots` are those of its parameter in the old field and in the new."""
+    old, (old_slot, slot) = field_of(bifurcation), slots.value
+    between: Callable
+    if has_same_equations(old, field):
+        start, vector, units = _posed(bifurcation, old, slot, [old, field])
+        base, between = in_field(start, field), functools.partial(by_parameters, start, field)
+    else:
+        start, vector, units = _posed(bifurcation, old, old_slot, [old])
+        base = _posed(bifurcation, field, slot, [field])[0]
+        between = functools.partial(Mixture, start, base)
+    critical = Critical.at(bifurcation.kind, start, vector, units)
+    critical, vector, found = carried_over(critical, between, vector, units)
+    critical = dataclasses.replace(critical, base=base)
+    own, units = critical.of_base(vector), xp.maximum(units, abs(vector))
     facts: PyTree
     if isinstance(base, OrbitPencil):
-        base = _same_cycles(old, base)
-        critical, facts = dataclasses.replace(critical, base=base), base.verified(own)
+        facts = base.verified(own)
         found &= facts.result == np.int32(RESULTS.successful)
     else:
         steady, x, terms = base.steady, own[:-1], None
@@ -277,7 +225,8 @@ def find_bifurcation(
     arrays = {k: v if v is None or is_traced(v) else real(v) for k, v in numbers.items()}
     start = dataclasses.replace(bifurcation, **arrays, _direction=None, supercritical=None)
     solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
-    solved = solve(*without_derivatives((start, field)), Static(slot))
+    old_slot = select_parameters(old.system, [bifurcation.parameter])[2][0]
+    solved = solve(*without_derivatives((start, field)), Static((old_slot, slot)))
     vector = as_solution(field, solved) if is_traced(field) else solved.unknowns
     value, solution = to_device(_assemble(Static(structure), field, vector, solved))
 

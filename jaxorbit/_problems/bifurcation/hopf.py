@@ -15,6 +15,7 @@ from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
+from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.branch.branch import corrector_of, equilibrium_branch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.hopf import eigenvector
@@ -38,13 +39,16 @@ class Oscillation(NamedTuple):
     # Of the components, if they are known from a branch.
     sizes: Array | float = 0.0
 
+    # Of several modes with this frequency, it picks a random mixture.
+    seed: int = 0
+
     def mode(self) -> np.ndarray:
         field, x = to_host((self.equilibrium._field, self.equilibrium._state))
         with on_host():
             jacobian = linearised_at(field, x)[1]
             # What the solves have left of a zero would pass for a component in very small units.
             units = sizes_of(np.where(abs(x) < epsilon() ** 0.5 * self.sizes, 0, x)).astype(float)
-            mode = eigenvector(jacobian, 1j * self.frequency, units)
+            mode = eigenvector(jacobian, 1j * self.frequency, units, self.seed)
             mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
             return _amplitude(field, x, jacobian, self.frequency, mode, units.max()) * mode
 
@@ -89,6 +93,32 @@ def _chosen_pair(equilibrium: Equilibrium, frequency: float | None) -> complex |
     return min(pairs, key=lambda z: (max(abs(z.real / z), _on_axis()), -z.imag), default=None)
 
 
+def critical_frequencies(hopf: Bifurcation) -> dict[float, int]:
+    """Its own first, each with the number of pairs that cross the axis there."""
+    own, values = float(hopf._pair) ** 0.5, np.asarray(hopf.equilibrium.eigenvalues)
+    close = 100 * _on_axis()
+    on_axis = lambda values: values.imag[(abs(values.real) < close * values.imag)]
+    frequencies = on_axis(values)
+    if len(frequencies) > 1 and hopf._direction is not None:
+        # In a conservative system, others stay on the axis.
+        corrector, vector = corrector_of(hopf.equilibrium, hopf.parameter, float(hopf._span), None)
+        step = (
+            0.02
+            * hopf._direction
+            / np.sqrt(corrector.weights(vector, hopf._sizes) @ hopf._direction**2)
+        )
+        with on_host():
+            for side in (vector - step, vector + step):
+                values = corrector.spectrum(corrector.linearised(side)[1]).values
+                for stays in values.imag[abs(values.real) < close**2 * values.imag]:
+                    frequencies = frequencies[abs(frequencies / stays - 1) > 0.1]
+    counts = {own: 0}
+    for frequency in frequencies.tolist():
+        known = next((f for f in counts if abs(frequency / f - 1) < close), frequency)
+        counts[known] = counts.get(known, 0) + 1
+    return counts | {own: max(counts[own], 1)}
+
+
 def _on_axis() -> float:
     return by_precision(1e-8, 1e-4)
 
@@ -100,7 +130,7 @@ def _nearest_hopf(
     start = float(corrector_of(equilibrium, parameter, 1.0, None)[1][-1])
     for reach in np.multiply(_REACHES, abs(start) or 1):
         limits = Limits(start - reach, start + reach, max_points=_MOST_POINTS, progress=False)
-        branch = equilibrium_branch(equilibrium, parameter, limits)
+        branch = next(equilibrium_branch(equilibrium, parameter, limits))
         points = [point for point in branch.bifurcations if point.kind == "hopf"]
         for point in sorted(points, key=lambda point: abs(point.value - start)):
             own, wanted = point._pair**0.5, _chosen_pair(point.equilibrium, frequency)

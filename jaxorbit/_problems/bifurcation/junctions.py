@@ -1,11 +1,15 @@
 """Where the branches of a diagram meet, so that none is followed twice."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision
+from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.common.parameters import named_value
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
@@ -16,6 +20,7 @@ from jaxorbit._propagation.curve import equal_nodes
 # the period.
 _SHORTFALL = 0.02
 _SAMPLES = 256
+_CLOSE = 1e-6, 1e-3
 _BORN_AT = {"hopf_point": ("hopf", 1), "period_halved": ("period_doubling", 2)}
 
 
@@ -26,15 +31,30 @@ class _Place(NamedTuple):
     period: float
     mean: np.ndarray
     extent: np.ndarray
+    # Of each component with a mixture of all, a quarter of a period later. It tells a wave from its
+    # mirror image.
+    covariance: np.ndarray
 
     @classmethod
     def of(cls, value: float, solution: Orbit | Equilibrium, period: float = 0.0) -> "_Place":
         if isinstance(solution, Equilibrium):
             x = np.asarray(solution._state)
-            return cls(value, period, x, 0 * x)
+            return cls(value, period, x, 0 * x, 0 * x)
         curve = solution._curve
         xs = np.asarray(equal_nodes(curve, curve.propagator.segments(curve, _SAMPLES)))
-        return cls(value, float(curve.period), xs.mean(0), np.asarray(curve.accuracy.scale))
+        mean, extent = xs.mean(0), np.asarray(curve.accuracy.scale)
+        mixture = (xs - mean) @ (generic_direction(len(mean)) / extent) / len(mean) ** 0.5
+        covariance = np.roll(mixture, len(xs) // 4) @ (xs - mean) / len(xs)
+        return cls(value, float(curve.period), mean, extent, covariance)
+
+    def is_like(self, other: "_Place", sizes: np.ndarray) -> bool:
+        close = 100 * by_precision(*_CLOSE)
+        allowed = close * (sizes + close * sizes.max() / 100)
+        return bool(
+            abs(other.period - self.period) <= close * self.period
+            and np.all(abs(other.mean - self.mean) <= allowed)
+            and np.all(abs(other.covariance - self.covariance) <= allowed / close**0.5)
+        )
 
 
 class Junctions:
@@ -46,13 +66,18 @@ class Junctions:
         # The places in `bifurcations` of those whose other branch is known.
         self._joined: set[int] = set()
 
-    def leads_somewhere_new(self, point: Bifurcation) -> bool:
-        is_fork = point.kind in ("hopf", "period_doubling", "branch_point")
-        return is_fork and self.bifurcations.index(point) not in self._joined
+    def is_joined(self, index: int) -> bool:
+        """Whether another branch through that bifurcation is known."""
+        return index in self._joined
 
-    def add(self, branch: Branch | EquilibriumBranch) -> list[Bifurcation]:
-        """Take in `branch`, and give those of its bifurcations that are new."""
-        self.branches.append(branch)
+    def add(self, branch: Branch | EquilibriumBranch, place: int | None) -> tuple[int, range]:
+        """Take in `branch`, instead of the shorter one in this `place`, if any.
+
+        Gives its place, and those of its bifurcations that are new.
+        """
+        former = [] if place is None else self.branches[place].bifurcations
+        place = len(self.branches) if place is None else place
+        self.branches[place : place + 1] = [branch]
         known = len(self.bifurcations)
         if isinstance(branch, Branch):
             for index, reason in zip((0, -1), branch.stop_reasons):
@@ -60,31 +85,49 @@ class Junctions:
                     self._join_end(_Place.of(branch.values[index], branch.orbits[index]), reason)
         for point in branch.bifurcations:
             period = 2 * np.pi / point._pair**0.5 if point.kind == "hopf" else 0.0
-            place = _Place.of(point.value, point._solution, period)
+            where = _Place.of(point.value, point._solution, period)
             twin = next(
-                (i for i in range(len(self._places)) if self._is_same(i, point, place)), None
+                (i for i in range(len(self._places)) if self._is_same(i, point, where)), None
             )
             if twin is None:
                 self.bifurcations.append(point)
-                self._places.append(place)
+                self._places.append(where)
+            elif self.bifurcations[twin] in former:
+                self.bifurcations[twin] = point
             elif point.kind == "branch_point":
                 self._joined.add(twin)
-        return self.bifurcations[known:]
+        return place, range(known, len(self.bifurcations))
+
+    def holds(self, vector: np.ndarray) -> bool:
+        """Whether the equilibrium with this vector lies on a branch."""
+        return any(
+            isinstance(one, EquilibriumBranch) and one._holds(vector) for one in self.branches
+        )
+
+    def holds_equilibrium(self, equilibrium: Equilibrium, parameter: str) -> bool:
+        value = named_value(equilibrium.system, parameter)
+        return self.holds(np.append(np.asarray(equilibrium._state, float), value))
+
+    def holds_orbit(self, orbit: Orbit, parameter: str) -> bool:
+        own = _Place.of(named_value(orbit.system, parameter), orbit)
+        for branch in self.branches:
+            if isinstance(branch, Branch) and branch.orbits.period.min() < 1.5 * own.period:
+                with contextlib.suppress(OrbitError):
+                    places = (_Place.of(own.value, one) for one in branch.at(own.value))
+                    if any(own.is_like(place, own.extent) for place in places):
+                        return True
+        return False
 
     def _is_same(self, index: int, point: Bifurcation, place: _Place) -> bool:
-        other, there, close = (
-            self.bifurcations[index],
-            self._places[index],
-            by_precision(1e-6, 1e-3),
-        )
-        if other.kind != point.kind or (other.orbit is None) != (point.orbit is None):
+        other, there = self.bifurcations[index], self._places[index]
+        # At a fork of corners, the stability may change on one way through and not on another.
+        kinds = {other.kind, point.kind}
+        is_fork = kinds == {"branch_point", "border_collision"}
+        if not (len(kinds) == 1 or is_fork) or (other.orbit is None) != (point.orbit is None):
             return False
         sizes = point._sizes + abs(place.mean) if point.orbit is None else place.extent
-        return bool(
-            abs(there.value - place.value) <= close * self.span
-            and abs(there.period - place.period) <= 100 * close * place.period
-            and np.all(abs(there.mean - place.mean) <= 100 * close * (sizes + close * sizes.max()))
-        )
+        is_level = abs(there.value - place.value) <= by_precision(*_CLOSE) * self.span
+        return is_level and place.is_like(there, sizes)
 
     def _join_end(self, end: _Place, reason: str) -> None:
         """Mark the bifurcation on which a branch of orbits has ended, if it is a known one."""

@@ -34,8 +34,13 @@ def field_of(bifurcation: Bifurcation) -> Dynamics:
 def require_plain(bifurcation: Bifurcation, caller: str) -> None:
     """Refuse a bifurcation that these equations do not describe, or that is too large for them."""
     orbit, size = bifurcation.orbit, field_of(bifurcation).size
+    instead = "continue_equilibrium" if orbit is None else "continue_orbit"
+    if bifurcation.kind == "border_collision":
+        raise ValueError(
+            f"`{caller}` takes no border_collision, which has no smooth equations. Call `{instead}` "
+            "for each system, or round off the kink."
+        )
     if size > DENSE_LIMIT:
-        instead = "continue_equilibrium" if orbit is None else "continue_orbit"
         raise ValueError(
             f"`{caller}` needs dense matrices, and so at most {DENSE_LIMIT} components; the state "
             f"has {size}. Use a coarser grid, or call `{instead}` for each system."

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from jaxorbit._problems.orbit.orbit import Orbit
 
 
+class IncompleteWarning(UserWarning):
+    """Not all the branches through a point may have been found. A diagram keeps it as a note."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Bifurcation(Tabulated):

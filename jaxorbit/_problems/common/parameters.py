@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from jaxorbit._backend.host import Recent
 from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.dynamics import Dynamics
@@ -44,3 +46,8 @@ def with_parameters(
             return field, dataclasses.replace(structure, system=skeleton), slots
         _float_slots[key] = slots
     return field, structure, slots
+
+
+def named_value(system: Callable, name: str) -> float:
+    _, leaves, (slot,) = select_parameters(system, [name])
+    return float(np.ravel(leaves[slot.leaf])[slot.element or 0])

@@ -21,14 +21,22 @@ from jaxorbit._problems.equilibrium.jacobians import by_state, solve_shifted
 from jaxorbit._problems.equilibrium.steady import Steady
 
 
-def eigenvector(matrix: Array | LargeMatrix, value: Array, units: Array) -> Array:
-    """By inverse iteration, which stays accurate beside much faster rates."""
+def eigenvector(matrix: Array | LargeMatrix, value: Array, units: Array, seed: int = 0) -> Array:
+    """By inverse iteration, which stays accurate beside much faster rates.
+
+    Of several with this value, a `seed` picks a random mixture.
+    """
+    start = generic_direction(len(units)) + 0j
+    if seed:
+        start = [1, 1j] @ np.random.default_rng(seed).normal(size=(2, len(units)))
     if isinstance(matrix, LargeMatrix):
         # Far enough off for an iterative solve, which takes a further sweep.
-        return matrix.solver(value * (1 + by_precision(1e-6, 1e-3))).softest()
+        return matrix.solver(value * (1 + by_precision(1e-6, 1e-3))).softest(start)
 
     def attempt(offset: Array) -> tuple:
-        vector = _iterated(matrix, value + offset, units)
+        vector = _iterated(
+            matrix, value + offset, units, start.astype(np.result_type(units.dtype, 1j))
+        )
         return xp.all(xp.isfinite(vector)), vector
 
     # Slightly off, so that the matrix is not exactly singular; further, if that is lost in the
@@ -37,8 +45,8 @@ def eigenvector(matrix: Array | LargeMatrix, value: Array, units: Array) -> Arra
     return first_that(attempt, 10 * epsilon() * xp.stack(sizes))
 
 
-def _iterated(matrix: Array, shift: Array, units: Array) -> Array:
-    vector = units * generic_direction(len(units)).astype(units.dtype) + 0j
+def _iterated(matrix: Array, shift: Array, units: Array, start: Array) -> Array:
+    vector = (units + 0j) * start
     for _ in range(2):
         vector = solve_shifted(matrix, shift, vector, units)
         vector = vector / vector[xp.argmax(abs(vector) / units)]

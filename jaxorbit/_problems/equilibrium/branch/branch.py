@@ -1,6 +1,7 @@
 """`continue_equilibrium`, and its result."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import PyTree
@@ -11,7 +12,13 @@ from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.arc import NotFound
 from jaxorbit._continuation.equation_corrector import Zero, stacked
-from jaxorbit._continuation.follow import Limits, checked_limits, follow
+from jaxorbit._continuation.follow import (
+    Followed,
+    Limits,
+    checked_limits,
+    describe_unresolved,
+    follow,
+)
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
 from jaxorbit._dynamics.dynamics import by_kind
@@ -19,6 +26,7 @@ from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
 from jaxorbit._problems.common.parameters import with_parameters
+from jaxorbit._problems.equilibrium.branch import corners
 from jaxorbit._problems.equilibrium.branch.corrector import (
     EquilibriumCorrector,
     EquilibriumPoint,
@@ -26,6 +34,7 @@ from jaxorbit._problems.equilibrium.branch.corrector import (
     steady_for,
 )
 from jaxorbit._problems.equilibrium.branch.description import equilibrium_at, is_supercritical
+from jaxorbit._problems.equilibrium.branch.events import without_fading
 from jaxorbit._problems.equilibrium.branch.large import LargeEquilibriumCorrector
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, require_equilibrium
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
@@ -45,6 +54,8 @@ class EquilibriumBranch(Tabulated):
         stable: Whether each is stable.
         bifurcations: In order along the curve.
         stop_reasons: Why the branch ends, at its first point and at its last.
+        unresolved: Ranges (low, high) of the parameter in which the stability changes by more than
+            the bifurcations explain, so that one may be missing. It is nearly always empty.
 
     Example:
         >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
@@ -67,6 +78,7 @@ class EquilibriumBranch(Tabulated):
     _scales: np.ndarray
     _span: float
     _tol: float
+    unresolved: tuple[tuple[float, float], ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -87,11 +99,7 @@ class EquilibriumBranch(Tabulated):
         Raises:
             OrbitError: If one cannot be solved for, as at a branch point.
         """
-        corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
-        vectors = self._vectors
-
-        def point(i: int) -> EquilibriumPoint:
-            return Zero(vectors[i], self._directions[i], self.values[i], 0.0, True, self._scales[i])
+        corrector, point = self._corrector(), self._point
 
         try:
             with on_host():
@@ -106,8 +114,43 @@ class EquilibriumBranch(Tabulated):
             ) from None
         return [equilibrium_at(corrector.steady, corrector.structure, one.vector) for one in found]
 
-    def _equilibria(self) -> list[Equilibrium]:
+    def _corrector(self) -> EquilibriumCorrector:
         corrector = corrector_of(self._start, self.parameter, self._span, self._tol)[0]
+        corrector.largest = self._scales.max(0)
+        return corrector
+
+    def _point(self, i: int) -> EquilibriumPoint:
+        return Zero(
+            self._vectors[i], self._directions[i], self.values[i], 0.0, True, self._scales[i]
+        )
+
+    def _holds(self, vector: np.ndarray) -> bool:
+        """Whether the equilibrium with this vector lies on the branch."""
+        units = np.column_stack([self._scales, np.full(len(self), self._span)])[1:]
+        chords, offsets = (
+            np.diff(self._vectors, axis=0) / units,
+            (vector - self._vectors[:-1]) / units,
+        )
+        squares = np.sum(chords**2, 1) + np.finfo(float).tiny
+        shares = np.clip(np.sum(chords * offsets, 1) / squares, 0, 1)
+        near = np.flatnonzero(np.sum((offsets - shares[:, None] * chords) ** 2, 1) < squares / 16)
+        with on_host():
+            for i in near:
+                corrector = self._corrector()
+                arc = corrector.arc_between(self._point(i), self._point(i + 1))
+                corrector.stand_at(arc.start)
+                s = arc.along(vector - arc.start.vector)
+                if (
+                    -1e-6 < s / arc.length < 1 + 1e-6
+                    and (own := arc.solve(arc.interpolate(s))).found
+                ):
+                    beside = min(abs(s), abs(arc.length - s))
+                    if np.max(abs(own.vector - vector) / units[i]) < 1e-3 * beside + 10 * self._tol:
+                        return True
+        return False
+
+    def _equilibria(self) -> list[Equilibrium]:
+        corrector = self._corrector()
         return [equilibrium_at(corrector.steady, corrector.structure, v) for v in self._vectors]
 
     def _table(self) -> Table:
@@ -115,7 +158,12 @@ class EquilibriumBranch(Tabulated):
         title = f"Branch of {name}: {len(self)} equilibria, {int(self.stable.sum())} stable"
         firsts = self._vectors[[0, -1], 0]
         rows = branch_rows(self, firsts, lambda point: point._solution._state[0])
-        return Table(title, rows, ("", self.parameter, "x[0]"))
+        return Table(
+            title,
+            rows,
+            ("", self.parameter, "x[0]"),
+            describe_unresolved(self.unresolved, self.parameter),
+        )
 
 
 def corrector_of(
@@ -146,7 +194,19 @@ def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) 
 def _first_point(corrector: EquilibriumCorrector, limits: Limits) -> EquilibriumPoint:
     """The equilibrium solved again, with a direction in which the parameter does not fall."""
     vector, scale = corrector.origin, corrector.first_scale(corrector.origin)
-    point, normal = corrector.solve_at(vector, vector[-1], scale), corrector.across(vector, scale)
+    normal = corrector.across(vector, scale)
+    corrector.heading = along = normal / corrector.weights(vector, scale)
+    if corners.is_near_corner(corrector, vector, along, scale):
+        for way in corners.exits(corrector, vector, along, scale):
+            if (
+                limits.low
+                <= (point := corners.further(corrector, way, vector)).value
+                <= limits.high
+            ):
+                return dataclasses.replace(
+                    point, direction=np.copysign(1, point.direction[-1]) * point.direction
+                )
+    point = corrector.solve_at(vector, vector[-1], scale)
     slope = abs(normal[-1]) / np.sqrt(corrector.weights(vector, scale)[-1])
     if not point.found or slope < by_precision(1e-7, 1e-3):
         # At or near a fold, a plane of constant parameter only grazes the branch.
@@ -166,31 +226,42 @@ def _first_point(corrector: EquilibriumCorrector, limits: Limits) -> Equilibrium
     return point
 
 
-@by_kind("_field")
-def equilibrium_branch(
-    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
+def _described(
+    corrector: EquilibriumCorrector, start: Equilibrium, parameter: str, followed: Followed
 ) -> EquilibriumBranch:
-    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
-    limits.require_within("equilibrium", parameter, float(vector[-1]))
-    with on_host():
-        start = _first_point(corrector, limits)
-        points, events, reasons = follow(corrector, start, limits, parameter, "equilibria")
+    points, events, reasons, unresolved = followed
     vectors, directions, scales = stacked(points)
     return EquilibriumBranch(
         parameter,
         vectors[:, -1],
         corrector.structure.layout.unflatten(real(vectors[:, :-1])),
         np.array([point.spectrum.unstable == 0 for point in points]),
-        [_bifurcation(corrector, parameter, event) for event in events],
+        [_bifurcation(corrector, parameter, event) for event in without_fading(points, events)],
         reasons,
-        dataclasses.replace(
-            equilibrium, _field=corrector.steady.field, _structure=corrector.structure
-        ),
+        dataclasses.replace(start, _field=corrector.steady.field, _structure=corrector.structure),
         directions,
         scales,
-        limits.span,
+        corrector.settings.span,
         corrector.tol,
+        unresolved,
     )
+
+
+@by_kind("_field")
+def equilibrium_branch(
+    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
+) -> Iterator[EquilibriumBranch]:
+    """The branch so far, at each deadline and at its end."""
+    corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
+    limits.require_within("equilibrium", parameter, float(vector[-1]))
+    with on_host():
+        stages = follow(corrector, _first_point(corrector, limits), limits, parameter, "equilibria")
+    while True:
+        with on_host():
+            followed = next(stages, None)
+        if followed is None:
+            return
+        yield _described(corrector, equilibrium, parameter, followed)
 
 
 def continue_equilibrium(
@@ -235,4 +306,4 @@ def continue_equilibrium(
     """
     require_equilibrium(equilibrium, "continue_equilibrium")
     limits = checked_limits(bounds, max_step, max_points, progress)
-    return equilibrium_branch(equilibrium, parameter, limits, tol)
+    return next(equilibrium_branch(equilibrium, parameter, limits, tol))

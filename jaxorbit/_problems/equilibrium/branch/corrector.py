@@ -1,6 +1,6 @@
 """Equilibria as a problem of the continuation loop.
 
-A vector is the state and the parameter. A scale is how far each component has moved.
+A vector is the state and the parameter. A scale is about how far each component has moved.
 """
 
 import dataclasses
@@ -14,7 +14,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.control import first_that
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._continuation.arc import Arc
-from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Position
+from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Corner, Position
 from jaxorbit._continuation.equation_corrector import EquationCorrector, Zero
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import nudged
@@ -24,8 +24,16 @@ from jaxorbit._linalg.decompositions import singular_triplets
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
-from jaxorbit._linalg.scaled import equilibrated, scaled_inverse, svd
+from jaxorbit._linalg.generic import generic_direction
+from jaxorbit._linalg.scaled import (
+    equilibrated,
+    scaled_inverse,
+    solve_above_rounding,
+    solve_scaled,
+    svd,
+)
 from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.equilibrium.branch import corners
 from jaxorbit._problems.equilibrium.branch.events import EigenvalueChanges
 from jaxorbit._problems.equilibrium.conservation import laws_for, total_count
 from jaxorbit._problems.equilibrium.jacobians import is_finite
@@ -50,6 +58,21 @@ def steady_for(field: Dynamics, slots: tuple[Slot, ...], x: Array, names: str) -
                 "clear which equilibria belong together. Use the total to eliminate a component."
             )
     return kind(field, laws, slots) if total_count(laws) else lawless
+
+
+def following_scale(
+    position: Position, vector: np.ndarray, origin: np.ndarray, largest: np.ndarray
+) -> np.ndarray:
+    """The scale of the state after a step to `vector`, given the `largest` so far.
+
+    It grows to how far a component has moved. It shrinks with one that dwindles, but not below what
+    that moves in a unit step, so that one which only passes zero does not slow the branch.
+    """
+    count = len(largest)
+    x, scale, moved = abs(vector[:count]), position.scale[:count], abs(vector - origin)[:count]
+    wanted = 2 * np.max([x, abs(position.direction[:count]), abs(position.bend[:count])], 0)
+    grown = np.maximum(scale, np.minimum(moved, 2 * x))
+    return np.where(x > epsilon() ** 0.5 * largest, np.clip(wanted, scale / 2, grown), grown)
 
 
 def local_sizes(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -80,6 +103,8 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
     ) -> None:
         super().__init__(BranchSettings(-1, span), vector, tol)
         self.steady, self.structure = steady, structure
+        # The direction of the last point, and the largest scale so far.
+        self.heading, self.largest = self.parameter_axis(len(vector)), np.zeros(len(vector) - 1)
 
     @property
     def scalar_count(self) -> int:
@@ -132,8 +157,52 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         return np.maximum(abs(vector), np.append(scale, LEAST_SHARE * self.settings.span))
 
     def units_after(self, position: Position, point: EquilibriumPoint) -> tuple[np.ndarray, float]:
-        moved = abs(point.vector - self.origin)[:-1]
-        return np.maximum(position.scale, moved), position.mesh_tolerance
+        self.largest = np.maximum(self.largest, position.scale)
+        scale = following_scale(position, point.vector, self.origin, self.largest)
+        return scale, position.mesh_tolerance
+
+    def stand_at(self, point: EquilibriumPoint) -> None:
+        self.heading = point.direction
+
+    def move_to(self, origin: np.ndarray, scale: np.ndarray) -> None:
+        # A component that has dwindled may keep the rounding errors of its former size.
+        self.slack = np.append(np.clip(self.largest / scale, 1, self.tol**-0.5), 1)
+
+    def has_settled(self, change: np.ndarray, direction: np.ndarray) -> bool:
+        return np.max(abs(change) / self.slack) <= self.tol
+
+    def solve_bordered(
+        self, jacobian: Array, normal: np.ndarray, right: np.ndarray, units: np.ndarray
+    ) -> np.ndarray:
+        """Where it is all but singular, a residual that is only rounding moves nothing."""
+        matrix, count = np.vstack([jacobian, normal]), len(units)
+        probe = (abs(matrix) @ units) * generic_direction(count)
+        solved = solve_scaled(matrix, np.column_stack([right, probe]), units)
+        is_sound = epsilon() * np.max(abs(solved[:, -1]) / units) < self.tol / 10
+        if is_sound or not np.isfinite(matrix).all():
+            return solved[:, :-1]
+        along = normal @ self.heading
+        first = np.column_stack([np.zeros(count), self.heading / along if along else 0 * units])
+        return first + solve_above_rounding(matrix, right - matrix @ first, units, first)
+
+    def corner_ahead(
+        self, point: EquilibriumPoint, position: Position, length: float
+    ) -> EquilibriumPoint | Corner[EquilibriumPoint] | None:
+        return corners.ahead(self, point, position, length)
+
+    def meets(self, point: EquilibriumPoint, arc: Arc[EquilibriumPoint]) -> bool:
+        """Whether a singular `point` solves the equations to `tol`, or lies between two branches."""
+        units, (value, jacobian, _) = (
+            self.units(point.vector, arc.scale),
+            self.linearised(point.vector),
+        )
+        slope = abs(arc.end.facts.jacobian - arc.start.facts.jacobian) / arc.length
+        rows = (abs(jacobian) + slope) @ units
+        rows = np.where(rows > 0, rows, 1)
+        left, values, _ = svd(jacobian * units / rows[:, None])
+        # Its interpolation may be off a little, which shows only where the Jacobian is regular.
+        allowed = self.tol + self.tol**0.5 * values
+        return bool(np.all(abs((value / rows) @ left) <= allowed))
 
     def _significant(self, vector: np.ndarray) -> np.ndarray:
         """The sizes of the components, with zero for those that are only a solve's residue."""
@@ -165,7 +234,13 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         largest = np.max(np.maximum(scale, sizes))
         return np.where(is_still, np.where(largest > 0, largest, 1), scale)
 
+    def reason_to_stop(self, points: Sequence[EquilibriumPoint], position: Position) -> str | None:
+        # Short of an imperfect pitchfork, a branch looks for a long way as if it had a pole.
+        return "unbounded" if self.runs_away(points, by_precision(1e5, 1)) else None
+
     def reason_for_failure(self, points: Sequence[EquilibriumPoint], position: Position) -> str:
+        if self.runs_away(points):
+            return "unbounded"
         beyond = real(position.vector + epsilon() ** 0.25 * position.direction)
         if not self.steady.keeps_laws(beyond):
             return "total_not_conserved"
@@ -184,3 +259,12 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         scaled = jacobian / rows[:, None]
         left = singular_triplets(scaled)[0][:, -1] / rows
         return left, singular_triplets(np.vstack([scaled, old]))[2][-1]
+
+    def null_space(
+        self, vector: np.ndarray, old: np.ndarray, units: np.ndarray, count: int
+    ) -> np.ndarray:
+        """As rows, in `units`: so many right null vectors across `old`."""
+        jacobian, beside = (self.linearised(vector + s * old * units)[1] * units for s in (0, 1e-2))
+        rows = abs(jacobian).max(1) + abs(beside).max(1)
+        scaled = jacobian / np.where(rows > 0, rows, 1)[:, None]
+        return singular_triplets(np.vstack([scaled, old]))[2][-count:]

@@ -1,136 +1,50 @@
-"""The tests on an arc of equilibria, which read its eigenvalues and its Jacobian."""
+"""What happens on an arc of equilibria: which tests to locate, and whether their zeros are true."""
 
-import contextlib
-import dataclasses
-import math
-from typing import TYPE_CHECKING, cast
+import functools
+import itertools
 
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._continuation.arc import Arc, NotFound
-from jaxorbit._continuation.equation_corrector import Zero, interpolated_event
-from jaxorbit._continuation.test_functions import Changes, Crossing, Event, TestFunction, Turn
-from jaxorbit._continuation.zeros import turning, zero_by_slopes
+from jaxorbit._continuation.arc import Arc, Disproved
+from jaxorbit._continuation.equation_corrector import Zero
+from jaxorbit._continuation.resolution import may_hide_zeros
+from jaxorbit._continuation.test_functions import Changes, Event
+from jaxorbit._continuation.zeros import turning
+from jaxorbit._problems.equilibrium.branch.test_functions import (
+    BranchPoint,
+    EigenvalueCrossing,
+    Fold,
+    PairCrossing,
+    Vertex,
+    corrector_on,
+    pair_ranks,
+    unsolved,
+)
 
-if TYPE_CHECKING:
-    from jaxorbit._problems.equilibrium.branch.corrector import EquilibriumCorrector
-
-
-def _pair_ranks(point: Zero) -> list[int]:
-    """The places in the spectrum of the complex pairs' upper halves."""
-    return np.flatnonzero(point.spectrum.are_complex & (point.spectrum.values.imag > 0)).tolist()
-
-
-def _corrector(arc: Arc[Zero]) -> "EquilibriumCorrector":
-    return cast("EquilibriumCorrector", arc.corrector)
-
-
-class Fold(Turn[Zero]):
-    def solved(self) -> Event[Zero]:
-        try:
-            return super().solved()
-        except NotFound:
-            return interpolated_event(self)
+# On an arc as short as this, in 64 and 32 bits, the cubic through its ends is as good as a solve.
+_SHORT = 3e-3, 3e-2
+# A modulus has vanished at this share of its size at the ends. In a Jordan block it is a square root.
+_VANISHED = 3e-2
+# An eigenvalue of up to so many margins is all but lost in rounding.
+_FAINT = 1e3
 
 
-class BranchPoint(TestFunction[Zero]):
-    """The determinant of the bordered Jacobian, which keeps its sign at a fold."""
-
-    kind = "branch_point"
-
-    def __init__(self, arc: Arc[Zero]) -> None:
-        self.arc, self.determinant = arc, _corrector(arc).determinant_on(arc)
-        self.signs, self.logs = zip(*map(self.determinant, arc.ends))
-
-    def __call__(self, point: Zero) -> float:
-        sign, log = self.determinant(point)
-        return sign * math.exp(min(log - max(self.logs), 100))
-
-    @property
-    def changes_sign(self) -> bool:
-        return math.prod(self.signs) < 0
-
-    def solved(self) -> Event[Zero]:
-        return interpolated_event(self)
-
-
-class PairCrossing(TestFunction[Zero]):
-    """The pair in this place by real part crosses, on an arc where a real value does too."""
-
-    kind = "hopf"
-
-    def __init__(self, arc: Arc[Zero], order: int) -> None:
-        self.arc, self.order, self.level = arc, order, 0.0
-        # An end may be on the axis within its margin, and so on either side.
-        self.level = max(min(map(self, arc.ends)), 0)
-
-    def _rank(self, point: Zero) -> int:
-        return (_pair_ranks(point)[self.order :] or [0])[0]
-
-    def __call__(self, point: Zero) -> float:
-        return point.spectrum.values[self._rank(point)].real - self.level
-
-    def solved(self) -> Event[Zero]:
-        return interpolated_event(self)
-
-    def locate(self) -> Event[Zero]:
-        event = super().locate()
-        return event._replace(rank=self._rank(event.point))
-
-
-class EigenvalueCrossing(Crossing[Zero]):
-    def name(self, point: Zero) -> str:
-        arc, rank = self.arc, self.rank
-        size = max(abs(end.spectrum.values[rank]) for end in arc.ends)
-        if point.spectrum.are_complex[rank] and abs(point.spectrum.values[rank]) > 1e-4 * size:
-            return "hopf"
-        # A real eigenvalue at zero, on an end of the arc or together with another.
-        slopes = [abs(arc.slope(one)) for one in (point, *arc.ends)]
-        return "fold" if slopes[0] < 1e-4 * max(slopes) else "branch_point"
-
-    def solved(self) -> Event[Zero]:
-        arc, rank, inner = self.arc, self.rank, min(self.arc.ends, key=self)
-        is_on_axis = self(inner) >= -inner.spectrum.margins[rank]
-        if is_on_axis:
-            s = 0.0 if inner is arc.start else arc.length
-            vector = arc.interpolate(s + (arc.length - 2 * s) / 100)
-            beside = _corrector(arc).interpolated(vector, inner.direction, inner)
-            if beside.spectrum.unstable > rank or not inner.spectrum.are_complex[rank]:
-                return self.at(s)
-            # In a conservative system it comes from along the axis, not from the left. Two
-            # pairs collide there, so rounding errors and the real part both grow as a square root.
-            size = by_precision(1e-6, 1e-2) * abs(inner.spectrum.values[rank])
-            self.level = min(size, sum(map(self, arc.ends)) / 2)
-        if any(end.spectrum.are_complex[rank] for end in arc.ends):
-            with contextlib.suppress(NotFound):
-                if not is_on_axis and (event := self._by_slopes()):
-                    return event
-            with contextlib.suppress(NotFound):
-                return super().solved()
-        return interpolated_event(self)
-
-    def _by_slopes(self) -> Event[Zero] | None:
-        """A Hopf point in a solve or two, if its pair crosses smoothly."""
-        arc, corrector = self.arc, _corrector(self.arc)
-        slopes = lambda point: corrector.eigenvalue_slopes(point) / arc.along(point.direction)
-        slope = lambda point: slopes(point)[self.rank].real
-        if (found := zero_by_slopes(arc, self, slope, by_precision(*self.tolerance))) is None:
-            return None
-        (s, rest), near = found, arc.at(found[0])
-        vector, values = near.vector + rest * arc.direction(near), near.spectrum.values
-        moved = near.spectrum._replace(values=values + rest * slopes(near))
-        facts = dataclasses.replace(near.facts, spectrum=moved)
-        point = dataclasses.replace(near, vector=vector, value=vector[-1], known=facts)
-        return Event(self.name(point), s + rest, point, arc.direction(near))
+def _touches_zero(point: Zero, margins: float = 1.0) -> bool:
+    values = abs(point.spectrum.values)
+    return bool(np.any(values <= margins * point.spectrum.margins))
 
 
 class EigenvalueChanges(Changes[Zero]):
     def __init__(self, arc: Arc[Zero]) -> None:
-        self.arc, self.branch_point = arc, BranchPoint(arc)
-        self.branches = self.branch_point.changes_sign
-        self.turns, self.turns_twice = turning(arc)
+        self.arc, self.corrector, self.branch_point = arc, corrector_on(arc), BranchPoint(arc)
         self.unstable = [point.spectrum.unstable for point in arc.ends]
+        self.touches_zero = any(map(_touches_zero, arc.ends))
+        # The determinant of a singular matrix has any sign.
+        self.branches = self.branch_point.changes_sign and (
+            not self.touches_zero or all(map(self.corrector.is_regular, arc.ends))
+        )
+        self.turns, self.turns_twice = turning(arc)
         # However slight, a turn is no noise if a real eigenvalue crosses too.
         if sum(self.unstable) % 2:
             self.turns = Fold(arc).changes_sign
@@ -138,69 +52,159 @@ class EigenvalueChanges(Changes[Zero]):
         self.pairs, self.unstable_pairs = [0, 0], [0, 0]
         if self.turns or self.branches:
             for side, point in enumerate(arc.ends):
-                ranks = _pair_ranks(point)
+                ranks = pair_ranks(point)
                 self.pairs[side] = len(ranks)
                 self.unstable_pairs[side] = sum(rank < self.unstable[side] for rank in ranks)
+        self.pairs_change = self.unstable_pairs[1] - self.unstable_pairs[0]
+        self.other_change = abs(self.unstable[1] - self.unstable[0] - 2 * self.pairs_change)
 
-    def _touches_zero(self) -> bool:
-        return any(np.any(abs(p.spectrum.values) <= p.spectrum.margins) for p in self.arc.ends)
-
-    def _lands_on_zero(self) -> bool:
+    def _lands_on_axis(self) -> bool:
         """Whether the arc ends by chance right on a zero eigenvalue, where signs are noise."""
         arc = self.arc
         first, last = (abs(point.spectrum.values).min() for point in arc.ends)
         is_inside = arc.settings.low < arc.end.value < arc.settings.high
         return is_inside and last < by_precision(1e-6, 1e-3) * first
 
-    def _heads_across(self) -> bool:
-        """Whether a real part that keeps its sign would lose it along its tangent at either end."""
-        arc = self.arc
+    def _skips_a_bend(self) -> bool:
+        """Whether the chord misses what the tangents foretell, as it does past a narrow hysteresis."""
+        arc, (first, last) = self.arc, map(self.arc.direction, self.arc.ends)
+        weights = self.corrector.weights(arc.start.vector, arc.scale)
+        chord = (arc.end.vector - arc.start.vector) / arc.length
+        miss, turn = np.sqrt(np.square([chord - (first + last) / 2, last - first]) @ weights)
+        noise = 1e3 * self.corrector.tol / arc.length
+        return bool(miss > turn / 4 + 1e-3 + noise)
 
-        def would_cross(point: Zero, reach: float) -> np.ndarray:
-            here, slopes = point.spectrum.values.real, _corrector(arc).eigenvalue_slopes(point).real
-            return here * (here + reach / arc.along(point.direction) * slopes) < 0
+    @functools.cached_property
+    def growths(self) -> tuple[np.ndarray, np.ndarray]:
+        """At both ends: the real parts, and their slopes times the arc's length."""
+        arc, slopes = self.arc, self.corrector.eigenvalue_slopes
+        rises = [slopes(end).real * arc.length / arc.along(end.direction) for end in arc.ends]
+        return np.array([end.spectrum.values.real for end in arc.ends]), np.array(rises)
 
-        first, last = (point.spectrum.values.real for point in arc.ends)
-        clear = 10 * np.maximum(arc.start.spectrum.margins, arc.end.spectrum.margins)
-        keeps = (first * last > 0) & (np.minimum(abs(first), abs(last)) > clear)
-        heads = would_cross(arc.start, arc.length) | would_cross(arc.end, -arc.length)
-        return bool(np.any(keeps & heads))
+    @functools.cached_property
+    def doubtful(self) -> np.ndarray:
+        """The ranks of the eigenvalues that may cross the axis more often than the ends show."""
+        noise = 10 * np.maximum(*(end.spectrum.margins for end in self.arc.ends))
+        with np.errstate(all="ignore"):
+            return np.flatnonzero(may_hide_zeros(*self.growths, noise))
+
+    @functools.cached_property
+    def junction(self) -> Event[Zero] | None:
+        """A point at which all the doubtful eigenvalues vanish together, as a symmetry makes them."""
+        values, rises = (part[:, self.doubtful] for part in self.growths)
+        touching = np.sum((values.prod(0) > 0) & (rises.prod(0) < 0))
+        if self.turns and (self.branches or touching or not self.other_change):
+            is_simple = self.branches and len(self.doubtful) <= 1
+            event = (self.branch_point if is_simple else Vertex(self.arc)).locate()
+        elif len(self.doubtful) and self.arc.length < by_precision(*_SHORT):
+            event = self._zero_from_one_side()
+        else:
+            return None
+        is_common = event and all(self.is_explained(rank, [event]) for rank in self.doubtful)
+        return event if event and is_common and self._is_confirmed(event) else None
+
+    def _zero_from_one_side(self) -> Event[Zero] | None:
+        """Where two eigenvalues cross opposite ways, the one of each rank comes to zero and turns back."""
+        arc, rank = self.arc, int(self.doubtful[0])
+        values, rises = (part[:, rank] for part in self.growths)
+        side = int(np.argmax(abs(values)))
+        s, value, slope = side * arc.length, values[side], rises[side] / arc.length
+        for share in (0.98, 0.98, 0.98, 1.0):
+            if not (slope and 0 < (further := s - share * value / slope) < arc.length):
+                return None
+            point = unsolved(arc, further)
+            now = point.spectrum.values[rank].real
+            s, value, slope = further, now, (now - value) / (further - s or np.inf)
+        size = max(abs(end.spectrum.values[rank]) for end in arc.ends)
+        is_pair = abs(point.spectrum.values[rank]) > _VANISHED * size
+        return Event("hopf" if is_pair else "branch_point", s, point, point.direction, rank=rank)
 
     @property
     def are_simple(self) -> bool:
         # Of a large system, only the leading eigenvalues are known.
         crossing = (point.spectrum.values[: max(self.unstable)] for point in self.arc.ends)
-        if self._lands_on_zero() or not all(np.isfinite(values).all() for values in crossing):
+        if self._lands_on_axis() or not all(np.isfinite(values).all() for values in crossing):
             return False
-        pairs_change = self.unstable_pairs[1] - self.unstable_pairs[0]
-        if pairs_change and self.pairs[0] != self.pairs[1]:
+        if self.turns_twice or self._skips_a_bend():
             return False
-        change = abs(self.unstable[1] - self.unstable[0] - 2 * pairs_change)
-        if self.turns_twice or (change > 1 and (self.turns or self.branches)):
+        if self.pairs_change and self.pairs[0] != self.pairs[1]:
             return False
-        if self.branches and self.turns:
-            # The side branch of a pitchfork, on which an eigenvalue only touches zero.
-            return change == 0
-        if (self.branches or self.turns) and change == 0:
-            return self._touches_zero()
-        return bool(pairs_change or not self._heads_across())
+        if self.junction:
+            return True
+        if self.turns or self.branches:
+            expected = self.other_change == 1 or (self.branches and self.other_change % 2)
+            if (self.turns and self.branches) or not (expected or self.touches_zero):
+                return False
+        return not len(self.doubtful)
 
-    def locate(self) -> list[Event[Zero]]:
+    def _candidates(self) -> list[Event[Zero]]:
         arc, events = self.arc, []
-        if self.branches:
+        if self.junction:
+            events.append(self.junction)
+        elif self.branches and self.other_change <= 1:
             events.append(self.branch_point.locate())
-        elif self.turns and not (self.unstable[0] == self.unstable[1] and self._touches_zero()):
+        elif self.turns and not (self.unstable[0] == self.unstable[1] and self.touches_zero):
             # A fold right on an end belongs to the arc on which the count changes.
             events.append(Fold(arc).locate())
         if self.pairs[0] == self.pairs[1]:
             events += [PairCrossing(arc, k).locate() for k in range(*sorted(self.unstable_pairs))]
-        if self.unstable_pairs[0] == self.unstable_pairs[1]:
-            for rank in range(*sorted(self.unstable)):
-                if not any(self._explains(event, rank) for event in events):
-                    events.append(EigenvalueCrossing(arc, rank).locate())
-        return sorted(events, key=lambda event: event.position)
+        for rank in range(*sorted(self.unstable)):
+            if not self.is_explained(rank, events):
+                events.append(EigenvalueCrossing(arc, rank).locate())
+        return events
 
-    def _explains(self, event: Event[Zero], rank: int) -> bool:
-        """Whether the eigenvalue of this rank is on the axis at `event`."""
-        growth = lambda point: abs(point.spectrum.values[rank].real)
-        return growth(event.point) <= by_precision(1e-4, 1e-2) * max(map(growth, self.arc.ends))
+    def locate(self) -> list[Event[Zero]]:
+        events: list[Event[Zero]] = []
+        for event in sorted(self._candidates(), key=lambda event: event.position):
+            is_again = lambda old, new=event: (
+                (old.kind == "hopf") == (new.kind == "hopf")
+                and (new.position - old.position < by_precision(1e-8, 1e-4))
+            )
+            if self._is_confirmed(event) and not any(map(is_again, events)):
+                if event.kind == "branch_point" and not self.corrector.meets(event.point, self.arc):
+                    raise Disproved
+                events.append(event)
+        self.has_lost_one = (self.turns or self.branches) and not (events or self.touches_zero)
+        return events
+
+    def _is_confirmed(self, event: Event[Zero]) -> bool:
+        """Whether an eigenvalue is zero there; or for a Hopf point, a pair is on the axis."""
+        spectrum = event.point.spectrum
+        if event.kind == "hopf":
+            return bool(spectrum.are_complex[event.rank]) and self.is_explained(event.rank, [event])
+        moduli = [np.sort(abs(point.spectrum.values)) for point in (event.point, *self.arc.ends)]
+        has_vanished = (moduli[0] < _VANISHED * np.maximum(*moduli[1:])) & np.isfinite(sum(moduli))
+        return bool(has_vanished.any()) or _touches_zero(event.point, 10)
+
+    def is_explained(self, rank: int, events: list[Event[Zero]]) -> bool:
+        # In a conservative system a value leaves the axis as a square root, and so does its error.
+        inner, outer = sorted(
+            (end.spectrum for end in self.arc.ends), key=lambda s: s.values[rank].real
+        )
+        if abs(inner.values[rank].real) <= inner.margins[rank]:
+            allowed = _VANISHED * abs(outer.values[rank])
+            if any(abs(event.point.spectrum.values[rank].real) <= allowed for event in events):
+                return True
+        return super().is_explained(rank, events)
+
+    def are_explained_by(self, events: list[Event[Zero]]) -> bool:
+        return not self.has_lost_one and super().are_explained_by(events)
+
+
+def without_fading(points: list[Zero], events: list[Event[Zero]]) -> list[Event[Zero]]:
+    """Less those at which an eigenvalue only sinks into rounding, or rises from it.
+
+    Beside the branch point of a ring of n cells, one is as small as the distance to the power n - 2.
+    """
+    dropped: set[int] = set()
+    faint = itertools.groupby(range(len(points)), lambda i: _touches_zero(points[i], _FAINT))
+    for run in (list(run) for is_faint, run in faint if is_faint):
+        inside = {id(points[i]) for i in run}
+        own = [e for e in events if id(e.point) in inside and e.kind == "branch_point"]
+        # Those that were solved for lie between two steps, and so have a point of their own.
+        fading = [event for event in own if event.point.facts.slopes is not None]
+        ends = points[max(run[0] - 1, 0)], points[min(run[-1] + 1, len(points) - 1)]
+        cancel = len(fading) > 1 and ends[0].spectrum.unstable == ends[1].spectrum.unstable
+        if len(run) > 2 and (cancel or len(fading) < len(own)):
+            dropped |= set(map(id, fading))
+    return [event for event in events if id(event) not in dropped]

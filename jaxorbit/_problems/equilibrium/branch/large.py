@@ -55,6 +55,15 @@ class LargeEquilibriumCorrector(EquilibriumCorrector):
     ) -> np.ndarray:
         return jacobian.solver(0.0, normal[None])(right.T).T
 
+    def meets(self, point: EquilibriumPoint, arc: Arc[EquilibriumPoint]) -> bool:
+        units = self.units(point.vector, arc.scale)
+        left = self.null_vectors(point.vector, point.direction / units, units)[0]
+        value, jacobian, _ = self.linearised(point.vector)
+        along = units * generic_rows(1, len(units))[0]
+        slope = (arc.end.facts.jacobian @ along - arc.start.facts.jacobian @ along) / arc.length
+        noise = 10 * epsilon() * abs(jacobian) @ units[:-1]
+        return bool(abs(left @ value) <= abs(left) @ (self.tol * abs(slope) + noise))
+
     def across(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         weights = self.weights(vector, scale)
         border = generic_rows(1, len(vector)) * np.sqrt(weights)
@@ -85,3 +94,13 @@ class LargeEquilibriumCorrector(EquilibriumCorrector):
         solve = jacobian.solver(0.0, (old / units)[None])
         null = solve(np.append(left, 0)[None], must_settle=False)[0] / units
         return left, null / np.linalg.norm(null)
+
+    def null_space(
+        self, vector: np.ndarray, old: np.ndarray, units: np.ndarray, count: int
+    ) -> np.ndarray:
+        solve = self.linearised(vector)[1].solver(0.0, (old / units)[None])
+        rows = generic_rows(count, len(vector))
+        for _ in range(2):
+            rows[:, -1] = 0
+            rows = np.linalg.qr((solve(rows * units, must_settle=False) / units).T)[0].T
+        return rows

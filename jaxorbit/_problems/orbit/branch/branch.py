@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from jaxorbit._backend.precision import default_tolerance, real
 from jaxorbit._continuation.arc import NotFound
+from jaxorbit._continuation.follow import describe_unresolved
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
@@ -33,6 +34,8 @@ class Branch(Tabulated):
         stable: Whether each is stable.
         bifurcations: In order along the curve.
         stop_reasons: Why the branch ends, at its first point and at its last.
+        unresolved: Ranges (low, high) of the parameter in which the stability changes by more than
+            the bifurcations explain, so that one may be missing. It is nearly always empty.
 
     Example:
         >>> orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.5), [4, 1, 2], 5.7)
@@ -51,6 +54,7 @@ class Branch(Tabulated):
     stop_reasons: tuple[str, str]
     _span: float
     _tol: float
+    unresolved: tuple[tuple[float, float], ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -139,4 +143,9 @@ class Branch(Tabulated):
         rows = branch_rows(self, self.orbits.period, lambda point: point.orbit.period)
         name = describe_system(self.orbits.system).partition("(")[0]
         title = f"Branch of {name}: {len(self)} orbits, {int(self.stable.sum())} stable"
-        return Table(title, rows, ("", self.parameter, "period"))
+        return Table(
+            title,
+            rows,
+            ("", self.parameter, "period"),
+            describe_unresolved(self.unresolved, self.parameter),
+        )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from jaxorbit._propagation.mesh import Accuracy
 
 # The share of the arclength below which the parameter hardly changes along a branch.
 _GRAZING = 0.05
+# A start on a branch point is moved by this share of the bounds.
+_STEP_ASIDE = 1e-4
 
 
 def continue_orbit(
@@ -88,7 +90,7 @@ def continue_orbit(
         raise ValueError("`max_period` must be positive.")
     if not (fix is None and free is None and constraints is None):
         orbit = redesigned(orbit, fix, free, constraints, segments)
-    return orbit_branch(orbit, parameter, limits, max_period, segments, tol)
+    return next(orbit_branch(orbit, parameter, limits, max_period, segments, tol))
 
 
 def orbit_branch(
@@ -98,25 +100,29 @@ def orbit_branch(
     max_period: float = math.inf,
     segments: int | None = None,
     tol: float | None = None,
-) -> Branch:
+) -> Iterator[Branch]:
+    """The branch so far, at each deadline and at its end."""
     corrector, orbit = corrector_for(to_host(orbit), parameter, limits.span, tol)
     vector = corrector.vector_of(orbit._curve, segments_for(orbit, segments))
     limits.require_within("orbit", parameter, float(vector[corrector.index]))
-    start = _first_point(corrector, vector, orbit._curve.accuracy, parameter)
+    start = _first_point(corrector, vector, orbit._curve.accuracy, parameter, limits)
     may_cut = orbit._curve.propagator.may_cut and corrector.problem.constraints is None
     corrector.adds_segments = segments is None and may_cut
     corrector.max_period = max_period
-    points, events, reasons = follow(corrector, start, limits, parameter, "orbits")
-    return Branch(
-        parameter,
-        np.array([point.value for point in points]),
-        OrbitSet(corrector.orbits(points)),
-        np.array([point.outcome.stable for point in points]),
-        [_bifurcation(corrector, parameter, e) for e in events if not _ends_centre(e, points)],
-        reasons,
-        limits.span,
-        float(corrector.problem.tol),
-    )
+    for points, events, reasons, unresolved in follow(
+        corrector, start, limits, parameter, "orbits"
+    ):
+        yield Branch(
+            parameter,
+            np.array([point.value for point in points]),
+            OrbitSet(corrector.orbits(points)),
+            np.array([point.outcome.stable for point in points]),
+            [_bifurcation(corrector, parameter, e) for e in events if not _ends_centre(e, points)],
+            reasons,
+            limits.span,
+            float(corrector.problem.tol),
+            unresolved,
+        )
 
 
 def _ends_centre(event: Event, points: Sequence[OrbitPoint]) -> bool:
@@ -166,8 +172,33 @@ def _across_branch(
     return corrector.solve(vector, normal, scale, tolerance)
 
 
+def _is_grazed(corrector: OrbitCorrector, point: OrbitPoint) -> bool:
+    """Whether the plane of constant parameter that `point` was solved on is all but along the branch."""
+    shares = corrector.weights(point.vector, point.scale) * point.direction**2
+    if point.direction[corrector.index] < 0.999 or shares[corrector.index] < 1e-4 * shares.sum():
+        return True
+    # Right on a fold the solve is blind to the branch, and its direction is only the plane's normal.
+    return (
+        point.matrix is not None
+        and freedom(corrector, point, with_plane=True) > 0
+        and freedom(corrector, point) == 1
+    )
+
+
+def _beside(
+    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, limits: Limits
+) -> OrbitPoint | None:
+    """A regular orbit close by, in case this one is a branch point."""
+    for shift in (_STEP_ASIDE, -_STEP_ASIDE):
+        if limits.low <= (value := vector[corrector.index] + shift * limits.span) <= limits.high:
+            point = corrector.solve_at(vector, value, np.asarray(mesh.scale), float(mesh.tolerance))
+            if point.found and (point.matrix is None or freedom(corrector, point) == 1):
+                return point
+    return None
+
+
 def _first_point(
-    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str
+    corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, parameter: str, limits: Limits
 ) -> OrbitPoint:
     """The orbit solved again, with a direction in which the parameter does not fall."""
     scale, tolerance = np.asarray(mesh.scale), float(mesh.tolerance)
@@ -183,8 +214,10 @@ def _first_point(
                 f"This orbit cannot be continued in {parameter!r}. {_remedy(parameter)}"
             )
         # At or near a fold, a plane of constant parameter only grazes the branch.
-        if not point.found or point.outcome.direction[corrector.index] < 0.999:
+        if not point.found or _is_grazed(corrector, point):
             point = _across_branch(corrector, vector, mesh) or point
+    if not point.found or (point.matrix is not None and freedom(corrector, point) > 1):
+        point = _beside(corrector, vector, mesh, limits) or point
     if not point.found:
         raise OrbitError(
             f"The orbit could not be solved again as the start of a branch ({point.result}). At a "

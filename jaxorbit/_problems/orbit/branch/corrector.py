@@ -13,6 +13,7 @@ from jaxorbit._backend.precision import by_precision, integer, real
 from jaxorbit._backend.tiers import Tiered, to_host
 from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Corrector, Position
+from jaxorbit._continuation.step import shortest_step
 from jaxorbit._continuation.unbounded import has_run_away
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import Function
@@ -37,6 +38,7 @@ from jaxorbit._propagation.propagator import Propagator
 
 # Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
 _HELD_BACK = 4
+_PERIOD_GROWTH = 1.5
 
 
 def with_propagator(
@@ -102,7 +104,15 @@ class OrbitCorrector(Corrector[OrbitPoint]):
         return np.append(np.tile(2 / (entries * scale**2), entries // len(scale)), scalars)
 
     def allowed_step(self, position: Position) -> float:
-        return step_short_of_halving(self.problem, position)
+        step, count = step_short_of_halving(self.problem, position), self.scalar_count
+        if self.problem.formulation.period == "forced":
+            # A forced period is no part of the arclength, and may be infinite on a bound.
+            scalars, direction = position.vector[-count:], position.direction[-count:]
+            period = lambda step: float(_resolve(self.problem, real(scalars + step * direction))[2])
+            longest = _PERIOD_GROWTH * period(0)
+            while step > shortest_step() and not 0 < period(step) < longest:
+                step /= 2
+        return step
 
     def units_after(self, position: Position, point: OrbitPoint) -> tuple[np.ndarray, float]:
         slack = np.clip(self.problem.tol / (4 * point.error), 0.5, 4)

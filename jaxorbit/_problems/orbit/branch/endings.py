@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision, epsilon
-from jaxorbit._continuation.corrector import Position
+from jaxorbit._continuation.corrector import BranchSettings, Position
 from jaxorbit._problems.orbit.branch.halving import halves_close_in
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # By arclength, the least rate at which an orbit counts as shrinking.
 _SHRINKING = 0.5
+# A branch ends this share of its bounds short of an infinite period; at the latest, that one.
+_SHORT_OF_POLE = 2e-2, 1e-4
 
 
 def reason_to_stop(
@@ -25,6 +27,8 @@ def reason_to_stop(
 ) -> str | None:
     point, settings = points[-1], corrector.settings
     if point.period > corrector.max_period or _nears_homoclinic(points, settings.span):
+        return "period_exploded"
+    if _nears_pole(points, settings):
         return "period_exploded"
     if _has_vanished(corrector, points, position):
         return _vanished(point)
@@ -105,9 +109,13 @@ def _has_vanished(
     return bool(settled or (shrinkage and share < by_precision(1e-6, 1e-2)))
 
 
+def _least_speed(point: OrbitPoint) -> float:
+    """In sizes of the orbit per period."""
+    return float((abs(point.outcome.rates) / point.scale).max(1).min() * point.period)
+
+
 def _lingers(point: OrbitPoint, slowness: float) -> bool:
-    speeds = (abs(point.outcome.rates) / point.scale).max(1)
-    return point.has_trivial and bool(speeds.min() * point.period < slowness)
+    return point.has_trivial and _least_speed(point) < slowness
 
 
 def _has_grown(points: Sequence[OrbitPoint]) -> bool:
@@ -122,4 +130,34 @@ def _nears_homoclinic(points: Sequence[OrbitPoint], span: float) -> bool:
             return False
         if earlier.period * 1.25 < point.period:
             return _lingers(point, 1e-2)
+    return False
+
+
+def _nears_pole(points: Sequence[OrbitPoint], settings: BranchSettings) -> bool:
+    """Whether the period grows as a power of the distance to a value within the bounds.
+
+    That is so towards a frequency or a rate of zero, where each point costs more than the last.
+    """
+    if len(points) < 3 or not points[-2].period < points[-1].period:
+        return False
+    last, moved = points[-1], points[-1].value - points[-2].value
+    by_frequency = last.value + moved / (last.period / points[-2].period - 1)
+    for pole in (0.0, settings.high if moved > 0 else settings.low, by_frequency):
+        share = (pole - last.value) * np.sign(moved) / settings.span
+        if not (0 < share < _SHORT_OF_POLE[0] and settings.low <= pole <= settings.high):
+            continue
+        chosen = [last]
+        for point in reversed(points):
+            if len(chosen) < 3 and (point.value - pole) / (chosen[-1].value - pole) > 2:
+                chosen.append(point)
+        # Towards a saddle-node only a part of the orbit slows down, and that costs no more.
+        if len(chosen) < 3 or _lingers(last, 0.7 * _least_speed(chosen[-1])):
+            continue
+        distances, periods = np.log([[abs(p.value - pole), p.period] for p in chosen]).T
+        power, before = -np.diff(periods) / np.diff(distances)
+        # It would be falling if the pole lay beyond.
+        is_steady = abs(power - before) < by_precision(1e-6, 1e-3)
+        at_zero = pole == 0 and (power > min(before, 1) or share < _SHORT_OF_POLE[1])
+        if min(power, before) > 0.4 and (is_steady or at_zero):
+            return True
     return False

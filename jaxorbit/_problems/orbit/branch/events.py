@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._continuation.arc import Arc, NotFound
+from jaxorbit._continuation.arc import Arc, Disproved, NotFound
+from jaxorbit._continuation.resolution import Trend
 from jaxorbit._continuation.test_functions import (
     Changes,
     Crossing,
     Event,
     TestFunction,
-    Trend,
     Turn,
 )
 from jaxorbit._continuation.zeros import (
@@ -120,7 +120,8 @@ class MultiplierChanges(Changes[OrbitPoint]):
         # The moduli alone show nothing of a conservative pair while it moves along the unit circle.
         known = min(len(point.logs) for point in arc.ends)
         moduli = np.column_stack([point.logs.real[:known] for point in arc.ends])
-        self.trend = Trend(np.vstack([values, moduli]), 100 * arc.end.margin, arc.length)
+        tests = np.vstack([values, moduli]).T
+        self.trend = Trend(tests, np.full(tests.shape[1], 100 * arc.end.margin), arc.length)
 
     @property
     def are_simple(self) -> bool:
@@ -128,27 +129,34 @@ class MultiplierChanges(Changes[OrbitPoint]):
         if self.turns_twice:
             return False
         if not self.doubles and not self.passes_one:
-            return change <= 2
+            return True
         same_spirals = _unstable_spirals(self.arc.start) == _unstable_spirals(self.arc.end)
-        return self.doubles != self.passes_one and (change == 1 or self.fades) and same_spirals
+        return self.doubles != self.passes_one and (change % 2 == 1 or self.fades) and same_spirals
 
     def locate(self) -> list[Event[OrbitPoint]]:
-        events = [test.locate() for test in self.tests if test.changes_sign]
+        fewest, most = sorted(self.unstable)
+        # Where three multipliers cross together, their product has a triple zero.
+        events = [test.locate() for test in self.tests if test.changes_sign and most - fewest < 3]
         if self.turns and not any(event.kind == "fold" for event in events):
             turn = OrbitTurn(self.arc).locate()
             # In a canard the slope is noise. Only a design problem turns with no multiplier at 1.
             if self.is_design or any(abs(log) < 0.1 for log in turn.point.logs):
                 events.append(turn)
-        fewest, most = sorted(self.unstable)
         if most - fewest > sum(map(int, (self.doubles, self.passes_one, self.fades))):
             for rank in range(fewest, most):
-                if not any(
-                    abs(event.point.logs[rank].real) < 1e2 * self.margin for event in events
-                ):
+                if not self._is_critical(rank, events):
                     events.append(self._locate_crossing(rank))
         events.sort(key=lambda event: event.position)
         apart = lambda a, b: a.kind != b.kind or b.position - a.position > 1e-3 * self.arc.length
         return events[:1] + [b for a, b in zip(events, events[1:]) if apart(a, b)]
+
+    def _is_critical(self, rank: int, events: list[Event[OrbitPoint]]) -> bool:
+        return any(abs(event.point.logs[rank].real) < 1e2 * self.margin for event in events)
+
+    def is_explained(self, rank: int, events: list[Event[OrbitPoint]]) -> bool:
+        """A product that changes sign shows that one has crossed, even if that is too sensitive to see."""
+        count = abs(self.unstable[1] - self.unstable[0])
+        return count <= len(events) + self.fades or self._is_critical(rank, events)
 
     def _locate_crossing(self, rank: int) -> Event:
         """Where the multiplier of this rank by modulus leaves the unit circle."""
@@ -185,7 +193,7 @@ def _branch_point(arc: Arc, test: TestFunction, s: float, spacing: float) -> Eve
     moved = np.sqrt(arc.corrector.weights(vector, arc.scale) @ (check.vector - vector) ** 2)
     error = max(moved, float(check.outcome.columns["error"]))
     if not error < by_precision(1e-4, 1e-2):
-        raise NotFound
+        raise Disproved
     near = stencil.nearest
     columns = near.outcome.columns | {"error": np.asarray(error, near.vector.dtype)}
     near = dataclasses.replace(near, outcome=near.outcome._replace(columns=columns))

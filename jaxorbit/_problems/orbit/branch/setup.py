@@ -250,9 +250,9 @@ def settle_phase(corrector: OrbitCorrector, vector: np.ndarray, scale: np.ndarra
         corrector.holds_phase = freedom(corrector, point) > 1
 
 
-def freedom(corrector: OrbitCorrector, point: OrbitPoint) -> int:
-    """In how many directions the solution can move, leaving the last plane aside."""
-    matrix = point.matrix[:-1]
+def freedom(corrector: OrbitCorrector, point: OrbitPoint, *, with_plane: bool = False) -> int:
+    """In how many directions the solution can move, with the last plane or without."""
+    matrix = point.matrix if with_plane else point.matrix[:-1]
     if not np.isfinite(matrix).all():
         return 0
     rank = np.sum(singular_values(matrix) > np.finfo(matrix.dtype).eps ** 0.45)
