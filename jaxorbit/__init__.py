@@ -32,6 +32,7 @@ from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet, SearchReport
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
 from jaxorbit._problems.orbit.stability.phase_response import phase_response
+from jaxorbit._problems.trajectory.simulate import simulate
 from jaxorbit._propagation.runge_kutta.radau import Radau9
 from jaxorbit._propagation.runge_kutta.scheme import Butcher5
 from jaxorbit._search.search import search_orbits
@@ -73,6 +74,7 @@ __all__ = [
     "plot",
     "save",
     "search_orbits",
+    "simulate",
     "switch_branch",
     "systems",
 ]

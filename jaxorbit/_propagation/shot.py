@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxorbit._propagation import mesh as _mesh
 
 if TYPE_CHECKING:
+    from jaxorbit._propagation.events.modes import Mode
     from jaxorbit._propagation.runge_kutta.monitor import Monitor
 
 # Returns to the start count from this share of the period on.
@@ -33,6 +34,8 @@ class Plan(NamedTuple):
     turns: Array | float = 1
     # For a field with resets: where the last segment is meant to end. See `Closing`.
     goal: Array | None = None
+    # For a first segment that is chained: the mode in which an earlier shot ended.
+    mode: "Mode | None" = None
 
 
 class Aim(NamedTuple):

@@ -84,6 +84,8 @@ def first_progress(
         Monitor.first(field, x.dtype, lanes),
         Closing.first(bundle) if field.has_resets else None,
     )
+    if monitor is not None and plan.mode is not None:
+        monitor = monitor._replace(mode=plan.mode)
     is_judged = integrand.has_tangents and integrand.scheme.steps is None
     watched = monitor, closing, Escape.first(step) if is_judged else None
     return Progress(time, step, bundle, x, x, steps, plan.active, far, time + 1, *watched)

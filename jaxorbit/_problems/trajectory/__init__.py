@@ -1,0 +1,1 @@
+"""Plain simulation: the initial value problem."""
