@@ -12,6 +12,7 @@ from jaxorbit._dynamics.state import Trajectory
 from jaxorbit._dynamics.system import System, VectorField
 from jaxorbit._io.files import load, save
 from jaxorbit._maps.map import Map
+from jaxorbit._models.read import read_model
 from jaxorbit._problems.bifurcation.curve import (
     BifurcationCurve,
     SpecialPoint,
@@ -71,6 +72,7 @@ __all__ = [
     "orbit_from_hopf",
     "phase_response",
     "plot",
+    "read_model",
     "save",
     "search_orbits",
     "switch_branch",

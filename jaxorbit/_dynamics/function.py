@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_key, is_traced
+from jaxorbit._dynamics.named import OwnName
 from jaxorbit._dynamics.program import Program, trace
 from jaxorbit._dynamics.references import References
 from jaxorbit._dynamics.shipped import has_lost_fields, with_all_fields
@@ -163,7 +164,8 @@ def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
 
 def leaf_names(tree: PyTree) -> list[str]:
     """The dotted name of every leaf."""
-    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    shown = lambda path: (*path[:-2], path[-1]) if path and isinstance(path[-1], OwnName) else path
+    paths = (shown(path) for path, _ in jax.tree.leaves_with_path(tree))
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 

@@ -44,6 +44,10 @@ _ABSENT = object()
 _T = TypeVar("_T")
 
 
+class Immutable:
+    """The base of the library's own values that never change, and need not be looked into."""
+
+
 def is_library(module: object) -> bool:
     """Whether the module of this name is one of the trusted libraries."""
     return str(module).partition(".")[0] in _LIBRARIES
@@ -140,6 +144,8 @@ class References:
         if isinstance(value, jax.core.Tracer):
             self._doubtful = True
         elif value is _ABSENT or isinstance(value, (*_CONSTANTS, str, np.dtype, jax.Array)):
+            pass
+        elif isinstance(value, Immutable):
             pass
         elif isinstance(value, np.ndarray):
             self._doubtful |= value.dtype.hasobject or isinstance(value, np.ma.MaskedArray)

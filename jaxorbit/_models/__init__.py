@@ -1,0 +1,1 @@
+"""Models from files: their formulas, the systems built from them, and a reader for each format."""

@@ -1,0 +1,164 @@
+"""What a reader says of a model, in any order and whatever its format."""
+
+import graphlib
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jaxorbit._models.expression import (
+    TIME,
+    TRUE,
+    Expression,
+    names_in,
+    number,
+    rewrite,
+    symbol,
+    walk,
+)
+from jaxorbit._models.formulas import Formulas, Jump
+from jaxorbit._models.refusal import Budget, Refusal
+
+
+class _State(NamedTuple):
+    label: str
+    rate: Expression
+    initial: Expression
+
+
+class _Event(NamedTuple):
+    when: Expression
+    direction: int
+    steps: Sequence[Mapping[str, Expression]]
+    line: int | None
+
+
+class Description:
+    """Formulas refer to what is added here by `symbol(name)`, and to the time by `TIME`.
+
+    Attributes:
+        title: What the model prints as.
+        is_map: Whether the states have next values in place of rates.
+        start: The time at which initial values hold.
+        parameters: Their values by name.
+        angles: The period of each state that is an angle, by name.
+        budget: What is left of the limit on operations.
+    """
+
+    def __init__(self, title: str) -> None:
+        self.title, self.is_map, self.start = title, False, 0.0
+        self.parameters: dict[str, float] = {}
+        self.angles: dict[str, float] = {}
+        self.budget = Budget()
+        self._lines: dict[str, int | None] = {}
+        self._states: dict[str, _State] = {}
+        self._quantities: dict[str, Expression] = {}
+        self._constants: dict[str, Expression] = {}
+        self._events: list[_Event] = []
+
+    def _declare(self, name: str, line: int | None) -> None:
+        if name in self._lines:
+            raise Refusal(f"a second definition of {name!r}", line, "Rename one of them.")
+        self._lines[name] = line
+
+    def add_parameter(self, name: str, value: float, line: int | None) -> None:
+        self._declare(name, line)
+        self.parameters[name] = value
+
+    def add_state(
+        self, name: str, rate: Expression, initial: Expression, line: int | None, label: str = ""
+    ) -> None:
+        """`initial` may read anything, as it is at the start. `label` names the component."""
+        self._declare(name, line)
+        self._states[name] = _State(label or name, rate, initial)
+
+    def add_quantity(self, name: str, formula: Expression, line: int | None) -> None:
+        """It equals its formula at all times."""
+        self._declare(name, line)
+        self._quantities[name] = formula
+
+    def add_constant(self, name: str, formula: Expression, line: int | None) -> None:
+        """It keeps the value that its formula has at the start."""
+        self._declare(name, line)
+        self._constants[name] = formula
+
+    def add_event(
+        self,
+        when: Expression,
+        direction: int,
+        steps: Sequence[Mapping[str, Expression]],
+        line: int | None,
+    ) -> None:
+        """As a `Reset`. Each step gives states new values at once, from what the last one left."""
+        self._events.append(_Event(when, direction, steps, line))
+
+    def written_out(
+        self, body: Expression, arguments: Mapping[str, Expression], line: int | None
+    ) -> Expression:
+        """A call of a function, whose `body` reads its `arguments` as symbols."""
+        done = {symbol(name): value for name, value in arguments.items()}
+        (result,) = rewrite([body], done)
+        self.budget.spend(len(done), line)
+        return result
+
+    def _names_in(self, formulas: Sequence[Expression], line: int | None) -> list[str]:
+        parts = walk(formulas)
+        self.budget.spend(len(parts), line)
+        if self.is_map and TIME in parts:
+            raise Refusal("a difference equation that reads the time", line, _COUNT_STEPS)
+        for name in (names := names_in(formulas)):
+            if name not in self._lines:
+                raise Refusal(f"the unknown name {name!r}", line, "Define it.")
+        return names
+
+    def _define(self, definitions: Mapping[str, Expression], done: dict) -> None:
+        """Put each of the `definitions` into `done`, after those that it reads."""
+        needs = {
+            name: [v for v in self._names_in([formula], self._lines[name]) if v in definitions]
+            for name, formula in definitions.items()
+        }
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            construct = f"a circular definition ({' needs '.join(cycle[:12])})"
+            raise Refusal(construct, self._lines[cycle[0]], "Break the circle.") from None
+        for name in order:
+            (done[symbol(name)],) = rewrite([definitions[name]], done)
+
+    def _jump(self, event: _Event, now: dict[Expression, Expression]) -> Jump:
+        states = [symbol(name) for name in self._states]
+        after = dict(zip(states, states))
+        self._names_in([event.when, *(v for s in event.steps for v in s.values())], event.line)
+        for step in event.steps:
+            for name in step.keys() - self._states.keys():
+                raise Refusal(f"an event that sets {name!r}, which is no state", event.line)
+            done = dict(after)
+            after |= zip(map(symbol, step), rewrite(rewrite(list(step.values()), now), done))
+            self.budget.spend(len(done), event.line)
+        return Jump(rewrite([event.when], now)[0], tuple(after.values()), TRUE, event.direction)
+
+    def formulas(self) -> Formulas:
+        """With every name written out. Unknown names and circular definitions are refused."""
+        initial = {name: state.initial for name, state in self._states.items()}
+        first = {TIME: number(self.start)}
+        self._define(self._quantities | self._constants | initial, first)
+        now = {symbol(name): first[symbol(name)] for name in self._constants}
+        self._define(self._quantities, now)
+        for name, state in self._states.items():
+            self._names_in([state.rate], self._lines[name])
+        if self.is_map and self._events:
+            raise Refusal("an event among difference equations", self._events[0].line, _USE_IF)
+        states = tuple(map(symbol, self._states))
+        return Formulas(
+            self.title,
+            tuple(state.label for state in self._states.values()),
+            states,
+            tuple(rewrite([state.rate for state in self._states.values()], now)),
+            tuple(first[state] for state in states),
+            tuple(zip(self._lines, rewrite([symbol(name) for name in self._lines], now))),
+            tuple(self._jump(event, now) for event in self._events),
+            tuple((symbol(name), period) for name, period in self.angles.items()),
+        )
+
+
+_COUNT_STEPS = "Count the steps in a state of their own."
+_USE_IF = "Write the jump into the equations."

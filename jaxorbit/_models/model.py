@@ -1,0 +1,206 @@
+"""The systems that a model file becomes."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxorbit._backend.precision import real_dtype
+from jaxorbit._backend.values import is_traced
+from jaxorbit._dynamics.declarations import Reset
+from jaxorbit._dynamics.named import NamedSystem, NamedValues
+from jaxorbit._maps.map import Map
+from jaxorbit._models.expression import TIME, TRUE, Expression, evaluate, names_in
+from jaxorbit._models.formulas import Formulas
+
+_MOST_SHOWN = 12
+
+
+def _listed(items: Sequence[str], most: int = _MOST_SHOWN) -> str:
+    more = [f"and {len(items) - most} more"] * (len(items) > most)
+    return ", ".join([*items[:most], *more]) or "none"
+
+
+def _array(value: ArrayLike) -> Array:
+    return (jnp if is_traced(value) else np).asarray(value, real_dtype())
+
+
+def _stacked(values: Sequence[Array]) -> Array:
+    return jnp.stack(values) if is_traced(values) else np.array(values, real_dtype())
+
+
+class Model(NamedSystem):
+    """What `read_model` returns. Its parameters are also its attributes."""
+
+    _values: NamedValues
+    _formulas: Formulas = eqx.field(static=True)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The name of each component of the state."""
+        return self._formulas.labels
+
+    @property
+    def parameters(self) -> dict[str, ArrayLike]:
+        """The values of the parameters, by the file's own names."""
+        return dict(self._values.items)
+
+    @property
+    def initial_state(self) -> Array:
+        """The file's initial values, as a flat array. They follow the parameters."""
+        return _stacked(self._evaluate(self._formulas.initial, 0.0, None))
+
+    @property
+    def angles(self) -> dict[int, float] | None:
+        places = self._formulas.places
+        return {places[state]: period for state, period in self._formulas.angles} or None
+
+    def replace(self, /, **values: ArrayLike) -> Self:
+        """A copy with other values of some parameters.
+
+        Args:
+            **values: One number for each name. It may be traced.
+
+        Returns:
+            The copy. What the file computes from those parameters follows them.
+
+        Raises:
+            ValueError: If a name is no parameter's, or a value is not one real number.
+        """
+        for name, value in values.items():
+            if name not in self._values.items:
+                raise ValueError(self._no_parameter(name))
+            if np.shape(value) or jnp.asarray(value).dtype.kind not in "biuf":
+                raise ValueError(f"{name!r} must be one real number. For many, use `sweep`.")
+        numbers = {k: _array(v) if is_traced(v) else float(v) for k, v in values.items()}  # type: ignore[arg-type]
+        return dataclasses.replace(self, _values=NamedValues(self._values.items | numbers))
+
+    def value(self, name: str, t: ArrayLike, x: ArrayLike) -> Array:
+        """Any quantity that the file names, as its own formulas mean it.
+
+        Args:
+            name: A species, a compartment, a parameter, a rule, a reaction or an `aux`.
+            t: A time, or an array of them.
+            x: A state, or one for each time along the leading axes.
+
+        Returns:
+            One number for each time and state.
+
+        Raises:
+            ValueError: If the model has no such name, or `x` has the wrong size.
+        """
+        known = self._formulas.by_name
+        if name not in known:
+            raise ValueError(f"The model has no {name!r}. It has: {_listed(list(known), 200)}.")
+        t, x = _array(t), _array(x)
+        (value,) = self._evaluate([known[name]], t, x)
+        return value + np.zeros(np.broadcast_shapes(t.shape, x.shape[:-1]), real_dtype())
+
+    def without(self, *names: str) -> Self:
+        """A copy without components that nothing depends on, such as a sink that only fills.
+
+        Args:
+            *names: Some of `state_names`.
+
+        Returns:
+            The copy. It also lacks the quantities that are computed from those components.
+
+        Raises:
+            ValueError: If a name is no component's, or one that stays depends on it.
+        """
+        for name in names:
+            if name not in self.state_names:
+                known = _listed(self.state_names, 200)
+                raise ValueError(f"The model has no component {name!r}. They are: {known}.")
+        return dataclasses.replace(self, _formulas=self._formulas.without(names))
+
+    def _no_parameter(self, name: str) -> str:
+        if name in self.state_names:
+            return f"{name!r} is a component of the state. Change it in a copy of `initial_state`."
+        if name in self._formulas.by_name:
+            sources = [v for v in names_in([self._formulas.by_name[name]]) if v in self.parameters]
+            return f"{name!r} is computed by the model. Its parameters are: {_listed(sources)}."
+        return f"The model has no parameter {name!r}. It has: {_listed([*self.parameters], 200)}."
+
+    def _evaluate(self, roots: Sequence[Expression], t: ArrayLike, x: Array | None) -> list[Array]:
+        places, values = self._formulas.places, self._values.items
+        if x is not None and (x := _array(x)).shape[-1:] != (len(places),):
+            raise ValueError(
+                f"The model's state has {len(places)} components, and this one has shape "
+                f"{x.shape}. Start from its `initial_state`."
+            )
+
+        def read(leaf: Expression) -> Array:
+            if x is not None and leaf in places:
+                return x[..., places[leaf]]
+            return _array(t if leaf is TIME else values[str(leaf.data)])
+
+        return evaluate(roots, read)
+
+    def _vector(self, roots: Sequence[Expression], t: ArrayLike, x: Array) -> Array:
+        return _stacked(self._evaluate(roots, t, x))
+
+    def _number(self, root: Expression, t: ArrayLike, x: Array) -> Array:
+        return self._evaluate([root], t, x)[0]
+
+    def __getattr__(self, name: str) -> ArrayLike:
+        values = vars(self).get("_values")
+        if isinstance(values, NamedValues) and name in values.items and name not in _RESERVED:
+            return values.items[name]
+        return super().__getattr__(name)
+
+    def __repr__(self) -> str:
+        shown = lambda v: f"{v:.6g}" if isinstance(v, float | np.ndarray | jax.Array) else "..."
+        numbers = [
+            f"{name}={'...' if is_traced(v) or np.ndim(v) else shown(v)}"
+            for name, v in self.parameters.items()
+        ]
+        rows = {"components": _listed(self.state_names), "parameters": _listed(numbers)}
+        if self._formulas.jumps:
+            rows["resets"] = str(len(self._formulas.jumps))
+        if self.forcing_period is not None and not is_traced(self.forcing_period):
+            rows["forcing period"] = str(self.forcing_period)
+        lines = (f"  {key:14}  {text}" for key, text in rows.items())
+        return "\n".join([f"Model {self._formulas.title}", *lines])
+
+
+# The library reads these of any system, so a parameter of such a name is no attribute.
+_RESERVED = ("forcing_period", "resets")
+
+
+class ODEModel(Model):
+    """A model of differential equations."""
+
+    forcing_period: ArrayLike | None = None
+    __repr__ = Model.__repr__
+
+    def __call__(self, t: ArrayLike, x: Array) -> Array:
+        return self._vector(self._formulas.rates, t, x)
+
+    @property
+    def resets(self) -> list[Reset]:
+        holds = lambda root: lambda t, x: self._number(root, t, x) != 0
+        return [
+            Reset(
+                functools.partial(self._number, jump.when),
+                functools.partial(self._vector, jump.to),
+                direction=jump.direction,
+                provided=None if jump.provided is TRUE else holds(jump.provided),
+            )
+            for jump in self._formulas.jumps
+        ]
+
+
+class MapModel(Model, Map):
+    """A model of difference equations."""
+
+    __repr__ = Model.__repr__
+
+    def __call__(self, x: Array) -> Array:  # type: ignore[override]
+        return self._vector(self._formulas.rates, 0.0, x)

@@ -1,0 +1,55 @@
+"""`read_model`."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxorbit._dynamics.named import NamedValues
+from jaxorbit._models.description import Description
+from jaxorbit._models.model import MapModel, Model, ODEModel
+from jaxorbit._models.refusal import MOST_BYTES, Refusal
+
+# By the file's suffix, in lower case.
+_READERS: dict[str, Callable[[Path], Description]] = {}
+
+
+def model_of(description: Description, forcing_period: float | None = None) -> Model:
+    values, formulas = NamedValues(description.parameters), description.formulas()
+    if not description.is_map:
+        return ODEModel(values, formulas, forcing_period)
+    if forcing_period is not None:
+        raise ValueError("Difference equations have no `forcing_period`. Leave it out.")
+    return MapModel(values, formulas)
+
+
+def read_model(path: str | os.PathLike, *, forcing_period: float | None = None) -> Model:
+    """Read a model from an SBML file or from XPPAUT's `.ode`. Its text is never executed.
+
+    Args:
+        path: A file whose name ends in `.xml` or `.sbml`, which needs the extra `sbml`, or in `.ode`.
+        forcing_period: The period with which the formulas repeat in time, if they read it.
+
+    Returns:
+        A `System`, or a `Map` for difference equations, with `initial_state`, `state_names`,
+        `parameters`, `replace`, `value` and `without`.
+
+    Raises:
+        ValueError: If the file is malformed, or holds what cannot be represented. The message
+            gives the construct and its line.
+        FileNotFoundError: If there is no such file.
+        ImportError: If the file is SBML and `python-libsbml` is not installed.
+    """
+    path = Path(path).expanduser()
+    size = path.stat().st_size
+    if not path.is_file() or path.suffix.lower() not in _READERS:
+        raise ValueError(f"{path} must be a file whose name ends in one of {', '.join(_READERS)}.")
+    if forcing_period is not None and not 0 < (forcing_period := float(forcing_period)) < math.inf:
+        raise ValueError(f"`forcing_period` must be positive and finite, not {forcing_period}.")
+    try:
+        if size > MOST_BYTES:
+            raise Refusal(f"over {MOST_BYTES // 2**20} MiB", None, "That is the limit.")
+        return model_of(_READERS[path.suffix.lower()](path), forcing_period)
+    except Refusal as refusal:
+        refusal.file = path.name
+        raise
