@@ -32,15 +32,18 @@ _ADVICE = {
 
 def outcome(shot: Shot, plan: Plan) -> Array:
     """A member of `RESULTS`, for a shot that took the defect."""
-    causes = [
+    result = first_of(
         (shot.steps > plan.step_limit, RESULTS.max_steps_reached),
         (~shot.finished, RESULTS.nonfinite),
-    ]
-    if (monitor := shot.monitor) is not None:
-        allowed = xp.maximum(100 * plan.accuracy.tolerance, _ROUNDING * epsilon())
-        causes.insert(0, (monitor.trouble != RESULTS.successful, monitor.trouble))
-        causes.append((monitor.missed > allowed, RESULTS.hidden_jump))
-    return first_of(*causes, otherwise=RESULTS.successful)
+        otherwise=RESULTS.successful,
+    )
+    if (monitor := shot.monitor) is None:
+        return result
+    allowed = xp.maximum(100 * plan.accuracy.tolerance, _ROUNDING * epsilon())
+    result = xp.where(
+        shot.finished & (monitor.missed > allowed), np.int32(RESULTS.hidden_jump), result
+    )
+    return xp.where(monitor.trouble != RESULTS.successful, monitor.trouble, result)
 
 
 def explanation(result: RESULTS, place: str = "") -> str:
