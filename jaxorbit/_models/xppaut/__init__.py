@@ -1,0 +1,1 @@
+"""The reader of XPPAUT's `.ode` files."""
