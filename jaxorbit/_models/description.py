@@ -102,8 +102,6 @@ class Description:
     def _names_in(self, formulas: Sequence[Expression], line: int | None) -> list[str]:
         parts = walk(formulas)
         self.budget.spend(len(parts), line)
-        if self.is_map and TIME in parts:
-            raise Refusal("a difference equation that reads the time", line, _COUNT_STEPS)
         for name in (names := names_in(formulas)):
             if name not in self._lines:
                 raise Refusal(f"the unknown name {name!r}", line, "Define it.")
@@ -123,6 +121,15 @@ class Description:
             raise Refusal(construct, self._lines[cycle[0]], "Break the circle.") from None
         for name in order:
             (done[symbol(name)],) = rewrite([definitions[name]], done)
+
+    def _require_no_time(self, now: dict[Expression, Expression]) -> None:
+        seen: set[Expression] = set()
+        for name, state in self._states.items():
+            seen.update(walk(rewrite([state.rate], now), seen))
+            if TIME in seen:
+                raise Refusal(
+                    "a difference equation that reads the time", self._lines[name], _COUNT_STEPS
+                )
 
     def _jump(self, event: _Event, now: dict[Expression, Expression]) -> Jump:
         states = [symbol(name) for name in self._states]
@@ -145,6 +152,8 @@ class Description:
         self._define(self._quantities, now)
         for name, state in self._states.items():
             self._names_in([state.rate], self._lines[name])
+        if self.is_map:
+            self._require_no_time(now)
         if self.is_map and self._events:
             raise Refusal("an event among difference equations", self._events[0].line, _USE_IF)
         states = tuple(map(symbol, self._states))

@@ -9,9 +9,10 @@ from jaxorbit._dynamics.named import NamedValues
 from jaxorbit._models.description import Description
 from jaxorbit._models.model import MapModel, Model, ODEModel
 from jaxorbit._models.refusal import MOST_BYTES, Refusal
+from jaxorbit._models.xppaut.reader import read_ode
 
 # By the file's suffix, in lower case.
-_READERS: dict[str, Callable[[Path], Description]] = {}
+_READERS: dict[str, Callable[[Path], Description]] = {".ode": read_ode}
 
 
 def model_of(description: Description, forcing_period: float | None = None) -> Model:

@@ -84,7 +84,9 @@ def _condition(scope: Scope, when: Expression, sign: int, line: int) -> tuple[Ex
         if not moving.isdisjoint(node.operands):
             moving.add(node)
             if node.operation in _JUMPS:
-                remedy = "Write one that passes through zero, as `v-1`, `sin(t)` or `mod(t,9)-1` do."
+                remedy = (
+                    "Write one that passes through zero, as `v-1`, `sin(t)` or `mod(t,9)-1` do."
+                )
                 raise Refusal("a `global` whose condition jumps", line, remedy)
     return when, sign
 
@@ -100,7 +102,9 @@ def events_of(scope: Scope, start: float) -> tuple[list[Event], Changes]:
         elif when is TIME - start:
             first |= dict(zip(changes, _at(scope, list(changes.values()), first, line)))
         else:
-            remedy = "It fires only on an exact zero. For crossings, write one with 1 and one with -1."
+            remedy = (
+                "It fires only on an exact zero. For crossings, write one with 1 and one with -1."
+            )
             raise Refusal("a `global` of sign 0, other than `global 0 t`,", line, remedy)
     return events, first
 

@@ -91,7 +91,10 @@ def _groups(text: str) -> Iterator[tuple[list[Statement], range | list[None]]]:
                 raise Refusal("a block that is not closed", line, "End it with a `%` alone.")
             yield block, _indices(span) if block else []
         elif span := _RANGE.search(code):
-            yield [Statement(f"{code[: span.start()]}[j]{code[span.end() :]}", line)], _indices(span)
+            yield (
+                [Statement(f"{code[: span.start()]}[j]{code[span.end() :]}", line)],
+                _indices(span),
+            )
         else:
             yield [Statement(code, line)], [None]
 

@@ -20,19 +20,25 @@ def _read_options(source: Source, model: Description) -> None:
         if name.startswith("meth"):
             # XPPAUT goes by the first letter.
             model.is_map = value.lower().startswith(("d", "0"))
-            if model.is_map and not f"{value.lower()[:4]}" in ("0", "d", "di", "dis", "disc"):
+            if model.is_map and value.lower()[:4] not in ("0", "d", "di", "dis", "disc"):
                 remedy = "Write `discrete` for that, or `8` for Dormand and Prince's method."
-                raise Refusal(f"the method {shown(value)}, which XPPAUT takes as discrete,", line, remedy)
+                raise Refusal(
+                    f"the method {shown(value)}, which XPPAUT takes as discrete,", line, remedy
+                )
         elif name == "t0":
             model.start = number_in(value, line)
         elif name == "tor_per" and (period := number_in(value, line)) <= 0:
             raise Refusal("a `tor_per` that is not positive", line, "Correct it.")
         elif name == "fold":
             if value.lower() not in source.rates:
-                raise Refusal(f"a `fold` of {shown(value)}, which is no variable,", line, "Correct it.")
+                raise Refusal(
+                    f"a `fold` of {shown(value)}, which is no variable,", line, "Correct it."
+                )
             folded.append(source.declared[value.lower()].text)
         elif name.startswith("dll_"):
-            raise Refusal(f"a compiled library (`{name}`)", line, "Write its formulas into this file.")
+            raise Refusal(
+                f"a compiled library (`{name}`)", line, "Write its formulas into this file."
+            )
     model.is_map |= source.has_next_values
     # Files give 2π to a few digits, with which a sine would not repeat.
     turns = [turn for turn in (math.pi, 2 * math.pi) if math.isclose(period, turn, rel_tol=1e-3)]
@@ -65,7 +71,7 @@ def _add_quantities(scope: Scope, model: Description) -> None:
             model.add_quantity(f"aux {name}", formula, given.line)
 
 
-def describe(path: Path) -> Description:
+def read_ode(path: Path) -> Description:
     model = Description(path.stem)
     source = Source(statements_of(text_of(path)), model.budget)
     if not source.rates:
@@ -80,7 +86,7 @@ def describe(path: Path) -> Description:
     for key, initial in zip(scope.states, first.values()):
         name, line = source.declared[key]
         rate = scope.formula(source.rates[key]) if key in source.rates else ZERO
-        model.add_state(name, scope.symbol(key) if model.is_map and key in source.values else rate, initial, line)
+        model.add_state(name, rate, initial, line)
     for when, direction, changes, line in with_cascades(scope, events):
         if changes:
             model.add_event(when, direction, [{str(k.data): v for k, v in changes.items()}], line)

@@ -22,6 +22,7 @@ from jaxorbit._models.expression import (
 from jaxorbit._models.operations import OPERATIONS
 from jaxorbit._models.refusal import MOST_NESTING, Refusal
 from jaxorbit._models.xppaut.lines import Statement, shown
+from jaxorbit._models.xppaut.networks import Network
 from jaxorbit._models.xppaut.source import Source
 from jaxorbit._models.xppaut.syntax import Formula, Term
 from jaxorbit._models.xppaut.tables import FormulaTable, Grid, NumberTable, table_from_file
@@ -31,11 +32,19 @@ _FUNCTIONS = {name: name for name in _SAME.split()}
 _FUNCTIONS |= {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2"}
 _FUNCTIONS |= {"ln": "log", "flr": "floor", "lgamma": "gammaln"}
 _REFUSED = {
-    **dict.fromkeys(["ran", "normal", "poisson"], ("noise", "Leave it out for the deterministic model.")),
-    **dict.fromkeys(["delay", "del_shft"], ("a delay", "Only ODEs and difference equations are read.")),
-    **dict.fromkeys(["besselj", "bessely", "besseli"], ("a Bessel function", "Give it as a table.")),
+    **dict.fromkeys(
+        ["ran", "normal", "poisson"], ("noise", "Leave it out for the deterministic model.")
+    ),
+    **dict.fromkeys(
+        ["delay", "del_shft"], ("a delay", "Only ODEs and difference equations are read.")
+    ),
+    **dict.fromkeys(
+        ["besselj", "bessely", "besseli"], ("a Bessel function", "Give it as a table.")
+    ),
 }
 _INDEX = "i'"
+# Levels of nesting that a definition counts as if it takes many of Python's frames.
+_HEAVY = 4
 
 Bindings = Mapping[str, Expression]
 
@@ -47,7 +56,10 @@ class Scope:
         self.source, self.folder, self.budget = source, folder, source.budget
         targets = {name for one in source.globals for name, _ in one.assignments}
         # A parameter that a `global` sets is part of the state.
-        self.states = [*source.rates, *(v for v in source.values if v in targets & source.parameters)]
+        self.states = [
+            *source.rates,
+            *(v for v in source.values if v in targets & source.parameters),
+        ]
         self.moving = {TIME, *map(self.symbol, self.states)}
         # Parameters that decide which terms there are, and so cannot be changed.
         self.structural: set[str] = set()
@@ -55,6 +67,8 @@ class Scope:
         self._places = {self.symbol(v): (row, k) for row in rows for k, v in enumerate(row)}
         self._definitions = source.fixed | source.derived
         self._written: dict[Expression, Expression] = {}
+        self._defined: dict[str, Expression] = {}
+        self._entries: dict[tuple[str, int], Expression] = {}
         self._costs: dict[str, int] = {}
         self._tables: dict[str, NumberTable | FormulaTable] = {}
         self._depth = 0
@@ -63,11 +77,13 @@ class Scope:
         return symbol(self.source.declared[name].text)
 
     def formula(self, formula: Formula) -> Expression:
-        self.budget.spend(self._cost(formula.terms, formula.line) - len(formula.terms), formula.line)
+        self.budget.spend(
+            self._cost(formula.terms, formula.line) - len(formula.terms), formula.line
+        )
         return self._evaluate(formula.terms, {}, formula.line)
 
-    def _enter(self, line: int) -> None:
-        self._depth += 1
+    def _enter(self, line: int, levels: int = 1) -> None:
+        self._depth += levels
         if self._depth > MOST_NESTING:
             what = f"definitions that are circular, or over {MOST_NESTING} deep,"
             raise Refusal(what, line, "That is the limit.")
@@ -113,7 +129,9 @@ class Scope:
             raise Refusal(f"the function {shown(name)} without arguments", line, "Give them.")
         return self.symbol(name)
 
-    def _sum(self, body: Sequence[Term], *ends: Expression, bound: Bindings, line: int) -> Expression:
+    def _sum(
+        self, body: Sequence[Term], *ends: Expression, bound: Bindings, line: int
+    ) -> Expression:
         if _INDEX in bound:
             raise Refusal("a sum within a sum", line, "Make the inner one a fixed quantity.")
         first, last = (self.integer(end, "a sum whose bounds change", line) for end in ends)
@@ -133,7 +151,9 @@ class Scope:
                 return self._evaluate(own.body.terms, bound, own.body.line)
         elif name in self.source.tables:
             function, count = self.table(name), 1
-            self.budget.spend(4 * len(walk([getattr(function, "formula", ZERO)])), line)
+            self.budget.spend(2 * self.table(name).cost + 8, line)
+        elif name in self.source.networks:
+            function, count = functools.partial(self._row, self.source.networks[name], line=line), 1
         elif name == "heav":
             function, count = lambda x: apply("ge", x, 0), 1
         elif name in ("shift", "mod"):
@@ -147,7 +167,9 @@ class Scope:
             remedy = "Define it, or write `*` for a product."
             raise Refusal(f"the unknown function {shown(name)}", line, remedy)
         if len(values) != count:
-            raise Refusal(f"a call of {shown(name)} with {len(values)} arguments", line, f"It takes {count}.")
+            raise Refusal(
+                f"a call of {shown(name)} with {len(values)} arguments", line, f"It takes {count}."
+            )
         return function(*values)
 
     def _mod(self, x: Expression, y: Expression, *, line: int) -> Expression:
@@ -160,8 +182,42 @@ class Scope:
         row, place = self._places.get(first, ([], 0))
         place += self.integer(offset, "a `shift` by an amount that changes", line)
         if not 0 <= place < len(row):
-            raise Refusal("a `shift` that leads to no variable", line, "Check its name and its range.")
+            raise Refusal(
+                "a `shift` that leads to no variable", line, "Check its name and its range."
+            )
         return self.symbol(row[place])
+
+    def _entry(self, name: str, place: int, line: int) -> Expression:
+        if name not in self.source.tables or place >= (table := self.table(name)).grid.size:
+            raise Refusal(
+                f"a `special` sum whose table {shown(name)} is short or missing",
+                line,
+                "Correct it.",
+            )
+        if (name, place) not in self._entries:
+            self.budget.spend(table.cost, line)
+            self._entries[name, place] = table.entry(place)
+        return self._entries[name, place]
+
+    def _row(self, network: Network, index: Expression, *, line: int) -> Expression:
+        row = self.integer(index, "a `special` sum whose row changes", line)
+        if not 0 <= row < network.rows:
+            raise Refusal(f"row {row} of a `special` sum of {network.rows}", line, "Count from 0.")
+        self._enter(line, _HEAVY)
+        cost = self._cost([Term("call", network.function)], line) + 2
+        self.budget.spend(cost * network.width * (2 if network.kind == "conv" else 1), line)
+        total, at = ZERO, lambda name, k: self._shift(self._name(name, line), number(k), line=line)
+        for weight, place in network.terms(row):
+            if place is None:
+                entry = self._entry(network.indices, weight, line)
+                place = self.integer(entry, "a `special` sum whose indices change", line)
+            if place >= 0:
+                term = at(network.sources, place)
+                if network.function:
+                    term = self.call(network.function, [term, at(network.targets, row)], line)
+                total += self._entry(network.weights, weight, line) * term
+        self._depth -= _HEAVY
+        return total
 
     def table(self, name: str) -> NumberTable | FormulaTable:
         if name in self._tables:
@@ -171,35 +227,53 @@ class Scope:
             table: NumberTable | FormulaTable = table_from_file(self.folder, given)
             self.budget.spend(table.grid.size // 4, given.line)
             return self._tables.setdefault(name, table)
-        self._enter(line := given.formula.line)
+        self._enter(line := given.formula.line, _HEAVY)
         grid, own = Grid.checked(*given[:3], line), self.formula(given.formula)
-        if not self.moving.isdisjoint(walk([self.written(symbol(v), line) for v in names_in([own])])):
+        if not self.moving.isdisjoint(
+            walk([self.written(symbol(v), line) for v in names_in([own])])
+        ):
             raise Refusal("a table that reads a variable", line, "Write it as a function.")
-        table = FormulaTable(grid, own)
+        table = FormulaTable(grid, own, len(walk([own])))
         if not names_in([own]):
-            self.budget.spend(grid.size // 4 + grid.size * len(walk([own])) // 256, line)
+            self.budget.spend(grid.size // 4 + grid.size * table.cost // 256, line)
             points = np.linspace(grid.low, grid.high, grid.size)
             table = NumberTable(grid, (evaluate([own], lambda _: points)[0] + 0 * points).tolist())
-        self._depth -= 1
+        self._depth -= _HEAVY
         return self._tables.setdefault(name, table)
 
-    @functools.cache  # noqa: B019
     def definition(self, name: str) -> Expression:
         """The formula of a fixed quantity or a derived parameter."""
-        return self.formula(self._definitions[name])
+        if name not in self._defined:
+            self._defined[name] = self.formula(self._definitions[name])
+        return self._defined[name]
+
+    def _unwritten(self, formula: Expression) -> list[Expression]:
+        symbols = (v for v in walk([formula], self._written) if v.operation == "symbol")
+        return [v for v in symbols if str(v.data).lower() in self._definitions]
 
     def written(self, formula: Expression, line: int) -> Expression:
         """With its fixed quantities written out, and those derived parameters that follow theirs."""
-        self._enter(line)
-        for node in walk([formula], self._written):
-            if node.operation == "symbol" and (name := str(node.data).lower()) in self._definitions:
-                own = self.written(self.definition(name), line)
-                is_frozen = name in self.source.derived and self.reads_motion(own, line)
+        self._enter(line, _HEAVY)
+        pending, begun = self._unwritten(formula), set()
+        while pending:
+            if (node := pending[-1]) in self._written:
+                pending.pop()
+            elif needs := self._unwritten(own := self.definition(name := str(node.data).lower())):
+                if node in begun:
+                    place = self.source.declared[name].line
+                    raise Refusal(
+                        f"a circular definition of {node.data!r}", place, "Break the circle."
+                    )
+                begun.add(node)
+                pending += needs
+            else:
+                (own,) = rewrite([own], self._written)
+                is_frozen = name in self.source.derived and self._reads_motion(own, line)
                 self._written[node] = node if is_frozen else own
-        self._depth -= 1
+        self._depth -= _HEAVY
         return rewrite([formula], self._written)[0]
 
-    def reads_motion(self, written: Expression, line: int) -> bool:
+    def _reads_motion(self, written: Expression, line: int) -> bool:
         """Whether it reads the time or a variable that has an equation."""
         self.budget.spend(len(parts := walk([written])) // 8, line)
         is_variable = lambda v: v.operation == "symbol" and v.data.lower() in self.source.rates

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxorbit._models.refusal import Budget, Refusal
 from jaxorbit._models.xppaut.lines import Statement, shown
+from jaxorbit._models.xppaut.networks import Network, read_network
 from jaxorbit._models.xppaut.syntax import KEYWORDS, NAME, Formula, number_in, parse
 
 _ONLY = "Only ODEs and difference equations are read."
@@ -55,11 +56,11 @@ def _keyword(word: str) -> str | None:
     return full if (full := _KEYWORDS.get(short, "")).startswith(word[:3]) else None
 
 
-def _pairs(text: str) -> Iterator[tuple[str, str]]:
-    """From a list such as `a=1, b=2 c`. A name alone has no value."""
+def _pairs(text: str, default: str = "0") -> Iterator[tuple[str, str]]:
+    """From a list such as `a=1, b=2 c`. A name alone has the `default`."""
     for item in "=".join(part.strip() for part in text.split("=")).replace(",", " ").split():
         name, equals, value = item.partition("=")
-        yield name, value if equals else "0"
+        yield name, value if equals else default
 
 
 class Source:
@@ -77,7 +78,7 @@ class Source:
         self.derived: dict[str, Formula] = {}
         self.functions: dict[str, Function] = {}
         self.tables: dict[str, TableFormula | Statement] = {}
-        self.networks: dict[str, Statement] = {}
+        self.networks: dict[str, Network] = {}
         self.outputs: list[tuple[str, Formula]] = []
         self.globals: list[Global] = []
         self.options: list[tuple[str, Statement]] = []
@@ -89,7 +90,9 @@ class Source:
 
     def _declare(self, name: str) -> str:
         if not re.fullmatch(NAME, name) or name.lower() in KEYWORDS:
-            raise Refusal(f"the name {shown(name)}, which cannot be declared,", self.line, "Rename it.")
+            raise Refusal(
+                f"the name {shown(name)}, which cannot be declared,", self.line, "Rename it."
+            )
         if (first := self.declared.get(name.lower())) is not None:
             remedy = f"The first is on line {first.line}, and letter case does not count."
             raise Refusal(f"a second definition of {shown(name)}", self.line, remedy)
@@ -103,7 +106,7 @@ class Source:
         word, rest = [*text.split(None, 1), ""][:2]
         keyword = _keyword(word.lower()) if word.isalpha() and rest[:1] not in "='" else None
         if text.startswith("@"):
-            self.options += [(k.lower(), Statement(v, self.line)) for k, v in _pairs(text[1:])]
+            self.options += [(k.lower(), Statement(v, self.line)) for k, v in _pairs(text[1:], "")]
         elif keyword is None or (rest.startswith("(") and "=" in rest):
             self._definition(text)
         elif keyword in _REFUSED:
@@ -151,7 +154,9 @@ class Source:
             if not (name and equals):
                 raise self._unreadable(rest, "Write `name=formula` after the keyword.")
             if keyword == "special":
-                self.networks[self._declare(name)] = Statement(right.lower(), self.line)
+                self.networks[self._declare(name)] = read_network(
+                    Statement(right.lower(), self.line)
+                )
             else:
                 self.outputs.append((name, self._parse(right)))
 
@@ -171,4 +176,6 @@ class Source:
         elif len(words := rest.split()) == 2:
             self.tables[self._declare(words[0])] = Statement(words[1], self.line)
         else:
-            raise self._unreadable(rest, "Write `table name file`, or `table name % n low high f(t)`.")
+            raise self._unreadable(
+                rest, "Write `table name file`, or `table name % n low high f(t)`."
+            )

@@ -82,7 +82,8 @@ class _Parser:
 
     def _close(self) -> bool:
         self._release(0)
-        name, start, count, _ = dataclasses.astuple(self.brackets.pop())
+        bracket = self.brackets.pop()
+        name, start, count = bracket.name, bracket.start, bracket.count
         self.expected = _FOLLOWED_BY.get(name, "operator")
         if name == "else":
             self.terms.append(Term("operation", "where", 3))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxorbit._models.expression import TIME, Expression, apply, substitute
+from jaxorbit._models.expression import TIME, Expression, Operand, apply, number, substitute
 from jaxorbit._models.refusal import Refusal
 from jaxorbit._models.xppaut.lines import Statement, shown, text_of
 from jaxorbit._models.xppaut.syntax import number_in
@@ -45,6 +45,8 @@ class _Values(tuple):
 class NumberTable:
     """Linear between its points, and beyond its ends as in the last interval."""
 
+    cost = 1
+
     def __init__(self, grid: Grid, values: list[float]) -> None:
         self.grid, self.values = grid, values
         points = np.linspace(grid.low, grid.high, grid.size).tolist()
@@ -59,18 +61,26 @@ class NumberTable:
         beyond = [rise / grid.step * apply(side, x - end, 0) for side, end, rise in ends if rise]
         return sum(beyond, apply("interpolate", x, data=self._data))
 
+    def entry(self, k: int) -> Expression:
+        return number(self.values[k])
+
 
 class FormulaTable(NamedTuple):
     """The same for a `formula` of the time, whose values follow the parameters."""
 
     grid: Grid
     formula: Expression
+    # The parts of the formula.
+    cost: int
 
     def __call__(self, x: Expression) -> Expression:
         grid, place = self.grid, (x - self.grid.low) / self.grid.step
         k = apply("floor", apply("min", apply("max", place, 0.5), grid.size - 1.5))
-        at = lambda k: substitute(self.formula, {TIME: grid.low + grid.step * k})
-        return at(k) if place is k else at(k) + (at(k + 1) - at(k)) * (place - k)
+        left, right = self.entry(k), self.entry(k + 1)
+        return left + (right - left) * (place - k)
+
+    def entry(self, k: Operand) -> Expression:
+        return substitute(self.formula, {TIME: apply("add", self.grid.low, self.grid.step * k)})
 
 
 def table_from_file(folder: Path, source: Statement) -> NumberTable:
@@ -84,7 +94,9 @@ def table_from_file(folder: Path, source: Statement) -> NumberTable:
         raise
     except (OSError, ValueError, RuntimeError):
         remedy = "Put it in the model's own folder, and give its bare name."
-        raise Refusal(f"the table {shown(name)}, which is no file beside it,", line, remedy) from None
+        raise Refusal(
+            f"the table {shown(name)}, which is no file beside it,", line, remedy
+        ) from None
     # XPPAUT reads one number from each line.
     words = [row.split(None, 1)[0] for row in text.split("\n") if row.strip()]
     form = "Its lines must give the count, the lower end, the higher end, and so many values."

@@ -1,0 +1,62 @@
+"""`special` sums over an array of variables, with weights from a table."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxorbit._models.refusal import Refusal
+from jaxorbit._models.xppaut.lines import Statement, shown
+
+_COUNT, _WORD = r"([1-9][0-9]{0,8})", r"(\w+)"
+_FORMS = {
+    "conv": rf"([e0p])\w*,{_COUNT},{_COUNT},{_WORD}()",
+    "sparse": rf"(){_COUNT},{_COUNT},{_WORD},{_WORD}",
+    "mmult": rf"(){_COUNT},{_COUNT},{_WORD}()",
+}
+
+
+class Network(NamedTuple):
+    """Row j sums weights times `sources[i]`, or with a `function`, times that of it and `targets[j]`."""
+
+    kind: str
+    # Of a convolution: the first letter of "even", "0" or "periodic".
+    boundary: str
+    rows: int
+    width: int
+    weights: str
+    indices: str
+    sources: str
+    targets: str = ""
+    function: str = ""
+
+    def terms(self, row: int) -> Iterator[tuple[int, int | None]]:
+        """The place of each weight, and that of its variable if no table of `indices` gives it."""
+        if self.kind != "conv":
+            for k in range(self.width):
+                yield row * self.width + k, k if self.kind == "mmult" else None
+            return
+        for k in range(2 * self.width + 1):
+            place, size = row + k - self.width, self.rows
+            if self.boundary == "p":
+                place %= size
+            elif self.boundary == "e" and abs(place) < 2 * size:
+                place = abs(place) if abs(place) < size else abs(2 * size - 2 - abs(place))
+            if 0 <= place < size:
+                yield k, place
+
+
+def read_network(statement: Statement) -> Network:
+    name, _, rest = "".join(statement.text.split()).partition("(")
+    kind = name.removeprefix("f")
+    if kind not in _FORMS:
+        if name.startswith("gill"):
+            raise Refusal("noise (`gill`)", statement.line, "Write the reactions as ODEs.")
+        what = f"the `special` sum {shown(name)}"
+        remedy = "Those that are read are conv, sparse and mmult, and the same with an f."
+        raise Refusal(what, statement.line, remedy)
+    variables = ",".join([_WORD] * (1 if name == kind else 3))
+    if not (parts := re.fullmatch(rf"{_FORMS[kind]},{variables}\)", rest)):
+        raise Refusal(f"wrong arguments of `{name}`", statement.line, "See XPPAUT's manual.")
+    boundary, first, second, *names = parts.groups()
+    rows, width = (second, first) if kind == "mmult" else (first, second)
+    return Network(kind, boundary, int(rows), int(width), *names)
