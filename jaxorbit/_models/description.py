@@ -4,6 +4,7 @@ import graphlib
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from jaxorbit._models.cascade import Triggered
 from jaxorbit._models.expression import (
     TIME,
     TRUE,
@@ -16,6 +17,7 @@ from jaxorbit._models.expression import (
 )
 from jaxorbit._models.formulas import Formulas, Jump
 from jaxorbit._models.refusal import Budget, Refusal
+from jaxorbit._models.triggers import after_start, jumps_of
 
 
 class _State(NamedTuple):
@@ -40,6 +42,7 @@ class Description:
         start: The time at which initial values hold.
         parameters: Their values by name.
         angles: The period of each state that is an angle, by name.
+        volumes: Of states that are concentrations, and keep their amount if a trigger changes that.
         budget: What is left of the limit on operations.
     """
 
@@ -47,12 +50,18 @@ class Description:
         self.title, self.is_map, self.start = title, False, 0.0
         self.parameters: dict[str, float] = {}
         self.angles: dict[str, float] = {}
+        self.volumes: dict[str, Expression] = {}
         self.budget = Budget()
         self._lines: dict[str, int | None] = {}
         self._states: dict[str, _State] = {}
         self._quantities: dict[str, Expression] = {}
         self._constants: dict[str, Expression] = {}
+        self._first_values: dict[str, Expression] = {}
         self._events: list[_Event] = []
+        self._triggered: list[Triggered] = []
+
+    def defines(self, name: str) -> bool:
+        return name in self._lines
 
     def _declare(self, name: str, line: int | None) -> None:
         if name in self._lines:
@@ -70,9 +79,12 @@ class Description:
         self._declare(name, line)
         self._states[name] = _State(label or name, rate, initial)
 
-    def add_quantity(self, name: str, formula: Expression, line: int | None) -> None:
-        """It equals its formula at all times."""
+    def add_quantity(
+        self, name: str, formula: Expression, line: int | None, initial: Expression | None = None
+    ) -> None:
+        """It equals its formula at all times. `initial` is its first value, if a state's needs that."""
         self._declare(name, line)
+        self._first_values[name] = initial or formula
         self._quantities[name] = formula
 
     def add_constant(self, name: str, formula: Expression, line: int | None) -> None:
@@ -89,6 +101,9 @@ class Description:
     ) -> None:
         """As a `Reset`. Each step gives states new values at once, from what the last one left."""
         self._events.append(_Event(when, direction, steps, line))
+
+    def add_triggered(self, event: Triggered) -> None:
+        self._triggered.append(event)
 
     def written_out(
         self, body: Expression, arguments: Mapping[str, Expression], line: int | None
@@ -136,11 +151,18 @@ class Description:
             self.budget.spend(len(done), event.line)
         return Jump(rewrite([event.when], now)[0], tuple(after.values()), TRUE, event.direction)
 
+    def _resolved(self, event: Triggered, now: dict[Expression, Expression]) -> Triggered:
+        self._names_in([event.trigger, *(v for v, _ in event.values.values())], event.line)
+        for name in {state.data for state in event.values} - self._states.keys():
+            raise Refusal(f"an event that sets {name!r}, which is no state", event.line)
+        values = {state: tuple(rewrite(pair, now)) for state, pair in event.values.items()}
+        return event._replace(trigger=rewrite([event.trigger], now)[0], values=values)  # type: ignore[arg-type]
+
     def formulas(self) -> Formulas:
         """With every name written out. Unknown names and circular definitions are refused."""
         initial = {name: state.initial for name, state in self._states.items()}
         first = {TIME: number(self.start)}
-        self._define(self._quantities | self._constants | initial, first)
+        self._define(self._first_values | self._constants | initial, first)
         now = {symbol(name): first[symbol(name)] for name in self._constants}
         self._define(self._quantities, now)
         for name, state in self._states.items():
@@ -148,14 +170,23 @@ class Description:
         if self.is_map and self._events:
             raise Refusal("an event among difference equations", self._events[0].line, _USE_IF)
         states = tuple(map(symbol, self._states))
+        rates = dict(zip(states, rewrite([state.rate for state in self._states.values()], now)))
+        volumes = dict(zip(map(symbol, self.volumes), rewrite(list(self.volumes.values()), now)))
+        events = (
+            [self._resolved(event, now) for event in self._triggered],
+            rates,
+            volumes,
+            self.budget,
+        )
+        start = after_start(*events, {state: first[state] for state in states}, self.start)
         return Formulas(
             self.title,
             tuple(state.label for state in self._states.values()),
             states,
-            tuple(rewrite([state.rate for state in self._states.values()], now)),
-            tuple(first[state] for state in states),
+            tuple(rates.values()),
+            tuple(start.values()),
             tuple(zip(self._lines, rewrite([symbol(name) for name in self._lines], now))),
-            tuple(self._jump(event, now) for event in self._events),
+            (*(self._jump(event, now) for event in self._events), *jumps_of(*events)),
             tuple((symbol(name), period) for name, period in self.angles.items()),
         )
 

@@ -1,5 +1,6 @@
 """`read_model`."""
 
+import importlib.util
 import math
 import os
 from collections.abc import Callable
@@ -10,8 +11,20 @@ from jaxorbit._models.description import Description
 from jaxorbit._models.model import MapModel, Model, ODEModel
 from jaxorbit._models.refusal import MOST_BYTES, Refusal
 
+
+def _read_sbml(path: Path) -> Description:
+    if importlib.util.find_spec("libsbml") is None:
+        raise ImportError('Reading SBML needs python-libsbml: `pip install "jaxorbit[sbml]"`.')
+    from jaxorbit._models.sbml.reader import describe
+
+    return describe(path)
+
+
 # By the file's suffix, in lower case.
-_READERS: dict[str, Callable[[Path], Description]] = {}
+_READERS: dict[str, Callable[[Path], Description]] = {
+    ".xml": _read_sbml,
+    ".sbml": _read_sbml,
+}
 
 
 def model_of(description: Description, forcing_period: float | None = None) -> Model:
