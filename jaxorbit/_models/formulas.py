@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 
 from jaxorbit._dynamics.references import Immutable
+from jaxorbit._models.arrays import ArrayProgram, array_program
 from jaxorbit._models.expression import Expression, as_rows, from_rows, names_in, symbol, walk
 
 
@@ -68,6 +69,10 @@ class Formulas(Immutable):
     @functools.cached_property
     def places(self) -> dict[Expression, int]:
         return {state: place for place, state in enumerate(self.states)}
+
+    @functools.cached_property
+    def rates_by_arrays(self) -> ArrayProgram | None:
+        return array_program(self.rates, self.places)
 
     def motion(self, places: Sequence[int] | None = None) -> list[Expression]:
         """All that decides how the components at these `places` move; by default, all of them."""

@@ -146,6 +146,12 @@ class Model(NamedSystem):
     def _vector(self, roots: Sequence[Expression], t: ArrayLike, x: Array) -> Array:
         return _stacked(self._evaluate(roots, t, x))
 
+    def _rates(self, t: ArrayLike, x: Array) -> Array:
+        program, rates = self._formulas.rates_by_arrays, self._formulas.rates
+        if program is None or np.shape(x) != (len(rates),):
+            return self._vector(rates, t, x)
+        return program(lambda leaf: self._evaluate([leaf], t, None)[0], _array(x))
+
     def _number(self, root: Expression, t: ArrayLike, x: Array) -> Array:
         return self._evaluate([root], t, x)[0]
 
@@ -181,7 +187,7 @@ class ODEModel(Model):
     __repr__ = Model.__repr__
 
     def __call__(self, t: ArrayLike, x: Array) -> Array:
-        return self._vector(self._formulas.rates, t, x)
+        return self._rates(t, x)
 
     @property
     def resets(self) -> list[Reset]:
@@ -203,4 +209,4 @@ class MapModel(Model, Map):
     __repr__ = Model.__repr__
 
     def __call__(self, x: Array) -> Array:  # type: ignore[override]
-        return self._vector(self._formulas.rates, 0.0, x)
+        return self._rates(0.0, x)
