@@ -11,7 +11,7 @@ import numpy as np
 from jaxorbit._backend.precision import without_debugging
 
 _NAMES = """all angle any append arange argmax argmin argsort asarray broadcast_to ceil clip
-concatenate cos count_nonzero diag diff exp exp2 eye floor fmax fmin full full_like interp isfinite isnan
+concatenate cos count_nonzero diag diff exp exp2 eye floor fmax fmin full full_like interp isfinite isinf isnan
 lexsort linspace log log1p log2 max maximum median min minimum nan_to_num ones ptp ravel repeat
 roll round searchsorted sign sin sqrt stack sum take_along_axis tanh tile where zeros zeros_like"""
 

@@ -56,6 +56,12 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
     return lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
 
 
+def either(flag: Array, chosen: Callable[[], PyTree], otherwise: Callable[[], PyTree]) -> PyTree:
+    if xp.on_host:
+        return chosen() if flag else otherwise()
+    return lax.cond(flag, chosen, otherwise)
+
+
 def while_loop(unfinished: Callable, advance: Callable, carry: PyTree) -> PyTree:
     if not xp.on_host:
         return lax.while_loop(unfinished, advance, carry)

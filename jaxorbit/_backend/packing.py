@@ -3,9 +3,13 @@ between Python and compiled code, and between native functions."""
 
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Iterator
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
@@ -15,6 +19,9 @@ from jaxtyping import Array, PyTree
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
 from jaxorbit._backend.native import is_small
+from jaxorbit._backend.precision import real_dtype
+
+_FEW_ARRAYS = 8
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +76,32 @@ def pack(tree: PyTree) -> Packed:
         groups.setdefault(leaf.dtype, []).append(_shaped(leaf, (leaf.size,)))
         places.append((list(groups).index(leaf.dtype), leaf.shape))
     return Packed([lax.concatenate(group, 0) for group in groups.values()], treedef, tuple(places))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Row:
+    """Iterates like a tuple of arrays. Its single numbers come apart only where they are used, since
+    every loop and call on the way there would compile and copy each one."""
+
+    numbers: Array
+    others: tuple
+    is_number: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+
+    def __iter__(self) -> Iterator[Array]:
+        numbers = iter(self.numbers if xp.on_host else jnp.unstack(self.numbers))
+        others = iter(self.others)
+        return (next(numbers if flag else others) for flag in self.is_number)
+
+
+def as_row(arrays: tuple) -> tuple:
+    """NumPy's `arrays`, or if there are many, what can stand for them in `*arrays`."""
+    if isinstance(arrays, _Row) or len(arrays) <= _FEW_ARRAYS:
+        return arrays
+    dtype = real_dtype()
+    flags = tuple([v.shape == () and v.dtype == dtype for v in arrays])
+    numbers = np.array(list(itertools.compress(arrays, flags)), dtype)
+    return cast(tuple, _Row(numbers, tuple(v for v, flag in zip(arrays, flags) if not flag), flags))
 
 
 @custom_vmap

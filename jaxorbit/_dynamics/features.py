@@ -1,19 +1,23 @@
 """What a field holds that the mesh must respect: switches, resets and narrow features."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax import lax
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import tracing
 from jaxorbit._backend.primitives import PLAIN_DEGREE, degrees, type_of
+from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.program import Program
-from jaxorbit._dynamics.reading import Peak, Reading, Switch, Taint
+from jaxorbit._dynamics.reading import Reading, Switch, Taint, Watched
 
 
 class Observation(NamedTuple):
@@ -21,9 +25,21 @@ class Observation(NamedTuple):
 
     rate: Array
     switches: Switch
-    peaks: Peak
-    steps: Array
-    phases: Array
+    watched: Watched
+
+
+class Peak(NamedTuple):
+    """Something `exp(log)` that peaks where `value` has an extremum, unless that is a pole."""
+
+    value: Array
+    log: Array
+
+
+def peaks_of(watched: Watched) -> Peak:
+    bases, powers, exponents, sigmoids, _ = watched
+    others = exponents, jnp.where(sigmoids < 0, sigmoids, -sigmoids)
+    logs = lax.stop_gradient(powers) * jnp.log(abs(bases))
+    return Peak(jnp.concatenate([bases, *others]), jnp.concatenate([logs, *others]))
 
 
 class Features(NamedTuple):
@@ -71,22 +87,60 @@ def _read(program: Program, marks: Array | None, inputs: list) -> tuple[Reading,
     return reading, rate
 
 
+def _joined(parts: Sequence[Array], dtype: np.dtype) -> Array:
+    rows = [part.reshape(-1) for part in parts] or [np.zeros(0, dtype)]
+    return namespace(rows).concatenate(rows)
+
+
+class _Observer:
+    """A field's reading, traced once. A call takes only the equations that it needs."""
+
+    def __init__(self, program: Program, switches: int | None) -> None:
+        """It takes marks if it is told the number of `switches`."""
+        inputs = [
+            jax.ShapeDtypeStruct(v.shape, v.dtype) for v in map(type_of, program.jaxpr.invars)
+        ]
+        marks = None if switches is None else jax.ShapeDtypeStruct((switches,), inputs[-1].dtype)
+
+        def whole(marks: Array | None, inputs: list) -> Observation:
+            reading, rate = _read(program, marks, inputs)
+            self.is_jump, self.reads_state = reading.is_jump, reading.reads_state
+            self.unseen, self.has_kinked_layer = reading.unseen, reading.has_kinked_layer
+            joined = functools.partial(_joined, dtype=reading.dtype)
+            columns = ([row[k] for row in reading.switches] for k in range(len(Switch._fields)))
+            watched = Watched(*map(joined, reading.watched.values()))
+            return Observation(rate, Switch(*map(joined, columns)), watched)
+
+        promotions = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
+        with tracing(), jax.core.eval_context(), promotions[0], promotions[1]:
+            closed, self.shapes = jax.make_jaxpr(whole, return_shape=True)(marks, inputs)
+        self.jaxpr, self.consts = closed.jaxpr, closed.consts
+
+    def __call__(self, part: str, marks: Array | None, inputs: list) -> PyTree:
+        wanted = jax.tree.leaves_with_path(self.shapes)
+        jaxpr = dce_jaxpr(self.jaxpr, [path[0].name == part for path, _ in wanted], True)[0]
+        outputs = jax.core.eval_jaxpr(jaxpr, self.consts, *jax.tree.leaves(marks), *inputs)
+        return jax.tree.unflatten(jax.tree.structure(getattr(self.shapes, part)), outputs)
+
+
+_observer = functools.lru_cache(maxsize=256)(_Observer)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _observe(program: Program, marks: Array | None, inputs: list) -> Observation:
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        reading, rate = _read(program, marks, inputs)
-        joined = lambda parts: jnp.concatenate([jnp.zeros(0, reading.dtype), *parts])
-        columns = lambda kind, rows: kind(
-            *(joined(r[k] for r in rows) for k in range(len(kind._fields)))
-        )
-        switches, peaks = columns(Switch, reading.switches), columns(Peak, reading.peaks)
-        return Observation(rate, switches, peaks, joined(reading.steps), joined(reading.phases))
+def _observe(part: str, field: Function, marks: Array | None, t: Array, x: Array) -> PyTree:
+    observer = _observer(field.program, None if marks is None else len(marks))
+    return observer(part, marks, [*field.captured, *field.leaves, t, x])
 
 
-def observe(field: Function, marks: Array | None, t: ArrayLike, x: Array) -> Observation:
-    """`marks` holds the field's switches; where it is NaN or None, they are as they fall."""
-    inputs = [*field.captured, *field.leaves, jnp.asarray(t, x.dtype), x]
-    return _observe(field.program, marks, inputs)
+def _observed(part: str, field: Function, marks: Array | None, t: ArrayLike, x: Array) -> PyTree:
+    bare = Function(field.leaves, field.captured, field.program)
+    return _observe(part, bare, marks, jnp.asarray(t, x.dtype), x)
+
+
+# Of `(field, marks, t, x)`. The marks hold the switches; where NaN or None, those are as they fall.
+rate_at: Callable[..., Array] = functools.partial(_observed, "rate")
+switches_at: Callable[..., Switch] = functools.partial(_observed, "switches")
+watched_at: Callable[..., Watched] = functools.partial(_observed, "watched")
 
 
 PLAIN = Features(np.zeros(0, bool), np.zeros(0, bool), (), False, True, True, True, False, False)
@@ -98,11 +152,9 @@ def features_of(program: Program) -> Features:
     given = [0] * (len(program.jaxpr.invars) - 2) + [1, 1]
     if not directions and max(degrees(_motion(program), given)) <= PLAIN_DEGREE:
         return PLAIN
-    readings = []
-    shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in map(type_of, program.jaxpr.invars)]
-    with tracing(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        jax.eval_shape(lambda inputs: readings.append(_read(program, None, inputs)[0]), shapes)
-    (reading,) = readings
+    reading = _observer(program, None)
+    shapes = reading.shapes.watched
+    is_sharp = any(v.size for v in (shapes.bases, shapes.exponents, shapes.sigmoids))
     is_jump, reads_state = (
         np.array(values, bool) for values in (reading.is_jump, reading.reads_state)
     )
@@ -113,5 +165,5 @@ def features_of(program: Program) -> Features:
     is_plain_in_time = by_time(program.outputs[::3]) <= PLAIN_DEGREE * (not directions)
     plainness = False, is_plain_in_time, by_time(effects) <= PLAIN_DEGREE, is_opaque, in_time
     return Features(
-        is_jump, reads_state, directions, bool(reading.peaks), *plainness, reading.has_kinked_layer
+        is_jump, reads_state, directions, is_sharp, *plainness, reading.has_kinked_layer
     )

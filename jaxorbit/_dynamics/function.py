@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxorbit._backend.packing import as_row
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_key, is_traced
 from jaxorbit._dynamics.program import Program, trace
@@ -187,6 +188,10 @@ class Function:
     @property
     def output_size(self) -> int:
         return self.program.output_size
+
+    def compact(self) -> Self:
+        """For the host's kernels: the same, with many single numbers held as one array."""
+        return dataclasses.replace(self, leaves=as_row(self.leaves), captured=as_row(self.captured))
 
 
 _pure_traces: dict[Hashable, tuple[Program, tuple, References]] = {}

@@ -1,5 +1,6 @@
 """Parameters picked by name or by a `tree_at` function, and their places among the leaves."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -136,8 +137,8 @@ def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
     """`function` with the start of the vector `values` in its `slots`."""
     if not slots:
         return function
-    leaves, treedef = jax.tree.flatten(function)
-    start = 0
+    own = [*function.leaves]
+    leaves, start = [*own, *function.captured], 0
     for leaf, element in slots:
         old = leaves[leaf]
         if element is None:
@@ -146,4 +147,5 @@ def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
             new = xp.where((np.arange(old.size) == element).reshape(old.shape), values[start], old)
         leaves[leaf] = new.astype(old.dtype)
         start += old.size if element is None else 1
-    return jax.tree.unflatten(treedef, leaves)
+    own, captured = leaves[: len(own)], leaves[len(own) :]
+    return dataclasses.replace(function, leaves=tuple(own), captured=tuple(captured))

@@ -31,7 +31,8 @@ def _everything(field: Dynamics, ts: Array, xs: Array) -> tuple:
 
 
 def _at_one_point(field: Dynamics, x: Array) -> tuple:
-    return _everything(field, real(np.zeros(PIECE_ROWS)), np.repeat(real(x)[None], PIECE_ROWS, 0))
+    xs = np.repeat(real(x)[None], PIECE_ROWS, 0)
+    return _everything(field.compact(), real(np.zeros(PIECE_ROWS)), xs)
 
 
 def rates(field: Dynamics, ts: Array | float, xs: Array) -> Array:
@@ -39,6 +40,7 @@ def rates(field: Dynamics, ts: Array | float, xs: Array) -> Array:
     ts = xp.broadcast_to(xp.asarray(ts, xs.dtype), xs.shape[:1])
     if not xp.on_host:
         return jax.vmap(field)(ts, xs)
+    field = field.compact()
     return in_pieces(lambda *piece: _everything(field, *piece)[0], ts, xs)
 
 

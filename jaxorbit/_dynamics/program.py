@@ -20,6 +20,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import tracing
+from jaxorbit._backend.native import operation_count
 from jaxorbit._backend.primitives import equations, type_of
 from jaxorbit._backend.products import with_plain_products
 from jaxorbit._backend.values import is_key
@@ -63,6 +64,11 @@ class Program:
     def cost(self) -> int:
         """Roughly how many arithmetic operations one call takes."""
         return sum(map(_cost, equations(self.jaxpr)))
+
+    @functools.cached_property
+    def length(self) -> int:
+        """How many arithmetic operations there are to compile, whatever their sizes."""
+        return operation_count(self.jaxpr)
 
     @functools.cached_property
     def output_size(self) -> int:

@@ -28,6 +28,7 @@ from jaxorbit._backend.primitives import (
     plain,
     type_of,
 )
+from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.rules import is_primitive_object
 
 _COMPARISONS = {
@@ -79,11 +80,17 @@ class Switch(NamedTuple):
     size: Array
 
 
-class Peak(NamedTuple):
-    """Something `exp(log)` that peaks where `value` has an extremum, unless that is a pole."""
+class Watched(NamedTuple):
+    """The arguments of the smooth functions that could make a feature narrower than a step."""
 
-    value: Array
-    log: Array
+    bases: Array
+    # The power to which each of those is raised.
+    powers: Array
+    exponents: Array
+    # Of `tanh` and its like, which step up or peak near zero.
+    sigmoids: Array
+    # Of sines and cosines.
+    phases: Array
 
 
 def _can_jump(eqn: core.JaxprEqn) -> bool:
@@ -129,10 +136,7 @@ class Reading:
         # For each element of those, whether it is a jump, and whether the state sets it off.
         self.is_jump: list[bool] = []
         self.reads_state: list[bool] = []
-        self.peaks: list[Peak] = []
-        # Arguments of functions that step up near zero, and of sines and cosines.
-        self.steps: list[Array] = []
-        self.phases: list[Array] = []
+        self.watched: dict[str, list[Array]] = {kind: [] for kind in Watched._fields}
 
     @functools.cached_property
     def sticks(self) -> bool:
@@ -367,26 +371,25 @@ class Reading:
         ):
             return
         value = jnp.asarray(values[place], self.dtype)
-        if name in known.WAVES:
-            self.phases.append(value.ravel())
+        if name not in known.POWERS:
+            other = "exponents" if name.startswith("exp") else "sigmoids"
+            notes = self.watched["phases" if name in known.WAVES else other]
+            if not any(value is noted for noted in notes):
+                notes.append(value)
             return
-        if name in known.POWERS:
-            power: ArrayLike = (
-                values[1]
-                if name == "pow"
-                else {"div": -1, "rsqrt": -0.5}.get(name, eqn.params.get("y"))
-            )
-            if name == "integer_pow" and 0 <= power < _SHARP_POWER:
-                return
-            if taints[place] & Taint.exponential and self.holds:
-                # Only a field with a switch is run through a reading.
-                self._hold(jnp.ones((), self.dtype), Taint.none, is_jump=False)
-            log = lax.stop_gradient(power) * jnp.log(abs(value))
-        else:
-            log = value if name.startswith("exp") else -abs(value)
-            self.steps.append(value.ravel())
-            value = jnp.where(value < 0, value, -value) if not name.startswith("exp") else value
-        self.peaks.append(Peak(*(part.ravel() for part in jnp.broadcast_arrays(value, log))))
+        power: ArrayLike = (
+            values[1]
+            if name == "pow"
+            else {"div": -1, "rsqrt": -0.5}.get(name, eqn.params.get("y"))
+        )
+        if name == "integer_pow" and 0 <= power < _SHARP_POWER:
+            return
+        if taints[place] & Taint.exponential and self.holds:
+            # Only a field with a switch is run through a reading.
+            self._hold(jnp.ones((), self.dtype), Taint.none, is_jump=False)
+        shape = np.broadcast_shapes(value.shape, np.shape(power))
+        self.watched["bases"].append(jnp.broadcast_to(value, shape) if shape else value)
+        self.watched["powers"].append(namespace(power).full(shape, power, self.dtype))
 
     def _branches(
         self, branches: Sequence[core.ClosedJaxpr], values: list, taints: list
@@ -425,7 +428,7 @@ class Reading:
             own.marks, own.has_strayed = item[1], carry[1]
             outputs, out = own._run(body_of(eqn), [*values[:first], *carry[0], *item[0]], taints)
             seen.append((own, out))
-            notes = own.switches, own.peaks, own.steps, own.phases
+            notes = own.switches, own.watched
             return (outputs[: rest - first], own.has_strayed), (outputs[rest - first :], notes)
 
         start = values[first:rest], jnp.asarray(self.has_strayed)
@@ -443,14 +446,14 @@ class Reading:
         count, used, marks = len(own.is_jump), len(self.is_jump), self.marks
         if marks is not None:
             marks = marks[used : used + rounds * count].reshape(rounds, count)
-        (carry, self.has_strayed), (items, (switches, *others)) = run(marks)
+        (carry, self.has_strayed), (items, (switches, watched)) = run(marks)
         if count:
             self.switches.append(Switch(*(jnp.hstack(v).ravel() for v in zip(*switches))))
         self.has_kinked_layer |= own.has_kinked_layer
         self.is_jump += own.is_jump * rounds
         self.reads_state += own.reads_state * rounds
-        for notes, new in zip((self.peaks, self.steps, self.phases), others):
-            notes += jax.tree.map(jnp.ravel, new)
+        for kind, new in watched.items():
+            self.watched[kind] += new
         return [*carry, *items], out
 
 

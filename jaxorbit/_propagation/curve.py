@@ -59,15 +59,12 @@ class Curve:
         return dataclasses.replace(self, most_steps=most)
 
 
-_leaving_rate = Kernel(leaving_rate)
-
-
 def first_rate(curve: Curve) -> Array:
     """The rate at which the curve leaves its start."""
     x, accuracy = curve.nodes[0], stop_gradient(curve.accuracy)
     if not (curve.field.is_autonomous and curve.field.features.has_events):
         return rate(curve.field, x)
-    return _leaving_rate(curve.field, x, curve.period, accuracy)
+    return leaving_rate(curve.field, x, curve.period, accuracy)
 
 
 def _march(curve: Curve, fractions: Array, bounded: bool) -> Array:

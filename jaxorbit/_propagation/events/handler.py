@@ -8,22 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.parameters import write
-from jaxorbit._dynamics.pointwise import whole_turns
-from jaxorbit._propagation.events.modes import (
-    NONE,
-    Crossing,
-    Held,
-    Mode,
-    cross,
-    hold,
-    jump,
-    margin,
-    settle,
-)
+from jaxorbit._dynamics.parameters import Slot, write
+from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
+from jaxorbit._propagation.events.held import NONE, Held, Mode, hold
+from jaxorbit._propagation.events.modes import Crossing, cross, jump, margin, settle
+from jaxorbit._propagation.events.on_host import linearised_jump
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.runge_kutta.bundle import BundleStepper, field_in, with_tangents
 from jaxorbit._propagation.runge_kutta.defect import Defect, step_defect
@@ -72,8 +65,12 @@ class EventHandler(NamedTuple):
     goal: Array | None
     has_tangents: bool
 
+    @property
+    def _slots(self) -> tuple[Slot, ...]:
+        return getattr(self.stepper.field, "slots", ())
+
     def _field(self, shared: PyTree, inputs: Array) -> Dynamics:
-        return write(field_in(shared), getattr(self.stepper.field, "slots", ()), inputs[1:])
+        return write(field_in(shared), self._slots, inputs[1:])
 
     def _on_step(self, function: Callable, held: BundleStepper, *step: Array) -> PyTree:
         """`step` is its start, its length, the states before and after, and then other arrays."""
@@ -118,6 +115,8 @@ class EventHandler(NamedTuple):
 
     def _jumped(self, crossing: Crossing, time: Array, bundle: Array) -> tuple[Array, Array]:
         """The bundle past the event, and the event's delay for each of its columns."""
+        if xp.on_host:
+            return self._jumped_on_host(crossing, time, bundle)
 
         def one(x: Array, z: Array) -> Array:
             field = self._field(self.stepper.shared, z)
@@ -133,12 +132,26 @@ class EventHandler(NamedTuple):
             rows = jax.vmap(one, (1, None), 1)(bundle, self.inputs)
         return rows[:-1], rows[-1]
 
+    def _jumped_on_host(
+        self, crossing: Crossing, time: Array, bundle: Array
+    ) -> tuple[Array, Array]:
+        field = field_in(self.stepper.shared)
+        at = lambda x: linearised_jump(field, self._slots, crossing, time, x, self.inputs)
+        own, count = bundle[: field.size], len(self.inputs)
+        if self.has_tangents:
+            (value, jacobian), seeds = at(own[:, 0]), np.eye(count, own.shape[1] - 1, len(bundle))
+            rows = np.column_stack([value, jacobian @ np.vstack([own[:, 1:], seeds])])
+        else:
+            rows = np.column_stack([at(x)[0] for x in own.T])
+        return np.vstack([rows[:-1], bundle[field.size :]]), rows[-1]
+
     def settle(
         self, monitor: Monitor, time: Array, bundle: Array, closing: Closing | None, scale: Array
     ) -> tuple[Monitor, Array, Closing | None]:
         """Read the mode, or take the bundle through the event that is pending."""
         assert monitor.mode is not None
         field, period = self._field(self.stepper.shared, self.inputs), self.inputs[0]
+        field = field.compact() if xp.on_host else field
         t, x, scale = period * time, bundle[: field.size, 0], scale[: field.size]
         accuracy = self.accuracy._replace(scale=scale)
 
@@ -151,21 +164,21 @@ class EventHandler(NamedTuple):
                 self._jumped(crossing, time, bundle),
                 time - 1 + crossing.delay / period,
             )
-            is_beyond = jnp.array(False)
+            is_beyond = np.False_
             if (goal := self.goal) is not None:
 
                 def miss(mode: Mode, y: Array) -> Array:
                     gap = y + (1 - time) * period * hold(field, mode)(t, y) - goal[: field.size]
-                    gap -= whole_turns(gap, field.turns(y)) if field.angles else 0
-                    return jnp.sum((gap / scale) ** 2)
+                    gap -= whole_turns(gap, angle_periods(field, y)) if field.angles else 0
+                    return xp.sum((gap / scale) ** 2)
 
                 # A reset that changes nothing has no side to be on the wrong one of.
                 allowed = (1 + epsilon() ** 0.5) * miss(held.mode, x) + epsilon()
                 is_beyond = miss(crossing.after, jumped[: field.size, 0]) < allowed
             is_early = lag > margin(self.accuracy.tolerance)
             # Several in a row may be brought forward.
-            true_end = jnp.where(is_early, bundle, jumped)[:, 0]
-            true_end = jnp.where(
+            true_end = xp.where(is_early, bundle, jumped)[:, 0]
+            true_end = xp.where(
                 closing.lag > margin(accuracy.tolerance), closing.true_end, true_end
             )
             noted = Closing(lag, is_beyond, true_end, closing.next_delay, delays)

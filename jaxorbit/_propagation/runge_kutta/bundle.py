@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.elements import by_elements
-from jaxorbit._backend.native import operation_count, stored, unmerged, with_sines_stored
+from jaxorbit._backend.native import stored, unmerged, with_sines_stored
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, write
 from jaxorbit._propagation.runge_kutta.scheme import Scheme, switched_step, unrolled_step
@@ -42,8 +42,14 @@ def field_in(shared: PyTree) -> Dynamics:
 
 
 def with_field(shared: PyTree, field: Dynamics) -> PyTree:
+    if isinstance(shared, Dynamics):
+        return field
     is_field = lambda node: isinstance(node, Dynamics)
     return jax.tree.map(lambda node: field if is_field(node) else node, shared, is_leaf=is_field)
+
+
+def compacted(shared: PyTree) -> PyTree:
+    return with_field(shared, field_in(shared).compact())
 
 
 def _fields(shared: PyTree) -> list[Dynamics]:
@@ -80,7 +86,7 @@ class BundleStepper:
         compact: bool = False,
     ) -> None:
         self.field, self.shared, self.lane_axes, self.scheme = field, shared, lane_axes, scheme
-        length = sum(operation_count(field.program.jaxpr) for field in _fields(shared))
+        length = sum(field.program.length for field in _fields(shared))
         compact |= field_in(shared).features.has_events or length > _LONG_FIELD
         has_few_rows = size <= SMALL_STATE // 2
         # In one array, a lone state is written by components and read whole, which stalls the CPU.

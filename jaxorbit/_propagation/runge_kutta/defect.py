@@ -16,9 +16,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.features import observe
 from jaxorbit._linalg.dense import matmul
-from jaxorbit._propagation.events.modes import Held
 from jaxorbit._propagation.mesh import Accuracy
 
 # The points in one vectorised call, and in the longest step: 512 in a period.
@@ -57,25 +55,25 @@ def step_defect(
 ) -> Defect:
     """On a grid of at least so many `points`. With none, it costs nothing."""
     blocks, scale, dtype = -(-points // _BLOCK), scale[: field.size, None], before.dtype
-    rate = field
-    if isinstance(field, Held):
-        rate = lambda t, x: observe(field, field.mode.marks, t, x).rate  # type: ignore[assignment]
     # The grid is the last axis, over which the arithmetic vectorises.
-    rates = jax.vmap(rate, (0, 1), 1)
+    rates = jax.vmap(lambda t, x: field(t, x), (0, 1), 1)
     spacing, chord = 1 / (blocks * _BLOCK).astype(dtype), (after - before)[:, None]
-    rise, fall = (h * field(*end)[:, None] - chord for end in ((t, before), (t + h, after)))
     places = np.arange(_BLOCK, dtype=dtype) + 0.5
 
-    def check_block(index: Array, found: Defect) -> Defect:
+    def check_block(index: Array, carry: tuple[Defect, Array]) -> tuple[Defect, Array]:
+        # Block -1 only takes the slopes at the two ends, so that the field is compiled once.
+        (found, bends), is_first = carry, index < 0
         s = (index.astype(dtype) * _BLOCK + places) * spacing
-        xs = before[:, None] + s * (chord + (1 - s) * ((1 - s) * rise - s * fall))
+        s = jnp.where(is_first, (places > 1).astype(dtype), s)
+        xs = before[:, None] + s * (chord + (1 - s) * ((1 - s) * bends[:, :1] - s * bends[:, 1:]))
         values = rates(t + s * h, xs)
         rough = jnp.max(abs(matmul(values, _DIFFERENCES.astype(dtype))), 1, keepdims=True)
-        rough = jnp.where(jnp.isfinite(rough), rough, 0)
+        rough = jnp.where(jnp.isfinite(rough) & ~is_first, rough, 0)
         noise = by_precision(1e-6, 1e-2) * scale / period
         is_abrupt = jnp.any(rough > _ABRUPT * jnp.ptp(values, 1, keepdims=True) + noise)
         area = jnp.maximum(found.area, jnp.max(rough / scale) * abs(h) * spacing)
-        return Defect(area, found.is_abrupt | is_abrupt)
+        bends = jnp.where(is_first, h * values[:, :2] - chord, bends)
+        return Defect(area, found.is_abrupt | is_abrupt), bends
 
-    first = Defect(jnp.zeros((), dtype), jnp.array(False))
-    return lax.fori_loop(jnp.int32(0), blocks, check_block, first)
+    first = Defect(jnp.zeros((), dtype), jnp.array(False)), jnp.zeros((len(before), 2), dtype)
+    return lax.fori_loop(-jnp.sign(blocks), blocks, check_block, first)[0]

@@ -18,9 +18,11 @@ from jaxorbit._backend.progress import heartbeat
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, count
 from jaxorbit._propagation import mesh as _mesh
+from jaxorbit._propagation.events import on_host
 from jaxorbit._propagation.runge_kutta.bundle import (
     BundleStepper,
     WithParameters,
+    compacted,
     field_in,
     step_cost,
     takes_lanes,
@@ -70,7 +72,7 @@ def shoot_by(
         first = first_progress(integrand, shared, path, plan, halved)
         first = first._replace(bundle=stepper.pack(first.bundle, integrand.has_tangents))
         return shot_from(
-            *Integrator(integrand, stepper, path, plan, halved, path.nodes[0]).run(first)[1:]
+            *Integrator(integrand, stepper, path, plan, halved, path.nodes[0]).run(first)[2:]
         )
 
     if not takes_lanes(field_in(shared)):
@@ -83,11 +85,15 @@ def with_halves(shot: Shot, halved: Array | None) -> Shot:
     return shot if halved is None else shot._replace(extra=shot.extra[:, :, 0])
 
 
+def _stepper(integrand: Integrand, shared: PyTree, path: Path) -> BundleStepper:
+    size = path.nodes.shape[1]
+    return BundleStepper(integrand.field, shared, None, integrand.scheme, size, compact=True)
+
+
 @functools.partial(Kernel, loops=True)
 def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: PyTree) -> tuple:
-    integrand, size = static.value, path.nodes.shape[1]
-    stepper = BundleStepper(integrand.field, shared, None, integrand.scheme, size, compact=True)
-    run = lambda *given: Integrator(integrand, stepper, *given[:-2]).run(*given[-2:])
+    integrand, stepper = static.value, _stepper(static.value, shared, path)
+    run = lambda *given: Integrator(integrand, stepper, *given[:-3]).run(*given[-3:])
     return fused(run)(path, plan, *rest)
 
 
@@ -99,6 +105,7 @@ def _piece_arguments(
     halved: Array | None,
     now: Progress,
     k: int,
+    is_begun: Array,
 ) -> tuple:
     """For the segments from `k` on. Their number is fixed, so that one kernel serves any path."""
     size, columns = now.bundle.shape
@@ -121,7 +128,7 @@ def _piece_arguments(
     )
     pause = now.steps + steps_between_pauses(step_cost(shared, integrand.scheme, size, columns))
     return (
-        Static(integrand),
+        Static(integrand._replace(leaves_events=on_host.takes_events(field_in(shared)))),
         shared,
         Path(nodes, path.inputs),
         plan,
@@ -129,6 +136,7 @@ def _piece_arguments(
         path.nodes[0],
         now,
         pause,
+        is_begun,
     )
 
 
@@ -137,17 +145,25 @@ def _shoot_in_pieces(
 ) -> Shot:
     halved = None if integrand.has_tangents else np.bool_(bool(halved))
     now = first_progress(integrand, shared, path, plan, halved)
-    starts, chained = np.array(path.nodes), np.array(plan.chained)
+    starts, shared, k, is_begun = np.array(path.nodes), compacted(shared), 0, np.False_
     bundles = np.zeros((len(starts), *now.bundle.shape), starts.dtype)
-    path, plan, k = Path(starts, path.inputs), plan._replace(chained=chained), 0
+    path = Path(starts, path.inputs)
     while now.alive and plan.times[k] < 1 and k < len(starts):
-        done, now, begun, ended = _piece(
-            *_piece_arguments(integrand, shared, path, plan, halved, now, k)
-        )
+        if (
+            is_begun
+            and now.monitor
+            and now.monitor.is_due
+            and on_host.takes_events(field_in(shared))
+        ):
+            stepper = _stepper(integrand, shared, path)
+            take = Integrator(integrand, stepper, path, plan, halved, starts[0]).take_event
+            now = on_host.after_event(field_in(shared), take, now)
+            continue
         # A segment in which it paused keeps its start.
-        count = int(done) + bool(now.time > plan.times[k + int(done)])
-        starts[k : k + count], chained[k : k + count] = begun[:count], False
-        bundles[k : k + count] = ended[:count]
+        kept, given = int(is_begun), (integrand, shared, path, plan, halved, now, k, is_begun)
+        done, is_begun, now, begun, ended = _piece(*_piece_arguments(*given))
+        count = int(done) + int(is_begun)
+        starts[k + kept : k + count], bundles[k : k + count] = begun[kept:count], ended[:count]
         k += int(done)
         heartbeat()
     count_operations(int(now.steps) * step_cost(shared, integrand.scheme, *now.bundle.shape))
@@ -167,4 +183,5 @@ def prepare_shot(
     accuracy = _mesh.Accuracy(one, one, x, x > 0)
     plan = Plan(real([0, 1]), np.zeros(1, bool), accuracy, integer(0), np.True_)
     now = first_progress(integrand, field, path, plan, halved)
-    _piece.prepare(*_piece_arguments(integrand, field, path, plan, halved, now, 0))
+    given = integrand, field.compact(), path, plan, halved, now
+    _piece.prepare(*_piece_arguments(*given, 0, np.False_))

@@ -19,10 +19,8 @@ from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._propagation import mesh as _mesh
+from jaxorbit._propagation.events.held import NONE, Held, Mode
 from jaxorbit._propagation.events.modes import (
-    NONE,
-    Held,
-    Mode,
     cross,
     instant,
     jump,

@@ -1,16 +1,17 @@
 """Carrying a frame of tangents round an orbit, and straightening it after every step."""
 
 import dataclasses
+import functools
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.control import at, select, stop_gradient
-from jaxorbit._backend.host import Kernel, count_operations, padded, steps_between_pauses
+from jaxorbit._backend.control import at, row_at, select, stop_gradient
+from jaxorbit._backend.host import Kernel, Static, count_operations, padded, steps_between_pauses
 from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import by_precision, epsilon, integer, real
 from jaxorbit._dynamics.pointwise import linearised
@@ -19,7 +20,9 @@ from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.periodic_qr import Lap, absorb
 from jaxorbit._propagation import mesh as _mesh
 from jaxorbit._propagation.curve import Curve
-from jaxorbit._propagation.events.modes import Held, Mode, cross, hold, jump, margin, settle
+from jaxorbit._propagation.events import on_host
+from jaxorbit._propagation.events.held import Held, Mode, hold
+from jaxorbit._propagation.events.modes import cross, jump, margin, settle
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.runge_kutta.bundle import (
     BundleStepper,
@@ -81,8 +84,54 @@ def _is_under_way(now: _Progress) -> Array:
     return is_within & ~_mesh.has_collapsed(now.time, now.step) & within_limit
 
 
+def _at_node(curve: Curve, now: _Progress) -> _Progress:
+    """`now`, moved on to the next node if it has finished its segment."""
+    arrives = (now.time == row_at(stop_gradient(curve.times), now.segment + 1)) & (now.time < 1)
+    if now.monitor is not None:
+        arrives &= ~xp.asarray(now.monitor.is_due)
+    segment = now.segment + arrives
+    return now._replace(segment=segment, x=xp.where(arrives, row_at(curve.nodes, segment), now.x))
+
+
+def _take_event(curve: Curve, bounded: bool, now: _Progress) -> _Progress:
+    assert now.monitor is not None and now.monitor.mode is not None
+    t, accuracy, size = curve.period * now.time, stop_gradient(curve.accuracy), len(now.x)
+    place, scale = stop_gradient((t, now.x, curve.period)), accuracy.scale[:, None]
+
+    def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
+        crossing, inputs, frame = (
+            cross(held, *place, accuracy),
+            place[2][None],
+            now.lap.last * scale,
+        )
+        if xp.on_host:
+            x, jacobian = on_host.linearised_jump(
+                curve.field, (), crossing, now.time, now.x, inputs
+            )
+            x, frame = x[:size], jacobian[:size, :size] @ frame
+        else:
+            through = lambda x, _: jump(curve.field, crossing, t, x, exact=bounded)[0]
+            bundle = jnp.concatenate([now.x[:, None], frame], 1)
+            bundle = with_tangents(through, bundle, inputs, np.zeros((1, 1 + size)))
+            x, frame = bundle[:, 0], bundle[:, 1:]
+        frame = frame / scale + flattest(differentiated=bounded) * now.lap.last
+        along = hold(curve.field, crossing.after)(xp.zeros((), x.dtype), x)
+        return crossing.after, (x, absorb_along(curve, now.lap, along, frame))
+
+    mode, (x, lap) = settle(
+        curve.field, now.monitor.mode, *place, accuracy.tolerance, apply, (now.x, now.lap)
+    )
+    return now._replace(x=x, lap=lap, steps=now.steps + 1, monitor=now.monitor._replace(mode=mode))
+
+
 def _carry_frame(
-    curve: Curve, tolerance: Array, first: _Progress, pause: Array, bounded: bool = False
+    curve: Curve,
+    tolerance: Array,
+    first: _Progress,
+    pause: Array,
+    bounded: bool = False,
+    *,
+    leaves_events: bool = False,
 ) -> _Progress:
     """Step on to the end of the period, or until the count of steps is `pause`."""
     scheme, size = cast(Scheme, curve.propagator), len(first.x)
@@ -100,14 +149,6 @@ def _carry_frame(
         field = lambda time, x: curve.period * held(curve.period * time, x)
         advance = lambda x, _: scheme.step(field, time, h, x, accuracy.scale)
         return with_tangents(advance, bundle, inputs, no_seeds)
-
-    def at_node(now: _Progress) -> _Progress:
-        """`now`, moved on to the next node if it has finished its segment."""
-        arrives = (now.time == at(still.times, now.segment + 1)) & (now.time < 1)
-        if now.monitor is not None:
-            arrives &= ~jnp.asarray(now.monitor.is_due)
-        segment = now.segment + arrives
-        return now._replace(segment=segment, x=jnp.where(arrives, at(curve.nodes, segment), now.x))
 
     def take_step(now: _Progress) -> _Progress:
         segment, time, step, x, lap, steps, monitor = now
@@ -136,17 +177,18 @@ def _carry_frame(
         accepted = ratio <= 1
         proposed = jnp.minimum(_mesh.next_step(h, ratio, scheme.order), longest)
         step = jnp.where(accepted & is_cut_short, jnp.maximum(step, proposed), proposed)
+        along = None
         if monitor is not None:
             span, reach = (still.period * time, still.period * h), (target == end) * node_margin
             check = check_step(held.shared, *span, before[:, 0], after[:, 0], still.period, reach)
-            monitor, accepted = monitor.after(check, h, accepted)
+            (monitor, accepted), along = monitor.after(check, h, accepted), check.rate
         if bounded:
             after = differentiable_step(
                 curve, now.monitor, time, jnp.where(accepted, h, 0), bundle
             )[0]
-        along = (curve.field if now.monitor is None else now.monitor.held(curve.field))(
-            0, after[:, 0]
-        )
+        if bounded or along is None:
+            field = curve.field if now.monitor is None else now.monitor.held(curve.field)
+            along = field(0, after[:, 0])
         if (
             scheme.is_implicit
             and curve.field.is_autonomous
@@ -157,52 +199,40 @@ def _carry_frame(
         time, x, lap = select(accepted, moved, (time, x, lap))
         return _Progress(segment, time, step, x, lap, steps + 1, monitor)
 
-    def take_event(now: _Progress) -> _Progress:
-        assert now.monitor is not None and now.monitor.mode is not None
-        t = curve.period * now.time
-        place = lax.stop_gradient((t, now.x, curve.period))
-
-        def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
-            crossing = cross(held, *place, still.accuracy)
-            bundle = jnp.concatenate([now.x[:, None], now.lap.last * scale], 1)
-            through = lambda x, _: jump(curve.field, crossing, t, x, exact=bounded)[0]
-            bundle = with_tangents(through, bundle, inputs, no_seeds)
-            frame = bundle[:, 1:] / scale + flattest(differentiated=bounded) * now.lap.last
-            along = hold(curve.field, crossing.after)(0, bundle[:, 0])
-            return crossing.after, (bundle[:, 0], absorb_along(curve, now.lap, along, frame))
-
-        mode, (x, lap) = settle(
-            curve.field, now.monitor.mode, *place, still.accuracy.tolerance, apply, (now.x, now.lap)
-        )
-        return now._replace(
-            x=x, lap=lap, steps=now.steps + 1, monitor=now.monitor._replace(mode=mode)
-        )
-
     def advance(now: _Progress) -> _Progress:
-        if not curve.field.features.has_events:
-            return at_node(take_step(now))
+        if not curve.field.features.has_events or leaves_events:
+            return _at_node(curve, take_step(now))
         assert now.monitor is not None
-        return at_node(lax.cond(now.monitor.is_due, take_event, take_step, now))
+        take_event = functools.partial(_take_event, curve, bounded)
+        return _at_node(curve, lax.cond(now.monitor.is_due, take_event, take_step, now))
 
-    return loop(
-        lambda now: _is_under_way(now) & (now.steps < pause), advance, first, bounded=bounded
-    )
+    def unfinished(now: _Progress) -> Array:
+        goes_on = _is_under_way(now) & (now.steps < pause)
+        return goes_on & ~now.monitor.is_due if leaves_events and now.monitor else goes_on
+
+    return loop(unfinished, advance, first, bounded=bounded)
 
 
-_carry_frame_compiled = Kernel(lambda *arguments: fused(_carry_frame)(*arguments), loops=True)
+@functools.partial(Kernel, loops=True)
+def _carry_frame_compiled(leaves_events: Static, *arguments: PyTree) -> _Progress:
+    return fused(functools.partial(_carry_frame, leaves_events=leaves_events.value))(*arguments)
 
 
 def _carry_frame_on_host(curve: Curve, tolerance: Array, now: _Progress) -> _Progress:
     # Only a few counts of nodes, so that orbits share the kernel.
     count = int(_FEWEST_NODES ** np.ceil(np.log(max(len(curve.nodes), 2)) / np.log(_FEWEST_NODES)))
     nodes, times = padded(curve.nodes, count), padded(curve.times, count + 1, 1)
-    curve = dataclasses.replace(curve, nodes=nodes, times=times)
+    curve = dataclasses.replace(curve, field=curve.field.compact(), nodes=nodes, times=times)
     size = curve.field.size
     cost = step_cost(curve.field, cast(Scheme, curve.propagator), size, 1 + size) + 4 * size**3
     while _is_under_way(now):
-        now = _carry_frame_compiled(
-            curve, real(tolerance), now, now.steps + steps_between_pauses(cost)
-        )
+        leaves_events = on_host.takes_events(curve.field)
+        if leaves_events and now.monitor and now.monitor.is_due:
+            take = lambda now: _at_node(curve, _take_event(curve, False, now))
+            now = on_host.after_event(curve.field, take, now)
+        else:
+            pause = now.steps + steps_between_pauses(cost)
+            now = _carry_frame_compiled(Static(leaves_events), curve, real(tolerance), now, pause)
     count_operations(int(now.steps) * cost)
     return now
 

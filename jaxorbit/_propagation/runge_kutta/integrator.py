@@ -40,6 +40,8 @@ class Integrand(NamedTuple):
     # Only a field that `vectorises` can go without the period's column.
     by_period: bool = True
     finds_return: bool = True
+    # If so, the loop comes back whenever one is due.
+    leaves_events: bool = False
 
     def input_columns(self, path: Path) -> int:
         return len(path.inputs) - (not self.by_period)
@@ -276,10 +278,10 @@ class Integrator(NamedTuple):
         points = grid_points(self._field, self.plan.accuracy, step[1], is_fitted=is_fitted)
         return self._handler.defect(held, *step, jnp.where(is_wanted & self.halved, points, 0))
 
-    def _take_event(self, now: Progress) -> Progress:
+    def take_event(self, now: Progress) -> Progress:
         assert now.monitor is not None
         plan, handler = self.plan, self._handler
-        scale = jnp.maximum(plan.accuracy.scale, now.high - now.low)
+        scale = xp.maximum(plan.accuracy.scale, now.high - now.low)
         monitor, bundle, closing = handler.settle(
             now.monitor, now.time, now.bundle, now.closing, scale
         )
@@ -287,17 +289,17 @@ class Integrator(NamedTuple):
             bundle[:, 0],
             (monitor.trouble == RESULTS.successful) & (now.steps < plan.step_limit),
         )
-        now = now._replace(low=jnp.minimum(now.low, x), high=jnp.maximum(now.high, x))
+        now = now._replace(low=xp.minimum(now.low, x), high=xp.maximum(now.high, x))
         now = now._replace(steps=now.steps + 1, alive=alive)
         return now._replace(bundle=bundle, monitor=monitor, closing=closing)
 
     def advance(self, now: Progress, end: Array, end_margin: Array | float = 0.0) -> Progress:
         """One step towards the time `end`, or one event."""
         step = lambda now: self._take_step(now, end, end_margin)
-        if not self._field.features.has_events:
+        if not self._field.features.has_events or self.integrand.leaves_events:
             return step(now)
         assert now.monitor is not None
-        return lax.cond(now.monitor.is_due, self._take_event, step, now)
+        return lax.cond(now.monitor.is_due, self.take_event, step, now)
 
     def begin(self, now: Progress, k: Array) -> tuple[Array, Progress]:
         """Where segment `k` starts, and the progress there."""
@@ -334,40 +336,38 @@ class Integrator(NamedTuple):
         return margin(self.plan.accuracy.tolerance) * jnp.where(is_sample, _SAMPLE_MARGIN, 1)
 
     def run(
-        self, first: Progress, pause: Array | None = None
-    ) -> tuple[Array, Progress, Array, Array]:
-        """How many segments were finished, the progress, and each one's start and last bundle.
+        self, first: Progress, pause: Array | None = None, is_begun: Array | None = None
+    ) -> tuple[Array, Array | None, Progress, Array, Array]:
+        """How many segments were finished, whether the next is begun, the progress, and each one's
+        start and last bundle.
 
-        With `pause`, it stops at that count of steps, and `first` may be within the first segment.
+        With `pause`, it stops at that count of steps, and its first segment `is_begun` or not.
         """
         stepper, nodes, times = self.stepper, self.path.nodes, self.plan.times
         put = lambda array, value, k: lax.dynamic_update_index_in_dim(array, value, k, 0)
+        is_due = lambda now: now.monitor is not None and now.monitor.is_due
 
-        def is_awake(now: Progress) -> Array:
+        def is_awake(now: Progress, is_begun: Array | None) -> Array:
             if pause is None:
                 return now.alive
-            # A pause at an event would look like the start of a segment.
-            mode = now.monitor and now.monitor.mode
-            return now.alive & (
-                (now.steps < pause) | (mode is not None and mode.is_new | mode.is_due)
-            )
-
-        def is_within(now: Progress, end: Array) -> Array:
-            return (now.time < end) | (now.monitor is not None and now.monitor.is_due)
+            awake = now.alive & (now.steps < pause)
+            return awake & ~(is_begun & is_due(now)) if self.integrand.leaves_events else awake
 
         def segment(carry: tuple) -> tuple:
-            k, now, starts, bundles = carry
+            k, is_begun, now, starts, bundles = carry
             (x, begun), end, end_margin = self.begin(now, k), at(times, k + 1), self._end_margin(k)
-            now = begun if pause is None else select(now.time > begun.time, now, begun)
-            unfinished = lambda now: jnp.any(is_awake(now) & is_within(now, end))
+            now = begun if pause is None else select(is_begun, now, begun)
+            is_within = lambda now: (now.time < end) | is_due(now)
+            unfinished = lambda now: jnp.any(is_awake(now, np.True_) & is_within(now))
             advance = lambda now: self.advance(now, end, end_margin)
             now = fused(lambda now: lax.while_loop(unfinished, advance, now))(now)
-            following = k + 1 if pause is None else k + ~is_within(now, end)
-            return following, now, put(starts, x, k), put(bundles, stepper.unpack(now.bundle), k)
+            place = (k + 1, None) if pause is None else (k + ~is_within(now), is_within(now))
+            return *place, now, put(starts, x, k), put(bundles, stepper.unpack(now.bundle), k)
 
         def has_segments(carry: tuple) -> Array:
-            k, now = carry[:2]
-            return jnp.any(is_awake(now) & (at(times, k) < 1)) & (k < len(nodes))
+            k, is_begun, now = carry[:3]
+            return jnp.any(is_awake(now, is_begun) & (at(times, k) < 1)) & (k < len(nodes))
 
         bundles = jnp.zeros((len(nodes), *stepper.unpack(first.bundle).shape), nodes.dtype)
-        return lax.while_loop(has_segments, segment, (jnp.uint32(0), first, nodes, bundles))
+        start = jnp.uint32(0), is_begun, first, nodes, bundles
+        return lax.while_loop(has_segments, segment, start)

@@ -4,20 +4,24 @@ From its two ends, and the slopes there, come the share of it that may be kept, 
 it has reached. Times are the system's own.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.features import observe
-from jaxorbit._dynamics.reading import Peak
+from jaxorbit._dynamics.features import peaks_of, watched_at
+from jaxorbit._dynamics.reading import Watched
 from jaxorbit._dynamics.results import RESULTS
-from jaxorbit._propagation.events.modes import NONE, Held, Mode, hold, instant, unread_mode
+from jaxorbit._propagation.events.held import NONE, Held, Mode, hold, unread_mode
+from jaxorbit._propagation.events.modes import instant
 from jaxorbit._propagation.mesh import Accuracy, is_instant, jump_ratio
 from jaxorbit._propagation.runge_kutta.defect import Defect
 
@@ -39,25 +43,26 @@ _ROUGH_SHARE = 1e-5
 
 
 class _End(NamedTuple):
-    """Values and slopes, per step, of everything that is watched at one end."""
+    """The rate at one end of a step; and the values and slopes, per step, of all that is watched."""
 
+    rate: Array
     guards: tuple[Array, Array]
-    peaks: tuple[Peak, Peak]
-    steps: Array
-    phases: Array
+    watched: tuple[Watched, Watched]
 
 
-def _end(field: Dynamics, t: Array, x: Array, h: Array) -> _End:
+def _ends(field: Dynamics, t: Array, h: Array, before: Array, after: Array) -> list[_End]:
     marks = field.mode.marks if isinstance(field, Held) else None
 
-    def watched(t: Array, x: Array) -> tuple:
-        seen = observe(field, marks, t, x)
-        guards = field.guards(t, x) if isinstance(field, Held) else seen.switches.value
-        return guards, seen.peaks, seen.steps, seen.phases
+    def at(place: tuple[Array, Array]) -> _End:
+        rate = field(*place)
+        change = h, h * rate
+        guards = field.guards_along(*place, *change) if isinstance(field, Held) else (rate[:0],) * 2
+        watched = jax.jvp(functools.partial(watched_at, field, marks), place, change)
+        return _End(rate, guards, watched)
 
-    values, slopes = jax.jvp(watched, (t, x), (h, h * field(t, x)))
-    guards, peaks, _, _ = zip(values, slopes)
-    return _End(guards, peaks, values[2], slopes[3])
+    # A loop, so that the field is compiled once.
+    both = lax.map(at, (jnp.stack([t, t + h]), jnp.stack([before, after])))
+    return [jax.tree.map(operator.itemgetter(index), both) for index in range(2)]
 
 
 def _least(shares: Array, wanted: Array | bool = True) -> Array:
@@ -67,16 +72,17 @@ def _least(shares: Array, wanted: Array | bool = True) -> Array:
 def _before_features(start: _End, end: _End) -> Array:
     """The share of the step that ends on its first peak or sigmoid. The error estimate sees one
     there, though not between two stages."""
-    turn = jnp.maximum(abs(start.phases), abs(end.phases))
+    turn = jnp.maximum(abs(start.watched[1].phases), abs(end.watched[1].phases))
     share = _least(0.8 * _LARGEST_TURN / turn, turn > _LARGEST_TURN)
-    (first, rise), (last, fall) = start.peaks, end.peaks
+    (first, rise), (last, fall) = (jax.jvp(peaks_of, *zip(one.watched)) for one in (start, end))
     top = rise.value / (rise.value - fall.value)
     # That is right for a Gaussian. Under a power it may be far off, so there the step closes in.
     top = jnp.where(first.log == first.value, top, jnp.clip(top, _CLOSING_IN, 1 - _CLOSING_IN))
     height = 1 / (1 / rise.log - 1 / fall.log)
     is_pole = (first.value * last.value < 0) & (first.log != first.value)
     is_peak = (rise.log > 0) & (fall.log < 0) & (height > _PEAK_HEIGHT) & ~is_pole
-    before, after = start.steps, end.steps
+    values = start.watched[0], end.watched[0]
+    before, after = (jnp.concatenate([one.exponents, one.sigmoids]) for one in values)
     is_step = (before * after < 0) & (jnp.minimum(abs(before), abs(after)) > _SATURATED)
     edge = _least(_SHORT_OF_EDGE * before / (before - after), is_step)
     return jnp.minimum(share, jnp.minimum(_least(top, is_peak), edge))
@@ -163,6 +169,8 @@ class StepCheck(NamedTuple):
     share: Array
     is_stopped: Array
     mode: Mode | None
+    # At the step's end, if it was needed here.
+    rate: Array | None = None
     # The reset that comes first after the step, and how soon, as a share of the period.
     next_reset: Array | None = None
     reset_delay: Array | None = None
@@ -180,11 +188,11 @@ def check_step(
     """A guard within `reach` of the step's end, as a share of the period, is pending there."""
     if not field.features.needs_monitor:
         return StepCheck(jnp.ones_like(h), jnp.array(False), None)
-    start, end = _end(field, t, before, h), _end(field, t + h, after, h)
+    start, end = _ends(field, t, h, before, after)
     share = _before_features(start, end)
     share = jnp.where(share * h > instant() * period, share, 1)
     if not isinstance(field, Held):
-        return StepCheck(share, jnp.array(False), None)
+        return StepCheck(share, jnp.array(False), None, end.rate)
 
     mode, moment = field.mode, instant() * period / h
     (first, rise), (last, fall) = start.guards, end.guards
@@ -214,4 +222,5 @@ def check_step(
     pending = jnp.where(is_stopped, jnp.argmin(roots), reached).astype(jnp.int32)
     mode = select(is_stopped, mode, kept)._replace(pending=pending)
     resets = jnp.where(acts, delay, np.inf)
-    return StepCheck(share, is_stopped, mode, jnp.argmin(resets).astype(jnp.int32), jnp.min(resets))
+    next_reset = jnp.argmin(resets).astype(jnp.int32)
+    return StepCheck(share, is_stopped, mode, end.rate, next_reset, jnp.min(resets))

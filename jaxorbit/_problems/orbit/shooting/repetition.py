@@ -18,7 +18,7 @@ from jaxorbit._backend.control import for_rows, when
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.features import Observation, observe
+from jaxorbit._dynamics.features import Observation, peaks_of, rate_at, switches_at, watched_at
 from jaxorbit._dynamics.function import Function
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.orbit.shooting import verdict
@@ -52,11 +52,11 @@ def _clearance(seen: Observation, slopes: Observation) -> tuple[Array, Array]:
     """The time to the next switch or peak; and numbers that are equal where those repeat."""
     (value, _, lower, upper, _), speed = seen.switches, slopes.switches.value
     to_switch = (jnp.where(speed > 0, upper, lower) - value) / speed
-    (peak, log), (rise, log_rise) = seen.peaks, slopes.peaks
+    (peak, log), (rise, log_rise) = jax.jvp(peaks_of, (seen.watched,), (slopes.watched,))
     # That is right for a Gaussian. Under a power, the base must not change by much on the way.
     to_peak = jnp.where(peak == log, -log, jnp.minimum(-log, abs(log_rise * peak / rise) / 2))
     to_peak = jnp.fmax(to_peak, 1) / log_rise
-    times = jnp.concatenate([to_switch, to_peak, _LARGEST_TURN / abs(slopes.phases)])
+    times = jnp.concatenate([to_switch, to_peak, _LARGEST_TURN / abs(slopes.watched.phases)])
     marks = jnp.append(jnp.minimum(value - lower, upper - value), peak)
     moves = jnp.append(speed, rise) != 0
     return jnp.min(jnp.where(times > 0, times, np.inf), initial=np.inf), jnp.where(moves, marks, 0)
@@ -66,7 +66,8 @@ def _sight(
     field: Dynamics, symmetry: Function | None, period: Array, xs: Array, t: Array
 ) -> _Sight:
     def at(t: Array, x: Array) -> tuple:
-        seen, slopes = jax.jvp(lambda t: observe(field, None, t, x), (t,), (period,))
+        parts = lambda t: (part(field, None, t, x) for part in (rate_at, switches_at, watched_at))
+        seen, slopes = jax.jvp(lambda t: Observation(*parts(t)), (t,), (period,))
         resets = field.resets(t, x)
         levels = jnp.array([level for level, _, _ in resets], x.dtype)
         ends = jnp.array([jnp.where(provided, to, x) for _, to, provided in resets], x.dtype)
