@@ -94,6 +94,16 @@ class _Row:
         return (next(numbers if flag else others) for flag in self.is_number)
 
 
+def picked(arrays: tuple, wanted: Iterator[bool]) -> list[Array]:
+    """Those of the `arrays` for which the next flag is set. A row gives up no others."""
+    if not isinstance(arrays, _Row):
+        return [array for array in arrays if next(wanted)]
+    places, others = itertools.count(), iter(arrays.others)
+    items = [next(places if flag else others) for flag in arrays.is_number]
+    number = lambda place: lax.index_in_dim(arrays.numbers, place, keepdims=False)
+    return [number(item) if type(item) is int else item for item in items if next(wanted)]
+
+
 def as_row(arrays: tuple) -> tuple:
     """NumPy's `arrays`, or if there are many, what can stand for them in `*arrays`."""
     if isinstance(arrays, _Row) or len(arrays) <= _FEW_ARRAYS:

@@ -13,6 +13,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import tracing
+from jaxorbit._backend.packing import picked
 from jaxorbit._backend.primitives import PLAIN_DEGREE, degrees, type_of
 from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.function import Function
@@ -114,12 +115,18 @@ class _Observer:
         promotions = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
         with tracing(), jax.core.eval_context(), promotions[0], promotions[1]:
             closed, self.shapes = jax.make_jaxpr(whole, return_shape=True)(marks, inputs)
-        self.jaxpr, self.consts = closed.jaxpr, closed.consts
+        jaxpr, self.consts = closed.jaxpr, closed.consts
+        self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
-    def __call__(self, part: str, marks: Array | None, inputs: list) -> PyTree:
-        wanted = jax.tree.leaves_with_path(self.shapes)
-        jaxpr = dce_jaxpr(self.jaxpr, [path[0].name == part for path, _ in wanted], True)[0]
-        outputs = jax.core.eval_jaxpr(jaxpr, self.consts, *jax.tree.leaves(marks), *inputs)
+    def __call__(self, part: str, *groups: tuple) -> PyTree:
+        """The `groups` hold the marks, if any, and then the program's inputs."""
+        wanted = [path[0].name == part for path, _ in jax.tree.leaves_with_path(self.shapes)]
+        jaxpr, used = dce_jaxpr(self.jaxpr, wanted)
+        flags = iter(used)
+        inputs = [
+            array for group in (tuple(self.consts), *groups) for array in picked(group, flags)
+        ]
+        outputs = jax.core.eval_jaxpr(jaxpr, (), *inputs)
         return jax.tree.unflatten(jax.tree.structure(getattr(self.shapes, part)), outputs)
 
 
@@ -129,7 +136,7 @@ _observer = functools.lru_cache(maxsize=256)(_Observer)
 @functools.partial(jax.jit, static_argnums=0)
 def _observe(part: str, field: Function, marks: Array | None, t: Array, x: Array) -> PyTree:
     observer = _observer(field.program, None if marks is None else len(marks))
-    return observer(part, marks, [*field.captured, *field.leaves, t, x])
+    return observer(part, () if marks is None else (marks,), field.captured, field.leaves, (t, x))
 
 
 def _observed(part: str, field: Function, marks: Array | None, t: ArrayLike, x: Array) -> PyTree:

@@ -67,6 +67,8 @@ class Taint(enum.IntFlag):
     exponential = 16
     # It is linear in the choice of a `where`, as a force of sticking is.
     chosen = 32
+    # It comes from a function, such as a root, that has no value beyond some bound.
+    partial = 64
 
 
 class Switch(NamedTuple):
@@ -180,6 +182,7 @@ class Reading:
             return self._run(expanded, values, taints)
         if name not in known.KNOWN:
             self.unseen.add(taint)
+        taint |= Taint.partial if name in known.PARTIAL else Taint.none
         if any(t and is_real(atom) for t, atom in zip(taints, eqn.invars)):
             if self.holds and (held := self._switch(eqn, values, taints, taint)) is not None:
                 return [held[0]], [held[1]]
@@ -197,7 +200,7 @@ class Reading:
         outputs, taints_out = self._bound(eqn, values, taint)
         if name in ("add", "sub") and is_real(eqn.outvars[0]) and self.sticks:
             outputs = [self._summed(outputs[0], values, taint)]
-        if name == "select_n" and len(values) == 3 and not taints[0] and self.may_give_nan:
+        if name == "select_n" and len(values) == 3 and not taints[0] and taint & Taint.partial:
             # A step's last stages reach a little past the bound, where a root may have no value.
             is_lost = self.has_strayed & ~jnp.isfinite(outputs[0])
             outputs = [jnp.where(is_lost, lax.select_n(*values[:1], *values[:0:-1]), outputs[0])]
@@ -223,6 +226,8 @@ class Reading:
         """The equation as it stands."""
         if eqn.primitive.name == "dot_general" and taint and type_of(eqn.outvars[0]).size > _LAYER:
             taint |= Taint.layer
+        if taint and any(e.primitive.name in known.PARTIAL for e in (eqn, *equations_within(eqn))):
+            taint |= Taint.partial
         return self._alone(eqn)(*values), [taint] * len(eqn.outvars)
 
     def _expanded(self, eqn: core.JaxprEqn, values: list) -> core.ClosedJaxpr | None:
@@ -277,7 +282,7 @@ class Reading:
             return natural
         start = len(self.is_jump)
         mark = self.marks[start : start + value.size].reshape(value.shape)
-        return jnp.where(jnp.isnan(mark), natural, mark)
+        return lax.select(mark != mark, natural, mark)
 
     def _note(self, switch: Switch, taint: Taint, is_jump: bool) -> None:
         value, mark, lower, upper, size = (
@@ -306,8 +311,12 @@ class Reading:
     ) -> Array:
         """The mark of a switch at zero, which itself counts to the side of the sign of `zero`."""
         mark = self._mark(value)
-        side = jnp.where(mark == 0, zero, mark)
-        lower, upper = jnp.where(side < 0, -np.inf, 0), jnp.where(side > 0, np.inf, 0)
+        is_below, is_above = (
+            mark <= 0 if zero < 0 else mark < 0,
+            mark >= 0 if zero > 0 else mark > 0,
+        )
+        none, infinity = (np.full(mark.shape, bound, self.dtype) for bound in (0, np.inf))
+        lower, upper = lax.select(is_below, -infinity, none), lax.select(is_above, infinity, none)
         self._note(Switch(value, mark, lower, upper, size), taint, is_jump)
         return mark
 

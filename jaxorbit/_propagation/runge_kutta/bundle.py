@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.elements import by_elements
-from jaxorbit._backend.native import stored, unmerged, with_sines_stored
+from jaxorbit._backend.native import fused, stored, unmerged, with_sines_stored
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, write
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._propagation.runge_kutta.radau import Radau9, collocation_of_bundle
 from jaxorbit._propagation.runge_kutta.scheme import Scheme, switched_step, unrolled_step
 
 # Up to this size, lanes pay best with each component of the state in an array of its own.
@@ -137,6 +139,9 @@ class BundleStepper:
         self, time: Array, h: Array, bundle: PyTree, inputs: Array, seeds: np.ndarray, scale: Array
     ) -> tuple[PyTree, PyTree]:
         """`seeds` holds the tangents of the inputs: [inputs, 1 + tangents]."""
+        if type(self.scheme.solver) is Radau9 and len(bundle) <= DENSE_LIMIT:
+            step = self.each_lane(functools.partial(self._collocation, seeds), 5)
+            return step(self.shared, time, h, bundle, inputs, scale)
         if self.scheme.tableau is None:
 
             def own_step(
@@ -164,6 +169,31 @@ class BundleStepper:
         return (switched_step if self.compact else unrolled_step)(
             self.scheme.tableau, stage, time, h, bundle
         )
+
+    def _collocation(self, seeds: np.ndarray, shared: PyTree, *step: Array) -> tuple[Array, Array]:
+        time, h, bundle, inputs, scale = step
+        (size, columns), units = bundle.shape, scale[:, None]
+        moving = np.flatnonzero(seeds.any(1))
+        # One tangent for each component, and for each input that has any.
+        basis = np.eye(size + len(inputs), dtype=bundle.dtype)[:, [*range(size), *(size + moving)]]
+        basis = np.pad(basis, ((0, 0), (1, 0)))
+
+        def linearised(u: Array, change: Array) -> Array:
+            def rate(w: Array, z: Array) -> Array:
+                x = bundle[:, 0] + w * scale
+                return h * z[0] * self.field(shared, z[0] * (time + u * h), x, z[1:]) / scale
+
+            start = jnp.concatenate([change[:, None], basis[:size, 1:]], 1)
+            return with_tangents(rate, start, inputs, basis[size:])
+
+        at_stages = jax.vmap(linearised)
+        tangents = jnp.concatenate(
+            [bundle[:, 1:] / units, seeds[moving, 1:columns].astype(h.dtype)]
+        )
+        change, error = collocation_of_bundle(
+            fused(at_stages) if self.lane_axes is None else at_stages, size, tangents
+        )
+        return bundle + change * units, error * units
 
     def each_lane(self, function: Callable, arrays: int) -> Callable:
         if self.lane_axes is None:

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy import linalg
 from jaxtyping import Array, PyTree
 from numpy.polynomial import legendre
 
 from jaxorbit._backend.precision import by_precision
+from jaxorbit._linalg.dense import matmul
 
 STAGES = 5
 NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1] + 1) / 2, 1)
@@ -41,49 +43,106 @@ def allowed_estimate(tolerance: Any) -> Any:
     return 0.1 * tolerance**0.6
 
 
+def _iterated(change_at: Callable, z: Array, notes: PyTree, spare: int = 0) -> tuple[Array, PyTree]:
+    """Newton's iteration, with so many `spare` rounds once it has settled; or NaN. `change_at(z)`
+    gives the change and some notes, of which the last are returned."""
+
+    def improve(carry: tuple) -> tuple:
+        z, _, last, count, settled = carry
+        change, notes = change_at(z)
+        size = jnp.max(abs(change))
+        # Convergence is quadratic, so a loose stop is enough; or the field's rounding ends it.
+        is_noise = (size > last / 4) & (size < by_precision(1e-6, 1e-3))
+        has_settled = (size <= by_precision(1e-9, 1e-4)) | is_noise | (settled > 0)
+        return z - change, notes, size, count + 1, settled + has_settled.astype(np.int32)
+
+    def goes_on(carry: tuple) -> Array:
+        _, _, size, count, settled = carry
+        return (settled <= spare) & (count < _NEWTON_STEPS + settled) & (size < np.inf)
+
+    first = z, notes, jnp.ones((), z.dtype), np.int32(0), np.int32(0)
+    z, notes, *_, settled = lax.while_loop(goes_on, improve, first)
+    return jnp.where(settled > 0, z, jnp.nan), notes
+
+
 def newton(equations: Callable, z: Array, solve: Callable) -> Array:
     """A root of `equations`, or NaN. `solve(linear, b)` inverts their derivative."""
 
-    def improve(carry: tuple) -> tuple:
-        z, last, _, count = carry
+    def change_at(z: Array) -> tuple[Array, None]:
         value, linear = jax.linearize(equations, z)
-        change = solve(linear, value)
-        return z - change, jnp.max(abs(change)), last, count + 1
+        return solve(linear, value), None
 
-    def has_settled(carry: tuple) -> Array:
-        # Convergence is quadratic, so a loose stop is enough; or the field's rounding ends it.
-        _, change, last, _ = carry
-        is_noise = (change > last / 4) & (change < by_precision(1e-6, 1e-3))
-        return (change <= by_precision(1e-9, 1e-4)) | is_noise
+    return _iterated(change_at, z, None)[0]
 
-    goes_on = lambda carry: ~has_settled(carry) & (carry[3] < _NEWTON_STEPS) & (carry[1] < np.inf)
-    one = jnp.ones((), z.dtype)
-    last = lax.while_loop(goes_on, improve, (z, one, one, 0))
-    return jnp.where(has_settled(last), last[0], jnp.nan)
+
+def _stage_matrix(jacobians: Array) -> Array:
+    """The derivative of the stage equations, from the rate's at each stage."""
+    size, dtype = jacobians.shape[1], jacobians.dtype
+    matrix = SLOPES.astype(dtype)[:, None, :, None] * jnp.eye(size, dtype=dtype)[None, :, None, :]
+    matrix -= np.eye(STAGES, dtype=dtype)[:, None, :, None] * jacobians[:, :, None, :]
+    return matrix.reshape(STAGES * size, -1)
 
 
 def _solve_stages(linear: Callable, right: Array) -> Array:
     """Stages are coupled only through `SLOPES`, so one tangent serves all of them."""
     size, dtype = right.shape[1], right.dtype
     blocks = jax.jacfwd(lambda v: linear(jnp.broadcast_to(v, right.shape)))(jnp.zeros(size, dtype))
-    coupling = (SLOPES - np.diag(SLOPES.sum(1))).astype(dtype)[:, None, :, None]
-    matrix = coupling * jnp.eye(size, dtype=dtype)[None, :, None, :]
-    matrix += np.eye(STAGES, dtype=dtype)[:, None, :, None] * blocks[:, :, None, :]
-    return jnp.linalg.solve(matrix.reshape(right.size, -1), right.ravel()).reshape(right.shape)
+    own = SLOPES.sum(1).astype(dtype)[:, None, None] * np.eye(size, dtype=dtype)[None]
+    return jnp.linalg.solve(_stage_matrix(own - blocks), right.ravel()).reshape(right.shape)
+
+
+def _estimate(jacobian: Array, rate: Array, stages: Array) -> Array:
+    """The error of a step from where the `rate` has this `jacobian`. Both end in an axis of columns."""
+    inverse = jnp.linalg.inv(REAL_SHIFT * np.eye(len(rate), dtype=rate.dtype) - jacobian)
+    defect = rate - jnp.sum(FIRST_SLOPE.astype(rate.dtype)[:, None, None] * stages, 0)
+    # Filtered twice, since what has yet to decay at the start is no error at the end.
+    return REAL_SHIFT * matmul(inverse, matmul(inverse, defect))
+
+
+def _residual(stages: Array, rates: Array) -> Array:
+    return jnp.sum(SLOPES.astype(stages.dtype)[..., None] * stages[None], 1) - rates
 
 
 def collocation_step(rate: Callable, origin: Array) -> tuple[Array, Array]:
     """The change over a step of length 1 from zero, and its error estimate."""
-    nodes, slopes, first = (v.astype(origin.dtype) for v in (NODES, SLOPES, FIRST_SLOPE))
-    equations = lambda z: jnp.sum(slopes[..., None] * z[None], 1) - jax.vmap(rate)(nodes, z)
+    nodes = NODES.astype(origin.dtype)
+    equations = lambda z: _residual(z, jax.vmap(rate)(nodes, z))
     root = lambda equations, z: newton(equations, z, _solve_stages)
     stages = lax.custom_root(equations, jnp.tile(origin, (STAGES, 1)), root, _solve_stages)
     jacobian, value = jax.jacfwd(lambda z: (rate(0 * nodes[0], z),) * 2, has_aux=True)(origin)
-    shifted = REAL_SHIFT * np.eye(len(origin), dtype=origin.dtype) - lax.stop_gradient(jacobian)
-    inverse = jnp.linalg.inv(shifted)
-    filtered = lambda vector: jnp.sum(inverse * vector[None], 1)
-    # Filtered twice, since what has yet to decay at the start is no error at the end.
-    return stages[-1], REAL_SHIFT * filtered(filtered(value - jnp.sum(first[:, None] * stages, 0)))
+    error = _estimate(lax.stop_gradient(jacobian), value[:, None], stages[..., None])
+    return stages[-1], error[:, 0]
+
+
+def collocation_of_bundle(linearised: Callable, size: int, tangents: Array) -> tuple[Array, Array]:
+    """The same with the field compiled once, as columns: the values, and then their derivatives.
+
+    `linearised(times, states)` gives for each the rate, and beside it the Jacobian by the state and
+    by further inputs, of which `tangents` are changes. It cannot be differentiated.
+    """
+    dtype, count = tangents.dtype, tangents.shape[1]
+
+    def change_at(stages: Array) -> tuple[Array, tuple]:
+        found = linearised(np.append(0, NODES).astype(dtype), jnp.pad(stages, ((1, 0), (0, 0))))
+        factors = linalg.lu_factor(_stage_matrix(found[1:, :, 1 : 1 + size]))
+        change = linalg.lu_solve(factors, _residual(stages, found[1:, :, 0]).ravel())
+        return change.reshape(stages.shape), (found, factors if count else None)
+
+    factors = jnp.zeros((STAGES * size,) * 2, dtype), jnp.zeros(STAGES * size, np.int32)
+    notes = jnp.zeros((1 + STAGES, size, 1 + len(tangents)), dtype), factors if count else None
+    # The tangents need the Jacobians at the root itself.
+    stages, (found, factors) = _iterated(
+        change_at, jnp.zeros((STAGES, size), dtype), notes, count > 0
+    )
+    stages, rate = stages[..., None], found[0, :, :1]
+    if count:
+        pushed = matmul(found[..., 1:].reshape(-1, len(tangents)), tangents)
+        moved = linalg.lu_solve(factors, pushed[size:]).reshape(STAGES, size, count)
+        stages, rate = (
+            jnp.concatenate([stages, moved], 2),
+            jnp.concatenate([rate, pushed[:size]], 1),
+        )
+    return stages[-1], _estimate(found[0, :, 1 : 1 + size], rate, stages)
 
 
 class Radau9(diffrax.AbstractAdaptiveSolver):
