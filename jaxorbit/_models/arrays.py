@@ -4,6 +4,7 @@ A program takes time to compile for each of its operations, whatever their size.
 alike, and equally far from the inputs, become one.
 """
 
+import collections
 import functools
 import itertools
 import operator
@@ -15,11 +16,13 @@ from jaxtyping import Array
 
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import namespace
-from jaxorbit._models.expression import TIME, Expression, walk
+from jaxorbit._models.expression import TIME, ZERO, Expression, walk
 from jaxorbit._models.operations import as_number, compute
 
 # Picking entries has its own cost, which only so many operations in all, and in an array, repay.
 _FEWEST_OPERATIONS, _FEWEST_ALIKE = 400, 12
+# So many additions in a row are one operation.
+_LONG_SUM, _SUM = 5, "sum"
 # The first arrays are the state, the time, the numbers and the parameters.
 _STATE, _TIME, _NUMBERS, _PARAMETERS = range(4)
 
@@ -65,8 +68,32 @@ class ArrayProgram(NamedTuple):
         arrays = [x, read(TIME)[None], numbers, namespace(given).stack(given)]
         with np.errstate(all="ignore"):
             for operation, data, picks in self.steps:
-                arrays.append(compute(operation, [pick(arrays) for pick in picks], data))
+                values = [pick(arrays) for pick in picks]
+                if operation == _SUM:
+                    arrays.append(as_number(values[0]).reshape(-1, data).sum(1))
+                else:
+                    arrays.append(compute(operation, values, data))
         return as_number(self.result(arrays))
+
+
+def _with_long_sums(roots: Sequence[Expression]) -> dict[Expression, Sequence[Expression]]:
+    """The operands of each part, in order. A long sum has all its terms, and no partial sums."""
+    nodes = walk(roots)
+    uses = collections.Counter([*roots, *(v for node in nodes for v in node.operands)])
+    operands: dict[Expression, Sequence[Expression]] = {}
+    absorbed: set[Expression] = set()
+    for node in (node for node in reversed(nodes) if node not in absorbed):
+        sums = [node]
+        while node.operation == "add" and (left := sums[-1].operands[0]).operation == "add":
+            if uses[left] > 1:
+                break
+            sums.append(left)
+        if len(sums) < _LONG_SUM:
+            operands[node] = node.operands
+        else:
+            operands[node] = [sums[-1].operands[0], *(v.operands[1] for v in reversed(sums))]
+            absorbed.update(sums[1:])
+    return dict(reversed(operands.items()))
 
 
 def array_program(
@@ -74,26 +101,32 @@ def array_program(
 ) -> ArrayProgram | None:
     """None if too few operations are alike."""
     places = {state: (_STATE, k) for state, k in states.items()} | {TIME: (_TIME, 0)}
-    # What each part reads is kept apart too, or a constant would seem to change with the state.
+    # Each part's depth, and as two bits whether it reads the state and the time. Those are kept
+    # apart too, or a constant would seem to change.
     ranks = dict.fromkeys(states, (0, 2)) | {TIME: (0, 1)}
     leaves: dict[int, list[Expression]] = {_NUMBERS: [], _PARAMETERS: []}
     groups: dict[tuple, list[Expression]] = {}
-    for node in walk(roots, ranks):
-        depth = max((ranks[v][0] + 1 for v in node.operands), default=0)
-        reads = [ranks[v][1] for v in node.operands]
-        ranks[node] = depth, functools.reduce(operator.or_, reads, 0)
-        if node.operands:
-            groups.setdefault((depth, node.operation, node.data, *reads), []).append(node)
-        else:
+    operands, count = _with_long_sums([*roots, ZERO]), 0
+    for node, own in operands.items():
+        if own:
+            depths, reads = zip(*(ranks[v] for v in own))
+            ranks[node] = depth, read = max(depths) + 1, functools.reduce(operator.or_, reads)
+            is_sum = len(own) > len(node.operands)
+            key = (_SUM, None, read) if is_sum else (node.operation, node.data, *reads)
+            groups.setdefault((depth, *key), []).append(node)
+            count += len(own) - 1 if is_sum else 1
+        elif node not in places:
             kind = _PARAMETERS if node.value is None else _NUMBERS
-            places[node] = kind, len(leaves[kind])
+            places[node], ranks[node] = (kind, len(leaves[kind])), (0, 0)
             leaves[kind].append(node)
-    if sum(map(len, groups.values())) < max(_FEWEST_OPERATIONS, _FEWEST_ALIKE * len(groups)):
+    if count < max(_FEWEST_OPERATIONS, _FEWEST_ALIKE * len(groups)):
         return None
     steps = []
     for index, key in enumerate(sorted(groups, key=lambda key: key[0]), _PARAMETERS + 1):
-        columns = zip(*(node.operands for node in groups[key]))
-        steps.append((key[1], key[2], [_Pick.of([places[v] for v in one]) for one in columns]))
+        columns = list(itertools.zip_longest(*(operands[v] for v in groups[key]), fillvalue=ZERO))
+        data = len(columns) if key[1] == _SUM else key[2]
+        columns = [tuple(itertools.chain(*zip(*columns)))] if key[1] == _SUM else columns
+        steps.append((key[1], data, [_Pick.of([places[v] for v in one]) for one in columns]))
         places |= {node: (index, k) for k, node in enumerate(groups[key])}
     numbers = [node.value or 0.0 for node in leaves[_NUMBERS]]
     return ArrayProgram(numbers, leaves[_PARAMETERS], steps, _Pick.of([places[v] for v in roots]))

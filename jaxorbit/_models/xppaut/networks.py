@@ -16,7 +16,7 @@ _FORMS = {
 
 
 class Network(NamedTuple):
-    """Row j sums weights times `sources[i]`, or with a `function`, times that of it and `targets[j]`."""
+    """Each row sums weights times the variables that follow the `first`."""
 
     kind: str
     # Of a convolution: the first letter of "even", "0" or "periodic".
@@ -25,9 +25,7 @@ class Network(NamedTuple):
     width: int
     weights: str
     indices: str
-    sources: str
-    targets: str = ""
-    function: str = ""
+    first: str
 
     def terms(self, row: int) -> Iterator[tuple[int, int | None]]:
         """The place of each weight, and that of its variable if no table of `indices` gives it."""
@@ -46,17 +44,14 @@ class Network(NamedTuple):
 
 
 def read_network(statement: Statement) -> Network:
-    name, _, rest = "".join(statement.text.split()).partition("(")
-    kind = name.removeprefix("f")
+    kind, _, rest = "".join(statement.text.split()).partition("(")
+    if kind.startswith("gill"):
+        raise Refusal("noise (`gill`)", statement.line, "Write the reactions as ODEs.")
     if kind not in _FORMS:
-        if name.startswith("gill"):
-            raise Refusal("noise (`gill`)", statement.line, "Write the reactions as ODEs.")
-        what = f"the `special` sum {shown(name)}"
-        remedy = "Those that are read are conv, sparse and mmult, and the same with an f."
-        raise Refusal(what, statement.line, remedy)
-    variables = ",".join([_WORD] * (1 if name == kind else 3))
-    if not (parts := re.fullmatch(rf"{_FORMS[kind]},{variables}\)", rest)):
-        raise Refusal(f"wrong arguments of `{name}`", statement.line, "See XPPAUT's manual.")
+        remedy = "Write it with `conv`, `sparse` or `mmult`, or with `sum` and `shift`."
+        raise Refusal(f"the `special` sum {shown(kind)}", statement.line, remedy)
+    if not (parts := re.fullmatch(rf"{_FORMS[kind]},{_WORD}\)", rest)):
+        raise Refusal(f"wrong arguments of `{kind}`", statement.line, "See XPPAUT's manual.")
     boundary, first, second, *names = parts.groups()
     rows, width = (second, first) if kind == "mmult" else (first, second)
     return Network(kind, boundary, int(rows), int(width), *names)

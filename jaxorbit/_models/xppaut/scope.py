@@ -203,20 +203,15 @@ class Scope:
         row = self.integer(index, "a `special` sum whose row changes", line)
         if not 0 <= row < network.rows:
             raise Refusal(f"row {row} of a `special` sum of {network.rows}", line, "Count from 0.")
-        self._enter(line, _HEAVY)
-        cost = self._cost([Term("call", network.function)], line) + 2
-        self.budget.spend(cost * network.width * (2 if network.kind == "conv" else 1), line)
-        total, at = ZERO, lambda name, k: self._shift(self._name(name, line), number(k), line=line)
+        self.budget.spend(4 * network.width, line)
+        total, first = ZERO, self._name(network.first, line)
         for weight, place in network.terms(row):
             if place is None:
                 entry = self._entry(network.indices, weight, line)
                 place = self.integer(entry, "a `special` sum whose indices change", line)
             if place >= 0:
-                term = at(network.sources, place)
-                if network.function:
-                    term = self.call(network.function, [term, at(network.targets, row)], line)
+                term = self._shift(first, number(place), line=line)
                 total += self._entry(network.weights, weight, line) * term
-        self._depth -= _HEAVY
         return total
 
     def table(self, name: str) -> NumberTable | FormulaTable:
