@@ -68,9 +68,10 @@ def shown_rows(count: int) -> list[int | None]:
     return [*range(_MAX_ROWS - 4), None, *range(count - 3, count)]
 
 
-def vector(values: ArrayLike) -> str:
+def vector(values: ArrayLike, names: Sequence[str | None] = (None,) * 6) -> str:
     values = np.ravel(values)
-    shown = [f"{v:.8g}" for v in values[:6]] + ["..."] * (len(values) > 6)
+    shown = [f"{name}={v:.8g}" if name else f"{v:.8g}" for name, v in zip(names, values[:6])]
+    shown += ["..."] * (len(values) > 6)
     return f"[{', '.join(shown)}]"
 
 

@@ -1,6 +1,6 @@
 """Plots. Each function takes `ax=` and returns the axes. They need Matplotlib: `jaxorbit[plot]`.
 
-Components are indices into the flattened state, and `labels` names all of them in order.
+Components go by name, or by index into the flattened state. `labels` names all of them in order.
 """
 
 import itertools
@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from jaxorbit._batch.stability import floquet
+from jaxorbit._dynamics.components import Components
+from jaxorbit._dynamics.state import Trajectory, read_state
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
 from jaxorbit.plot._branches import branch
-from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
+from jaxorbit.plot._canvas import _axes, _label_axes, _picked, _styled
 from jaxorbit.plot._fields import space_time
-from jaxorbit.plot._sections import crossings, drawn, outline, section_points
+from jaxorbit.plot._sections import Drawing, crossings, drawn, outline, section_points
 
 __all__ = ["branch", "multipliers", "orbit", "poincare", "space_time"]
 
@@ -29,22 +31,37 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def _found(orbits: Any, caller: str) -> tuple[list[Orbit], int]:
-    """The successful orbits, and the size of their state."""
+def _found(orbits: Any, caller: str) -> tuple[list[Orbit], Components]:
+    """The successful orbits, and the components of their state."""
     if isinstance(orbits, OrbitSet):
-        return list(orbits[np.asarray(orbits.success)]), orbits._orbits._structure.layout.size
+        return list(orbits[np.asarray(orbits.success)]), orbits._orbits._structure.components
     listed = list(orbits) if isinstance(orbits, list | tuple) and orbits else [orbits]
     for one in listed:
         require_concrete_orbit(one, f"plot.{caller}")
-    return listed, listed[0]._structure.layout.size
+    return listed, listed[0]._structure.components
 
 
 def _period_label(one: Orbit, count: int) -> dict:
     return {"label": f"T = {float(one.period):.6g}"} if 1 < count <= _LEGEND_ENTRIES else {}
 
 
+def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
+    """Each with its entry in the legend."""
+    listed = [paths] if isinstance(paths, Trajectory) else paths
+    if (
+        isinstance(listed, list | tuple)
+        and listed
+        and all(isinstance(v, Trajectory) for v in listed)
+    ):
+        states = [(np.asarray(ts), *read_state(xs, 1)) for ts, xs in listed]
+        lines = [(Drawing(ts, np.asarray(xs)), {}) for ts, _, xs in states]
+        return lines, Components.of(states[0][1])
+    found, own = _found(paths, "orbit")
+    return [(drawn(one), _period_label(one, len(found))) for one in found], own
+
+
 def orbit(
-    orbits: Orbit | OrbitSet | Sequence[Orbit],
+    orbits: Orbit | OrbitSet | Trajectory | Sequence[Orbit] | Sequence[Trajectory],
     components: Sequence[int | str] | str | None = None,
     *,
     labels: Sequence[str] | None = None,
@@ -57,23 +74,23 @@ def orbit(
     against time, or `"t"` for all of them. The default is the first two, or three on 3-D axes.
     `style` goes to Matplotlib's `plot`.
     """
-    found, size = _found(orbits, "orbit")
+    found, state = _drawings(orbits)
     if components is None:
-        components = "t" if size == 1 else (0, 1, 2) if getattr(ax, "name", "") == "3d" else (0, 1)
-    chosen: list[Any] = (
-        ["t", *range(size)]
-        if isinstance(components, str) and components == "t"
-        else list(components)
-    )
-    names, in_time = _names(chosen, size, labels), chosen[:1] == ["t"]
+        is_spatial = getattr(ax, "name", "") == "3d"
+        components = "t" if state.size == 1 else (0, 1, 2) if is_spatial else (0, 1)
+    if isinstance(components, str):
+        components = ["t", *(range(state.size) if components == "t" else [components])]
+    chosen: list = list(components)
+    in_time = chosen[:1] == ["t"]
     if len(chosen) < 2 or "t" in chosen[1:] or (len(chosen) > 3 and not in_time):
         raise ValueError('`components` must be two or three indices, "t", or "t" and then indices.')
+    chosen[in_time:], names = _picked(chosen[in_time:], state, labels)
+    names = ["t"] * in_time + names
     ax = _axes(ax, 2 if in_time else len(chosen))
     several, dashes = in_time and len(chosen) > 2, itertools.cycle(_LINE_STYLES)
     few = len(found) <= _LEGEND_ENTRIES
     own: dict[str, Any]
-    for index, one in enumerate(found):
-        ts, xs, is_line = drawn(one)
+    for index, ((ts, xs, is_line), entry) in enumerate(found):
         points = {"linestyle": "none", "marker": _POINT_STYLES[index] if few else "."}
         if several:
             for k, (name, dash) in enumerate(zip(names[1:], itertools.cycle(_LINE_STYLES))):
@@ -85,9 +102,9 @@ def orbit(
         own = {"linestyle": next(dashes)} if few else {"linewidth": 0.5, "markersize": 2}
         own = own if is_line else own | points
         columns = [ts if c == "t" else xs[:, c] for c in chosen]
-        ax.plot(*columns, **_styled(own | _period_label(one, len(found)), style))
+        ax.plot(*columns, **_styled(own | entry, style))
     _label_axes(ax, ["t", "state"] if several else names)
-    if (several and len(chosen) <= 9) or (few and len(found) > 1):
+    if (several and len(chosen) <= 9) or any(entry for _, entry in found):
         ax.legend()
     return ax
 
@@ -123,11 +140,11 @@ def multipliers(result: Orbit | OrbitSet | Floquet, *, ax: Any = None) -> Any:
 
 def poincare(
     orbits: Orbit | OrbitSet | Sequence[Orbit],
-    component: int | None = None,
+    component: int | str | None = None,
     level: float | None = None,
     *,
     direction: int = 1,
-    components: Sequence[int] | None = None,
+    components: Sequence[int | str] | None = None,
     labels: Sequence[str] | None = None,
     ax: Any = None,
     **style: Any,
@@ -138,17 +155,16 @@ def poincare(
     seen once per forcing cycle; any other at the middle of its last component's range.
     `components` are the two that are drawn.
     """
-    found, size = _found(orbits, "poincare")
+    found, state = _found(orbits, "poincare")
     if direction not in (-1, 0, 1):
         raise ValueError(f"`direction` must be 1, -1 or 0, not {direction!r}.")
     stroboscopic = component is None and bool(found) and not found[0]._curve.field.is_autonomous
-    component = -1 if component is None else component
-    section = _names([component], size, labels)[0]
-    others = [c for c in range(size) if stroboscopic or c != component % size]
-    shown = list((others + [component] * 2)[:2] if components is None else components)
-    if len(shown) != 2:
-        raise ValueError("`components` must be two indices.")
-    names, ax = _names(shown, size, labels), _axes(ax)
+    (component,), (section,) = _picked([-1 if component is None else component], state, labels)
+    others = [c for c in range(state.size) if stroboscopic or c != component]
+    components = (others + [component] * 2)[:2] if components is None else components
+    if isinstance(components, str) or len(components) != 2:
+        raise ValueError("`components` must be two indices or names.")
+    (shown, names), ax = _picked(components, state, labels), _axes(ax)
     if level is None and found and not stroboscopic:
         heights = outline(found[0])[1][:, component]
         level = float(f"{(heights.min() + heights.max()) / 2:.3g}")

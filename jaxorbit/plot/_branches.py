@@ -12,7 +12,7 @@ from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit.plot._canvas import _axes, _label_axes, _names, _styled
+from jaxorbit.plot._canvas import _axes, _label_axes, _picked, _styled
 from jaxorbit.plot._marks import Mark, draw_marks, once, title_of
 from jaxorbit.plot._sections import heights_of
 
@@ -56,7 +56,7 @@ def branch(
             "`plot.branch` takes a Branch from `continue_orbit` or `continue_equilibrium`, a "
             "Diagram, or a list of those; or else one or more BifurcationCurves."
         )
-    name = _measure_name(listed, measure, labels)
+    measure, name = _named_measure(listed, measure, labels)
     is_own, ax, marks = ax is None, _axes(ax), []
     has_orbits = any(isinstance(one, Branch) for one in listed)
     for one in listed:
@@ -87,19 +87,20 @@ def _legend(ax: Any, *, is_own: bool) -> None:
         ax.legend(fontsize="small")
 
 
-def _measure_name(listed: list, measure: Any, labels: Sequence[str] | None) -> str:
+def _named_measure(
+    listed: list, measure: Measure, labels: Sequence[str] | None
+) -> tuple[Measure, str]:
+    """With an index in place of a component's name; and the label of its axis."""
     orbits = [one.orbits._orbits for one in listed if isinstance(one, Branch)]
     if callable(measure):
-        return getattr(measure, "__name__", "").replace("<lambda>", "") or "measure"
+        return measure, getattr(measure, "__name__", "").replace("<lambda>", "") or "measure"
     if measure == "period":
         if not orbits:
             raise ValueError("Equilibria have no period. Pass a component as the `measure`.")
-        return "period"
-    size = (orbits[0] if orbits else listed[0]._start)._structure.layout.size
-    return (
-        "max " * any(one._curve.propagator.may_cut for one in orbits)
-        + _names([measure], size, labels)[0]
-    )
+        return measure, "period"
+    own = (orbits[0] if orbits else listed[0]._start)._structure.components
+    (index,), (name,) = _picked([measure], own, labels)
+    return index, "max " * any(one._curve.propagator.may_cut for one in orbits) + name
 
 
 def _height(solution: Orbit | Equilibrium, measure: Measure) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
+from jaxorbit._dynamics.components import Components
 
 
 def _axes(ax: Any, dimensions: int = 2) -> Any:
@@ -22,17 +22,17 @@ def _axes(ax: Any, dimensions: int = 2) -> Any:
     )
 
 
-def _names(components: Sequence[Any], size: int, labels: Sequence[str] | None) -> list[str]:
-    if labels is not None and len(labels) != size:
+def _picked(
+    components: Sequence, own: Components, labels: Sequence[str] | None
+) -> tuple[list[int], list[str]]:
+    """The index and the label of each. `labels` serve as names where the state has none."""
+    if labels is not None and len(labels) != own.size:
         raise ValueError(
-            f"`labels` must name all {size} components, but has {len(labels)} entries."
+            f"`labels` must name all {own.size} components, but has {len(labels)} entries."
         )
-    for component in components:
-        if component != "t" and not (
-            isinstance(component, int | np.integer) and -size <= component < size
-        ):
-            raise ValueError(f"There is no component {component!r}. Use 0 to {size - 1}.")
-    return [c if c == "t" else labels[c] if labels else f"x[{c % size}]" for c in components]
+    shown = own if labels is None else Components(list(labels))
+    indices = [(own if any(own.names) else shown).index(one) for one in components]
+    return indices, [labels[index] if labels else own.label(index) for index in indices]
 
 
 def _label_axes(ax: Any, names: Sequence[str]) -> None:

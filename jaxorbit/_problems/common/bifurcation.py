@@ -60,7 +60,8 @@ class Bifurcation(Tabulated):
     @property
     def _place(self) -> str:
         if self.orbit is None:
-            return f"x = {vector(self.equilibrium._state)}"
+            rest = self.equilibrium
+            return f"x = {vector(rest._state, rest._structure.components.names)}"
         return f"period {float(self.orbit.period):.10g}"
 
     def _safe_table(self) -> Table:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxorbit._dynamics.components import Components
 from jaxorbit._dynamics.function import Skeleton
 from jaxorbit._dynamics.state import Layout
 
@@ -13,3 +14,7 @@ class UserStructure:
     layout: Layout
     system: Skeleton
     symmetry: Skeleton | None
+
+    @property
+    def components(self) -> Components:
+        return Components.of(self.layout, self.system.treedef.unflatten(self.system.rest))

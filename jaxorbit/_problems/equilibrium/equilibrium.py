@@ -63,7 +63,8 @@ class Equilibrium(Judged, Tabulated):
         if np.ndim(self._result):
             found = int(np.sum(self.success))
             return Table(f"Equilibrium batch of shape {np.shape(self._result)}: {found} found", [])
-        rows = [("system", describe_system(self.system)), ("x", vector(self._state))]
+        x = vector(self._state, self._structure.components.names)
+        rows = [("system", describe_system(self.system)), ("x", x)]
         if not self.success:
             return Table(f"Equilibrium: {self.result}", rows, note=headline(self.result))
         values = np.asarray(self.eigenvalues)

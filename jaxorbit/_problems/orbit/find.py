@@ -52,7 +52,7 @@ def find_orbit(
         guess: A state, a `Trajectory` that goes roughly once round, or an `Orbit`.
         period: A guess of the period. If None it comes from `guess` or from the forcing; for a
             bare state it is found by simulating, which needs concrete values.
-        fix: What stays as guessed: indices into the flattened state, "state", "period".
+        fix: What stays as guessed: components by name or flat index, "state", "period".
         free: What else is solved for: parameter names, a function as for `equinox.tree_at`,
             "symmetry.<name>", or "period" for a forced system.
         constraints: A function of the candidate orbit whose values are driven to zero.

@@ -66,16 +66,21 @@ def check_sizes(size: int, segments: int | None) -> None:
         )
 
 
-def _fixed_indices(fix: tuple, size: int) -> tuple[int, ...]:
+def _fixed_indices(fix: tuple, structure: UserStructure) -> tuple[int, ...]:
     fixed: set[int] = set()
+    size = structure.layout.size
     for entry in fix:
         if isinstance(entry, str) and entry in ("state", "period"):
             fixed.update(range(size) if entry == "state" else ())
             continue
+        if isinstance(entry, str) and (named := structure.components.under(entry)):
+            fixed.update(named)
+            continue
         if isinstance(entry, bool | np.bool_) or not hasattr(entry, "__index__"):
             raise ValueError(
                 f'`fix` takes indices into the flattened state, "state" and "period", not '
-                f"{entry!r}. Parameters stay fixed unless they are named in `free`."
+                f"{entry!r}. {structure.components.listed()} Parameters stay fixed unless they "
+                "are named in `free`."
             )
         if not -size <= operator.index(entry) < size:
             raise ValueError(
@@ -147,9 +152,10 @@ def prepare(
         period = "free"
     elif field.is_forced:
         period = "forced"
+    structure = UserStructure(layout, skeleton, symmetry_skeleton)
     formulation = Formulation(
         propagator=(propagator := propagator_for(field, solver, steps)),
-        fixed=_fixed_indices(fix, layout.size),
+        fixed=_fixed_indices(fix, structure),
         period=period,
         free_system=_merged(picked),
         free_symmetry=_merged(symmetry_picked),
@@ -171,7 +177,7 @@ def prepare(
             "There is nothing left to solve for: the state and the period are fixed, and no "
             "parameter is free. Fix less, or name a parameter in `free`."
         )
-    return field, mapping, UserStructure(layout, skeleton, symmetry_skeleton), formulation
+    return field, mapping, structure, formulation
 
 
 def iteration_limit(max_iterations: int | Array) -> Array:

@@ -157,7 +157,7 @@ class Orbit(Judged, Tabulated):
         rows = [
             ("system", describe_system(self.system)),
             ("period", f"{float(self.period):.13g}"),
-            ("x0", vector(np.asarray(self._curve.nodes)[0])),
+            ("x0", vector(np.asarray(self._curve.nodes)[0], self._structure.components.names)),
             ("error", f"{float(self.error):.1e}"),
             ("residual", f"{float(self.residual):.1e}"),
             ("iterations", str(int(self.iterations))),

@@ -172,11 +172,12 @@ class OrbitSet(Tabulated):
 
     def _table(self) -> Table:
         varied = dict(list(self._varied_parameters().items())[:4])
+        names = self._orbits._structure.components.names
 
         def line(index: int) -> tuple[str, ...]:
             orbit = self[index]
             values = (f"{column[index]:.8g}" for column in varied.values())
-            period, x0 = f"{float(orbit.period):.11g}", vector(orbit._curve.nodes[0])
+            period, x0 = f"{float(orbit.period):.11g}", vector(orbit._curve.nodes[0], names)
             return str(index), str(orbit.result), period, *values, f"{float(orbit.error):.0e}", x0
 
         header = ("", "result", "period", *varied, "error", "x0")
