@@ -12,13 +12,14 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.garbage import without_collections
 from jaxorbit._backend.host import Static
 from jaxorbit._backend.platforms import beside
-from jaxorbit._backend.precision import epsilon, real, usual_promotion
+from jaxorbit._backend.precision import epsilon, real, real_dtype, usual_promotion
 from jaxorbit._backend.raising import branched_error_if
 from jaxorbit._backend.tiers import is_staged, to_device, to_host, without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._dynamics.declarations import check_angles
 from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.function import split
+from jaxorbit._dynamics.named import NamedSystem
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import Trajectory, read_state
@@ -70,6 +71,10 @@ def simulate(
         >>> print(jnp.log(xs).round(9))
         [ 0.  -0.5 -2. ]
     """
+    if isinstance(system, NamedSystem) and not system.state_names and not np.size(x0):
+        # A model may consist of formulas in the time alone.
+        times = namespace(ts).asarray(ts, real_dtype())
+        return to_device(Trajectory(times, np.zeros((len(times), 0), real_dtype())))
     layout, x = read_state(x0)
     check_sizes(layout.size, None)
     if not is_traced(x) and not np.isfinite(x).all():
