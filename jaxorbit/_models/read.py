@@ -10,6 +10,7 @@ from jaxorbit._dynamics.named import NamedValues
 from jaxorbit._models.description import Description
 from jaxorbit._models.model import MapModel, Model, ODEModel
 from jaxorbit._models.refusal import MOST_BYTES, Refusal
+from jaxorbit._models.xppaut.reader import read_ode
 
 
 def _read_sbml(path: Path) -> Description:
@@ -24,6 +25,7 @@ def _read_sbml(path: Path) -> Description:
 _READERS: dict[str, Callable[[Path], Description]] = {
     ".xml": _read_sbml,
     ".sbml": _read_sbml,
+    ".ode": read_ode,
 }
 
 
