@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_key
+from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.function import Function, Skeleton, leaf_names, number_positions, split
 from jaxorbit._dynamics.shipped import with_all_fields
 
@@ -43,6 +44,9 @@ def named_leaves(tree: PyTree) -> dict[str, tuple[int, ArrayLike]]:
 
 
 def _by_name(tree: PyTree, name: str, role: str) -> list[Slot]:
+    if isinstance(tree, Described):
+        # The prefix tells a parameter that is called "period" from the orbit's period.
+        tree._require_variable(name := name.removeprefix("parameters."))
     leaves = named_leaves(tree)
     dotted = re.sub(r"\[['\"]?(\w+)['\"]?\]", r".\1", name)
     matches = [p for key, (p, _) in leaves.items() if f"{key}.".startswith(f"{dotted}.")]

@@ -143,9 +143,9 @@ class References:
     def _visit(self, value: object) -> None:
         if isinstance(value, jax.core.Tracer):
             self._doubtful = True
-        elif value is _ABSENT or isinstance(value, (*_CONSTANTS, str, np.dtype, jax.Array)):
-            pass
-        elif isinstance(value, Immutable):
+        elif value is _ABSENT or isinstance(
+            value, (*_CONSTANTS, str, np.dtype, jax.Array, Immutable)
+        ):
             pass
         elif isinstance(value, np.ndarray):
             self._doubtful |= value.dtype.hasobject or isinstance(value, np.ma.MaskedArray)

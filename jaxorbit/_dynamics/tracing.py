@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.precision import real_dtype
+from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import Skeleton, traced
 from jaxorbit._dynamics.ode import ODE
@@ -27,7 +28,8 @@ def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Dynamics:
                 "The system must be callable as `f(t, x)`: a function, or an instance such as "
                 f"`Rossler()`. Got {system!r}."
             )
-        return kind.outputs(system, layout, t, x)
+        lasting = system._lasting() if isinstance(system, Described) else system
+        return kind.outputs(lasting, layout, t, x)
 
     x = np.zeros(layout.size, real_dtype())
     return kind(*traced("system", layout, skeleton, leaves, call, x[0], x))

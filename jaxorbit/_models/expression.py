@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._models.operations import OPERATIONS, as_number, compute
 
-_LARGEST_INTEGER_POWER = 64
+_INTEGER_POWERS = frozenset(range(-64, 65))
 _TRUTHS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "and", "or", "xor", "not"])
 
 Operand: TypeAlias = "Expression | float"
@@ -98,9 +98,8 @@ def _simpler(operation: str, operands: tuple[Expression, ...]) -> Expression | N
         return first
     elif (operation, first) in (("add", ZERO), ("mul", ONE)):
         return last
-    elif operation == "pow" and last.value is not None:
-        if last.value.is_integer() and abs(last.value) <= _LARGEST_INTEGER_POWER:
-            return apply("integer_pow", first, data=int(last.value))
+    elif operation == "pow" and last.value in _INTEGER_POWERS:
+        return apply("integer_pow", first, data=int(last.value or 0))
     return None
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 
 from jaxorbit._dynamics.references import Immutable
-from jaxorbit._models.expression import Expression, as_rows, from_rows, names_in, symbol, walk
+from jaxorbit._models.expression import TIME, Expression, as_rows, from_rows, walk
 
 
 class Jump(NamedTuple):
@@ -78,15 +78,19 @@ class Formulas(Immutable):
             parts += [jump.when, jump.provided, *changes] if changes else []
         return parts
 
+    @functools.cached_property
+    def is_timed(self) -> bool:
+        return TIME in walk(self.motion())
+
     def without(self, names: Collection[str]) -> "Formulas":
-        """The quantities that read those components go too."""
+        """The quantities that read those components go too. `names` may also hold quantities."""
         kept = [place for place, label in enumerate(self.labels) if label not in names]
-        gone = {s: label for s, label in zip(self.states, self.labels) if label in names}
-        if read := [gone[v] for v in map(symbol, names_in(self.motion(kept))) if v in gone]:
-            state = self.states[self.labels.index(read[0])]
-            reader = next(k for k in kept if state in walk(self.motion([k])))
+        named = self.by_name | dict(zip(self.labels, self.states))
+        gone = {named[name]: name for name in names}
+        if read := [part for part in walk(self.motion(kept)) if part in gone]:
+            reader = next(k for k in kept if read[0] in walk(self.motion([k])))
             raise ValueError(
-                f"The model cannot do without {read[0]!r}, since {self.labels[reader]!r} depends "
+                f"The model cannot do without {gone[read[0]]!r}, since {self.labels[reader]!r} depends "
                 "on it. Keep it, or name both."
             )
         lost = set(gone)

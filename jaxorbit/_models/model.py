@@ -11,13 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxorbit._backend.precision import real_dtype
+from jaxorbit._backend.precision import epsilon, real_dtype
+from jaxorbit._backend.tiers import without_derivatives
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.declarations import Reset
+from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.named import NamedSystem, NamedValues
 from jaxorbit._maps.map import Map
 from jaxorbit._models.expression import TIME, TRUE, Expression, evaluate, names_in
 from jaxorbit._models.formulas import Formulas
+from jaxorbit._models.lasting import Lasting, lasting
+from jaxorbit._models.sinks import sinks
+from jaxorbit._problems.trajectory.simulate import simulate
 
 _MOST_SHOWN = 12
 
@@ -35,11 +40,13 @@ def _stacked(values: Sequence[Array]) -> Array:
     return jnp.stack(values) if is_traced(values) else np.array(values, real_dtype())
 
 
-class Model(NamedSystem):
+class Model(NamedSystem, Described):
     """What `read_model` returns. Its parameters are also its attributes."""
 
     _values: NamedValues
     _formulas: Formulas = eqx.field(static=True)
+    # What is left of them when a stimulus is over, if that no longer reads the time.
+    _left: Formulas | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -79,7 +86,8 @@ class Model(NamedSystem):
             if np.shape(value) or jnp.asarray(value).dtype.kind not in "biuf":
                 raise ValueError(f"{name!r} must be one real number. For many, use `sweep`.")
         numbers = {k: _array(v) if is_traced(v) else float(v) for k, v in values.items()}  # type: ignore[arg-type]
-        return dataclasses.replace(self, _values=NamedValues(self._values.items | numbers))
+        copy = dataclasses.replace(self, _values=NamedValues(self._values.items | numbers))
+        return copy._examined(self)
 
     def value(self, name: str, t: ArrayLike, x: ArrayLike) -> Array:
         """Any quantity that the file names, as its own formulas mean it.
@@ -115,10 +123,72 @@ class Model(NamedSystem):
             ValueError: If a name is no component's, or one that stays depends on it.
         """
         for name in names:
-            if name not in self.state_names:
+            is_computed = name in self._formulas.by_name and name not in self._values.items
+            if name not in self.state_names and not is_computed:
                 known = _listed(self.state_names, 200)
                 raise ValueError(f"The model has no component {name!r}. They are: {known}.")
-        return dataclasses.replace(self, _formulas=self._formulas.without(names))
+        copy = dataclasses.replace(self, _formulas=self._formulas.without(names), _left=None)
+        return copy._examined(self)
+
+    def _numbers(self) -> dict[str, float]:
+        """The parameters whose values are known."""
+        items = without_derivatives(self._values).items.items()
+        return {name: float(v) for name, v in items if not is_traced(v) and not np.ndim(v)}
+
+    def _limit(self, numbers: dict[str, float]) -> Lasting | None:
+        is_known = self.forcing_period is None and len(numbers) == len(self._values.items)
+        return lasting(self._formulas, numbers) if is_known else None
+
+    def _examined(self, before: "Model") -> Self:
+        """With `_left` for these parameters. A traced one is taken to be like it was `before`."""
+        if not self._formulas.is_timed:
+            return self
+        if len(numbers := before._numbers() | self._numbers()) < len(self._values.items):
+            return self
+        limit = self._limit(numbers)
+        return dataclasses.replace(self, _left=limit and limit.formulas)
+
+    def _lasting(self) -> Self:
+        return dataclasses.replace(self, _formulas=self._left, _left=None) if self._left else self
+
+    def _with_stimulus(self) -> Self:
+        return dataclasses.replace(self, _left=None)
+
+    def _stimulus_end(self) -> float:
+        limit = self._left and self._limit(self._numbers())
+        return limit.start if limit else 0.0
+
+    def _after_stimulus(self, x: Array) -> Array:
+        if not (end := self._stimulus_end()):
+            return x
+        return _array(simulate(self, x, [0, end], tol=epsilon() ** 0.5).xs[-1])
+
+    def _require_variable(self, name: str) -> None:
+        numbers = self._numbers() if self._left else {}
+        if (
+            name in numbers
+            and self._limit(numbers)
+            and not self._limit(numbers | {name: 1.01 * numbers[name] + 1e-3})
+        ):
+            raise ValueError(
+                f"{name!r} keeps a stimulus switched off, and with other values the model depends on "
+                "t. To vary it, pass the stimulus's period as `forcing_period` to `read_model`."
+            )
+
+    def _advice(self) -> str:
+        advice = ""
+        if found := sinks(self._left or self._formulas):
+            names = ", ".join(map(repr, found))
+            advice += (
+                f"Nothing depends on {names}. A sink that only fills never repeats: "
+                f"use `model.without({names})`. "
+            )
+        if end := self._stimulus_end():
+            advice += (
+                f"The model's stimulus is over by t = {end:.3g}, and this is about what follows. For "
+                "the response to one that repeats, pass `forcing_period` to `read_model`. "
+            )
+        return advice
 
     def _no_parameter(self, name: str) -> str:
         if name in self.state_names:

@@ -32,7 +32,7 @@ _READERS: dict[str, Callable[[Path], Description]] = {
 def model_of(description: Description, forcing_period: float | None = None) -> Model:
     values, formulas = NamedValues(description.parameters), description.formulas()
     if not description.is_map:
-        return ODEModel(values, formulas, forcing_period)
+        return ODEModel(values, formulas, forcing_period).replace()
     if forcing_period is not None:
         raise ValueError("Difference equations have no `forcing_period`. Leave it out.")
     return MapModel(values, formulas)

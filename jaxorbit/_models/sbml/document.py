@@ -26,7 +26,7 @@ _HARMLESS = frozenset(
     + [*range(20401, 20422), 20202, 20203, 21102, 21103, 21122, 21123, 21203, 21205]
 )
 _HARMLESS_TEXT = re.compile(
-    r"attribute '(fast|reversible|constant)' is missing|package '(layout|render)' cannot be used"
+    r"attribute '(fast|reversible|constant)' is missing|package '(layout|render)\w*' cannot be used"
 )
 
 

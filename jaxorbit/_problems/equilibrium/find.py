@@ -28,6 +28,7 @@ from jaxorbit._backend.tiers import (
 )
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.declarations import check_angles
+from jaxorbit._dynamics.described import advice_on
 from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.laws import Laws, carried_along, sizes_of
@@ -191,15 +192,15 @@ def find_equilibrium(
     check_angles(system, layout, bool(field.angles))
     with beside((system, guess)):
         equilibrium = to_device(equilibrium_of(field, structure, x, tol))
-    return _raise_if_failed(equilibrium) if throw else equilibrium
+    return _raise_if_failed(equilibrium, system) if throw else equilibrium
 
 
-def _raise_if_failed(equilibrium: Equilibrium) -> Equilibrium:
+def _raise_if_failed(equilibrium: Equilibrium, system: Callable) -> Equilibrium:
     result = equilibrium.result
     if result is RESULTS.successful:
         return equilibrium
     if isinstance(result, RESULTS):
-        raise OrbitError(headline(result), equilibrium)
+        raise OrbitError(f"{headline(result)} {advice_on(system)}".rstrip(), equilibrium)
     messages = [f"{headline(one)} Pass `throw=False` to get this as `result`." for one in RESULTS]
     x, values, stable, code = branched_error_if(
         (equilibrium.x, equilibrium.eigenvalues, equilibrium.stable, equilibrium._result),

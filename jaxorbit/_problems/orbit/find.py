@@ -14,9 +14,11 @@ from jaxorbit._backend.progress import SolveProgress
 from jaxorbit._backend.raising import branched_error_if
 from jaxorbit._backend.tiers import to_device, without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
+from jaxorbit._dynamics.described import Described, advice_on
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._problems.orbit.drift import advice_on_angles
 from jaxorbit._problems.orbit.guess import BareState, Samples, check_values, read_guess
+from jaxorbit._problems.orbit.options import as_tuple
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.period_guess import solve_by_simulating
 from jaxorbit._problems.orbit.stiffness import run_suitably
@@ -77,6 +79,14 @@ def find_orbit(
     if period is not None:
         period = namespace(period).array(period, real_dtype())
     check_values(source, period)
+    if (
+        isinstance(system, Described)
+        and period is None
+        and isinstance(source, BareState)
+        and not as_tuple(fix)
+    ):
+        # The stimulus may decide which orbit the motion comes to.
+        source = BareState(system._after_stimulus(source.x))
     chooses = solver is None and steps is None
     if chooses and isinstance(source, Curve) and is_stiff_default(source.propagator):
         solver = STIFF_SCHEME.solver
@@ -109,14 +119,14 @@ def find_orbit(
     with SolveProgress(progress), beside((system, guess)):
         solve = solve_by_simulating if simulates else run_suitably
         orbit = to_device(solve(task, structure, with_propagator if chooses else None)._trimmed())
-    return raise_if_failed(orbit, task) if throw else orbit
+    return raise_if_failed(orbit, task, system) if throw else orbit
 
 
 def _headline(result: RESULTS, advice: str = "") -> str:
     return f"No periodic orbit was found ({result}). {advice or result.message}".rstrip()
 
 
-def raise_if_failed(orbit: Orbit, task: OrbitTask) -> Orbit:
+def raise_if_failed(orbit: Orbit, task: OrbitTask, system: Callable) -> Orbit:
     result = orbit.result
     if result is RESULTS.successful:
         return orbit
@@ -128,6 +138,7 @@ def raise_if_failed(orbit: Orbit, task: OrbitTask) -> Orbit:
             else (source.xs if isinstance(source, Samples) else source.nodes)[0]
         )
         advice = "" if is_traced((field, x)) else advice_on_angles(field, x)
+        advice = advice_on(system) + (advice or result.message)
         raise OrbitError(_headline(result, advice), orbit)
     messages = [
         f"{_headline(member)} Pass `throw=False` to get this as `result`." for member in RESULTS

@@ -17,6 +17,7 @@ from jaxorbit._backend.raising import branched_error_if
 from jaxorbit._backend.tiers import is_staged, to_device, to_host, without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._dynamics.declarations import check_angles
+from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.named import NamedSystem
@@ -79,6 +80,7 @@ def simulate(
     check_sizes(layout.size, None)
     if not is_traced(x) and not np.isfinite(x).all():
         raise ValueError("`x0` contains NaN or infinity. Pass finite numbers.")
+    system = system._with_stimulus() if isinstance(system, Described) else system
     field = trace_system(*split(system), layout)
     check_angles(system, layout, bool(field.angles))
     times = _checked(field, ts)
