@@ -117,7 +117,9 @@ def make_tasks(
         lengths["periods"] = len(periods)
     # Integers that are swept or freed become floats in one go, which settles the slots.
     picks = [
-        p for p in as_tuple(options.get("free")) if not str(p).startswith(("period", "symmetry"))
+        p
+        for p in as_tuple(options.get("free"))
+        if str(p).split(".")[0] not in ("period", "symmetry")
     ]
     skeleton, leaves, picked = _parameters.select(
         system, [*swept, *(p for p in picks if isinstance(p, str) or callable(p))]

@@ -28,6 +28,7 @@ from jaxorbit._backend.primitives import (
     plain,
     type_of,
 )
+from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.rules import is_primitive_object
 
 _COMPARISONS = {
@@ -66,6 +67,8 @@ class Taint(enum.IntFlag):
     exponential = 16
     # It is linear in the choice of a `where`, as a force of sticking is.
     chosen = 32
+    # It comes from a function, such as a root, that has no value beyond some bound.
+    partial = 64
 
 
 class Switch(NamedTuple):
@@ -79,11 +82,17 @@ class Switch(NamedTuple):
     size: Array
 
 
-class Peak(NamedTuple):
-    """Something `exp(log)` that peaks where `value` has an extremum, unless that is a pole."""
+class Watched(NamedTuple):
+    """The arguments of the smooth functions that could make a feature narrower than a step."""
 
-    value: Array
-    log: Array
+    bases: Array
+    # The power to which each of those is raised.
+    powers: Array
+    exponents: Array
+    # Of `tanh` and its like, which step up or peak near zero.
+    sigmoids: Array
+    # Of sines and cosines.
+    phases: Array
 
 
 def _can_jump(eqn: core.JaxprEqn) -> bool:
@@ -129,10 +138,7 @@ class Reading:
         # For each element of those, whether it is a jump, and whether the state sets it off.
         self.is_jump: list[bool] = []
         self.reads_state: list[bool] = []
-        self.peaks: list[Peak] = []
-        # Arguments of functions that step up near zero, and of sines and cosines.
-        self.steps: list[Array] = []
-        self.phases: list[Array] = []
+        self.watched: dict[str, list[Array]] = {kind: [] for kind in Watched._fields}
 
     @functools.cached_property
     def sticks(self) -> bool:
@@ -176,6 +182,7 @@ class Reading:
             return self._run(expanded, values, taints)
         if name not in known.KNOWN:
             self.unseen.add(taint)
+        taint |= Taint.partial if name in known.PARTIAL else Taint.none
         if any(t and is_real(atom) for t, atom in zip(taints, eqn.invars)):
             if self.holds and (held := self._switch(eqn, values, taints, taint)) is not None:
                 return [held[0]], [held[1]]
@@ -193,7 +200,7 @@ class Reading:
         outputs, taints_out = self._bound(eqn, values, taint)
         if name in ("add", "sub") and is_real(eqn.outvars[0]) and self.sticks:
             outputs = [self._summed(outputs[0], values, taint)]
-        if name == "select_n" and len(values) == 3 and not taints[0] and self.may_give_nan:
+        if name == "select_n" and len(values) == 3 and not taints[0] and taint & Taint.partial:
             # A step's last stages reach a little past the bound, where a root may have no value.
             is_lost = self.has_strayed & ~jnp.isfinite(outputs[0])
             outputs = [jnp.where(is_lost, lax.select_n(*values[:1], *values[:0:-1]), outputs[0])]
@@ -219,6 +226,8 @@ class Reading:
         """The equation as it stands."""
         if eqn.primitive.name == "dot_general" and taint and type_of(eqn.outvars[0]).size > _LAYER:
             taint |= Taint.layer
+        if taint and any(e.primitive.name in known.PARTIAL for e in (eqn, *equations_within(eqn))):
+            taint |= Taint.partial
         return self._alone(eqn)(*values), [taint] * len(eqn.outvars)
 
     def _expanded(self, eqn: core.JaxprEqn, values: list) -> core.ClosedJaxpr | None:
@@ -273,7 +282,7 @@ class Reading:
             return natural
         start = len(self.is_jump)
         mark = self.marks[start : start + value.size].reshape(value.shape)
-        return jnp.where(jnp.isnan(mark), natural, mark)
+        return lax.select(mark != mark, natural, mark)
 
     def _note(self, switch: Switch, taint: Taint, is_jump: bool) -> None:
         value, mark, lower, upper, size = (
@@ -302,8 +311,12 @@ class Reading:
     ) -> Array:
         """The mark of a switch at zero, which itself counts to the side of the sign of `zero`."""
         mark = self._mark(value)
-        side = jnp.where(mark == 0, zero, mark)
-        lower, upper = jnp.where(side < 0, -np.inf, 0), jnp.where(side > 0, np.inf, 0)
+        is_below, is_above = (
+            mark <= 0 if zero < 0 else mark < 0,
+            mark >= 0 if zero > 0 else mark > 0,
+        )
+        none, infinity = (np.full(mark.shape, bound, self.dtype) for bound in (0, np.inf))
+        lower, upper = lax.select(is_below, -infinity, none), lax.select(is_above, infinity, none)
         self._note(Switch(value, mark, lower, upper, size), taint, is_jump)
         return mark
 
@@ -367,26 +380,25 @@ class Reading:
         ):
             return
         value = jnp.asarray(values[place], self.dtype)
-        if name in known.WAVES:
-            self.phases.append(value.ravel())
+        if name not in known.POWERS:
+            other = "exponents" if name.startswith("exp") else "sigmoids"
+            notes = self.watched["phases" if name in known.WAVES else other]
+            if not any(value is noted for noted in notes):
+                notes.append(value)
             return
-        if name in known.POWERS:
-            power: ArrayLike = (
-                values[1]
-                if name == "pow"
-                else {"div": -1, "rsqrt": -0.5}.get(name, eqn.params.get("y"))
-            )
-            if name == "integer_pow" and 0 <= power < _SHARP_POWER:
-                return
-            if taints[place] & Taint.exponential and self.holds:
-                # Only a field with a switch is run through a reading.
-                self._hold(jnp.ones((), self.dtype), Taint.none, is_jump=False)
-            log = lax.stop_gradient(power) * jnp.log(abs(value))
-        else:
-            log = value if name.startswith("exp") else -abs(value)
-            self.steps.append(value.ravel())
-            value = jnp.where(value < 0, value, -value) if not name.startswith("exp") else value
-        self.peaks.append(Peak(*(part.ravel() for part in jnp.broadcast_arrays(value, log))))
+        power: ArrayLike = (
+            values[1]
+            if name == "pow"
+            else {"div": -1, "rsqrt": -0.5}.get(name, eqn.params.get("y"))
+        )
+        if name == "integer_pow" and 0 <= power < _SHARP_POWER:
+            return
+        if taints[place] & Taint.exponential and self.holds:
+            # Only a field with a switch is run through a reading.
+            self._hold(jnp.ones((), self.dtype), Taint.none, is_jump=False)
+        shape = np.broadcast_shapes(value.shape, np.shape(power))
+        self.watched["bases"].append(jnp.broadcast_to(value, shape) if shape else value)
+        self.watched["powers"].append(namespace(power).full(shape, power, self.dtype))
 
     def _branches(
         self, branches: Sequence[core.ClosedJaxpr], values: list, taints: list
@@ -425,7 +437,7 @@ class Reading:
             own.marks, own.has_strayed = item[1], carry[1]
             outputs, out = own._run(body_of(eqn), [*values[:first], *carry[0], *item[0]], taints)
             seen.append((own, out))
-            notes = own.switches, own.peaks, own.steps, own.phases
+            notes = own.switches, own.watched
             return (outputs[: rest - first], own.has_strayed), (outputs[rest - first :], notes)
 
         start = values[first:rest], jnp.asarray(self.has_strayed)
@@ -443,14 +455,14 @@ class Reading:
         count, used, marks = len(own.is_jump), len(self.is_jump), self.marks
         if marks is not None:
             marks = marks[used : used + rounds * count].reshape(rounds, count)
-        (carry, self.has_strayed), (items, (switches, *others)) = run(marks)
+        (carry, self.has_strayed), (items, (switches, watched)) = run(marks)
         if count:
             self.switches.append(Switch(*(jnp.hstack(v).ravel() for v in zip(*switches))))
         self.has_kinked_layer |= own.has_kinked_layer
         self.is_jump += own.is_jump * rounds
         self.reads_state += own.reads_state * rounds
-        for notes, new in zip((self.peaks, self.steps, self.phases), others):
-            notes += jax.tree.map(jnp.ravel, new)
+        for kind, new in watched.items():
+            self.watched[kind] += new
         return [*carry, *items], out
 
 

@@ -210,7 +210,7 @@ class _Reader:
         name, line, flux = species.getId(), species.getLine(), self._flux(species)
         size = symbol(compartment.getId())
         is_point = compartment.getSpatialDimensionsAsDouble() == 0
-        is_amount = is_point or species.getHasOnlySubstanceUnits() or species.getLevel() == 1
+        is_amount = is_point or species.getHasOnlySubstanceUnits()
         has_rule = name in self.rates or name in self.assigned
         holds_amount = is_amount or (varies and not has_rule)
         # A species that nothing changes is then a parameter, in the units that formulas mean.

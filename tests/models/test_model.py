@@ -1,0 +1,132 @@
+"""A model as a system. The normal form of a Hopf point has the period 2π/ω."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from sbml_files import event, read
+
+import jaxorbit as jo
+
+
+def hopf(folder, stimulus="0", **parts):
+    """The origin is at rest, and only the stimulus can take the motion from there to its cycle."""
+    return read(
+        folder,
+        values={"x": 0, "y": 0, "total": 0, "period": 3, "w": 0, "amp": 1, "off": 2, "I": 0},
+        initial={"w": "2 * pi / period"},
+        rules={"growth": "1 - x^2 - y^2", "half": "total / 2"},
+        rates={
+            "x": f"growth * x - w * y + {stimulus}",
+            "y": "growth * y + w * x",
+            "total": "1 + x",
+        },
+        **parts,
+    )
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return hopf(tmp_path_factory.mktemp("model"), "piecewise(amp, time > 1 && time < off, 0)")
+
+
+@pytest.fixture(scope="module")
+def orbit(model):
+    return jo.find_orbit(model.without("total"), [0, 0])
+
+
+def test_the_orbit_that_a_pulse_leads_to(orbit):
+    np.testing.assert_allclose([orbit.period, np.hypot(*orbit.x0)], [3, 1], 1e-9)
+
+
+def test_files_and_pickles(model, orbit, tmp_path):
+    jo.save(tmp_path / "orbit.npz", orbit)
+    loaded = jo.load(tmp_path / "orbit.npz", system=model.without("total").replace(period=5))
+    assert loaded.system.parameters == {"period": 3, "amp": 1, "off": 2, "I": 0}
+    assert pickle.loads(pickle.dumps(orbit)).system.state_names == ("x", "y")
+    copy = pickle.loads(pickle.dumps(model))
+    assert jax.tree.structure(copy) == jax.tree.structure(model)
+    np.testing.assert_allclose(copy(1.5, [1, 0, 0]), [1, 2 * np.pi / 3, 2])
+
+
+def test_parameters_go_by_the_files_names(orbit):
+    orbits = jo.find_orbits(orbit.system, orbit, sweep={"period": [2.8, 3.1]})
+    np.testing.assert_allclose(orbits.period, [2.8, 3.1], 1e-9)
+    tuned = jo.find_orbit(orbit.system, orbit, 3.2, fix="period", free="parameters.period")
+    np.testing.assert_allclose(tuned.system.period, 3.2, 1e-9)
+
+
+def test_a_sink_is_named(model):
+    with pytest.raises(jo.OrbitError, match=r"model\.without\('total'\)"):
+        jo.find_orbit(model, [1, 0, 0], 3.0, max_iterations=3)
+
+
+def test_bad_names(model):
+    for call, message in [
+        (lambda: model.without("x"), "without 'x', since 'y'"),
+        (lambda: model.without("amp"), "no component 'amp'"),
+        (lambda: model.without("total").value("half", 0, [0, 0]), "no 'half'"),
+        (lambda: model.replace(w=1), "computed by the model. Its parameters are: period"),
+        (lambda: model.replace(x=1), "initial_state"),
+        (lambda: model.replace(amp=[1, 2]), "one real number"),
+        (lambda: model.value("growth", 0, [0, 0]), "3 components"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_it_prints_its_names(model):
+    assert repr(model).split() == (
+        "Model test components x, y, total parameters period=3, amp=1, off=2, I=0".split()  # noqa: SIM905
+    )
+
+
+@pytest.mark.parametrize(
+    ("stimulus", "left", "end"),
+    [
+        ("amp * (time < off) * sin(time)", 0, 2),
+        ("piecewise(0, time < 50, amp)", 1, 50),
+        ("exp(-(time - 700)^2)", 0, 700),
+        ("amp * x / (1 + exp(time - off))", 0, 25),
+        ("tanh(time) + min(time, off)", 3, 12),
+        ("I * x * sin(time)", 0, 0),
+        ("piecewise(sin(time), I > 0, 4)", 4, 0),
+    ],
+)
+def test_what_is_left_of_a_stimulus(tmp_path, stimulus, left, end):
+    model = hopf(tmp_path, stimulus)
+    assert model._lasting()(0.1, [1, 0, 0])[0] == left
+    assert end <= model._stimulus_end() <= 30 * end
+
+
+@pytest.mark.parametrize(
+    "stimulus",
+    [
+        "sin(time)",
+        "time % 5 < 1",
+        "1 / (1 + time)",
+        "exp(-time) * exp(time)",
+        "(time - off) - time < 0 && sin(time) > 0",
+        "time > total",
+    ],
+)
+def test_a_stimulus_that_goes_on_needs_a_period(tmp_path, stimulus):
+    with pytest.raises(ValueError, match="forcing_period"):
+        jo.find_orbit(hopf(tmp_path, stimulus), [1, 0, 0])
+
+
+def test_events_that_are_over(tmp_path):
+    events = [event("time > 5 && time < 60 && time % 10 < 1", x="x + 1"), event("x > 9", y="0")]
+    model = hopf(tmp_path, Events=events)
+    assert len(model._lasting().resets) == 1
+    assert 60 <= model._stimulus_end() < 75
+
+
+def test_a_stimulus_is_not_switched_on_unseen(tmp_path):
+    model = hopf(tmp_path, "I * sin(time)").without("total")
+    with pytest.raises(ValueError, match="forcing_period"):
+        jo.find_orbit(model.replace(I=1), [1, 0])
+    with pytest.raises(ValueError, match="keeps a stimulus switched off"):
+        jo.find_orbits(model, [1, 0], 3.0, sweep={"I": [0, 1]})
+    assert np.isnan(jax.tree.map(lambda v: v + 1, model)._lasting()(0, [1, 0])[0])
