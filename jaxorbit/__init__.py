@@ -12,6 +12,7 @@ from jaxorbit._dynamics.state import Trajectory
 from jaxorbit._dynamics.system import System, VectorField
 from jaxorbit._io.files import load, save
 from jaxorbit._maps.map import Map
+from jaxorbit._models.read import read_model
 from jaxorbit._problems.bifurcation.curve import (
     BifurcationCurve,
     SpecialPoint,
@@ -33,6 +34,7 @@ from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet, SearchReport
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
 from jaxorbit._problems.orbit.stability.phase_response import phase_response
+from jaxorbit._problems.trajectory.simulate import simulate
 from jaxorbit._propagation.runge_kutta.radau import Radau9
 from jaxorbit._propagation.runge_kutta.scheme import Butcher5
 from jaxorbit._search.search import search_orbits
@@ -72,8 +74,10 @@ __all__ = [
     "orbit_from_hopf",
     "phase_response",
     "plot",
+    "read_model",
     "save",
     "search_orbits",
+    "simulate",
     "switch_branch",
     "systems",
 ]

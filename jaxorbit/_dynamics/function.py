@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxorbit._backend.packing import as_row
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_key, is_traced
+from jaxorbit._dynamics.named import OwnName
 from jaxorbit._dynamics.program import Program, trace
 from jaxorbit._dynamics.references import References
 from jaxorbit._dynamics.shipped import has_lost_fields, with_all_fields
@@ -163,7 +165,8 @@ def split(tree: PyTree, as_float: Sequence[int] = ()) -> tuple[Skeleton, tuple]:
 
 def leaf_names(tree: PyTree) -> list[str]:
     """The dotted name of every leaf."""
-    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    shown = lambda path: (*path[:-2], path[-1]) if path and isinstance(path[-1], OwnName) else path
+    paths = (shown(path) for path, _ in jax.tree.leaves_with_path(tree))
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
@@ -187,6 +190,10 @@ class Function:
     @property
     def output_size(self) -> int:
         return self.program.output_size
+
+    def compact(self) -> Self:
+        """For the host's kernels: the same, with many single numbers held as one array."""
+        return dataclasses.replace(self, leaves=as_row(self.leaves), captured=as_row(self.captured))
 
 
 _pure_traces: dict[Hashable, tuple[Program, tuple, References]] = {}

@@ -1,5 +1,6 @@
 """Parameters picked by name or by a `tree_at` function, and their places among the leaves."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import is_key
+from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.function import Function, Skeleton, leaf_names, number_positions, split
 from jaxorbit._dynamics.shipped import with_all_fields
 
@@ -43,6 +45,9 @@ def named_leaves(tree: PyTree) -> dict[str, tuple[int, ArrayLike]]:
 
 
 def _by_name(tree: PyTree, name: str, role: str) -> list[Slot]:
+    if isinstance(tree, Described):
+        # The prefix tells a parameter that is called "period" from the orbit's period.
+        tree._require_variable(name := name.removeprefix("parameters."))
     leaves = named_leaves(tree)
     dotted = re.sub(r"\[['\"]?(\w+)['\"]?\]", r".\1", name)
     matches = [p for key, (p, _) in leaves.items() if f"{key}.".startswith(f"{dotted}.")]
@@ -136,8 +141,8 @@ def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
     """`function` with the start of the vector `values` in its `slots`."""
     if not slots:
         return function
-    leaves, treedef = jax.tree.flatten(function)
-    start = 0
+    own = [*function.leaves]
+    leaves, start = [*own, *function.captured], 0
     for leaf, element in slots:
         old = leaves[leaf]
         if element is None:
@@ -146,4 +151,5 @@ def write(function: _F, slots: Sequence[Slot], values: Array) -> _F:
             new = xp.where((np.arange(old.size) == element).reshape(old.shape), values[start], old)
         leaves[leaf] = new.astype(old.dtype)
         start += old.size if element is None else 1
-    return jax.tree.unflatten(treedef, leaves)
+    own, captured = leaves[: len(own)], leaves[len(own) :]
+    return dataclasses.replace(function, leaves=tuple(own), captured=tuple(captured))

@@ -44,6 +44,10 @@ _ABSENT = object()
 _T = TypeVar("_T")
 
 
+class Immutable:
+    """The base of the library's own values that never change, and need not be looked into."""
+
+
 def is_library(module: object) -> bool:
     """Whether the module of this name is one of the trusted libraries."""
     return str(module).partition(".")[0] in _LIBRARIES
@@ -139,7 +143,9 @@ class References:
     def _visit(self, value: object) -> None:
         if isinstance(value, jax.core.Tracer):
             self._doubtful = True
-        elif value is _ABSENT or isinstance(value, (*_CONSTANTS, str, np.dtype, jax.Array)):
+        elif value is _ABSENT or isinstance(
+            value, (*_CONSTANTS, str, np.dtype, jax.Array, Immutable)
+        ):
             pass
         elif isinstance(value, np.ndarray):
             self._doubtful |= value.dtype.hasobject or isinstance(value, np.ma.MaskedArray)
