@@ -1,7 +1,7 @@
-"""Where the entries of a batch are solved: in lanes, in turns, in a compiled loop, or on the host.
+"""Where the entries of a batch are solved: in lanes, in a queue, in a compiled loop, or on the host.
 
 Lanes wait for the slowest of their group, so they gain only on even work. There they get every
-entry for a few iterations. Whatever is left starts again where it holds up no other: in turns if
+entry for a few iterations. Whatever is left starts again where it holds up no other: in a queue if
 there is enough of it, and otherwise in the loop, which compiles in half the time.
 """
 
@@ -39,7 +39,7 @@ from jaxorbit._problems.orbit.task import OrbitTask
 from jaxorbit._propagation.curve import Curve
 
 # Compiling the solve takes as long as several hundred easy solves on the host. A call with enough
-# `entries` gets lanes or turns at once, since they quarter the time.
+# `entries` gets lanes or a queue at once, since they quarter the time.
 _PRICE = Price(entries=2048, seconds=8, entries_for_lanes=20_000)
 # The iterations that lanes allow. An accelerator has only lanes, and so goes on to the second.
 _BUDGETS = (8, 32)
@@ -50,9 +50,9 @@ _FIRST_SAMPLE, _MOST_SLOW_AT_FIRST = 12, 1
 
 # The Python round each block of solves costs as much as a group of easy ones.
 _GROUPS = 8
-# So many entries take turns, which keeps their queue full until the last few; or as many as fit
+# So many entries share a queue, which keeps it full until the last few; or as many as fit
 # in this many numbers.
-_MOST_IN_TURNS, _NUMBERS_IN_TURNS = 512, 2**21
+_MOST_QUEUED, _NUMBERS_QUEUED = 512, 2**21
 
 # Yields results as `Solved` does, and returns the indices that are left.
 _Attempt = Generator[tuple[np.ndarray, Columns], None, np.ndarray]
@@ -81,7 +81,7 @@ def block_for(tasks: OrbitTask) -> int:
     return block_size(tasks.formulation.propagator.vectorises(tasks.field), numbers, _GROUPS)
 
 
-def _takes_turns(tasks: OrbitTask) -> bool:
+def _can_queue(tasks: OrbitTask) -> bool:
     if not on_cpu() or block_for(tasks) == 1 or len(tasks.tol) < GROUP:
         return False
     if batch_account(_solve_entry, tasks).entries < _PRICE.entries_for_lanes:
@@ -90,11 +90,11 @@ def _takes_turns(tasks: OrbitTask) -> bool:
     return not any(e.primitive.name == "pow" for e in equations(tasks.field.program.jaxpr))
 
 
-def _for_turns(tasks: OrbitTask) -> tuple[OrbitTask, int]:
+def _for_queue(tasks: OrbitTask) -> tuple[OrbitTask, int]:
     """The tasks and the block to compile for."""
-    formulation = dataclasses.replace(tasks.formulation, takes_turns=True)
-    room = _NUMBERS_IN_TURNS // (8 * tasks.capacity * tasks.layout.size**2)
-    block = max(min(room, _MOST_IN_TURNS), GROUP)
+    formulation = dataclasses.replace(tasks.formulation, is_queued=True)
+    room = _NUMBERS_QUEUED // (8 * tasks.capacity * tasks.layout.size**2)
+    block = max(min(room, _MOST_QUEUED), GROUP)
     return dataclasses.replace(tasks, formulation=formulation), block
 
 
@@ -160,8 +160,8 @@ def _spread(pending: np.ndarray, count: int) -> np.ndarray:
 def _sampled(tasks: OrbitTask, pending: np.ndarray) -> Iterator[Columns]:
     """A few entries after the first budget. The host does them far sooner than lanes compile."""
     limited, sample = _limited(tasks, _BUDGETS[0]), pending[_spread(pending, _FIRST_SAMPLE)]
-    if _takes_turns(tasks):
-        limited, block = _for_turns(limited)
+    if _can_queue(tasks):
+        limited, block = _for_queue(limited)
     elif has_left_host(_solve_entry, tasks, _PRICE):
         block = without_lanes(block_for(tasks))
     else:
@@ -204,7 +204,7 @@ def _in_lanes(tasks: OrbitTask, pending: np.ndarray) -> _Attempt:
 
 def _unless_long(tasks: OrbitTask, pending: np.ndarray, block: int) -> _Attempt:
     solved, long = map_blocks(_solve_entry, _limited(tasks), pending, block), list[tuple]()
-    is_limited = tasks.max_steps[0] > COMPILED_STEPS or tasks.formulation.takes_turns
+    is_limited = tasks.max_steps[0] > COMPILED_STEPS or tasks.formulation.is_queued
     yield from setting_aside(solved, [RESULTS.max_steps_reached] if is_limited else [], long)
     return np.array([index for index, _ in long], int)
 
@@ -222,11 +222,11 @@ def _in_loop(price: Price, tasks: OrbitTask, pending: np.ndarray) -> Solved:
 def _unevenly(price: Price, tasks: OrbitTask, pending: np.ndarray) -> Solved:
     if 0 < price.entries <= len(tasks.tol):
         batch_account(_solve_entry, tasks).entries += _PRICE.entries_for_lanes
-    if not _takes_turns(tasks):
+    if not _can_queue(tasks):
         yield from _in_loop(price, tasks, pending)
         return
-    in_turns, block = _for_turns(tasks)
-    long = yield from _unless_long(in_turns, pending, block)
+    queued, block = _for_queue(tasks)
+    long = yield from _unless_long(queued, pending, block)
     yield from apart(functools.partial(_in_loop, price), tasks, long)
 
 

@@ -1,4 +1,4 @@
-"""Calls of 2,048 entries and more, which are compiled with lanes or turns at once."""
+"""Calls of 2,048 entries and more, which are compiled with lanes or a queue at once."""
 
 import numpy as np
 import pytest
@@ -13,10 +13,10 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def routes(monkeypatch):
     """How many entries each compiled route was given."""
-    counts, map_blocks = dict.fromkeys(("lanes", "turns", "loop"), 0), stages.map_blocks
+    counts, map_blocks = dict.fromkeys(("lanes", "queue", "loop"), 0), stages.map_blocks
 
     def spy(function, tasks, indices, block):
-        uneven = "turns" if tasks.formulation.takes_turns else "loop"
+        uneven = "queue" if tasks.formulation.is_queued else "loop"
         counts["lanes" if function is stages._solve_lane else uneven] += len(indices)
         return map_blocks(function, tasks, indices, block)
 
@@ -39,11 +39,11 @@ def test_even_work_runs_in_lanes(routes):
     np.testing.assert_allclose(np.sum(orbits.x0[good] ** 2, 1), mu[good], rtol=1e-9)
 
 
-def test_uneven_work_takes_turns(routes):
+def test_uneven_work_is_queued(routes):
     rng = np.random.default_rng(1)
     guesses, periods = rng.uniform(-3, 3, (2048, 2)), rng.uniform(1, 12, 2048)
     orbits = jo.find_orbits(system := StuartLandau(), guesses, periods, max_iterations=30)
-    assert routes["turns"] >= 2048
+    assert routes["queue"] >= 2048
     assert not routes["lanes"]
     good = np.asarray(orbits.success)
     assert good.mean() > 0.5

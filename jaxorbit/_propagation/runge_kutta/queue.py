@@ -13,7 +13,7 @@ from jaxorbit._backend.control import at, select
 from jaxorbit._backend.lanes import SMALL_GROUP
 from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import usual_promotion
-from jaxorbit._backend.turns import all_batched, entry_of, for_each_set, next_set, with_entry
+from jaxorbit._backend.serial import all_batched, entry_of, for_each_set, next_set, with_entry
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._propagation.runge_kutta.bundle import BundleStepper
 from jaxorbit._propagation.runge_kutta.dense import shoot_by, with_halves

@@ -38,7 +38,7 @@ from jaxorbit._problems.orbit.shooting.residual import (
     residual,
 )
 from jaxorbit._problems.orbit.shooting.scaling import choose_scaling
-from jaxorbit._problems.orbit.shooting.solve_in_turns import solve_in_turns
+from jaxorbit._problems.orbit.shooting.solve_queued import solve_queued
 from jaxorbit._problems.orbit.shooting.solve_state import Guess, Solution
 from jaxorbit._propagation.shot import Path
 from jaxorbit._solve.implicit import as_solution, moving_places
@@ -60,8 +60,8 @@ def with_derivative(problem: Problem, solution: Solution) -> Solution:
 
 
 def _traced_solve(problem: Problem, guess: Guess) -> Solution:
-    if problem.formulation.takes_turns:
-        return solve_in_turns(problem, guess)
+    if problem.formulation.is_queued:
+        return solve_queued(problem, guess)
     vectorise = problem.formulation.propagator.vectorises(problem.field)
     return in_groups(_solve.solve, vectorise=vectorise, alone=_solve.solve_alone)(problem, guess)
 

@@ -75,8 +75,8 @@ class Formulation:
     yields_to_rounding: bool = False
     # Whether a solve of one segment ends, as if out of iterations, where it would have cut it.
     stops_at_cuts: bool = False
-    # Whether it is one of a batch of uneven solves. See `solve_in_turns`.
-    takes_turns: bool = False
+    # Whether it is one of a batch of uneven solves. See `solve_queued`.
+    is_queued: bool = False
 
     @property
     def is_network(self) -> bool:

@@ -1,7 +1,7 @@
 """The stages of the solve, arranged for a `vmap` over uneven work on a CPU.
 
 Side by side, every entry would wait for the slowest in each iteration and each segment. Here the
-entries take turns at their algebra, and only their shots share lanes, through a queue.
+entries do their algebra one after another, and only their shots share lanes, through a queue.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxorbit._backend.control import any_lane, select, while_loop
 from jaxorbit._backend.packing import Packed, pack
 from jaxorbit._backend.precision import integer
-from jaxorbit._backend.turns import in_turns
+from jaxorbit._backend.serial import serially
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.shooting.evaluation import (
     aim_trial,
@@ -100,7 +100,7 @@ def _round(
         state = after(problem, (entry := packed.unpack()).state, aim.unpack(), shot)
         return pack(_moved_on(integrand, entry, state, shot))
 
-    aim_each, conclude_each = in_turns(lambda _, *given: aimed(*given)), in_turns(concluded)
+    aim_each, conclude_each = serially(lambda _, *given: aimed(*given)), serially(concluded)
 
     def run(packed: Packed) -> Packed:
         state, field = packed.unpack().state, problem.field
@@ -116,7 +116,7 @@ def _round(
     return run
 
 
-def solve_in_turns(problem: Problem, guess: Guess) -> Solution:
+def solve_queued(problem: Problem, guess: Guess) -> Solution:
     """Like `solve`, for a field that `vectorises`. The caller is to solve again what ends as
     `max_steps_reached`."""
     plain = Integrand(WithParameters(), cast(Scheme, problem.formulation.propagator), False)

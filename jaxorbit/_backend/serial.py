@@ -41,7 +41,7 @@ def for_each_set(flags: Array, function: Callable, carry: PyTree) -> PyTree:
     return lax.while_loop(lambda both: both[0] < len(flags), advance, first)[1]
 
 
-def in_turns(function: Callable) -> Callable:
+def serially(function: Callable) -> Callable:
     """`(active, value, *args)` to `function(value, *args)` if `active`, and otherwise `value`."""
     function = jax.jit(usual_promotion(function))
 
