@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -137,6 +137,12 @@ class Corrector(abc.ABC, Generic[P]):
     def corner_ahead(self, point: P, position: Position, length: float) -> "P | Corner[P] | None":
         """If a kink is in the way of a step of this `length`: a point just short of it, and from such
         a point, the way round it."""
+        return None
+
+    def junction_ahead(
+        self, point: P, position: Position, known: Callable[[], Sequence[np.ndarray]]
+    ) -> P | None:
+        """The one of those that the branch leads to, if rounding hides the rest of the way."""
         return None
 
     def set_out(self, start: P) -> None:  # noqa: B027

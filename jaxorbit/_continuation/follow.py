@@ -50,6 +50,8 @@ class Limits(NamedTuple):
     report: Callable[[float], None] | None = None
     # Whether a vector lies on a branch that has been followed, so that a fork need not lead there.
     is_known: Callable[[np.ndarray], bool] = lambda vector: False
+    # The vectors of the known points at which many branches meet.
+    junctions: Callable[[], Sequence[np.ndarray]] = tuple
 
     @property
     def span(self) -> float:
@@ -148,6 +150,10 @@ class Follower(Generic[P]):
     def _reason_to_stop(self) -> str | None:
         if self._leaves_bounds(*self.position[:2]):
             return "bound"
+        if end := self.corrector.junction_ahead(self.point, self.position, self.limits.junctions):
+            self.points.append(end)
+            self.events.append(Event("branch_point", 0.0, end, self.position.direction))
+            return "branch_point"
         reason = self.corrector.reason_to_stop(self.points, self.position)
         return reason or ("max_seconds" if self._is_overdue() else None)
 

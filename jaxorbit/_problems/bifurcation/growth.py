@@ -29,7 +29,9 @@ class Growth:
         self.junctions, self.notes = Junctions(limits.span), list[str]()
         self.jobs = collections.deque[_Job]()
         deadline = lambda: min(time.monotonic() + turn, end)
-        self.limits = limits._replace(deadline=deadline, is_known=self.junctions.holds)
+        self.limits = limits._replace(
+            deadline=deadline, is_known=self.junctions.holds, junctions=self.junctions.branch_points
+        )
 
     def run(self, start: Orbit | Equilibrium, report: Callable[[float], None]) -> None:
         self.limits = self.limits._replace(report=report)

@@ -41,6 +41,8 @@ class Oscillation(NamedTuple):
 
     # Of several modes with this frequency, it picks a random mixture.
     seed: int = 0
+    # Or this one.
+    shape: np.ndarray | None = None
 
     def mode(self) -> np.ndarray:
         field, x = to_host((self.equilibrium._field, self.equilibrium._state))
@@ -48,7 +50,8 @@ class Oscillation(NamedTuple):
             jacobian = linearised_at(field, x)[1]
             # What the solves have left of a zero would pass for a component in very small units.
             units = sizes_of(np.where(abs(x) < epsilon() ** 0.5 * self.sizes, 0, x)).astype(float)
-            mode = eigenvector(jacobian, 1j * self.frequency, units, self.seed)
+            if (mode := self.shape) is None:
+                mode = eigenvector(jacobian, 1j * self.frequency, units, self.seed)
             mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
             return _amplitude(field, x, jacobian, self.frequency, mode, units.max()) * mode
 

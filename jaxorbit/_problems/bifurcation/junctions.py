@@ -98,6 +98,14 @@ class Junctions:
                 self._joined.add(twin)
         return place, range(known, len(self.bifurcations))
 
+    def branch_points(self) -> list[np.ndarray]:
+        """The vectors of those of equilibria."""
+        return [
+            np.append(place.mean, place.value)
+            for point, place in zip(self.bifurcations, self._places)
+            if point.kind == "branch_point" and point.orbit is None
+        ]
+
     def holds(self, vector: np.ndarray) -> bool:
         """Whether the equilibrium with this vector lies on a branch."""
         return any(

@@ -12,7 +12,7 @@ from jaxorbit._backend.precision import by_precision, default_tolerance, real
 from jaxorbit._dynamics.function import require_unchanged, split, trace_symmetry
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._linalg.decompositions import singular_triplets
-from jaxorbit._problems.bifurcation.modes import each_mode_once
+from jaxorbit._problems.bifurcation.modes import each_mode_once, mixtures
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
@@ -139,10 +139,10 @@ class OrbitFork:
         return None
 
     def _tries(self) -> Iterator[tuple[OrbitPoint, np.ndarray] | None]:
-        random, roots = np.random.default_rng(0), np.sqrt(self.weights)
+        roots = np.sqrt(self.weights)
         basis = np.linalg.qr((self.nulls * roots).T)[0].T
-        for _ in itertools.count():
-            found = self._along(random.normal(size=len(basis)) @ basis / roots, _DISTANCES[:2])
+        for mixture in mixtures(basis, len(basis)):
+            found = self._along(mixture / roots, _DISTANCES[:2])
             yield found and (found, basis @ (roots * (found.vector - self.vector)))
 
     def leaving(self) -> Iterator[Orbit]:

@@ -1,7 +1,6 @@
 """The small orbits that are born at a Hopf point."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterator
 
 import diffrax
@@ -20,7 +19,7 @@ from jaxorbit._problems.bifurcation.hopf import (
     find_hopf,
     mode_sizes,
 )
-from jaxorbit._problems.bifurcation.modes import are_parallel, each_mode_once
+from jaxorbit._problems.bifurcation.modes import are_parallel, each_mode_once, mixtures
 from jaxorbit._problems.bifurcation.orbit_switching import closed_near, parameter_shift, step_off
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.structure import UserStructure
@@ -38,6 +37,8 @@ _HOPF_ITERATIONS = 200
 _HOPF_SIZES = (1, 4, 0.2, 16, 0.04)
 # An orbit that is lost in rounding is enlarged by a factor in this range, again and again.
 _ENLARGEMENT, _LARGEST_HOPF_SIZE = (2, 16), 1e4
+# For room to spare, the parameter moves by no more than so many hundredths of its bounds.
+_FURTHEST = 5
 
 
 def _rounding_error(point: OrbitPoint) -> float:
@@ -140,6 +141,10 @@ def _small_orbit(
                 found, size = (smaller, size / (2 * excess**0.5)) if smaller else (found, size)
             # Rounding matters less as the square of the size. A branch needs room to spare.
             growth = min((10 * _rounding_error(found) / tolerance) ** 0.5, 10)
+            if source is not None:
+                growth = min(
+                    growth, (_FURTHEST / (parameter_shift(found, source) + epsilon())) ** 0.5
+                )
             larger = (of_size(size * factor) for factor in (growth, growth**0.5) if factor > 1.5)
             return corrector.orbit(next(filter(None, larger), found))
     raise OrbitError(
@@ -161,13 +166,15 @@ class HopfFork:
     def _orbit(self, oscillation: Oscillation) -> Orbit:
         return _small_orbit(oscillation, self.bifurcation.parameter, None, self.bifurcation)
 
-    def _tries(self, oscillation: Oscillation) -> Iterator[tuple[Orbit, np.ndarray] | None]:
-        modes = [oscillation._replace(seed=seed).mode() for seed in range(1, 9)]
-        units = np.maximum(abs(np.array(modes)).max(0), np.finfo(float).tiny)
-        units = np.where(units > by_precision(1e-12, 1e-6) * units.max(), units, np.inf)
-        for seed in itertools.count(1):
+    def _tries(
+        self, oscillation: Oscillation, count: int
+    ) -> Iterator[tuple[Orbit, np.ndarray] | None]:
+        modes = np.array([oscillation._replace(seed=k).mode() for k in range(1, 7 + count)])
+        sizes = abs(modes).max(0)
+        units = np.where(sizes > by_precision(1e-12, 1e-6) * sizes.max(), sizes, np.inf)
+        for mixture in mixtures(modes / units, count):
             try:
-                orbit = self._orbit(oscillation._replace(seed=seed))
+                orbit = self._orbit(oscillation._replace(shape=mixture * sizes))
             except OrbitError:
                 yield None
             else:
@@ -180,6 +187,6 @@ class HopfFork:
             if count == 1 or are_parallel(*(oscillation._replace(seed=k).mode() for k in (1, 2))):
                 yield self._orbit(oscillation)
             else:
-                orbits = each_mode_once(self._tries(oscillation))
+                orbits = each_mode_once(self._tries(oscillation, count))
                 yield next(orbits, None) or self._orbit(oscillation)
                 yield from orbits

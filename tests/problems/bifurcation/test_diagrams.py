@@ -11,7 +11,8 @@ from helpers import DATA, LITERATURE, output_of, start_python
 import jaxorbit as jo
 from jaxorbit import systems
 from jaxorbit._continuation import follow
-from jaxorbit._problems.bifurcation import diagram as diagram_module
+from jaxorbit._problems.bifurcation import growth
+from jaxorbit._problems.bifurcation.switching import fork_at
 
 
 def lorenz(**options):
@@ -66,9 +67,9 @@ def test_one_failure_loses_no_other_branch(monkeypatch):
     def switch(point):
         if point.kind == "hopf" and point.equilibrium.x[0] < 0:
             raise jo.OrbitError("It is degenerate.")
-        return jo.switch_branch(point)
+        return fork_at(point)
 
-    monkeypatch.setattr(diagram_module, "switch_branch", switch)
+    monkeypatch.setattr(growth, "fork_at", switch)
     with pytest.warns(UserWarning, match="hopf at rho = 24.7.* is missing. It is degenerate"):
         diagram = lorenz()
     assert len(diagram.branches) == 3 and "missing" in repr(diagram)
@@ -86,7 +87,7 @@ def test_it_keeps_what_it_has(monkeypatch, capsys):
     monkeypatch.setattr(follow.Follower, "_accept", interrupt)
     origin, wings = lorenz(progress=True).branches
     assert origin.stop_reasons == ("bound", "bound") and "interrupted" in wings.stop_reasons
-    assert 6 < wings.values.max() < 10 and "branch 2" in capsys.readouterr().err
+    assert 6 < wings.values.max() < 10 and "1 branches" in capsys.readouterr().err
 
 
 @pytest.mark.slow

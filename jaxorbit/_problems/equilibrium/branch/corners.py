@@ -10,6 +10,7 @@ import numpy as np
 from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._continuation.corrector import Corner, Position
 from jaxorbit._continuation.equation_corrector import Zero
+from jaxorbit._linalg.decompositions import singular_values
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.equilibrium.branch.exits import Exits
 from jaxorbit._problems.equilibrium.hopf import is_analytic
@@ -93,7 +94,7 @@ def _is_several_kinks(
     probes = corrector.units(vector, scale) * np.random.default_rng(0).normal(size=(2, len(vector)))
     sides = np.array([[jacobian @ probe for probe in probes] for jacobian in (before, after)])
     jumps = (sides[1] - sides[0]) / (abs(sides).max((0, 1)) + np.finfo(float).tiny)
-    values = np.linalg.svd(np.nan_to_num(jumps), compute_uv=False)
+    values = singular_values(np.nan_to_num(jumps))
     return bool(values[1:].sum() > reach() ** 0.5 * values[0])
 
 

@@ -145,10 +145,12 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
 
     def is_regular(self, point: EquilibriumPoint) -> bool:
         """Whether it was found, and exactly one branch passes through it."""
-        if not point.found:
-            return False
+        return point.found and self.is_firm(point, by_precision(1e-13, 1e-6))
+
+    def is_firm(self, point: EquilibriumPoint, least: float) -> bool:
+        """Whether no singular value of its scaled Jacobian is below that."""
         scaled = equilibrated(point.facts.jacobian, self.units(point.vector, point.scale))[0]
-        return svd(scaled)[1][-1] > by_precision(1e-13, 1e-6)
+        return svd(scaled)[1][-1] > least
 
     def weights(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return np.append(1 / (len(scale) * scale**2), (PARAMETER_UNIT * self.settings.span) ** -2)
@@ -189,6 +191,27 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         self, point: EquilibriumPoint, position: Position, length: float
     ) -> EquilibriumPoint | Corner[EquilibriumPoint] | None:
         return corners.ahead(self, point, position, length)
+
+    def junction_ahead(
+        self, point: EquilibriumPoint, position: Position, known: Callable[[], Sequence[np.ndarray]]
+    ) -> EquilibriumPoint | None:
+        if (
+            len(point.scale) < 2
+            or not (vectors := known())
+            or self.is_firm(point, epsilon() ** 0.5)
+        ):
+            return None
+        weights, second = (
+            self.weights(point.vector, position.scale),
+            lambda p: np.sort(abs(p.spectrum.values))[1],
+        )
+        for vector in vectors:
+            chord = vector - point.vector
+            if weights @ (chord * position.direction) > 0.9 * np.sqrt(weights @ chord**2):
+                end = self.interpolated(vector, point.direction, point)
+                if second(end) < by_precision(1e-3, 3e-2) * second(point):
+                    return end
+        return None
 
     def meets(self, point: EquilibriumPoint, arc: Arc[EquilibriumPoint]) -> bool:
         """Whether a singular `point` solves the equations to `tol`, or lies between two branches."""

@@ -96,6 +96,9 @@ class EigenvalueChanges(Changes[Zero]):
         if self.turns and (self.branches or touching or not self.other_change):
             is_simple = self.branches and len(self.doubtful) <= 1
             event = (self.branch_point if is_simple else Vertex(self.arc)).locate()
+            if not self.touches_zero and abs(self.branch_point(event.point)) > _VANISHED:
+                # A fold that a Hopf point happens to lie on.
+                return None
         elif len(self.doubtful) and self.arc.length < by_precision(*_SHORT):
             event = self._zero_from_one_side()
         else:

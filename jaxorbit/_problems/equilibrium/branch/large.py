@@ -42,6 +42,9 @@ class LargeEquilibriumCorrector(EquilibriumCorrector):
 
         return determinant
 
+    def is_firm(self, point: EquilibriumPoint, least: float) -> bool:
+        return self.is_regular(point)
+
     def is_regular(self, point: EquilibriumPoint) -> bool:
         if not point.found:
             return False

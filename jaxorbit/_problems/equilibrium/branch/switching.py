@@ -12,6 +12,7 @@ from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._continuation.equation_corrector import Zero
 from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._linalg.decompositions import inverse
 from jaxorbit._problems.common.bifurcation import Bifurcation, IncompleteWarning
 from jaxorbit._problems.equilibrium.branch import corners
 from jaxorbit._problems.equilibrium.branch.branch import corrector_of
@@ -22,7 +23,7 @@ from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 
 _FIRST_DISTANCE = 0.02
 _MOST_TRIES, _MOST_EXITS = 40, 2000
-_RADII = 1, 2, 4, 8
+_RADII = 1, 1.5, 2, 3, 4, 6, 8
 # The new point's parameter differs by at most this share of the bounds, and if it moves at all,
 # by at least that one: any nearer, and the solve is too ill-conditioned to set out from.
 _FURTHEST, _NEAREST, _NEAREST_IN_SINGLE = 5e-3, 1e-5, 2e-4
@@ -87,7 +88,7 @@ def _natural_basis(
     weighted = null / abs(null).max(1)[:, None]
     weighted[:, -1] *= 1e6 / (abs(weighted[:, -1]).max() or 1)
     pivots = scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: len(null)]
-    basis, gauge = np.linalg.solve(null[:, pivots], null), np.zeros(len(vector))
+    basis, gauge = inverse(null[:, pivots]) @ null, np.zeros(len(vector))
     for row, pivot in zip(basis, pivots):
         size = abs(null[:, pivot]).max() * _FIRST_DISTANCE
         for _ in range(_MOST_TRIES):
@@ -129,19 +130,17 @@ def _all_others(
         found.search([old, -old])
         known = len(found.points)
         found.search(map(change, range(8)))
-        if all(map(corrector.is_regular, found.points)):
+        if is_clear := all(corrector.is_firm(p, by_precision(1e-10, 1e-5)) for p in found.points):
             found.search(map(change, itertools.count()), _MOST_EXITS)
             break
     points = [point for point in found.points[known:] if corrector.is_regular(point)]
-    if not points:
-        return _one_other(corrector, vector, old, sizes)
-    if not found.are_balanced or len(found.points) == _MOST_EXITS:
+    if not (is_clear and points and found.are_balanced) or len(found.points) == _MOST_EXITS:
         warnings.warn(
             f"More branches may leave the branch_point at {vector[-1]:.8g} than were found.",
             IncompleteWarning,
             stacklevel=4,
         )
-    return points
+    return points or _one_other(corrector, vector, old, sizes)
 
 
 def _beyond_corner(

@@ -39,6 +39,8 @@ from jaxorbit._propagation.propagator import Propagator
 # Stiffness is to blame for too many steps if stability alone asks for one in this many of them.
 _HELD_BACK = 4
 _PERIOD_GROWTH = 1.5
+# How many times faster than all else the level of a component may move, in units of its scale.
+_DRIFT = 5
 
 
 def with_propagator(
@@ -117,7 +119,20 @@ class OrbitCorrector(Corrector[OrbitPoint]):
     def units_after(self, position: Position, point: OrbitPoint) -> tuple[np.ndarray, float]:
         slack = np.clip(self.problem.tol / (4 * point.error), 0.5, 4)
         scale = self.problem.formulation.propagator.carried_scale(position.scale, point.scale)
-        return scale, point.mesh_tolerance * slack
+        return self._with_room_to_drift(scale, position, point), point.mesh_tolerance * slack
+
+    def _with_room_to_drift(
+        self, scale: np.ndarray, position: Position, point: OrbitPoint
+    ) -> np.ndarray:
+        """A component that hardly swings, but whose level moves, must not take all the arclength."""
+        nodes, count = point.nodes, self.scalar_count
+        direction = position.direction[-nodes.size - count :]
+        changes = direction[:-count].reshape(nodes.shape)
+        drift, level = changes.mean(0), abs(nodes.mean(0))
+        rest = np.append(changes - drift, direction[-count:])
+        speed = np.sqrt(self.weights(np.append(nodes, point.vector[-count:]), scale) @ rest**2)
+        room = np.minimum(abs(drift) / (_DRIFT * speed), np.maximum(level, position.scale))
+        return np.fmax(scale, room).astype(scale.dtype)
 
     @property
     def moves_start(self) -> bool:

@@ -9,6 +9,7 @@ from jaxorbit._backend.precision import by_precision
 from jaxorbit._continuation.arc import Arc, Disproved, NotFound
 from jaxorbit._continuation.resolution import Trend
 from jaxorbit._continuation.test_functions import (
+    ON_AXIS,
     Changes,
     Crossing,
     Event,
@@ -111,9 +112,9 @@ class MultiplierChanges(Changes[OrbitPoint]):
         self.margin = max(point.margin for point in arc.ends)
         at_one = [int(np.sum(abs(point.logs) < 10 * self.margin)) for point in arc.ends]
         # A multiplier that only fades into the margin, as near a Hopf point, has not crossed.
-        self.fades = at_one[0] != at_one[1]
+        self.fades, self.neutral = at_one[0] != at_one[1], min(at_one)
         self.unstable = [point.spectrum.unstable for point in arc.ends]
-        self.tests = PeriodDoubling(arc), UnitMultiplier(arc, min(at_one))
+        self.tests = PeriodDoubling(arc), UnitMultiplier(arc, self.neutral)
         values = np.array([[test(point) for point in arc.ends] for test in self.tests])
         self.doubles, self.passes_one = (values.prod(1) < 0).tolist()
         self.turns, self.turns_twice = turning(arc)
@@ -121,7 +122,8 @@ class MultiplierChanges(Changes[OrbitPoint]):
         known = min(len(point.logs) for point in arc.ends)
         moduli = np.column_stack([point.logs.real[:known] for point in arc.ends])
         tests = np.vstack([values, moduli]).T
-        self.trend = Trend(tests, np.full(tests.shape[1], 100 * arc.end.margin), arc.length)
+        noise = arc.end.margin * np.repeat([100, 3], [len(values), known])
+        self.trend = Trend(tests, noise, arc.length)
 
     @property
     def are_simple(self) -> bool:
@@ -141,7 +143,7 @@ class MultiplierChanges(Changes[OrbitPoint]):
             turn = OrbitTurn(self.arc).locate()
             # In a canard the slope is noise. Only a design problem turns with no multiplier at 1.
             if self.is_design or any(abs(log) < 0.1 for log in turn.point.logs):
-                events.append(turn)
+                events.append(turn._replace(kind="branch_point") if self._touches(turn) else turn)
         if most - fewest > sum(map(int, (self.doubles, self.passes_one, self.fades))):
             for rank in range(fewest, most):
                 if not self._is_critical(rank, events):
@@ -149,6 +151,14 @@ class MultiplierChanges(Changes[OrbitPoint]):
         events.sort(key=lambda event: event.position)
         apart = lambda a, b: a.kind != b.kind or b.position - a.position > 1e-3 * self.arc.length
         return events[:1] + [b for a, b in zip(events, events[1:]) if apart(a, b)]
+
+    def _touches(self, turn: Event[OrbitPoint]) -> bool:
+        """Whether a multiplier comes to 1 and goes back, as at a pitchfork. At a fold it would pass."""
+        sizes = [
+            np.sort(abs(point.logs))[self.neutral :][:1] for point in (turn.point, *self.arc.ends)
+        ]
+        is_level = self.unstable[0] == self.unstable[1] and not (self.fades or self.passes_one)
+        return is_level and bool(np.any(sizes[0] < ON_AXIS[1] * np.maximum(*sizes[1:])))
 
     def _is_critical(self, rank: int, events: list[Event[OrbitPoint]]) -> bool:
         return any(abs(event.point.logs[rank].real) < 1e2 * self.margin for event in events)
@@ -176,8 +186,12 @@ def _is_singular(points: list[OrbitPoint], root: float) -> bool:
     """Whether some singular value of the Jacobian is proportional to the distance from `root`."""
     singular_values = np.array([point.singular_values for point in points])
     kept = singular_values.max(0) > by_precision(1e-8, 1e-4)
-    volumes = np.log(singular_values[:, kept]).sum(1)
-    shape = np.column_stack([np.log(abs(STENCIL - root) + 1e-9), STENCIL, np.ones(4)])
+    distances = np.log(abs(STENCIL - root) + 1e-9)
+    # On a short arc it can be as small as one that is only noise, but it follows a power law.
+    logs = np.log(singular_values + np.finfo(float).tiny)
+    for power in (1, 2):
+        kept |= np.ptp(logs - power * distances[:, None], axis=0) < 0.1
+    volumes, shape = logs[:, kept].sum(1), np.column_stack([distances, STENCIL, np.ones(4)])
     return bool(least_squares(shape, volumes)[0] >= 0.5)
 
 
