@@ -1,4 +1,4 @@
-"""Periodic orbits of ODEs in JAX: verified, differentiable and batched.
+"""Periodic orbits of ODEs and maps, in JAX: verified, differentiable and batched.
 
 Importing this package turns on `jax_enable_x64`, unless `JAX_ENABLE_X64` is set.
 """

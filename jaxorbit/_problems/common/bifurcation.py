@@ -27,7 +27,8 @@ class Bifurcation(Tabulated):
     Attributes:
         kind: "fold", "hopf" or "branch_point" of an equilibrium; "fold", "period_doubling",
             "torus" or "branch_point" of an orbit. A `Map` has those of an orbit, even at a fixed
-            point, and "border_collision" where a multiplier jumps across the unit circle.
+            point. Either can have a "border_collision", where it turns back or changes its
+            stability at a kink of the equations.
         parameter: The name of the continued parameter.
         value: Its value here. NaN if `find_bifurcation` failed.
         orbit, equilibrium: The solution here; the other is None.
