@@ -25,6 +25,8 @@ _MOST_DAMPED_STEPS, _LEAST_SHARE = 200, 1e-6
 LEVEL = 0.25
 # A trust region that grew without end would take as many rejections to matter again.
 _WIDEST_REGION = 25
+# So short a second step leads nowhere else, however short the first was.
+_HARMLESS = 1e-2
 
 
 class Correction(NamedTuple):
@@ -80,7 +82,7 @@ def undamped(
         goes_on = ~here.is_last & (size < _CONTRACTION * before) & (count < _MOST_FULL_STEPS)
         if zigzags:
             larger = xp.maximum(size, xp.max(abs(last_change)))
-            bar = xp.where(count == 1, _SECOND_STEP * size, larger)
+            bar = xp.where(count == 1, xp.maximum(_SECOND_STEP * size, _HARMLESS), larger)
         moved = select(size < np.inf, unknowns + here.value, unknowns)
         return Iterate(moved, change, here), bar, goes_on, count + 1
 

@@ -130,7 +130,7 @@ class OrbitCorrector(Corrector[OrbitPoint]):
         changes = direction[:-count].reshape(nodes.shape)
         drift, level = changes.mean(0), abs(nodes.mean(0))
         rest = np.append(changes - drift, direction[-count:])
-        speed = np.sqrt(self.weights(np.append(nodes, point.vector[-count:]), scale) @ rest**2)
+        speed = np.sqrt(self.weights(point.vector, scale)[-len(rest) :] @ rest**2)
         room = np.minimum(abs(drift) / (_DRIFT * speed), np.maximum(level, position.scale))
         return np.fmax(scale, room).astype(scale.dtype)
 

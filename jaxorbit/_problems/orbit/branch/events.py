@@ -27,6 +27,7 @@ from jaxorbit._continuation.zeros import (
     zoomed,
 )
 from jaxorbit._linalg.decompositions import least_squares
+from jaxorbit._problems.equilibrium.hopf import is_analytic
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 
 if TYPE_CHECKING:
@@ -43,6 +44,8 @@ class _MultiplierTest(TestFunction[OrbitPoint]):
     def locate(self) -> Event[OrbitPoint]:
         """Where the orbit meets a kink, the multipliers jump, and a test passes zero without one."""
         event, points = super().locate(), self.arc.points
+        if is_analytic(cast("OrbitCorrector", self.arc.corrector).problem.field.program):
+            return event
         low, high = bracket(self.arc, self)
         is_narrow = high - low < 10 * by_precision(*self.tolerance)
         # No multiplier is then on the unit circle, on either side.
@@ -162,6 +165,11 @@ class MultiplierChanges(Changes[OrbitPoint]):
 
     def _is_critical(self, rank: int, events: list[Event[OrbitPoint]]) -> bool:
         return any(abs(event.point.logs[rank].real) < 1e2 * self.margin for event in events)
+
+    def are_explained_by(self, events: list[Event[OrbitPoint]]) -> bool:
+        """Near a homoclinic orbit, a multiplier enters the circle at 1 and leaves at -1 in no time."""
+        passes_through = self.doubles and self.passes_one and self.unstable[0] == self.unstable[1]
+        return passes_through or super().are_explained_by(events)
 
     def is_explained(self, rank: int, events: list[Event[OrbitPoint]]) -> bool:
         """A product that changes sign shows that one has crossed, even if that is too sensitive to see."""
