@@ -90,6 +90,16 @@ def test_it_keeps_what_it_has(monkeypatch, capsys):
     assert 6 < wings.values.max() < 10 and "1 branches" in capsys.readouterr().err
 
 
+def test_branches_share_the_time(monkeypatch):
+    """By a clock that ticks once a step. Each branch of the pitchforks needs over 30 ticks."""
+    ticks, accept = [0], follow.Follower._accept
+    monkeypatch.setattr(follow.Follower, "_accept", lambda *a: ticks.append(0) or accept(*a))
+    monkeypatch.setattr("time.monotonic", lambda: float(len(ticks)))
+    pitchforks = jo.VectorField(lambda t, x, p: x * (p - np.array([0, 0.01, 0.02]) - x**2), -0.001)
+    diagram = jo.bifurcation_diagram(pitchforks, np.zeros(3), "args", (-0.01, 1), max_seconds=60)
+    assert len(diagram.branches) >= 4 and "max_seconds" in diagram.branches[1].stop_reasons
+
+
 @pytest.mark.slow
 def test_single_precision():
     code = """

@@ -115,3 +115,41 @@ def test_a_forced_orbit_by_its_frequency():
     orbit = moved(1.25).orbit
     assert orbit.period == pytest.approx(2 * np.pi / 1.25, rel=1e-14)
     assert min(abs(multipliers_by_scipy(orbit) + 1)) < 1e-8
+
+
+class TwoOscillators(jo.System):
+    """Of one frequency, with Hopf points at `shift` and 1 + `shift`."""
+
+    p: float = -1.0
+    shift: float = 0.0
+
+    def __call__(self, t, x):
+        mix = np.eye(4) + 0.4 * np.cos(np.arange(16.0).reshape(4, 4) ** 2)
+        u, v = jnp.split(mix @ x, 2)
+        growth = self.p - self.shift - np.arange(2.0) - u**2 - v**2
+        return np.linalg.inv(mix) @ jnp.append(growth * u - v, growth * v + u)
+
+
+def continued(system, size=4):
+    return jo.continue_equilibrium(jo.find_equilibrium(system, np.zeros(size)), "p", (-1, 2))
+
+
+@pytest.mark.parametrize("shift", [-0.9, 0.6, 3.0])
+def test_it_never_lands_on_a_neighbour(shift):
+    first = continued(TwoOscillators()).bifurcations[0]
+    assert jo.find_bifurcation(TwoOscillators(shift=shift), first).value == pytest.approx(shift)
+
+
+def test_it_fails_if_its_own_has_vanished_and_a_neighbour_is_left():
+    class Three(jo.System):
+        p: float = -1.0
+        gap: float = 0.04
+
+        def __call__(self, t, x):
+            growth = (self.p**2 - self.gap) * (self.p - 0.5) - x @ x
+            return [growth * x[0] - x[1], growth * x[1] + x[0]]
+
+    _, middle, _ = continued(Three(), 2).bifurcations
+    assert jo.find_bifurcation(Three(gap=0.16), middle).value == pytest.approx(0.4)
+    with pytest.raises(jo.OrbitError, match="vanished"):
+        jo.find_bifurcation(Three(gap=-0.1), middle)

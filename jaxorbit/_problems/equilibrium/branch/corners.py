@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision, epsilon
+from jaxorbit._continuation.arc import Arc
 from jaxorbit._continuation.corrector import Corner, Position
 from jaxorbit._continuation.equation_corrector import Zero
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.decompositions import singular_values
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.equilibrium.branch.exits import Exits
@@ -18,7 +20,7 @@ from jaxorbit._problems.equilibrium.hopf import is_analytic
 if TYPE_CHECKING:
     from jaxorbit._problems.equilibrium.branch.corrector import EquilibriumCorrector
 
-_MOST_APPROACHES = 16
+_MOST_APPROACHES, _MOST_PIECES = 16, 12
 
 
 def reach() -> float:
@@ -62,6 +64,21 @@ def is_near_corner(
     along = direction / np.sqrt(corrector.weights(vector, scale) @ direction**2)
     slopes = _slopes_along(corrector, vector - 0.4 * reach() * along, along, scale)
     return _jump(slopes, reach(), 1e-2) is not None
+
+
+def beside_kinks(corrector: "EquilibriumCorrector", arc: Arc[Zero]) -> Iterator[float]:
+    """Places on both sides of the first few kinks that are found between the ends of `arc`."""
+    field = corrector.steady.field
+    if field.size > DENSE_LIMIT or is_analytic(field.program):
+        return
+    along = corrector.units(arc.start.vector, arc.scale) * generic_direction(field.size + 1)
+    pieces, gap = [(0.0, arc.length)], max(2e-3 * arc.length, reach())
+    for low, high in itertools.islice(pieces, _MOST_PIECES):
+        slopes = lambda s, low=low: corrector.linearised(arc.interpolate(low + s))[1] @ along
+        if (distance := _jump(slopes, high - low, 1e-3)) is not None:
+            before, after = low + distance - gap, low + distance + gap
+            yield from (s for s in (before, after) if low < s < high)
+            pieces += [(a, b) for a, b in ((low, before), (after, high)) if a < b]
 
 
 def exits(

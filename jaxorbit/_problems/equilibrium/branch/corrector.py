@@ -42,6 +42,7 @@ from jaxorbit._problems.equilibrium.steady import Steady
 
 # A component that hardly moves at first is measured against this share of its value.
 LEAST_SHARE = 1e-2
+_WIDE_DIFFERENCE = 1e-4
 
 
 def steady_for(field: Dynamics, slots: tuple[Slot, ...], x: Array, names: str) -> Steady:
@@ -128,13 +129,21 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
     def eigenvalue_slopes(self, point: EquilibriumPoint) -> np.ndarray:
         """How the eigenvalues change along the tangent of `point`, which ends two arcs."""
         if (facts := point.facts).slopes is None:
-            length = np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
-            step, (values, margins) = by_precision(*self.difference) / length, facts.spectrum
-            beside = self.spectrum(self.linearised(point.vector + step * point.direction)[1])
-            change = beside.values - values
-            is_clear = (margins / 10 < abs(change.real)) & (abs(change) < np.inf)
-            facts.slopes = np.where(is_clear, change / step, 0)
+            step, (values, margins) = by_precision(*self.difference), facts.spectrum
+            facts.slopes = self._differences(point, step)
+            # A slope that rounding hides could still take a value across the axis, if that is near.
+            growths = abs(values.real)
+            is_hidden = (facts.slopes == 0) & (margins < growths) & (growths * step < margins / 10)
+            if is_hidden.any() and step < _WIDE_DIFFERENCE:
+                facts.slopes += is_hidden * self._differences(point, _WIDE_DIFFERENCE)
         return facts.slopes
+
+    def _differences(self, point: EquilibriumPoint, step: float) -> np.ndarray:
+        step /= np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
+        beside = self.spectrum(self.linearised(point.vector + step * point.direction)[1])
+        change = beside.values - point.spectrum.values
+        is_clear = (point.spectrum.margins / 10 < abs(change.real)) & (abs(change) < np.inf)
+        return np.where(is_clear, change / step, 0)
 
     def determinant_on(self, arc: Arc[EquilibriumPoint]) -> Callable[[EquilibriumPoint], tuple]:
         """The sign and logarithm of that of the Jacobian, with the arc's normal as a last row."""

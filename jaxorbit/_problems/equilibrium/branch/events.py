@@ -11,6 +11,7 @@ from jaxorbit._continuation.equation_corrector import Zero
 from jaxorbit._continuation.resolution import may_hide_zeros
 from jaxorbit._continuation.test_functions import Changes, Event
 from jaxorbit._continuation.zeros import turning
+from jaxorbit._problems.equilibrium.branch.corners import beside_kinks
 from jaxorbit._problems.equilibrium.branch.test_functions import (
     BranchPoint,
     EigenvalueCrossing,
@@ -74,6 +75,11 @@ class EigenvalueChanges(Changes[Zero]):
         noise = 1e3 * self.corrector.tol / arc.length
         return bool(miss > turn / 4 + 1e-3 + noise)
 
+    def _hides_a_piece(self) -> bool:
+        """Whether the stability between two kinks is like that of neither end."""
+        between = (unsolved(self.arc, s) for s in beside_kinks(self.corrector, self.arc))
+        return any(point.spectrum.strays(*sorted(self.unstable)) for point in between)
+
     @functools.cached_property
     def growths(self) -> tuple[np.ndarray, np.ndarray]:
         """At both ends: the real parts, and their slopes times the arc's length."""
@@ -128,7 +134,7 @@ class EigenvalueChanges(Changes[Zero]):
         crossing = (point.spectrum.values[: max(self.unstable)] for point in self.arc.ends)
         if self._lands_on_axis() or not all(np.isfinite(values).all() for values in crossing):
             return False
-        if self.turns_twice or self._skips_a_bend():
+        if self.turns_twice or self._skips_a_bend() or self._hides_a_piece():
             return False
         if self.pairs_change and self.pairs[0] != self.pairs[1]:
             return False
@@ -151,9 +157,15 @@ class EigenvalueChanges(Changes[Zero]):
             events.append(Fold(arc).locate())
         if self.pairs[0] == self.pairs[1]:
             events += [PairCrossing(arc, k).locate() for k in range(*sorted(self.unstable_pairs))]
-        for rank in range(*sorted(self.unstable)):
-            if not self.is_explained(rank, events):
-                events.append(EigenvalueCrossing(arc, rank).locate())
+        tests = [EigenvalueCrossing(arc, rank) for rank in range(*sorted(self.unstable))]
+        for test in tests:
+            if not self.is_explained(test.rank, events):
+                events.append(test.locate())
+        # A pair and a real value may cross at the very same point.
+        for event, test in itertools.product(list(events), tests):
+            kind = test.name(event.point)
+            if (kind == "hopf") != (event.kind == "hopf") and self.is_explained(test.rank, [event]):
+                events.append(event._replace(kind=kind, rank=test.rank))
         return events
 
     def locate(self) -> list[Event[Zero]]:

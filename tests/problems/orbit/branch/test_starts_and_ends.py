@@ -96,9 +96,6 @@ def test_a_rate_of_zero_ends_the_branch():
 def test_the_halo_pitchfork_is_a_branch_point_whatever_the_bounds(bounds):
     start = [0.82339, 0, 0.0022, 0, 0.12641, 0]
     halo = jo.find_orbit(jo.systems.CR3BP(0.01215058560962404), start, 2.743, fix=[1, 2])
-    near = {
-        (kind, round(value, 6))
-        for kind, value in events(jo.continue_orbit(halo, "period", bounds))
-        if abs(value - 2.743) < 1e-3
-    }
+    found = events(jo.continue_orbit(halo, "period", bounds))
+    near = {(kind, round(value, 6)) for kind, value in found if abs(value - 2.743) < 1e-3}
     assert near == {("branch_point", 2.742994)}
