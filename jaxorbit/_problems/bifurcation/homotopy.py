@@ -80,7 +80,7 @@ class Mixture:
     def slopes(
         self, vector: Array, along: Array, lefts: Array, units: Array, here: Pencil | None
     ) -> tuple[Array, ...]:
-        sides = zip((self.old, self.new), (None, None) if here is None else here.blocks)
+        sides = zip((self.old, self.new), (here and here.blocks) or (None, None))
         return tuple(map(self._mean, *(b.slopes(vector, along, lefts, units, p) for b, p in sides)))
 
 

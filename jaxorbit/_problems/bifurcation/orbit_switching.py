@@ -87,7 +87,7 @@ def _null_space(point: OrbitPoint) -> list[np.ndarray]:
         return [] if first is None else [first]
     movable = point.outcome.expansion.any(0)
     _, values, right = singular_triplets(point.matrix[:, movable])
-    count = max(np.sum(values < by_precision(1e-6, 1e-3)), 1)
+    count = max(int(np.sum(values < by_precision(1e-6, 1e-3))), 1)
     return list(right[-count:] @ point.outcome.expansion[:, movable].T)
 
 
@@ -143,7 +143,7 @@ class OrbitFork:
         basis = np.linalg.qr((self.nulls * roots).T)[0].T
         for mixture in mixtures(basis, len(basis)):
             found = self._along(mixture / roots, _DISTANCES[:2])
-            yield found and (found, basis @ (roots * (found.vector - self.vector)))
+            yield (found, basis @ (roots * (found.vector - self.vector))) if found else None
 
     def leaving(self) -> Iterator[Orbit]:
         """One orbit on each branch."""

@@ -135,7 +135,7 @@ class EquilibriumBranch(Tabulated):
         shares = np.clip(np.sum(chords * offsets, 1) / squares, 0, 1)
         near = np.flatnonzero(np.sum((offsets - shares[:, None] * chords) ** 2, 1) < squares / 16)
         with on_host():
-            for i in near:
+            for i in near.tolist():
                 corrector = self._corrector()
                 arc = corrector.arc_between(self._point(i), self._point(i + 1))
                 corrector.stand_at(arc.start)

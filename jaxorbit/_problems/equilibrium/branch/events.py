@@ -98,6 +98,7 @@ class EigenvalueChanges(Changes[Zero]):
     def junction(self) -> Event[Zero] | None:
         """A point at which all the doubtful eigenvalues vanish together, as a symmetry makes them."""
         values, rises = (part[:, self.doubtful] for part in self.growths)
+        event: Event[Zero] | None
         touching = np.sum((values.prod(0) > 0) & (rises.prod(0) < 0))
         if self.turns and (self.branches or touching or not self.other_change):
             is_simple = self.branches and len(self.doubtful) <= 1

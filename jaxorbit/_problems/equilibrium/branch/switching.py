@@ -109,7 +109,7 @@ def _all_others(
     old = old / np.linalg.norm(old / units)
     here, beside = (_moduli(corrector, vector + s * old) for s in (0, _FIRST_DISTANCE))
     vanishes = (here < by_precision(1e-3, 3e-2) * beside) & np.isfinite(beside)
-    if (count := 1 + max(np.flatnonzero(vanishes), default=0)) == 1:
+    if (count := 1 + max(np.flatnonzero(vanishes).tolist(), default=0)) == 1:
         return _one_other(corrector, vector, old, sizes)
     null = np.vstack([old, corrector.null_space(vector, old / units, units, count) * units])
     basis, gauge = _natural_basis(corrector, vector, null, beside[count - 1])
