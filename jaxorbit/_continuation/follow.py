@@ -108,6 +108,7 @@ class Follower(Generic[P]):
         self.unresolved: list[tuple[float, float]] = []
         self.trends: list[Trend] = []
         self.reason = "interrupted"
+        self.first_weights = corrector.weights(start.vector, start.scale)
         self._stand_at(start, sign * start.direction, start.scale, min(FIRST_STEP, limits.max_step))
 
     def _stand_at(self, point: P, direction: np.ndarray, scale: np.ndarray, step: float) -> None:
@@ -295,9 +296,20 @@ def _reporter(limits: Limits, parameter: str, unit: str) -> Iterator[Callable[[f
 
 def _joined(down: Follower[P], up: Follower[P]) -> Followed[P]:
     # An event at the start itself can be seen from both sides.
-    seen = {event.kind for event in down.events if event.point is up.start}
-    onward = [e for e in up.events if not (e.point is up.start and e.kind in seen)]
-    points, events = [*down.points[:0:-1], *up.points], [*down.events[::-1], *onward]
+    start, before, onward = up.start, down.events, up.events
+    weights = up.first_weights
+    offset = lambda event: (
+        np.sqrt(weights @ (event.point.vector - start.vector) ** 2)
+        if len(event.point.vector) == len(weights)
+        else np.inf
+    )
+    if before and onward and before[0].kind == onward[0].kind:
+        offsets = offset(before[0]), offset(onward[0])
+        if max(offsets) < by_precision(*_UNTANGLED_STEP):
+            before, onward = (
+                (before, onward[1:]) if offsets[0] <= offsets[1] else (before[1:], onward)
+            )
+    points, events = [*down.points[:0:-1], *up.points], [*before[::-1], *onward]
     ranges = [sorted(map(float, ends)) for ends in (*down.unresolved[::-1], *up.unresolved)]
     unresolved = tuple((low, high) for low, high in ranges)
     return Followed(points, events, (down.reason, up.reason), unresolved)

@@ -10,6 +10,7 @@ from jaxorbit._continuation.corrector import Point
 # An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
 # parameter moved by less than before and than such a share of its bounds.
 _POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
+_SMALLEST = 1e-12
 
 
 def has_run_away(
@@ -22,6 +23,9 @@ def has_run_away(
     last = points[-1]
     if len(points) < 2 or abs(last.value - points[-2].value) > by_precision(1e-4, 1e-3) * span:
         return False
+    if patience > 1:
+        # Near zero, a parameter that is all but constant in its bounds may yet change by decades.
+        span = float(np.clip(abs(last.value), _SMALLEST * span, span))
     growth = abs(last.vector) / units
     entry = int(np.argmax(growth))
 
@@ -30,7 +34,7 @@ def has_run_away(
         return next((p.value for p in reversed(points) if abs(p.vector[entry]) < size), np.nan)
 
     for factor, drift in ((_POLE[0], _POLE[1] / patience), _LOGARITHM):
-        if growth[entry] > factor**2:
+        if growth[entry] > factor**2 * (patience if factor == _POLE[0] else 1):
             size = abs(last.vector[entry])
             middle = before(size / factor)
             moved = abs(last.value - middle)

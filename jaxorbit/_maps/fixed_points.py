@@ -8,11 +8,12 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import take
-from jaxorbit._backend.precision import real
-from jaxorbit._backend.tiers import in_working_precision, to_device
+from jaxorbit._backend.precision import epsilon, real
+from jaxorbit._backend.tiers import in_working_precision, to_device, to_host
 from jaxorbit._batch.stability import floquet_of
 from jaxorbit._continuation.follow import Limits
 from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._maps.map import MapDynamics
 from jaxorbit._problems.bifurcation.diagram import simplest_solution
 from jaxorbit._problems.common.structure import UserStructure
@@ -56,11 +57,22 @@ def _equilibrium_at(steady: Steady, structure: UserStructure, vector: np.ndarray
     return to_device(_equilibrium_of(field, structure, real(vector[: steady.size]), None))
 
 
+def _without_residue(start: Equilibrium) -> np.ndarray:
+    """Its state. What a solve has left of a zero would pass for a component in very small units."""
+    field, x = to_host((start._field, start._state))
+    is_tiny = abs(x) < epsilon() ** 0.75 * max(abs(x).max(), 1)
+    with on_host():
+        nudge = real(is_tiny * x * epsilon() ** 0.25)
+        change = rate(field, x + nudge) - rate(field, x) + nudge
+    is_unseen = np.all(abs(change) <= epsilon() ** 0.5 * abs(nudge).max())
+    return np.where(is_tiny & is_unseen, 0, x)
+
+
 @equilibrium_branch.register(MapDynamics)
 def _equilibrium_branch(
     start: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> Iterator[EquilibriumBranch]:
-    orbit = _fixed_point(start._field, start._structure, start._state, tol)
+    orbit = _fixed_point(start._field, start._structure, _without_residue(start), tol)
     return (_as_equilibria(one, tol) for one in orbit_branch(orbit, parameter, limits, tol=tol))
 
 

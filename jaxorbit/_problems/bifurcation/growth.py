@@ -66,7 +66,7 @@ class Growth:
                 return
             with warnings.catch_warnings(record=True) as doubts:
                 warnings.simplefilter("always", IncompleteWarning)
-                starts = fork.leaving()
+                starts = fork.leaving(self.limits.deadline())
             for doubt in doubts:
                 self._note(str(doubt.message))
             for start in starts:

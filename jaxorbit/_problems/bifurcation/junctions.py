@@ -43,7 +43,9 @@ class _Place(NamedTuple):
         curve = solution._curve
         xs = np.asarray(equal_nodes(curve, curve.propagator.segments(curve, _SAMPLES)))
         mean, extent = xs.mean(0), np.asarray(curve.accuracy.scale)
-        mixture = (xs - mean) @ (generic_direction(len(mean)) / extent) / len(mean) ** 0.5
+        # The scale may depend on the way that a branch has come.
+        swings = np.maximum(np.ptp(xs, axis=0), 1e-3 * extent)
+        mixture = (xs - mean) @ (generic_direction(len(mean)) / swings) / len(mean) ** 0.5
         covariance = np.roll(mixture, len(xs) // 4) @ (xs - mean) / len(xs)
         return cls(value, float(curve.period), mean, extent, covariance)
 

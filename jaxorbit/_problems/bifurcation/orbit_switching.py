@@ -145,7 +145,7 @@ class OrbitFork:
             found = self._along(mixture / roots, _DISTANCES[:2])
             yield (found, basis @ (roots * (found.vector - self.vector))) if found else None
 
-    def leaving(self) -> Iterator[Orbit]:
+    def leaving(self, deadline: float = np.inf) -> Iterator[Orbit]:
         """One orbit on each branch."""
         if self.is_multiple:
             points = each_mode_once(self._tries())

@@ -180,7 +180,7 @@ class HopfFork:
             else:
                 yield orbit, np.fft.fft(orbit._curve.nodes, axis=0)[1] / units
 
-    def leaving(self) -> Iterator[Orbit]:
+    def leaving(self, deadline: float = np.inf) -> Iterator[Orbit]:
         """One orbit on each branch."""
         for oscillation, count in self.oscillations:
             # Two pairs that collide have only one mode.

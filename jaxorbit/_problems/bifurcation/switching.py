@@ -1,5 +1,6 @@
 """`switch_branch`, and the branches that leave a bifurcation."""
 
+import math
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -16,8 +17,11 @@ class Fork(Protocol):
     def is_multiple(self) -> bool:
         """Whether more than one other branch may leave it."""
 
-    def leaving(self) -> Iterator[Orbit | Equilibrium]:
-        """A solution on each. If it should have one and none is found, that is an `OrbitError`."""
+    def leaving(self, deadline: float = math.inf) -> Iterator[Orbit | Equilibrium]:
+        """A solution on each. If it should have one and none is found, that is an `OrbitError`.
+
+        Work that is done before the first is given ends at the `deadline`, by `time.monotonic`.
+        """
 
 
 def fork_at(bifurcation: Bifurcation) -> Fork | None:

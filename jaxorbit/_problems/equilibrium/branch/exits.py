@@ -1,6 +1,7 @@
 """All the branches that leave a singular point, as the equilibria on a small sphere round it."""
 
 import dataclasses
+import time
 from collections.abc import Iterable
 
 import numpy as np
@@ -22,6 +23,8 @@ class Exits:
     centre: np.ndarray
     gauge: np.ndarray
     scale: np.ndarray
+    # By `time.monotonic`.
+    deadline: float = np.inf
     points: list[Zero] = dataclasses.field(default_factory=list)
 
     def _place(self, vector: np.ndarray) -> np.ndarray:
@@ -54,11 +57,15 @@ class Exits:
             return True
         return not sum(np.sign(p.direction[-1]) * (-1) ** p.spectrum.unstable for p in self.points)
 
+    @property
+    def is_overdue(self) -> bool:
+        return time.monotonic() > self.deadline
+
     def search(self, changes: Iterable[np.ndarray], most: int | None = None) -> None:
         """Try from those until no more come up, or there are `most`."""
         last = 0
         for count, change in zip(range(_MOST_TRIES), changes):
             last = count if self.try_from(change) else last
             patience = max(last, _FEWEST_IN_VAIN) * (1 if self.are_balanced else 5)
-            if count - last > patience or len(self.points) == most:
+            if count - last > patience or len(self.points) == most or self.is_overdue:
                 break

@@ -102,7 +102,11 @@ def _natural_basis(
 
 
 def _all_others(
-    corrector: EquilibriumCorrector, vector: np.ndarray, old: np.ndarray, sizes: np.ndarray
+    corrector: EquilibriumCorrector,
+    vector: np.ndarray,
+    old: np.ndarray,
+    sizes: np.ndarray,
+    deadline: float,
 ) -> list[Zero]:
     """Where several eigenvalues vanish together. No formula gives those, so they are searched for."""
     units = np.append(sizes, PARAMETER_UNIT * corrector.settings.span)
@@ -128,13 +132,15 @@ def _all_others(
     for radius in _RADII:
         found = Exits(corrector, vector, gauge / radius, scale)
         found.search([old, -old])
+        found.deadline = deadline
         known = len(found.points)
         found.search(map(change, range(8)))
         if is_clear := all(corrector.is_firm(p, by_precision(1e-10, 1e-5)) for p in found.points):
             found.search(map(change, itertools.count()), _MOST_EXITS)
             break
     points = [point for point in found.points[known:] if corrector.is_regular(point)]
-    if not (is_clear and points and found.are_balanced) or len(found.points) == _MOST_EXITS:
+    is_cut_short = len(found.points) == _MOST_EXITS or found.is_overdue
+    if is_cut_short or not (is_clear and points and found.are_balanced):
         warnings.warn(
             f"More branches may leave the branch_point at {vector[-1]:.8g} than were found.",
             IncompleteWarning,
@@ -162,7 +168,7 @@ class EquilibriumFork:
     def __init__(self, bifurcation: Bifurcation) -> None:
         self.bifurcation = bifurcation
 
-    def leaving(self) -> Iterator[Equilibrium]:
+    def leaving(self, deadline: float = np.inf) -> Iterator[Equilibrium]:
         point = self.bifurcation
         corrector, vector = corrector_of(
             point.equilibrium, point.parameter, float(point._span), None
@@ -172,7 +178,7 @@ class EquilibriumFork:
             if corners.is_near_corner(corrector, vector, old, sizes):
                 found = _beyond_corner(corrector, vector, old, sizes)
             else:
-                found = _all_others(corrector, vector, old, sizes)
+                found = _all_others(corrector, vector, old, sizes, deadline)
         if not found and point.kind == "branch_point":
             raise OrbitError(
                 "No equilibrium was found on another branch through this branch_point. It may be "

@@ -30,6 +30,7 @@ from jaxorbit._propagation.mesh import Accuracy
 _GRAZING = 0.05
 # A start on a branch point is moved by this share of the bounds.
 _STEP_ASIDE = 1e-4
+_AT_ONE = "fold", "branch_point"
 
 
 def continue_orbit(
@@ -117,12 +118,28 @@ def orbit_branch(
             np.array([point.value for point in points]),
             OrbitSet(corrector.orbits(points)),
             np.array([point.outcome.stable for point in points]),
-            [_bifurcation(corrector, parameter, e) for e in events if not _ends_centre(e, points)],
+            [_bifurcation(corrector, parameter, e) for e in _without_fading(events, points)],
             reasons,
             limits.span,
             float(corrector.problem.tol),
             unresolved,
         )
+
+
+def _without_fading(events: list[Event], points: list[OrbitPoint]) -> list[Event]:
+    """Less those beyond which a multiplier only stays lost in its margin, up to an end of the branch.
+
+    So it does near a point where several branches are born together.
+    """
+    counts = np.array([np.sum(abs(point.logs) < 10 * point.margin) for point in points])
+    clear = np.flatnonzero(counts == counts.min())
+    ends = points[: clear[0]], points[clear[-1] + 1 :]
+    faded = {id(point) for end in ends if len(end) > 2 for point in end}
+    return [
+        e
+        for e in events
+        if not ((id(e.point) in faded and e.kind in _AT_ONE) or _ends_centre(e, points))
+    ]
 
 
 def _ends_centre(event: Event, points: Sequence[OrbitPoint]) -> bool:

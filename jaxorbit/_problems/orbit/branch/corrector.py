@@ -12,7 +12,13 @@ from jaxorbit._backend.blocks import repeat
 from jaxorbit._backend.precision import by_precision, integer, real
 from jaxorbit._backend.tiers import Tiered, to_host
 from jaxorbit._continuation.arc import Arc, NotFound
-from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Corrector, Position
+from jaxorbit._continuation.corrector import (
+    PARAMETER_UNIT,
+    BranchSettings,
+    Corner,
+    Corrector,
+    Position,
+)
 from jaxorbit._continuation.step import shortest_step
 from jaxorbit._continuation.unbounded import has_run_away
 from jaxorbit._dynamics.dynamics import Dynamics
@@ -20,7 +26,9 @@ from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.equilibrium.hopf import is_analytic
 from jaxorbit._problems.orbit.branch import endings
+from jaxorbit._problems.orbit.branch.corners import round_corner
 from jaxorbit._problems.orbit.branch.events import MultiplierChanges
 from jaxorbit._problems.orbit.branch.halving import step_short_of_halving
 from jaxorbit._problems.orbit.branch.point import OrbitPoint, Outcome
@@ -170,6 +178,19 @@ class OrbitCorrector(Corrector[OrbitPoint]):
             return 30
         # A shorter step seldom helps an orbit that closed but could not be verified.
         return 5 if point.result is RESULTS.inaccurate else 1
+
+    def corner_ahead(
+        self, point: OrbitPoint, position: Position, length: float
+    ) -> Corner[OrbitPoint] | None:
+        # A flow crosses a kink all along its orbit, so its branch has no corner there.
+        has_corners = not self.problem.formulation.propagator.may_cut
+        if (
+            has_corners
+            and length < 4 * shortest_step()
+            and not is_analytic(self.problem.field.program)
+        ):
+            return round_corner(self, point, position)
+        return None
 
     def return_to(self, start: OrbitPoint, sign: int, arc: Arc) -> OrbitPoint | None:
         if not sign * (arc.start.value - start.value) < 0 <= sign * (arc.end.value - start.value):

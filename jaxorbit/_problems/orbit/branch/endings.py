@@ -44,7 +44,7 @@ def reason_for_failure(
     """Why no step succeeds."""
     if _lingers(points[-1], 0.1) and _has_grown(points):
         return "period_exploded"
-    if _is_halving(corrector, position):
+    if _is_halving(corrector, position, 2e-2 if _is_neutral(points[-1]) else 1e-3):
         return "period_halved"
     # Rounding can end the verification of a small orbit before the parameter has settled.
     shrinkage, is_uniform = _shrinkage(corrector, position)
@@ -60,7 +60,7 @@ def is_lost_in_rounding(corrector: "OrbitCorrector", position: Position) -> bool
 
 
 def _is_halving(corrector: "OrbitCorrector", position: Position, within: float = 1e-3) -> bool:
-    return halves_close_in(corrector.problem, position, by_precision(within, 1e-2))
+    return halves_close_in(corrector.problem, position, by_precision(within, max(within, 1e-2)))
 
 
 def _is_neutral(point: OrbitPoint) -> bool:
