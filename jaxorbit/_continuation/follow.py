@@ -143,7 +143,9 @@ class Follower(Generic[P]):
         for index, low, high in self.corrector.bounds:
             value, slope = vector[index], direction[index]
             # A start that was solved for again can be off its bound by a rounding error.
-            slack = 16 * epsilon() * (high - low) if high < math.inf else 0
+            slack = (
+                16 * epsilon() * (high - low) if high < math.inf and len(self.points) == 1 else 0
+            )
             if (value <= low + slack and slope < 0) or (value >= high - slack and slope > 0):
                 return True
         return False

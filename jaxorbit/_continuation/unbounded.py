@@ -10,7 +10,7 @@ from jaxorbit._continuation.corrector import Point
 # An entry is on its way to infinity if it has twice grown by such a factor, and the second time the
 # parameter moved by less than before and than such a share of its bounds.
 _POLE, _LOGARITHM = (10, 1e-4), (1.3, 1e-7)
-_SMALLEST = 1e-12
+_VERTICAL = 1e6, 1e3
 
 
 def has_run_away(
@@ -23,10 +23,10 @@ def has_run_away(
     last = points[-1]
     if len(points) < 2 or abs(last.value - points[-2].value) > by_precision(1e-4, 1e-3) * span:
         return False
-    if patience > 1:
-        # Near zero, a parameter that is all but constant in its bounds may yet change by decades.
-        span = float(np.clip(abs(last.value), _SMALLEST * span, span))
-    growth = abs(last.vector) / units
+    # Near zero, a parameter that is all but constant in its bounds may yet change by decades.
+    reach = min(abs(last.value), span) if patience > 1 else span
+    least = by_precision(1e-3, 1) * epsilon() * span
+    noise, growth = max(tol * reach, least), abs(last.vector) / units
     entry = int(np.argmax(growth))
 
     def before(size: float) -> float:
@@ -34,13 +34,14 @@ def has_run_away(
         return next((p.value for p in reversed(points) if abs(p.vector[entry]) < size), np.nan)
 
     for factor, drift in ((_POLE[0], _POLE[1] / patience), _LOGARITHM):
-        if growth[entry] > factor**2 * (patience if factor == _POLE[0] else 1):
+        if growth[entry] > factor**2:
             size = abs(last.vector[entry])
             middle = before(size / factor)
-            moved = abs(last.value - middle)
-            # A branch at a constant parameter gets the longer run, to show that it goes on.
-            noise = tol * span * (factor == _POLE[0])
-            is_slight = moved < max(drift, epsilon()) * span
-            if is_slight and moved < abs(middle - before(size / factor**2)) / 2 + noise:
+            moved, earlier = abs(last.value - middle), abs(middle - before(size / factor**2))
+            if moved + earlier < noise:
+                # A branch at a constant parameter gets a longer run, to show that it goes on.
+                if growth[entry] > by_precision(*_VERTICAL):
+                    return True
+            elif moved < min(max(drift * reach, least), earlier / 2):
                 return True
     return False

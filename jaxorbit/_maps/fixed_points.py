@@ -8,12 +8,12 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import take
+from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._backend.tiers import in_working_precision, to_device, to_host
 from jaxorbit._batch.stability import floquet_of
 from jaxorbit._continuation.follow import Limits
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._maps.map import MapDynamics
 from jaxorbit._problems.bifurcation.diagram import simplest_solution
 from jaxorbit._problems.common.structure import UserStructure
@@ -29,6 +29,8 @@ from jaxorbit._problems.orbit.guess import BareState
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.run import run
 from jaxorbit._problems.orbit.task import make_task
+
+_image = Kernel(lambda field, x: field.image(x))
 
 
 def _fixed_point(
@@ -63,8 +65,9 @@ def _without_residue(start: Equilibrium) -> np.ndarray:
     is_tiny = abs(x) < epsilon() ** 0.75 * max(abs(x).max(), 1)
     with on_host():
         nudge = real(is_tiny * x * epsilon() ** 0.25)
-        change = rate(field, x + nudge) - rate(field, x) + nudge
-    is_unseen = np.all(abs(change) <= epsilon() ** 0.5 * abs(nudge).max())
+        is_unseen = np.any(
+            [_image(field, x + way) == _image(field, x) for way in (nudge, -nudge)], 0
+        )
     return np.where(is_tiny & is_unseen, 0, x)
 
 

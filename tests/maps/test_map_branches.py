@@ -107,3 +107,45 @@ def test_a_jump_of_the_multiplier_is_no_period_doubling():
     branch = jo.continue_orbit(jo.find_orbit(Kinked(), -0.3, 1), "c", (-1, 1))
     assert events(branch)[0] == ["border_collision"] and branch.stop_reasons == ("bound",) * 2
     assert abs(events(branch)[1][0]) < 1e-8
+
+
+class Skewed(jo.Map):
+    slope: float
+    shift: float = -0.4
+
+    def __call__(self, x):
+        return 1 + jnp.where(x < 1, 0.5, self.slope) * (x - 1) + self.shift
+
+
+@pytest.mark.parametrize("slope, end, count", [(-0.5, 1, 0), (-1.5, 1, 1), (2.0, -1, 1)])
+def test_a_branch_goes_round_a_kink(slope, end, count):
+    branch = jo.continue_orbit(jo.find_orbit(Skewed(slope), [0.2], 1), "shift", (-1, 1))
+    found = [(point.kind, point.value) for point in branch.bifurcations]
+    assert found == [("border_collision", pytest.approx(0, abs=1e-7))] * count
+    assert branch.orbits.x0[-1, 0] == pytest.approx(1 + end / (1 - slope))
+
+
+class Cubic(jo.Map):
+    r: float = 0.5
+
+    def __call__(self, x):
+        return x**3 - self.r * x
+
+
+def test_a_symmetric_cycle_is_followed_once_and_a_doubling_is_a_start():
+    diagram = jo.bifurcation_diagram(Cubic(), [0.0], "r", (0.5, 2.1))
+    assert [float(point.value) for point in diagram.bifurcations] == pytest.approx([1, 2])
+    assert len(diagram.branches) == 3
+    again = jo.continue_orbit(diagram.bifurcations[0].orbit, "r", (0.5, 2.1))
+    assert [point.kind for point in again.bifurcations] == ["period_doubling"]
+
+
+def test_a_fixed_point_that_is_zero_but_for_rounding():
+    class Ricker(jo.Map):
+        r: float = 0.5
+
+        def __call__(self, x):
+            return (1 + x) * jnp.exp(-self.r * x) - 1
+
+    branch = jo.continue_equilibrium(jo.find_equilibrium(Ricker(), [0.0]), "r", (0.2, 2.3))
+    assert [float(point.value) for point in branch.bifurcations] == pytest.approx([2])

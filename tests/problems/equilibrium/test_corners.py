@@ -71,3 +71,27 @@ def test_a_jump_of_the_field_ends_the_branch():
     branch = equilibria(lambda x, p: p - x - jnp.where(x > 0, 1.0, 0.0), [-0.5], -0.5, (-1, 2))
     assert branch.values.max() == pytest.approx(0, abs=1e-4)
     assert branch.stop_reasons == ("bound", "step_too_small")
+
+
+def test_each_border_collision_is_a_start():
+    branch = equilibria(lambda x, p: jnp.clip(2 * x + p, -1, 1) - x, [-1.0], -2.0, (-3, 3))
+    for point in branch.bifurcations:
+        again = jo.continue_equilibrium(point.equilibrium, "args", (-3, 3))
+        assert events(again) == [("border_collision", pytest.approx(p)) for p in (-1, 1)]
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_branches_that_meet_at_the_origin_are_followed_once(size):
+    rate = lambda x, p: jnp.maximum(p - 2 * (x.sum() - x), 0) - x
+    diagram = jo.bifurcation_diagram(model(rate, -0.5), np.zeros(size), "args", (-1, 1))
+    assert [len(states_at(diagram, p)) for p in (-0.5, 0.5)] == [1, 2**size - 1]
+
+
+def test_winners_are_reached_along_a_line_of_equilibria():
+    rate = lambda x, p: jnp.maximum(1 - p * x[::-1], 0) - x
+    diagram = jo.bifurcation_diagram(model(rate, 0.5), [0.5, 0.5], "args", (0.2, 2))
+    assert states_at(diagram, 1.5) == [(0, 1), (0.4, 0.4), (1, 0)]
+    assert sorted(kind for kind, _ in events(diagram)) == [
+        *["border_collision"] * 2,
+        "branch_point",
+    ]

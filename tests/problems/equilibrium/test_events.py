@@ -85,3 +85,13 @@ def test_a_rate_of_zero_ends_the_branch():
         jo.find_equilibrium(model(lambda x, p: 1 - p * x, 1.0), [1.0]), "args", (0, 2)
     )
     assert branch.stop_reasons == ("unbounded", "bound")
+
+
+@pytest.mark.parametrize("e, start", [(0.05, 0.3), (0.04, 0.01), (0.03, 0.01)])
+def test_semenovs_hot_branch_is_not_unbounded(e, start):
+    branch = equilibria(lambda x, p: p * jnp.exp(x / (1 + e * x)) - x, [0.0], start, (0, 1))
+    x = np.sort(np.roots([e**2, 2 * e - 1, 1]))[::-1]
+    assert events(branch) == [
+        ("fold", pytest.approx(p, 1e-6, 0)) for p in x * np.exp(-x / (1 + e * x))
+    ]
+    assert branch.stop_reasons == ("bound", "bound")

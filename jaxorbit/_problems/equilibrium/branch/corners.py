@@ -108,11 +108,17 @@ def _is_several_kinks(
 ) -> bool:
     """Across one alone, the Jacobian jumps by a matrix of rank 1."""
     before, after = (corrector.linearised(vector + sign * change)[1] for sign in (-1, 1))
-    probes = corrector.units(vector, scale) * np.random.default_rng(0).normal(size=(2, len(vector)))
-    sides = np.array([[jacobian @ probe for probe in probes] for jacobian in (before, after)])
-    jumps = (sides[1] - sides[0]) / (abs(sides).max((0, 1)) + np.finfo(float).tiny)
-    values = singular_values(np.nan_to_num(jumps))
-    return bool(values[1:].sum() > reach() ** 0.5 * values[0])
+    units = corrector.units(vector, scale)
+
+    def has_higher_rank(sizes: np.ndarray) -> bool:
+        probes = sizes * np.random.default_rng(0).normal(size=(2, len(vector)))
+        sides = np.array([[jacobian @ probe for probe in probes] for jacobian in (before, after)])
+        jumps = (sides[1] - sides[0]) / (abs(sides).max((0, 1)) + np.finfo(float).tiny)
+        values = singular_values(np.nan_to_num(jumps))
+        return bool(values[1:].sum() > reach() ** 0.5 * values[0])
+
+    # In either set of units, one entry may drown the others.
+    return has_higher_rank(units) or has_higher_rank(np.maximum(abs(change), reach() ** 2 * units))
 
 
 def _round(
@@ -127,8 +133,12 @@ def _round(
     if not ways:
         return None
     after, kind = ways[-1], None
-    turns_back = (after.value - vector[-1]) * direction[-1] < -((reach() * settings.span) ** 2)
-    if turns_back or after.spectrum.unstable != before.spectrum.unstable:
+    moves = np.array([after.value - vector[-1], reach() * direction[-1]])
+    noise = 100 * epsilon() * max(abs(vector[-1]), reach() * settings.span)
+    turns_back = moves.min() < -noise and moves.max() > noise
+    neutral = lambda spectrum: np.sum(abs(spectrum.values) <= spectrum.margins)
+    counts = {(point.spectrum.unstable, neutral(point.spectrum)) for point in (before, after)}
+    if turns_back or len(counts) > 1:
         kind = "border_collision"
     elif len(ways) > 1:
         kind = "branch_point"
@@ -153,8 +163,8 @@ def ahead(
         if distance < reach():
             if point is not start:
                 return point
-            if (distance := _jump(slopes, 1.1 * distance, 1e-7)) is None:
-                return None
+            # That may fail on a tie, where the slope is the mean of both sides.
+            distance = _jump(slopes, 1.1 * distance, 1e-7) or distance
             before = dataclasses.replace(start, scale=scale)
             return _round(corrector, before, start.vector + distance * direction, direction)
         here, beyond = slopes(0.9 * distance), slopes(1.1 * distance)

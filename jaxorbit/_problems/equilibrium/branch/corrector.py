@@ -20,9 +20,10 @@ from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import nudged
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
-from jaxorbit._linalg.decompositions import singular_triplets
+from jaxorbit._linalg.decompositions import inverse, singular_triplets
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.dense import spectrum
+from jaxorbit._linalg.eigenvalues.rightmost import CONDITION
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._linalg.scaled import (
@@ -115,7 +116,13 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         return *self.steady.linearised(real(vector)), None
 
     def spectrum(self, jacobian: Array) -> Spectrum:
-        return spectrum(jacobian[:, :-1])
+        """On a line of equilibria, a value is only what the rounding of the entries leaves of zero."""
+        (values, margins) = found = spectrum(matrix := jacobian[:, :-1])
+        if not 0 < (slowest := abs(values).min()) < epsilon() ** 0.7 * abs(values).max():
+            return found
+        condition = np.nan_to_num(np.sum(abs(inverse(matrix).T * matrix)), nan=1 / epsilon())
+        lost = by_precision(CONDITION, 4) * epsilon() * condition * slowest
+        return Spectrum(values, np.maximum(margins, lost * (abs(values) == slowest)))
 
     def examined(
         self, point: EquilibriumPoint, jacobian: Array, rest: None
@@ -255,14 +262,14 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         sizes = self._significant(vector)
         vector = np.append(np.where(sizes > 0, vector[:-1], 0), vector[-1])
         jacobian = self.linearised(vector)[1]
-        inverse = scaled_inverse(jacobian[:, :-1], np.where(sizes > 0, sizes, 1))
-        slopes = abs(matmul(inverse, jacobian[:, -1]))
+        inverted = scaled_inverse(jacobian[:, :-1], np.where(sizes > 0, sizes, 1))
+        slopes = abs(matmul(inverted, jacobian[:, -1]))
         change = np.nan_to_num(PARAMETER_UNIT * self.settings.span * slopes)
         scale = np.where(sizes > 0, np.clip(change, LEAST_SHARE * sizes, sizes), change)
         # Rounding errors must stay a small share of it. Near a fold they seem far too large.
-        floor = by_precision(1e-4, 1e-2) * (abs(inverse) @ (abs(jacobian) @ abs(vector)))
+        floor = by_precision(1e-4, 1e-2) * (abs(inverted) @ (abs(jacobian) @ abs(vector)))
         scale = np.fmax(scale, np.minimum(floor, LEAST_SHARE * np.max(sizes)))
-        is_still = (sizes == 0) & (scale <= 100 * epsilon() * np.max(scale))
+        is_still = (sizes == 0) & (scale <= 100 * epsilon() * np.max(np.maximum(scale, change)))
         largest = np.max(np.maximum(scale, sizes))
         return np.where(is_still, np.where(largest > 0, largest, 1), scale)
 

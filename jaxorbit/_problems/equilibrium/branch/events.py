@@ -161,7 +161,9 @@ class EigenvalueChanges(Changes[Zero]):
         tests = [EigenvalueCrossing(arc, rank) for rank in range(*sorted(self.unstable))]
         for test in tests:
             if not self.is_explained(test.rank, events):
-                events.append(test.locate())
+                # Where the parameter hardly moves, the eigenvalue places a fold better than the tangent.
+                new = test.locate()
+                events = [*(e for e in events if not e.kind == new.kind == "fold"), new]
         # A pair and a real value may cross at the very same point.
         for event, test in itertools.product(list(events), tests):
             kind = test.name(event.point)

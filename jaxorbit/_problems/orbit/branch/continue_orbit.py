@@ -135,11 +135,14 @@ def _without_fading(events: list[Event], points: list[OrbitPoint]) -> list[Event
     clear = np.flatnonzero(counts == counts.min())
     ends = points[: clear[0]], points[clear[-1] + 1 :]
     faded = {id(point) for end in ends if len(end) > 2 for point in end}
-    return [
-        e
-        for e in events
-        if not ((id(e.point) in faded and e.kind in _AT_ONE) or _ends_centre(e, points))
-    ]
+
+    def has_faded(event: Event) -> bool:
+        distance = lambda p: np.hypot(
+            p.value - event.point.value, np.linalg.norm(p.nodes[0] - event.point.nodes[0])
+        )
+        return event.kind in _AT_ONE and id(min(points, key=distance)) in faded
+
+    return [e for e in events if not (has_faded(e) or _ends_centre(e, points))]
 
 
 def _ends_centre(event: Event, points: Sequence[OrbitPoint]) -> bool:
