@@ -54,6 +54,13 @@ def read_model(path: str | os.PathLike, *, forcing_period: float | None = None) 
             gives the construct and its line.
         FileNotFoundError: If there is no such file.
         ImportError: If the file is SBML and `python-libsbml` is not installed.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("decay.ode").write_text("par k=2\\nx'=-k*x\\ninit x=3")
+        >>> model = jo.read_model("decay.ode")
+        >>> print(model.state_names, model.parameters, model(0, model.initial_state))
+        ('x',) {'k': 2.0} [-6.]
     """
     path = Path(path).expanduser()
     size = path.stat().st_size
