@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxorbit._backend import hints
 from jaxorbit._backend.arrays import tracing, xp
 from jaxorbit._backend.garbage import without_collections
-from jaxorbit._backend.native import quick_options
+from jaxorbit._backend.native import one_thread_options, quick_options, with_compiler_options
 from jaxorbit._backend.platforms import on_cpu, target
 from jaxorbit._backend.precision import real_dtype, usual_promotion
 
@@ -50,8 +50,12 @@ def steps_between_pauses(operations_per_step: int) -> np.int32:
     return np.int32(max(_PAUSE_SECONDS / (_OPERATION_SECONDS * operations_per_step), 1))
 
 
+def nominal_seconds(operations: int) -> float:
+    return _OPERATION_SECONDS * operations
+
+
 def count_operations(operations: int) -> None:
-    tally.native += _OPERATION_SECONDS * operations
+    tally.native += nominal_seconds(operations)
 
 
 class Recent(collections.OrderedDict):
@@ -69,6 +73,8 @@ class Recent(collections.OrderedDict):
 
 
 _compiled = Recent(_MOST_KERNELS)
+# So that a function which is compiled again, with more effort, is not traced again.
+_lowered = Recent(16)
 
 
 @functools.cache
@@ -99,11 +105,12 @@ class Static(Generic[_H]):
 class Kernel:
     """A JAX function that the host calls compiled, on NumPy arrays. Elsewhere it is just itself.
 
-    Only a kernel that `loops` runs long enough to repay optimisation.
+    Only a kernel that `loops` runs long enough to repay optimisation. In one that is `whole`, `fused`
+    takes large arrays too.
     """
 
-    def __init__(self, function: Callable, *, loops: bool = False) -> None:
-        self.function, self.loops = function, loops
+    def __init__(self, function: Callable, *, loops: bool = False, whole: bool = False) -> None:
+        self.function, self.loops, self.whole = function, loops, whole
 
     def __call__(self, *args: PyTree) -> PyTree:
         if not xp.on_host:
@@ -140,17 +147,25 @@ class Kernel:
         dtypes = [real if v.dtype == np.float64 else v.dtype for v in leaves]
         key = self, target(), treedef, *dtypes, *[v.shape for v in leaves]
         if (future := _compiled.get(key)) is None:
-            flat = usual_promotion(lambda *values: self.function(*treedef.unflatten(values)))
-            canonical = jax.dtypes.canonicalize_dtype
-            shapes = [
-                jax.ShapeDtypeStruct(v.shape, canonical(v.dtype, allow_extended_dtype=True))
-                for v in leaves
-            ]
-            with tracing(), without_collections():
-                lowered = jax.jit(flat).lower(*shapes)
+            if (
+                lowered := _lowered.get(trace_key := (self.function, self.whole, *key[1:]))
+            ) is None:
+                lowered = _lowered[trace_key] = self._lower(leaves, treedef)
             options = quick_options(optimised=self.loops) if on_cpu() else {}
+            options |= one_thread_options() if self.whole else {}
             future = _compiled[key] = compile_aside(lowered, options)
         return future
+
+    def _lower(self, leaves: list, treedef: PyTreeDef) -> jax.stages.Lowered:
+        flat = usual_promotion(lambda *values: self.function(*treedef.unflatten(values)))
+        canonical = jax.dtypes.canonicalize_dtype
+        shapes = [
+            jax.ShapeDtypeStruct(v.shape, canonical(v.dtype, allow_extended_dtype=True))
+            for v in leaves
+        ]
+        takes_large = with_compiler_options(True) if self.whole else contextlib.nullcontext()
+        with tracing(), without_collections(), takes_large:
+            return jax.jit(flat).lower(*shapes)
 
 
 def padded(array: Array, length: int, value: ArrayLike = 0) -> np.ndarray:

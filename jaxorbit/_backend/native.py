@@ -47,12 +47,12 @@ _FUSABLE = ARITHMETIC | frozenset(
 
 _JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 # Before jaxlib 0.12, XLA hands larger arrays and stages to threads or libraries even inside such a
-# function, and then fails to compile it. `compiler_options` turns that off.
+# function, and then fails to compile it. `one_thread_options` turns that off.
 _HANDLES_LARGE_ARRAYS = _JAXLIB >= (0, 12)
 _SMALL_ARRAY = 4000
 _SMALL_STAGE = 18_000
 _LARGEST_ARRAY = 2**18
-# Set while tracing for a `jit` that has `compiler_options`. JAX keys its caches on it.
+# Set while tracing for a `jit` that has `one_thread_options`. JAX keys its caches on it.
 with_compiler_options = jax.make_user_context(False)
 # They take a quarter of the compile time on these nested loops, and gain nothing.
 _SLOW_PASSES = ",".join(
@@ -103,21 +103,29 @@ def quick_options(*, optimised: bool = True) -> hints.Options:
     return options | {"xla_backend_optimization_level": 3 if optimised else 0}
 
 
-def compiler_options() -> hints.Options:
-    """For a top-level `jit` over many entries, traced within `with_compiler_options`."""
+def one_thread_options() -> hints.Options:
+    """For a program that is traced within `with_compiler_options`."""
     if not (hints.ENABLED and on_cpu()):
         return {}
-    options = quick_options()
-    options |= {
-        "xla_cpu_prefer_vector_width": 512,
-        # At level 3 with such vectors, an entry's last digit depends on its place among the lanes.
-        "xla_backend_optimization_level": 2,
-        # The cores are better spent on separate chunks.
-        "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,{_SLOW_PASSES}",
+    options: hints.Options = {
+        "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,{_SLOW_PASSES}"
     }
     if not _HANDLES_LARGE_ARRAYS:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     return options
+
+
+def compiler_options() -> hints.Options:
+    """For a top-level `jit` over many entries, whose cores are better spent on separate chunks."""
+    if not (hints.ENABLED and on_cpu()):
+        return {}
+    return {
+        **quick_options(),
+        **one_thread_options(),
+        "xla_cpu_prefer_vector_width": 512,
+        # At level 3 with such vectors, an entry's last digit depends on its place among the lanes.
+        "xla_backend_optimization_level": 2,
+    }
 
 
 def _is_inner_product(eqn: core.JaxprEqn) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import Price, block_size, map_entries, take
+from jaxorbit._backend.effort import single_solve
 from jaxorbit._backend.host import Static
 from jaxorbit._backend.platforms import on_cpu
 from jaxorbit._backend.tiers import tiered, to_device
@@ -82,7 +83,8 @@ def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
     count = None if count is None else positive_count("count", count)
     check_count(count, size)
     if not isinstance(orbit, OrbitSet):
-        return to_device(floquet_of(orbit, count))
+        with single_solve():
+            return to_device(floquet_of(orbit, count))
     if is_traced(orbit):
         return floquet_of(orbit._orbits, count)
     if size > DENSE_LIMIT:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxorbit._backend.effort import Loop
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import real
 from jaxorbit._dynamics.dynamics import Dynamics
@@ -16,20 +17,25 @@ from jaxorbit._linalg.krylov import BLOCK
 POINTS = 5
 
 
-@functools.partial(Kernel, loops=True)
+@Loop
 def _rates(field: Dynamics, ts: Array, xs: Array) -> Array:
     return jax.vmap(field)(ts, xs)
 
 
-@functools.partial(Kernel, loops=True)
+@Loop
 def _pushed(field: Dynamics, ts: Array, xs: Array, vectors: Array) -> Array:
     rates = lambda xs: jax.vmap(field)(ts, xs)
     return jax.vmap(lambda dxs: jax.jvp(rates, (xs,), (dxs,))[1])(vectors)
 
 
-@functools.partial(Kernel, loops=True)
+@Loop
 def _pulled(field: Dynamics, ts: Array, xs: Array, vectors: Array) -> Array:
     return jax.vmap(jax.vjp(lambda xs: jax.vmap(field)(ts, xs), xs)[1])(vectors)[0]
+
+
+def kernel_for(field: Dynamics, loop: Loop) -> Kernel:
+    """For a loop on the host, whose time is mostly Python's and so is not charged."""
+    return loop.kernel(field.program, field.program.scalar_length)
 
 
 def in_blocks(function: Callable, *arrays: np.ndarray) -> np.ndarray:
@@ -45,15 +51,17 @@ class Products:
     """The kernels, bound to one field."""
 
     def __init__(self, field: Dynamics) -> None:
-        self.field, self.rates = field, _rates.bound(field)
-        self._pushed, self._pulled = _pushed.bound(field), _pulled.bound(field)
+        self.field = field
+        self.rates, self._pushed, self._pulled = (
+            kernel_for(field, loop).bound(field.compact()) for loop in (_rates, _pushed, _pulled)
+        )
 
     def prepare(self) -> None:
         """Start compiling the kernels that every solve needs."""
-        xs = real(np.zeros((POINTS, self.field.size)))
-        _rates.prepare(self.field, xs[:, 0], xs)
+        field, xs = self.field.compact(), real(np.zeros((POINTS, self.field.size)))
+        kernel_for(field, _rates).prepare(field, xs[:, 0], xs)
         for count in (BLOCK, 1):
-            _pushed.prepare(self.field, xs[:, 0], xs, np.stack([xs] * count))
+            kernel_for(field, _pushed).prepare(field, xs[:, 0], xs, np.stack([xs] * count))
 
     def push(self, ts: np.ndarray, xs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         return in_blocks(functools.partial(self._pushed, ts, xs), vectors)

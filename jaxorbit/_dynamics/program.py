@@ -30,6 +30,9 @@ from jaxorbit._dynamics.signs import with_signs
 from jaxorbit._dynamics.stops import without_stops
 from jaxorbit._dynamics.structure import Structure, digest
 
+# In an operation, on average.
+_FEW_NUMBERS = 8
+
 
 class Program:
     """A traced function of `(captured, *args)`. Interned, so it compares by identity."""
@@ -69,6 +72,11 @@ class Program:
     def length(self) -> int:
         """How many arithmetic operations there are to compile, whatever their sizes."""
         return operation_count(self.jaxpr)
+
+    @functools.cached_property
+    def scalar_length(self) -> int:
+        """`length` if most of the work is on single numbers, and otherwise zero."""
+        return self.length if self.cost < _FEW_NUMBERS * self.length else 0
 
     @functools.cached_property
     def output_size(self) -> int:

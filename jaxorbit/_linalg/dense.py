@@ -21,6 +21,7 @@ from jaxorbit._linalg.decompositions import eigenpairs
 from jaxorbit._linalg.schur import small_eigen
 
 _SMALL, _SHORT, _TINY = 16, 8, 4
+LARGEST_WRITTEN_OUT = _SMALL
 
 
 class _Ufunc(Protocol):

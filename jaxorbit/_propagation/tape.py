@@ -19,6 +19,20 @@ class TapedStep(Protocol):
         """As `Tape.pull`."""
 
 
+class Product(NamedTuple):
+    """A whole segment as one step, by its Jacobian. Its inputs cannot move."""
+
+    matrix: np.ndarray
+
+    def push(self, rows: np.ndarray, by: np.ndarray | None, scale: np.ndarray) -> np.ndarray:
+        assert by is None
+        return rows @ self.matrix.T
+
+    def pull(self, rows: np.ndarray, scale: np.ndarray, *, credits: bool) -> tuple:
+        assert not credits
+        return rows @ self.matrix, 0.0
+
+
 class Tape(NamedTuple):
     """The steps of each segment. Tangents are rows, in the units of the state."""
 

@@ -8,6 +8,7 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import PyTree, ScalarLike
 
+from jaxorbit._backend.effort import single_solve
 from jaxorbit._backend.platforms import beside
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.progress import SolveProgress
@@ -135,7 +136,7 @@ def find_orbit(
         )
 
     simulates = period is None and isinstance(source, BareState) and not task.field.is_forced
-    with SolveProgress(progress), beside((system, guess)):
+    with SolveProgress(progress), beside((system, guess)), single_solve():
         solve = solve_by_simulating if simulates else run_suitably
         orbit = to_device(solve(task, structure, with_propagator if chooses else None)._trimmed())
     return raise_if_failed(orbit, task, system) if throw else orbit

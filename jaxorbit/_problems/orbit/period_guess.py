@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.effort import is_long
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import to_host, without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
@@ -43,7 +44,7 @@ from jaxorbit._propagation.propagator import Propagator
 # A window has so many intervals and aims at so many turns; for a large system, whose every
 # interval is a step in Python, a share of those.
 _INTERVALS, _TURNS, _LARGE_SHARE = 4096, 24, 8
-# Until the motion turns at all, an implicit scheme takes this few intervals.
+# Until the motion turns at all, an implicit scheme or a long field takes this few intervals.
 _SCOUTING_INTERVALS = 64
 _MAX_WINDOWS = 60
 _MAX_ATTEMPTS = 12
@@ -145,6 +146,9 @@ class _Simulation:
         """The window from `x`, and its duration."""
         steps = explicit_steps(self.field, None if self.share > 1 else 0)
         limit = _TURNS * steps if self.chooses else 2**30
+        is_dear = is_long(self.field.program.scalar_length)
+        if is_first and is_dear and not self.propagator.is_implicit:
+            duration = self._scouted(x, duration)
         while not self.propagator.is_implicit:
             window = self._window(x, duration, limit, _INTERVALS // self.share)
             if window.finished and self._only_jitters(window, duration):

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
+from jaxorbit._backend.effort import single_solve
 from jaxorbit._backend.garbage import without_collections
 from jaxorbit._backend.host import Static
 from jaxorbit._backend.platforms import beside
@@ -84,7 +85,7 @@ def simulate(
     field = trace_system(*split(system), layout)
     check_angles(system, layout, bool(field.angles))
     times = _checked(field, ts)
-    with beside((system, x0)):
+    with beside((system, x0)), single_solve():
         xs = states_at_times(field, x, times, tolerance(tol), solver)
         return to_device(Trajectory(field.shown_times(times), layout.unflatten(xs)))
 

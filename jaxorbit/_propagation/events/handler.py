@@ -10,6 +10,8 @@ from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import select
+from jaxorbit._backend.effort import is_long
+from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, write
@@ -80,7 +82,11 @@ class EventHandler(NamedTuple):
             ends = (x[: field.size] for x in rest[:2])
             return function(field, z[0] * time, z[0] * h, *ends, z[0], *rest[2:])
 
-        return held.each_lane(one_lane, 1 + len(step))(held.shared, self.inputs, *step)
+        each = held.each_lane(one_lane, 1 + len(step))
+        # An implicit step calls a library, which keeps the loop from being one native function.
+        is_apart = held.scheme.is_implicit and held.lane_axes is None
+        fuses = is_apart and is_long(field_in(held.shared).program.scalar_length)
+        return (fused(each) if fuses else each)(held.shared, self.inputs, *step)
 
     def look(self, held: BundleStepper, *step: Array) -> StepCheck:
         return self._on_step(check_step, held, *step)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxorbit._backend.host import Kernel, count_operations
+from jaxorbit._backend.effort import Loop
+from jaxorbit._backend.host import count_operations
 from jaxorbit._backend.progress import heartbeat
 from jaxorbit._dynamics.parameters import write
 from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
+from jaxorbit._dynamics.products import kernel_for
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._propagation import mesh as _mesh
 from jaxorbit._propagation.matrix_free.steps import (
@@ -30,8 +32,8 @@ SMALL_STIFF_STATE = 32
 _Step = ExplicitStep | ImplicitStep
 
 
-_share_to_keep = Kernel(lambda *step: check_step(*step).share)
-_defect = Kernel(step_defect, loops=True)
+_share_to_keep = Loop(lambda *step: check_step(*step).share, loops=False)
+_defect = Loop(step_defect)
 
 
 class _Walk:
@@ -41,7 +43,9 @@ class _Walk:
         self, motion: Motion, scheme: Scheme, plan: Plan, x: np.ndarray, probes: bool
     ) -> None:
         self.scheme, self.plan, self.origin, self.period = scheme, plan, x, motion.inputs[0]
-        self.field = write(motion.field, motion.slots, motion.inputs[1:])
+        self.field = write(motion.field, motion.slots, motion.inputs[1:]).compact()
+        self.share_to_keep = kernel_for(self.field, _share_to_keep)
+        self.defect = kernel_for(self.field, _defect)
         stepper = lambda: (
             ImplicitStepper(motion, x, float(plan.accuracy.tolerance))
             if scheme.is_implicit
@@ -96,7 +100,7 @@ class _Walk:
         assert self.monitor is not None
         points = grid_points(self.field, self.plan.accuracy, np.asarray(h), is_fitted=True)
         if points and np.isfinite(step.after).all():
-            defect = _defect(*self._along(time, h, x, step.after), self.scale, points)
+            defect = self.defect(*self._along(time, h, x, step.after), self.scale, points)
             error = 0 if is_kept else np.max(abs(step.error()) / self.scale)
             self.monitor = self.monitor.noting(defect, np.bool_(is_kept), error)
 
@@ -113,7 +117,7 @@ class _Walk:
             step = self.stepper.step(time, h, x, self.scale)
             accepted, probe = self._is_accurate(step, h, x, is_cut_short)
             if accepted and self.field.features.needs_monitor:
-                share = _share_to_keep(*self._along(time, h, x, step.after), np.zeros(()))
+                share = self.share_to_keep(*self._along(time, h, x, step.after), np.zeros(()))
                 accepted, reach = share >= 1, float(share) * h if share < 1 else np.inf
             is_seen = accepted or (self.field.features.is_opaque and reach == np.inf)
             if verifies and self.monitor is not None and is_seen:

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxorbit._backend.effort import Loop
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot, write
-from jaxorbit._dynamics.products import in_blocks
+from jaxorbit._dynamics.products import in_blocks, kernel_for
 from jaxorbit._dynamics.sparse_jacobian import Linearisation
 from jaxorbit._linalg.sparse.matrices import Factors, Jacobian
 from jaxorbit._propagation.runge_kutta.radau import (
@@ -251,21 +252,21 @@ def _explicit(static: Static, field: Dynamics, time: Array, h: Array) -> Callabl
     return lambda x, inputs: scheme.step(Motion(field, slots, inputs).rate, time, h, x, x)
 
 
-@functools.partial(Kernel, loops=True)
+@Loop
 def _stepped(
     static: Static, field: Dynamics, inputs: Array, time: Array, h: Array, x: Array
 ) -> Array:
     return jax.numpy.stack(_explicit(static, field, time, h)(x, inputs))
 
 
-@functools.partial(Kernel, loops=True)
+@Loop
 def _step_pushed(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Array:
     time, h, x, rows, by = rest
     push = lambda *tangents: jax.jvp(_explicit(static, field, time, h), (x, inputs), tangents)[1]
     return jax.numpy.stack(jax.vmap(push)(rows, by), 1)
 
 
-@functools.partial(Kernel, loops=True)
+@Loop
 def _step_pulled(static: Static, field: Dynamics, inputs: Array, *rest: Array) -> Array:
     time, h, x, rows = rest
     pull = jax.vjp(lambda *given: _explicit(static, field, time, h)(*given)[0], x, inputs)[1]
@@ -278,7 +279,8 @@ class ExplicitStepper:
     def __init__(self, motion: Motion, scheme: Scheme) -> None:
         given = Static((Scheme(scheme.solver, None), motion.slots)), motion.field, motion.inputs
         self.stepped, self.pushed, self.pulled = (
-            kernel.bound(*given) for kernel in (_stepped, _step_pushed, _step_pulled)
+            kernel_for(motion.field, loop).bound(*given)
+            for loop in (_stepped, _step_pushed, _step_pulled)
         )
         self.inputs = len(motion.inputs)
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.host import Kernel, Static, count_operations, padded, steps_between_pauses
+from jaxorbit._backend.effort import Loop
+from jaxorbit._backend.host import Static, count_operations, padded, steps_between_pauses
 from jaxorbit._backend.lanes import lanes_last
 from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import integer, real
@@ -90,7 +91,7 @@ def _stepper(integrand: Integrand, shared: PyTree, path: Path) -> BundleStepper:
     return BundleStepper(integrand.field, shared, None, integrand.scheme, size, compact=True)
 
 
-@functools.partial(Kernel, loops=True)
+@functools.partial(Loop, is_fused=True)
 def _piece(static: Static, shared: PyTree, path: Path, plan: Plan, *rest: PyTree) -> tuple:
     integrand, stepper = static.value, _stepper(static.value, shared, path)
     run = lambda *given: Integrator(integrand, stepper, *given[:-3]).run(*given[-3:])
@@ -147,7 +148,9 @@ def _shoot_in_pieces(
     now = first_progress(integrand, shared, path, plan, halved)
     starts, shared, k, is_begun = np.array(path.nodes), compacted(shared), 0, np.False_
     bundles = np.zeros((len(starts), *now.bundle.shape), starts.dtype)
-    path = Path(starts, path.inputs)
+    path, program = Path(starts, path.inputs), field_in(shared).program
+    work = (integrand, program), program.scalar_length
+    cost = step_cost(shared, integrand.scheme, *now.bundle.shape)
     while now.alive and plan.times[k] < 1 and k < len(starts):
         if (
             is_begun
@@ -161,12 +164,14 @@ def _shoot_in_pieces(
             continue
         # A segment in which it paused keeps its start.
         kept, given = int(is_begun), (integrand, shared, path, plan, halved, now, k, is_begun)
-        done, is_begun, now, begun, ended = _piece(*_piece_arguments(*given))
+        steps = int(now.steps)
+        done, is_begun, now, begun, ended = _piece.kernel(*work)(*_piece_arguments(*given))
+        _piece.charge(*work, (int(now.steps) - steps) * cost)
         count = int(done) + int(is_begun)
         starts[k + kept : k + count], bundles[k : k + count] = begun[kept:count], ended[:count]
         k += int(done)
         heartbeat()
-    count_operations(int(now.steps) * step_cost(shared, integrand.scheme, *now.bundle.shape))
+    count_operations(int(now.steps) * cost)
     return shot_from(now, starts, bundles)
 
 
@@ -184,4 +189,5 @@ def prepare_shot(
     plan = Plan(real([0, 1]), np.zeros(1, bool), accuracy, integer(0), np.True_)
     now = first_progress(integrand, field, path, plan, halved)
     given = integrand, field.compact(), path, plan, halved, now
-    _piece.prepare(*_piece_arguments(*given, 0, np.False_))
+    kernel = _piece.kernel((integrand, field.program), field.program.scalar_length)
+    kernel.prepare(*_piece_arguments(*given, 0, np.False_))

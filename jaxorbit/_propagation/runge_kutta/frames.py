@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -11,12 +12,13 @@ from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import at, row_at, select, stop_gradient
-from jaxorbit._backend.host import Kernel, Static, count_operations, padded, steps_between_pauses
+from jaxorbit._backend.effort import Loop, is_long
+from jaxorbit._backend.host import Static, count_operations, padded, steps_between_pauses
 from jaxorbit._backend.native import fused
 from jaxorbit._backend.precision import by_precision, epsilon, integer, real
 from jaxorbit._dynamics.pointwise import linearised
 from jaxorbit._dynamics.results import RESULTS
-from jaxorbit._linalg.dense import matmul
+from jaxorbit._linalg.dense import LARGEST_WRITTEN_OUT, matmul
 from jaxorbit._linalg.eigenvalues.periodic_qr import Lap, absorb
 from jaxorbit._propagation import mesh as _mesh
 from jaxorbit._propagation.curve import Curve
@@ -141,6 +143,10 @@ def _carry_frame(
     inputs, no_seeds = still.period[None], np.zeros((1, 1 + size))
     stepper = BundleStepper(WithParameters(), still.field, None, scheme, size, compact=True)
     node_margin, longest = margin(still.accuracy.tolerance), still.accuracy.longest_step
+    # A library's factorisation keeps the loop from being one native function, but not these parts.
+    calls_library = scheme.is_implicit or size > LARGEST_WRITTEN_OUT
+    fuses = calls_library and not bounded and is_long(curve.field.program.scalar_length)
+    apart: Callable[[Callable], Callable] = fused if fuses else lambda function: function
 
     def differentiable_step(
         curve: Curve, monitor: "Monitor | None", time: Array, h: Array, bundle: Array
@@ -166,7 +172,8 @@ def _carry_frame(
         if bounded:
             after, error = differentiable_step(still, monitor, time, h, before)
         else:
-            after, error = held.step(time, h, before, inputs, no_seeds, accuracy.scale)
+            one_step = lambda time, h, y: held.step(time, h, y, inputs, no_seeds, accuracy.scale)
+            after, error = (one_step if scheme.is_implicit else apart(one_step))(time, h, before)
         resolved = (lap.diagonal_logs > lap.least_log) | (not scheme.is_implicit)
         worst = jnp.max(jnp.where(resolved, abs(error[:, 1:]), 0), 1)
         probe = accuracy.scale, worst
@@ -180,7 +187,8 @@ def _carry_frame(
         along = None
         if monitor is not None:
             span, reach = (still.period * time, still.period * h), (target == end) * node_margin
-            check = check_step(held.shared, *span, before[:, 0], after[:, 0], still.period, reach)
+            ends = before[:, 0], after[:, 0]
+            check = apart(check_step)(held.shared, *span, *ends, still.period, reach)
             (monitor, accepted), along = monitor.after(check, h, accepted), check.rate
         if bounded:
             after = differentiable_step(
@@ -188,13 +196,14 @@ def _carry_frame(
             )[0]
         if bounded or along is None:
             field = curve.field if now.monitor is None else now.monitor.held(curve.field)
-            along = field(0, after[:, 0])
+            along = apart(lambda x: field(0, x))(after[:, 0])
         if (
             scheme.is_implicit
             and curve.field.is_autonomous
             and not curve.field.features.needs_monitor
         ):
-            along = without_noise(curve, lap, after[:, 0], 0, along, after[:, 1])
+            cleaned = lambda x, *rates: without_noise(curve, lap, x, 0, *rates)
+            along = apart(cleaned)(after[:, 0], along, after[:, 1])
         moved = target, after[:, 0], absorb_along(curve, lap, along, after[:, 1:] / scale)
         time, x, lap = select(accepted, moved, (time, x, lap))
         return _Progress(segment, time, step, x, lap, steps + 1, monitor)
@@ -213,7 +222,7 @@ def _carry_frame(
     return loop(unfinished, advance, first, bounded=bounded)
 
 
-@functools.partial(Kernel, loops=True)
+@functools.partial(Loop, is_fused=True)
 def _carry_frame_compiled(leaves_events: Static, *arguments: PyTree) -> _Progress:
     return fused(functools.partial(_carry_frame, leaves_events=leaves_events.value))(*arguments)
 
@@ -225,14 +234,19 @@ def _carry_frame_on_host(curve: Curve, tolerance: Array, now: _Progress) -> _Pro
     curve = dataclasses.replace(curve, field=curve.field.compact(), nodes=nodes, times=times)
     size = curve.field.size
     cost = step_cost(curve.field, cast(Scheme, curve.propagator), size, 1 + size) + 4 * size**3
+    work = (curve.propagator, curve.field.program), curve.field.program.scalar_length
+    # Such a step is mostly work on its matrices, of which a single lap repays optimising.
+    is_heavy = curve.propagator.is_implicit and size > LARGEST_WRITTEN_OUT
     while _is_under_way(now):
         leaves_events = on_host.takes_events(curve.field)
         if leaves_events and now.monitor and now.monitor.is_due:
             take = lambda now: _at_node(curve, _take_event(curve, False, now))
             now = on_host.after_event(curve.field, take, now)
         else:
-            pause = now.steps + steps_between_pauses(cost)
-            now = _carry_frame_compiled(Static(leaves_events), curve, real(tolerance), now, pause)
+            steps, pause = int(now.steps), now.steps + steps_between_pauses(cost)
+            kernel = _carry_frame_compiled.kernel(*work, is_heavy=is_heavy)
+            now = kernel(Static(leaves_events), curve, real(tolerance), now, pause)
+            _carry_frame_compiled.charge(*work, (int(now.steps) - steps) * cost)
     count_operations(int(now.steps) * cost)
     return now
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import repeat_while, select, stop_gradient
+from jaxorbit._backend.effort import is_long
 from jaxorbit._backend.lanes import in_groups
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._dynamics.dynamics import require_second_derivatives
@@ -21,14 +22,13 @@ from jaxorbit._linalg.dense import matmul, orthonormalise, solve_linear
 from jaxorbit._linalg.eigenvalues.periodic_qr import Lap, blocks
 from jaxorbit._linalg.generic import generic_direction, generic_frame
 from jaxorbit._problems.orbit.shooting.troughs import unit_for
+from jaxorbit._problems.orbit.stability.first_frame import sorted_frame
 from jaxorbit._problems.orbit.stability.pieces import Pieces, cut, widest_range
 from jaxorbit._problems.orbit.stiffness import is_stiff_at
 from jaxorbit._propagation.curve import Curve, equally_spaced, first_rate, plain_shot
 from jaxorbit._propagation.ode import propagator_for, stiff_propagator
 from jaxorbit._propagation.propagator import Propagator
-from jaxorbit._propagation.runge_kutta.bundle import (
-    step_cost,
-)
+from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE, step_cost
 from jaxorbit._propagation.runge_kutta.flow import with_reversible_loops
 from jaxorbit._propagation.runge_kutta.frames import absorb_along, without_noise
 from jaxorbit._propagation.runge_kutta.scheme import DEFAULT_SCHEME
@@ -67,6 +67,14 @@ def _own_propagator(curve: Curve, found: Array) -> Propagator:
     may_switch = may_switch and curve.propagator.may_be_held_back
     is_stiff = curve.propagator.is_implicit or (may_switch and _is_slow_to_resolve(curve))
     return stiff_propagator(curve.field) if is_stiff else propagator_for(curve.field)
+
+
+def _has_dear_laps(curve: Curve) -> bool:
+    """Whether they are, and one shot of the solve is not."""
+    field, propagator = curve.field, curve.propagator
+    is_plain_shot = propagator.steps is None and not propagator.is_matrix_free
+    is_dear = field.size > SMALL_STATE and is_long(field.program.scalar_length)
+    return is_dear and is_plain_shot and curve.symmetry is None and not field.has_resets
 
 
 def _least_resolved(curve: Curve, propagator: Propagator, found: Array) -> Array:
@@ -171,6 +179,8 @@ def _laps(
     if pieces:
         both = lax.map(lambda flag: cut(*posed(flag), pieces, active), np.array([True, False]))
         seed = _presorted(curve, jax.tree.map(lambda pair: pair[0], both), along, seed)
+    elif xp.on_host and active and _has_dear_laps(curve):
+        seed = absorb_along(curve, seed, along, sorted_frame(curve, seed.last, tolerance))
 
     def again(carry: tuple) -> tuple:
         settled, _, sorting, pending, count, was_sorted = carry

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 from scipy.sparse import linalg as operators
 
+from jaxorbit._backend.effort import is_long
 from jaxorbit._backend.precision import real, real_dtype
 from jaxorbit._dynamics.pointwise import image_change, image_credit
 from jaxorbit._dynamics.sparse_jacobian import Linearisation
@@ -14,6 +15,7 @@ from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import max_steps
 from jaxorbit._propagation.propagator import Propagator
 from jaxorbit._propagation.shot import Path, Plan
+from jaxorbit._propagation.tape import Product, Tape
 
 _FEW_STEPS = 16
 
@@ -26,10 +28,17 @@ class Monodromy:
             tolerance=real(tolerance), probe_tolerance=real(tolerance)
         )
         chained, limit = np.zeros(len(curve.nodes), bool), 2 * max_steps(curve.field.size)
-        plan = Plan(curve.times, chained, accuracy, limit, True)
+        plan = Plan(curve.times, chained, accuracy, limit, np.True_)
         path, self.size = Path(curve.nodes, curve.period[None]), curve.field.size
-        shot = propagator.record(curve.field, (), path, plan, probes=True)
-        self.curve, self.tape, self.tolerance = curve, shot.extra, tolerance
+        if is_long(curve.field.program.scalar_length) and not propagator.is_matrix_free:
+            # The solve's own kernel forms the Jacobians sooner than those of a tape compile.
+            shot = propagator.linearise(curve.field, (), path, plan)
+            blocks = shot.extra[curve.times[:-1] < 1, :, : self.size]
+            self.tape = Tape([[Product(block)] for block in blocks], accuracy.scale)
+        else:
+            shot = propagator.record(curve.field, (), path, plan, probes=True)
+            self.tape = shot.extra
+        self.curve, self.tolerance = curve, tolerance
         self.is_cheap = shot.steps <= _FEW_STEPS
         self.scale = curve.accuracy.scale * (1 if shot.finished else np.nan)
 
