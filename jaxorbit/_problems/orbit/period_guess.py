@@ -120,7 +120,7 @@ class _Simulation:
     def _scouted(self, x: np.ndarray, duration: float) -> float:
         """The duration, raised until the motion turns: a stiff one starts many decades short."""
         for _ in range(_MAX_WINDOWS // 4):
-            window = self._window(x, duration, 2**30, _SCOUTING_INTERVALS)
+            window = self._window(x, duration, 4 * _SCOUTING_INTERVALS, _SCOUTING_INTERVALS)
             late = window.states[_SCOUTING_INTERVALS // 2 :]
             is_busy = not window.finished or window.steps > 4 * _SCOUTING_INTERVALS
             if (
