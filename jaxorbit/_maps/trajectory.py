@@ -62,7 +62,9 @@ def _on_host(field: MapDynamics, x: np.ndarray, ts: np.ndarray) -> np.ndarray:
 
 
 @states_at_times.register(MapDynamics)
-def _iterates(field: MapDynamics, x: Array, ts: Array, tol: Array, solver: object) -> Array:
+def _iterates(
+    field: MapDynamics, x: Array, ts: Array, tol: Array, solver: object, _: bool
+) -> Array:
     propagator_for(field, solver)  # type: ignore[arg-type]
     if not (is_staged() or is_traced((field, x, ts))):
         distinct, places = np.unique(ts, return_inverse=True)

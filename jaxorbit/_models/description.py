@@ -181,13 +181,11 @@ class Description:
         states = tuple(map(symbol, self._states))
         rates = dict(zip(states, rewrite([state.rate for state in self._states.values()], now)))
         volumes = dict(zip(map(symbol, self.volumes), rewrite(list(self.volumes.values()), now)))
-        events = (
-            [self._resolved(event, now) for event in self._triggered],
-            rates,
-            volumes,
-            self.budget,
-        )
-        start = after_start(*events, {state: first[state] for state in states}, self.start)
+        events = [self._resolved(event, now) for event in self._triggered]
+        given = rates, volumes, self.budget
+        start = after_start(events, *given, {state: first[state] for state in states}, self.start)
+        timed = [event.trigger for event in events if TIME in walk([event.trigger])]
+        untimed = [event for event in events if timed and event.trigger not in timed]
         return Formulas(
             self.title,
             tuple(state.label for state in self._states.values()),
@@ -195,8 +193,10 @@ class Description:
             tuple(rates.values()),
             tuple(start.values()),
             tuple(zip(self._lines, rewrite([symbol(name) for name in self._lines], now))),
-            (*(self._jump(event, now) for event in self._events), *jumps_of(*events)),
+            (*(self._jump(event, now) for event in self._events), *jumps_of(events, *given)),
             tuple((symbol(name), period) for name, period in self.angles.items()),
+            tuple(timed) if untimed else (),
+            tuple(jumps_of(untimed, *given)),
         )
 
 

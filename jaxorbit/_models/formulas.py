@@ -34,6 +34,8 @@ class Formulas(Immutable):
         quantities: Each name that has a value, with its formula.
         jumps: The resets.
         angles: The states that are angles, with their periods.
+        timed_triggers: Of SBML's events, those that read the time, if there are others.
+        untimed_jumps: The resets of those others alone, for when the first no longer change.
     """
 
     title: str
@@ -44,6 +46,8 @@ class Formulas(Immutable):
     quantities: tuple[tuple[str, Expression], ...]
     jumps: tuple[Jump, ...]
     angles: tuple[tuple[Expression, float], ...]
+    timed_triggers: tuple[Expression, ...] = ()
+    untimed_jumps: tuple[Jump, ...] = ()
 
     @functools.cached_property
     def _fields(self) -> tuple:
@@ -103,7 +107,12 @@ class Formulas(Immutable):
             if not lost.isdisjoint(node.operands):
                 lost.add(node)
         pick = lambda values: tuple(values[place] for place in kept)
-        jumps = (jump._replace(to=pick(jump.to)) for jump in self.jumps)
+
+        def remaining(jumps: Sequence[Jump]) -> tuple[Jump, ...]:
+            cut = (jump._replace(to=pick(jump.to)) for jump in jumps)
+            return tuple(jump for jump in cut if jump.to != pick(self.states))
+
+        has_triggers = gone.keys().isdisjoint(walk(self.timed_triggers))
         return Formulas(
             self.title,
             pick(self.labels),
@@ -111,8 +120,10 @@ class Formulas(Immutable):
             pick(self.rates),
             pick(self.initial),
             tuple(pair for pair in self.quantities if pair[1] not in lost),
-            tuple(jump for jump in jumps if jump.to != pick(self.states)),
+            remaining(self.jumps),
             tuple(pair for pair in self.angles if pair[0] not in gone),
+            self.timed_triggers if has_triggers else (),
+            remaining(self.untimed_jumps),
         )
 
 

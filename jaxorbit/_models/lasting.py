@@ -1,7 +1,7 @@
 """The autonomous formulas that are left when a stimulus is over, or is switched off."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,9 +60,10 @@ class _Limits:
         # Functions of the time alone, with the limits that were put in their place.
         self.settled: dict[Expression, Expression] = {}
         self.late: dict[Expression, Expression] = {}
-        for node in walk(
-            [*formulas.rates, *(v for j in formulas.jumps for v in (j.when, j.provided, *j.to))]
-        ):
+        self._add([*formulas.rates, *formulas.timed_triggers])
+
+    def _add(self, roots: Sequence[Expression]) -> None:
+        for node in walk(roots, self.late):
             operands = [self.late[operand] for operand in node.operands]
             self.late[node] = self._limit(
                 apply(node.operation, *operands, data=node.data) if operands else node
@@ -123,8 +124,11 @@ class _Limits:
         return self.is_of_time_alone(node) and abs(self._value(node).value or 0) == np.inf
 
     def lasting_jumps(self) -> list[Jump]:
-        jumps = []
-        for jump in self.formulas.jumps:
+        formulas, jumps = self.formulas, []
+        # Events that can affect one another share their resets, so those that are over must go first.
+        ends = [self.late[trigger].value is not None for trigger in formulas.timed_triggers]
+        for jump in formulas.untimed_jumps if ends and all(ends) else formulas.jumps:
+            self._add([jump.when, jump.provided, *jump.to])
             when, provided = self.late[jump.when], self.late[jump.provided]
             if self.is_of_time_alone(when):
                 # It changes sign only so often.
@@ -140,7 +144,7 @@ class _Limits:
         first = np.array([self._value(v).value for v in formulas.initial], float)
         x = np.nan_to_num(first) + 0.01 * abs(generic_direction(len(first)))
 
-        def read(leaf: Expression) -> np.ndarray:
+        def read(leaf: Expression) -> np.ndarray | np.float64:
             if leaf is TIME:
                 return _TIMES
             return x[places[leaf]] if leaf in places else np.float64(self.numbers[leaf].value)
@@ -168,4 +172,5 @@ def lasting(formulas: Formulas, parameters: Mapping[str, float]) -> Lasting | No
     if TIME in walk(parts) or (end := limits.end()) is None:
         return None
     rates = where(limits.holds, first, np.nan), *others
-    return Lasting(dataclasses.replace(formulas, rates=rates, jumps=tuple(jumps)), end)
+    left = dataclasses.replace(formulas, rates=rates, jumps=tuple(jumps), timed_triggers=())
+    return Lasting(left, end)

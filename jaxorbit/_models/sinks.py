@@ -1,12 +1,12 @@
 """Components that nothing holds in check."""
 
-from jaxorbit._models.expression import ZERO, walk
+from jaxorbit._models.expression import ZERO, Expression, walk
 from jaxorbit._models.formulas import Formulas
 
 
 def sinks(formulas: Formulas) -> list[str]:
     """The components that only add up what others feed them, and that only such ones read."""
-    states, readers = formulas.states, {state: set() for state in formulas.states}  # type: ignore[var-annotated]
+    states, readers = formulas.states, {state: set[Expression]() for state in formulas.states}
     candidates = set()
     for place, (state, rate) in enumerate(zip(states, formulas.rates)):
         for read in readers.keys() & walk(formulas.motion([place])):
@@ -16,7 +16,7 @@ def sinks(formulas: Formulas) -> list[str]:
         adds_up = all(state in walk([jump.to[place]]) for jump in jumps)
         if state not in checks and adds_up and (rate is not ZERO or jumps):
             candidates.add(state)
-    found: set = set()
+    found: set[Expression] = set()
     while new := {state for state in candidates - found if readers[state] <= found | {state}}:
         found |= new
     return [label for label, state in zip(formulas.labels, states) if state in found]

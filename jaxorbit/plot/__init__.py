@@ -58,7 +58,7 @@ def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
         and all(isinstance(v, Trajectory) for v in listed)
     ):
         states = [(np.asarray(ts), *read_state(xs, 1)) for ts, xs in listed]
-        lines = [(Drawing(ts, np.asarray(xs)), {}) for ts, _, xs in states]
+        lines = [(Drawing(ts, np.asarray(xs)), dict[str, str]()) for ts, _, xs in states]
         return lines, Components.of(states[0][1])
     found, own = _found(paths, "orbit")
     return [(drawn(one), _period_label(one, len(found))) for one in found], own

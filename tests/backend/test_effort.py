@@ -23,12 +23,12 @@ def long_field(t, state):
     """A Hopf normal form, and components that it drives only off its cycle."""
     x, y, *others = state
     growth = 1 - x**2 - y**2
-    driven = [growth - rate * z / (1 + z**2) for rate, z in zip(RATES, others)]
+    driven = [growth + 2 * rate * (1 - z) / (1 + z**2) for rate, z in zip(RATES, others)]
     return [growth * x - 2 * np.pi * y, growth * y + 2 * np.pi * x, *driven]
 
 
 def test_the_multipliers_of_a_long_field():
-    orbit = jo.find_orbit(long_field, [1.01, 0] + [0.01] * len(RATES), 1.01)
+    orbit = jo.find_orbit(long_field, [1.01, 0] + [1.01] * len(RATES), 1.01)
     expected = np.exp(-np.concatenate([[0], RATES, [2]]))
     np.testing.assert_allclose(orbit.period, 1, 1e-10)
     np.testing.assert_allclose(jo.floquet(orbit).multipliers, expected, 1e-8)

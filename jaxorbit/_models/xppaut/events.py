@@ -93,7 +93,8 @@ def _condition(scope: Scope, when: Expression, sign: int, line: int) -> tuple[Ex
 
 def events_of(scope: Scope, start: float) -> tuple[list[Event], Changes]:
     """Those that fire at a crossing; and what `global 0 t` does to the initial values."""
-    events, first = [], {}
+    events: list[Event] = []
+    first: Changes = {}
     for statement in scope.source.globals:
         line, changes = statement.condition.line, _changes(scope, statement)
         when = scope.written(scope.formula(statement.condition), line)
@@ -116,7 +117,7 @@ def with_cascades(scope: Scope, events: list[Event]) -> Iterator[Event]:
         for node in scope.moving.intersection(walk([event.when])):
             readers.setdefault(node, []).append(index)
     for own, event in enumerate(events):
-        state, fired, met = dict(event.changes), {own: TRUE}, set()
+        state, fired, met = dict(event.changes), {own: TRUE}, set[int]()
         changed = set(state)
         # In each round at least one more fires, or none ever will.
         for rounds in range(len(events)):

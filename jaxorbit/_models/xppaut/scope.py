@@ -150,7 +150,7 @@ class Scope:
                 bound = dict(zip(own.arguments, values)) | ({_INDEX: index} if index else {})
                 return self._evaluate(own.body.terms, bound, own.body.line)
         elif name in self.source.tables:
-            function, count = self.table(name), 1
+            function, count = self.table(name).__call__, 1
             self.budget.spend(2 * self.table(name).cost + 8, line)
         elif name in self.source.networks:
             function, count = functools.partial(self._row, self.source.networks[name], line=line), 1

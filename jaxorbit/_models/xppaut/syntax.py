@@ -25,11 +25,11 @@ KEYWORDS = frozenset([*_COUNTS, "not", "shift", "t", "pi"])
 
 
 class Term(NamedTuple):
-    """It takes `count` values and leaves one. A sum takes its bounds, and repeats its `body`."""
+    """It takes `arity` values and leaves one. A sum takes its bounds, and repeats its `body`."""
 
     kind: Literal["number", "name", "operation", "call", "sum"]
     text: str
-    count: int = 0
+    arity: int = 0
     body: tuple["Term", ...] = ()
 
 

@@ -81,12 +81,14 @@ def simulate(
     check_sizes(layout.size, None)
     if not is_traced(x) and not np.isfinite(x).all():
         raise ValueError("`x0` contains NaN or infinity. Pass finite numbers.")
+    # A file says itself what happens at the start, and `initial_state` has that.
+    resets_first = not isinstance(system, Described)
     system = system._with_stimulus() if isinstance(system, Described) else system
     field = trace_system(*split(system), layout)
     check_angles(system, layout, bool(field.angles))
     times = _checked(field, ts)
     with beside((system, x0)), single_solve():
-        xs = states_at_times(field, x, times, tolerance(tol), solver)
+        xs = states_at_times(field, x, times, tolerance(tol), solver, resets_first)
         return to_device(Trajectory(field.shown_times(times), layout.unflatten(xs)))
 
 
@@ -114,9 +116,14 @@ def raising(xs: Array, result: Array) -> Array:
 
 @by_kind()
 def states_at_times(
-    field: Dynamics, x: Array, ts: Array, tol: Array, solver: diffrax.AbstractSolver | None
+    field: Dynamics,
+    x: Array,
+    ts: Array,
+    tol: Array,
+    solver: diffrax.AbstractSolver | None,
+    resets_first: bool,
 ) -> Array:
-    """Flat states, one for each of the times."""
+    """Flat states, one for each of the times. With `resets_first`, one that is due at `x` fires."""
     is_solver = isinstance(solver, diffrax.AbstractSolver)
     if is_solver and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(
@@ -129,7 +136,7 @@ def states_at_times(
         with on_host(), without_collections():
             own, *arrays = to_host(still)
             simulation = Simulation(own, propagator, *arrays, chooses=solver is None)
-            xs, propagator = simulation.run(), simulation.propagator
+            xs, propagator = simulation.run(resets_first), simulation.propagator
         if not is_traced(given):
             return xs
     if propagator.is_implicit and field.size > DENSE_LIMIT:
@@ -137,4 +144,4 @@ def states_at_times(
             f"A stiff system of over {DENSE_LIMIT} components is integrated with SciPy's sparse "
             "solvers, which JAX cannot trace. Call `simulate` outside `jit`, `vmap` and `grad`."
         )
-    return raising(*traced_states(Static((propagator, not is_concrete)), *given))
+    return raising(*traced_states(Static((propagator, resets_first, not is_concrete)), *given))

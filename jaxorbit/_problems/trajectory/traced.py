@@ -34,13 +34,20 @@ def _accuracy(field: Dynamics, tolerance: Array, sizes: Array) -> Accuracy:
 
 
 def _march(
-    propagator: Propagator, field: Dynamics, x: Array, ts: Array, tolerance: Array, *, bounded: bool
+    propagator: Propagator,
+    resets_first: bool,
+    field: Dynamics,
+    x: Array,
+    ts: Array,
+    tolerance: Array,
+    *,
+    bounded: bool,
 ) -> Array:
     offsets = lax.stop_gradient(ts - ts[0])
     span = jnp.where(offsets[-1] > 0, offsets[-1], 1)
     first = jnp.min(jnp.where(offsets > 0, offsets, np.inf), initial=np.inf)
     first = _FIRST_PART * jnp.minimum(first, FIRST_SHARE * span)
-    if field.has_resets:
+    if resets_first and field.has_resets:
         x = after_first_resets(field, ts[0], x, margin(tolerance) * first)
     ends = jnp.where(offsets > 0, ts, ts[0] + first * (offsets[-1] > 0))
     periods = jnp.where(offsets > 0, span, first)
@@ -56,8 +63,8 @@ def _march(
 
 
 @with_reversible_loops
-def _states(propagator: Propagator, arguments: tuple, bounded: bool) -> Array:
-    march = functools.partial(_march, propagator, bounded=bounded)
+def _states(options: tuple[Propagator, bool], arguments: tuple, bounded: bool) -> Array:
+    march = functools.partial(_march, *options, bounded=bounded)
     return (march if bounded else in_groups(march, vectorise=False))(*arguments)
 
 
@@ -77,11 +84,15 @@ def _checked(
 @jit
 @usual_promotion
 def traced_states(
-    options: Static[tuple[Propagator, bool]], field: Dynamics, x: Array, ts: Array, tolerance: Array
+    options: Static[tuple[Propagator, bool, bool]],
+    field: Dynamics,
+    x: Array,
+    ts: Array,
+    tolerance: Array,
 ) -> tuple[Array, Array]:
-    """The states, and a member of `RESULTS`. The flag says that the host has checked nothing."""
-    propagator, checks = options.value
-    xs = _states(propagator, (field, x, ts, lax.stop_gradient(tolerance)))
+    """The states, and a member of `RESULTS`. The last flag says that the host checked nothing."""
+    propagator, resets_first, checks = options.value
+    xs = _states((propagator, resets_first), (field, x, ts, lax.stop_gradient(tolerance)))
     result = jnp.where(jnp.all(jnp.isfinite(xs)), 0, np.int32(RESULTS.nonfinite))
     if checks and not field.features.is_plain:
         check = in_groups(functools.partial(_checked, propagator), vectorise=False)

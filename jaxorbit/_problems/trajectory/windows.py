@@ -141,11 +141,11 @@ class Simulation:
         decay = np.log(peak[swings] / late[swings]).max(initial=epsilon())
         return min(_GROWTH, max(np.log(_DECAY) / decay, 1), self._limit / 2 / window.steps)
 
-    def run(self) -> np.ndarray:
+    def run(self, resets_first: bool) -> np.ndarray:
         """The state at each of the times. Raises `OrbitError` if they are not all reached."""
         later = self.offsets[self.offsets > 0]
         length = min(FIRST_SHARE * self.span, later[0]) if len(later) else FIRST_SHARE
-        if self.field.has_resets:
+        if resets_first and self.field.has_resets:
             moment = real(margin(self.tolerance) * length)
             self.x = after_first_resets(self.field, real(self.start), self.x, moment)
         parts, spent = [np.tile(self.x, (len(self.offsets) - len(later), 1))], 0.0

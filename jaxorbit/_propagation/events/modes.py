@@ -408,10 +408,10 @@ def settle(
 
 def leaving_rate(field: Dynamics, x: Array, period: Array, accuracy: Accuracy) -> Array:
     """The rate at which the motion leaves `x` at t = 0, which may lie on a surface."""
-    still, t = stop_gradient((x, period)), xp.zeros((), x.dtype)
+    (y, span), t = stop_gradient((x, period)), xp.zeros((), x.dtype)
     held = hold(stop_gradient(field), unread_mode(field, x.dtype))
-    mode = _read_mode(held, t, *still, margin(accuracy.tolerance))
+    mode = _read_mode(held, t, y, span, margin(accuracy.tolerance))
     if field.features.may_slide and (not xp.on_host or mode.pending != NONE):
-        crossed = cross(hold(held, mode), t, *still, accuracy).after
+        crossed = cross(hold(held, mode), t, y, span, accuracy).after
         mode = select(mode.pending != NONE, crossed, mode)
     return hold(field, mode)(t, x)

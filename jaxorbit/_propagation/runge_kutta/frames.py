@@ -98,7 +98,8 @@ def _at_node(curve: Curve, now: _Progress) -> _Progress:
 def _take_event(curve: Curve, bounded: bool, now: _Progress) -> _Progress:
     assert now.monitor is not None and now.monitor.mode is not None
     t, accuracy, size = curve.period * now.time, stop_gradient(curve.accuracy), len(now.x)
-    place, scale = stop_gradient((t, now.x, curve.period)), accuracy.scale[:, None]
+    place: tuple[Array, Array, Array] = stop_gradient((t, now.x, curve.period))
+    scale = accuracy.scale[:, None]
 
     def apply(held: Held, carry: tuple) -> tuple[Mode, tuple]:
         crossing, inputs, frame = (

@@ -350,7 +350,7 @@ class Integrator(NamedTuple):
         is_due = lambda now: now.monitor is not None and now.monitor.is_due
 
         def is_awake(now: Progress, is_begun: Array | None) -> Array:
-            if pause is None:
+            if pause is None or is_begun is None:
                 return now.alive
             awake = now.alive & (now.steps < pause)
             return awake & ~(is_begun & is_due(now)) if self.integrand.leaves_events else awake

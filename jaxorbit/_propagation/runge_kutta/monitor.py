@@ -74,7 +74,8 @@ def _before_features(start: _End, end: _End) -> Array:
     there, though not between two stages."""
     turn = jnp.maximum(abs(start.watched[1].phases), abs(end.watched[1].phases))
     share = _least(0.8 * _LARGEST_TURN / turn, turn > _LARGEST_TURN)
-    (first, rise), (last, fall) = (jax.jvp(peaks_of, *zip(one.watched)) for one in (start, end))
+    pushed = lambda value, slope: jax.jvp(peaks_of, (value,), (slope,))
+    (first, rise), (last, fall) = (pushed(*one.watched) for one in (start, end))
     top = rise.value / (rise.value - fall.value)
     # That is right for a Gaussian. Under a power it may be far off, so there the step closes in.
     top = jnp.where(first.log == first.value, top, jnp.clip(top, _CLOSING_IN, 1 - _CLOSING_IN))

@@ -5,6 +5,7 @@ walked through at a few fixed states, from each switch or peak to the next, besi
 period on. If the switches themselves repeat, one period settles it. If not, a pulse may yet come.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -65,8 +66,10 @@ def _clearance(seen: Observation, slopes: Observation) -> tuple[Array, Array]:
 def _sight(
     field: Dynamics, symmetry: Function | None, period: Array, xs: Array, t: Array
 ) -> _Sight:
+    readers: tuple[Callable, ...] = rate_at, switches_at, watched_at
+
     def at(t: Array, x: Array) -> tuple:
-        parts = lambda t: (part(field, None, t, x) for part in (rate_at, switches_at, watched_at))
+        parts = lambda t: [part(field, None, t, x) for part in readers]
         seen, slopes = jax.jvp(lambda t: Observation(*parts(t)), (t,), (period,))
         resets = field.resets(t, x)
         levels = jnp.array([level for level, _, _ in resets], x.dtype)
