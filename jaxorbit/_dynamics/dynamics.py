@@ -90,7 +90,8 @@ class Dynamics(Function, abc.ABC):
 
     def reset(self, number: int, t: ArrayLike, x: Array) -> Array:
         """The value of `to` of one."""
-        return self.part(list(self.program.outputs[3].values())[number][1], t, x)
+        to, place = list(self.program.outputs[3].values())[number][1], (jnp.asarray(t, x.dtype), x)
+        return self.program.call_sparingly(to, self.captured, self.leaves, place)
 
 
 def require_second_derivatives(field: Dynamics) -> None:

@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import tracing
 from jaxorbit._backend.native import operation_count
+from jaxorbit._backend.packing import picked
 from jaxorbit._backend.primitives import equations, type_of
 from jaxorbit._backend.products import with_plain_products
 from jaxorbit._backend.values import is_key
@@ -99,6 +100,13 @@ class Program:
 
     def call_part(self, outputs: PyTree, *inputs: ArrayLike) -> PyTree:
         values = jax.core.eval_jaxpr(self.part(outputs), (), *inputs)
+        return jax.tree.unflatten(jax.tree.structure(outputs), values)
+
+    def call_sparingly(self, outputs: PyTree, *groups: tuple) -> PyTree:
+        """`call_part` for a small part of a long program. It unpacks only the inputs it reads."""
+        jaxpr, used = dce_jaxpr(part := self.part(outputs), [True] * len(part.outvars))
+        flags = iter(used)
+        values = jax.core.eval_jaxpr(jaxpr, (), *(v for one in groups for v in picked(one, flags)))
         return jax.tree.unflatten(jax.tree.structure(outputs), values)
 
     def reads(self, outputs: PyTree, position: int) -> bool:

@@ -182,27 +182,41 @@ def _reader(
     return read
 
 
+def _date(surface: _Surface) -> tuple[Expression, int] | None:
+    """If it compares the time with a number: that number, and the direction of the crossing."""
+    if surface.when.operation == "sub" and surface.comparisons:
+        for direction in (1, -1):
+            time, date = surface.when.operands[::direction]
+            if time is TIME and date.value is not None:
+                return date, direction
+    return None
+
+
 def jumps_of(
     events: Sequence[Triggered], rates: State, sizes: State, budget: Budget
 ) -> Iterator[Jump]:
     """`rates` has every state. `sizes` has those that are concentrations, with their volumes."""
     state = {name: name for name in rates}
     for group in _groups(events, rates):
-        instant, surfaces = _Instant(group, rates, TIME, budget), _distinct_surfaces(group, rates)
+        anytime, surfaces = _Instant(group, rates, TIME, budget), _distinct_surfaces(group, rates)
         parts = [set(walk([event.trigger])) for event in group]
         is_first = TRUE
         for own in surfaces:
-            taken = []
-            for direction in (1, -1) if own.comparisons else (0,):
+            taken, instant, directions = [], anytime, (1, -1) if own.comparisons else (0,)
+            if date := _date(own):
+                # With the time known, little is left of a long schedule.
+                instant, directions = _Instant(group, rates, date[0], budget), (date[1],)
+            for direction in directions:
                 rises, values = _crossing(instant, surfaces, own, direction, state)
                 is_own = (not direction or not part.isdisjoint(own.comparisons) for part in parts)
                 if all(rise is FALSE for rise, counts in zip(rises, is_own) if counts):
                     continue
                 read = _reader(instant, own, direction, state)
                 to = Cascade(group, sizes, state, instant.rewritten, read).run(rises, values)
-                provided = is_first & chain("or", rises, FALSE)
-                yield Jump(own.when, tuple(to.values()), provided, direction)
-                taken.append(instant.crosses(own.when, direction, state))
+                (provided,) = instant.rewritten([is_first & chain("or", rises, FALSE)], {})
+                if provided is not FALSE:
+                    yield Jump(own.when, tuple(to.values()), provided, direction)
+                taken.append(anytime.crosses(own.when, direction, state))
             # Of surfaces that are crossed together, the first does the work of all.
             is_first &= ~chain("or", taken, FALSE)
 

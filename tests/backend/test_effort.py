@@ -28,7 +28,7 @@ def long_field(t, state):
 
 
 def test_the_multipliers_of_a_long_field():
-    orbit = jo.find_orbit(long_field, [1.01, 0] + [1.01] * len(RATES), 1.01)
+    orbit = jo.find_orbit(long_field, [1.01, 0] + [1.01] * len(RATES))
     expected = np.exp(-np.concatenate([[0], RATES, [2]]))
     np.testing.assert_allclose(orbit.period, 1, 1e-10)
     np.testing.assert_allclose(jo.floquet(orbit).multipliers, expected, 1e-8)

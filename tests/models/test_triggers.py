@@ -5,6 +5,7 @@ import pytest
 from sbml_files import event, read, species
 
 import jaxorbit as jo
+from jaxorbit._models.expression import walk
 
 
 def after(model, t, **values):
@@ -116,3 +117,10 @@ def test_a_schedule_in_a_simulation(tmp_path):
     model = with_events(tmp_path, *events)
     xs = jo.simulate(model, model.initial_state, [0, 1.5, 3, 9]).xs
     np.testing.assert_allclose(xs[1:, [0, 2, 3]], [[1.5, 11, 2], [3, 12, 2], [9, 15, 12]])
+
+
+def test_a_schedule_grows_no_faster_than_its_dates(tmp_path):
+    dates = lambda first: " || ".join(f"time == {first + 2 * k}" for k in range(20))
+    model = with_events(tmp_path, event(dates(1), a="a + b"), event(dates(2), b="a + time"))
+    assert len(model.resets) == 40 and len(walk(model._formulas.motion())) < 200
+    assert [after(model, t)[name] for t in (7, 8) for name in "ab"] == [3, 2, 1, 9]
