@@ -147,10 +147,9 @@ class Kernel:
         dtypes = [real if v.dtype == np.float64 else v.dtype for v in leaves]
         key = self, target(), treedef, *dtypes, *[v.shape for v in leaves]
         if (future := _compiled.get(key)) is None:
-            if (
-                lowered := _lowered.get(trace_key := (self.function, self.whole, *key[1:]))
-            ) is None:
-                lowered = _lowered[trace_key] = self._lower(leaves, treedef)
+            traces = _lowered if self.whole else {}
+            if (lowered := traces.get(trace_key := (self.function, *key[1:]))) is None:
+                lowered = traces[trace_key] = self._lower(leaves, treedef)
             options = quick_options(optimised=self.loops) if on_cpu() else {}
             options |= one_thread_options() if self.whole else {}
             future = _compiled[key] = compile_aside(lowered, options)
