@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import tracing
 from jaxorbit._backend.native import operation_count
+from jaxorbit._backend.packing import picked
 from jaxorbit._backend.primitives import equations, type_of
 from jaxorbit._backend.products import with_plain_products
 from jaxorbit._backend.values import is_key
@@ -29,6 +30,9 @@ from jaxorbit._dynamics.rules import Detacher
 from jaxorbit._dynamics.signs import with_signs
 from jaxorbit._dynamics.stops import without_stops
 from jaxorbit._dynamics.structure import Structure, digest
+
+# In an operation, on average.
+_FEW_NUMBERS = 8
 
 
 class Program:
@@ -71,6 +75,11 @@ class Program:
         return operation_count(self.jaxpr)
 
     @functools.cached_property
+    def scalar_length(self) -> int:
+        """`length` if most of the work is on single numbers, and otherwise zero."""
+        return self.length if self.cost < _FEW_NUMBERS * self.length else 0
+
+    @functools.cached_property
     def output_size(self) -> int:
         """Of the first output."""
         return type_of(self.jaxpr.outvars[0]).size
@@ -91,6 +100,13 @@ class Program:
 
     def call_part(self, outputs: PyTree, *inputs: ArrayLike) -> PyTree:
         values = jax.core.eval_jaxpr(self.part(outputs), (), *inputs)
+        return jax.tree.unflatten(jax.tree.structure(outputs), values)
+
+    def call_sparingly(self, outputs: PyTree, *groups: tuple) -> PyTree:
+        """`call_part` for a small part of a long program. It unpacks only the inputs it reads."""
+        jaxpr, used = dce_jaxpr(part := self.part(outputs), [True] * len(part.outvars))
+        flags = iter(used)
+        values = jax.core.eval_jaxpr(jaxpr, (), *(v for one in groups for v in picked(one, flags)))
         return jax.tree.unflatten(jax.tree.structure(outputs), values)
 
     def reads(self, outputs: PyTree, position: int) -> bool:
