@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxorbit._backend.arrays import tracing
 from jaxorbit._backend.native import operation_count
 from jaxorbit._backend.packing import picked
-from jaxorbit._backend.primitives import equations, type_of
+from jaxorbit._backend.primitives import ANALYTIC, CALLS, equations, type_of
 from jaxorbit._backend.products import with_plain_products
 from jaxorbit._backend.values import is_key
 from jaxorbit._dynamics import portable
@@ -206,3 +206,8 @@ def _cost(eqn: core.JaxprEqn) -> int:
     # Matrix products use the vector units, which do about eight at once.
     summed = eqn.params["dimension_numbers"][0][0]
     return size * max(math.prod(type_of(eqn.invars[0]).shape[axis] for axis in summed) // 8, 1)
+
+
+def is_analytic(program: Program) -> bool:
+    """Whether it is known to have derivatives of all orders wherever it is finite."""
+    return all(eqn.primitive.name in ANALYTIC | CALLS for eqn in equations(program.jaxpr))

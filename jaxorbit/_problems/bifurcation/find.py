@@ -19,6 +19,7 @@ from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.laws import laws_of
 from jaxorbit._dynamics.parameters import Slot
+from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._linalg.scaled import solve_scaled
@@ -43,7 +44,7 @@ from jaxorbit._problems.common.parameters import select_parameters
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import moving_eigenvalues, stability_at
-from jaxorbit._problems.equilibrium.hopf import criticality, is_analytic, lyapunov_coefficient
+from jaxorbit._problems.equilibrium.hopf import criticality, lyapunov_coefficient
 from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._solve.implicit import as_solution, moving_leaves, moving_places, times_tangents

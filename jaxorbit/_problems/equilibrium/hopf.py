@@ -12,8 +12,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that, for_rows
 from jaxorbit._backend.precision import by_precision, epsilon, real
-from jaxorbit._backend.primitives import ANALYTIC, CALLS, equations
-from jaxorbit._dynamics.program import Program
+from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._linalg.generic import generic_direction
@@ -90,11 +89,6 @@ def lyapunov_coefficient(
 
 
 @functools.lru_cache(maxsize=256)
-def is_analytic(program: Program) -> bool:
-    """Whether it is known to have derivatives of all orders wherever it is finite."""
-    return all(eqn.primitive.name in ANALYTIC | CALLS for eqn in equations(program.jaxpr))
-
-
 def _coefficient(
     steady: Steady, vector: Array, jacobian: Array | LargeMatrix, frequency: Array, units: Array
 ) -> tuple[Array, Array]:

@@ -11,11 +11,11 @@ from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._continuation.arc import Arc
 from jaxorbit._continuation.corrector import Corner, Position
 from jaxorbit._continuation.equation_corrector import Zero
+from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.decompositions import singular_values
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.equilibrium.branch.exits import Exits
-from jaxorbit._problems.equilibrium.hopf import is_analytic
 
 if TYPE_CHECKING:
     from jaxorbit._problems.equilibrium.branch.corrector import EquilibriumCorrector

@@ -24,9 +24,9 @@ from jaxorbit._continuation.unbounded import has_run_away
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
+from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
-from jaxorbit._problems.equilibrium.hopf import is_analytic
 from jaxorbit._problems.orbit.branch import endings
 from jaxorbit._problems.orbit.branch.corners import round_corner
 from jaxorbit._problems.orbit.branch.events import MultiplierChanges

@@ -26,8 +26,8 @@ from jaxorbit._continuation.zeros import (
     turning,
     zoomed,
 )
+from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._linalg.decompositions import least_squares
-from jaxorbit._problems.equilibrium.hopf import is_analytic
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 
 if TYPE_CHECKING:
