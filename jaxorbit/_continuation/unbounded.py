@@ -24,9 +24,8 @@ def has_run_away(
     if len(points) < 2 or abs(last.value - points[-2].value) > by_precision(1e-4, 1e-3) * span:
         return False
     # Near zero, a parameter that is all but constant in its bounds may yet change by decades.
-    reach = min(abs(last.value), span) if patience > 1 else span
-    least = by_precision(1e-3, 1) * epsilon() * span
-    noise, growth = max(tol * reach, least), abs(last.vector) / units
+    is_near_zero = patience > 1 and 1e3 * epsilon() * span < abs(last.value) < span
+    reach, growth = abs(last.value) if is_near_zero else span, abs(last.vector) / units
     entry = int(np.argmax(growth))
 
     def before(size: float) -> float:
@@ -38,10 +37,10 @@ def has_run_away(
             size = abs(last.vector[entry])
             middle = before(size / factor)
             moved, earlier = abs(last.value - middle), abs(middle - before(size / factor**2))
-            if moved + earlier < noise:
+            if moved + earlier < tol * reach:
                 # A branch at a constant parameter gets a longer run, to show that it goes on.
                 if growth[entry] > by_precision(*_VERTICAL):
                     return True
-            elif moved < min(max(drift * reach, least), earlier / 2):
+            elif moved < min(max(drift, epsilon()) * reach, earlier / 2):
                 return True
     return False
