@@ -208,6 +208,7 @@ def _cost(eqn: core.JaxprEqn) -> int:
     return size * max(math.prod(type_of(eqn.invars[0]).shape[axis] for axis in summed) // 8, 1)
 
 
+@functools.lru_cache(maxsize=256)
 def is_analytic(program: Program) -> bool:
     """Whether it is known to have derivatives of all orders wherever it is finite."""
     return all(eqn.primitive.name in ANALYTIC | CALLS for eqn in equations(program.jaxpr))

@@ -27,6 +27,7 @@ def long_field(t, state):
     return [growth * x - 2 * np.pi * y, growth * y + 2 * np.pi * x, *driven]
 
 
+@pytest.mark.slow
 def test_the_multipliers_of_a_long_field():
     orbit = jo.find_orbit(long_field, [1.01, 0] + [1.01] * len(RATES))
     expected = np.exp(-np.concatenate([[0], RATES, [2]]))

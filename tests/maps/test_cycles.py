@@ -79,6 +79,7 @@ def point_and_multiplier(r):
     return jnp.stack([cycle.sample().xs[0], jo.floquet(cycle).multipliers[0].real])
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     rs, exact = np.array([3.15, 3.2, 3.3]), lambda r: np.array([two_cycle(r)[0], 4 + 2 * r - r**2])
     both = lambda r: (point_and_multiplier(r), jax.jacrev(point_and_multiplier)(r))

@@ -4,7 +4,6 @@ The coefficient is that of the normal form on the centre manifold (Yu. A. Kuznet
 derivatives of the field by automatic differentiation.
 """
 
-import functools
 
 import numpy as np
 from jaxtyping import Array
@@ -88,7 +87,6 @@ def lyapunov_coefficient(
     return xp.where(is_smooth, value, 0), xp.where(is_smooth, terms, np.inf)
 
 
-@functools.lru_cache(maxsize=256)
 def _coefficient(
     steady: Steady, vector: Array, jacobian: Array | LargeMatrix, frequency: Array, units: Array
 ) -> tuple[Array, Array]:

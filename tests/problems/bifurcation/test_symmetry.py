@@ -21,6 +21,7 @@ def test_two_eigenvalues_cross_together():
     assert jo.switch_branch(diagram.bifurcations[0]).success
 
 
+@pytest.mark.slow
 def test_uncoupled_cells_have_every_pattern():
     diagram = jo.bifurcation_diagram(
         model(lambda x, p: x * (p - x**2), -1.0), np.zeros(3), "args", (-1, 1)
@@ -55,6 +56,7 @@ def test_a_ring_has_the_patterns_that_many_starts_find(size):
     assert states_at(diagram, first + 0.02) == sorted(true)
 
 
+@pytest.mark.slow
 def test_a_double_hopf_point_gives_both_rotating_waves_and_the_standing_ones():
     def rate(x, p):
         z = x.reshape(3, 2)

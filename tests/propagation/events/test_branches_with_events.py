@@ -21,6 +21,7 @@ def test_the_walkers_gait_doubles(gaits):
     assert gait.period == pytest.approx(3.8824637529, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_walkers_cascade(gaits):
     branch, values = gaits, [gaits.bifurcations[0].value]
     for steps in (2, 4, 8):

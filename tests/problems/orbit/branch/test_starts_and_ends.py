@@ -51,6 +51,7 @@ def test_an_imperfect_pitchfork_is_followed_on_its_own_branch():
     assert not branch.bifurcations
 
 
+@pytest.mark.slow
 def test_three_torus_points_close_together():
     def rate(x, p):
         own, growth = 1 - x[0] ** 2 - x[1] ** 2, (p - 1) * (p - 1.01) * (p - 1.02)
@@ -65,6 +66,7 @@ def test_three_torus_points_close_together():
     assert events(branch) == [("torus", pytest.approx(p)) for p in (1, 1.01, 1.02)]
 
 
+@pytest.mark.slow
 def test_two_multipliers_cross_together():
     def rate(x, p):
         own, z = 1 - x[0] ** 2 - x[1] ** 2, x[2:]
