@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import jaxorbit as jo
 from jaxorbit._backend.effort import Loop, single_solve

@@ -20,7 +20,7 @@ from jaxorbit._propagation.events.modes import Crossing, jump
 
 # So many take as long as compiling them into the kernels would; and so many more for each
 # operation of the field.
-_MOST_EVENTS, _PER_OPERATION = 3000, 20
+_MOST_EVENTS, _PER_OPERATION = 200, 4
 
 _T = TypeVar("_T")
 
