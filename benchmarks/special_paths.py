@@ -1,6 +1,6 @@
 """What each special path gains: the same work with and without it, each in a new process.
 
-Compilation counts. Name paths as arguments to time only those.
+Compilation counts in the first call, and not in the second. Name paths as arguments to time only those.
 """
 
 import json
@@ -68,14 +68,14 @@ PATHS: dict[str, tuple[Callable, tuple]] = {
         lambda: rossler(200_000),
         (stages, "_in_lanes", lambda _, left: (yield from ()) or left),
     ),
-    "one segment": (lambda: rossler(1_000_000), (stages, "_forms", lambda tasks: [tasks])),
+    "one segment": (lambda: rossler(200_000), (stages, "_forms", lambda tasks: [tasks])),
     "elements": (rings, (bundle, "by_elements", lambda function: function)),
     "queue": (wild, (stages, "_can_queue", lambda tasks: False)),
     "pieces": (multipliers, (stability, "_ENTRIES_FOR_LANES", math.inf)),
     "split solve": (jitted, (solve, "is_small", lambda tree: False)),
     "product": (lambda: branches(1), (point, "has_plain_product", lambda problem: False)),
     "compiled corrector": (
-        lambda: branches(20),
+        lambda: branches(10),
         (equal_segments, "_solve_point", point.solve_point),
     ),
 }
@@ -85,9 +85,11 @@ if sys.argv[1:2] == ["--one"]:
     if sys.argv[3] == "without":
         assert hasattr(*change[:2])
         setattr(*change)
-    print(json.dumps(timed(prepare())[0]))
+    work = prepare()
+    print(json.dumps([timed(work)[0] for _ in range(2)]))
 else:
     print_machine()
     for name in sys.argv[1:] or PATHS:
         ours, plain = (in_new_process("--one", name, way) for way in ("with", "without"))
-        print(f"{name:20}{ours:6.1f} s, without {plain:6.1f} s: {plain / ours:.2f} x", flush=True)
+        gains = (f"{a:6.2f} s, gains {b / a:5.2f} x" for a, b in zip(ours, plain))
+        print("{:20}first {}; again {}".format(name, *gains), flush=True)

@@ -220,7 +220,8 @@ class Follower(Generic[P]):
             self.unresolved.append((arc.start.value, arc.end.value))
         for event in events:
             self.events.append(event)
-            if event.position > 0 and (event.position < arc.length or event.is_final):
+            is_new = event.position > 0 and event.point is not self.points[-1]
+            if is_new and (event.position < arc.length or event.is_final):
                 self.points.append(event.point)
             if event.is_final:
                 return event.kind

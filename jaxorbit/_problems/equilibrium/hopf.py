@@ -4,7 +4,6 @@ The coefficient is that of the normal form on the centre manifold (Yu. A. Kuznet
 derivatives of the field by automatic differentiation.
 """
 
-
 import numpy as np
 from jaxtyping import Array
 

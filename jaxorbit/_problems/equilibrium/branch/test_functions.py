@@ -149,6 +149,6 @@ class EigenvalueCrossing(_EquilibriumTest, Crossing[Zero]):
         (s, rest), near = found, arc.at(found[0])
         vector, values = near.vector + rest * arc.direction(near), near.spectrum.values
         moved = near.spectrum._replace(values=values + rest * slopes(near))
-        facts = dataclasses.replace(near.facts, spectrum=moved)
+        facts = dataclasses.replace(near.facts, spectrum=moved, slopes=None)
         point = dataclasses.replace(near, vector=vector, value=vector[-1], known=facts)
         return Event(self.name(point), s + rest, point, arc.direction(near))
