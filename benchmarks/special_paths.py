@@ -14,6 +14,7 @@ import numpy as np
 from timing import in_new_process, print_machine, timed
 
 import jaxorbit as jo
+from jaxorbit._backend.tiers import Tiered
 from jaxorbit._batch import stability, stages
 from jaxorbit._problems.orbit.branch import equal_segments, point
 from jaxorbit._problems.orbit.shooting import solve
@@ -76,7 +77,7 @@ PATHS: dict[str, tuple[Callable, tuple]] = {
     "product": (lambda: branches(1), (point, "has_plain_product", lambda problem: False)),
     "compiled corrector": (
         lambda: branches(10),
-        (equal_segments, "_solve_point", point.solve_point),
+        (equal_segments, "_solve_point", Tiered(point.solve_point, price=math.inf)),
     ),
 }
 
