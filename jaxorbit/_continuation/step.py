@@ -12,6 +12,8 @@ from jaxorbit._continuation.corrector import Corrector, P, Position
 
 _LARGEST_TURN = 0.4
 FIRST_STEP = 0.003
+# A start on a branch point is moved by this share of the bounds.
+STEP_ASIDE = 1e-4
 
 
 class Step(NamedTuple, Generic[P]):
@@ -26,6 +28,11 @@ class Step(NamedTuple, Generic[P]):
 
 def shortest_step() -> float:
     return by_precision(1e-8, 1e-4)
+
+
+def corner_reach() -> float:
+    """By arclength, how far from a corner the points on either side of it are."""
+    return by_precision(1e-6, 3e-3)
 
 
 def position_at(

@@ -19,6 +19,7 @@ from jaxorbit._continuation.follow import (
     describe_unresolved,
     follow,
 )
+from jaxorbit._continuation.step import STEP_ASIDE
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
 from jaxorbit._dynamics.dynamics import by_kind
@@ -38,9 +39,6 @@ from jaxorbit._problems.equilibrium.branch.events import without_fading
 from jaxorbit._problems.equilibrium.branch.large import LargeEquilibriumCorrector
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, require_equilibrium
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
-
-# A start on a branch point is moved by this share of the bounds.
-_STEP_ASIDE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -212,7 +210,7 @@ def _first_point(corrector: EquilibriumCorrector, limits: Limits) -> Equilibrium
         # At or near a fold, a plane of constant parameter only grazes the branch.
         point = corrector.solve(vector, normal, scale)
     is_regular = corrector.is_regular(point)
-    for shift in (_STEP_ASIDE, -_STEP_ASIDE):
+    for shift in (STEP_ASIDE, -STEP_ASIDE):
         value = vector[-1] + shift * limits.span
         if not is_regular and limits.low <= value <= limits.high:
             point = corrector.solve_at(vector, value, scale)

@@ -11,6 +11,7 @@ from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._continuation.arc import Arc
 from jaxorbit._continuation.corrector import Corner, Position
 from jaxorbit._continuation.equation_corrector import Zero
+from jaxorbit._continuation.step import corner_reach
 from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.decompositions import singular_values
@@ -21,11 +22,6 @@ if TYPE_CHECKING:
     from jaxorbit._problems.equilibrium.branch.corrector import EquilibriumCorrector
 
 _MOST_APPROACHES, _MOST_PIECES = 16, 12
-
-
-def reach() -> float:
-    """By arclength, how far from a corner the points on either side of it are."""
-    return by_precision(1e-6, 3e-3)
 
 
 def _slopes_along(
@@ -62,8 +58,8 @@ def is_near_corner(
     if is_analytic(corrector.steady.field.program):
         return False
     along = direction / np.sqrt(corrector.weights(vector, scale) @ direction**2)
-    slopes = _slopes_along(corrector, vector - 0.4 * reach() * along, along, scale)
-    return _jump(slopes, reach(), 1e-2) is not None
+    slopes = _slopes_along(corrector, vector - 0.4 * corner_reach() * along, along, scale)
+    return _jump(slopes, corner_reach(), 1e-2) is not None
 
 
 def beside_kinks(corrector: "EquilibriumCorrector", arc: Arc[Zero]) -> Iterator[float]:
@@ -72,7 +68,7 @@ def beside_kinks(corrector: "EquilibriumCorrector", arc: Arc[Zero]) -> Iterator[
     if field.size > DENSE_LIMIT or is_analytic(field.program):
         return
     along = corrector.units(arc.start.vector, arc.scale) * generic_direction(field.size + 1)
-    pieces, gap = [(0.0, arc.length)], max(2e-3 * arc.length, reach())
+    pieces, gap = [(0.0, arc.length)], max(2e-3 * arc.length, corner_reach())
     for low, high in itertools.islice(pieces, _MOST_PIECES):
         slopes = lambda s, low=low: corrector.linearised(arc.interpolate(low + s))[1] @ along
         if (distance := _jump(slopes, high - low, 1e-3)) is not None:
@@ -87,16 +83,18 @@ def exits(
     """A point on each piece of branch that leaves the corner which `direction` leads to."""
     roots = np.sqrt(corrector.weights(vector, scale))
     along = direction / np.linalg.norm(direction * roots)
-    found = Exits(corrector, vector, roots / reach(), scale)
+    found = Exits(corrector, vector, roots / corner_reach(), scale)
 
     def tangents(into: np.ndarray) -> Iterator[np.ndarray]:
         """Of the piece of the field that lies that way."""
-        tangent = corrector.across(vector + reach() * into, scale) / roots**2
-        return (sign * reach() * tangent for sign in (1, -1))
+        tangent = corrector.across(vector + corner_reach() * into, scale) / roots**2
+        return (sign * corner_reach() * tangent for sign in (1, -1))
 
     for change in (*tangents(-along), *tangents(along)):
         found.try_from(change)
-    if len(found.points) != 2 or _is_several_kinks(corrector, vector, reach() * along, scale):
+    if len(found.points) != 2 or _is_several_kinks(
+        corrector, vector, corner_reach() * along, scale
+    ):
         random = np.random.default_rng(0)
         ways = (random.normal(size=len(roots)) / roots for _ in itertools.count())
         found.search(itertools.chain.from_iterable(map(tangents, ways)))
@@ -115,10 +113,12 @@ def _is_several_kinks(
         sides = np.array([[jacobian @ probe for probe in probes] for jacobian in (before, after)])
         jumps = (sides[1] - sides[0]) / (abs(sides).max((0, 1)) + np.finfo(float).tiny)
         values = singular_values(np.nan_to_num(jumps))
-        return bool(values[1:].sum() > reach() ** 0.5 * values[0])
+        return bool(values[1:].sum() > corner_reach() ** 0.5 * values[0])
 
     # In either set of units, one entry may drown the others.
-    return has_higher_rank(units) or has_higher_rank(np.maximum(abs(change), reach() ** 2 * units))
+    return has_higher_rank(units) or has_higher_rank(
+        np.maximum(abs(change), corner_reach() ** 2 * units)
+    )
 
 
 def _round(
@@ -126,15 +126,15 @@ def _round(
 ) -> Corner[Zero] | None:
     """The way on that is straightest, if there is one."""
     weights = corrector.weights(vector, before.scale)
-    cosine = lambda point: weights @ (direction * (point.vector - vector)) / reach()
+    cosine = lambda point: weights @ (direction * (point.vector - vector)) / corner_reach()
     ways = sorted(exits(corrector, vector, direction, before.scale), key=cosine)[1:]
     settings = corrector.settings
     vector[-1] = np.clip(vector[-1], settings.low, settings.high)
     if not ways:
         return None
     after, kind = ways[-1], None
-    moves = np.array([after.value - vector[-1], reach() * direction[-1]])
-    noise = 100 * epsilon() * max(abs(vector[-1]), reach() * settings.span)
+    moves = np.array([after.value - vector[-1], corner_reach() * direction[-1]])
+    noise = 100 * epsilon() * max(abs(vector[-1]), corner_reach() * settings.span)
     turns_back = moves.min() < -noise and moves.max() > noise
     neutral = lambda spectrum: np.sum(abs(spectrum.values) <= spectrum.margins)
     counts = {(point.spectrum.unstable, neutral(point.spectrum)) for point in (before, after)}
@@ -160,7 +160,7 @@ def ahead(
         slopes = _slopes_along(corrector, point.vector, direction, scale)
         if (distance := _jump(slopes, length, 1e-2)) is None:
             return None
-        if distance < reach():
+        if distance < corner_reach():
             if point is not start:
                 return point
             # That may fail on a tie, where the slope is the mean of both sides.
@@ -169,7 +169,7 @@ def ahead(
             return _round(corrector, before, start.vector + distance * direction, direction)
         here, beyond = slopes(0.9 * distance), slopes(1.1 * distance)
         for share in (0.95, 0.5):
-            step = min(share * distance, distance - reach() / 2)
+            step = min(share * distance, distance - corner_reach() / 2)
             nearer = corrector.solve(point.vector + step * direction, weights * direction, scale)
             own = _slopes_along(corrector, point.vector, nearer.vector - point.vector, scale)(1)
             sizes = abs(here) + abs(beyond) + np.finfo(float).tiny

@@ -9,6 +9,7 @@ import numpy as np
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.follow import Limits, checked_limits, follow
+from jaxorbit._continuation.step import STEP_ASIDE
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
@@ -28,8 +29,6 @@ from jaxorbit._propagation.mesh import Accuracy
 
 # The share of the arclength below which the parameter hardly changes along a branch.
 _GRAZING = 0.05
-# A start on a branch point is moved by this share of the bounds.
-_STEP_ASIDE = 1e-4
 _AT_ONE = "fold", "branch_point"
 
 
@@ -209,7 +208,7 @@ def _beside(
     corrector: OrbitCorrector, vector: np.ndarray, mesh: Accuracy, limits: Limits
 ) -> OrbitPoint | None:
     """A regular orbit close by, in case this one is a branch point."""
-    for shift in (_STEP_ASIDE, -_STEP_ASIDE):
+    for shift in (STEP_ASIDE, -STEP_ASIDE):
         if limits.low <= (value := vector[corrector.index] + shift * limits.span) <= limits.high:
             point = corrector.solve_at(vector, value, np.asarray(mesh.scale), float(mesh.tolerance))
             if point.found and (point.matrix is None or freedom(corrector, point) == 1):

@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxorbit._backend.precision import by_precision
 from jaxorbit._continuation.corrector import Corner, Position
+from jaxorbit._continuation.step import corner_reach
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 
 if TYPE_CHECKING:
     from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 
-# By arclength, in 64 and 32 bits.
-_REACH = 1e-6, 3e-3
 _MOST_PLANES = 24
 
 
@@ -26,7 +24,7 @@ def round_corner(
     turns back, some such planes meet it.
     """
     vector, direction = position[:2]
-    weights, reach = corrector.weights(vector, position.scale), by_precision(*_REACH)
+    weights, reach = corrector.weights(vector, position.scale), corner_reach()
     random, normal = np.random.default_rng(0), weights * direction
     for _ in range(_MOST_PLANES):
         after = corrector.correct(vector + reach * direction, normal, position)
