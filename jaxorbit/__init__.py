@@ -23,12 +23,14 @@ from jaxorbit._problems.bifurcation.find import find_bifurcation
 from jaxorbit._problems.bifurcation.small_orbits import orbit_from_hopf
 from jaxorbit._problems.bifurcation.switching import switch_branch
 from jaxorbit._problems.common.bifurcation import Bifurcation
-from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, continue_equilibrium
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
+from jaxorbit._problems.equilibrium.branch.continue_equilibrium import continue_equilibrium
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import find_equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.branch.continue_orbit import continue_orbit
 from jaxorbit._problems.orbit.find import find_orbit
+from jaxorbit._problems.orbit.measures.modes import floquet_modes
 from jaxorbit._problems.orbit.minimal_period import minimal_period
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet, SearchReport
@@ -37,6 +39,7 @@ from jaxorbit._problems.orbit.stability.phase_response import phase_response
 from jaxorbit._problems.trajectory.simulate import simulate
 from jaxorbit._propagation.runge_kutta.radau import Radau9
 from jaxorbit._propagation.runge_kutta.scheme import Butcher5
+from jaxorbit._search.equilibria.find import find_equilibria
 from jaxorbit._search.search import search_orbits
 
 __all__ = [
@@ -65,10 +68,12 @@ __all__ = [
     "continue_equilibrium",
     "continue_orbit",
     "find_bifurcation",
+    "find_equilibria",
     "find_equilibrium",
     "find_orbit",
     "find_orbits",
     "floquet",
+    "floquet_modes",
     "load",
     "minimal_period",
     "orbit_from_hopf",

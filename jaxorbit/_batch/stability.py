@@ -17,6 +17,8 @@ from jaxorbit._backend.tiers import tiered, to_device
 from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.equilibrium.forced import periodic
 from jaxorbit._problems.orbit.orbit import Orbit, for_each, require_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.stability.multipliers import WIDEST_MARGIN, Floquet, analyse
@@ -30,7 +32,7 @@ _PRICE = Price(entries=1024, seconds=3)
 _ENTRIES_FOR_LANES = 4096
 
 
-def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
+def floquet(orbit: Orbit | OrbitSet | Equilibrium, count: int | None = None) -> Floquet:
     """The Floquet multipliers of an orbit, or of each orbit of a set.
 
     They are the eigenvalues of the monodromy matrix M, which maps a small displacement of `x0`
@@ -43,7 +45,7 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
     trivial.
 
     Args:
-        orbit: One that was found, or a set.
+        orbit: One that was found, or a set; or an `Equilibrium` under forcing or of a `Map`.
         count: Give only that many of the largest, and no `monodromy`; of many components they come
             from a block Arnoldi iteration. Above 512 components the default is the leading 8, and
             any further ones outside the unit circle.
@@ -52,7 +54,7 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
         The multipliers, exponents, vectors and stability; for a set, with a leading axis.
 
     Raises:
-        TypeError: If `orbit` is neither an `Orbit` nor an `OrbitSet`.
+        TypeError: If `orbit` is none of those.
         ValueError: If their estimated error is above 0.1; in a batch or under `jit`, they are NaN
             instead. Also if a single orbit was not found, if `count` is out of range, or under a
             JAX transformation above 512 components.
@@ -62,7 +64,7 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
         >>> print(np.round(jo.floquet(orbit).multipliers[:2].real, 6))
         [ 1.       -0.812252]
     """
-    result = _unchecked(orbit, count)
+    result = _unchecked(orbit := periodic(orbit), count)
     is_lost = namespace(result.error).asarray(result.error) > WIDEST_MARGIN
     if not (is_traced(is_lost) or is_lost.any()):
         return result

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 
@@ -118,6 +119,10 @@ class Corrector(abc.ABC, Generic[P]):
     @abc.abstractmethod
     def reason_to_stop(self, points: Sequence[P], position: Position) -> str | None:
         """Why the branch ends at the last of `points`, short of a bound."""
+
+    def solution(self, point: P) -> PyTree:
+        """What a user's function is given for `point`."""
+        return point
 
     def reason_for_failure(self, points: Sequence[P], position: Position) -> str:
         """Why no step succeeds."""

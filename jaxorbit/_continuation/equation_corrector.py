@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
@@ -209,6 +210,16 @@ class EquationCorrector(Corrector[Zero[F]]):
         is_along = lambda p: (normal @ p.direction) ** 2 > weights @ p.direction**2 / 2
         ends = (p if is_along(p) else dataclasses.replace(p, direction=chord) for p in (start, end))
         return Arc(self, next(ends), next(ends), normal, scale)
+
+    def arcs_along(
+        self, points: Sequence[Zero[F]]
+    ) -> tuple[np.ndarray, Callable[[int], Arc[Zero[F]]]]:
+        """The length of each step of a branch, and a function from its index to its arc."""
+        squares = (
+            self.weights(a.vector, np.maximum(a.scale, b.scale)) @ (b.vector - a.vector) ** 2
+            for a, b in itertools.pairwise(points)
+        )
+        return np.sqrt([*squares]), lambda index: self.arc_between(*points[index : index + 2])
 
     def between(self, start: Zero[F], end: Zero[F], value: float) -> Zero[F]:
         """The point at this value of the parameter, between two neighbours on a branch."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.precision import by_precision, epsilon, real
@@ -25,6 +26,7 @@ from jaxorbit._continuation.step import (
     take_step,
 )
 from jaxorbit._continuation.test_functions import Bound, Changes, Event
+from jaxorbit._continuation.user_functions import Until
 
 # Below this step, events that are still tangled are taken as they come.
 _UNTANGLED_STEP = 1e-5, 1e-3
@@ -52,6 +54,8 @@ class Limits(NamedTuple):
     is_known: Callable[[np.ndarray], bool] = lambda vector: False
     # The vectors of the known points at which many branches meet.
     junctions: Callable[[], Sequence[np.ndarray]] = tuple
+    # The branch ends where this function of a corrector's `solution` changes sign.
+    until: Callable[[PyTree], float] | None = None
 
     @property
     def span(self) -> float:
@@ -93,8 +97,8 @@ class _Vetted(NamedTuple, Generic[P]):
     changes: Changes[P]
     events: list[Event[P]]
     is_explained: bool
-    # Whether it was cut short at the first point of the branch.
-    closes: bool
+    # Why the branch ends with it, if it was cut short for that.
+    ending: str | None
 
 
 class Follower(Generic[P]):
@@ -108,6 +112,7 @@ class Follower(Generic[P]):
         self.unresolved: list[tuple[float, float]] = []
         self.trends: list[Trend] = []
         self.reason = "interrupted"
+        self.until = None if limits.until is None else Until(limits.until, start)
         self.first_weights = corrector.weights(start.vector, start.scale)
         self._stand_at(start, sign * start.direction, start.scale, min(FIRST_STEP, limits.max_step))
 
@@ -196,7 +201,16 @@ class Follower(Generic[P]):
         arc = arc if closing is None else arc_to(closing)
         if not arc.length > 0:
             return None
-        changes, may_refuse = corrector.changes(arc), step.length > by_precision(*_UNTANGLED_STEP)
+        ending = None if closing is None else "closed_loop"
+        may_refuse = step.length > by_precision(*_UNTANGLED_STEP)
+        try:
+            if self.until and (end := self.until.end_of(arc, may_refuse=may_refuse)) is not None:
+                arc, ending = arc_to(end), "until"
+        except NotFound:
+            return None
+        if not arc.length > 0:
+            return None
+        changes = corrector.changes(arc)
         hides = changes.trend is not None and changes.trend.may_hide_events(self.trends)
         if hides or not changes.are_simple:
             if may_refuse:
@@ -211,11 +225,11 @@ class Follower(Generic[P]):
         is_explained = changes.are_explained_by(events)
         if may_refuse and (arc.is_broken() or not is_explained):
             return None
-        return _Vetted(step, after, changes, events, is_explained, closing is not None)
+        return _Vetted(step, after, changes, events, is_explained, ending)
 
     def _accept(self, vetted: _Vetted[P]) -> str | None:
         """Move on by that step; the reason if the branch ends there."""
-        (step, after, changes, events, is_explained, closes), arc = vetted, vetted.changes.arc
+        (step, after, changes, events, is_explained, ending), arc = vetted, vetted.changes.arc
         if not is_explained:
             self.unresolved.append((arc.start.value, arc.end.value))
         for event in events:
@@ -234,7 +248,9 @@ class Follower(Generic[P]):
             self.failures, self.progress = 0.0, 0.0
         if arc.end is not step.point:
             self._stand_at(arc.end, arc.direction(arc.end), after.scale, after.step)
-        return "closed_loop" if closes else None
+        if self.until:
+            self.until.passed(arc)
+        return ending
 
     def _turn(self, corner: Corner[P]) -> str | None:
         """Go round it; the reason if the branch ends there."""
@@ -242,6 +258,8 @@ class Follower(Generic[P]):
         self.points.append(point)
         if not self.limits.low <= after.value <= self.limits.high:
             return "bound"
+        if self.until and self.until.ends_between(self.corrector, self.point, after):
+            return "until"
         if corner.kind:
             self.events.append(Event(corner.kind, 0.0, point, self.position.direction))
         if corner.is_fork and self.limits.is_known(after.vector):
@@ -321,13 +339,7 @@ def _joined(down: Follower[P], up: Follower[P]) -> Followed[P]:
 def _warn_of_doubts(followed: Followed, parameter: str) -> None:
     for event in followed.events:
         if event.bracket:
-            warnings.warn(
-                "A {} lies between {:.10g} and {:.10g}, but nothing could be solved for nearer to "
-                "it. Pass a larger `tol`, or for orbits more `segments`.".format(
-                    event.kind, *event.bracket
-                ),
-                stacklevel=5,
-            )
+            warnings.warn(event.doubt, stacklevel=5)
     if followed.unresolved:
         warnings.warn(describe_unresolved(followed.unresolved, parameter), stacklevel=5)
 

@@ -30,6 +30,16 @@ class Event(NamedTuple, Generic[P]):
     # If no solve got to it: the values of the parameter between which it lies.
     bracket: tuple[float, float] | None = None
 
+    @property
+    def doubt(self) -> str:
+        """A warning about its `bracket`."""
+        return (
+            "A {} lies between {:.10g} and {:.10g}, but nothing could be solved for nearer to it. "
+            "Pass a larger `tol`, or for orbits more `segments`.".format(
+                self.kind, *self.bracket or ()
+            )
+        )
+
 
 @dataclasses.dataclass
 class TestFunction(abc.ABC, Generic[P]):

@@ -71,7 +71,8 @@ _MESSAGES = {
     RESULTS.successful: "The orbit closes to the requested accuracy.",
     RESULTS.equilibrium: (
         "The solve fell onto an equilibrium, which closes for any period. Start further from it, "
-        "hold a component away from it with `fix=[i]`, or pass `period=None` to simulate first."
+        "hold a component away from it with `fix=[i]`, or pass `period=None` to simulate first. For "
+        "rest itself, also under forcing, use `find_equilibrium`."
     ),
     RESULTS.period_collapsed: (
         "The period shrank to zero, where every point closes. Guess a longer period, or pass "

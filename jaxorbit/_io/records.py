@@ -77,6 +77,7 @@ def encode(value: object, prefix: str, arrays: Columns) -> object:
 
     # The names in a file do not say which fields are private.
     fields = {name.removeprefix("_"): item for name, item in vars(value).items()}
+    fields.pop("test", None)
     record: dict[str, object] = {}
     if isinstance(value, EquilibriumBranch):
         fields["states"] = value._vectors[:, :-1].astype(value._start._state.dtype)
@@ -113,6 +114,7 @@ def decode(node: object, prefix: str, arrays: Columns, given: Given) -> Any:
         fields["bifurcations"] = [everything[index] for index in fields["bifurcations"]]
     names = (field.name for field in dataclasses.fields(_RECORDS[kind]))
     fields.setdefault("unresolved", ())
+    fields["test"] = None
     record = _RECORDS[kind](**{name: fields[name.removeprefix("_")] for name in names})
     require_sound(record, prefix)
     if isinstance(record, EquilibriumBranch):

@@ -1,29 +1,28 @@
 """The calls for equilibria, which for a map go through its orbits of period 1."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import on_host
-from jaxorbit._backend.blocks import take
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._backend.tiers import in_working_precision, to_device, to_host
-from jaxorbit._batch.stability import floquet_of
 from jaxorbit._continuation.follow import Limits
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._maps.map import MapDynamics
-from jaxorbit._problems.bifurcation.diagram import simplest_solution
+from jaxorbit._problems.bifurcation.starts import simplest_solution
 from jaxorbit._problems.common.structure import UserStructure
-from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, equilibrium_branch
+from jaxorbit._problems.equilibrium.branch.as_orbits import as_equilibria, still_branch
+from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
+from jaxorbit._problems.equilibrium.branch.continue_equilibrium import equilibrium_branch
 from jaxorbit._problems.equilibrium.branch.description import equilibrium_at
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
-from jaxorbit._problems.equilibrium.find import equilibrium_of
+from jaxorbit._problems.equilibrium.find import equilibrium_of, require_steady
+from jaxorbit._problems.equilibrium.forced import as_equilibrium
 from jaxorbit._problems.equilibrium.steady import Steady
-from jaxorbit._problems.orbit.branch.branch import Branch
-from jaxorbit._problems.orbit.branch.continue_orbit import orbit_branch
 from jaxorbit._problems.orbit.find import find_orbit
 from jaxorbit._problems.orbit.guess import BareState
 from jaxorbit._problems.orbit.orbit import Orbit
@@ -47,9 +46,7 @@ def _equilibrium_of(
     field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
 ) -> Equilibrium:
     """Its eigenvalues are the multipliers."""
-    orbit = _fixed_point(field, structure, guess, tol)
-    found = floquet_of(orbit, None)
-    return Equilibrium(orbit.x0, found.multipliers, found.stable, orbit._result, field, structure)
+    return as_equilibrium(_fixed_point(field, structure, guess, tol))
 
 
 @equilibrium_at.register(MapDynamics)
@@ -76,28 +73,12 @@ def _equilibrium_branch(
     start: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> Iterator[EquilibriumBranch]:
     orbit = _fixed_point(start._field, start._structure, _without_residue(start), tol)
-    return (_as_equilibria(one, tol) for one in orbit_branch(orbit, parameter, limits, tol=tol))
+    return map(as_equilibria, still_branch(orbit, parameter, limits, tol))
 
 
-def _as_equilibria(branch: Branch, tol: float | None) -> EquilibriumBranch:
-    orbits = branch.orbits._orbits
-    vectors, field = np.column_stack([orbits._state, branch.values]), take(orbits._curve.field, 0)
-    # `at` only interpolates with these, before it solves.
-    directions = np.gradient(vectors, axis=0) if len(vectors) > 1 else 0 * vectors
-    return EquilibriumBranch(
-        branch.parameter,
-        branch.values,
-        orbits.x0,
-        branch.stable,
-        branch.bifurcations,
-        branch.stop_reasons,
-        _equilibrium_of(field, orbits._structure, orbits._state[0], tol),
-        directions,
-        orbits._curve.accuracy.scale,
-        branch._span,
-        branch._tol,
-        branch.unresolved,
-    )
+require_steady.register(MapDynamics, lambda field: None)
 
 
-simplest_solution.register(MapDynamics, lambda field, system, x0: find_orbit(system, x0, 1))
+@simplest_solution.register(MapDynamics)
+def _simplest_solution(field: Dynamics, system: Callable, x0: PyTree) -> Orbit:
+    return find_orbit(system, x0.x if isinstance(x0, Equilibrium) else x0, 1)

@@ -265,7 +265,7 @@ def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times stat
 
 
 def equally_spaced(curve: Curve, found: Array, count: int) -> tuple[Array, Array]:
-    return _at_fractions(curve, found, real(np.arange(count) / count))
+    return at_fractions(curve, found, real(np.arange(count) / count))
 
 
 def has_equal_times(curve: Curve) -> bool:
@@ -280,6 +280,6 @@ def equal_nodes(curve: Curve, count: int) -> Array:
 
 
 @_sampler
-def _at_fractions(curve: Curve, found: Array, fractions: Array) -> tuple[Array, Array]:
+def at_fractions(curve: Curve, found: Array, fractions: Array) -> tuple[Array, Array]:
     curve = hold_unless(found, curve)
     return fractions * curve.period, _within_period(curve, fractions)

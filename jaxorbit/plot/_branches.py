@@ -1,24 +1,27 @@
 """Drawing branches, diagrams, and curves of bifurcations."""
 
+import functools
 import itertools
+import weakref
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import ScalarLike
 
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve
 from jaxorbit._problems.bifurcation.diagram import Diagram
+from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
-from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit.plot._canvas import _axes, _label_axes, _picked, _styled
+from jaxorbit.plot._canvas import _axes, _label_axes, _styled
 from jaxorbit.plot._marks import Mark, draw_marks, once, title_of
-from jaxorbit.plot._sections import heights_of
+from jaxorbit.plot._measures import EXTREMES, Axis, Measure, Solution, axis_for, parameter_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 # By kind, and whether it is one of orbits. The dashes tell them apart in print.
 _CURVE_STYLES = {
@@ -30,18 +33,23 @@ _CURVE_STYLES = {
     ("torus", True): ("C4", (0, (4, 1, 1, 1, 1, 1))),
     ("branch_point", True): ("C5", (0, (1, 1))),
 }
+_CURVE_STYLES |= {("zero", of_orbits): ("C9", (0, (3, 1))) for of_orbits in (False, True)}
+_CURVE_STYLES |= {("extremum", of_orbits): ("0.2", ":") for of_orbits in (False, True)}
 # An end that runs off to infinity is drawn until the parameter is within this share of its limit.
 _ASYMPTOTE = 0.03
 _SHORT_LEGEND = 5
 
-Measure = int | str | Callable
-Drawable = Branch | EquilibriumBranch | Diagram | BifurcationCurve
+Drawable = Branch | EquilibriumBranch | Diagram | BifurcationCurve | Bifurcation
+# The parameter that each line was drawn against, unless `x` chose its axis.
+_abscissas: "weakref.WeakKeyDictionary[Line2D, str]" = weakref.WeakKeyDictionary()
 
 
 def branch(
     branches: Drawable | Sequence[Drawable],
     measure: int | str | Callable[..., ScalarLike] = 0,
     *,
+    x: int | str | Callable[..., ScalarLike] | None = None,
+    extremes: str = "max",
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
     **style: object,
@@ -51,10 +59,14 @@ def branch(
     Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled.
 
     Args:
-        branches: A branch of orbits or equilibria, a `Diagram`, or a list of those; or else one or
-            more `BifurcationCurve`s.
+        branches: A branch of orbits or equilibria, a `Diagram`, or a list of those, in which a
+            `Bifurcation` is one more mark; or else one or more `BifurcationCurve`s. With `x`, curves
+            are drawn like branches, and may be among them.
         measure: A component, of which an orbit's maximum is drawn, or every point of a `Map`'s
-            cycle; "period", which leaves equilibria out; or a function of an orbit or equilibrium.
+            cycle; "period", which leaves equilibria out; a parameter's name; or a function of an
+            orbit or equilibrium, which may return a few numbers.
+        x: The same for the horizontal axis. If None, it is the branches' parameter.
+        extremes: What is drawn of an orbit's component: "max", "min" or "both".
         labels: The names of all the components.
         ax: Where to draw. If None, in a new figure.
         **style: For Matplotlib's `plot`.
@@ -63,9 +75,10 @@ def branch(
         The axes.
 
     Raises:
-        TypeError: If `branches` is none of those, or mixes curves with branches.
-        ValueError: If `measure` or `labels` does not fit the state, "period" is asked of equilibria
-            alone, or the curves lie in different planes.
+        TypeError: If `branches` is none of those, or mixes curves with branches without `x`.
+        ValueError: If `measure`, `x` or `labels` does not fit the system, or "period" is asked of
+            equilibria alone; or, without `x`, if the branches, or those on `ax`, are in different
+            parameters, or the curves in different planes.
         ImportError: Without Matplotlib.
 
     Example:
@@ -74,37 +87,109 @@ def branch(
         >>> print(ax.get_xlabel(), ax.get_ylabel(), ax.get_legend_handles_labels()[1])
         rho z ['H: Hopf', 'stable', 'unstable']
     """
+    if extremes not in EXTREMES:
+        raise ValueError(f'`extremes` must be "max", "min" or "both", not {extremes!r}.')
     given: list = list(branches) if isinstance(branches, list | tuple) else [branches]
+    points = [one for one in given if isinstance(one, Bifurcation)]
     listed: list = [
-        b for one in given for b in (one.branches if isinstance(one, Diagram) else [one])
+        b
+        for one in given
+        for b in (one.branches if isinstance(one, Diagram) else [one])
+        if b not in points
     ]
-    if listed and all(isinstance(one, BifurcationCurve) for one in listed):
+    if (
+        x is None
+        and listed
+        and not points
+        and all(isinstance(one, BifurcationCurve) for one in listed)
+    ):
         return _curves(listed, ax, style)
-    if not listed or not all(isinstance(one, Branch | EquilibriumBranch) for one in listed):
+    kinds = (
+        Branch | EquilibriumBranch if x is None else Branch | EquilibriumBranch | BifurcationCurve
+    )
+    if not given or not all(isinstance(one, kinds) for one in listed):
         raise TypeError(
             "`plot.branch` takes a Branch from `continue_orbit` or `continue_equilibrium`, a "
-            "Diagram, or a list of those; or else one or more BifurcationCurves."
+            "Diagram, or a list of those; or else one or more BifurcationCurves. To draw curves "
+            "among branches, say what is on the horizontal axis with `x`."
         )
-    measure, name = _named_measure(listed, measure, labels)
+    across, up = _both_axes([*listed, *points], x, measure, labels, extremes, ax)
     is_own, ax, marks = ax is None, _axes(ax), []
     has_orbits = any(isinstance(one, Branch) for one in listed)
     for one in listed:
-        is_resting = isinstance(one, EquilibriumBranch)
-        if is_resting and measure == "period":
-            hopfs = [point for point in one.bifurcations if point.kind == "hopf"]
-            marks += [Mark("hopf", p.value, 2 * np.pi / p._pair**0.5) for p in hopfs]
-            continue
-        next_color = ax._get_lines.get_next_color  # type: ignore[attr-defined]
-        own = {"color": "black" if is_resting and has_orbits else next_color()}
-        _draw_branch(ax, one, _heights(one, measure), _styled(own, style))
-        marks += [Mark(p.kind, p.value, _height(p._solution, measure)[0]) for p in one.bifurcations]
-    draw_marks(ax, marks)
-    if once(ax, "stable"):
+        xs, ys = _columns(one, across, up)
+        if isinstance(one, BifurcationCurve):
+            lines = _draw_curve(ax, one, xs, ys, style)
+            rows = [
+                (point.kind, abs(one.values - point.values).sum(1).argmin()) for point in one.points
+            ]
+            marks += [Mark(kind, xs[row, 0], ys[row, 0]) for kind, row in rows]
+        elif isinstance(one, EquilibriumBranch) and np.isnan(xs + ys).all():
+            lines, points = (
+                [],
+                points
+                + [point for point in one.bifurcations if point.kind == "hopf" or point.orbit],
+            )
+        else:
+            next_color = ax._get_lines.get_next_color  # type: ignore[attr-defined]
+            own = {
+                "color": "black"
+                if isinstance(one, EquilibriumBranch) and has_orbits
+                else next_color()
+            }
+            lines, points = (
+                _draw_branch(ax, one, xs, ys, _styled(own, style)),
+                points + one.bifurcations,
+            )
+        _abscissas.update(dict.fromkeys(lines, across.label) if x is None else {})
+    marks += [Mark(point.kind, _reading(point, across), _reading(point, up)) for point in points]
+    draw_marks(ax, [mark for mark in marks if np.isfinite(mark[1:]).all()])
+    if any(isinstance(one, Branch | EquilibriumBranch) for one in listed) and once(ax, "stable"):
         ax.plot([], [], "-", color="0.3", label="stable")
         ax.plot([], [], "--", color="0.3", label="unstable")
-    _label_axes(ax, [listed[0].parameter, name])
+    _label_axes(ax, [across.label, up.label])
     _legend(ax, is_own=is_own)
     return ax
+
+
+def _example(one: Branch | EquilibriumBranch | BifurcationCurve | Bifurcation) -> Solution:
+    if isinstance(one, Bifurcation | BifurcationCurve):
+        return (one if isinstance(one, Bifurcation) else one._source)._solution
+    return one.orbits[0] if isinstance(one, Branch) else one._start
+
+
+def _parameters(one: Branch | EquilibriumBranch | BifurcationCurve) -> dict[str, np.ndarray]:
+    if isinstance(one, BifurcationCurve):
+        return dict(zip(one.parameters, one.values.T))
+    return {one.parameter: one.values}
+
+
+def _both_axes(
+    listed: list,
+    x: Measure | None,
+    measure: Measure,
+    labels: Sequence[str] | None,
+    extremes: str,
+    ax: "Axes | None",
+) -> tuple[Axis, Axis]:
+    examples = [*map(_example, listed)]
+    names = [
+        name
+        for one in listed
+        for name in (one.parameters if isinstance(one, BifurcationCurve) else [one.parameter])
+    ]
+    if x is None:
+        earlier = [_abscissas[line] for line in (ax.lines if ax else ()) if line in _abscissas]
+        if len(distinct := dict.fromkeys([*earlier, *names])) > 1:
+            raise ValueError(
+                f"These branches are in different parameters ({', '.join(distinct)}), and would share "
+                "one axis. Draw them on separate axes, or say what that one shows with `x`."
+            )
+        x = names[0]
+    up = axis_for(measure, "measure", examples, labels, extremes)
+    if x in names and not (x == "period" and any(isinstance(one, Orbit) for one in examples)):
+        return parameter_axis(cast(str, x)), up
+    return axis_for(x, "x", examples, labels, "max" if extremes == "both" else extremes), up
 
 
 def _legend(ax: "Axes", *, is_own: bool) -> None:
@@ -117,40 +202,29 @@ def _legend(ax: "Axes", *, is_own: bool) -> None:
         ax.legend(fontsize="small")
 
 
-def _named_measure(
-    listed: list, measure: Measure, labels: Sequence[str] | None
-) -> tuple[Measure, str]:
-    """With an index in place of a component's name; and the label of its axis."""
-    orbits = [one.orbits._orbits for one in listed if isinstance(one, Branch)]
-    if callable(measure):
-        return measure, getattr(measure, "__name__", "").replace("<lambda>", "") or "measure"
-    if measure == "period":
-        if not orbits:
-            raise ValueError("Equilibria have no period. Pass a component as the `measure`.")
-        return measure, "period"
-    own = (orbits[0] if orbits else listed[0]._start)._structure.components
-    (index,), (name,) = _picked([measure], own, labels)
-    return index, "max " * any(one._curve.propagator.may_cut for one in orbits) + name
-
-
-def _height(solution: Orbit | Equilibrium, measure: Measure) -> np.ndarray:
-    """One number, or for a cycle one for each of its points."""
-    if callable(measure):
-        return np.array([float(measure(solution))])
-    if not isinstance(solution, Orbit):
-        return np.array([float(solution._state[measure])])
-    return (
-        np.array([float(solution.period)])
-        if measure == "period"
-        else heights_of(solution, int(measure))
+def _columns(one: Branch | EquilibriumBranch | BifurcationCurve, *axes: Axis) -> list[np.ndarray]:
+    """For each axis, a row for each point, with a column for each line."""
+    known: dict = _parameters(one)
+    if isinstance(one, EquilibriumBranch):
+        known = dict(enumerate(one._vectors[:, :-1].T)) | {"period": np.nan * one.values} | known
+    solutions = functools.cache(lambda: list(one._solutions()))
+    read = lambda axis: (
+        known[axis.key][:, None] if axis.key in known else np.array([*map(axis.read, solutions())])
     )
+    columns = [*map(read, axes)]
+    if len({column.shape[1] for column in columns} - {1}) > 1:
+        raise ValueError(
+            "`x` and `measure` give different numbers of values. Let one give a single one."
+        )
+    return list(np.broadcast_arrays(*columns))
 
 
-def _heights(one: Branch | EquilibriumBranch, measure: Measure) -> np.ndarray:
-    if isinstance(one, EquilibriumBranch) and not callable(measure):
-        return one._vectors[:, :-1][:, int(measure)]
-    solutions = one.orbits if isinstance(one, Branch) else one._equilibria()
-    return np.array([_height(solution, measure) for solution in solutions])
+def _reading(point: Bifurcation, axis: Axis) -> float:
+    if axis.key == point.parameter:
+        return float(point.value)
+    if axis.key == "period" and point.kind == "hopf":
+        return float(2 * np.pi / point._pair**0.5)
+    return float(axis.read(point._solution)[0])
 
 
 def _shown(values: np.ndarray, reasons: tuple[str, str]) -> slice:
@@ -164,17 +238,35 @@ def _shown(values: np.ndarray, reasons: tuple[str, str]) -> slice:
 
 
 def _draw_branch(
-    ax: "Axes", one: Branch | EquilibriumBranch, heights: np.ndarray, style: dict
-) -> None:
+    ax: "Axes", one: Branch | EquilibriumBranch, xs: np.ndarray, ys: np.ndarray, style: dict
+) -> list["Line2D"]:
     shown = _shown(one.values, one.stop_reasons)
-    values, heights, stable = one.values[shown], heights[shown], one.stable[shown]
+    xs, ys, stable = xs[shown], ys[shown], one.stable[shown]
     # A bifurcation is on the border, so a piece next to one takes its other end's stability.
-    marginal = np.isin(values, [point.value for point in one.bifurcations])
-    start = 0
+    marginal = np.isin(one.values[shown], [point.value for point in one.bifurcations])
+    start, lines = 0, []
     for is_stable, run in itertools.groupby(np.where(marginal[:-1], stable[1:], stable[:-1])):
         piece = slice(start, (start := start + len(list(run))) + 1)
         line: dict = style | {"linestyle": "-" if is_stable else "--"}
-        ax.plot(values[piece], heights[piece], **line)
+        lines += ax.plot(xs[piece], ys[piece], **line)
+    return lines
+
+
+def _draw_curve(
+    ax: "Axes", curve: BifurcationCurve, xs: np.ndarray, ys: np.ndarray, style: dict
+) -> list["Line2D"]:
+    of_orbits, shown = (
+        curve._source.orbit is not None,
+        _shown(curve.values[:, 1], curve.stop_reasons),
+    )
+    color, dashes = _CURVE_STYLES[curve.kind, of_orbits]
+    is_shared = of_orbits and curve.kind in ("fold", "branch_point")
+    label = once(ax, title_of(curve.kind) + " of orbits" * is_shared)
+    own = {"color": color, "linestyle": dashes}
+    lines = ax.plot(xs[shown], ys[shown], **_styled(own, style))
+    if label and "label" not in style:
+        lines[0].set_label(label)
+    return lines
 
 
 def _curves(curves: list[BifurcationCurve], ax: "Axes | None", style: dict) -> "Axes":
@@ -183,16 +275,8 @@ def _curves(curves: list[BifurcationCurve], ax: "Axes | None", style: dict) -> "
         raise ValueError(f"The curves lie in different planes. Pass only those in {names}.")
     is_own, ax, marks = ax is None, _axes(ax), []
     for curve in curves:
-        order, of_orbits = (
-            [curve.parameters.index(name) for name in names],
-            curve._source.orbit is not None,
-        )
-        color, dashes = _CURVE_STYLES[curve.kind, of_orbits]
-        is_shared = of_orbits and curve.kind in ("fold", "branch_point")
-        label = once(ax, title_of(curve.kind) + " of orbits" * is_shared)
-        values = curve.values[_shown(curve.values[:, 1], curve.stop_reasons)]
-        own = {"color": color, "linestyle": dashes, "label": label}
-        ax.plot(*values[:, order].T, **_styled(own, style))
+        order = [curve.parameters.index(name) for name in names]
+        _draw_curve(ax, curve, curve.values[:, order[0]], curve.values[:, order[1]], style)
         marks += [Mark(point.kind, *point.values[order]) for point in curve.points]
     draw_marks(ax, marks)
     _label_axes(ax, names)

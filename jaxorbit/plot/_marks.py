@@ -17,6 +17,8 @@ _SYMBOLS = {
     "period_doubling": ("s", "PD"),
     "border_collision": ("X", "BC"),
     "torus": ("D", "NS"),
+    "zero": ("d", "UZ"),
+    "extremum": ("*", "EX"),
     "cusp": ("v", "CP"),
     "bogdanov_takens": ("s", "BT"),
     "bautin": ("D", "GH"),

@@ -121,4 +121,6 @@ def section_points(one: Orbit) -> np.ndarray:
 @by_kind("_curve.field")
 def heights_of(orbit: Orbit, component: int) -> np.ndarray:
     """What a diagram shows of one component, the highest first."""
-    return outline(orbit)[1][:, component].max(keepdims=True)
+    return np.array(
+        [orbit._structure.layout.flatten(part)[component] for part in orbit.extrema()[::-1]]
+    )

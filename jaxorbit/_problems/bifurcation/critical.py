@@ -10,7 +10,7 @@ frequency, a torus point's cosine, and for a branch point an imperfection that m
 """
 
 import dataclasses
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that
 from jaxorbit._backend.precision import epsilon, real
+from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._linalg.dense import join_complex, matmul, solve_linear
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._linalg.scaled import solve_scaled_both_ways
@@ -69,6 +70,11 @@ class Critical(Generic[_Base]):
         units = units[: self.base.size]
         column, row = unit(left * units) * units, unit(right / units) / units
         return dataclasses.replace(self, column=column, row=row)
+
+    def widened(self, slots: tuple[Slot, ...]) -> Self:
+        """With these parameters among the unknowns, in front of those that it has."""
+        base = self.base.with_field(self.base.field, (*slots, *self.base.slots))
+        return dataclasses.replace(self, base=base)  # type: ignore[arg-type]
 
     def of_base(self, vector: Array) -> Array:
         return vector[: len(vector) - extras(self.kind)]

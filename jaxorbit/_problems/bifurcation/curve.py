@@ -2,24 +2,36 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
+from jaxtyping import ScalarLike
 
 from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.tiers import to_host
-from jaxorbit._continuation.arc import NotFound
+from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.equation_corrector import Zero, stacked
 from jaxorbit._continuation.follow import checked_limits, describe_unresolved, follow
+from jaxorbit._continuation.scan import Course
+from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows
 from jaxorbit._dynamics.results import OrbitError
+from jaxorbit._problems.bifurcation.condition_curves import (
+    EquilibriumConditionCurve,
+    OrbitConditionCurve,
+)
 from jaxorbit._problems.bifurcation.curve_corrector import CurveCorrector
 from jaxorbit._problems.bifurcation.curve_events import CurvePoint
 from jaxorbit._problems.bifurcation.equilibrium_curves import EquilibriumCurve
 from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
-from jaxorbit._problems.bifurcation.posing import require_plain
+from jaxorbit._problems.bifurcation.posing import require_plain, require_test
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
 from jaxorbit._problems.common.branches import passages
+from jaxorbit._problems.common.tables import Columns, WithTable, kinds_at, table_of
+from jaxorbit._problems.common.user_tests import USER_KINDS, UserTest, WithZeros, checked_until
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.orbit.orbit import Orbit
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -28,7 +40,7 @@ class SpecialPoint(Tabulated):
 
     Attributes:
         kind: "cusp", "bogdanov_takens", "zero_hopf", "bautin", "double_hopf", "fold_flip", or
-            "resonance_1_1" to "resonance_1_4".
+            "resonance_1_1" to "resonance_1_4"; or "zero" or "extremum", from a curve's `zeros` and `extrema`.
         values: Those of the curve's two `parameters`.
 
     Example:
@@ -60,7 +72,7 @@ class Trace:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BifurcationCurve(Tabulated):
+class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
     """Where a bifurcation lies in a plane of two parameters. Made by `continue_bifurcation`.
 
     Attributes:
@@ -107,19 +119,15 @@ class BifurcationCurve(Tabulated):
         Raises:
             OrbitError: If one cannot be solved for, as where it is degenerate.
         """
-        corrector = _corrector(self._source, self.parameters[1], self._span, self._tol)
-        vectors, directions, scales = vars(self._trace).values()
-        seconds = self.values[:, 1]
-
-        def known(i: int) -> CurvePoint:
-            return Zero(vectors[i], directions[i], seconds[i], 0.0, True, scales[i])
+        require_test(self._source, "at")
+        (corrector, known), seconds = self._retraced(), self.values[:, 1]
 
         def solved(i: int, is_on: bool) -> CurvePoint:
             with on_host():
                 if not is_on:
-                    return corrector.between(known(i), known(i + 1), float(value))
-                corrector.stand_at(known(i))
-                return corrector.interpolated(vectors[i], directions[i], known(i))
+                    return corrector.between(known[i], known[i + 1], float(value))
+                corrector.stand_at(known[i])
+                return corrector.interpolated(known[i].vector, known[i].direction, known[i])
 
         found = []
         for place in passages(seconds, float(value), self.stop_reasons):
@@ -134,6 +142,46 @@ class BifurcationCurve(Tabulated):
                 )
             found.append(corrector.bifurcation(point))
         return found
+
+    def _retraced(self) -> tuple[CurveCorrector, list[CurvePoint]]:
+        """Its corrector, and its points as that saw them, less their facts."""
+        trace = self._trace
+        rows = zip(trace.vectors, trace.directions, self.values[:, 1], trace.scales)
+        points: list[CurvePoint] = [Zero(*row, 0.0, True, scale) for *row, scale in rows]
+        return _corrector(self._source, self.parameters[1], self._span, self._tol), points
+
+    def _solutions(self) -> list[Orbit | Equilibrium]:
+        corrector, points = self._retraced()
+        return [*map(corrector.solution, points)]
+
+    def _course(self) -> Course:
+        require_test(self._source, "zeros` or `extrema")
+        corrector, points = self._retraced()
+        return Course(self.values[:, 1], *corrector.arcs_along(points), self._tol)
+
+    def _item(self, arc: Arc, event: Event, test: UserTest) -> SpecialPoint:
+        index = cast(CurveCorrector, arc.corrector).index
+        return SpecialPoint(event.kind, event.point.vector[[index - 1, index]].astype(float))
+
+    def _columns(self) -> Columns:
+        corrector, points = self._retraced()
+        solutions, structure = [*map(corrector.solution, points)], corrector.structure
+        if self._source.orbit is None:
+            periods, extremes = np.full(len(self), np.nan), [[one._state] * 2 for one in solutions]
+        else:
+            periods = np.array([orbit.period for orbit in solutions])
+            extremes = [[*map(structure.layout.flatten, orbit.extrema())] for orbit in solutions]
+        with on_host():
+            stable = np.array([*map(corrector.is_stable, points)])
+        row = lambda point: int(abs(self.values - point.values).sum(1).argmin())
+        return table_of(
+            dict(zip(self.parameters, self.values.T)),
+            periods,
+            [*np.swapaxes(extremes, 0, 1)],
+            structure.components,
+            stable,
+            kinds_at(len(self), [(row(point), point.kind) for point in self.points]),
+        )
 
     def _table(self) -> Table:
         line = lambda what, values: (what, *(f"{value:.10g}" for value in values))
@@ -157,7 +205,12 @@ class BifurcationCurve(Tabulated):
 
 
 def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> CurveCorrector:
-    return (EquilibriumCurve if source.orbit is None else OrbitCurve)(source, parameter, span, tol)
+    kinds = (
+        (EquilibriumConditionCurve, OrbitConditionCurve)
+        if source.kind in USER_KINDS
+        else (EquilibriumCurve, OrbitCurve)
+    )
+    return kinds[source.orbit is not None](source, parameter, span, tol)
 
 
 def _first_point(corrector: CurveCorrector, parameter: str) -> CurvePoint:
@@ -187,6 +240,7 @@ def continue_bifurcation(
     first_bounds: tuple[float, float] | None = None,
     max_step: float = 0.2,
     max_points: int = 2000,
+    until: Callable[..., ScalarLike] | None = None,
     tol: float | None = None,
     progress: bool | None = None,
 ) -> BifurcationCurve:
@@ -198,11 +252,12 @@ def continue_bifurcation(
 
     Args:
         bifurcation: A fold or Hopf point of an equilibrium; a fold, period doubling or torus point
-            of an orbit; or a branch point that persists, as by a symmetry.
+            of an orbit; a branch point that persists, as by a symmetry; or one of a branch's `zeros`
+            or `extrema`.
         parameter: The name of the second parameter.
         bounds: Its lowest and highest value.
         first_bounds: Those of the bifurcation's own parameter. If None, it has none.
-        max_step, max_points, tol, progress: As for `continue_orbit`.
+        max_step, max_points, until, tol, progress: As for `continue_orbit`.
 
     Returns:
         The curve, with its special points and the reason for each of its ends.
@@ -225,6 +280,7 @@ def continue_bifurcation(
     require_bifurcation(bifurcation, "continue_bifurcation")
     require_plain(bifurcation, "continue_bifurcation")
     limits, source = checked_limits(bounds, max_step, max_points, progress), to_host(bifurcation)
+    limits = limits._replace(until=checked_until(until))
     first = None if first_bounds is None else checked_limits(first_bounds)
     if first is not None:
         first.require_within(source.kind, source.parameter, float(source.value))

@@ -19,6 +19,7 @@ from jaxorbit._continuation.equation_corrector import EquationCorrector
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._linalg.scaled import svd
+from jaxorbit._problems.bifurcation.conditions import equations_of
 from jaxorbit._problems.bifurcation.critical import Critical, NullSpace, extras
 from jaxorbit._problems.bifurcation.curve_events import (
     CurveChanges,
@@ -28,6 +29,7 @@ from jaxorbit._problems.bifurcation.curve_events import (
 )
 from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil, OrbitPencil
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.common.structure import UserStructure
 
 # A parameter near zero is measured against this share of its unit.
 _NEAR_ZERO = 0.05
@@ -36,6 +38,8 @@ _SECOND_NULL = 1e-3
 
 
 class CurveCorrector(EquationCorrector[CurveFacts]):
+    structure: UserStructure
+
     def __init__(
         self,
         source: Bifurcation,
@@ -55,8 +59,9 @@ class CurveCorrector(EquationCorrector[CurveFacts]):
         self.critical = Critical(base, None, None, self.kind)
         # The `sizes` at the start of a solve.
         self.own_sizes = self.sizes(vector, self.first_scale)
+        self.equations = equations_of(source, self.structure)
         with on_host():
-            self.critical = Critical.at(self.kind, base, real(vector), self.own_sizes)
+            self.critical = self.equations(self.kind, base, real(vector), self.own_sizes)
 
     @abc.abstractmethod
     def solution_units(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -73,6 +78,10 @@ class CurveCorrector(EquationCorrector[CurveFacts]):
 
     @abc.abstractmethod
     def bifurcation(self, point: CurvePoint) -> Bifurcation: ...
+
+    @abc.abstractmethod
+    def is_stable(self, point: CurvePoint) -> bool:
+        """Apart from what is critical. Like `solution`, it needs no facts."""
 
     @property
     def scalar_count(self) -> int:
@@ -114,7 +123,7 @@ class CurveCorrector(EquationCorrector[CurveFacts]):
         sizes = self.sizes(point.vector, point.scale)
         if point.known is None:
             self.move_to(point.vector, point.scale)
-            self.critical = Critical.at(self.kind, self.critical.base, real(point.vector), sizes)
+            self.critical = self.equations(self.kind, self.critical.base, real(point.vector), sizes)
         else:
             self.critical = self.critical.bordered(*point.facts.null[:2], sizes)
 
@@ -124,7 +133,7 @@ class CurveCorrector(EquationCorrector[CurveFacts]):
     def examined(
         self, point: CurvePoint, jacobian: np.ndarray, null: NullSpace
     ) -> tuple[bool, CurveFacts]:
-        sizes = self.sizes(point.vector, point.scale)[: self.critical.base.size]
+        sizes = self.sizes(point.vector, point.scale)[: len(null.right)]
         right, left = (v / np.linalg.norm(v) for v in (null.right / sizes, null.left * sizes))
         of_unit_length = null._replace(right=right * sizes, left=left / sizes)
         facts = CurveFacts(of_unit_length, (right, left), {}, Spectrum(np.zeros(0), np.zeros(0)))

@@ -103,7 +103,9 @@ class CurveChanges(Changes[CurvePoint]):
             name for name in sorted(first) if first[name].passes_zero(last[name], is_last)
         ]
         self.ranks = range(*sorted(point.spectrum.unstable for point in arc.ends))
-        values = [[first[name].value, last[name].value] for name in sorted(first)]
+        values = np.reshape(
+            [[first[name].value, last[name].value] for name in sorted(first)], (-1, 2)
+        )
         growths = np.column_stack([point.spectrum.values.real for point in arc.ends])
         noise = [*(last[name].noise for name in sorted(first)), *arc.end.spectrum.margins]
         self.trend = Trend(np.vstack([values, growths]).T, _CLEAR * np.array(noise), arc.length)

@@ -12,26 +12,19 @@ from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.values import is_traced
 from jaxorbit._continuation.follow import checked_limits, describe_unresolved
 from jaxorbit._dynamics.display import Table, Tabulated, shown_rows
-from jaxorbit._dynamics.dynamics import Dynamics, by_kind
-from jaxorbit._dynamics.results import RESULTS, OrbitError
-from jaxorbit._dynamics.state import Trajectory
-from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.bifurcation.growth import Growth
+from jaxorbit._problems.bifurcation.starts import first_solutions
 from jaxorbit._problems.common.bifurcation import Bifurcation
-from jaxorbit._problems.common.parameters import select_parameters
+from jaxorbit._problems.common.tables import Columns, WithTable, joined
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
-from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
-from jaxorbit._problems.equilibrium.find import find_equilibrium, read_state
 from jaxorbit._problems.orbit.branch.branch import Branch
-from jaxorbit._problems.orbit.find import find_orbit
-from jaxorbit._problems.orbit.orbit import Orbit
 
 # A branch gives way to the next after such a share of `max_seconds`.
 _TURNS = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Diagram(Tabulated):
+class Diagram(Tabulated, WithTable):
     """Branches of equilibria and orbits in one parameter. Made by `bifurcation_diagram`.
 
     Attributes:
@@ -49,6 +42,9 @@ class Diagram(Tabulated):
     bifurcations: list[Bifurcation]
     # What was left undone, and why.
     _notes: tuple[str, ...]
+
+    def _columns(self) -> Columns:
+        return joined([branch._columns() for branch in self.branches])
 
     def _table(self) -> Table:
         def line(index: int) -> tuple[str, ...]:
@@ -75,31 +71,6 @@ class Diagram(Tabulated):
         return Table(title, rows, header, "\n".join(filter(None, [*self._notes, doubts])))
 
 
-def _first_solution(system: Callable, x0: PyTree, parameter: str) -> Orbit | Equilibrium:
-    if isinstance(x0, Orbit | Trajectory):
-        return find_orbit(system, x0)
-    skeleton, leaves, _ = select_parameters(system, [parameter])
-    field = trace_system(skeleton, leaves, read_state(x0, "x0")[0])
-    return simplest_solution(field, system, x0.x if isinstance(x0, Equilibrium) else x0)
-
-
-@by_kind()
-def simplest_solution(field: Dynamics, system: Callable, x0: PyTree) -> Orbit | Equilibrium:
-    """Where a diagram starts, near the state `x0`."""
-    if field.is_autonomous:
-        return find_equilibrium(system, x0)
-    try:
-        return find_orbit(system, x0)
-    except OrbitError as error:
-        advice = "Those are options of `find_orbit`; pass its result as `x0`."
-        if error.orbit.result is RESULTS.equilibrium:
-            advice += (
-                " To follow a state of rest under forcing, make it an orbit: write the system "
-                "for x + sin(2πt / forcing_period)."
-            )
-        raise OrbitError(f"{error} {advice}", error.orbit) from None
-
-
 def bifurcation_diagram(
     system: Callable,
     x0: PyTree,
@@ -114,13 +85,15 @@ def bifurcation_diagram(
 
     No branch is followed twice. One that cannot be started is left out with a warning.
 
-    For a `Map` the first branch is that of the fixed point near `x0`, as orbits of period 1.
+    For a `Map` the first branch is that of the fixed point near `x0`, as orbits of period 1. In
+    "period", the first branches are the families round a centre of a conservative system.
 
     Args:
         system: With the parameter within the bounds.
-        x0: A guess of an equilibrium. For a forced system, or if it is an `Orbit` or a
-            `Trajectory`, the first branch is one of orbits.
-        parameter: A name such as "c", "coupling.k" or "w[1]".
+        x0: A guess of an equilibrium. If it is an `Orbit` or a `Trajectory`, the first branch is one
+            of orbits; so it is for a forced system, unless the guess leads to rest. In a list of
+            `Equilibrium`s and `Orbit`s, each is a start at its own value of the parameter.
+        parameter: A name such as "c", "coupling.k" or "w[1]"; or "period".
         bounds: Its lowest and highest value.
         depth: How many times in a row to switch branches. With 0 there is only the first.
         max_seconds: Stop after about this long, and keep what there is, as Ctrl-C does. The
@@ -156,7 +129,7 @@ def bifurcation_diagram(
             "`bifurcation_diagram` needs concrete values. Call it outside `jit`, `vmap` and "
             "`grad`, and use `find_bifurcation` inside."
         )
-    start, allowed = _first_solution(system, x0, parameter), max_seconds or math.inf
+    starts, allowed = first_solutions(system, x0, parameter, limits), max_seconds or math.inf
     growth = Growth(parameter, limits, depth, began + allowed, allowed / _TURNS)
     with progress_bar(progress, None, "points") as bar:
 
@@ -166,7 +139,7 @@ def bifurcation_diagram(
             bar.update()
 
         try:
-            growth.run(start, report)
+            growth.run(starts, report)
         except KeyboardInterrupt:
             growth.notes.append("It was interrupted.")
     return Diagram(growth.junctions.branches, growth.junctions.bifurcations, tuple(growth.notes))

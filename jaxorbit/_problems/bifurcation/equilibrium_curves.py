@@ -15,6 +15,7 @@ from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.parameters import with_parameters
 from jaxorbit._problems.equilibrium.branch.corrector import following_scale, local_sizes, steady_for
 from jaxorbit._problems.equilibrium.branch.description import equilibrium_at, is_supercritical
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.hopf import degeneracy, lyapunov_coefficient
 
 
@@ -64,6 +65,13 @@ class EquilibriumCurve(CurveCorrector):
             tests=tests, spectrum=self._other_eigenvalues(of_field, squared)
         )
 
+    def solution(self, point: CurvePoint) -> Equilibrium:
+        return equilibrium_at(self.steady, self.structure, point.vector[: self.steady.size + 2])
+
+    def is_stable(self, point: CurvePoint) -> bool:
+        jacobian = self.steady.linearised(real(self.critical.of_base(point.vector)))[1]
+        return not self._other_eigenvalues(jacobian, point.vector[-1]).unstable
+
     def bifurcation(self, point: CurvePoint) -> Bifurcation:
         own, units = point.vector[: self.steady.size + 2], point.scale[: self.steady.size]
         supercritical = None
@@ -71,7 +79,7 @@ class EquilibriumCurve(CurveCorrector):
             supercritical = is_supercritical(self.steady, own, point.vector[-1], units)
         return self.described(
             point,
-            equilibrium=equilibrium_at(self.steady, self.structure, own),
+            equilibrium=self.solution(point),
             supercritical=supercritical,
             _sizes=local_sizes(own[:-2], units),
         )

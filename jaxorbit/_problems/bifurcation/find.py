@@ -23,6 +23,7 @@ from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._linalg.scaled import solve_scaled
+from jaxorbit._problems.bifurcation.conditions import equations_of
 from jaxorbit._problems.bifurcation.critical import Critical, extras
 from jaxorbit._problems.bifurcation.homotopy import (
     Mixture,
@@ -38,6 +39,7 @@ from jaxorbit._problems.bifurcation.posing import (
     orbit_at,
     periodic_for,
     require_plain,
+    require_test,
 )
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
 from jaxorbit._problems.common.parameters import select_parameters
@@ -46,6 +48,7 @@ from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import moving_eigenvalues, stability_at
 from jaxorbit._problems.equilibrium.hopf import criticality, lyapunov_coefficient
 from jaxorbit._problems.equilibrium.steady import Steady
+from jaxorbit._problems.orbit.find import find_orbit
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._solve.implicit import as_solution, moving_leaves, moving_places, times_tangents
 
@@ -100,9 +103,9 @@ def _with_field(critical: Critical, field: Dynamics, slots: tuple[Slot, ...]) ->
     return dataclasses.replace(critical, base=critical.base.with_field(field, slots))
 
 
-def _solve(bifurcation: Bifurcation, field: Dynamics, slots: Static) -> _Found:
-    """`slots` are those of its parameter in the old field and in the new."""
-    old, (old_slot, slot) = field_of(bifurcation), slots.value
+def _solve(bifurcation: Bifurcation, field: Dynamics, static: Static) -> _Found:
+    """`static` has the slots of its parameter in the old field and in the new, and its equations."""
+    old, (old_slot, slot, equations) = field_of(bifurcation), static.value
     between: Callable
     if has_same_equations(old, field):
         start, vector, units = _posed(bifurcation, old, slot, [old, field])
@@ -111,7 +114,7 @@ def _solve(bifurcation: Bifurcation, field: Dynamics, slots: Static) -> _Found:
         start, vector, units = _posed(bifurcation, old, old_slot, [old])
         base = _posed(bifurcation, field, slot, [field])[0]
         between = functools.partial(Mixture, start, base)
-    critical = Critical.at(bifurcation.kind, start, vector, units)
+    critical = equations(bifurcation.kind, start, vector, units)
     critical, vector, found = carried_over(critical, between, vector, units)
     critical = dataclasses.replace(critical, base=base)
     own, units = critical.of_base(vector), xp.maximum(units, abs(vector))
@@ -141,7 +144,7 @@ def _sensitivity(critical: Critical, vector: Array, units: Array, moving: Static
     field = _parameters.write(base.field, base.slots, vector[size:])
     values = _parameters.read(field, slots)
     # The bifurcation's own parameter comes last, and so overrides any copy among the others.
-    wide = _with_field(critical, base.field, (*slots, *base.slots))
+    wide = critical.widened(slots)
     widened = lambda own, more: xp.concatenate([own[:size], more, own[size:]])
     sizes = widened(units, xp.ones(len(values), vector.dtype))
     jacobian = wide.linearised(widened(vector, values), sizes, precise=True)[1]
@@ -180,7 +183,7 @@ def find_bifurcation(
         system: Like the one that `bifurcation` belongs to, with other parameters or equations. Its
             value of the bifurcation's own parameter does not matter.
         bifurcation: A fold or Hopf point of an equilibrium; or a fold, period doubling or torus
-            point of an orbit.
+            point of an orbit; or one of a branch's `zeros` or `extrema`.
         throw: Whether a failure raises `OrbitError`. If not, `value` is NaN, and the orbit or
             equilibrium has no `success`.
 
@@ -190,8 +193,8 @@ def find_bifurcation(
     Raises:
         OrbitError: If it is not found and `throw` is set. Under `jit` it is Equinox's runtime
             error.
-        ValueError: If `bifurcation` is a branch point or a batch, was not found, or belongs to a
-            conservative family or a design problem; if its state has over 512 components, or its
+        ValueError: If `bifurcation` is a branch point or a batch, was not found, or belongs to a design
+            problem or, unless it is a zero, to a conservative family; if its state has over 512 components, or its
             segments over 4,096; or if `system` lacks its parameter, or differs in whether it is
             forced.
         TypeError: If it is not a `Bifurcation`, or for a derivative by a complex parameter.
@@ -204,6 +207,8 @@ def find_bifurcation(
         25.440000 0.146814
     """
     require_bifurcation(bifurcation, "find_bifurcation", concrete=False)
+    if (bifurcation.kind, bifurcation.parameter) == ("zero", "period") and bifurcation.orbit:
+        return _member_of_family(system, bifurcation, throw)
     require_plain(bifurcation, "find_bifurcation")
     kind, old = bifurcation.kind, bifurcation._solution
     if kind == "branch_point":
@@ -227,7 +232,10 @@ def find_bifurcation(
     start = dataclasses.replace(bifurcation, **arrays, _direction=None, supercritical=None)
     solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
     old_slot = select_parameters(old.system, [bifurcation.parameter])[2][0]
-    solved = solve(*without_derivatives((start, field)), Static((old_slot, slot)))
+    solved = solve(
+        *without_derivatives((start, field)),
+        Static((old_slot, slot, equations_of(bifurcation, structure))),
+    )
     vector = as_solution(field, solved) if is_traced(field) else solved.unknowns
     value, solution = to_device(_assemble(Static(structure), field, vector, solved))
 
@@ -251,6 +259,16 @@ def find_bifurcation(
         _pair=solved.unknowns[-1] if extras(kind) else None,
         **{"equilibrium" if bifurcation.orbit is None else "orbit": solution},
     )
+
+
+def _member_of_family(system: Callable, zero: Bifurcation, throw: bool) -> Bifurcation:
+    """Among the orbits of a conservative system, a zero is a constraint that picks one."""
+    require_test(zero, "find_bifurcation")
+    assert zero._test is not None
+    options: dict = {"constraints": zero._test.number, "symmetry": zero.orbit.symmetry}
+    orbit = find_orbit(system, zero.orbit, throw=throw, **options)
+    value = xp.where(orbit.success, orbit.period, np.nan)
+    return dataclasses.replace(zero, value=value, orbit=orbit, _direction=None)
 
 
 def _checked(

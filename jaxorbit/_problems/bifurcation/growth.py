@@ -4,18 +4,21 @@ import collections
 import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from jaxorbit._continuation.follow import Limits
 from jaxorbit._problems.bifurcation.junctions import Junctions
+from jaxorbit._problems.bifurcation.starts import Start, value_at
 from jaxorbit._problems.bifurcation.switching import fork_at
-from jaxorbit._problems.common.bifurcation import Bifurcation, IncompleteWarning
-from jaxorbit._problems.equilibrium.branch.branch import equilibrium_branch
+from jaxorbit._problems.common.bifurcation import IncompleteWarning
+from jaxorbit._problems.equilibrium.branch.as_orbits import as_equilibria, stays_at_rest
+from jaxorbit._problems.equilibrium.branch.continue_equilibrium import equilibrium_branch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.continue_orbit import orbit_branch
 from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.rest import is_rest
 
 # It yields whenever it could give way to another.
 _Job = Iterator[None]
@@ -33,9 +36,9 @@ class Growth:
             deadline=deadline, is_known=self.junctions.holds, junctions=self.junctions.branch_points
         )
 
-    def run(self, start: Orbit | Equilibrium, report: Callable[[float], None]) -> None:
+    def run(self, starts: Sequence[Start], report: Callable[[float], None]) -> None:
         self.limits = self.limits._replace(report=report)
-        self.jobs.append(self._branch(start, 0))
+        self.jobs.append(self._branch(starts[0], 0) if len(starts) == 1 else self._each(starts))
         while self.jobs and not (self.junctions.branches and time.monotonic() > self.end):
             with contextlib.suppress(StopIteration):
                 next(job := self.jobs.popleft())
@@ -43,9 +46,24 @@ class Growth:
         if self.jobs:
             self.notes.append("It stopped at `max_seconds`.")
 
-    def _branch(self, start: Orbit | Equilibrium, generation: int) -> _Job:
+    def _each(self, starts: Sequence[Start]) -> _Job:
+        """A start waits for the branches before it, on which it may lie; or for its share of the time."""
+        began = time.monotonic()
+        for index, start in enumerate(starts):
+            while self.jobs and time.monotonic() < began + (self.end - began) * index / len(starts):
+                yield
+            if not self._is_known(start):
+                with self._noting_failure("start", value_at(start, self.parameter)):
+                    yield from self._branch(start, 0)
+                yield
+        if not self.junctions.branches:
+            raise ValueError(f"No branch could be started. {self.notes[0]}")
+
+    def _branch(self, start: Start, generation: int) -> _Job:
         if isinstance(start, Orbit):
             stages: Iterator = orbit_branch(start, self.parameter, self.limits)
+            if is_rest(start._curve):
+                stages = (as_equilibria(one) if stays_at_rest(one) else one for one in stages)
         else:
             stages = equilibrium_branch(start, self.parameter, self.limits)
         place = None
@@ -60,7 +78,13 @@ class Growth:
 
     def _fork(self, index: int, generation: int) -> _Job:
         point = self.junctions.bifurcations[index]
-        with self._noting_failure(point):
+        if (
+            self.parameter == "period"
+            and point.kind == "period_doubling"
+            and 2 * point.value > self.limits.high
+        ):
+            return
+        with self._noting_failure(point.kind, point.value):
             fork = fork_at(point)
             if fork is None or (self.junctions.is_joined(index) and not fork.is_multiple):
                 return
@@ -72,15 +96,17 @@ class Growth:
             for start in starts:
                 if fork.is_multiple and self._is_known(start):
                     continue
-                with self._noting_failure(point):
+                with self._noting_failure(point.kind, point.value):
                     yield from self._branch(start, generation)
                 if time.monotonic() > self.end or (self.end < np.inf and self.jobs):
                     yield
 
-    def _is_known(self, start: Orbit | Equilibrium) -> bool:
-        if isinstance(start, Orbit):
-            return self.junctions.holds_orbit(start, self.parameter)
-        return self.junctions.holds_equilibrium(start, self.parameter)
+    def _is_known(self, start: Start) -> bool:
+        value = value_at(start, self.parameter)
+        if isinstance(start, Orbit) and self.junctions.holds_orbit(start, value):
+            return True
+        is_still = isinstance(start, Equilibrium) or is_rest(start._curve)
+        return is_still and self.junctions.holds(np.append(np.asarray(start._state, float), value))
 
     def _note(self, text: str) -> None:
         if text not in self.notes:
@@ -88,11 +114,11 @@ class Growth:
             warnings.warn(text, stacklevel=6)
 
     @contextlib.contextmanager
-    def _noting_failure(self, point: Bifurcation) -> Iterator[None]:
+    def _noting_failure(self, source: str, value: float) -> Iterator[None]:
         try:
             yield
         except (ValueError, RuntimeError, ArithmeticError) as error:
-            is_on_bound = point.value in (self.limits.low, self.limits.high)
+            is_on_bound = value in (self.limits.low, self.limits.high)
             if not (is_on_bound and "outside the bounds" in str(error)):
-                place = f"{point.kind} at {point.parameter} = {point.value:.8g}"
+                place = f"{source} at {self.parameter} = {value:.8g}"
                 self._note(f"The branch from the {place} is missing. {error}")

@@ -70,18 +70,18 @@ class Mixture:
     def neutral(self) -> float:
         return self.new.neutral
 
-    def _mean(self, old: Array, new: Array) -> Array:
+    def mean(self, old: Array, new: Array) -> Array:
         return xp.where(self.share < 1, old + self.share * (new - old), new)
 
     def pencil(self, vector: Array) -> Pencil:
         both = self.old.pencil(vector), self.new.pencil(vector)
-        return Pencil._make([*map(self._mean, both[0][:4], both[1][:4]), both])
+        return Pencil._make([*map(self.mean, both[0][:4], both[1][:4]), both])
 
     def slopes(
         self, vector: Array, along: Array, lefts: Array, units: Array, here: Pencil | None
     ) -> tuple[Array, ...]:
         sides = zip((self.old, self.new), (here and here.blocks) or (None, None))
-        return tuple(map(self._mean, *(b.slopes(vector, along, lefts, units, p) for b, p in sides)))
+        return tuple(map(self.mean, *(b.slopes(vector, along, lefts, units, p) for b, p in sides)))
 
 
 class _Identity(NamedTuple):
@@ -156,7 +156,7 @@ def carried_over(
         longer = xp.where(is_first, xp.minimum(_LONGEST_MISS / speed, 1), factor * step)
         return *select(fits, (onward, longer), (way, step / 4)), count + 1
 
-    own, count = units[:size], len(vector) - size
+    own, count = units[: len(critical.row)], len(vector) - size
     blank = _Identity(
         critical.row * own**2,
         critical.column / own**2,

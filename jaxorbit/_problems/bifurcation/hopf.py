@@ -16,7 +16,8 @@ from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._problems.common.bifurcation import Bifurcation
-from jaxorbit._problems.equilibrium.branch.branch import corrector_of, equilibrium_branch
+from jaxorbit._problems.equilibrium.branch.branch import corrector_of
+from jaxorbit._problems.equilibrium.branch.continue_equilibrium import equilibrium_branch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.hopf import eigenvector
 from jaxorbit._problems.equilibrium.jacobians import linearised_at, solve_shifted

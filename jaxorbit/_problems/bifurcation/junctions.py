@@ -9,7 +9,6 @@ from jaxorbit._backend.precision import by_precision
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.common.bifurcation import Bifurcation
-from jaxorbit._problems.common.parameters import named_value
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
@@ -67,6 +66,8 @@ class Junctions:
         self._places: list[_Place] = []
         # The places in `bifurcations` of those whose other branch is known.
         self._joined: set[int] = set()
+        # The ends of branches that lie on a bifurcation which is not known yet, with their reasons.
+        self._loose_ends: list[tuple[_Place, str]] = []
 
     def is_joined(self, index: int) -> bool:
         """Whether another branch through that bifurcation is known."""
@@ -84,7 +85,9 @@ class Junctions:
         if isinstance(branch, Branch):
             for index, reason in zip((0, -1), branch.stop_reasons):
                 if reason in _BORN_AT:
-                    self._join_end(_Place.of(branch.values[index], branch.orbits[index]), reason)
+                    self._loose_ends.append(
+                        (_Place.of(branch.values[index], branch.orbits[index]), reason)
+                    )
         for point in branch.bifurcations:
             period = 2 * np.pi / point._pair**0.5 if point.kind == "hopf" else 0.0
             where = _Place.of(point.value, point._solution, period)
@@ -98,6 +101,7 @@ class Junctions:
                 self.bifurcations[twin] = point
             elif point.kind == "branch_point":
                 self._joined.add(twin)
+        self._loose_ends = [end for end in self._loose_ends if not self._join_end(*end)]
         return place, range(known, len(self.bifurcations))
 
     def branch_points(self) -> list[np.ndarray]:
@@ -114,12 +118,8 @@ class Junctions:
             isinstance(one, EquilibriumBranch) and one._holds(vector) for one in self.branches
         )
 
-    def holds_equilibrium(self, equilibrium: Equilibrium, parameter: str) -> bool:
-        value = named_value(equilibrium.system, parameter)
-        return self.holds(np.append(np.asarray(equilibrium._state, float), value))
-
-    def holds_orbit(self, orbit: Orbit, parameter: str) -> bool:
-        own = _Place.of(named_value(orbit.system, parameter), orbit)
+    def holds_orbit(self, orbit: Orbit, value: float) -> bool:
+        own = _Place.of(value, orbit)
         for branch in self.branches:
             if isinstance(branch, Branch) and branch.orbits.period.min() < 1.5 * own.period:
                 with contextlib.suppress(OrbitError):
@@ -139,8 +139,8 @@ class Junctions:
         is_level = abs(there.value - place.value) <= by_precision(*_CLOSE) * self.span
         return is_level and place.is_like(there, sizes)
 
-    def _join_end(self, end: _Place, reason: str) -> None:
-        """Mark the bifurcation on which a branch of orbits has ended, if it is a known one."""
+    def _join_end(self, end: _Place, reason: str) -> bool:
+        """Mark the bifurcation on which a branch of orbits has ended, and say if it is a known one."""
         kind, turns = _BORN_AT[reason]
 
         def distance(index: int) -> float:
@@ -156,5 +156,7 @@ class Junctions:
 
         candidates = [i for i, point in enumerate(self.bifurcations) if point.kind == kind]
         nearest = min(candidates, key=distance, default=None)
-        if nearest is not None and distance(nearest) < 1:
-            self._joined.add(nearest)
+        if nearest is None or not distance(nearest) < 1:
+            return False
+        self._joined.add(nearest)
+        return True

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxorbit._backend.arrays import on_host
-from jaxorbit._backend.precision import by_precision, real
+from jaxorbit._backend.precision import by_precision, integer, real
 from jaxorbit._backend.tiers import in_working_precision
 from jaxorbit._continuation.corrector import Position
 from jaxorbit._dynamics import parameters as _parameters
@@ -19,7 +19,10 @@ from jaxorbit._problems.bifurcation.pencils import OrbitPencil
 from jaxorbit._problems.bifurcation.posing import extra_of, for_tests, orbit_at, periodic_for
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.parameters import with_parameters
+from jaxorbit._problems.common.user_tests import USER_KINDS
 from jaxorbit._problems.orbit.branch.halving import halves_close_in, step_short_of_halving
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.stability.multipliers import analyse
 from jaxorbit._propagation.mesh import Accuracy
 
 # The cosine of the critical multipliers' angle at each strong resonance.
@@ -223,6 +226,25 @@ class OrbitCurve(CurveCorrector):
     def reason_for_failure(self, points: Sequence[CurvePoint], position: Position) -> str:
         ending = self._ending(points, position, is_stuck=True)
         return ending or super().reason_for_failure(points, position)
+
+    def solution(self, point: CurvePoint) -> Orbit:
+        with on_host():
+            accuracy, error = (
+                self.base.accuracy._replace(scale=real(point.scale[: self.size])),
+                real(self.tol),
+            )
+            curve = in_working_precision(self.base.curve(self.own(point.vector), accuracy))
+        verdict = error, error, integer(0), integer(RESULTS.successful)
+        return Orbit(
+            self.structure.layout.unflatten(curve.nodes[0]), *verdict, curve, None, self.structure
+        )
+
+    def is_stable(self, point: CurvePoint) -> bool:
+        orbit = self.solution(point)
+        found = analyse(orbit._curve, orbit.success, orbit.error, least=0.0)
+        count = 0 if self.kind in USER_KINDS else 2 if self.kind == "torus" else 1
+        others = sorted(abs(found.nontrivial), key=lambda modulus: abs(modulus - 1))[count:]
+        return bool(found.stable or max(others, default=0) <= 1 + found.error)
 
     def bifurcation(self, point: CurvePoint) -> Bifurcation:
         with on_host():

@@ -18,10 +18,10 @@ from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import corrector_for, settle_phase
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._propagation.curve import states_at
+from jaxorbit._propagation.curve import Curve, states_at
 
 # Deep in a cascade, only the shortest of these ends before the next doubling.
-_DISTANCES = (0.02, 0.005, 0.001, 0.08, 2e-4, 4e-5)
+DISTANCES = (0.02, 0.005, 0.001, 0.08, 2e-4, 4e-5)
 _NEAREST = 1e-5
 
 
@@ -105,13 +105,13 @@ class OrbitFork:
     """The bifurcation as a solution of the equations of the branches that leave it."""
 
     def __init__(self, bifurcation: Bifurcation) -> None:
-        self.bifurcation, doubles = bifurcation, bifurcation.kind == "period_doubling"
+        doubles = bifurcation.kind == "period_doubling"
         orbit = _doubled(bifurcation.orbit) if doubles else bifurcation.orbit
         corrector, orbit = corrector_for(orbit, bifurcation.parameter, bifurcation._span, None)
         vector = corrector.vector_of(orbit._curve, len(orbit._curve.nodes))
-        scale = np.asarray(orbit._curve.accuracy.scale)
-        # A component at rest, like the z of a planar orbit, may be the very one that starts to move.
-        scale = np.where(np.ptp(orbit._curve.nodes, axis=0) < 1e-6 * scale, scale.max(), scale)
+        scale = self._sizes(orbit._curve)
+        # A doubled orbit starts with twice the period.
+        self.bifurcation = dataclasses.replace(bifurcation, value=vector[corrector.index])
         settle_phase(corrector, vector, scale)
         self.corrector, self.vector, self.scale = corrector, vector, scale
         self.weights = weights = corrector.weights(vector, scale)
@@ -124,6 +124,11 @@ class OrbitFork:
     def is_multiple(self) -> bool:
         return len(self.nulls) > 1
 
+    def _sizes(self, curve: Curve) -> np.ndarray:
+        """A component at rest, like the z of a planar orbit, may be the very one that starts to move."""
+        scale = np.asarray(curve.accuracy.scale)
+        return np.where(np.ptp(curve.nodes, axis=0) < 1e-6 * scale, scale.max(), scale)
+
     def _along(self, null: np.ndarray, distances: tuple[float, ...]) -> OrbitPoint | None:
         weights = self.weights
         null = null / np.sqrt(weights @ null**2) * np.sign(null[np.argmax(weights * null**2)])
@@ -131,8 +136,10 @@ class OrbitFork:
         for distance in distances:
             if found := at(distance):
                 # Both the parameter and the multiplier move as the square of the distance.
-                while (excess := _remoteness(found, self.bifurcation)) > 1 and distance > _NEAREST:
-                    null = null if not self.is_multiple else (found.vector - self.vector) / distance
+                while (excess := _remoteness(found, self.bifurcation)) > 1 and abs(
+                    distance
+                ) > _NEAREST:
+                    null = null if len(self.nulls) == 1 else (found.vector - self.vector) / distance
                     distance /= 2 * excess**0.5
                     found = at(distance) or found
                 return found
@@ -142,15 +149,18 @@ class OrbitFork:
         roots = np.sqrt(self.weights)
         basis = np.linalg.qr((self.nulls * roots).T)[0].T
         for mixture in mixtures(basis, len(basis)):
-            found = self._along(mixture / roots, _DISTANCES[:2])
+            found = self._along(mixture / roots, DISTANCES[:2])
             yield (found, basis @ (roots * (found.vector - self.vector))) if found else None
+
+    def _on_single_mode(self, null: np.ndarray) -> Iterator[OrbitPoint | None]:
+        yield self._along(null, DISTANCES)
 
     def leaving(self, deadline: float = np.inf) -> Iterator[Orbit]:
         """One orbit on each branch."""
-        if self.is_multiple:
+        if len(self.nulls) > 1:
             points = each_mode_once(self._tries())
         else:
-            points = filter(None, (self._along(null, _DISTANCES) for null in self.nulls))
+            points = filter(None, itertools.chain(*map(self._on_single_mode, self.nulls)))
         if (first := next(points, None)) is None:
             raise OrbitError(
                 f"No orbit was found on another branch through this {self.bifurcation.kind}. It may "

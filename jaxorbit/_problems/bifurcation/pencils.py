@@ -32,7 +32,7 @@ from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.mesh import Accuracy
 
 # Fourth-order differences, for derivatives that a user sees.
-_OFFSETS, _WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
+OFFSETS, WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
 
 
 class Pencil(NamedTuple):
@@ -207,10 +207,10 @@ class OrbitPencil:
         blocks = lambda offset: self._shot(problem, vector + offset)[1]
         at = lambda offsets: for_rows(blocks, offsets, at_once=1)
         if here is None:
-            offsets = _OFFSETS.astype(vector.dtype)[:, None, None] * (steps * along)
+            offsets = OFFSETS.astype(vector.dtype)[:, None, None] * (steps * along)
             around = at(offsets.reshape(-1, len(vector)))
             around = around.reshape(4, len(along), *around.shape[1:])
-            changes = sum(float(weight) * part for weight, part in zip(_WEIGHTS, around))
+            changes = sum(float(weight) * part for weight, part in zip(WEIGHTS, around))
         else:
             assert here.blocks is not None
             changes = at(steps * along) - here.blocks[None]

@@ -1,5 +1,7 @@
 """From a `Bifurcation` to the equations of its solution, and back."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Array
 
@@ -13,7 +15,9 @@ from jaxorbit._problems.bifurcation.critical import extras
 from jaxorbit._problems.bifurcation.pencils import OrbitPencil
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.common.user_tests import USER_KINDS
 from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.rest import may_rest
 from jaxorbit._problems.orbit.shooting.problem import Formulation, PeriodKind, Problem
 from jaxorbit._problems.orbit.shooting.solve_state import Solution
 from jaxorbit._problems.orbit.stability.multipliers import analyse
@@ -31,10 +35,22 @@ def field_of(bifurcation: Bifurcation) -> Dynamics:
     return bifurcation.equilibrium._field if orbit is None else orbit._curve.field
 
 
+def require_test(bifurcation: Bifurcation, caller: str) -> None:
+    """Refuse a user's event whose function is no longer the one that it was found with."""
+    if bifurcation._test is not None:
+        bifurcation._test.require_unchanged()
+    elif bifurcation.kind in USER_KINDS:
+        raise ValueError(
+            f"`{caller}` needs the function `g` of this {bifurcation.kind}, which a file cannot hold. "
+            "Call `zeros` or `extrema` of its branch again."
+        )
+
+
 def require_plain(bifurcation: Bifurcation, caller: str) -> None:
     """Refuse a bifurcation that these equations do not describe, or that is too large for them."""
     orbit, size = bifurcation.orbit, field_of(bifurcation).size
     instead = "continue_equilibrium" if orbit is None else "continue_orbit"
+    require_test(bifurcation, caller)
     if bifurcation.kind == "border_collision":
         raise ValueError(
             f"`{caller}` takes no border_collision, which has no smooth equations. Call `{instead}` "
@@ -76,6 +92,7 @@ def periodic_for(
     limits = tol, integer(_VERIFYING_ITERATIONS), integer(max_steps(field.size))
     nodes = equal_nodes(curve, count)
     problem = Problem(field, curve.symmetry, None, nodes[0], curve.period, *limits, formulation)
+    problem = dataclasses.replace(problem, may_rest=may_rest(curve, nodes))
     laws = laws_along([field, nudged(field, slots)], nodes) if curve.symmetry is None else None
     # The orbit's own mesh is as fine as the default `tol` needs it, or finer.
     loosened = curve.accuracy.tolerance * xp.maximum(tol / default_tolerance(), 1)

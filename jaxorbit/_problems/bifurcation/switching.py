@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from jaxorbit._problems.bifurcation.orbit_switching import OrbitFork
+from jaxorbit._problems.bifurcation.rest_switching import RestFork
 from jaxorbit._problems.bifurcation.small_orbits import HopfFork
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
+from jaxorbit._problems.common.user_tests import USER_KINDS
 from jaxorbit._problems.equilibrium.branch.switching import EquilibriumFork
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.rest import is_rest
 
 
 class Fork(Protocol):
@@ -28,9 +31,11 @@ def fork_at(bifurcation: Bifurcation) -> Fork | None:
     if bifurcation.kind == "hopf":
         return HopfFork(bifurcation)
     if bifurcation.orbit is None:
-        return None if bifurcation.kind == "fold" else EquilibriumFork(bifurcation)
+        return None if bifurcation.kind in ("fold", *USER_KINDS) else EquilibriumFork(bifurcation)
     has_fork = bifurcation.kind in ("period_doubling", "branch_point")
-    return OrbitFork(bifurcation) if has_fork else None
+    if not has_fork:
+        return None
+    return (RestFork if is_rest(bifurcation.orbit._curve) else OrbitFork)(bifurcation)
 
 
 def switch_branch(bifurcation: Bifurcation) -> Orbit | Equilibrium:

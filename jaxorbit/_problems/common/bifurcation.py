@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree, ScalarLike
 
 from jaxorbit._backend.values import is_traced, require_concrete
 from jaxorbit._dynamics.display import Table, Tabulated, vector
+from jaxorbit._problems.common.user_tests import UserTest
 
 if TYPE_CHECKING:
     from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
@@ -28,7 +29,8 @@ class Bifurcation(Tabulated):
         kind: "fold", "hopf" or "branch_point" of an equilibrium; "fold", "period_doubling",
             "torus" or "branch_point" of an orbit. A `Map` has those of an orbit, even at a fixed
             point. Either can have a "border_collision", where it turns back or changes its
-            stability at a kink of the equations.
+            stability at a kink of the equations. A branch's `zeros` and `extrema` are of the kinds
+            "zero" and "extremum".
         parameter: The name of the continued parameter.
         value: Its value here. NaN if `find_bifurcation` failed.
         orbit, equilibrium: The solution here; the other is None.
@@ -56,6 +58,8 @@ class Bifurcation(Tabulated):
     _pair: ScalarLike = None
     # Of an equilibrium: a size for each component, even one that is zero here.
     _sizes: Array = None
+    # Of a zero or an extremum: the user's function, which a file cannot hold.
+    _test: UserTest | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def _solution(self) -> "Orbit | Equilibrium":

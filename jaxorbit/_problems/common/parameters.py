@@ -51,3 +51,11 @@ def with_parameters(
 def named_value(system: Callable, name: str) -> float:
     _, leaves, (slot,) = select_parameters(system, [name])
     return float(np.ravel(leaves[slot.leaf])[slot.element or 0])
+
+
+def with_value(system: Callable, name: str, value: float) -> Callable:
+    """A copy of `system` in which the parameter has this value."""
+    skeleton, leaves, (slot,) = select_parameters(system, [name])
+    changed = np.array(leaves[slot.leaf])
+    changed.flat[slot.element or 0] = value
+    return skeleton.build([*leaves[: slot.leaf], changed, *leaves[slot.leaf + 1 :]])

@@ -19,10 +19,15 @@ _REMEDIES = {
     ),
     RESULTS.invalid_guess: "The guess holds NaN or infinity. Pass finite values.",
     RESULTS.beyond_reset: RESULTS.beyond_reset.message,
+    RESULTS.not_periodic: (
+        "The field vanishes there, but does not repeat after `forcing_period`, so its multipliers "
+        "would mean nothing. Give the system the period of its forcing."
+    ),
 }
 _STALLED = (
     "The solve stalled before the field vanished. Pass a state at which it nearly does, and check "
-    "that an equilibrium exists at these parameters."
+    "that an equilibrium exists at these parameters. Under forcing it must vanish at all times; "
+    "for a response that moves, use `find_orbit`."
 )
 
 
@@ -36,7 +41,8 @@ class Equilibrium(Judged, Tabulated):
     """A state at which the field vanishes, or the last attempt at one. See `find_equilibrium`.
 
     Of a `Map` it is a fixed point, and its `eigenvalues` and `stable` are as from `floquet`: the
-    multipliers by falling modulus, and whether none is outside the unit circle.
+    multipliers by falling modulus, and whether none is outside the unit circle. Under forcing the
+    field vanishes at all times, and the `eigenvalues` are the Floquet exponents.
 
     Attributes:
         x: The state, structured like the guess.

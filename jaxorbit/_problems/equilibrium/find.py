@@ -43,6 +43,7 @@ from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.conservation import LargeLaws, laws_for, total_count
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, headline
+from jaxorbit._problems.equilibrium.forced import steady_field, under_forcing
 from jaxorbit._problems.equilibrium.jacobians import linearised_at
 from jaxorbit._problems.equilibrium.resets import is_beyond_reset
 from jaxorbit._problems.equilibrium.solve import solve
@@ -159,14 +160,22 @@ def read_state(guess: PyTree, name: str) -> tuple[Layout, Array]:
 
 
 @by_kind()
+def require_steady(field: Dynamics) -> None:
+    if not (field.is_autonomous or field.is_forced):
+        raise ValueError(
+            "An equilibrium needs a system that does not depend on t, or that declares its "
+            "`forcing_period`. For a response that moves, use `find_orbit`."
+        )
+
+
+@by_kind()
 def equilibrium_of(
     field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
 ) -> Equilibrium:
-    if not field.is_autonomous:
-        raise ValueError(
-            "An equilibrium needs a system that does not depend on t. For a forced system, use "
-            "`find_orbit`."
-        )
+    if field.is_forced:
+        root = equilibrium_of(steady_field(field), structure, guess, tol)
+        return under_forcing(root, field, tolerance(tol))
+    require_steady(field)
     given = field, guess, tolerance(tol)
     is_large = field.size > DENSE_LIMIT
     solved = _solve_large(*given) if is_large else _solved(*without_derivatives(given))
@@ -185,10 +194,11 @@ def find_equilibrium(
     Above 512 components it is matrix-free, takes concrete values, and gives the leading
     eigenvalues.
 
-    For a `Map` it finds a fixed point, whose `eigenvalues` are its multipliers.
+    For a `Map` it finds a fixed point, whose `eigenvalues` are its multipliers. For a system with a
+    `forcing_period` it finds a state at which the field vanishes at all times, or fails.
 
     Args:
-        system: An autonomous `System`, any Equinox module, or a function `f(t, x)`.
+        system: A `System`, any Equinox module, or a function `f(t, x)`.
         guess: A state, or an `Equilibrium`. It also sets any totals that the system conserves.
         tol: The relative error to reach: 1e-10 if None, or 1e-4 in float32.
         throw: Whether a failure raises `OrbitError`. If not, look at `success` and `result`.
@@ -199,8 +209,9 @@ def find_equilibrium(
 
     Raises:
         OrbitError: If none is found and `throw` is set. Under `jit` it is Equinox's runtime error.
-        ValueError: If the system depends on t, the guess is not finite or does not fit it, or `tol`
-            is out of range; or under a JAX transformation above 512 components.
+        ValueError: If the system depends on t without a `forcing_period`, the guess is not finite or
+            does not fit it, or `tol` is out of range; or under a JAX transformation above 512
+            components.
         TypeError: If `guess` is neither a state nor an `Equilibrium`.
 
     Example:

@@ -16,14 +16,14 @@ from jaxorbit._backend.values import is_traced, namespace, require_concrete
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, vector
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.results import RESULTS, Judged
-from jaxorbit._dynamics.state import Trajectory
+from jaxorbit._dynamics.state import Layout, Trajectory
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit import pickling as _pickling
+from jaxorbit._problems.orbit.measures.measure import EVENT_CAPACITY, Subject
+from jaxorbit._problems.orbit.measures.methods import Measured
 from jaxorbit._problems.orbit.shooting.problem import Formulation
 from jaxorbit._propagation.curve import Curve, equally_spaced, states_at, winding
 from jaxorbit._propagation.events.times import event_times
-
-EVENT_CAPACITY = 64
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +39,7 @@ class DesignConditions:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Orbit(Judged, Tabulated):
+class Orbit(Judged, Tabulated, Measured):
     """A periodic orbit, or the last attempt at one: see `success`. Made by `find_orbit`.
 
     Attributes:
@@ -139,6 +139,10 @@ class Orbit(Judged, Tabulated):
             namespace((self._result, self.error)).asarray, (self._result, self.error)
         )
         return self._curve.limited_unless((result == RESULTS.successful.value) | (error < np.inf))
+
+    @property
+    def _subject(self) -> tuple[Subject, Layout]:
+        return Subject(self._sampled, self.success, self.error), self._structure.layout
 
     def evaluate(self, t: ArrayLike) -> PyTree:
         """The state at any time `t`, or at each of an array of times.

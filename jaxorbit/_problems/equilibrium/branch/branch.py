@@ -1,7 +1,8 @@
-"""`continue_equilibrium`, and its result."""
+"""A branch of equilibria, from its first point to its result."""
 
 import dataclasses
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 from jaxtyping import PyTree
@@ -9,26 +10,28 @@ from jaxtyping import PyTree
 from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
-from jaxorbit._backend.tiers import to_host
-from jaxorbit._continuation.arc import NotFound
+from jaxorbit._backend.tiers import in_working_precision, to_host
+from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.equation_corrector import Zero, stacked
 from jaxorbit._continuation.follow import (
     Followed,
     Limits,
-    checked_limits,
     describe_unresolved,
     follow,
 )
+from jaxorbit._continuation.scan import Course
 from jaxorbit._continuation.step import STEP_ASIDE
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
 from jaxorbit._problems.common.parameters import with_parameters
+from jaxorbit._problems.common.tables import Columns, WithTable, bifurcation_column, table_of
+from jaxorbit._problems.common.user_tests import UserTest, WithZeros
 from jaxorbit._problems.equilibrium.branch import corners
 from jaxorbit._problems.equilibrium.branch.corrector import (
+    Eigenvalues,
     EquilibriumCorrector,
     EquilibriumPoint,
     local_sizes,
@@ -37,12 +40,13 @@ from jaxorbit._problems.equilibrium.branch.corrector import (
 from jaxorbit._problems.equilibrium.branch.description import equilibrium_at, is_supercritical
 from jaxorbit._problems.equilibrium.branch.events import without_fading
 from jaxorbit._problems.equilibrium.branch.large import LargeEquilibriumCorrector
-from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, require_equilibrium
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.equilibrium.forced import as_equilibrium, as_orbit, steady_field
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class EquilibriumBranch(Tabulated):
+class EquilibriumBranch(Tabulated, WithTable, WithZeros[Bifurcation]):
     """A curve of equilibria, in order along the curve. Its bifurcations are among its points.
 
     Attributes:
@@ -147,9 +151,44 @@ class EquilibriumBranch(Tabulated):
                         return True
         return False
 
-    def _equilibria(self) -> list[Equilibrium]:
+    def _solutions(self) -> list[Equilibrium]:
         corrector = self._corrector()
         return [equilibrium_at(corrector.steady, corrector.structure, v) for v in self._vectors]
+
+    def _course(self) -> Course:
+        corrector = self._corrector()
+        points = [
+            Zero[Eigenvalues](*row, 0.0, True, scale)
+            for *row, scale in zip(self._vectors, self._directions, self.values, self._scales)
+        ]
+        return Course(self.values, *corrector.arcs_along(points), self._tol)
+
+    def _item(self, arc: Arc, event: Event, test: UserTest) -> Bifurcation:
+        point = _bifurcation(cast(EquilibriumCorrector, arc.corrector), self.parameter, event)
+        if self._start._field.is_autonomous:
+            return dataclasses.replace(point, _test=test)
+        # Like the other bifurcations of a map or under forcing, it is one of an orbit.
+        orbit = in_working_precision(as_orbit(to_host(point.equilibrium)))
+        return Bifurcation(
+            event.kind,
+            self.parameter,
+            point.value,
+            orbit,
+            None,
+            self._span,
+            _test=test.of(as_equilibrium, orbit),
+        )
+
+    def _columns(self) -> Columns:
+        states = real(self._vectors[:, :-1])
+        return table_of(
+            {self.parameter: self.values},
+            np.full(len(self), np.nan),
+            (states, states),
+            self._start._structure.components,
+            self.stable,
+            bifurcation_column(self.values, states, self.bifurcations),
+        )
 
     def _table(self) -> Table:
         name = describe_system(self._start.system).partition("(")[0]
@@ -170,7 +209,9 @@ def corrector_of(
     """The corrector for the branch through `equilibrium`, and its vector."""
     field, state = to_host((equilibrium._field, equilibrium.x))
     field, structure, slots = with_parameters(field, equilibrium._structure, [parameter])
-    steady = steady_for(field, slots, x := structure.layout.flatten(state), repr(parameter))
+    steady = steady_for(
+        steady_field(field), slots, x := structure.layout.flatten(state), repr(parameter)
+    )
     with on_host():
         vector = np.asarray(steady.vector_of(x), float)
     kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
@@ -245,11 +286,10 @@ def _described(
     )
 
 
-@by_kind("_field")
-def equilibrium_branch(
-    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
+def steady_branch(
+    equilibrium: Equilibrium, parameter: str, limits: Limits, tol: float | None
 ) -> Iterator[EquilibriumBranch]:
-    """The branch so far, at each deadline and at its end."""
+    """That of an autonomous system, at each deadline and at its end."""
     corrector, vector = corrector_of(equilibrium, parameter, limits.span, tol)
     limits.require_within("equilibrium", parameter, float(vector[-1]))
     with on_host():
@@ -260,48 +300,3 @@ def equilibrium_branch(
         if followed is None:
             return
         yield _described(corrector, equilibrium, parameter, followed)
-
-
-def continue_equilibrium(
-    equilibrium: Equilibrium,
-    parameter: str,
-    bounds: tuple[float, float],
-    *,
-    max_step: float = 0.2,
-    max_points: int = 2000,
-    tol: float | None = None,
-    progress: bool | None = None,
-) -> EquilibriumBranch:
-    """Follow `equilibrium` both ways as `parameter` varies within `bounds`, round any folds.
-
-    Folds, Hopf points and branch points are located on the way. Totals that the system conserves
-    keep their values. Ctrl-C returns the branch so far.
-
-    A fixed point of a `Map` is followed as an orbit of period 1, so its bifurcations are an
-    orbit's.
-
-    Args:
-        equilibrium: One that was found, with the parameter within the bounds.
-        parameter: A name such as "c", "coupling.k" or "w[1]".
-        bounds: The lowest and highest value.
-        max_step, max_points, tol, progress: As for `continue_orbit`.
-
-    Returns:
-        The branch, with its bifurcations and the reason for each of its ends.
-
-    Raises:
-        TypeError: If `equilibrium` is not an `Equilibrium`, or `parameter` not a string.
-        ValueError: If it was not found, is traced or a batch, lies outside `bounds`, or is one of a
-            family; if `parameter` does not name one number, or changes the weights of a conserved
-            total; or if an option is out of range.
-        OrbitError: If a fixed point of a `Map` cannot be solved again as the start of a branch.
-
-    Example:
-        >>> rest = jo.find_equilibrium(jo.systems.Lorenz(), [8, 8, 27])
-        >>> (point,) = jo.continue_equilibrium(rest, "rho", (20, 30)).bifurcations
-        >>> print(point.kind, f"{point.value:.6f}")  # 470 / 19
-        hopf 24.736842
-    """
-    require_equilibrium(equilibrium, "continue_equilibrium")
-    limits = checked_limits(bounds, max_step, max_points, progress)
-    return next(equilibrium_branch(equilibrium, parameter, limits, tol))

@@ -35,8 +35,10 @@ from jaxorbit._linalg.scaled import (
 )
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.branch import corners
+from jaxorbit._problems.equilibrium.branch.description import equilibrium_at
 from jaxorbit._problems.equilibrium.branch.events import EigenvalueChanges
 from jaxorbit._problems.equilibrium.conservation import laws_for, total_count
+from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.jacobians import is_finite
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
 from jaxorbit._problems.equilibrium.steady import Steady
@@ -287,6 +289,9 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
 
     def changes(self, arc: Arc[EquilibriumPoint]) -> EigenvalueChanges:
         return EigenvalueChanges(arc)
+
+    def solution(self, point: EquilibriumPoint) -> Equilibrium:
+        return equilibrium_at(self.steady, self.structure, point.vector)
 
     def null_vectors(self, vector: np.ndarray, old: np.ndarray, units: np.ndarray) -> tuple:
         """At a branch point: the left one, and in `units` the right one that is across `old`."""

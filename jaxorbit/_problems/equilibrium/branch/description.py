@@ -1,5 +1,7 @@
 """From a point of a branch or a curve to what a user is given."""
 
+from typing import cast
+
 import numpy as np
 
 from jaxorbit._backend.arrays import on_host
@@ -10,6 +12,7 @@ from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.equilibrium.forced import Averaged, as_equilibrium, as_orbit
 from jaxorbit._problems.equilibrium.hopf import criticality, lyapunov_coefficient
 from jaxorbit._problems.equilibrium.jacobians import by_state
 from jaxorbit._problems.equilibrium.steady import Steady
@@ -23,6 +26,16 @@ def equilibrium_at(steady: Steady, structure: UserStructure, vector: np.ndarray)
     fields = x, values.astype(complex), stable, integer(RESULTS.successful), field
     x, values, stable, result, field = to_device(in_working_precision(fields))
     return Equilibrium(x, values, stable, result, field, structure)
+
+
+@equilibrium_at.register(Averaged)
+def _rest_at(steady: Steady, structure: UserStructure, vector: np.ndarray) -> Equilibrium:
+    with on_host():
+        field, x = cast(Averaged, steady.field_at(real(vector))).forced, real(vector[: steady.size])
+        rest = Equilibrium(
+            structure.layout.unflatten(x), x, x, integer(RESULTS.successful), field, structure
+        )
+        return to_device(in_working_precision(as_equilibrium(as_orbit(rest))))
 
 
 def is_supercritical(

@@ -1,30 +1,44 @@
 """The result of a continuation."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from scipy.optimize import brentq
 
 from jaxorbit._backend.precision import default_tolerance, real
-from jaxorbit._continuation.arc import NotFound
+from jaxorbit._continuation.arc import Arc, NotFound
 from jaxorbit._continuation.follow import describe_unresolved
+from jaxorbit._continuation.scan import Course
+from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
+from jaxorbit._problems.common.tables import Columns, WithTable, bifurcation_column, table_of
+from jaxorbit._problems.common.user_tests import UserTest, WithZeros
+from jaxorbit._problems.orbit.branch.arcs import arc_between, chord, step_lengths
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
-from jaxorbit._problems.orbit.branch.refinement import rolled
 from jaxorbit._problems.orbit.branch.relaxation import walked_to
 from jaxorbit._problems.orbit.branch.resets import stepped_to
-from jaxorbit._problems.orbit.branch.setup import corrector_for, settle_phase, without_spare_nodes
+from jaxorbit._problems.orbit.branch.setup import corrector_for, without_spare_nodes
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._propagation.curve import has_equal_times
 
 
+def bifurcation_at(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:
+    point, span = event.point, corrector.settings.span
+    cosine = math.cos(point.logs[event.rank].imag) if event.kind == "torus" else None
+    # Nodes that move have their times in front.
+    orbit, direction = corrector.orbit(point), event.direction[-len(point.outcome.vector) :]
+    return Bifurcation(event.kind, parameter, point.value, orbit, direction, span, _pair=cosine)
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Branch(Tabulated):
+class Branch(Tabulated, WithTable, WithZeros[Bifurcation]):
     """A curve of orbits, in order along the curve. Its bifurcations are among its points.
 
     Attributes:
@@ -91,16 +105,8 @@ class Branch(Tabulated):
         if ends[0]._curve.field.has_resets:
             return self._walked(stepped_to, ends, value)
         corrector, first = self._corrector(ends[0])
-        count = max(len(orbit._curve.nodes) for orbit in ends)
-        start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
-        scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
-        settle_phase(corrector, start, scale)
-        if corrector.moves_start:
-            # The branch may have moved its first node between the two.
-            turns = [rolled(start, shift, (count, len(scale))) for shift in range(count)]
-            start = min(turns, key=lambda v: corrector.weights(end, scale) @ (v - end) ** 2)
+        start, end, scale, tolerance = chord(corrector, ends)
         normal = corrector.weights(start, scale) * (end - start)
-        tolerance = min(float(orbit._curve.accuracy.tolerance) for orbit in ends)
         vectors = {0.0: start, 1.0: end}
 
         def along(share: float) -> np.ndarray:
@@ -137,6 +143,36 @@ class Branch(Tabulated):
             "is at a branch point or a canard, or so small that rounding spoils it. Ask for a value "
             "nearby, use `bifurcations` or `orbits`, or follow the branch with a larger `tol`.",
             near,
+        )
+
+    def _solutions(self) -> OrbitSet:
+        return self.orbits
+
+    def _course(self) -> Course:
+        def arc(index: int) -> Arc:
+            ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
+            return arc_between(self._corrector, ends, self.values[index : index + 2])
+
+        lengths = step_lengths(self.orbits._orbits._curve, self.values, self._span)
+        return Course(self.values, lengths, arc, self._tol)
+
+    def _item(self, arc: Arc, event: Event, test: UserTest) -> Bifurcation:
+        point = bifurcation_at(cast(OrbitCorrector, arc.corrector), self.parameter, event)
+        return dataclasses.replace(point, _test=test)
+
+    def _columns(self) -> Columns:
+        orbits, structure = self.orbits._orbits, self.orbits._orbits._structure
+        freed = {} if orbits._design is None else self.orbits._varied_parameters()
+        is_own = lambda values: np.ptp(values) > 0 and not np.array_equal(values, self.values)
+        # A conservative family's parameter is its period.
+        parameters = {} if self.parameter == "period" else {self.parameter: self.values}
+        return table_of(
+            parameters | {name: values for name, values in freed.items() if is_own(values)},
+            orbits.period,
+            [structure.layout.flatten(part) for part in self.orbits.extrema()],
+            structure.components,
+            self.stable,
+            bifurcation_column(self.values, orbits._state, self.bifurcations),
         )
 
     def _table(self) -> Table:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from jaxtyping import ScalarLike
 
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._backend.tiers import to_host
@@ -12,8 +13,8 @@ from jaxorbit._continuation.follow import Limits, checked_limits, follow
 from jaxorbit._continuation.step import STEP_ASIDE
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.results import OrbitError
-from jaxorbit._problems.common.bifurcation import Bifurcation
-from jaxorbit._problems.orbit.branch.branch import Branch
+from jaxorbit._problems.common.user_tests import checked_until
+from jaxorbit._problems.orbit.branch.branch import Branch, bifurcation_at
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import (
@@ -43,6 +44,7 @@ def continue_orbit(
     max_step: float = 0.2,
     max_points: int = 2000,
     max_period: float = math.inf,
+    until: Callable[[Orbit], ScalarLike] | None = None,
     segments: int | None = None,
     tol: float | None = None,
     progress: bool | None = None,
@@ -64,6 +66,7 @@ def continue_orbit(
             parameter by a fifth of the bounds.
         max_points: The most points in each direction.
         max_period: Stop beyond this period. A homoclinic end is noticed without it.
+        until: A function `g(orbit)`. Each way, the branch ends exactly where that changes sign.
         segments: The number of shooting segments. If None, it grows as needed.
         tol: As for `find_orbit`, for every point.
         progress: As for `find_orbits`.
@@ -72,7 +75,8 @@ def continue_orbit(
         The branch, with its bifurcations and the reason for each of its ends.
 
     Raises:
-        TypeError: If `orbit` is not an `Orbit`, or `parameter` not a string.
+        TypeError: If `orbit` is not an `Orbit`, `parameter` not a string, or `until` returns
+            anything but one real number.
         ValueError: If it was not found, is traced or a batch, or lies outside `bounds`; if
             `parameter` does not name one number that is free to vary; or if an option is out of
             range.
@@ -86,6 +90,7 @@ def continue_orbit(
     """
     require_concrete_orbit(orbit, "continue_orbit")
     limits = checked_limits(bounds, max_step, max_points, progress)
+    limits = limits._replace(until=checked_until(until))
     if not (max_period := float(max_period)) > 0:
         raise ValueError("`max_period` must be positive.")
     if not (fix is None and free is None and constraints is None):
@@ -117,7 +122,7 @@ def orbit_branch(
             np.array([point.value for point in points]),
             OrbitSet(corrector.orbits(points)),
             np.array([point.outcome.stable for point in points]),
-            [_bifurcation(corrector, parameter, e) for e in _without_fading(events, points)],
+            [bifurcation_at(corrector, parameter, e) for e in _without_fading(events, points)],
             reasons,
             limits.span,
             float(corrector.problem.tol),
@@ -160,14 +165,6 @@ def _ends_centre(event: Event, points: Sequence[OrbitPoint]) -> bool:
         for k in (-3, 3)
     )
     return is_flat and (min(before) > max(after) or min(after) > max(before))
-
-
-def _bifurcation(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:
-    point, span = event.point, corrector.settings.span
-    cosine = math.cos(point.logs[event.rank].imag) if event.kind == "torus" else None
-    # Nodes that move have their times in front.
-    orbit, direction = corrector.orbit(point), event.direction[-len(point.outcome.vector) :]
-    return Bifurcation(event.kind, parameter, point.value, orbit, direction, span, _pair=cosine)
 
 
 def _remedy(parameter: str) -> str:

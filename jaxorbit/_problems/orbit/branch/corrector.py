@@ -246,6 +246,9 @@ class OrbitCorrector(Corrector[OrbitPoint]):
         columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}
         return self._orbit(columns, self.problem.field, self.problem.symmetry, self.design)
 
+    def solution(self, point: OrbitPoint) -> Orbit:
+        return self.orbit(point)
+
     def orbits(self, points: Sequence[OrbitPoint]) -> Orbit:
         """Their orbits as a batch. Those with fewer nodes get spare ones."""
         rows, columns = [point.outcome.columns for point in points], {}

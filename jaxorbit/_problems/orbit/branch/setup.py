@@ -30,6 +30,7 @@ from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.refinement import SmoothCorrector
 from jaxorbit._problems.orbit.options import Fix, Free
 from jaxorbit._problems.orbit.orbit import DesignConditions, Orbit
+from jaxorbit._problems.orbit.rest import may_rest
 from jaxorbit._problems.orbit.shooting.problem import Formulation, PeriodKind, Problem
 from jaxorbit._problems.orbit.shooting.solve import require_possible
 from jaxorbit._problems.orbit.stiffness import explicit_steps
@@ -217,6 +218,7 @@ def corrector_for(
     )
     with on_host():
         require_possible(problem)
+        problem = dataclasses.replace(problem, may_rest=may_rest(to_host(curve), curve.nodes))
     after = (
         0
         if curve.symmetry is None

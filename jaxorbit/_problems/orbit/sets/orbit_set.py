@@ -1,8 +1,6 @@
 """Many orbits of one system."""
 
-import csv
 import dataclasses
-import io
 import os
 from collections.abc import Iterator
 from typing import overload
@@ -11,12 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxorbit._backend.atomic import atomic_file
 from jaxorbit._backend.blocks import is_repeated, take
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows, vector
 from jaxorbit._dynamics.parameters import named_leaves
 from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._dynamics.state import Layout
+from jaxorbit._problems.common.tables import write_csv
+from jaxorbit._problems.orbit.measures.measure import Subject
+from jaxorbit._problems.orbit.measures.methods import Measured
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.identity import distinct
 
@@ -47,7 +48,7 @@ class SearchReport:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class OrbitSet(Tabulated):
+class OrbitSet(Tabulated, Measured):
     """A sequence of orbits, failed ones included. Each array has one row for each.
 
     An integer index gives an `Orbit`; a slice, a mask or an array of indices gives a set. An index
@@ -101,6 +102,10 @@ class OrbitSet(Tabulated):
     def system(self) -> PyTree:
         """The system, with each parameter an array of its values in the entries."""
         return self._orbits.system
+
+    @property
+    def _subject(self) -> tuple[Subject, Layout]:
+        return self._orbits._subject
 
     def __len__(self) -> int:
         return len(self.period)
@@ -190,14 +195,7 @@ class OrbitSet(Tabulated):
             ("error", self.error),
             ("iterations", self.iterations),
         ]
-        # A spreadsheet would run a name that starts like a formula.
-        header = [f"'{n}" if n.lstrip()[:1] in ("=", "+", "-", "@") else n for n, _ in columns]
-        with atomic_file(path) as file:
-            text = io.TextIOWrapper(file, "utf-8", newline="")
-            writer = csv.writer(text)
-            writer.writerow(header)
-            writer.writerows(zip(*(np.asarray(values).tolist() for _, values in columns)))
-            text.detach()
+        write_csv(path, columns)
 
     def _table(self) -> Table:
         varied = dict(list(self._varied_parameters().items())[:4])

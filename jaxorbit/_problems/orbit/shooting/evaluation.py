@@ -132,6 +132,8 @@ def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> M
     field, _, period = problem.resolve(unknowns.scalars)
     x = unknowns.nodes[0]
     extent = problem.formulation.propagator.extent(field, shot, problem.start, problem.known_scale)
+    if problem.may_rest is not None:
+        extent = xp.maximum(extent, problem.may_rest * xp.maximum(abs(x), problem.known_scale))
     near = slopes(field, x)
     # A stiff component is at its extremes too briefly to pass much of their rounding on.
     usual = (

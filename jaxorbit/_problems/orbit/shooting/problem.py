@@ -100,6 +100,8 @@ class Problem:
     # If the guess is an orbit: those of its mesh, and its sizes.
     refinements: Array = np.int32(0)
     known_scale: Array | None = None
+    # Whether rest under forcing is a solution. Those sizes then stand in for its motion.
+    may_rest: Array | None = None
     # Whether it is forced, and its guess is no more than a point, whose motion may settle.
     may_settle: bool = dataclasses.field(default=False, metadata={"static": True})
 

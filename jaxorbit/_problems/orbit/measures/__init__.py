@@ -1,0 +1,1 @@
+"""Extremes, means, harmonics and Floquet modes of an orbit."""

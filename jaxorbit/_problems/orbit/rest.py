@@ -1,0 +1,32 @@
+"""Telling a state of rest under forcing from an orbit that moves."""
+
+from jaxtyping import Array
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.precision import epsilon
+from jaxorbit._backend.tiers import tiered
+from jaxorbit._propagation.curve import Curve, plain_shot
+
+
+def _is_nothing(extent: Array, curve: Curve) -> Array:
+    """The scale of an orbit that moves is about its extent."""
+    return xp.all(extent <= epsilon() ** 0.5 * curve.accuracy.scale)
+
+
+@tiered()
+def stays_put(curve: Curve) -> Array:
+    shot = plain_shot(curve)
+    return shot.finished & _is_nothing(shot.high - shot.low, curve)
+
+
+def is_rest(curve: Curve) -> bool:
+    """Of a concrete curve."""
+    spread = curve.nodes[curve.times[:-1] < 1] - curve.nodes[0]
+    return curve.field.is_forced and bool(_is_nothing(abs(spread), curve) and stays_put(curve))
+
+
+def may_rest(curve: Curve, nodes: Array) -> Array | None:
+    """For a `Problem` that starts from `curve`, which passes these `nodes`."""
+    if xp.on_host:
+        return xp.asarray(True) if is_rest(curve) else None
+    return _is_nothing(xp.ptp(nodes, 0), curve) if curve.field.is_forced else None
