@@ -8,9 +8,8 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.control import stop_gradient
+from jaxorbit._backend.control import fold_rows, stop_gradient
 from jaxorbit._backend.precision import epsilon, real
-from jaxorbit._backend.values import is_traced
 from jaxorbit._linalg.dense import matmul
 
 DEGREE = 16
@@ -39,6 +38,13 @@ def series(values: Array) -> Array:
     return _applied(_TO_SERIES, values - values[0])
 
 
+def _horner(powers: Array, points: Array) -> Array:
+    zeros = 0 * (powers[0][:, None] + stop_gradient(points))
+    return fold_rows(
+        lambda total, row: total * points + row[:, None], stop_gradient(zeros), powers[::-1]
+    )
+
+
 class Polynomials:
     """Powers lose no digits here, since the series that they come from has decayed."""
 
@@ -48,31 +54,33 @@ class Polynomials:
 
     def at(self, points: Array) -> tuple[Array, Array, Array]:
         """The values and two derivatives. `points` has one more axis, in front."""
-        total = self.powers[-1][:, None]
-        for row in self.powers[-2::-1]:
-            total = total * points + row[:, None]
-        return self.first + total[0], total[1], total[2]
+        values, slopes, bends = _horner(self.powers, points)
+        return self.first + values, slopes, bends
 
     def peaks(self, low: Array, high: Array) -> Array:
         """Where each is highest, in either half of the range from `low` to `high`.
 
         That range may reach a little beyond the points.
         """
-        heights = _applied(_GRID_POWERS, stop_gradient(self.powers[:, 0]))
+        still, *ends = stop_gradient((self.powers, low, high))
+        heights = _applied(_GRID_POWERS, still[:, 0])
         best = xp.argmax(heights.reshape(2, -1, *heights.shape[1:]), 1)
         best += (np.arange(2) * len(GRID) // 2).reshape(2, *[1] * self.first.ndim)
-        points, spacing = xp.asarray(real(GRID))[best], GRID[1] - GRID[0]
-        points = xp.where(points == -1, low, xp.where(points == 1, high, points))
-        flat = -1e3 * epsilon() * abs(self.first)
-        for _ in range(NEWTON_STEPS):
-            _, slope, bend = stop_gradient(self.at(points))
+        points, spacing = xp.asarray(real(GRID))[best], float(GRID[1] - GRID[0])
+        flat = -1e3 * epsilon() * abs(stop_gradient(self.first))
+
+        def nearer(points: Array, _: Array) -> Array:
+            _, slope, bend = _horner(still, points)
             step = xp.where(bend < flat, -slope / bend, 0)
-            points = xp.clip(points + xp.clip(step, -spacing, spacing), low, high)
-        if not is_traced(self.powers):
-            return points
-        # These steps change no value. They give a peak the derivatives of its place.
-        for _ in range(2):
-            _, slope, bend = self.at(points)
+            return xp.clip(points + xp.clip(step, -spacing, spacing), *ends)
+
+        def following(points: Array, _: Array) -> Array:
+            """It changes no value, but gives a peak the derivatives of its place."""
+            _, slope, bend = _horner(self.powers, points)
             is_peak = (bend < flat) & (abs(slope) < -(epsilon() ** (1 / 3)) * bend)
-            points -= xp.where(is_peak, slope / xp.where(is_peak, bend, 1), 0)
-        return points
+            return points - xp.where(is_peak, slope / xp.where(is_peak, bend, 1), 0)
+
+        points = xp.where(points == -1, ends[0], xp.where(points == 1, ends[1], points))
+        points = fold_rows(nearer, points, np.arange(NEWTON_STEPS))
+        points = xp.where(points == ends[0], low, xp.where(points == ends[1], high, points))
+        return points if xp.on_host else fold_rows(following, points, np.arange(2))

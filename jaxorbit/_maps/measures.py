@@ -10,9 +10,10 @@ from jaxorbit._backend.tangents import hold_unless
 from jaxorbit._backend.tiers import tiered
 from jaxorbit._linalg.chebyshev import POINTS
 from jaxorbit._maps.map import MapDynamics
-from jaxorbit._problems.orbit.measures.measure import Subject, reduced
+from jaxorbit._problems.orbit.measures.measure import reduced
 from jaxorbit._problems.orbit.measures.quantity import Quantity
 from jaxorbit._problems.orbit.measures.reductions import Samples
+from jaxorbit._problems.orbit.measures.sampling import Subject
 
 
 @tiered()

@@ -9,21 +9,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.arrays import tracing, xp
 from jaxorbit._backend.control import fold_rows, for_rows, stop_gradient
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import by_precision, integer, real, real_dtype
-from jaxorbit._backend.tiers import in_working_precision
+from jaxorbit._backend.tiers import in_working_precision, to_host
 from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.laws import Laws
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.dense import matmul
@@ -42,65 +40,73 @@ from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.common.user_tests import UserTest
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import moving_eigenvalues, stability_at
+from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.shooting.residual import inputs_by_scalars
-from jaxorbit._propagation.curve import Curve
 
 _Base = EquilibriumPencil | OrbitPencil
 # The place of a flat extremum is only as good as the noise in the slope allows.
 _FLAT = 100
 
 
-def _with_gradient(test: UserTest, solution: Callable, moving: PyTree) -> tuple[Array, PyTree]:
-    """By all the real numbers in `moving`, so that one kernel serves whichever parameters vary."""
-    is_real = lambda leaf: leaf.dtype.kind == "f"
-    numbers, rest = eqx.partition(moving, is_real)
-    value = lambda numbers: test.number(solution(*eqx.combine(numbers, rest))).astype(real_dtype())
+def _with_gradient(
+    test: UserTest, solution: Callable, field: Dynamics, slots: tuple[Slot, ...], *own: Array
+) -> tuple[Array, Array, list[Array]]:
+    """Of `test(solution(field, *own))`: its value, and its gradient by the `slots` and by each of `own`."""
+    (leaves, treedef), places = jax.tree.flatten(field), [slot.leaf for slot in slots]
+
+    def with_leaves(changed: dict[int, Array]) -> Dynamics:
+        return treedef.unflatten([changed.get(place, leaf) for place, leaf in enumerate(leaves)])
+
+    def value(given: tuple) -> Array:
+        return test.number(solution(with_leaves(given[0]), *given[1:])).astype(real_dtype())
+
     try:
-        value, gradient = jax.value_and_grad(value)(numbers)
+        with tracing(for_user=True):
+            found = jax.value_and_grad(value)(({place: leaves[place] for place in places}, *own))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "This takes the derivative of `g`, which passes a value to NumPy, `math`, `float` or a "
             "Python `if`. Write it with `jax.numpy`, and find the point again."
         ) from error
-    return value, eqx.combine(gradient, rest)
+    number, (by_leaves, *by_own) = to_host(found) if xp.on_host else found
+    return number, _parameters.read(with_leaves(by_leaves), slots), by_own
 
 
-def _of_orbit(static: Static, curve: Curve) -> tuple[Array, tuple]:
-    test, structure = static.value
+def _orbit_gradient(
+    test: UserTest, structure: UserStructure, base: OrbitPencil, vector: Array
+) -> tuple[Array, Array]:
+    """It is no kernel, so that on the host a measure in `g` takes its own quick way."""
+    curve = base.curve(vector, base.accuracy)
+    curve = in_working_precision(curve) if xp.on_host else curve
 
     def orbit(field: Dynamics, nodes: Array, period: Array) -> Orbit:
-        moved, error = (
-            dataclasses.replace(curve, field=field, nodes=nodes, period=period),
-            curve.accuracy.tolerance,
-        )
-        verdict = error, error, integer(0), integer(RESULTS.successful)
+        moved = dataclasses.replace(curve, field=field, nodes=nodes, period=period)
+        verdict = *[curve.accuracy.tolerance] * 2, integer(0), integer(RESULTS.successful)
         return Orbit(structure.layout.unflatten(nodes[0]), *verdict, moved, None, structure)
 
-    return _with_gradient(test, orbit, (curve.field, curve.nodes, curve.period))
-
-
-_orbit_gradient = Kernel(_of_orbit, loops=True)
+    given = curve.field, base.slots, curve.nodes, curve.period
+    value, by_slots, (by_nodes, by_period) = _with_gradient(test, orbit, *given)
+    scalars = vector[base.entries :]
+    through_period = by_period * inputs_by_scalars(base.problem, scalars, base.slots)[0]
+    return value, xp.append(
+        by_nodes, through_period + xp.append(0 * scalars[: base.size - base.entries], by_slots)
+    )
 
 
 @Kernel
-def _equilibrium_gradient(
-    static: Static, field: Dynamics, laws: Laws | None, x: Array
-) -> tuple[Array, tuple]:
-    (test, structure), (values, stable) = (
-        static.value,
-        stability_at(*lax.stop_gradient((field, laws, x))),
-    )
+def _equilibrium_gradient(static: Static, steady: Steady, vector: Array) -> tuple[Array, Array]:
+    (test, structure), field, x = static.value, steady.field_at(vector), vector[: steady.size]
+    values, stable = stability_at(*lax.stop_gradient((field, steady.laws, x)))
 
     def equilibrium(field: Dynamics, x: Array) -> Equilibrium:
-        facts = (
-            moving_eigenvalues(field, x, values, jnp.asarray(True)),
-            stable,
-            integer(RESULTS.successful),
+        facts = moving_eigenvalues(field, x, values, jnp.asarray(True)), stable
+        return Equilibrium(
+            structure.layout.unflatten(x), *facts, integer(RESULTS.successful), field, structure
         )
-        return Equilibrium(structure.layout.unflatten(x), *facts, field, structure)
 
-    return _with_gradient(test, equilibrium, (field, x))
+    value, by_slots, (by_state,) = _with_gradient(test, equilibrium, field, steady.slots, x)
+    return value, jnp.append(by_state, by_slots)
 
 
 class Gauge(NamedTuple):
@@ -124,24 +130,9 @@ class Gauge(NamedTuple):
                 self.read(base.new, vector),
             )
             return base.mean(old[0], new[0]), base.mean(old[1], new[1])
-        static, narrowed = (
-            Static((self.test, self.new)),
-            in_working_precision if xp.on_host else lambda v: v,
-        )
         if isinstance(base, EquilibriumPencil):
-            given = base.steady.field_at(vector), base.steady.laws, vector[: base.size]
-            value, (by_field, by_state) = _equilibrium_gradient(static, *narrowed(given))
-            return value, xp.append(by_state, _parameters.read(by_field, base.slots))
-        value, (by_field, by_nodes, by_period) = _orbit_gradient(
-            static, narrowed(base.curve(vector, base.accuracy))
-        )
-        by_scalars = (
-            by_period * inputs_by_scalars(base.problem, vector[base.entries :], base.slots)[0]
-        )
-        direct = xp.append(
-            0 * vector[base.entries : base.size], _parameters.read(by_field, base.slots)
-        )
-        return value, xp.append(by_nodes, by_scalars + direct)
+            return _equilibrium_gradient(Static((self.test, self.new)), base.steady, vector)
+        return _orbit_gradient(self.test, self.new, base, vector)
 
 
 @jax.tree_util.register_dataclass

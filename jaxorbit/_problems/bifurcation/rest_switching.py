@@ -54,7 +54,8 @@ class RestFork(OrbitFork):
 
     def _along(self, null: np.ndarray, distances: tuple[float, ...]) -> OrbitPoint | None:
         """Another state of rest may branch off as well as an orbit."""
-        for self.corrector in (self.moving, self.resting):
+        for corrector in (self.moving, self.resting):
+            self.corrector = corrector
             if found := super()._along(null, distances):
                 return found
         return None

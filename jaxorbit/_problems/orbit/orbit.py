@@ -19,8 +19,8 @@ from jaxorbit._dynamics.results import RESULTS, Judged
 from jaxorbit._dynamics.state import Layout, Trajectory
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit import pickling as _pickling
-from jaxorbit._problems.orbit.measures.measure import EVENT_CAPACITY, Subject
 from jaxorbit._problems.orbit.measures.methods import Measured
+from jaxorbit._problems.orbit.measures.sampling import EVENT_CAPACITY, Subject
 from jaxorbit._problems.orbit.shooting.problem import Formulation
 from jaxorbit._propagation.curve import Curve, equally_spaced, states_at, winding
 from jaxorbit._propagation.events.times import event_times

@@ -9,8 +9,9 @@ from jaxtyping import PyTree
 from jaxorbit._backend.precision import usual_promotion
 from jaxorbit._backend.tiers import to_device
 from jaxorbit._dynamics.state import Layout
-from jaxorbit._problems.orbit.measures.measure import Subject, measured
+from jaxorbit._problems.orbit.measures.measure import measured
 from jaxorbit._problems.orbit.measures.reductions import Extremes, Harmonics, Mean
+from jaxorbit._problems.orbit.measures.sampling import Subject
 
 
 class Measured:

@@ -90,7 +90,11 @@ def _modes(curve: Curve, found: Array, error: Array, count: Static) -> Array:
     vectors = vectors / xp.sqrt(xp.sum((vectors * vectors.conj()).real, 1))[:, None]
     # The sweep must have come back to where `floquet` began.
     overlaps = xp.sum(first.conj() * vectors[0], 0)
-    is_resolved &= (1 - abs(overlaps) < by_precision(1e-10, 1e-4)) & (known.error <= WIDEST_MARGIN)
+    is_resolved = (
+        is_resolved
+        & (1 - abs(overlaps) < by_precision(1e-10, 1e-4))
+        & (known.error <= WIDEST_MARGIN)
+    )
     return xp.where(found & is_resolved, vectors * (abs(overlaps) / overlaps), np.nan)
 
 

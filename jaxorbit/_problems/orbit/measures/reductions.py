@@ -1,7 +1,8 @@
 """What is made of the samples of a period. Each gives rows, with a column for each value."""
 
+import abc
 import dataclasses
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +14,7 @@ from jaxorbit._linalg.chebyshev import Polynomials
 
 # No step of the mesh is longer than one of so many panels.
 _FEWEST_PANELS = 8
+_SIGNS = [[-1], [1]]
 
 
 class Samples(NamedTuple):
@@ -28,44 +30,64 @@ class Samples(NamedTuple):
     # The lowest and highest values that are known apart from the samples, or NaN.
     bounds: Float[Array, "2 values"]
 
+    def on(self, panels: Array) -> "Samples":
+        rows = (part[:, panels] for part in self[:3])
+        low, high, *flags = (part[panels] for part in (*self.reach, *self[4:6]))
+        return Samples._make((*rows, (low, high), *flags, self.bounds))
 
-class Reduction(Protocol):
+
+class Reduction(abc.ABC):
     @property
+    @abc.abstractmethod
     def rows(self) -> int: ...
 
     @property
     def panels(self) -> int:
         """The fewest that it needs."""
+        return _FEWEST_PANELS
 
+    def deciding(self, samples: Samples) -> Array | None:
+        """The panels that it depends on, if they are few."""
+        return None
+
+    @abc.abstractmethod
     def __call__(self, samples: Samples) -> Float[Array, "rows values"]: ...
 
 
 @dataclasses.dataclass(frozen=True)
-class Extremes:
+class Extremes(Reduction):
     """The lowest and the highest."""
 
-    rows, panels = 2, _FEWEST_PANELS
+    rows = 2
+
+    def _heights(self, samples: Samples) -> Float[Array, "panels 2 values"]:
+        curves = Polynomials(samples.values[:, :, None] * real(_SIGNS))
+        heights = curves.at(curves.peaks(*(end[:, None, None] for end in samples.reach)))[0]
+        return xp.where(samples.in_use[:, None, None], xp.max(heights, 0), -np.inf)
+
+    def deciding(self, samples: Samples) -> Array | None:
+        is_few = samples.values.shape[-1] <= _FEWEST_PANELS
+        return xp.argmax(self._heights(samples), 0).ravel().astype(np.int32) if is_few else None
 
     def __call__(self, samples: Samples) -> Array:
-        signs = real([[-1], [1]])
-        curves = Polynomials(samples.values[:, :, None] * signs)
-        heights = curves.at(curves.peaks(*(end[:, None, None] for end in samples.reach)))[0]
-        within = lambda flags: xp.max(xp.where(flags[:, None, None], heights, -np.inf), (0, 1))
-        highest = within(samples.in_use)
-        is_short = within(samples.is_cut_short) > within(samples.in_use & ~samples.is_cut_short)
-        return xp.where(is_short, samples.bounds, signs * highest)
+        heights = self._heights(samples)
+        highest = xp.max(heights, 0)
+        is_short = (
+            xp.max(xp.where(samples.is_cut_short[:, None, None], -np.inf, heights), 0) < highest
+        )
+        return xp.where(is_short, samples.bounds, real(_SIGNS) * highest)
 
 
 @dataclasses.dataclass(frozen=True)
-class Mean:
-    rows, panels = 1, _FEWEST_PANELS
+class Mean(Reduction):
+    rows = 1
 
     def __call__(self, samples: Samples) -> Array:
         return xp.sum(samples.weights[..., None] * samples.values, (0, 1))[None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Harmonics:
+class Harmonics(Reduction):
     """The real and the imaginary part of each Fourier coefficient in turn, up to the `highest`."""
 
     highest: int

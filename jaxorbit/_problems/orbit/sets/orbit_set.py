@@ -16,8 +16,8 @@ from jaxorbit._dynamics.parameters import named_leaves
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._problems.common.tables import write_csv
-from jaxorbit._problems.orbit.measures.measure import Subject
 from jaxorbit._problems.orbit.measures.methods import Measured
+from jaxorbit._problems.orbit.measures.sampling import Subject
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.identity import distinct
 
