@@ -319,11 +319,15 @@ def _joined(down: Follower[P], up: Follower[P]) -> Followed[P]:
     # An event at the start itself can be seen from both sides.
     start, before, onward = up.start, down.events, up.events
     weights = up.first_weights
-    offset = lambda event: (
-        np.sqrt(weights @ (event.point.vector - start.vector) ** 2)
-        if len(event.point.vector) == len(weights)
+    offset = lambda event, end=start: (
+        np.sqrt(weights @ (event.point.vector - end.vector) ** 2)
+        if len(event.point.vector) == len(end.vector) == len(weights)
         else np.inf
     )
+    if up.reason == "closed_loop" and len(found := before or onward) > 1:
+        offsets = offset(found[0]), offset(found[-1], (down if before else up).point)
+        if found[0].kind == found[-1].kind and max(offsets) < by_precision(*_UNTANGLED_STEP):
+            before, onward = before[:-1], onward[:-1]
     if before and onward and before[0].kind == onward[0].kind:
         offsets = offset(before[0]), offset(onward[0])
         if max(offsets) < by_precision(*_UNTANGLED_STEP):

@@ -1,8 +1,10 @@
 """The equations of a user's event: those of its solution, and a zero of `g` or of its slope.
 
-Off the solutions, `g` means nothing. So it is read at the solution that has the same parameters,
-apart from the event's own, and the same place along the branch in that. Its derivatives are those
-by that place and those parameters.
+At an extremum, the Jacobian on the branch is singular once the gradient of `g` is its last row.
+That is bordered as for a fold, and so stays regular where a peak passes from a branch to an isola.
+
+Off the solutions `g` means nothing, and its gradient may jump as a peak passes a node. So it is read
+at the nearest solution, and only its slopes along the solutions count.
 """
 
 import dataclasses
@@ -16,7 +18,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import tracing, xp
-from jaxorbit._backend.control import fold_rows, for_rows, stop_gradient
+from jaxorbit._backend.control import fold_rows, select, stop_gradient
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import by_precision, integer, real, real_dtype
 from jaxorbit._backend.tiers import in_working_precision, to_host
@@ -24,7 +26,7 @@ from jaxorbit._dynamics import parameters as _parameters
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.results import RESULTS
-from jaxorbit._linalg.dense import matmul
+from jaxorbit._linalg.dense import matmul, solve_linear
 from jaxorbit._linalg.scaled import solve_scaled, svd
 from jaxorbit._problems.bifurcation.critical import Critical, NullSpace
 from jaxorbit._problems.bifurcation.homotopy import Mixture
@@ -41,6 +43,7 @@ from jaxorbit._problems.common.user_tests import UserTest
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import moving_eigenvalues, stability_at
 from jaxorbit._problems.equilibrium.steady import Steady
+from jaxorbit._problems.orbit.measures.methods import as_states
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.shooting.residual import inputs_by_scalars
 
@@ -83,7 +86,7 @@ def _orbit_gradient(
     def orbit(field: Dynamics, nodes: Array, period: Array) -> Orbit:
         moved = dataclasses.replace(curve, field=field, nodes=nodes, period=period)
         verdict = *[curve.accuracy.tolerance] * 2, integer(0), integer(RESULTS.successful)
-        return Orbit(structure.layout.unflatten(nodes[0]), *verdict, moved, None, structure)
+        return Orbit(as_states(structure.layout, nodes[:1])[0], *verdict, moved, None, structure)
 
     given = curve.field, base.slots, curve.nodes, curve.period
     value, by_slots, (by_nodes, by_period) = _with_gradient(test, orbit, *given)
@@ -119,8 +122,8 @@ class Gauge(NamedTuple):
     def __call__(self, kind: str, base: _Base, vector: Array, units: Array) -> "Condition":
         """As `Critical.at`."""
         blank, own = Condition(base, units, units, kind, self), units[: base.size + 1]
-        tangent = svd(blank.matrix(base.pencil(vector), vector, units))[2][-1] * own
-        return blank.bordered(tangent, tangent, units)
+        tangent = svd(blank.matrix(base.pencil(vector), vector, units))[2][-1]
+        return blank.bordered(tangent * own, (np.arange(len(own)) == base.size) / own, units)
 
     def read(self, base: _Base | Mixture, vector: Array) -> tuple[Array, Array]:
         """Its value and its gradient."""
@@ -135,93 +138,117 @@ class Gauge(NamedTuple):
         return _orbit_gradient(self.test, self.new, base, vector)
 
 
+def _row_sizes(matrix: Array) -> Array:
+    sizes = stop_gradient(xp.max(abs(matrix), 1))
+    return xp.where(sizes > 0, sizes, 1)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Condition(Critical):
-    """Its `row` measures the place along the branch, from the solution and the event's own parameter."""
+    """Its borders and null vectors have one more entry: for its own parameter, and for `g`."""
 
     gauge: Gauge = dataclasses.field(metadata={"static": True})
-    # How many other parameters come before that.
+    # How many other parameters come before its own.
     earlier: int = dataclasses.field(default=0, metadata={"static": True})
 
     def widened(self, slots: tuple[Slot, ...]) -> "Condition":
-        return dataclasses.replace(
-            super().widened(slots), earlier=_parameters.count(self.base.field, slots)
-        )
+        earlier = _parameters.count(self.base.field, slots)
+        return dataclasses.replace(super().widened(slots), earlier=earlier)
 
-    def _parted(self, array: Array) -> tuple[Array, Array]:
-        """Along the last axis: what varies on a branch, and the other parameters."""
-        size, place = self.base.size, self.base.size + self.earlier
-        own = xp.concatenate([array[..., :size], array[..., place : place + 1]], -1)
-        return own, xp.concatenate([array[..., size:place], array[..., place + 1 :]], -1)
-
-    def _joined(self, own: Array, others: Array) -> Array:
-        size, earlier = self.base.size, self.earlier
-        return xp.concatenate(
-            [own[..., :size], others[..., :earlier], own[..., size:], others[..., earlier:]], -1
-        )
+    def _places(self) -> np.ndarray:
+        """In a vector, of what varies on a branch."""
+        return np.append(np.arange(self.base.size), self.base.size + self.earlier)
 
     def matrix(self, pencil: Pencil, vector: Array, units: Array) -> Array:
         """The Jacobian on a branch, with rows of size 1, and one of zeros that makes it square."""
-        scaled = self._parted(pencil.jacobian * units)[0]
-        sizes = xp.max(abs(scaled), 1)[:, None]
-        return xp.concatenate([scaled / xp.where(sizes > 0, sizes, 1), 0 * scaled[:1]])
+        scaled = (pencil.jacobian * units)[:, self._places()]
+        return xp.concatenate([scaled / _row_sizes(scaled)[:, None], 0 * scaled[:1]])
 
     def bordered(self, right: Array, left: Array, units: Array) -> "Condition":
-        units = self._parted(units)[0]
-        along = right / units / xp.sqrt(xp.sum((right / units) ** 2))
-        return dataclasses.replace(self, column=along * units, row=along / units)
+        unit, units = lambda vector: vector / xp.sqrt(xp.sum(vector**2)), units[self._places()]
+        return dataclasses.replace(
+            self, column=unit(left * units) * units, row=unit(right / units) / units
+        )
 
     def has_settled(self, change: Array, tol: Array | float) -> Array:
         return super().has_settled(change, tol * (_FLAT if self.kind == "extremum" else 1))
 
-    def _changes(self, pencil: Pencil, units: Array) -> Array:
-        """As rows: the change that closes the solution; then its tangents along the branch, and by
-        each other parameter."""
-        own, others = self._parted(pencil.jacobian)
-        count, value = others.shape[1], pencil.value[:, None]
-        identity = np.eye(2 + count, dtype=value.dtype)
-        right = xp.concatenate([-xp.concatenate([value, 0 * value, others], 1), identity[1:2]])
-        solved = solve_scaled(xp.concatenate([own, self.row[None]]), right, self._parted(units)[0])
-        return self._joined(solved.T, identity[:, 2:])
+    def _extended(self, vector: Array, across: Array, units: Array) -> tuple[Array, Array]:
+        """The value of `g` at the solution with the same products with `across`; and the Jacobian
+        here, with the gradient of that as its last row."""
+        size, count = self.base.size, len(across)
 
-    def _reading(self, vector: Array, units: Array) -> Array:
-        """The value of `g`, and then its slopes along those tangents."""
+        def closer(carry: tuple, is_first: Array) -> tuple:
+            pencil = self.base.pencil(carry[0])
+            misses = xp.append(-pencil.value, xp.zeros(count, vector.dtype))[:, None]
+            right = xp.concatenate(
+                [misses, xp.eye(size + count, count, -size, dtype=vector.dtype)], 1
+            )
+            solved = solve_scaled(xp.concatenate([pencil.jacobian, across]), right, units).astype(
+                vector.dtype
+            )
+            return (
+                carry[0] + solved[:, 0],
+                solved[:, 1:],
+                select(is_first, pencil.jacobian, carry[2]),
+            )
 
-        def closer(carry: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
-            changes = self._changes(self.base.pencil(carry[0]), units)
-            return (carry[0] + changes[0]).astype(vector.dtype), changes[1:].astype(vector.dtype)
-
-        blank = xp.zeros((len(vector) - self.base.size, len(vector)), vector.dtype)
-        closed, tangents = fold_rows(closer, (vector, blank), np.arange(2))
+        blanks = (xp.zeros(shape, vector.dtype) for shape in (across.T.shape, (size, len(vector))))
+        closed, tangents, jacobian = fold_rows(closer, (vector, *blanks), np.array([True, False]))
         value, gradient = self.gauge.read(self.base, closed)
-        return xp.append(value, matmul(tangents, gradient))
+        gradient = matmul(across.T, matmul(tangents.T, gradient))
+        return value, xp.concatenate([jacobian, gradient[None]])
+
+    def _null_vectors(self, extended: Array, units: Array) -> tuple[Array, Array, Array, Array]:
+        """The test; the right one as a whole vector; the left one; and its weights for the rows."""
+        places, own = self._places(), units[self._places()]
+        rows = xp.append(_row_sizes(extended[:-1] * units), real(self.gauge.test.size))
+        top = xp.concatenate(
+            [extended[:, places] * own / rows[:, None], (self.column / own)[:, None]], 1
+        )
+        matrix = xp.concatenate([top, xp.append(self.row * own, real(0))[None]])
+        corner = np.eye(len(matrix), 1, 1 - len(matrix), dtype=extended.dtype)
+        right, left = (solve_linear(side, corner)[:, 0] for side in (matrix, matrix.T))
+        spread = np.arange(len(units))
+        whole = xp.where(
+            np.isin(spread, places), right[np.minimum(spread, places[-2] + 1)] * units, 0
+        )
+        return right[-1], whole, left[:-1] / own, left[:-1] / rows
 
     def linearised(
         self, vector: Array, units: Array, *, precise: bool = False
     ) -> tuple[Array, Array, NullSpace]:
         """The Jacobian of an extremum comes from differences: of fourth order if it is `precise`."""
-        pencil = self.base.pencil(vector)
-        tangent = self._changes(pencil, units)[1]
+        pencil, places = self.base.pencil(vector), self._places()
+        scaled = stop_gradient(pencil.jacobian * units)
+        basis = (np if xp.on_host else jnp).linalg.qr(scaled.T / _row_sizes(scaled), "complete")[0]
+        across = basis[:, self.base.size :].T / units
         if self.kind == "zero":
-            test, slopes = (reading := self._reading(vector, units))[0], reading[1:]
-        else:
-            share = by_precision(5e-4, 5e-2) if precise else by_precision(1e-6, 3e-3)
-            step = stop_gradient(share / xp.max(abs(tangent) / units))
-            offsets, weights = map(
-                real, ([0, *OFFSETS], [0, *WEIGHTS]) if precise else ([0, 1], [-1, 1])
+            test, extended = self._extended(vector, across, units)
+            null = NullSpace(
+                self.row * units[places] ** 2, self.column / units[places] ** 2, pencil, 0 * vector
             )
-            at = lambda offset: self._reading(vector + offset * step * tangent, units)[1:]
-            readings = (for_rows if xp.on_host else lax.map)(at, offsets)
-            test, slopes = readings[0, 0], matmul(readings.T, weights) / step
-        jacobian = xp.concatenate(
-            [pencil.jacobian, self._joined(slopes[0] * self.row, slopes[1:])[None]]
+            return xp.append(pencil.value, test), extended, null
+        share = by_precision(5e-4, 5e-2) if precise else by_precision(1e-6, 3e-3)
+        offsets, weights = map(
+            real, ([0, *OFFSETS], [0, *WEIGHTS]) if precise else ([0, 1], [-1, 1])
         )
-        along, own = self._parted(tangent)[0], self._parted(units)[0]
+
+        # One loop serves for the point and for those beside it, so that `g` is compiled once.
+        def add(carry: tuple, offset: Array, weight: Array) -> tuple:
+            null, gradient = carry
+            extended = self._extended(vector + offset * share * null[1], across, units)[1]
+            null = select(offset == 0, self._null_vectors(extended, units), null)
+            return null, gradient - weight / share * matmul(extended.T, null[3])
+
+        blank = 0 * vector[0], 0 * vector, 0 * self.row, 0 * self.row
+        (test, right, left, _), gradient = fold_rows(add, (blank, 0 * vector), offsets, weights)
+        jacobian = xp.concatenate([pencil.jacobian, gradient[None]])
         return (
             xp.append(pencil.value, test),
             jacobian,
-            NullSpace(along, along / own**2, pencil, tangent),
+            NullSpace(right[places], left, pencil, right),
         )
 
 

@@ -38,6 +38,8 @@ class UserTest:
                 f"`lambda orbit: orbit.period - 2`, not {function!r}."
             )
         self.function, self.name = function, name
+        # About how much it varies along a branch.
+        self.size = 1.0
         # The first solution at which it had a value, and that.
         self._first: tuple[Solution, float] | None = None
 
@@ -69,6 +71,7 @@ class UserTest:
     def of(self, convert: Callable, solution: "Solution") -> "UserTest":
         """For solutions like this one, which have to be converted first."""
         test = UserTest(lambda solution: self.function(convert(solution)), self.name)
+        test.size = self.size
         test(solution)
         return test
 
@@ -136,6 +139,7 @@ class WithZeros(Generic[_Item]):
             raise ValueError("`g` is NaN or infinite at every point. Check it on one of them.")
         if len(values) < 2:
             return []
+        test.size = float(np.ptp(values[np.isfinite(values)])) or 1.0
         is_closed = self.stop_reasons[1] == "closed_loop"
         with on_host():
             for arc, event in search(Scan(self._course(), test, values, is_closed=is_closed)):

@@ -15,7 +15,7 @@ from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.user_tests import checked_until
 from jaxorbit._problems.orbit.branch.branch import Branch, bifurcation_at
-from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
+from jaxorbit._problems.orbit.branch.corrector import GRAZING, OrbitCorrector
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import (
     corrector_for,
@@ -28,8 +28,6 @@ from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._propagation.mesh import Accuracy
 
-# The share of the arclength below which the parameter hardly changes along a branch.
-_GRAZING = 0.05
 _AT_ONE = "fold", "branch_point"
 
 
@@ -222,7 +220,7 @@ def _first_point(
     point = None
     if corrector.is_large and corrector.design is None and parameter != "period":
         # A solve that fails would take as long as ten points, so a fold is looked for first.
-        point = _across_branch(corrector, vector, mesh, steepest=_GRAZING)
+        point = _across_branch(corrector, vector, mesh, steepest=GRAZING)
     if point is None or not point.found:
         point = corrector.solve_at(vector, vector[corrector.index], scale, tolerance)
         if point.found and freedom(corrector, point) == 0:

@@ -49,6 +49,8 @@ _HELD_BACK = 4
 _PERIOD_GROWTH = 1.5
 # How many times faster than all else the level of a component may move, in units of its scale.
 _DRIFT = 5
+# The share of the arclength below which the parameter hardly changes along a branch.
+GRAZING = 0.05
 
 
 def with_propagator(
@@ -192,15 +194,37 @@ class OrbitCorrector(Corrector[OrbitPoint]):
             return round_corner(self, point, position)
         return None
 
+    def _crossed_at(self, start: OrbitPoint) -> int:
+        """An entry of the vector that passes its value at `start`, and does not depend on the phase.
+
+        It is the parameter, unless that turns back there.
+        """
+        vector, direction = start.outcome.vector, start.outcome.direction
+        shares = OrbitCorrector.weights(self, vector, start.scale) * direction**2
+        if shares[self.index] > GRAZING**2 * shares.sum():
+            return self.index
+        places = range(-self.scalar_count, 0 if start.has_trivial else len(start.scale))
+        return max(places, key=shares.__getitem__)
+
     def return_to(self, start: OrbitPoint, sign: int, arc: Arc) -> OrbitPoint | None:
-        if not sign * (arc.start.value - start.value) < 0 <= sign * (arc.end.value - start.value):
+        index = self._crossed_at(start)
+        level, slope = start.vector[index], start.outcome.direction[index]
+        before, after = (sign * np.sign(slope) * (end.vector[index] - level) for end in arc.ends)
+        if not before < 0 <= after:
             return None
         try:
-            point = arc.at_value(start.value)
+            point = arc.at_value(level, index)
         except NotFound:
             return None
-        if abs(point.period / start.period - 1) > by_precision(1e-6, 1e-3):
+        offsets = point.period / start.period - 1, (point.value - start.value) / self.settings.span
+        if max(map(abs, offsets)) > by_precision(1e-6, 1e-3):
             return None
+        if index != self.index:
+            # With the very tests of the start, a fold there is on one side of it only.
+            direction = np.array(point.outcome.direction)
+            direction[self.index] = start.direction[self.index] / slope * direction[index]
+            outcome = point.outcome._replace(direction=direction, exponents=start.outcome.exponents)
+            point = dataclasses.replace(point, outcome=outcome)
         is_same_curve = lambda: len(distinct(self.orbits([start, point])).period) == 1
         if point.has_trivial:
             return point if self.problem.symmetry is not None or is_same_curve() else None

@@ -80,10 +80,19 @@ def _shapes(corrector: "OrbitCorrector", position: Position) -> tuple:
     return shape, rates, -(shape * rates).sum() / np.maximum((shape**2).sum(), 1e-30)
 
 
+def _share_of_shape(corrector: "OrbitCorrector", position: Position) -> float:
+    """Of the arclength. On the way to rest under forcing, an orbit's level moves as fast as its swing."""
+    if not corrector.problem.field.is_forced:
+        return 1.0
+    entries = len(position.vector) - corrector.problem.scalar_count
+    level = position.direction[:entries].reshape(-1, len(position.scale)).mean(0) / position.scale
+    return float(np.sqrt(max(1 - 2 * np.mean(level**2), 0)))
+
+
 def _shrinkage(corrector: "OrbitCorrector", position: Position) -> tuple[float, bool]:
     """The rate at which the orbit shrinks, or 0 if that is slow; and whether it keeps its shape."""
     shape, rates, shrinkage = _shapes(corrector, position)
-    if shrinkage < _SHRINKING:
+    if shrinkage <= _SHRINKING * _share_of_shape(corrector, position):
         return 0.0, False
     return shrinkage, bool(np.linalg.norm(rates + shrinkage * shape) < 0.02 * np.linalg.norm(rates))
 

@@ -4,14 +4,31 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
+from jaxorbit._backend.control import always_jit
+from jaxorbit._backend.host import Static
 from jaxorbit._backend.precision import usual_promotion
 from jaxorbit._backend.tiers import to_device
+from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._problems.orbit.measures.measure import measured
 from jaxorbit._problems.orbit.measures.reductions import Extremes, Harmonics, Mean
 from jaxorbit._problems.orbit.measures.sampling import Subject
+
+
+def _unflattened(layout: Static, rows: Array) -> list[PyTree]:
+    return [layout.value.unflatten(rows[..., k, :]) for k in range(rows.shape[-2])]
+
+
+_compiled_unflattened = always_jit(_unflattened)
+
+
+def as_states(layout: Layout, rows: Array) -> list[PyTree]:
+    """Each of a few rows. Under `grad`, one call is far quicker than a slice for each leaf."""
+    return to_device(
+        (_compiled_unflattened if is_traced(rows) else _unflattened)(Static(layout), rows)
+    )
 
 
 class Measured:
@@ -43,7 +60,8 @@ class Measured:
             -2.00861986 2.00861986
         """
         rows, layout = measured(*self._subject, f, Extremes())
-        return to_device((layout.unflatten(rows[..., 0, :]), layout.unflatten(rows[..., 1, :])))
+        lowest, highest = as_states(layout, rows)
+        return lowest, highest
 
     def mean(self, f: Callable | None = None) -> PyTree:
         """The average over one period, to the orbit's own accuracy.
@@ -66,7 +84,7 @@ class Measured:
             0.50000000
         """
         rows, layout = measured(*self._subject, f, Mean())
-        return to_device(layout.unflatten(rows[..., 0, :]))
+        return as_states(layout, rows)[0]
 
     @usual_promotion
     def harmonics(self, n: int) -> PyTree:
