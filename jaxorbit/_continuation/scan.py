@@ -21,6 +21,8 @@ from jaxorbit._continuation.user_functions import Readings, UserZero
 # Of the usual step: the finest spacing of the samples, and that of the two beside the ends.
 _FINEST, _BESIDE_END = 1e-4, 1e-2
 _FEWEST_SAMPLES = 9
+# A gap is halved too if it is so many times as long as a doubtful neighbour.
+_GRADING = 1.5
 # The most that are added: for each point of the branch, and in any case.
 _MOST_ADDED = 4, 200
 # A sign changes at a zero, and not at a jump or a pole, if the function comes down to this share.
@@ -101,7 +103,10 @@ class Scan(Generic[P]):
             places, values = self._sorted(finest)
             is_halved = np.diff(places) > 2 * finest
             if len(places) >= _FEWEST_SAMPLES:
-                is_halved &= doubtful(places, values)
+                # Beside a gap that is much shorter, the function may swing in time with the samples.
+                flags, gaps = doubtful(places, values), np.diff(places)
+                reach = np.pad(np.where(flags, _GRADING * gaps, np.inf), 1, constant_values=np.inf)
+                is_halved &= flags | (gaps > np.minimum(reach[:-2], reach[2:]))
             new = set((places[:-1] + np.diff(places) / 2)[is_halved].tolist()) - set(self.samples)
             if not new:
                 return

@@ -42,7 +42,7 @@ def _function_axis(function: Callable, argument: str) -> Axis:
             raise ValueError(f"`{argument}` must return a real number, or a few, not {result!r}.")
         return np.atleast_1d(values).astype(float)
 
-    return Axis(getattr(function, "__name__", "").replace("<lambda>", "") or argument, read)
+    return Axis(getattr(function, "__name__", "").replace("<lambda>", "") or "measure", read)
 
 
 def _component_axis(index: int, label: str, extremes: str, examples: Sequence[Solution]) -> Axis:

@@ -1,10 +1,11 @@
 """Telling a state of rest under forcing from an orbit that moves."""
 
+import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.arrays import on_host, xp
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._backend.tiers import tiered
+from jaxorbit._backend.tiers import tiered, to_host
 from jaxorbit._propagation.curve import Curve, plain_shot
 
 
@@ -21,8 +22,12 @@ def stays_put(curve: Curve) -> Array:
 
 def is_rest(curve: Curve) -> bool:
     """Of a concrete curve."""
-    spread = curve.nodes[curve.times[:-1] < 1] - curve.nodes[0]
-    return curve.field.is_forced and bool(_is_nothing(abs(spread), curve) and stays_put(curve))
+    if not curve.field.is_forced:
+        return False
+    with on_host():
+        curve = to_host(curve)
+        spread = np.ptp(curve.nodes[curve.times[:-1] < 1], axis=0)
+        return bool(_is_nothing(spread, curve) and stays_put(curve))
 
 
 def may_rest(curve: Curve, nodes: Array) -> Array | None:

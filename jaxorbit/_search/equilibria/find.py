@@ -1,7 +1,7 @@
 """`find_equilibria`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import PyTree
@@ -14,7 +14,7 @@ from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.display import vector
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import split
-from jaxorbit._dynamics.laws import Laws, law_count, laws_of_rates, sampled_rates
+from jaxorbit._dynamics.laws import law_count, laws_of_rates, sampled_rates
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import read_state
 from jaxorbit._dynamics.tracing import trace_system
@@ -31,30 +31,47 @@ _STARTS, _ENTRIES, _FEWEST_STARTS = 2048, 2**21, 32
 # And it makes so many for each root that is known.
 _FOR_EACH_ROOT = 4
 _DRY_ROUNDS, _MOST_ROOTS = 3, 20_000
-_LAW_SAMPLES = 16
+# The states from which laws and the usual sizes are judged.
+_SAMPLES = 32
 
 
-def _roots(field: Dynamics, laws: Laws, box: Box, random: np.random.Generator) -> Roots:
+def _search(field: Dynamics, box: Box, origin: np.ndarray, seed: int) -> Roots:
     """Rounds of starts, until several in a row have brought nothing new."""
-    descent, dry = Descent(field, laws, box), 0
-    count = int(np.clip(_ENTRIES // field.size**2, _FEWEST_STARTS, _STARTS))
-    jacobians = descent.linearised(box.scattered(random, 2 * _LAW_SAMPLES)[:_LAW_SAMPLES])[1]
-    roots = Roots(descent, np.median(np.nan_to_num(abs(jacobians), posinf=0), 0))
-    special = np.clip([laws.origin, 0 * box.lower], *box)
-    while dry < _DRY_ROUNDS and len(roots.states) < _MOST_ROOTS:
-        starts, known = [special, box.scattered(random, count)], len(roots.states)
+    random = np.random.default_rng(seed)
+    samples = box.scattered(random, _SAMPLES)
+    laws = in_working_precision(laws_of_rates(sampled_rates(field, real(samples)), origin))
+    descent, dry = Descent(field, laws, box, samples[: _SAMPLES // 2]), 0
+    roots, count = Roots(descent), int(np.clip(_ENTRIES // field.size**2, _FEWEST_STARTS, _STARTS))
+    while dry < _DRY_ROUNDS and (known := len(roots.states)) < _MOST_ROOTS:
+        starts = [np.clip([origin, 0 * origin], *box), box.scattered(random, count)]
         if known > 1:
-            starts += [
-                roots.crossed(random, _FOR_EACH_ROOT * known + count // 8),
-                roots.between(random, max(known, count // 4)),
-            ]
+            starts.append(roots.crossed(random, _FOR_EACH_ROOT * known + count // 8))
+            starts.append(roots.between(random, max(known, count // 4)))
         dry = 0 if roots.add(descent.roots_from(np.concatenate(starts))) else dry + 1
     return roots
 
 
-def _warn(roots: Roots, laws: Laws, *, has_totals: bool) -> None:
+def _finished(field: Dynamics, structure: UserStructure, roots: Roots) -> Iterator[Equilibrium]:
+    """Those that the one solve confirms, in order."""
+    box, kept = roots.box, roots.states[:0]
+    states = np.vstack([roots.states, *([] if roots.of_family is None else [roots.of_family])])
+    # What is left of a zero would pass for a component in very small units.
+    states = np.where(abs(states) < 10 * default_tolerance() * box.floor, 0, states)
+    for x in states[np.lexsort(np.round(states / box.widths, 8).T[::-1])]:
+        rest = in_working_precision(equilibrium_of(field, structure, real(x), None))
+        x = np.asarray(rest._state, float)
+        if (
+            rest.success
+            and box.holds(x, default_tolerance())
+            and not roots.are_copies(x, kept).any()
+        ):
+            kept = np.vstack([kept, x])
+            yield rest
+
+
+def _warn(roots: Roots, *, has_totals: bool) -> None:
     notes = []
-    if law_count(laws) and not has_totals:
+    if law_count(roots.descent.laws) and not has_totals:
         notes.append(
             "The system conserves totals, and only the equilibria that have those of the middle of the "
             "box were sought. Pass a state with the totals that you mean as `x0`."
@@ -124,23 +141,11 @@ def find_equilibria(
     if origin.shape != box.lower.shape or not np.isfinite(origin).all():
         raise ValueError("`x0` must be a finite state, structured like the corners of the box.")
     skeleton, leaves = split(system)
-    field, structure = (
-        to_host(trace_system(skeleton, leaves, layout)),
-        UserStructure(layout, skeleton, None),
-    )
+    field = to_host(trace_system(skeleton, leaves, layout))
     check_angles(system, layout, bool(field.angles))
     require_steady(field)
-    random, steady, found = np.random.default_rng(seed), steady_field(field), []
     with Account().charged():
-        rates = sampled_rates(steady, real(box.scattered(random, _LAW_SAMPLES)))
-        laws = in_working_precision(laws_of_rates(rates, origin))
-        roots = _roots(steady, laws, box, random)
-        states = np.vstack([roots.states, *([] if roots.of_family is None else [roots.of_family])])
-        # What is left of a zero would pass for a component in very small units.
-        states = np.where(abs(states) < default_tolerance() * box.floor * 10, 0, states)
-        for x in states[np.lexsort(np.round(states / box.widths, 8).T[::-1])]:
-            rest = equilibrium_of(field, structure, real(x), None)
-            if rest.success and box.holds(np.asarray(rest._state), default_tolerance()):
-                found.append(in_working_precision(rest))
-    _warn(roots, laws, has_totals=x0 is not None)
+        roots = _search(steady_field(field), box, origin, seed)
+        found = list(_finished(field, UserStructure(layout, skeleton, None), roots))
+    _warn(roots, has_totals=x0 is not None)
     return [*map(to_device, found)]

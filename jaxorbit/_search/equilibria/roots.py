@@ -8,15 +8,23 @@ from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._search.equilibria.descent import Descent
 
 # Of the box: roots that are nearer may be one multiple root; and a family is tried at this distance.
-_NEAR = 1e-3
+_NEAR, _ALONG_FAMILY = 1e-3, 1e-2
 _NEIGHBOURS = 8
+# Places between two roots, and what polynomials of degree 1 and 4 leave of values there.
+_SHARES = (1 + np.polynomial.chebyshev.chebpts1(16)) / 2
+_BASES = np.vander(_SHARES, 2), np.vander(_SHARES, 5)
+_UNEXPLAINED = np.array([np.eye(len(basis)) - basis @ np.linalg.pinv(basis) for basis in _BASES])
+
+
+def _resolution() -> float:
+    """Roots that are nearer, relative to their size, are one."""
+    return 10 * default_tolerance()
 
 
 class Roots:
-    def __init__(self, descent: Descent, typical: np.ndarray) -> None:
-        """`typical` is the size of each entry of the Jacobian in the box."""
-        self.descent, self.box, self.typical = descent, descent.box, typical
-        self.states = np.zeros((0, len(typical)))
+    def __init__(self, descent: Descent) -> None:
+        self.descent, self.box = descent, descent.box
+        self.states = np.zeros((0, descent.field.size))
         self.turns = np.asarray(angle_periods(descent.field, descent.laws.origin))
         # One root of a family, if any has been met.
         self.of_family: np.ndarray | None = None
@@ -25,57 +33,57 @@ class Roots:
         """In which a distance is a relative one."""
         return np.arcsinh(xs / self.box.floor)
 
-    def _is_known(self, x: np.ndarray) -> bool:
-        """Near a multiple root, the field is only rounding all the way from one copy to another."""
-        offsets = self.states - x
+    def are_copies(self, root: np.ndarray, xs: np.ndarray) -> np.ndarray:
+        """Near a multiple root, the field is only rounding all the way from one copy to another.
+
+        Between two roots that are merely close it may be as small, but it has a smooth bulge.
+        """
+        offsets = root - xs
         offsets -= whole_turns(offsets, self.turns)
-        sizes = np.where(self.turns > 0, self.turns, self.box.sizes(x))
-        if np.any(abs(offsets / sizes).max(1) < 10 * default_tolerance()):
-            return True
-        near = offsets[abs(offsets / self.box.widths).max(1) < max(_NEAR, epsilon() ** 0.25)]
-        noise = 100 * epsilon() * self.typical @ sizes
-        is_flat = lambda share: np.all(
-            abs(self.descent.linearised(x + share * near)[0]) <= noise, 1
-        )
-        return bool(np.any(is_flat(0.38) & is_flat(0.71)))
+        sizes = np.where(self.turns > 0, self.turns, self.box.sizes(root))
+        flags = abs(offsets / sizes).max(1) < _resolution()
+        is_near = abs(offsets / self.box.widths).max(1) < max(_NEAR, epsilon() ** 0.25)
+        if len(near := np.flatnonzero(is_near & ~flags)):
+            between = xs[near] + _SHARES[:, None, None] * offsets[near]
+            values = self.descent.linearised(between.reshape(-1, len(root)))[0]
+            values = values.reshape(between.shape)
+            bulges, noise = abs(np.tensordot(_UNEXPLAINED, values, 1)).max(1)
+            has_bulge = (bulges > 100 * noise) & (4 * bulges > abs(values).max(0))
+            flags[near] = self.descent.may_be_rounding(values, between).all(0) & ~has_bulge.any(1)
+        return flags
 
     def _on_families(self, xs: np.ndarray) -> np.ndarray:
-        """Whether another root lies at whatever distance from each, along a null vector."""
-        jacobians, flags = (
-            np.nan_to_num(self.descent.linearised(xs)[1], posinf=0, neginf=0),
-            np.zeros(len(xs), bool),
-        )
-        rows = np.maximum(self.typical, abs(jacobians)) @ self.box.widths
+        """Whether another root lies some way along a null vector of each."""
+        widths, flags = self.box.widths, np.zeros(len(xs), bool)
+        jacobians = np.nan_to_num(self.descent.linearised(xs)[1], posinf=0, neginf=0)
+        rows = np.maximum(self.descent.typical, abs(jacobians)) @ widths
         _, values, right = np.linalg.svd(
-            jacobians * self.box.widths / np.where(rows > 0, rows, 1)[..., None]
+            jacobians * widths / np.where(rows > 0, rows, 1)[..., None]
         )
         singular = np.flatnonzero(values[:, -1] < epsilon() ** 0.5)
         for side in (-1, 1):
-            reach = 10 * _NEAR * side
-            starts = xs[singular] + reach * right[singular, -1] * self.box.widths
-            ends = self.descent.roots_from(starts)
-            flags[singular] |= (
-                abs((ends - starts) / self.box.widths).max(1) < abs(reach) / 4 / xs.shape[1] ** 0.5
-            )
+            starts = xs[singular] + side * _ALONG_FAMILY * right[singular, -1] * widths
+            moves = (self.descent.roots_from(starts) - starts) / widths
+            flags[singular] |= np.linalg.norm(moves, axis=1) < _ALONG_FAMILY / 4
         return flags
 
     def add(self, found: np.ndarray) -> int:
         """Says how many of those are new."""
-        found, grain = found[np.isfinite(found).all(1)], 10 * default_tolerance()
-        if len(self.states) and len(found):
-            distances = KDTree(self._coordinates(self.states)).query(
-                self._coordinates(found), p=np.inf, distance_upper_bound=grain
-            )[0]
-            found = found[distances > grain]
-        found = found[
-            np.sort(np.unique(np.round(self._coordinates(found) / grain), True, axis=0)[1])
-        ]
-        on_family, count = self._on_families(found), len(self.states)
+        found = found[np.isfinite(found).all(1)]
+        cells = np.round(self._coordinates(found) / _resolution())
+        found = found[np.sort(np.unique(cells, return_index=True, axis=0)[1])]
+        if (count := len(self.states)) and len(found):
+            tree = KDTree(self._coordinates(self.states))
+            found = found[tree.query(self._coordinates(found), p=np.inf)[0] > _resolution()]
+        on_family = self._on_families(found)
         if on_family.any() and self.of_family is None:
             self.of_family = found[on_family][0]
-        for x in found[~on_family]:
-            if not self._is_known(x):
-                self.states = np.vstack([self.states, x])
+        found = found[~on_family]
+        for root in self.states:
+            found = found[~self.are_copies(root, found)] if len(found) else found
+        while len(found):
+            self.states = np.vstack([self.states, found[0]])
+            found = found[1:][~self.are_copies(found[0], found[1:])]
         return len(self.states) - count
 
     def crossed(self, random: np.random.Generator, count: int) -> np.ndarray:

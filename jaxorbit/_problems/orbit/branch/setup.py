@@ -218,7 +218,7 @@ def corrector_for(
     )
     with on_host():
         require_possible(problem)
-        problem = dataclasses.replace(problem, may_rest=may_rest(to_host(curve), curve.nodes))
+        problem = dataclasses.replace(problem, may_rest=may_rest(curve, curve.nodes))
     after = (
         0
         if curve.symmetry is None
