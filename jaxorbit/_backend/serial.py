@@ -54,14 +54,14 @@ def serially(function: Callable) -> Callable:
         every = jax.tree.map(lambda _: True, value)
 
         def run(active: Array, table: PyTree, args: tuple) -> PyTree:
-            def take_turn(index: Array, table: PyTree) -> PyTree:
+            def run_entry(index: Array, table: PyTree) -> PyTree:
                 # If each user of the row read it from the table, XLA would copy that whole.
                 row = stored(entry_of(table, every, index))
                 return with_entry(
                     table, function(row, *entry_of(args, tuple(flags[2:]), index)), index
                 )
 
-            return for_each_set(active, take_turn, table)
+            return for_each_set(active, run_entry, table)
 
         return fused(run)(*all_batched((active, value), tuple(flags[:2]), size), args), every
 

@@ -1,5 +1,8 @@
 """The weights of the linear laws that one field keeps near one state. For the host."""
 
+import functools
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import linalg
 
@@ -23,14 +26,30 @@ _CANDIDATES = 8
 _NEAR, _FRACTION = 1e-4, 1 / 12
 
 
-def _hold(rows: np.ndarray, field: Dynamics, states: np.ndarray, jacobians: list) -> bool:
+def _holds(row: np.ndarray, values: np.ndarray, states: np.ndarray, jacobians: list) -> bool:
+    """`values` are rates near the `states`, as columns."""
     slack = by_precision(1e-11, 1e-4)
-    values = np.nan_to_num(timed_rates(field, states)).T
     noise = abs(values) + np.reshape(
         sum(abs(m) @ abs(x) for m, x in zip(jacobians, states)), (-1, 1)
     )
-    holds = [abs(rows @ matrix) <= slack * (abs(rows) @ abs(matrix)) for matrix in jacobians]
-    return all(map(np.all, [*holds, abs(rows @ values) <= slack * (abs(rows) @ noise)]))
+    holds = [abs(row @ matrix) <= slack * (abs(row) @ abs(matrix)) for matrix in jacobians]
+    return all(map(np.all, [*holds, abs(row @ values) <= slack * (abs(row) @ noise)]))
+
+
+def _readings(row: np.ndarray, jacobians: list) -> Iterator[np.ndarray]:
+    """What a `row` that rounding has blurred may stand for, the simplest first."""
+    simple = np.round(row / _FRACTION) * _FRACTION + 0.0
+    is_simple = abs(row - simple) < _NEAR
+    yield (rounded := np.where(is_simple, simple, row))
+    if jacobians and not is_simple.all() and len(row) <= LARGEST_ORBIT_STATE:
+        # The other weights were found beside the fastest rates. Among their own they are sharper.
+        slopes = np.hstack(jacobians)
+        sizes = abs(rounded) @ abs(slopes)
+        slopes = np.divide(slopes, sizes, out=np.zeros_like(slopes), where=sizes > 0)
+        rounded = rounded.copy()
+        rounded[~is_simple] -= np.linalg.lstsq(slopes[~is_simple].T, rounded @ slopes, None)[0]
+        yield rounded
+    yield row
 
 
 def _without_momenta(rows: np.ndarray, jacobians: list) -> np.ndarray:
@@ -64,7 +83,8 @@ def _large_laws(field: Dynamics, x: np.ndarray, states: np.ndarray) -> tuple[np.
         # All that is known of a dense field is whether it keeps the sum over a grid.
         points = int(np.prod(getattr(linearisation.form, "grid", ()) or len(x)))
         rows = np.kron(np.eye(len(x) // points), np.ones(points))[:_CANDIDATES]
-        return rows[[_hold(row[None], field, states, []) for row in rows]], []
+        values = np.nan_to_num(timed_rates(field, states)).T
+        return rows[[_holds(row, values, states, []) for row in rows]], []
     jacobians = [linearisation(0.0, state) for state in states]
     matrices = [jacobian.matrix for jacobian in jacobians]
     solve = jacobians[0].shifted(1e3 * epsilon() * abs(matrices[0]).max()).solve
@@ -101,9 +121,7 @@ def laws_near(field: Dynamics, x: np.ndarray) -> np.ndarray:
     rows, jacobians = find(field, x, states)
     if not len(rows):
         return rows
-    rows = reduced(rows)
-    simple = np.round(rows / _FRACTION) * _FRACTION + 0.0
-    for choice in (np.where(abs(rows - simple) < _NEAR, simple, rows), rows):
-        if _hold(choice, field, states, jacobians):
-            return choice
-    return rows[:0]
+    values = np.nan_to_num(timed_rates(field, states)).T
+    holds = functools.partial(_holds, values=values, states=states, jacobians=jacobians)
+    laws = (next(filter(holds, _readings(row, jacobians)), None) for row in reduced(rows))
+    return np.reshape([law for law in laws if law is not None], (-1, len(x)))

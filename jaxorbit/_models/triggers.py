@@ -164,7 +164,11 @@ def _reader(
     def read(state: State, is_later: bool) -> list[Expression]:
         given = instant.moved(state, 1) if is_later else state | {TIME: instant.time + instant.step}
         (old,), (new,) = (instant.rewritten([own.when], v) for v in (start, state))
-        stays = TRUE if old is new else apply("eq", old, new)
+        stays = TRUE
+        if old is not new:
+            # Division halves an amount and its volume, and so keeps their ratio only to rounding.
+            (soon,) = instant.rewritten([own.when], instant.moved(start, 1))
+            stays = apply("le", apply("abs", new - old), apply("abs", soon - old))
         if is_later:
             # Many instants on, so that rounding does not hide which way it goes.
             (later,) = instant.rewritten([own.when], instant.moved(state, 1e4))

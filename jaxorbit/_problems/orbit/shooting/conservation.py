@@ -4,9 +4,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.control import fold_rows, with_row
 from jaxorbit._backend.precision import real
 from jaxorbit._dynamics.laws import carried_along
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._dynamics.totals import Totals
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid
 from jaxorbit._propagation.tape import Tape
@@ -26,7 +28,27 @@ def kept_weights(problem: Problem, grid: SegmentGrid, derivatives: Array | Tape)
     identity = np.eye(len(scale), dtype=scale.dtype)
     blocks = xp.where(grid.in_use[:, None, None], derivatives[..., : len(scale)], identity)
     growth = xp.max(abs(blocks) * scale / scale[:, None]) / _TOLERATED_GROWTH
+    if problem.field.has_resets:
+        return totals.kept(rows + _leaks_over_period(totals, blocks), growth, scale)
     return totals.kept(matmul(rows[None], blocks), growth, scale)
+
+
+def _leaks_over_period(totals: Totals, blocks: Array) -> Array:
+    """One reset may change a total that a later one restores, as a gene is doubled and then halved.
+
+    So the weights are carried back round the orbit. What leaves their span on the way is a leak, and
+    so is the difference with which they arrive.
+    """
+    rows, onto = real(totals.rows), real(np.linalg.pinv(totals.rows) @ totals.rows)
+
+    def back(carry: tuple[Array, Array], k: Array, block: Array) -> tuple[Array, Array]:
+        pulled = matmul(carry[0], block)
+        within = matmul(pulled, onto)
+        return within, with_row(carry[1], k, pulled - within)
+
+    first = xp.asarray(rows), xp.zeros((len(blocks), *rows.shape), rows.dtype)
+    arrived, leaks = fold_rows(back, first, np.arange(len(blocks)), blocks[::-1])
+    return xp.concatenate([leaks, (arrived - rows)[None]])
 
 
 def with_moving_weights(problem: Problem, grid: SegmentGrid) -> SegmentGrid:
