@@ -42,6 +42,10 @@ def single_solve() -> Iterator[None]:
         _work.is_single = before
 
 
+def is_single() -> bool:
+    return _work.is_single
+
+
 class Loop:
     """A function that steps or samples a field, as the kernel that suits the field and the work.
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Array
+from scipy import interpolate
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.effort import is_long
@@ -40,12 +41,14 @@ from jaxorbit._problems.orbit.stiffness import (
 from jaxorbit._problems.orbit.task import OrbitTask
 from jaxorbit._propagation.ode import stiff_propagator
 from jaxorbit._propagation.propagator import Propagator
+from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE
 
 # A window has so many intervals and aims at so many turns; for a large system, whose every
 # interval is a step in Python, a share of those.
 _INTERVALS, _TURNS, _LARGE_SHARE = 4096, 24, 8
 # Until the motion turns at all, an implicit scheme or a long field takes this few intervals.
 _SCOUTING_INTERVALS = 64
+_THINNING = 4
 _MAX_WINDOWS = 60
 _MAX_ATTEMPTS = 12
 # Gaps relative to the loop's size: for a settled motion, and for one worth a try otherwise.
@@ -113,9 +116,17 @@ class _Simulation:
         return _LARGE_SHARE if self.propagator.is_matrix_free else 1
 
     def _window(self, x: np.ndarray, duration: float, steps: int, intervals: int) -> Window:
+        # Each interval takes a step, and an implicit one of this size outweighs the rest of a solve.
+        is_dear = self.propagator.is_implicit and self.field.size > SMALL_STATE
+        taken = intervals // _THINNING if is_dear and intervals == _INTERVALS else intervals
         with on_host():
-            given = self.field, real(x), real(duration), steps + intervals
-            return simulate(*given, propagator=self.propagator, intervals=intervals)
+            given = self.field, real(x), real(duration), steps + taken
+            window = simulate(*given, propagator=self.propagator, intervals=taken)
+        if taken == intervals or not window.finished:
+            return window
+        # This interpolant adds no turns of its own.
+        between = interpolate.PchipInterpolator(np.linspace(0, 1, taken + 1), window.states)
+        return window._replace(states=real(between(np.linspace(0, 1, intervals + 1))))
 
     def _scouted(self, x: np.ndarray, duration: float) -> float:
         """The duration, raised until the motion turns: a stiff one starts many decades short."""

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import repeat_while, select, stop_gradient
-from jaxorbit._backend.effort import is_long
+from jaxorbit._backend.effort import is_long, is_single
 from jaxorbit._backend.lanes import in_groups
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._dynamics.dynamics import require_second_derivatives
@@ -22,7 +22,7 @@ from jaxorbit._linalg.dense import matmul, orthonormalise, solve_linear
 from jaxorbit._linalg.eigenvalues.periodic_qr import Lap, blocks
 from jaxorbit._linalg.generic import generic_direction, generic_frame
 from jaxorbit._problems.orbit.shooting.troughs import unit_for
-from jaxorbit._problems.orbit.stability.first_frame import sorted_frame
+from jaxorbit._problems.orbit.stability.fitted_pieces import carried, cut_at, fitted_pieces
 from jaxorbit._problems.orbit.stability.pieces import Pieces, cut, widest_range
 from jaxorbit._problems.orbit.stiffness import is_stiff_at
 from jaxorbit._propagation.curve import Curve, equally_spaced, first_rate, plain_shot
@@ -70,11 +70,13 @@ def _own_propagator(curve: Curve, found: Array) -> Propagator:
 
 
 def _has_dear_laps(curve: Curve) -> bool:
-    """Whether they are, and one shot of the solve is not."""
+    """Whether they are, or their kernel is, and the solve's own shots can stand in for them."""
     field, propagator = curve.field, curve.propagator
     is_plain_shot = propagator.steps is None and not propagator.is_matrix_free
-    is_dear = field.size > SMALL_STATE and is_long(field.program.scalar_length)
-    return is_dear and is_plain_shot and curve.symmetry is None and not field.has_resets
+    is_dear = is_long(field.program.scalar_length) and (field.size > SMALL_STATE or is_single())
+    # A piece could end on a switch, where the direction of the flow has two values.
+    has_jumps = field.has_resets or (field.is_autonomous and field.features.has_events)
+    return is_dear and is_plain_shot and curve.symmetry is None and not has_jumps
 
 
 def _least_resolved(curve: Curve, propagator: Propagator, found: Array) -> Array:
@@ -137,8 +139,8 @@ def _lap(curve: Curve, error: Array, along: Array, lap: Lap, carry: Callable[[La
         and curve.field.is_autonomous
         and not curve.field.features.needs_monitor
     ):
-        carried = returned[:, 0] * curve.accuracy.scale
-        along = without_noise(curve, lap, curve.nodes[0], error, along, carried)
+        came = returned[:, 0] * curve.accuracy.scale
+        along = without_noise(curve, lap, curve.nodes[0], error, along, came)
     return absorb_along(curve, lap, along, returned)
 
 
@@ -176,11 +178,18 @@ def _laps(
         own_tolerance = xp.where(sorting, tolerance, 3 * ROUGHNESS * tolerance)
         return dataclasses.replace(curve, nodes=nodes, propagator=propagator), own_tolerance
 
+    fitted = None
     if pieces:
         both = lax.map(lambda flag: cut(*posed(flag), pieces, active), np.array([True, False]))
         seed = _presorted(curve, jax.tree.map(lambda pair: pair[0], both), along, seed)
     elif xp.on_host and active and _has_dear_laps(curve):
-        seed = absorb_along(curve, seed, along, sorted_frame(curve, seed.last, tolerance))
+        # An explicit solve has shown that its scheme can afford a shot.
+        shooter = propagator if curve.propagator.is_implicit else propagator_for(curve.field)
+        shot = lambda curve: dataclasses.replace(curve, propagator=shooter)
+        if fitted := fitted_pieces(shot(curve), seed):
+            twin, loose = posed(np.False_)
+            both = fitted.pieces, cut_at(shot(twin), loose, fitted.fractions, seed)[0]
+            seed = absorb_along(curve, seed, along, fitted.frame)
 
     def again(carry: tuple) -> tuple:
         settled, _, sorting, pending, count, was_sorted = carry
@@ -188,6 +197,8 @@ def _laps(
         if pieces:
             chosen = jax.tree.map(lambda pair: jnp.where(sorting, *pair), both)
             way = functools.partial(_piece_by_piece, own, chosen)
+        elif fitted:
+            way = functools.partial(carried, own, both[not sorting])
         else:
             plain = dataclasses.replace(own, symmetry=None)
             way = functools.partial(propagator.carry_frame, plain, own_tolerance, pending, bounded)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.effort import is_long
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.eigenvalues.arnoldi import MOST_LEADING
 from jaxorbit._problems.orbit.stability.arnoldi import analyse_large
@@ -41,7 +42,9 @@ def multipliers(curve: Curve, found: Array, error: Array, count: int | None = No
             curve.propagator.may_be_held_back
             and is_stiff_at(field, curve.nodes[:1], curve.period, steps)
         )
-        is_stiff = curve.propagator.is_implicit or needs(steps)
+        # A few more shots of a long field are sooner than compiling it for another scheme.
+        keeps_kernel = is_long(field.program.scalar_length) and not is_beyond
+        is_stiff = curve.propagator.is_implicit or (not keeps_kernel and needs(steps))
         propagator = stiff_propagator(field) if is_stiff else propagator_for(field)
         if is_beyond or count or propagator.is_implicit or needs(steps / RESOLVING):
             whole = not is_beyond and (count is None or count > MOST_LEADING)

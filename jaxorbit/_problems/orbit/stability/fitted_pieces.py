@@ -1,0 +1,91 @@
+"""Pieces of one orbit, each short enough for all the multipliers that count. For the host.
+
+The solve's own kernel gives their Jacobians. So a long field is not compiled again for its laps,
+and is integrated only a few times, however many laps its frame takes to settle.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxorbit._backend.precision import real
+from jaxorbit._dynamics.pointwise import rates
+from jaxorbit._linalg.dense import orthonormalise
+from jaxorbit._linalg.eigenvalues.periodic_qr import Lap
+from jaxorbit._problems.orbit.stability.pieces import Pieces, widest_range
+from jaxorbit._propagation.curve import Curve, first_rate, through
+from jaxorbit._propagation.runge_kutta.frames import absorb_along, for_frames, without_noise
+from jaxorbit._propagation.shot import Path
+
+_FIRST_COUNT, _MOST_NUMBERS = 32, 2**23
+# A piece that is still too wide after so many rounds of cutting holds a jump, or a flat direction.
+_ROUNDS = 4
+# Laps that sort the frame well enough to tell which of its columns count.
+_SORTING_LAPS = 2
+
+
+class FittedPieces(NamedTuple):
+    # Where they are cut, besides at the nodes.
+    fractions: np.ndarray
+    pieces: Pieces
+    # Nearly sorted by growth.
+    frame: np.ndarray
+
+
+def cut_at(
+    curve: Curve, tolerance: np.ndarray, fractions: np.ndarray, lap: Lap
+) -> tuple[Pieces, np.ndarray]:
+    """The pieces in use, and the times at which they begin."""
+    accuracy = for_frames(curve.accuracy, tolerance)
+    starts, plan, _ = through(dataclasses.replace(curve, accuracy=accuracy), fractions)
+    shot = curve.propagator.linearise(curve.field, (), Path(starts, curve.period[None]), plan)
+    in_use, scale = np.diff(plan.times) > 0, accuracy.scale
+    jacobians, ends = shot.extra[in_use, :, : len(scale)], shot.ends[in_use]
+    alongs = rates(curve.field, 0.0, ends)
+    if shot.finished and curve.field.is_autonomous and np.isfinite(lap.least_log):
+        along = first_rate(curve)
+        for k, (jacobian, end) in enumerate(zip(jacobians, ends)):
+            along = alongs[k] = without_noise(curve, lap, end, 0, alongs[k], jacobian @ along)
+    jacobians = np.where(shot.finished, jacobians * scale / scale[:, None], np.nan)
+    return Pieces(jacobians, alongs, in_use[in_use]), plan.times[:-1][in_use]
+
+
+def carried(curve: Curve, pieces: Pieces, lap: Lap) -> Lap:
+    """`lap` at the end of the period."""
+    for jacobian, along in zip(pieces.jacobians, pieces.final_rates):
+        lap = absorb_along(curve, lap, along, jacobian @ lap.last)
+    return lap
+
+
+def _growths(curve: Curve, pieces: Pieces, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of each column's growth in each piece, and the frame at the end."""
+    logs = []
+    for jacobian, along in zip(pieces.jacobians, pieces.final_rates / curve.accuracy.scale):
+        image = jacobian @ frame
+        first = along if curve.field.is_autonomous else image[:, 0]
+        frame = orthonormalise(np.column_stack([first, image[:, 1:]]))
+        logs.append(np.log(abs(np.sum(frame * image, 0)) + np.finfo(frame.dtype).tiny))
+    return np.array(logs), frame
+
+
+def fitted_pieces(curve: Curve, seed: Lap) -> FittedPieces | None:
+    """None if they cannot be made short enough."""
+    fractions, frame = real(np.arange(1, _FIRST_COUNT) / _FIRST_COUNT), seed.last
+    for _ in range(_ROUNDS):
+        pieces, begins = cut_at(curve, seed.tolerance, fractions, seed)
+        if not (np.isfinite(pieces.jacobians).all() and np.isfinite(pieces.final_rates).all()):
+            return None
+        for _ in range(_SORTING_LAPS):
+            logs, frame = _growths(curve, pieces, frame)
+        least = np.min(logs, 1, where=logs.sum(0) > seed.least_log, initial=np.inf)
+        widths = (np.log(abs(pieces.jacobians).max((1, 2))) - least) / widest_range()
+        if not np.any(widths > 1):
+            return FittedPieces(fractions, pieces, frame)
+        # A width is uneven in time, and too small once it nears the tolerance.
+        parts = np.where(widths > 1, np.ceil(1 + widths**2), 1).astype(int)
+        if parts.sum() * frame.size > _MOST_NUMBERS:
+            return None
+        spans = zip(begins, np.append(begins[1:], 1), parts)
+        fractions = real(np.concatenate([np.linspace(*s, endpoint=False) for s in spans])[1:])
+    return None
