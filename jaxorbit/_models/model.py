@@ -21,7 +21,7 @@ from jaxorbit._maps.map import Map
 from jaxorbit._models.expression import TIME, TRUE, Expression, evaluate, names_in
 from jaxorbit._models.formulas import Formulas
 from jaxorbit._models.lasting import Lasting, lasting
-from jaxorbit._models.sinks import sinks
+from jaxorbit._models.sinks import sinks, timers
 from jaxorbit._problems.trajectory.simulate import simulate
 
 _MOST_SHOWN = 12
@@ -182,6 +182,11 @@ class Model(NamedSystem, Described):
             advice += (
                 f"Nothing depends on {names}. A sink that only fills never repeats: "
                 f"use `model.without({names})`. "
+            )
+        if found := timers(self._left or self._formulas):
+            advice += (
+                f"Events are timed by {', '.join(map(repr, found))}, which moves on with the time and "
+                "so never repeats. In the file, trigger them by the time modulo their period. "
             )
         if end := self._stimulus_end():
             advice += (

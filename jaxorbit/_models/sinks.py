@@ -1,6 +1,6 @@
 """Components that nothing holds in check."""
 
-from jaxorbit._models.expression import ZERO, Expression, walk
+from jaxorbit._models.expression import TIME, ZERO, Expression, walk
 from jaxorbit._models.formulas import Formulas
 
 
@@ -20,3 +20,13 @@ def sinks(formulas: Formulas) -> list[str]:
     while new := {state for state in candidates - found if readers[state] <= found | {state}}:
         found |= new
     return [label for label, state in zip(formulas.labels, states) if state in found]
+
+
+def timers(formulas: Formulas) -> list[str]:
+    """The components that hold the time of the next event, and that each event moves on."""
+    found = set()
+    for jump in formulas.jumps:
+        if TIME in (read := set(walk([jump.when]))):
+            moved = zip(formulas.states, formulas.rates, jump.to)
+            found |= {v for v, rate, to in moved if v in read and rate is ZERO and to is not v}
+    return [label for label, state in zip(formulas.labels, formulas.states) if state in found]

@@ -35,3 +35,16 @@ def test_the_multipliers_of_a_long_field():
     np.testing.assert_allclose(orbit.period, 1, 1e-10)
     np.testing.assert_allclose(jo.floquet(orbit).multipliers, expected, 1e-8)
     np.testing.assert_allclose(jo.floquet(orbit, 4).multipliers, expected[:4], 1e-8)
+
+
+def test_pieces_are_cut_until_they_resolve_a_fast_decay():
+    decays = [0.5, 3, 20, 90, 400, 700]
+
+    def field(t, state):
+        x, y, *others = state
+        growth = 1 - x**2 - y**2
+        driven = [growth + 2 * rate * (1 - z) / (1 + z**2) for rate, z in zip(decays, others)]
+        return [growth * x - 2 * np.pi * y, growth * y + 2 * np.pi * x, *driven]
+
+    exponents = jo.floquet(jo.find_orbit(field, [1.01, 0] + [1.01] * 6, 1)).exponents
+    np.testing.assert_allclose(-exponents.real, sorted([0, 2, *decays]), 1e-8, 1e-9)

@@ -8,6 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxorbit as jo
+from jaxorbit._problems.orbit.guess import read_guess
+from jaxorbit._problems.orbit.task import make_task
 
 TAU = 2 * np.pi
 START = np.array([2.0, 0.0, 1.9, 0.1])
@@ -184,3 +186,36 @@ def test_a_branch_of_equilibria_ends_where_its_law_does():
     branch = jo.continue_equilibrium(rest, "args", (0.1, 3))
     assert branch.stop_reasons == ("total_not_conserved", "bound")
     assert branch.values[0] == pytest.approx(0.5, abs=1e-5)
+
+
+class Cell(jo.System):
+    """It grows at a rate of its copies of a gene, which are doubled at one size and halved at another."""
+
+    def __call__(self, t, x):
+        return [x[1] * (1 + x[2]), 0.0, x[0] - x[2]]
+
+    @property
+    def resets(self):
+        return [
+            jo.Reset(lambda t, x: x[0] - 1.5, lambda t, x: x * jnp.array([1.0, 2, 1]), direction=1),
+            jo.Reset(lambda t, x: x[0] - 2, lambda t, x: x * jnp.array([0.5, 0.5, 1]), direction=1),
+        ]
+
+
+def test_a_total_that_a_later_reset_restores():
+    orbit = jo.find_orbit(Cell(), [1.2, 0.1, 1.0], 3.0)
+    assert orbit.x0[1] == pytest.approx(0.1, rel=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_uneven_weights_beside_fast_reactions_lose_no_law(seed):
+    random = np.random.default_rng(seed)
+    laws = np.hstack(
+        [np.eye(3), random.uniform(0.01, 0.04, (3, 7)) * (random.random((3, 7)) < 0.4)]
+    )
+    changes = np.vstack([-laws[:, 3:], np.eye(7)]) * np.logspace(-4, 5, 7)
+    orders = random.integers(0, 2, (7, 10)) + np.eye(7, 10, 3)
+    network = lambda t, x: changes @ jnp.prod(x[None] ** orders, 1)
+    start = 10 ** random.uniform(-2, 2, 10)
+    rows = make_task(network, *read_guess(start), None)[0].formulation.totals.rows
+    np.testing.assert_allclose(rows, laws, atol=1e-12)

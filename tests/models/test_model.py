@@ -130,3 +130,9 @@ def test_a_stimulus_is_not_switched_on_unseen(tmp_path):
     with pytest.raises(ValueError, match="keeps a stimulus switched off"):
         jo.find_orbits(model, [1, 0], 3.0, sweep={"I": [0, 1]})
     assert np.isnan(jax.tree.map(lambda v: v + 1, model)._lasting()(0, [1, 0])[0])
+
+
+def test_a_timer_of_events_is_named(tmp_path):
+    dawn = event("time >= dawn", dawn="dawn + 24", x="x + 1")
+    model = read(tmp_path, 24.0, values={"x": 0, "dawn": 6}, rates={"x": "-x"}, Events=[dawn])
+    assert "timed by 'dawn'" in model._advice()

@@ -124,3 +124,10 @@ def test_a_schedule_grows_no_faster_than_its_dates(tmp_path):
     model = with_events(tmp_path, event(dates(1), a="a + b"), event(dates(2), b="a + time"))
     assert len(model.resets) == 40 and len(walk(model._formulas.motion())) < 200
     assert [after(model, t)[name] for t in (7, 8) for name in "ab"] == [3, 2, 1, 9]
+
+
+def test_an_event_that_keeps_its_trigger_to_rounding_fires_once(tmp_path):
+    division = event("x / y >= 0.7", x="x * a", y="y * a", b="b + 1")
+    model = with_events(tmp_path, division, y=1)
+    for share in np.linspace(0.31, 0.69, 40):
+        assert after(model.replace(a=share), 0, x=0.7 * 1.3, y=1.3)["b"] == 3

@@ -168,7 +168,7 @@ def choose_scaling(
     ends: Array,
     jacobian: Jacobian,
 ) -> Scaling:
-    units = local_units(grid, unknowns.nodes, ends, jacobian, problem.symmetry is not None)
+    units = local_units(problem, grid, unknowns, ends, jacobian)
     return scaling_with(problem, grid, unknowns, jacobian, *units)
 
 

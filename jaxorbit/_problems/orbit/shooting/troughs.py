@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import when
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._problems.orbit.shooting.problem import SegmentGrid
+from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import Jacobian, at_last
 
 # A segment may magnify a change in local units by the inverse of this, as it may any other.
@@ -31,24 +31,28 @@ def unit_for(size: Array, scale: Array) -> Array:
 
 
 def local_units(
-    grid: SegmentGrid, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
+    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Array, jacobian: Jacobian
 ) -> tuple[Array, Array]:
     """The units of the nodes and of the gaps. Spare gaps repeat the one that closes the orbit."""
-    scale = grid.accuracy.scale
+    scale, nodes = grid.accuracy.scale, unknowns.nodes
     may_be_deep = xp.any(grid.in_use[:, None] & (abs(nodes) < _depth() * scale))
-    units = lambda: _units_in_troughs(grid, nodes, ends, jacobian, has_symmetry)
+    units = lambda: _units_in_troughs(problem, grid, unknowns, ends, jacobian)
     return when(may_be_deep, units, (xp.broadcast_to(scale, nodes.shape),) * 2)
 
 
 def _units_in_troughs(
-    grid: SegmentGrid, nodes: Array, ends: Array, jacobian: Jacobian, has_symmetry: bool
+    problem: Problem, grid: SegmentGrid, unknowns: Unknowns, ends: Array, jacobian: Jacobian
 ) -> tuple[Array, Array]:
     """A small value is not enough, since it may be a crossing of zero. What arrives at the node
     must also be insensitive to the node before, and what leaves it sensitive to this one."""
     scale, in_use = grid.accuracy.scale, grid.in_use[:, None]
     entries, symmetry = abs(jacobian.end_by_node), abs(jacobian.target_by_head[:, : len(scale)])
-    nodes, ends = abs(nodes), abs(ends)
+    nodes, ends, has_symmetry = abs(unknowns.nodes), abs(ends), problem.symmetry is not None
     arriving = xp.maximum(ends, _SENSITIVITY * xp.sum(entries * unit_for(nodes, scale)[:, None], 2))
+    if problem.formulation.period == "free":
+        # Quarter turns take one crossing of zero to the next, and only their speed tells on them.
+        passing = abs(jacobian.end_by_scalars[..., 0] * unknowns.scalars[0])
+        arriving = xp.maximum(arriving, _SENSITIVITY * passing)
     returning = at_last(grid, arriving)
     if has_symmetry:
         returning = xp.sum(symmetry * returning[:, None], 0)

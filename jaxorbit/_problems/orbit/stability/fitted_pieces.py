@@ -14,7 +14,7 @@ from jaxorbit._dynamics.pointwise import rates
 from jaxorbit._linalg.dense import orthonormalise
 from jaxorbit._linalg.eigenvalues.periodic_qr import Lap
 from jaxorbit._problems.orbit.stability.pieces import Pieces, widest_range
-from jaxorbit._propagation.curve import Curve, first_rate, through
+from jaxorbit._propagation.curve import Curve, first_rate, plain_shot, through
 from jaxorbit._propagation.runge_kutta.frames import absorb_along, for_frames, without_noise
 from jaxorbit._propagation.shot import Path
 
@@ -23,6 +23,9 @@ _FIRST_COUNT, _MOST_NUMBERS = 32, 2**23
 _ROUNDS = 4
 # Laps that sort the frame well enough to tell which of its columns count.
 _SORTING_LAPS = 2
+# Explicit tangents of a stiff orbit take about twice its own steps, and a few dozen where each piece
+# begins. If they need more, implicit laps are quicker.
+_STIFF_GROWTH, _STEPS_OF_TRANSIENT = 3, 64
 
 
 class FittedPieces(NamedTuple):
@@ -39,6 +42,9 @@ def cut_at(
     """The pieces in use, and the times at which they begin."""
     accuracy = for_frames(curve.accuracy, tolerance)
     starts, plan, _ = through(dataclasses.replace(curve, accuracy=accuracy), fractions)
+    if np.isfinite(lap.least_log) and not curve.propagator.is_implicit:
+        most = _STIFF_GROWTH * plain_shot(curve).steps + _STEPS_OF_TRANSIENT * len(starts)
+        plan = plan._replace(step_limit=np.int32(most))
     shot = curve.propagator.linearise(curve.field, (), Path(starts, curve.period[None]), plan)
     in_use, scale = np.diff(plan.times) > 0, accuracy.scale
     jacobians, ends = shot.extra[in_use, :, : len(scale)], shot.ends[in_use]

@@ -74,8 +74,8 @@ def _has_dear_laps(curve: Curve) -> bool:
     field, propagator = curve.field, curve.propagator
     is_plain_shot = propagator.steps is None and not propagator.is_matrix_free
     is_dear = is_long(field.program.scalar_length) and (field.size > SMALL_STATE or is_single())
-    # A piece could end on a switch, where the direction of the flow has two values.
-    has_jumps = field.has_resets or (field.is_autonomous and field.features.has_events)
+    # No cutting narrows the Jacobian of a jump, and the flow has two directions there.
+    has_jumps = field.features.has_events
     return is_dear and is_plain_shot and curve.symmetry is None and not has_jumps
 
 
