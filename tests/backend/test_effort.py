@@ -46,5 +46,5 @@ def test_pieces_are_cut_until_they_resolve_a_fast_decay():
         driven = [growth + 2 * rate * (1 - z) / (1 + z**2) for rate, z in zip(decays, others)]
         return [growth * x - 2 * np.pi * y, growth * y + 2 * np.pi * x, *driven]
 
-    exponents = jo.floquet(jo.find_orbit(field, [1.01, 0] + [1.01] * 6, 1)).exponents
+    exponents = jo.floquet(jo.find_orbit(field, [1.01, 0] + [1.01] * 6)).exponents
     np.testing.assert_allclose(-exponents.real, sorted([0, 2, *decays]), 1e-8, 1e-9)

@@ -358,3 +358,12 @@ def test_any_start_leads_to_the_only_forced_response(acceleration, drive, freque
     np.testing.assert_allclose([*found.x0, *halves.x0], np.tile(found.x0[0], (24, 1)), atol=1e-8)
     path = integrate(lambda t, x: field(t, x, np.cos), found.x0[0], period)
     np.testing.assert_allclose(path.y[:, -1], found.x0[0], atol=1e-8)
+
+
+def test_zeros_at_quarter_turns_are_no_troughs():
+    def circle(t, x):
+        growth = 1 - x[0] ** 2 - x[1] ** 2
+        return [growth * x[0] - x[1], growth * x[1] + x[0]]
+
+    orbit = jo.find_orbit(circle, [1.01, 0], 2 * np.pi, segments=4)
+    assert orbit.period == pytest.approx(2 * np.pi, rel=1e-10) and orbit.iterations <= 4
