@@ -21,8 +21,6 @@ from jaxorbit._continuation.user_functions import Readings, UserZero
 # Of the usual step: the finest spacing of the samples, and that of the two beside the ends.
 _FINEST, _BESIDE_END = 1e-4, 1e-2
 _FEWEST_SAMPLES = 9
-# A gap is halved too if it is so many times as long as a doubtful neighbour.
-_GRADING = 1.5
 # The most that are added: for each point of the branch, and in any case.
 _MOST_ADDED = 4, 200
 # A sign changes at a zero, and not at a jump or a pole, if the function comes down to this share.
@@ -96,18 +94,23 @@ class Scan(Generic[P]):
         places, values = np.reshape(kept, (-1, 2)).T
         return places, values
 
-    def _resolve(self, doubtful: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
-        """Halve the gaps between samples for as long as any is `doubtful`."""
+    def _resolve(self, order: int) -> None:
+        """Halve the gaps in which a zero could hide: of the function, or with `order` 1 of its slope."""
         most, finest = max(_MOST_ADDED[0] * len(self.starts), _MOST_ADDED[1]), _FINEST * self.step
+        seen = None
         while len(self.samples) < len(self.starts) + most:
             places, values = self._sorted(finest)
-            is_halved = np.diff(places) > 2 * finest
+            gaps = np.diff(places)
+            is_halved = gaps > 2 * finest
             if len(places) >= _FEWEST_SAMPLES:
-                # Beside a gap that is much shorter, the function may swing in time with the samples.
-                flags, gaps = doubtful(places, values), np.diff(places)
-                reach = np.pad(np.where(flags, _GRADING * gaps, np.inf), 1, constant_values=np.inf)
-                is_halved &= flags | (gaps > np.minimum(reach[:-2], reach[2:]))
-            new = set((places[:-1] + np.diff(places) / 2)[is_halved].tolist()) - set(self.samples)
+                flags = self._doubtful(places, values, order)
+                count = np.count_nonzero(np.diff(np.diff(values, order) > 0))
+                seen = count if seen is None else seen
+                # Where steps have hidden more than a pair, it may also swing in time with them.
+                if not (is_halved & flags).any() and count > seen + 2:
+                    flags, seen = gaps > gaps.max() / 2, count
+                is_halved &= flags
+            new = set((places[:-1] + gaps / 2)[is_halved].tolist()) - set(self.samples)
             if not new:
                 return
             for place in sorted(new):
@@ -121,8 +124,16 @@ class Scan(Generic[P]):
     def _noise(self, values: np.ndarray) -> np.ndarray:
         return 10 * self.branch.tol * abs(values)
 
+    def _doubtful(self, places: np.ndarray, values: np.ndarray, order: int) -> np.ndarray:
+        if not order:
+            return _hiding(places, values, self._noise(values))
+        gaps = np.diff(places)
+        noise = self._noise(values[1:]) / gaps
+        flags = _hiding(places[:-1] + gaps / 2, np.diff(values) / gaps, noise)
+        return np.append(flags, False) | np.append(False, flags)
+
     def zeros(self) -> Iterator[tuple[Arc[P], Event[P]]]:
-        self._resolve(lambda places, values: _hiding(places, values, self._noise(values)))
+        self._resolve(0)
         places, values = self._sorted(0.0)
         if len(places) < 2:
             return
@@ -168,18 +179,11 @@ class Scan(Generic[P]):
         size = max(abs(self.samples[low]), abs(self.samples[high]))
         return (arc, event) if event.bracket or abs(test(event.point)) <= _VANISHED * size else None
 
-    def _slopes_hide(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
-        gaps = np.diff(places)
-        flags = _hiding(
-            places[:-1] + gaps / 2, np.diff(values) / gaps, self._noise(values[1:]) / gaps
-        )
-        return np.append(flags, False) | np.append(False, flags)
-
     def extrema(self) -> Iterator[tuple[Arc[P], Event[P]]]:
         # These show the slopes at the ends.
         self._add(_BESIDE_END * min(self.lengths[0], self.step))
         self._add(self.starts[-1] - _BESIDE_END * min(self.lengths[-1], self.step))
-        self._resolve(self._slopes_hide)
+        self._resolve(1)
         places, values = self._sorted(_FINEST * self.step)
         moves = np.flatnonzero(abs(np.diff(values)) > self._noise(values[1:]))
         signs = np.sign(np.diff(values))[moves]

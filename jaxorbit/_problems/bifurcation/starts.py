@@ -55,12 +55,15 @@ def _has_parameter(system: Callable, name: str) -> bool:
     return False
 
 
-def _within_bounds(orbit: Orbit, limits: Limits) -> Orbit | None:
+def _within_bounds(orbit: Orbit, frequency: float, limits: Limits) -> Orbit | None:
     """The first member of its family that has such a period, if the family leads there."""
     if limits.low <= (period := float(orbit.period)) <= limits.high:
         return orbit
     bound = limits.low if period < limits.low else limits.high
-    way = sorted((period + 0.01 * (period - bound), bound))
+    birth = 2 * np.pi / frequency
+    if min(period, bound) < birth < max(period, bound):
+        return None
+    way = sorted((period, bound))
     branch = next(orbit_branch(orbit, "period", Limits(*way, progress=False)))
     return next(iter(branch.at(bound)), None)
 
@@ -82,7 +85,11 @@ def _round_centre(system: Callable, x0: PyTree, limits: Limits) -> Iterator[Orbi
         )
     frequencies = sorted(on_axis.tolist(), reverse=True)
     orbits = (orbit_from_hopf(system, rest, "period", frequency=one) for one in frequencies)
-    if not (starts := [*filter(None, (_within_bounds(orbit, limits) for orbit in orbits))]):
+    if not (
+        starts := [
+            *filter(None, (_within_bounds(*one, limits) for one in zip(orbits, frequencies)))
+        ]
+    ):
         raise ValueError(
             f"The families of this equilibrium are born at the periods "
             f"{vector(2 * np.pi / np.array(frequencies))}, and none leads into the bounds "

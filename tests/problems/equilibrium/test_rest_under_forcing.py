@@ -59,7 +59,7 @@ def test_a_diagram_starts_at_rest_but_a_solve_for_an_orbit_does_not_end_there():
     assert all(one.stop_reasons == ("bound", "equilibrium") for one in diagram.branches[1:])
     np.testing.assert_allclose(first.orbits[0].x0, -mirrored.orbits[0].x0, atol=1e-9)
     orbit = doubled.orbits[0]
-    assert orbit.period == pytest.approx(2 * np.pi) and gap(jax.jit(orbit.system), orbit) < 1e-9
+    assert orbit.period == pytest.approx(2 * np.pi) and gap(orbit.system, orbit) < 1e-9
     assert abs(multipliers_by_scipy(diagram.bifurcations[1].orbit) + 1).min() < 1e-8
 
 

@@ -32,9 +32,14 @@ from jaxorbit._problems.orbit.measures.crossings import (
 from jaxorbit._problems.orbit.measures.panels import Panels, is_on
 from jaxorbit._problems.orbit.measures.quantity import Quantity
 from jaxorbit._problems.orbit.measures.reductions import Reduction
-from jaxorbit._problems.orbit.measures.sampling import Sampling, Subject, sampled, samples_of
+from jaxorbit._problems.orbit.measures.sampling import (
+    Sampling,
+    Subject,
+    precise_event_times,
+    sampled,
+    samples_of,
+)
 from jaxorbit._propagation.curve import Curve, at_fractions, through
-from jaxorbit._propagation.events.times import event_times
 from jaxorbit._propagation.runge_kutta.flow import with_value
 from jaxorbit._propagation.shot import Path
 
@@ -124,7 +129,7 @@ def _moving_panels(
 ) -> Panels:
     (edges, insets), crossings, parts = sampling.resolved.panels, sampling.crossings, []
     if count := len(sampling.breaks) - (0 if crossings is None else len(crossings.fractions)):
-        times = event_times(curve, Static(count))[0]
+        times = precise_event_times(curve, count)[0]
         parts.append(jnp.where(jnp.isfinite(times), times, 0) / curve.period)
     if quantity is not None and crossings is not None:
         parts.append(moving_crossings(curve, found, quantity, crossings))

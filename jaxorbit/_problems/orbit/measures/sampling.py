@@ -36,16 +36,20 @@ class Sampling(NamedTuple):
     crossings: Crossings | None
 
 
+def precise_event_times(curve: Curve, capacity: int) -> tuple[Array, Array]:
+    tolerance = xp.maximum(_FOR_EVENTS * curve.accuracy.tolerance, 16 * epsilon())
+    tolerance = xp.minimum(tolerance, curve.accuracy.tolerance).astype(curve.nodes.dtype)
+    accuracy = curve.accuracy._replace(tolerance=tolerance)
+    return event_times(dataclasses.replace(curve, accuracy=accuracy), Static(capacity))
+
+
 def _event_fractions(curve: Curve) -> tuple[Array, Array]:
     """And whether there was room for them."""
     if not curve.field.features.has_events:
         return real([]), xp.asarray(True)
-    tolerance = xp.maximum(_FOR_EVENTS * curve.accuracy.tolerance, 16 * epsilon())
-    tolerance = xp.minimum(tolerance, curve.accuracy.tolerance).astype(curve.nodes.dtype)
-    curve = dataclasses.replace(curve, accuracy=curve.accuracy._replace(tolerance=tolerance))
-    times, count = event_times(curve, Static(capacity := EVENT_CAPACITY))
+    times, count = precise_event_times(curve, capacity := EVENT_CAPACITY)
     while xp.on_host and count > capacity:
-        times, count = event_times(curve, Static(capacity := 16 * capacity))
+        times, count = precise_event_times(curve, capacity := 16 * capacity)
     return times / curve.period, count <= capacity
 
 
