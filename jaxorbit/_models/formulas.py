@@ -10,6 +10,7 @@ import jax
 from jaxorbit._dynamics.references import Immutable
 from jaxorbit._models.arrays import ArrayProgram, array_program
 from jaxorbit._models.expression import TIME, Expression, as_rows, from_rows, walk
+from jaxorbit._models.forcing import Forcing
 
 
 class Jump(NamedTuple):
@@ -36,6 +37,8 @@ class Formulas(Immutable):
         angles: The states that are angles, with their periods.
         timed_triggers: Of SBML's events, those that read the time, if there are others.
         untimed_jumps: The resets of those others alone, for when the first no longer change.
+        forcing: If the user has declared its period.
+        algebraic: The states whose "rate" is held at zero by an equation that determines them.
     """
 
     title: str
@@ -48,6 +51,8 @@ class Formulas(Immutable):
     angles: tuple[tuple[Expression, float], ...]
     timed_triggers: tuple[Expression, ...] = ()
     untimed_jumps: tuple[Jump, ...] = ()
+    forcing: Forcing | None = None
+    algebraic: tuple[Expression, ...] = ()
 
     @functools.cached_property
     def _fields(self) -> tuple:
@@ -124,6 +129,8 @@ class Formulas(Immutable):
             tuple(pair for pair in self.angles if pair[0] not in gone),
             self.timed_triggers if has_triggers else (),
             remaining(self.untimed_jumps),
+            self.forcing,
+            tuple(state for state in self.algebraic if state not in gone),
         )
 
 

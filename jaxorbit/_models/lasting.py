@@ -1,4 +1,4 @@
-"""The autonomous formulas that are left when a stimulus is over, or is switched off."""
+"""The formulas that are left when a stimulus is over, or is switched off."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -21,15 +21,15 @@ from jaxorbit._models.expression import (
     walk,
     where,
 )
+from jaxorbit._models.forcing import OSCILLATING
 from jaxorbit._models.formulas import Formulas, Jump
+from jaxorbit._models.settings import final_settings
 
 _NEVER = number(1e30)
 # What is left must agree with the whole at these times, from some time on, and for the last decades.
 _TIMES = 2.0 ** np.arange(-40.1, 40, 0.25)
 _LAST_DECADES = 40
 _AGREEMENT = 1e-12
-# These can keep a function of the time from having a limit.
-_OSCILLATING = frozenset("sin cos tan mod rem floor ceil trunc round".split())  # noqa: SIM905
 # These have a limit that no small change of a parameter moves.
 _STEPS = frozenset("lt le gt ge eq ne sign tanh erf erfc interpolate entry".split())  # noqa: SIM905
 _FADING = frozenset(["exp", "div", "pow"])
@@ -69,13 +69,13 @@ class _Limits:
                 apply(node.operation, *operands, data=node.data) if operands else node
             )
 
-    def _value(self, node: Expression) -> Expression:
+    def value(self, node: Expression) -> Expression:
         """A number, unless it reads a state."""
         return rewrite(rewrite([node], self.at_never), self.numbers)[0]
 
     def _assumed(self, node: Expression) -> Expression:
         """Its value, which the parameters must then keep."""
-        self.holds &= apply("eq", rewrite([node], self.at_never)[0], value := self._value(node))
+        self.holds &= apply("eq", rewrite([node], self.at_never)[0], value := self.value(node))
         return value
 
     def _is_fixed(self, node: Expression) -> bool:
@@ -89,7 +89,7 @@ class _Limits:
         factors = {"mul": operands, "div": operands[:1], "neg": operands}.get(name, ())
         if cause := next((self.zeros[v] for v in factors if v in self.zeros), None):
             self.zeros[node] = cause
-        elif self._is_fixed(node) and self._value(node).value == 0:
+        elif self._is_fixed(node) and self.value(node).value == 0:
             self.zeros[node] = node
         if node not in self.timed:
             return node
@@ -101,7 +101,7 @@ class _Limits:
             flags = [self._assumed(TRUE & v) if self._is_fixed(v) else v for v in operands[:count]]
             if (chosen := apply(name, *flags, *operands[count:])) is not node:
                 return self._limit(chosen)
-        if name in _OSCILLATING:
+        if name in OSCILLATING:
             self.wild.add(node)
         if name == "div" and operands[0] not in self.timed and self.runs_away(operands[1]):
             self._assumed(apply("gt", apply("abs", operands[1]), _NEVER * _NEVER))
@@ -112,7 +112,7 @@ class _Limits:
         if name in ("min", "max"):
             is_first = self._limit(apply("lt" if name == "min" else "gt", *operands))
             return where(is_first, *operands)
-        if name in _STEPS or (name in _FADING and self._value(node) is ZERO):
+        if name in _STEPS or (name in _FADING and self.value(node) is ZERO):
             self.settled[node] = self._assumed(node)
             return self._limit(self.settled[node])
         return node
@@ -121,7 +121,7 @@ class _Limits:
         return node in self.timed and node not in self.wild and node not in self.moving
 
     def runs_away(self, node: Expression) -> bool:
-        return self.is_of_time_alone(node) and abs(self._value(node).value or 0) == np.inf
+        return self.is_of_time_alone(node) and abs(self.value(node).value or 0) == np.inf
 
     def lasting_jumps(self) -> list[Jump]:
         formulas, jumps = self.formulas, []
@@ -141,7 +141,7 @@ class _Limits:
     def end(self) -> float | None:
         """From when on the limits are reached, if they are."""
         formulas, places = self.formulas, self.formulas.places
-        first = np.array([self._value(v).value for v in formulas.initial], float)
+        first = np.array([self.value(v).value for v in formulas.initial], float)
         x = np.nan_to_num(first) + 0.01 * abs(generic_direction(len(first)))
 
         def read(leaf: Expression) -> np.ndarray | np.float64:
@@ -152,7 +152,7 @@ class _Limits:
         pairs = [*self.settled.items(), *((rate, self.late[rate]) for rate in formulas.rates)]
         # A bump is also flat before it comes. Its argument has then not yet passed zero.
         inner = (v for v in walk(self.settled) if v.operation in ("add", "sub") and v in self.timed)
-        pairs += [(side := apply("sign", v), self._value(side)) for v in inner]
+        pairs += [(side := apply("sign", v), self.value(side)) for v in inner]
         whole, left = (evaluate(side, read) for side in zip(*pairs))
         differs = np.zeros(len(_TIMES), bool)
         for a, b in zip(whole, left):
@@ -163,14 +163,23 @@ class _Limits:
 
 
 def lasting(formulas: Formulas, parameters: Mapping[str, float]) -> Lasting | None:
-    """What is left, if the formulas read the time and that does not."""
+    """What is left, if the formulas read the time, and that does so only as a declared forcing."""
     if not formulas.is_timed:
         return None
     limits = _Limits(formulas, parameters)
     jumps, (first, *others) = limits.lasting_jumps(), (limits.late[v] for v in formulas.rates)
     parts = [first, *others, *(v for jump in jumps for v in (jump.when, jump.provided, *jump.to))]
-    if TIME in walk(parts) or (end := limits.end()) is None:
+    is_forced = formulas.forcing is not None
+    if is_forced and not limits.settled and len(jumps) == len(formulas.jumps):
         return None
+    if (TIME in walk(parts)) != is_forced or (end := limits.end()) is None:
+        return None
+    # A guess may hold such a component at its value from before, so it is drawn to its last one.
+    final = final_settings(formulas, jumps, limits.value)
+    first, *others = (
+        (final[state] - state) / (end or 1) if state in final else rate
+        for state, rate in zip(formulas.states, (first, *others))
+    )
     rates = where(limits.holds, first, np.nan), *others
     left = dataclasses.replace(formulas, rates=rates, jumps=tuple(jumps), timed_triggers=())
     return Lasting(left, end)

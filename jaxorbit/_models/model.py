@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Self
 
@@ -16,7 +17,11 @@ from jaxorbit._backend.tiers import without_derivatives
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.declarations import Reset
 from jaxorbit._dynamics.described import Described
+from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.named import NamedSystem, NamedValues
+from jaxorbit._dynamics.state import Layout
+from jaxorbit._dynamics.total_search import conserved_totals
+from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._maps.map import Map
 from jaxorbit._models.expression import TIME, TRUE, Expression, evaluate, names_in
 from jaxorbit._models.formulas import Formulas
@@ -37,7 +42,10 @@ def _array(value: ArrayLike) -> Array:
 
 
 def _stacked(values: Sequence[Array]) -> Array:
-    return jnp.stack(values) if is_traced(values) else np.array(values, real_dtype())
+    """Along a last axis. The parameters of a sweep give some of them a first one."""
+    if is_traced(values):
+        return jnp.stack(jnp.broadcast_arrays(*values), -1)
+    return np.moveaxis(np.array(np.broadcast_arrays(*values), real_dtype()), 0, -1)
 
 
 class Model(NamedSystem, Described):
@@ -85,6 +93,8 @@ class Model(NamedSystem, Described):
                 raise ValueError(self._no_parameter(name))
             if np.shape(value) or jnp.asarray(value).dtype.kind not in "biuf":
                 raise ValueError(f"{name!r} must be one real number. For many, use `sweep`.")
+            if is_traced(value):
+                self._require_in_tune(name)
         numbers = {k: _array(v) if is_traced(v) else float(v) for k, v in values.items()}  # type: ignore[arg-type]
         copy = dataclasses.replace(self, _values=NamedValues(self._values.items | numbers))
         return copy._examined(self)
@@ -123,6 +133,8 @@ class Model(NamedSystem, Described):
             ValueError: If a name is no component's, or one that stays depends on it.
         """
         for name in names:
+            if not isinstance(name, str):
+                raise ValueError(f"`without` takes each name on its own, not {name!r}.")
             is_computed = name in self._formulas.by_name and name not in self._values.items
             if name not in self.state_names and not is_computed:
                 known = _listed(self.state_names, 200)
@@ -136,7 +148,7 @@ class Model(NamedSystem, Described):
         return {name: float(v) for name, v in items if not is_traced(v) and not np.ndim(v)}
 
     def _limit(self, numbers: dict[str, float]) -> Lasting | None:
-        is_known = self.forcing_period is None and len(numbers) == len(self._values.items)
+        is_known = len(numbers) == len(self._values.items)
         return lasting(self._formulas, numbers) if is_known else None
 
     def _examined(self, before: "Model") -> Self:
@@ -163,7 +175,31 @@ class Model(NamedSystem, Described):
             return x
         return _array(simulate(self, x, [0, end], tol=epsilon() ** 0.5).xs[-1])
 
+    def _require_in_tune(self, name: str) -> None:
+        if (forcing := self._formulas.forcing) and name in forcing.detuning:
+            raise ValueError(
+                f"{name!r} changes one frequency of the forcing and not another, so the forcing would "
+                "no longer repeat. In the file, write all of them in terms of one parameter."
+            )
+
+    def _sets_total(self, name: str, numbers: dict[str, float]) -> bool:
+        if len(numbers) < len(self._values.items) or name not in names_in(self._formulas.initial):
+            return False
+        own = dataclasses.replace(self, _values=NamedValues(numbers))
+        x, moved = own.initial_state, own.replace(**{name: 1.01 * numbers[name] + 1e-3})
+        totals = conserved_totals(trace_system(*split(own), Layout.of(x)), x)
+        change = moved.initial_state - x
+        return totals is not None and any(abs(totals.rows @ change) > 1e-6 * abs(change).max())
+
     def _require_variable(self, name: str) -> None:
+        self._require_in_tune(name)
+        if self._sets_total(name, self._numbers()):
+            warnings.warn(
+                f"{name!r} sets a conserved total through `initial_state`, and a solve keeps the "
+                "totals of its guess whatever that parameter is. Pass the `initial_state` of each "
+                "value as a guess, or use the total in the file to eliminate a component.",
+                stacklevel=2,
+            )
         numbers = self._numbers() if self._left else {}
         if (
             name in numbers
@@ -188,7 +224,7 @@ class Model(NamedSystem, Described):
                 f"Events are timed by {', '.join(map(repr, found))}, which moves on with the time and "
                 "so never repeats. In the file, trigger them by the time modulo their period. "
             )
-        if end := self._stimulus_end():
+        if (end := self._stimulus_end()) and not self._formulas.forcing:
             advice += (
                 f"The model's stimulus is over by t = {end:.3g}, and this is about what follows. For "
                 "the response to one that repeats, pass `forcing_period` to `read_model`. "
@@ -200,6 +236,8 @@ class Model(NamedSystem, Described):
             return f"{name!r} is a component of the state. Change it in a copy of `initial_state`."
         if name in self._formulas.by_name:
             sources = [v for v in names_in([self._formulas.by_name[name]]) if v in self.parameters]
+            if not sources:
+                return f"{name!r} is no parameter of the model. Make it one in the file."
             return f"{name!r} is computed by the model. Its parameters are: {_listed(sources)}."
         return f"The model has no parameter {name!r}. It has: {_listed([*self.parameters], 200)}."
 
@@ -258,8 +296,12 @@ _RESERVED = ("forcing_period", "resets")
 class ODEModel(Model):
     """A model of differential equations."""
 
-    forcing_period: ArrayLike | None = None
     __repr__ = Model.__repr__
+
+    @property
+    def forcing_period(self) -> Array | None:
+        forcing = self._formulas.forcing
+        return forcing and self._evaluate([forcing.period], 0.0, None)[0]
 
     def __call__(self, t: ArrayLike, x: Array) -> Array:
         return self._rates(t, x)

@@ -1,13 +1,18 @@
 """`read_model`."""
 
+import dataclasses
 import importlib.util
 import math
 import os
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
+from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.named import NamedValues
 from jaxorbit._models.description import Description
+from jaxorbit._models.forcing import forcing_of
 from jaxorbit._models.model import MapModel, Model, ODEModel
 from jaxorbit._models.refusal import MOST_BYTES, Refusal
 from jaxorbit._models.xppaut.reader import read_ode
@@ -31,11 +36,14 @@ _READERS: dict[str, Callable[[Path], Description]] = {
 
 def model_of(description: Description, forcing_period: float | None = None) -> Model:
     values, formulas = NamedValues(description.parameters), description.formulas()
-    if not description.is_map:
-        return ODEModel(values, formulas, forcing_period).replace()
+    if description.is_map:
+        if forcing_period is not None:
+            raise ValueError("Difference equations have no `forcing_period`. Leave it out.")
+        return MapModel(values, formulas)
     if forcing_period is not None:
-        raise ValueError("Difference equations have no `forcing_period`. Leave it out.")
-    return MapModel(values, formulas)
+        given = formulas.motion(), formulas.states, description.parameters, forcing_period
+        formulas = dataclasses.replace(formulas, forcing=forcing_of(*given))
+    return ODEModel(values, formulas).replace()
 
 
 def read_model(path: str | os.PathLike, *, forcing_period: float | None = None) -> Model:
@@ -43,7 +51,8 @@ def read_model(path: str | os.PathLike, *, forcing_period: float | None = None) 
 
     Args:
         path: A file whose name ends in `.xml` or `.sbml`, which needs the extra `sbml`, or in `.ode`.
-        forcing_period: The period with which the formulas repeat in time, if they read it.
+        forcing_period: The period with which the formulas repeat in time, if they read it. It
+            then follows a parameter that sets their frequency.
 
     Returns:
         A `System`, or a `Map` for difference equations, with `initial_state`, `state_names`,
@@ -66,8 +75,13 @@ def read_model(path: str | os.PathLike, *, forcing_period: float | None = None) 
     size = path.stat().st_size
     if not path.is_file() or path.suffix.lower() not in _READERS:
         raise ValueError(f"{path} must be a file whose name ends in one of {', '.join(_READERS)}.")
-    if forcing_period is not None and not 0 < (forcing_period := float(forcing_period)) < math.inf:
-        raise ValueError(f"`forcing_period` must be positive and finite, not {forcing_period}.")
+    if forcing_period is not None:
+        is_number = not is_traced(forcing_period) and np.asarray(forcing_period).dtype.kind in "iuf"
+        if not (is_number and 0 < (forcing_period := float(forcing_period)) < math.inf):
+            raise ValueError(
+                f"`forcing_period` must be a positive and finite number, not {forcing_period}. Pass "
+                "the period at the file's own parameters; it follows them from there."
+            )
     try:
         if size > MOST_BYTES:
             raise Refusal(f"over {MOST_BYTES // 2**20} MiB", None, "That is the limit.")

@@ -136,3 +136,35 @@ def test_a_timer_of_events_is_named(tmp_path):
     dawn = event("time >= dawn", dawn="dawn + 24", x="x + 1")
     model = read(tmp_path, 24.0, values={"x": 0, "dawn": 6}, rates={"x": "-x"}, Events=[dawn])
     assert "timed by 'dawn'" in model._advice()
+
+
+def test_a_value_that_timed_events_set_is_the_last_one(tmp_path):
+    events = [event("time > late", I="2 * I"), event("time > 100", I="level")]
+    values = {"x": 0, "I": 1, "level": 3, "late": 200}
+    model = read(tmp_path, values=values, rates={"x": "I - x"}, Events=events)
+    rest = lambda level: jo.find_equilibrium(model.replace(level=level), model.initial_state).x[0]
+    np.testing.assert_allclose(jax.value_and_grad(rest)(3.0), [6, 2], 1e-10)
+    assert jo.find_equilibrium(model.replace(late=50), [0, 1]).x[0] == pytest.approx(3)
+
+
+def test_the_forcing_follows_its_frequency_and_may_begin_late(tmp_path):
+    drive = "piecewise(1, time < 500, 2) * cos(w * time + phase) - x"
+    model = read(tmp_path, 2 * np.pi, values={"x": 0, "w": 1, "phase": 0}, rates={"x": drive})
+    start = lambda w: jo.find_orbit(model.replace(w=w), [0.0]).x0[0]
+    # It is 2 / (1 + w²).
+    np.testing.assert_allclose(jax.value_and_grad(start)(2.0), [2 / 5, -8 / 25], 1e-9)
+
+
+def test_one_of_two_frequencies_cannot_vary(tmp_path):
+    values, rates = {"x": 0, "w": 2}, {"x": "cos(time) + cos(w * time) - x"}
+    model = read(tmp_path, 2 * np.pi, values=values, rates=rates)
+    assert model.replace(w=3).forcing_period == 2 * np.pi
+    with pytest.raises(ValueError, match="one frequency"):
+        jax.grad(lambda w: model.replace(w=w)(1.0, [0.0])[0])(2.0)
+
+
+def test_a_parameter_that_sets_a_total_warns(tmp_path):
+    values, rates = {"a": 0, "b": 0, "c": 0, "sum": 2}, {"a": "b - a", "b": "a - b", "c": "a - c"}
+    model = read(tmp_path, values=values, rates=rates, initial={"a": "sum"})
+    with pytest.warns(UserWarning, match="conserved total"):
+        jo.continue_equilibrium(jo.find_equilibrium(model, model.initial_state), "sum", (1, 4))

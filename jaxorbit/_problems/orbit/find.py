@@ -104,6 +104,7 @@ def find_orbit(
         and period is None
         and isinstance(source, BareState)
         and not as_tuple(fix)
+        and system.forcing_period is None
     ):
         # The stimulus may decide which orbit the motion comes to.
         source = BareState(system._after_stimulus(source.x))

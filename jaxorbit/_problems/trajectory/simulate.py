@@ -77,6 +77,8 @@ def simulate(
         # A model may consist of formulas in the time alone.
         times = namespace(ts).asarray(ts, real_dtype())
         return to_device(Trajectory(times, np.zeros((len(times), 0), real_dtype())))
+    if isinstance(system, NamedSystem) and isinstance(x0, dict):
+        raise TypeError("A model's state is a flat array. Change a copy of its `initial_state`.")
     layout, x = read_state(x0)
     check_sizes(layout.size, None)
     if not is_traced(x) and not np.isfinite(x).all():
