@@ -10,6 +10,7 @@ from jaxorbit._dynamics.declarations import Reset
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.state import Trajectory
 from jaxorbit._dynamics.system import System, VectorField
+from jaxorbit._implicit import ImplicitSystem
 from jaxorbit._io.files import load, save
 from jaxorbit._maps.map import Map
 from jaxorbit._models.read import read_model
@@ -49,6 +50,7 @@ __all__ = [
     "Equilibrium",
     "EquilibriumBranch",
     "Floquet",
+    "ImplicitSystem",
     "Map",
     "Orbit",
     "OrbitError",

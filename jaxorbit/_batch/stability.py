@@ -79,9 +79,10 @@ def floquet(orbit: Orbit | OrbitSet, count: int | None = None) -> Floquet:
 def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
     if not isinstance(orbit, OrbitSet):
         require_orbit(orbit, "floquet")
-    size = (orbit._orbits if isinstance(orbit, OrbitSet) else orbit)._structure.layout.size
+    field = (orbit._orbits if isinstance(orbit, OrbitSet) else orbit)._curve.field
+    size = field.size
     count = None if count is None else positive_count("count", count)
-    check_count(count, size)
+    check_count(count, field)
     if not isinstance(orbit, OrbitSet):
         with single_solve():
             return to_device(floquet_of(orbit, count))

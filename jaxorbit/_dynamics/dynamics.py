@@ -5,15 +5,16 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import ClassVar, Generic, ParamSpec, TypeVar
+from typing import ClassVar, Generic, ParamSpec, Self, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import namespace
-from jaxorbit._dynamics.features import Features
+from jaxorbit._dynamics.features import Features, rate_at
 from jaxorbit._dynamics.function import Function
+from jaxorbit._dynamics.program import Program
 from jaxorbit._dynamics.state import Layout
 
 
@@ -32,6 +33,11 @@ class Dynamics(Function, abc.ABC):
     def outputs(cls, system: Callable, layout: Layout, t: Array, x: Array) -> tuple:
         """What is traced, once: the rate, the forcing period or None, the periods of the angles by
         index, and the resets by number and direction. A kind may add more."""
+
+    @classmethod
+    def of(cls, leaves: tuple, captured: tuple, program: Program) -> Self:
+        """From a `program` with those outputs."""
+        return cls(leaves, captured, program)
 
     @property
     @abc.abstractmethod
@@ -56,6 +62,10 @@ class Dynamics(Function, abc.ABC):
         """The rate: how much the state changes in unit time."""
         return self.part(self.program.outputs[0], t, x)
 
+    def held_rate(self, marks: Array | None, t: ArrayLike, x: Array) -> Array:
+        """With its switches held by `marks`. Where those are NaN or None, they fall freely."""
+        return rate_at(self, marks, t, x)
+
     def part(self, outputs: PyTree, t: ArrayLike, x: Array) -> PyTree:
         inputs = *self.captured, *self.leaves, jnp.asarray(t, x.dtype), x
         return self.program.call_part(outputs, *inputs)
@@ -63,6 +73,11 @@ class Dynamics(Function, abc.ABC):
     @property
     def size(self) -> int:
         return self.program.output_size
+
+    @property
+    def dimension(self) -> int:
+        """In how many directions a state can be moved, and so the number of its multipliers."""
+        return self.size
 
     @property
     def is_forced(self) -> bool:
@@ -115,7 +130,7 @@ class KindDispatch(Generic[_Arguments, _Result]):
         self, default: Callable[_Arguments, _Result], read: Callable[..., Dynamics]
     ) -> None:
         self._table, self._read = functools.singledispatch(default), read
-        self.register = self._table.register
+        self.register, self.of_kind = self._table.register, self._table.dispatch
 
     def __call__(self, *args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         return self._table.dispatch(type(self._read(args[0])))(*args, **options)

@@ -27,6 +27,8 @@ class Observation(NamedTuple):
     rate: Array
     switches: Switch
     watched: Watched
+    # The rate and any outputs that the kind of system adds, as the program has them.
+    sides: tuple = ()
 
 
 class Peak(NamedTuple):
@@ -74,18 +76,19 @@ class Features(NamedTuple):
 
 
 def _motion(program: Program) -> core.Jaxpr:
-    """The jaxpr of the rate and of each reset's `when`."""
-    rate, _, _, resets = program.outputs
-    return program.part([rate, *(when for when, _, _ in resets.values())])
+    """The jaxpr of the rate, of each reset's `when`, and of any further outputs."""
+    rate, _, _, resets, *further = program.outputs
+    return program.part([rate, *(when for when, _, _ in resets.values()), *further])
 
 
-def _read(program: Program, marks: Array | None, inputs: list) -> tuple[Reading, Array]:
+def _read(program: Program, marks: Array | None, inputs: list) -> tuple[Reading, tuple]:
     reading = Reading(_motion(program), marks, inputs[-1])
     taints = [Taint.none] * (len(inputs) - 2) + [Taint.time, Taint.state]
-    (rate, *whens), (_, *taints) = reading.read(inputs, taints)
-    for when, taint in zip(whens, taints):
+    (rate, *rest), (_, *taints) = reading.read(inputs, taints)
+    resets = len(program.outputs[3])
+    for when, taint in zip(rest[:resets], taints):
         reading.hold_reset(jnp.asarray(when), taint)
-    return reading, rate
+    return reading, (rate, *rest[resets:])
 
 
 def _joined(parts: Sequence[Array], dtype: np.dtype) -> Array:
@@ -104,13 +107,13 @@ class _Observer:
         marks = None if switches is None else jax.ShapeDtypeStruct((switches,), inputs[-1].dtype)
 
         def whole(marks: Array | None, inputs: list) -> Observation:
-            reading, rate = _read(program, marks, inputs)
+            reading, sides = _read(program, marks, inputs)
             self.is_jump, self.reads_state = reading.is_jump, reading.reads_state
             self.unseen, self.has_kinked_layer = reading.unseen, reading.has_kinked_layer
             joined = functools.partial(_joined, dtype=reading.dtype)
             columns = ([row[k] for row in reading.switches] for k in range(len(Switch._fields)))
             watched = Watched(*map(joined, reading.watched.values()))
-            return Observation(rate, Switch(*map(joined, columns)), watched)
+            return Observation(sides[0], Switch(*map(joined, columns)), watched, sides)
 
         promotions = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
         with tracing(), jax.core.eval_context(), promotions[0], promotions[1]:
@@ -146,6 +149,7 @@ def _observed(part: str, field: Function, marks: Array | None, t: ArrayLike, x: 
 
 # Of `(field, marks, t, x)`. The marks hold the switches; where NaN or None, those are as they fall.
 rate_at: Callable[..., Array] = functools.partial(_observed, "rate")
+sides_at: Callable[..., tuple] = functools.partial(_observed, "sides")
 switches_at: Callable[..., Switch] = functools.partial(_observed, "switches")
 watched_at: Callable[..., Watched] = functools.partial(_observed, "watched")
 
@@ -169,7 +173,9 @@ def features_of(program: Program) -> Features:
     in_time = any(not taint & Taint.state for taint in reading.unseen)
     by_time = lambda outputs: max(degrees(program.part(outputs), [*given[:-1], 0]), default=0)
     effects = [reset[1:] for reset in program.outputs[3].values()]
-    is_plain_in_time = by_time(program.outputs[::3]) <= PLAIN_DEGREE * (not directions)
+    is_plain_in_time = by_time([program.outputs[0], *program.outputs[3:]]) <= PLAIN_DEGREE * (
+        not directions
+    )
     plainness = False, is_plain_in_time, by_time(effects) <= PLAIN_DEGREE, is_opaque, in_time
     return Features(
         is_jump, reads_state, directions, is_sharp, *plainness, reading.has_kinked_layer

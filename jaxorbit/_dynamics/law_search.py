@@ -17,7 +17,7 @@ from jaxorbit._dynamics.laws import (
     timed_rates,
 )
 from jaxorbit._dynamics.pointwise import linearised
-from jaxorbit._dynamics.sparse_jacobian import Linearisation
+from jaxorbit._dynamics.sparse_jacobian import linearisation_of
 from jaxorbit._linalg.scaled import equilibrated, svd
 
 # Of a large field, at most this many laws are found.
@@ -78,7 +78,7 @@ def _small_laws(field: Dynamics, x: np.ndarray, states: np.ndarray) -> tuple[np.
 
 
 def _large_laws(field: Dynamics, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, list]:
-    linearisation = Linearisation(field, 0.0, x)
+    linearisation = linearisation_of(field, 0.0, x)
     if not linearisation.is_exact:
         # All that is known of a dense field is whether it keeps the sum over a grid.
         points = int(np.prod(getattr(linearisation.form, "grid", ()) or len(x)))

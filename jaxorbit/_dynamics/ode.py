@@ -45,4 +45,4 @@ class ODE(Dynamics):
 
 @functools.lru_cache(maxsize=256)
 def _reads_time(program: Program) -> bool:
-    return program.reads((program.outputs[0], program.outputs[3]), -2)
+    return program.reads((program.outputs[0], *program.outputs[3:]), -2)

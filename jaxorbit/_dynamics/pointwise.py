@@ -14,7 +14,7 @@ from jaxorbit._backend.tiers import tiered
 from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import Function
-from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, Linearisation
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, linearisation_of
 from jaxorbit._linalg.dense import solve_linear
 
 
@@ -84,7 +84,7 @@ class Slopes(NamedTuple):
 
 def slopes(field: Dynamics, x: Array) -> Slopes:
     if field.size > DENSE_LIMIT and xp.on_host:
-        matrix = Linearisation(field, 0.0, x)(0.0, x).matrix
+        matrix = linearisation_of(field, 0.0, x)(0.0, x).matrix
         matrix.data[~np.isfinite(matrix.data)] = 0
         return Slopes(rate(field, x), matrix.diagonal(), abs(matrix))
     value, jacobian = linearised(field, x)

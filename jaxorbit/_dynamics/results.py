@@ -39,6 +39,7 @@ class RESULTS(enum.IntEnum):
     sliding_on_two_surfaces = 12
     hidden_jump = 13
     beyond_reset = 14
+    singular = 15
 
     @property
     def message(self) -> str:
@@ -131,6 +132,12 @@ _MESSAGES = {
     RESULTS.beyond_reset: (
         "The field vanishes at a state that a reset keeps the motion from, as above a neuron's "
         "threshold or behind a wall. Look for an orbit with `find_orbit`, or change the parameters."
+    ),
+    RESULTS.singular: (
+        "The equations of the ImplicitSystem cease to determine the motion: the mass matrix changes "
+        "its rank, the algebraic equations are singular, NaN or without a solution, or the path would "
+        "slide along a switch of theirs. Add a small capacitance, mass or resistance there. Under "
+        "`jit` or `vmap`, keep the zeros of a singular mass matrix out of the traced arguments."
     ),
 }
 

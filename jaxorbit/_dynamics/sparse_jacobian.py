@@ -9,7 +9,7 @@ import numpy as np
 from jaxorbit._backend.host import Recent
 from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._backend.primitives import equations
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.products import POINTS, Products
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
 from jaxorbit._linalg.sparse.matrices import Band, DiagonalPart, Fourier, Jacobian, SparseJacobian
@@ -102,6 +102,9 @@ class Linearisation:
         return self.products.pull(*place, np.repeat(rows[:, None], POINTS, 1))[:, 0]
 
 
+linearisation_of = by_kind()(Linearisation)
+
+
 def _sizes(x: np.ndarray) -> np.ndarray:
     return np.where(x != 0, abs(x), abs(x).max() or 1)
 
@@ -166,5 +169,5 @@ def fastest_rate(products: Products, t: float, x: np.ndarray) -> float:
 
 
 def large_jacobian(field: Dynamics, x: np.ndarray) -> LargeMatrix:
-    linearisation, nothing = Linearisation(field, 0.0, x), np.zeros((0, len(x)))
+    linearisation, nothing = linearisation_of(field, 0.0, x), np.zeros((0, len(x)))
     return LargeMatrix(linearisation, x, linearisation(0.0, x), nothing.T, nothing)

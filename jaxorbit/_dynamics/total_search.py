@@ -14,7 +14,7 @@ from jaxorbit._backend.host import Kernel, Recent, padded
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._backend.tiers import without_derivatives
 from jaxorbit._backend.values import is_traced
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.law_search import laws_near, reduced
 from jaxorbit._dynamics.laws import LARGEST_ORBIT_STATE
 from jaxorbit._dynamics.pointwise import linearised
@@ -161,6 +161,7 @@ def _of_entry(field: Dynamics, x: Array) -> tuple[list[np.ndarray], bool]:
         return [rows], not _are_same(rows, _laws(*_with_stand_ins((field, x), 0)))
 
 
+@by_kind()
 def conserved_totals(field: Dynamics, x: Array) -> Totals | None:
     """Near the state `x`."""
     return _joined(field, *_of_entry(field, x)) if _has_room(field) else None
@@ -181,6 +182,7 @@ def _suspects(fields: Dynamics, states: np.ndarray, rows: np.ndarray) -> np.ndar
     return np.union1d(worst, np.linspace(0, count - 1, _SPREAD).astype(int))
 
 
+@by_kind()
 def totals_of_batch(fields: Dynamics, states: Array) -> Totals | None:
     """For entries along the leading axis of each leaf."""
     if not _has_room(fields):

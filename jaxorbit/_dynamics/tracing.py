@@ -32,4 +32,4 @@ def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Dynamics:
         return kind.outputs(lasting, layout, t, x)
 
     x = np.zeros(layout.size, real_dtype())
-    return kind(*traced("system", layout, skeleton, leaves, call, x[0], x))
+    return kind.of(*traced("system", layout, skeleton, leaves, call, x[0], x))

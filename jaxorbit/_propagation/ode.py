@@ -132,6 +132,7 @@ class MatrixFree(RungeKutta):
         Products(field).prepare()
 
 
+@by_kind()
 def for_ode(field: Dynamics, scheme: Scheme) -> RungeKutta:
     """The one place that tells small from large, and smooth from switching."""
     if field.features.has_events:

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix, generic_rows
 from jaxorbit._linalg.sparse.matrices import DiagonalPart
+from jaxorbit._linalg.sparse.pencil import Quotient
 
 _SWEEPS, _POWER_STEPS = 8, 10
 
@@ -38,6 +39,9 @@ def _size_of_rest(matrix: LargeMatrix) -> float:
 def extent(matrix: LargeMatrix, similar: sparse.csc_array | None) -> tuple[float, float]:
     """Bounds on the real and the imaginary parts. Those of a `similar` matrix may be tighter."""
     form = matrix.form
+    if isinstance(form, Quotient) and (found := form.stretched()):
+        right, top = _bounds(found[0])
+        return max(right, 0) * found[1], top * found[1]
     if isinstance(form, DiagonalPart):
         right, top = form.values.real.max(), abs(form.values.imag).max()
     else:

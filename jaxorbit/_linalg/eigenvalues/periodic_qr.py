@@ -14,6 +14,7 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._linalg.dense import eigen, join_complex, matmul, orthonormalise, solve_linear
+from jaxorbit._linalg.generic import generic_frame
 
 
 class Lap(NamedTuple):
@@ -52,20 +53,35 @@ def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
     return block, xp.maximum(xp.max(xp.where(is_cut, coupling, 0)), sheared)
 
 
-def absorb(lap: Lap, frame: Array, first: Array | None = None, *, may_be_flat: bool = False) -> Lap:
+def absorb(
+    lap: Lap,
+    frame: Array,
+    first: Array | None = None,
+    *,
+    may_be_flat: bool = False,
+    rank: int | None = None,
+) -> Lap:
     """Straighten `frame`, the image of `lap.last`, and multiply its factor in.
 
     A `first` column that is known takes the place of the frame's own, which would drift towards
-    any unstable direction.
+    any unstable direction. If the factors have a lower `rank`, the further columns only complete
+    the frame, and shrink to nothing.
     """
-    last = orthonormalise(
-        frame if first is None else xp.concatenate([first[:, None], frame[:, 1:]], 1)
-    )
+    size = len(frame)
+    columns = frame if first is None else xp.concatenate([first[:, None], frame[:, 1:]], 1)
+    if is_flat := rank is not None and rank < size:
+        # Askew, so that no symmetric jump can turn the others onto them.
+        further = lap.last + (generic_frame(size)[::-1] / 8).astype(frame.dtype)
+        columns = xp.concatenate([columns[:, :rank], further[:, rank:]], 1)
+    last = orthonormalise(columns)
     if may_be_flat:
         # One pass leaves such a frame askew.
         last = orthonormalise(last)
     upper = np.triu(np.ones(frame.shape, bool))
     factor = xp.where(upper, matmul(last.T, frame), 0)
+    if is_flat:
+        nothing = np.eye(size, dtype=frame.dtype) * epsilon() ** 2
+        factor = xp.concatenate([factor[:rank], nothing[rank:]])
     logs = xp.where(upper, lap.row_logs, -np.inf)
     top = xp.max(logs, 1)
     rows = matmul(factor * xp.exp(logs - top[:, None]), lap.rows)

@@ -19,6 +19,7 @@ _REMEDIES = {
     ),
     RESULTS.invalid_guess: "The guess holds NaN or infinity. Pass finite values.",
     RESULTS.beyond_reset: RESULTS.beyond_reset.message,
+    RESULTS.singular: RESULTS.singular.message,
 }
 _STALLED = (
     "The solve stalled before the field vanished. Pass a state at which it nearly does, and check "
@@ -83,7 +84,7 @@ class Equilibrium(Judged, Tabulated):
             ("eigenvalues" if i == 0 else "", "..." if i is None else number(values[i]))
             for i in shown_rows(len(values))
         ]
-        size = self._structure.layout.size
+        size = self._field.dimension
         note = f"These are the leading {len(values)} of {size} eigenvalues." * (len(values) < size)
         return Table(f"Equilibrium: {'stable' if self.stable else 'unstable'}", rows, note=note)
 

@@ -43,7 +43,7 @@ from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.conservation import LargeLaws, laws_for, total_count
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, headline
-from jaxorbit._problems.equilibrium.jacobians import linearised_at
+from jaxorbit._problems.equilibrium.jacobians import finite_part, linearised_at
 from jaxorbit._problems.equilibrium.resets import is_beyond_reset
 from jaxorbit._problems.equilibrium.solve import solve
 from jaxorbit._problems.orbit import guess as _guess
@@ -54,7 +54,8 @@ from jaxorbit._solve.implicit import as_solution
 def stability_at(field: Dynamics, laws: Laws | LargeLaws | None, x: Array) -> tuple[Array, Array]:
     """The eigenvalues, and whether the equilibrium is stable among states with its totals."""
     value, jacobian = linearised_at(field, x)
-    return stability(jacobian, None if laws is None else laws.applied(x, value, jacobian)[1])
+    lawful = None if laws is None else laws.applied(x, value, jacobian)[1]
+    return stability(finite_part(field, x, jacobian), lawful)
 
 
 def _under_laws(
@@ -131,8 +132,8 @@ class _Root(NamedTuple):
 def moving_eigenvalues(field: Dynamics, x: Array, values: Array, found: Array) -> Array:
     """`values`, with the derivatives that they have as eigenvalues of `field` at `x`."""
     field, x = hold_unless(found, (field, x))
-    jacobian = jax.jacfwd(lambda x: field(0, x))(x)
-    stand_in = np.diag(np.arange(len(x), dtype=x.dtype))
+    jacobian = finite_part(field, x, jax.jacfwd(lambda x: field(0, x))(x))
+    stand_in = np.diag(np.arange(len(jacobian), dtype=x.dtype))
     own = eigen(jnp.where(found, jacobian, stand_in))[0]
     still = lax.stop_gradient(own)
     order = jnp.lexsort((-still.imag, -still.real))

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.pointwise import linearised
 from jaxorbit._dynamics.products import Products
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT, large_jacobian
@@ -18,6 +18,12 @@ def linearised_at(field: Dynamics, x: Array) -> tuple[Array, Array | LargeMatrix
     if field.size <= DENSE_LIMIT:
         return linearised(field, x)
     return Products(field).rate(0.0, x), large_jacobian(field, x)
+
+
+@by_kind()
+def finite_part(field: Dynamics, x: Array, jacobian: Array | LargeMatrix) -> Array | LargeMatrix:
+    """A matrix with the eigenvalues of the equilibrium `x`, where the rate has this `jacobian`."""
+    return jacobian
 
 
 def by_state(jacobian: Array | LargeMatrix) -> Array | LargeMatrix:

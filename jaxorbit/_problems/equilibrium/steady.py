@@ -12,12 +12,12 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import Laws
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._linalg.eigenvalues.dense import stability
 from jaxorbit._problems.equilibrium.conservation import LargeLaws
-from jaxorbit._problems.equilibrium.jacobians import by_state
+from jaxorbit._problems.equilibrium.jacobians import by_state, finite_part
 from jaxorbit._problems.equilibrium.resets import is_beyond_reset
 
 
@@ -38,6 +38,12 @@ def _bent(slots: Static, field: Dynamics, vector: Array, along: Array) -> tuple[
     jacobian = lambda vector: _linearised(slots, field, vector)[:, :-1]
     slope = lambda vector: jax.jvp(jacobian, (vector,), (along,))[1]
     return jax.jvp(slope, (vector,), (along,))
+
+
+@by_kind()
+def is_beyond_singularity(field: Dynamics, x: Array, first: Dynamics, origin: Array) -> Array:
+    """Whether the equations cease to give a rate, between `origin` of the `first` field and `x`."""
+    return np.False_
 
 
 @jax.tree_util.register_dataclass
@@ -90,10 +96,11 @@ class Steady:
     def stability(self, vector: Array) -> tuple[Array, Array]:
         """The eigenvalues, and whether the equilibrium is stable."""
         value, jacobian = self.plain(vector)
+        own = finite_part(self.field_at(vector), vector[: self.size], by_state(jacobian))
         if self.laws is None:
-            return stability(by_state(jacobian), None)
+            return stability(own, None)
         lawful = self.laws.applied(vector[: self.size], value, jacobian)[1]
-        return stability(by_state(jacobian), by_state(lawful))
+        return stability(own, by_state(lawful))
 
     def keeps_laws(self, vector: Array) -> Array | bool:
         """Whether they hold here, as they do near the state at which they were found."""
@@ -102,12 +109,17 @@ class Steady:
         value, jacobian = self.plain(vector)
         return self.laws.hold_at(vector[: self.size], value, by_state(jacobian))
 
+    def is_singular_since(self, vector: Array, origin: Array) -> Array:
+        places = vector[: self.size], self.field, origin[: self.size]
+        return is_beyond_singularity(self.field_at(vector), *places)
+
     def admits(self, vector: Array, origin: Array) -> Array | bool:
         """Whether a root of these equations, on a branch from `origin`, is an equilibrium."""
+        holds = self.keeps_laws(vector) & ~self.is_singular_since(vector, origin)
         if not self.field.has_resets:
-            return self.keeps_laws(vector)
+            return holds
         is_barred = is_beyond_reset(self.field_at(vector), vector[: self.size], origin[: self.size])
-        return self.keeps_laws(vector) & ~is_barred
+        return holds & ~is_barred
 
     def prepare(self, vector: Array) -> None:
         """Start compiling both kernels, side by side."""

@@ -74,7 +74,10 @@ def _traced_again(
 ) -> _F:
     if function is None or not isinstance(function.program, Untraced):
         return function
-    leaves = tuple(np.zeros(leaf.shape[batch_axes:], leaf.dtype) for leaf in function.leaves)
+    first = lambda v: np.asarray(
+        v[(0,) * batch_axes] if v.size else np.ones(v.shape[batch_axes:], v.dtype)
+    )
+    leaves = tuple(map(first, function.leaves))
     program = trace(skeleton, leaves, layout).program
     if program.digest != function.program.digest:
         raise pickle.UnpicklingError(

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arguments import tolerance
+from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import integer, real
 from jaxorbit._backend.tiers import without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._dynamics.total_search import conserved_totals
@@ -66,6 +67,12 @@ class OrbitTask:
         guess = _guess.first_segments(
             self.field, self.source, problem.period, self.capacity, count, steps
         )
+        given = guess.nodes[0]
+        if (
+            not isinstance(self.source, Curve)
+            and (start := admissible_start(problem, given)) is not given
+        ):
+            guess = guess._replace(nodes=xp.concatenate([start[None], guess.nodes[1:]]))
         return dataclasses.replace(problem, start=guess.nodes[0]), guess
 
     def within(self, steps: int) -> "OrbitTask":
@@ -93,6 +100,12 @@ class OrbitTask:
             or self.formulation.free_symmetry
         )
         return DesignConditions(self.constraints, self.formulation) if is_design else None
+
+
+@by_kind("field")
+def admissible_start(problem: Problem, x: Array) -> Array:
+    """The guess `x`, or a state near it that the system can be in."""
+    return x
 
 
 def first_states(source: _guess.Source, axes: int = 0) -> Array:

@@ -19,8 +19,8 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.features import rate_at, switches_at
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
+from jaxorbit._dynamics.features import switches_at
 from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.reading import Switch
 from jaxorbit._linalg.generic import generic_direction
@@ -77,7 +77,7 @@ class Held(ODE):
         marks = xp.full_like(self.mode.marks, np.nan) if marks is None else marks
         if xp.on_host:
             return self.moved(marks=marks, other_marks=marks, surface=NONE)(t, x)
-        return rate_at(self, marks, t, x)
+        return self.held_rate(marks, t, x)
 
     def switches(self, marks: Array, t: ArrayLike, x: Array) -> Switch:
         if xp.on_host:
@@ -97,10 +97,10 @@ class Held(ODE):
             return flow_along(self, t, x, t, x)[0]
         mode, no_pushes = self.mode, jnp.full(2, np.inf, x.dtype)
         if not self.features.may_slide:
-            return rate_at(self, mode.marks, t, x), no_pushes
+            return self.held_rate(mode.marks, t, x), no_pushes
         # The two sides share all that comes before the switches, and one copy of the rest.
         sides = jnp.stack([mode.marks, mode.other_marks])
-        rates = jax.vmap(lambda marks: rate_at(self, marks, t, x))(sides)
+        rates = jax.vmap(lambda marks: self.held_rate(marks, t, x))(sides)
 
         def sliding() -> tuple[Array, Array]:
             # Filippov's field: the mixture of the two sides that stays on the surface.
@@ -146,10 +146,27 @@ class Held(ODE):
         """The state after the resets whose guards have `fired`, in the order listed."""
         return _after_resets(self, fired, t, x) if self.has_resets else x
 
+    def landed(self, marks: Array, is_reset: Array, t: Array, x: Array) -> Array:
+        """The state that `x` becomes when the switches take these `marks`. Not differentiable."""
+        return x
+
+    def entered(
+        self, after: Mode, is_reset: Array, t: Array, x: Array, scale: Array
+    ) -> tuple[Mode, Array]:
+        """The same for a whole mode, which is given back with any trouble that this shows."""
+        return after, x
+
+    def entering(
+        self, after: Mode, is_reset: Array, t: Array, x: Array, landing: Array, order: int
+    ) -> Array:
+        """The `landing` that `entered` gave, with its derivatives up to that `order`."""
+        return x
+
     def moved(self, **changes: Array) -> "Held":
         return dataclasses.replace(self, mode=self.mode._replace(**changes))
 
 
+@by_kind()
 def hold(field: Dynamics, mode: Mode) -> Held:
     return Held(field.leaves, field.captured, field.program, mode)
 

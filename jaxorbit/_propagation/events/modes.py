@@ -184,10 +184,11 @@ def _next_mode(held: Held, t: Array, x: Array, arrival: _Arrival, period: Array)
     """The mode beyond the pending guard, which is reached at `x`."""
     mode, kinds, count = held.mode, held.features, len(held.mode.marks)
     guard, step, rate = mode.pending, 4 * instant() * period, held(t, x)
-    landing, is_reset = arrival.landing, xp.any(arrival.fired)
+    is_reset = xp.any(arrival.fired)
     guards, slopes = held.along(mode.marks, t, x, rate)
     noise, slope_noise = (v[: 2 * count] for v in held.guard_noise(t, x, period))
     crossed = _beyond(held, mode.marks, np.arange(2 * count) == guard, t, x)
+    landing = held.landed(xp.where(is_reset, np.nan, crossed), is_reset, t + step, arrival.landing)
     rests = (abs(guards) <= noise) & (abs(slopes) <= slope_noise)
     given = _filled(crossed, xp.where(by_switch(rests), mode.marks, np.nan))
     if kinds.reset_directions:
@@ -295,9 +296,10 @@ def cross(
     delay = xp.where(is_located, delay, 0)
     t, x = t + delay, x + delay * rate
     arrival = _arrive(held, t, x, period, scale)
-    held, landing = held.moved(pending=arrival.guard), arrival.landing
+    held = held.moved(pending=arrival.guard)
     mode, is_reset = held.mode, xp.any(arrival.fired)
     after = _next_mode(held, t, x, arrival, period)
+    after, landing = held.entered(after, is_reset, t, arrival.landing, scale)
 
     def moving(mode: Mode, x: Array) -> tuple:
         """The rate and its own rate; and the slope and the bend of the guard that was reached."""
@@ -313,6 +315,7 @@ def cross(
         both = jax.tree.map(lambda *pair: jnp.stack(pair), *sides)
         rates, changes, speeds, bends = lax.map(lambda side: moving(*side), both)
     jumps = is_reset | _differ(rates[0], rates[1], scale / period)
+    jumps |= landing is not x and _differ(x, landing, scale)
     is_visible = (
         jumps | _differ(changes[0], changes[1], scale / period**2) | (after.surface != mode.surface)
     )
@@ -379,6 +382,8 @@ def jump(
         flow, delay = lambda held, t, x, h: x + h * held(t, x), nearer(guard)
         reached = x + delay * rate
     reached = before.after_resets(crossing.fired, t + delay, reached)
+    place, order = (t + delay, reached, crossing.landing), _NEWTON_ROUNDS if exact else 1
+    reached = before.entering(crossing.after, crossing.is_reset, *place, order)
     return flow(after, t + delay, reached, -delay), delay
 
 

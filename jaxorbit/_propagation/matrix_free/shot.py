@@ -17,8 +17,8 @@ from jaxorbit._propagation.matrix_free.steps import (
     ExplicitStep,
     ExplicitStepper,
     ImplicitStep,
-    ImplicitStepper,
     Motion,
+    implicit_stepper,
 )
 from jaxorbit._propagation.runge_kutta.defect import grid_points, step_defect
 from jaxorbit._propagation.runge_kutta.monitor import Monitor, check_step
@@ -47,7 +47,7 @@ class _Walk:
         self.share_to_keep = kernel_for(self.field, _share_to_keep)
         self.defect = kernel_for(self.field, _defect)
         stepper = lambda: (
-            ImplicitStepper(motion, x, float(plan.accuracy.tolerance))
+            implicit_stepper(motion, x, float(plan.accuracy.tolerance))
             if scheme.is_implicit
             else ExplicitStepper(motion, scheme)
         )

@@ -15,11 +15,12 @@ from jaxtyping import Array
 from jaxorbit._backend.effort import Loop
 from jaxorbit._backend.host import Kernel, Static
 from jaxorbit._backend.precision import epsilon
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.parameters import Slot, write
 from jaxorbit._dynamics.products import in_blocks, kernel_for
 from jaxorbit._dynamics.sparse_jacobian import Linearisation
 from jaxorbit._linalg.sparse.matrices import Factors, Jacobian
+from jaxorbit._linalg.sparse.pencil import Pencil
 from jaxorbit._propagation.runge_kutta.radau import (
     FIRST_SLOPE,
     NODES,
@@ -88,11 +89,11 @@ _SHIFTS, _INTO, _BACK = _decoupling()
 _PAIRS = STAGES // 2
 
 
-class _Sweeper:
+class Sweeper:
     """Solves (SLOPES / span - J) z = r for all stages, with one Jacobian standing for theirs."""
 
-    def __init__(self, jacobian: Jacobian, span: float) -> None:
-        shifts = [REAL_SHIFT, *_SHIFTS[1:]]
+    def __init__(self, jacobian: Jacobian | Pencil, span: float) -> None:
+        self.jacobian, shifts = jacobian, [REAL_SHIFT, *_SHIFTS[1:]]
         self.span, self.factors = span, [jacobian.shifted(shift / span) for shift in shifts]
 
     def __call__(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -111,8 +112,99 @@ class _Sweeper:
         return REAL_SHIFT / span * filtered(filtered(first_rate - FIRST_SLOPE @ stages / span))
 
 
+class ImplicitStep:
+    def __init__(
+        self,
+        stepper: "ImplicitStepper",
+        time: float,
+        h: float,
+        start: np.ndarray,
+        states: np.ndarray,
+        sweeper: Sweeper | None,
+    ) -> None:
+        self.stepper, self.time, self.h, self.sweeper = stepper, time, h, sweeper
+        self.start, self.states, self.after = start, states, states[-1]
+        self.times, self.span = time + h * NODES, h * stepper.period
+
+    def own_sweeper(self) -> Sweeper:
+        middle = self.states[STAGES // 2]
+        return self.sweeper or self.stepper.sweeper_at(self.time, self.h, middle)
+
+    def error(self) -> np.ndarray:
+        rate = self.stepper.products.rate(self.stepper.period * self.time, self.start)
+        return self.own_sweeper().error(rate, (self.states - self.start)[None], self.span)[0]
+
+    def slopes(self, stages: np.ndarray, transposed: bool) -> np.ndarray:
+        """The derivative of `ImplicitStepper.slopes`, by the stages while the start stays."""
+        return (SLOPES.T if transposed else SLOPES) / self.span @ stages
+
+    def from_start(self, rows: np.ndarray) -> np.ndarray:
+        """Minus that by the start."""
+        return SLOPES.sum(1)[:, None] / self.span * rows[:, None]
+
+    def to_start(self, stages: np.ndarray) -> np.ndarray:
+        """Its transpose."""
+        return SLOPES.sum(1) / self.span @ stages
+
+    def forcing(self, by: np.ndarray) -> np.ndarray:
+        """What a change of the inputs does to the stage equations, times the period."""
+        return self.stepper.forcing(self.times, self.states, by)
+
+    def credit(self, stages: np.ndarray) -> np.ndarray:
+        """Its transpose."""
+        return self.stepper.credit(self.times, self.states, stages)
+
+    def _solved(self, right: np.ndarray, units: np.ndarray, transposed: bool) -> np.ndarray:
+        """The linearised stage equations, swept until what is left is below `units` of the result."""
+        sweeper, products = self.own_sweeper(), self.stepper.products
+        product = products.pull if transposed else products.push
+        ts, stages = self.stepper.period * self.times, sweeper(right, transposed)
+        size = last = np.max(abs(stages) / units, (1, 2)) + np.finfo(float).tiny
+        for _ in range(2 * _MOST_SWEEPS):
+            left = right + product(ts, self.states, stages) - self.slopes(stages, transposed)
+            change = sweeper(left, transposed)
+            stages += change
+            latest = np.max(abs(change) / units, (1, 2)) + np.finfo(float).tiny
+            gain, wanted = np.minimum(latest / last, 1), self.stepper.tolerance * size
+            is_noise = (gain > _SLOWEST) & (latest < epsilon() ** 0.5 * size)
+            if not np.any((latest * gain > wanted) & ~is_noise):
+                return stages
+            last = latest
+        return stages * np.nan
+
+    def pushed_stages(
+        self, rows: np.ndarray, by: np.ndarray | None, scale: np.ndarray
+    ) -> np.ndarray:
+        right = self.from_start(rows)
+        if by is not None:
+            right += np.stack([self.forcing(row) for row in by]) / self.stepper.period
+        return self._solved(right, scale, False)
+
+    def push(self, rows: np.ndarray, by: np.ndarray | None, scale: np.ndarray) -> np.ndarray:
+        """The change of the end, for each change of the start and, `by`, of the inputs."""
+        return self.pushed_stages(rows, by, scale)[:, -1]
+
+    def probe(self, row: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One tangent at the end, and its error estimate."""
+        stages, t = self.pushed_stages(row[None], None, scale), self.stepper.period * self.time
+        rate = self.stepper.products.at_point(t, self.start, row[None])
+        return stages[0, -1], self.own_sweeper().error(rate, stages - row, self.span)[0]
+
+    def pull(
+        self, rows: np.ndarray, scale: np.ndarray, *, credits: bool
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """The transpose of `push`. Its part for the inputs is zero unless it `credits` them."""
+        right = np.eye(STAGES)[-1][:, None] * rows[:, None]
+        stages = self._solved(right, 1 / scale, True)
+        credit = lambda row: self.credit(row) / self.stepper.period
+        by_inputs = np.stack([credit(row) for row in stages]) if credits else 0.0
+        return self.to_start(stages), by_inputs
+
+
 class ImplicitStepper:
     """Takes Radau steps, one after another."""
+
+    step_type = ImplicitStep
 
     def __init__(self, motion: Motion, x: np.ndarray, tolerance: float) -> None:
         self.period, self.tolerance = float(motion.inputs[0]), tolerance
@@ -123,12 +215,16 @@ class ImplicitStepper:
         self.forcing = _forcing.bound(Static(motion.slots), *given)
         self.credit = _credit.bound(Static(motion.slots), *given)
         self.last: ImplicitStep | None = None
-        self.sweeper: _Sweeper | None = None
+        self.sweeper: Sweeper | None = None
         self.kept_bytes = 0
 
-    def sweeper_at(self, time: float, h: float, middle: np.ndarray) -> _Sweeper:
+    def sweeper_at(self, time: float, h: float, middle: np.ndarray) -> Sweeper:
         jacobian = self.linearisation(self.period * (time + h * NODES[STAGES // 2]), middle)
-        return _Sweeper(jacobian, h * self.period)
+        return Sweeper(jacobian, h * self.period)
+
+    def slopes(self, time: float, h: float, x: np.ndarray, stages: np.ndarray) -> np.ndarray:
+        """What the rates at the `stages` must equal."""
+        return SLOPES / (h * self.period) @ stages
 
     def _predicted(self, time: float, h: float, x: np.ndarray) -> np.ndarray:
         """The stages that the polynomial of the last step gives, if that step came near."""
@@ -142,16 +238,15 @@ class ImplicitStepper:
         weights = points[:, None] ** powers @ np.linalg.inv(NODES[:, None] ** powers)
         return (weights[1:] - weights[0]) @ (last.states - last.start)
 
-    def step(self, time: float, h: float, x: np.ndarray, scale: np.ndarray) -> "ImplicitStep":
+    def step(self, time: float, h: float, x: np.ndarray, scale: np.ndarray) -> ImplicitStep:
         stages, span, sweeper = self._predicted(time, h, x), h * self.period, self.sweeper
         if sweeper is None or abs(sweeper.span / span - 1) > _SAME_LENGTH:
             sweeper = self.sweeper_at(time, h, x + stages[STAGES // 2])
         ts, units = self.period * (time + h * NODES), scale + epsilon() / self.tolerance * abs(x)
         sizes, gain, has_settled = [np.inf], 0.0, False
         for _ in range(_MOST_SWEEPS):
-            change = sweeper((self.products.rates(ts, x + stages) - SLOPES / span @ stages)[None])[
-                0
-            ]
+            residual = self.products.rates(ts, x + stages) - self.slopes(time, h, x, stages)
+            change = sweeper(residual[None])[0]
             stages = stages + change
             sizes.append(np.max(abs(change) / units))
             latest = sizes[-1] / sizes[-2]
@@ -164,11 +259,11 @@ class ImplicitStepper:
         self.sweeper = sweeper if has_settled and gain < _QUICK else None
         if not has_settled:
             stages = stages * np.nan
-        step = ImplicitStep(self, time, h, x, x + stages, sweeper)
+        step = self.step_type(self, time, h, x, x + stages, sweeper)
         self.last = step if has_settled else None
         return step
 
-    def keep(self, step: "ImplicitStep") -> None:
+    def keep(self, step: ImplicitStep) -> None:
         """Note that `step` is kept for its tangents."""
         assert step.sweeper is not None
         if step.sweeper is not self.sweeper:
@@ -177,74 +272,7 @@ class ImplicitStepper:
             step.sweeper = None
 
 
-class ImplicitStep:
-    def __init__(
-        self,
-        stepper: ImplicitStepper,
-        time: float,
-        h: float,
-        start: np.ndarray,
-        states: np.ndarray,
-        sweeper: _Sweeper | None,
-    ) -> None:
-        self.stepper, self.time, self.h, self.sweeper = stepper, time, h, sweeper
-        self.start, self.states, self.after = start, states, states[-1]
-        self.times, self.span = time + h * NODES, h * stepper.period
-
-    def _own_sweeper(self) -> _Sweeper:
-        middle = self.states[STAGES // 2]
-        return self.sweeper or self.stepper.sweeper_at(self.time, self.h, middle)
-
-    def error(self) -> np.ndarray:
-        rate = self.stepper.products.rate(self.stepper.period * self.time, self.start)
-        return self._own_sweeper().error(rate, (self.states - self.start)[None], self.span)[0]
-
-    def _solved(self, right: np.ndarray, units: np.ndarray, transposed: bool) -> np.ndarray:
-        """The linearised stage equations, swept until what is left is below `units` of the result."""
-        sweeper, products = self._own_sweeper(), self.stepper.products
-        product, slopes = (products.pull, SLOPES.T) if transposed else (products.push, SLOPES)
-        ts, stages = self.stepper.period * self.times, sweeper(right, transposed)
-        size = last = np.max(abs(stages) / units, (1, 2)) + np.finfo(float).tiny
-        for _ in range(2 * _MOST_SWEEPS):
-            left = right + product(ts, self.states, stages) - slopes / self.span @ stages
-            change = sweeper(left, transposed)
-            stages += change
-            latest = np.max(abs(change) / units, (1, 2)) + np.finfo(float).tiny
-            gain, wanted = np.minimum(latest / last, 1), self.stepper.tolerance * size
-            is_noise = (gain > _SLOWEST) & (latest < epsilon() ** 0.5 * size)
-            if not np.any((latest * gain > wanted) & ~is_noise):
-                return stages
-            last = latest
-        return stages * np.nan
-
-    def _pushed_stages(
-        self, rows: np.ndarray, by: np.ndarray | None, scale: np.ndarray
-    ) -> np.ndarray:
-        right = SLOPES.sum(1)[:, None] / self.span * rows[:, None]
-        if by is not None:
-            forcing = [self.stepper.forcing(self.times, self.states, row) for row in by]
-            right += np.stack(forcing) / self.stepper.period
-        return self._solved(right, scale, False)
-
-    def push(self, rows: np.ndarray, by: np.ndarray | None, scale: np.ndarray) -> np.ndarray:
-        """The change of the end, for each change of the start and, `by`, of the inputs."""
-        return self._pushed_stages(rows, by, scale)[:, -1]
-
-    def probe(self, row: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One tangent at the end, and its error estimate."""
-        stages, t = self._pushed_stages(row[None], None, scale), self.stepper.period * self.time
-        rate = self.stepper.products.at_point(t, self.start, row[None])
-        return stages[0, -1], self._own_sweeper().error(rate, stages - row, self.span)[0]
-
-    def pull(
-        self, rows: np.ndarray, scale: np.ndarray, *, credits: bool
-    ) -> tuple[np.ndarray, np.ndarray | float]:
-        """The transpose of `push`. Its part for the inputs is zero unless it `credits` them."""
-        right = np.eye(STAGES)[-1][:, None] * rows[:, None]
-        stages = self._solved(right, 1 / scale, True)
-        credit = lambda row: self.stepper.credit(self.times, self.states, row) / self.stepper.period
-        by_inputs = np.stack([credit(row) for row in stages]) if credits else 0.0
-        return SLOPES.sum(1) / self.span @ stages, by_inputs
+implicit_stepper = by_kind("field")(ImplicitStepper)
 
 
 def _explicit(static: Static, field: Dynamics, time: Array, h: Array) -> Callable:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.elements import by_elements
 from jaxorbit._backend.native import fused, stored, unmerged, with_sines_stored
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.parameters import Slot, write
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._propagation.runge_kutta.radau import Radau9, collocation_of_bundle
@@ -171,29 +171,9 @@ class BundleStepper:
         )
 
     def _collocation(self, seeds: np.ndarray, shared: PyTree, *step: Array) -> tuple[Array, Array]:
-        time, h, bundle, inputs, scale = step
-        (size, columns), units = bundle.shape, scale[:, None]
-        moving = np.flatnonzero(seeds.any(1))
-        # One tangent for each component, and for each input that has any.
-        basis = np.eye(size + len(inputs), dtype=bundle.dtype)[:, [*range(size), *(size + moving)]]
-        basis = np.pad(basis, ((0, 0), (1, 0)))
-
-        def linearised(u: Array, change: Array) -> Array:
-            def rate(w: Array, z: Array) -> Array:
-                x = bundle[:, 0] + w * scale
-                return h * z[0] * self.field(shared, z[0] * (time + u * h), x, z[1:]) / scale
-
-            start = jnp.concatenate([change[:, None], basis[:size, 1:]], 1)
-            return with_tangents(rate, start, inputs, basis[size:])
-
-        at_stages = jax.vmap(linearised)
-        tangents = jnp.concatenate(
-            [bundle[:, 1:] / units, seeds[moving, 1:columns].astype(h.dtype)]
-        )
-        change, error = collocation_of_bundle(
-            fused(at_stages) if self.lane_axes is None else at_stages, size, tangents
-        )
-        return bundle + change * units, error * units
+        if isinstance(self.field, WithParameters):
+            return collocated(shared, self.field.slots, seeds, *step)
+        return _collocation(functools.partial(self.field, shared), seeds, *step)
 
     def each_lane(self, function: Callable, arrays: int) -> Callable:
         if self.lane_axes is None:
@@ -225,6 +205,36 @@ class BundleStepper:
             tangents = jax.vmap(linear)(rows)
         is_state = (np.arange(seeds.shape[1]) == 0).reshape(by_column)
         return tuple(jnp.where(is_state, v, tangent) for v, tangent in zip(value, tangents))
+
+
+def _collocation(field: Callable, seeds: np.ndarray, *step: Array) -> tuple[Array, Array]:
+    time, h, bundle, inputs, scale = step
+    (size, columns), units = bundle.shape, scale[:, None]
+    moving = np.flatnonzero(seeds.any(1))
+    # One tangent for each component, and for each input that has any.
+    basis = np.eye(size + len(inputs), dtype=bundle.dtype)[:, [*range(size), *(size + moving)]]
+    basis = np.pad(basis, ((0, 0), (1, 0)))
+
+    def linearised(u: Array, change: Array) -> Array:
+        def rate(w: Array, z: Array) -> Array:
+            x = bundle[:, 0] + w * scale
+            return h * z[0] * field(z[0] * (time + u * h), x, z[1:]) / scale
+
+        start = jnp.concatenate([change[:, None], basis[:size, 1:]], 1)
+        return with_tangents(rate, start, inputs, basis[size:])
+
+    at_stages = jax.vmap(linearised)
+    tangents = jnp.concatenate([bundle[:, 1:] / units, seeds[moving, 1:columns].astype(h.dtype)])
+    change, error = collocation_of_bundle(fused(at_stages), size, tangents)
+    return bundle + change * units, error * units
+
+
+@by_kind()
+def collocated(
+    field: Dynamics, slots: tuple[Slot, ...], seeds: np.ndarray, *step: Array
+) -> tuple[Array, Array]:
+    """A Radau step of a bundle, with the arguments of `BundleStepper.step`."""
+    return _collocation(functools.partial(WithParameters(slots), field), seeds, *step)
 
 
 def _length(h: Array, inputs: Array | Sequence[Array], seeds: np.ndarray) -> Array:

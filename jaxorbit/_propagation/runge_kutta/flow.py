@@ -28,7 +28,7 @@ from jaxorbit._propagation.events.modes import (
     settle,
 )
 from jaxorbit._propagation.runge_kutta.monitor import Monitor, check_step
-from jaxorbit._propagation.runge_kutta.scheme import Scheme
+from jaxorbit._propagation.runge_kutta.scheme import Scheme, stepped
 
 # Reverse mode needs loops of fixed length. Nesting them bounds the memory by the sum of these
 # numbers, and the steps by their product.
@@ -131,9 +131,10 @@ def flow(
 ) -> Array | tuple[Array, EventLog]:
     """The state `duration` after `start`, or NaN; with a `log`, that with the events added."""
 
-    def rate(field: Dynamics, start: Array, duration: Array, monitor: "Monitor | None") -> Callable:
-        held = field if monitor is None else monitor.held(field)
-        return lambda time, x: duration * held(start + duration * time, x)
+    def step_by(field: Dynamics, monitor: "Monitor | None", *step: Array) -> tuple[Array, Array]:
+        return stepped(
+            field if monitor is None else monitor.held(field), scheme, *step, accuracy.scale
+        )
 
     still_field, still_start, still_duration, still_period, accuracy = lax.stop_gradient(
         (field, start, duration, abs(period), accuracy)
@@ -153,8 +154,10 @@ def flow(
             )
             is_cut_short = monitor is not None and time + monitor.reach < target
             target = target if monitor is None else jnp.minimum(target, time + monitor.reach)
-            h, still_rate = target - time, rate(still_field, still_start, still_duration, monitor)
-            advance = lambda x: scheme.step(still_rate, time, h, x, accuracy.scale)
+            h = target - time
+            advance = lambda x: step_by(
+                still_field, monitor, still_start, still_duration, time, h, x
+            )
             (after, error), pushed = jax.jvp(advance, (x,), (now.probe,))
             unit_probe = pushed[0] / (jnp.max(abs(pushed[0]) / accuracy.scale) + 1e-30)
             accepted = jnp.array(True)
@@ -192,8 +195,7 @@ def flow(
         else:
             accepted, target = True, uniform_target(time, step)
         if bounded or not is_fitted:
-            moving_rate = rate(field, start, duration, now.monitor)
-            moved = scheme.step(moving_rate, time, target - time, x, accuracy.scale)[0]
+            moved = step_by(field, now.monitor, start, duration, time, target - time, x)[0]
             after = with_value(after, moved) if is_fitted else moved
         return _Progress(
             jnp.where(accepted, target, jnp.inf), step, after, probe, steps + 1, monitor, log

@@ -34,7 +34,7 @@ from jaxorbit._propagation.runge_kutta.bundle import (
 )
 from jaxorbit._propagation.runge_kutta.flow import loop
 from jaxorbit._propagation.runge_kutta.monitor import Monitor, check_step
-from jaxorbit._propagation.runge_kutta.scheme import Scheme
+from jaxorbit._propagation.runge_kutta.scheme import Scheme, stepped
 
 
 def for_frames(accuracy: Accuracy, tolerance: Array) -> Accuracy:
@@ -153,8 +153,9 @@ def _carry_frame(
         curve: Curve, monitor: "Monitor | None", time: Array, h: Array, bundle: Array
     ) -> tuple:
         held = curve.field if monitor is None else monitor.held(curve.field)
-        field = lambda time, x: curve.period * held(curve.period * time, x)
-        advance = lambda x, _: scheme.step(field, time, h, x, accuracy.scale)
+        advance = lambda x, _: stepped(
+            held, scheme, real(0), curve.period, time, h, x, accuracy.scale
+        )
         return with_tangents(advance, bundle, inputs, no_seeds)
 
     def take_step(now: _Progress) -> _Progress:
@@ -270,4 +271,6 @@ def step_by_step(curve: Curve, tolerance: Array, active: Array, bounded: bool, l
 def absorb_along(curve: Curve, lap: Lap, along: Array, frame: Array) -> Lap:
     """`absorb`, where the rate is `along`."""
     first = along / curve.accuracy.scale if curve.field.is_autonomous else None
-    return absorb(lap, frame, first, may_be_flat=curve.field.features.has_events)
+    return absorb(
+        lap, frame, first, may_be_flat=curve.field.features.has_events, rank=curve.field.dimension
+    )

@@ -117,6 +117,8 @@ class Monitor(NamedTuple):
     # Whether a step was rejected for a narrow feature, which another mesh could pass over.
     has_stumbled: Array
     mode: Mode | None
+    # A member of `RESULTS`, if the propagator knows better why the steps have failed.
+    fault: Array
 
     @classmethod
     def first(cls, field: Dynamics, dtype: np.dtype, lanes: tuple = ()) -> "Monitor | None":
@@ -125,13 +127,14 @@ class Monitor(NamedTuple):
             return None
         mode = unread_mode(field, dtype) if field.features.has_events else None
         zeros, no = np.zeros(lanes, dtype), np.zeros(lanes, bool)
-        return cls(np.full(lanes, np.inf, dtype), no, zeros, no, mode)
+        return cls(np.full(lanes, np.inf, dtype), no, zeros, no, mode, np.zeros(lanes, np.int32))
 
     @property
     def trouble(self) -> Array:
         """A member of `RESULTS`; `successful` for as long as the motion can be followed."""
         own = np.int32(RESULTS.successful) if self.mode is None else self.mode.trouble
-        return xp.where(self.has_jumped, np.int32(RESULTS.hidden_jump), own)
+        own = xp.where(self.has_jumped, np.int32(RESULTS.hidden_jump), own)
+        return xp.where(self.fault != 0, self.fault, own)
 
     @property
     def is_due(self) -> Array | bool:

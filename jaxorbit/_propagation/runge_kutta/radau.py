@@ -25,7 +25,7 @@ NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1] + 1
 _NEWTON_STEPS = 12
 
 
-def _slope_matrix() -> np.ndarray:
+def slope_matrix() -> np.ndarray:
     """From a polynomial's values at 0 and at the nodes, to its slopes there."""
     points = np.append(0, NODES)
     gaps = points[:, None] - points + np.eye(STAGES + 1)
@@ -34,7 +34,7 @@ def _slope_matrix() -> np.ndarray:
 
 
 # These take the stages' changes from the start to the slope at the start, and at each stage.
-FIRST_SLOPE, SLOPES = _slope_matrix()[0, 1:], _slope_matrix()[1:, 1:]
+FIRST_SLOPE, SLOPES = slope_matrix()[0, 1:], slope_matrix()[1:, 1:]
 REAL_SHIFT = float(min(np.linalg.eigvals(SLOPES), key=lambda value: abs(value.imag)).real)
 
 
@@ -43,7 +43,7 @@ def allowed_estimate(tolerance: ArrayLike) -> ArrayLike:
     return 0.1 * tolerance**0.6
 
 
-def _iterated(change_at: Callable, z: Array, notes: PyTree, spare: int = 0) -> tuple[Array, PyTree]:
+def iterated(change_at: Callable, z: Array, notes: PyTree, spare: int = 0) -> tuple[Array, PyTree]:
     """Newton's iteration, with so many `spare` rounds once it has settled; or NaN. `change_at(z)`
     gives the change and some notes, of which the last are returned."""
 
@@ -72,7 +72,7 @@ def newton(equations: Callable, z: Array, solve: Callable) -> Array:
         value, linear = jax.linearize(equations, z)
         return solve(linear, value), None
 
-    return _iterated(change_at, z, None)[0]
+    return iterated(change_at, z, None)[0]
 
 
 def _stage_matrix(jacobians: Array) -> Array:
@@ -131,7 +131,7 @@ def collocation_of_bundle(linearised: Callable, size: int, tangents: Array) -> t
     factors = jnp.zeros((STAGES * size,) * 2, dtype), jnp.zeros(STAGES * size, np.int32)
     notes = jnp.zeros((1 + STAGES, size, 1 + len(tangents)), dtype), factors if count else None
     # The tangents need the Jacobians at the root itself.
-    stages, (found, factors) = _iterated(
+    stages, (found, factors) = iterated(
         change_at, jnp.zeros((STAGES, size), dtype), notes, count > 0
     )
     stages, rate = stages[..., None], found[0, :, :1]

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, PyTree, Scalar
 
 from jaxorbit._backend.precision import by_precision, real, usual_promotion
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.runge_kutta.radau import Radau9, allowed_estimate, newton
@@ -229,6 +230,14 @@ class Scheme:
         change, error, _, _, result = self.solver.step(term, start, end, origin, None, state, False)
         broken = jnp.where(result == diffrax.RESULTS.successful, 0, jnp.nan)
         return y + change * scale + broken, broken + (origin if error is None else error * scale)
+
+
+@by_kind()
+def stepped(field: Dynamics, scheme: Scheme, *step: Array) -> tuple[Array, Array]:
+    """`Scheme.step` within a span. `step` is the span's start and duration, the step's start and
+    length as shares of that, the state, and its scale."""
+    start, duration, *rest = step
+    return scheme.step(lambda time, x: duration * field(start + duration * time, x), *rest)
 
 
 DEFAULT_SCHEME = Scheme(diffrax.Dopri8(), None)

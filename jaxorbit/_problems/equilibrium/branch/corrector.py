@@ -283,6 +283,8 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         beyond = real(position.vector + epsilon() ** 0.25 * position.direction)
         if not self.steady.keeps_laws(beyond):
             return "total_not_conserved"
+        if self.steady.is_singular_since(beyond, real(self.origin)):
+            return "singular"
         return "step_too_small" if self.steady.admits(beyond, real(self.origin)) else "reset"
 
     def changes(self, arc: Arc[EquilibriumPoint]) -> EigenvalueChanges:

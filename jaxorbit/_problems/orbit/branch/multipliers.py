@@ -53,6 +53,6 @@ def multipliers_of(
         known = Multipliers(found.exponents, error, found.stable)
         return fine, is_rough & (doubtful_count(found) > 0), known
 
-    blank = Multipliers(real(np.zeros(curve.field.size)) + 0j, fine, np.False_)
+    blank = Multipliers(real(np.zeros(curve.field.dimension)) + 0j, fine, np.False_)
     first = xp.asarray(tolerance, fine.dtype), np.True_, blank
     return while_loop(lambda carry: carry[1], attempt, first)[2]

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import fold_rows, with_row
 from jaxorbit._backend.precision import real
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import carried_along
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.totals import Totals
@@ -17,6 +18,19 @@ from jaxorbit._propagation.tape import Tape
 _TOLERATED_GROWTH = 1e4
 
 
+@by_kind()
+def total_changes(field: Dynamics, weights: Array, origin: Array, x: Array) -> tuple[Array, Array]:
+    """How far the totals at `x` are from those at `origin`, and the derivative of that by `x`."""
+    return matmul(weights, x - origin), weights
+
+
+@by_kind()
+def law_field(field: Dynamics) -> Dynamics:
+    """The field whose rates the weights of the totals annul."""
+    return field
+
+
+@by_kind("field")
 def kept_weights(problem: Problem, grid: SegmentGrid, derivatives: Array | Tape) -> Array:
     """From the `derivatives` of a shot."""
     totals, scale = problem.formulation.totals, grid.accuracy.scale
@@ -63,4 +77,4 @@ def with_moving_weights(problem: Problem, grid: SegmentGrid) -> SegmentGrid:
             "concentrations, or finite differences."
         )
     weights = xp.asarray(real(totals.rows)) if grid.weights is None else grid.weights
-    return grid._replace(weights=carried_along(weights, problem.field, problem.start))
+    return grid._replace(weights=carried_along(weights, law_field(problem.field), problem.start))

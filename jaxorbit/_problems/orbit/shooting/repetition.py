@@ -19,7 +19,7 @@ from jaxorbit._backend.control import for_rows, when
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.features import Observation, peaks_of, rate_at, switches_at, watched_at
+from jaxorbit._dynamics.features import Observation, peaks_of, switches_at, watched_at
 from jaxorbit._dynamics.function import Function
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.orbit.shooting import verdict
@@ -66,7 +66,7 @@ def _clearance(seen: Observation, slopes: Observation) -> tuple[Array, Array]:
 def _sight(
     field: Dynamics, symmetry: Function | None, period: Array, xs: Array, t: Array
 ) -> _Sight:
-    readers: tuple[Callable, ...] = rate_at, switches_at, watched_at
+    readers: tuple[Callable, ...] = type(field).held_rate, switches_at, watched_at
 
     def at(t: Array, x: Array) -> tuple:
         parts = lambda t: [part(field, None, t, x) for part in readers]

@@ -29,6 +29,7 @@ from jaxorbit._dynamics.pointwise import (
     whole_turns,
 )
 from jaxorbit._linalg.dense import matmul
+from jaxorbit._problems.orbit.shooting.conservation import total_changes
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._propagation.runge_kutta.scheme import Scheme
 
@@ -196,9 +197,10 @@ def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tup
     if totals is None:
         return rows
     weights = real(totals.rows) if grid.weights is None else grid.weights
-    by_nodes = xp.where(np.arange(rows[1].shape[1])[:, None] == 0, weights[:, None], 0)
+    changes, slopes = total_changes(problem.field, weights, problem.start, unknowns.nodes[0])
+    by_nodes = xp.where(np.arange(rows[1].shape[1])[:, None] == 0, slopes[:, None], 0)
     by_scalars = np.zeros((len(weights), len(unknowns.scalars)), weights.dtype)
-    own = matmul(weights, unknowns.nodes[0] - problem.start), by_nodes, by_scalars
+    own = changes, by_nodes, by_scalars
     return tuple(map(xp.concatenate, zip(own, rows)))
 
 

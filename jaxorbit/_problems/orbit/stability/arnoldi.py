@@ -111,7 +111,7 @@ def analyse_large(
 ) -> Floquet:
     """`count` of the multipliers, or the leading few; or the `whole` set, with the matrix."""
     size, trivial = curve.field.size, int(curve.field.is_autonomous)
-    wanted = size if whole else min(count or LEADING, size)
+    wanted = min(size if whole else count or LEADING, curve.field.dimension)
     tolerance = tolerance or by_precision(1e-10, 1e-5)
     if not found:
         return _unknown(size, wanted, trivial)
@@ -134,7 +134,7 @@ def analyse_large(
     floor = float(orbit_error) + basis.trivial_error + tolerance * max(abs(ritz.values[0]), 1)
     others = np.where(abs(ritz.values) < floor, 0, ritz.values)
     values = np.append(np.ones(trivial), others)
-    order = np.lexsort((-values.imag, -abs(values)))[:count]
+    order = np.lexsort((-values.imag, -abs(values)))[:count][: curve.field.dimension]
     vectors = np.vstack([basis.rows[:trivial], ritz.right])[order] * scale
     error = np.max(errors) + floor
     # One comparison can come out small by chance, but a sensitive multiplier excuses no other.

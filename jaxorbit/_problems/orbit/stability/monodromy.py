@@ -8,7 +8,7 @@ from scipy.sparse import linalg as operators
 from jaxorbit._backend.effort import is_long
 from jaxorbit._backend.precision import real, real_dtype
 from jaxorbit._dynamics.pointwise import image_change, image_credit
-from jaxorbit._dynamics.sparse_jacobian import Linearisation
+from jaxorbit._dynamics.sparse_jacobian import linearisation_of
 from jaxorbit._linalg.sparse.balancing import balanced_blocks
 from jaxorbit._linalg.sparse.matrices import SparseJacobian
 from jaxorbit._propagation.curve import Curve
@@ -77,7 +77,7 @@ class Monodromy:
 def balancing_units(curve: Curve) -> np.ndarray:
     """In units of the curve's scale, those that balance the sizes of its Jacobians at the nodes."""
     scale, in_use = curve.accuracy.scale, curve.times[:-1] < 1
-    linearisation = Linearisation(curve.field, 0.0, curve.nodes[0])
+    linearisation = linearisation_of(curve.field, 0.0, curve.nodes[0])
     places = zip(curve.times[:-1][in_use] * curve.period, curve.nodes[in_use])
     jacobians = [linearisation(t, x) for t, x in places]
     if not isinstance(first := jacobians[0], SparseJacobian):

@@ -83,7 +83,8 @@ class Floquet(Tabulated):
         )
 
     def _notes(self) -> Iterator[str]:
-        if (count := len(self.multipliers)) < (size := len(self.vectors)):
+        count, size = len(self.multipliers), len(self.vectors)
+        if self.monodromy is None and count < size:
             yield f"These are the leading {count} of {size} multipliers; `count` asks for more."
         if unresolved := int(np.sum(np.isneginf(np.real(self.exponents)))):
             yield f"Zero to rounding, and not resolved: {unresolved} of them."
@@ -148,8 +149,8 @@ def analyse(
     # One comparison can come out small by chance, so neutral multipliers pool their errors.
     margin = 4 * xp.max(xp.where(abs(still_logs) < 0.1, errors, 0))
     margin += xp.minimum(by_precision(100, 4) * floor, WIDEST_MARGIN)
-    order = xp.lexsort((-stop_gradient(units.imag), -still_logs))
-    others = order[xp.argsort(trivial[order])[: size - has_trivial]]
+    order = xp.lexsort((-stop_gradient(units.imag), -still_logs))[: curve.field.dimension]
+    others = order[xp.argsort(trivial[order])[: len(order) - has_trivial]]
     multipliers = from_log(units, logs)
     valid = found & xp.all(xp.isfinite(schur))
     known = lambda value: xp.where(valid, value, np.nan)

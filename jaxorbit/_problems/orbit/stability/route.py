@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.effort import is_long
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.eigenvalues.arnoldi import MOST_LEADING
 from jaxorbit._problems.orbit.stability.arnoldi import analyse_large
@@ -20,8 +21,9 @@ from jaxorbit._propagation.ode import propagator_for, stiff_propagator
 _LARGEST_ERROR = 1e-6
 
 
-def check_count(count: int | None, size: int) -> None:
-    most = MOST_LEADING if size > DENSE_LIMIT else size
+def check_count(count: int | None, field: Dynamics) -> None:
+    size = field.size
+    most = MOST_LEADING if size > DENSE_LIMIT else field.dimension
     if count is not None and count > most:
         raise ValueError(
             f"count={count} is too many for a state of {size} components. Pass at most {most}."
