@@ -65,6 +65,13 @@ def stacked(points: Sequence[Zero]) -> tuple[np.ndarray, ...]:
     return tuple(np.array(column, float) for column in zip(*rows))
 
 
+def unstacked(*columns: np.ndarray) -> list[Zero]:
+    """Points without facts, from those three and the values of the parameter."""
+    return [
+        Zero(vector, way, value, 0.0, True, scale) for vector, way, scale, value in zip(*columns)
+    ]
+
+
 class _OnPlane(NamedTuple):
     """The `Equations` of one solve. A correction's extra is the tangent, the Jacobian and the rest."""
 

@@ -138,10 +138,8 @@ class Scan(Generic[P]):
         if len(places) < 2:
             return
         # Within `tol` of a sample, the sign is noise. Such a zero may well be an end of the branch.
-        wide = self._sorted(_FINEST * self.step)
-        slopes = (
-            np.interp(places, wide[0], np.gradient(*wide[::-1])) if len(wide[0]) > 1 else 0 * places
-        )
+        apart, heights = self._sorted(_FINEST * self.step)
+        slopes = np.interp(places, apart, np.gradient(heights, apart)) if len(apart) > 1 else values
         signs = np.sign(values) * (abs(values) > self._noise(slopes))
         for k, place in enumerate(places.tolist()):
             if not signs[k]:
@@ -163,19 +161,11 @@ class Scan(Generic[P]):
             # It has no value at a point between them.
             return None
         whole, position = self._arc_at((low + high) / 2)
-        arc = Arc(
-            whole.corrector,
-            whole.at(position(low)),
-            whole.at(position(high)),
-            whole.normal,
-            whole.scale,
-        )
+        start, end = whole.at(position(low)), whole.at(position(high))
+        arc = Arc(whole.corrector, start, end, whole.normal, whole.scale)
         test = UserZero(arc, self.readings)
-        event = (
-            test.locate()
-            if test.changes_sign
-            else test.at(min(arc.points, key=lambda s: abs(test(arc.at(s)))))
-        )
+        nearest = 0.0 if abs(test(start)) < abs(test(end)) else arc.length
+        event = test.locate() if test.changes_sign else test.at(nearest)
         size = max(abs(self.samples[low]), abs(self.samples[high]))
         return (arc, event) if event.bracket or abs(test(event.point)) <= _VANISHED * size else None
 
@@ -192,25 +182,28 @@ class Scan(Generic[P]):
             yield from self._located(self._peak, places[top], *places[[top - 1, top + 1]], signs[k])
         if self.is_closed and len(signs) and signs[-1] != signs[0]:
             # Where the loop began is no end.
-            arc, position = self._arc_at(0.0)
-            reach = position(places[moves[0] + 1])
-            yield arc, UserZero(arc, self.readings).peak(signs[-1], 0.0, reach, self.branch.tol)
+            yield from self._located(self._peak_at_start, 0.0, places[moves[0] + 1], signs[-1])
         self._warn_of_losses("extremum")
 
     def _peak(self, place: float, low: float, high: float, sign: float) -> tuple[Arc[P], Event[P]]:
         # The longer arc has the better prediction for the other side.
         other = low if place - low > high - place else high
         arc, position = self._arc_at(place + _FINEST * (other - place))
-        (before, after), gaps = (
-            (self.samples[place] - self.samples[v] for v in (low, high)),
-            (place - low, high - place),
-        )
-        share = before / gaps[0] / (before / gaps[0] + after / gaps[1])
-        vertex = (low + place + share * (high - low)) / 2
-        radius = abs(position(other) - position(place)) / 4
-        return arc, UserZero(arc, self.readings).peak(
-            sign, position(vertex), radius, self.branch.tol
-        )
+        rise, fall = ((self.samples[place] - self.samples[v]) / abs(place - v) for v in (low, high))
+        vertex = (low + place + rise / (rise + fall) * (high - low)) / 2
+        test, radius = UserZero(arc, self.readings), abs(position(other) - position(place)) / 4
+        try:
+            return arc, test.peak(sign, position(vertex), radius, self.branch.tol)
+        except NotFound:
+            # No plane leads round a corner of the branch, which has points close on both sides.
+            if len(corner := self.starts[abs(self.starts - place) < _FINEST * self.step]) < 2:
+                raise
+        arc, event = self._zero_at(max(corner.tolist(), key=lambda v: sign * self.samples[v]))
+        return arc, event._replace(kind="extremum")
+
+    def _peak_at_start(self, place: float, high: float, sign: float) -> tuple[Arc[P], Event[P]]:
+        arc, position = self._arc_at(place)
+        return arc, UserZero(arc, self.readings).peak(sign, 0.0, position(high), self.branch.tol)
 
     def _located(
         self, locate: Callable, place: float, *rest: float
@@ -228,7 +221,7 @@ class Scan(Generic[P]):
                 f"{v:.6g}" for v in np.interp(self._lost, self.starts, self.branch.parameter)
             )
             warnings.warn(
-                f"A {kind} of `g` near {values} is missing, since nothing could be solved for between "
-                "the points there. Follow the branch with a smaller `max_step` or a larger `tol`.",
+                f"No {kind} of `g` could be located near {values}, where its values suggest one. Unless "
+                "`g` has a jump or a pole there, follow the branch with a smaller `max_step`.",
                 stacklevel=5,
             )

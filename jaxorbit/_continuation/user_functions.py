@@ -19,6 +19,8 @@ from jaxorbit._continuation.zeros import nearest
 # An even number, so that none is on the extremum, which may be a singular point.
 _STENCIL = chebyshev.chebpts1(8)
 _ZOOM, _MOST_STENCILS = 4, 24
+# Of the first stencil. At a jump or a pole, the error stays larger.
+_LOCATED = 1e-2
 
 
 class Readings(Generic[P]):
@@ -63,8 +65,10 @@ class UserZero(TestFunction[P]):
 
         It is the zero of the slope of a polynomial, on a stencil that closes in until that is
         accurate to `tol`, or only noise is left. So it takes no derivative, and finds a corner too.
+        Raises `NotFound` if it does not close in.
         """
-        arc, best, least, before = self.arc, centre, np.inf, np.inf
+        arc, best, least, before = self.arc, centre, _LOCATED * radius, np.inf
+        allowed = least
         for _ in range(_MOST_STENCILS):
             try:
                 values = sign * np.array([self(arc.at(centre + radius * u)) for u in _STENCIL])
@@ -74,7 +78,7 @@ class UserZero(TestFunction[P]):
                 radius /= _ZOOM
                 continue
             curve = Chebyshev(chebyshev.chebfit(_STENCIL, values - values.max(), len(values) - 1))
-            if (tail := abs(curve.coef[-3:]).max()) > before / 2:
+            if (tail := float(np.abs(curve.coef[-3:]).max())) > before / 2:
                 break
             top = max([-1.0, 1.0, *np.clip(curve.deriv().roots().real, -1, 1)], key=curve)
             centre += radius * top
@@ -87,6 +91,8 @@ class UserZero(TestFunction[P]):
             if least <= tol:
                 break
             radius, before = radius / _ZOOM, tail
+        if least == allowed:
+            raise NotFound
         try:
             return self.at(best)._replace(kind="extremum")
         except NotFound:

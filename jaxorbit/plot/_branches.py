@@ -90,59 +90,40 @@ def branch(
     if extremes not in EXTREMES:
         raise ValueError(f'`extremes` must be "max", "min" or "both", not {extremes!r}.')
     given: list = list(branches) if isinstance(branches, list | tuple) else [branches]
-    points = [one for one in given if isinstance(one, Bifurcation)]
     listed: list = [
-        b
-        for one in given
-        for b in (one.branches if isinstance(one, Diagram) else [one])
-        if b not in points
+        b for one in given for b in (one.branches if isinstance(one, Diagram) else [one])
     ]
-    if (
-        x is None
-        and listed
-        and not points
-        and all(isinstance(one, BifurcationCurve) for one in listed)
-    ):
+    are_curves = [isinstance(one, BifurcationCurve) for one in listed]
+    if x is None and listed and all(are_curves):
         return _curves(listed, ax, style)
-    kinds = (
-        Branch | EquilibriumBranch if x is None else Branch | EquilibriumBranch | BifurcationCurve
-    )
-    if not given or not all(isinstance(one, kinds) for one in listed):
+    is_drawable = all(isinstance(one, Drawable) for one in listed)
+    if not (listed and is_drawable) or (x is None and any(are_curves)):
         raise TypeError(
             "`plot.branch` takes a Branch from `continue_orbit` or `continue_equilibrium`, a "
             "Diagram, or a list of those; or else one or more BifurcationCurves. To draw curves "
             "among branches, say what is on the horizontal axis with `x`."
         )
-    across, up = _both_axes([*listed, *points], x, measure, labels, extremes, ax)
+    across, up = _both_axes(listed, x, measure, labels, extremes, ax)
     is_own, ax, marks = ax is None, _axes(ax), []
     has_orbits = any(isinstance(one, Branch) for one in listed)
+    mark = lambda point: Mark(point.kind, _reading(point, across), _reading(point, up))
     for one in listed:
+        if isinstance(one, Bifurcation):
+            marks.append(mark(one))
+            continue
         xs, ys = _columns(one, across, up)
         if isinstance(one, BifurcationCurve):
-            lines = _draw_curve(ax, one, xs, ys, style)
-            rows = [
-                (point.kind, abs(one.values - point.values).sum(1).argmin()) for point in one.points
-            ]
-            marks += [Mark(kind, xs[row, 0], ys[row, 0]) for kind, row in rows]
-        elif isinstance(one, EquilibriumBranch) and np.isnan(xs + ys).all():
-            lines, points = (
-                [],
-                points
-                + [point for point in one.bifurcations if point.kind == "hopf" or point.orbit],
-            )
-        else:
+            _draw_curve(ax, one, xs, ys, style)
+            rows = (one._row_of(point) for point in one.points)
+            marks += [Mark(p.kind, xs[row, 0], ys[row, 0]) for p, row in zip(one.points, rows)]
+            continue
+        marks += map(mark, one.bifurcations)
+        if not np.isnan(xs + ys).all():
+            is_resting = isinstance(one, EquilibriumBranch) and has_orbits
             next_color = ax._get_lines.get_next_color  # type: ignore[attr-defined]
-            own = {
-                "color": "black"
-                if isinstance(one, EquilibriumBranch) and has_orbits
-                else next_color()
-            }
-            lines, points = (
-                _draw_branch(ax, one, xs, ys, _styled(own, style)),
-                points + one.bifurcations,
-            )
-        _abscissas.update(dict.fromkeys(lines, across.label) if x is None else {})
-    marks += [Mark(point.kind, _reading(point, across), _reading(point, up)) for point in points]
+            own = _styled({"color": "black" if is_resting else next_color()}, style)
+            lines = _draw_branch(ax, one, xs, ys, own)
+            _abscissas.update(dict.fromkeys(lines if x is None else (), across.label))
     draw_marks(ax, [mark for mark in marks if np.isfinite(mark[1:]).all()])
     if any(isinstance(one, Branch | EquilibriumBranch) for one in listed) and once(ax, "stable"):
         ax.plot([], [], "-", color="0.3", label="stable")
@@ -158,10 +139,12 @@ def _example(one: Branch | EquilibriumBranch | BifurcationCurve | Bifurcation) -
     return one.orbits[0] if isinstance(one, Branch) else one._start
 
 
-def _parameters(one: Branch | EquilibriumBranch | BifurcationCurve) -> dict[str, np.ndarray]:
+def _parameters(
+    one: Branch | EquilibriumBranch | BifurcationCurve | Bifurcation,
+) -> dict[str, np.ndarray]:
     if isinstance(one, BifurcationCurve):
         return dict(zip(one.parameters, one.values.T))
-    return {one.parameter: one.values}
+    return {one.parameter: np.asarray(one.value) if isinstance(one, Bifurcation) else one.values}
 
 
 def _both_axes(
@@ -173,11 +156,7 @@ def _both_axes(
     ax: "Axes | None",
 ) -> tuple[Axis, Axis]:
     examples = [*map(_example, listed)]
-    names = [
-        name
-        for one in listed
-        for name in (one.parameters if isinstance(one, BifurcationCurve) else [one.parameter])
-    ]
+    names = [name for one in listed for name in _parameters(one)]
     if x is None:
         earlier = [_abscissas[line] for line in (ax.lines if ax else ()) if line in _abscissas]
         if len(distinct := dict.fromkeys([*earlier, *names])) > 1:
@@ -254,7 +233,7 @@ def _draw_branch(
 
 def _draw_curve(
     ax: "Axes", curve: BifurcationCurve, xs: np.ndarray, ys: np.ndarray, style: dict
-) -> list["Line2D"]:
+) -> None:
     of_orbits, shown = (
         curve._source.orbit is not None,
         _shown(curve.values[:, 1], curve.stop_reasons),
@@ -266,7 +245,6 @@ def _draw_curve(
     lines = ax.plot(xs[shown], ys[shown], **_styled(own, style))
     if label and "label" not in style:
         lines[0].set_label(label)
-    return lines
 
 
 def _curves(curves: list[BifurcationCurve], ax: "Axes | None", style: dict) -> "Axes":

@@ -9,7 +9,6 @@ at the nearest solution, and only its slopes along the solutions count.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +49,7 @@ from jaxorbit._problems.orbit.shooting.residual import inputs_by_scalars
 _Base = EquilibriumPencil | OrbitPencil
 # The place of a flat extremum is only as good as the noise in the slope allows.
 _FLAT = 100
+_FOUND = integer(RESULTS.successful)
 
 
 def _with_gradient(
@@ -59,7 +59,7 @@ def _with_gradient(
     (leaves, treedef), places = jax.tree.flatten(field), [slot.leaf for slot in slots]
 
     def with_leaves(changed: dict[int, Array]) -> Dynamics:
-        return treedef.unflatten([changed.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(treedef, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     def value(given: tuple) -> Array:
         return test.number(solution(with_leaves(given[0]), *given[1:])).astype(real_dtype())
@@ -85,16 +85,15 @@ def _orbit_gradient(
 
     def orbit(field: Dynamics, nodes: Array, period: Array) -> Orbit:
         moved = dataclasses.replace(curve, field=field, nodes=nodes, period=period)
-        verdict = *[curve.accuracy.tolerance] * 2, integer(0), integer(RESULTS.successful)
-        return Orbit(as_states(structure.layout, nodes[:1])[0], *verdict, moved, None, structure)
+        x0, error = as_states(structure.layout, nodes[:1])[0], curve.accuracy.tolerance
+        return Orbit(x0, error, error, integer(0), _FOUND, moved, None, structure)
 
     given = curve.field, base.slots, curve.nodes, curve.period
     value, by_slots, (by_nodes, by_period) = _with_gradient(test, orbit, *given)
     scalars = vector[base.entries :]
     through_period = by_period * inputs_by_scalars(base.problem, scalars, base.slots)[0]
-    return value, xp.append(
-        by_nodes, through_period + xp.append(0 * scalars[: base.size - base.entries], by_slots)
-    )
+    direct = xp.append(0 * scalars[: base.size - base.entries], by_slots)
+    return value, xp.append(by_nodes, through_period + direct)
 
 
 @Kernel
@@ -103,23 +102,22 @@ def _equilibrium_gradient(static: Static, steady: Steady, vector: Array) -> tupl
     values, stable = stability_at(*lax.stop_gradient((field, steady.laws, x)))
 
     def equilibrium(field: Dynamics, x: Array) -> Equilibrium:
-        facts = moving_eigenvalues(field, x, values, jnp.asarray(True)), stable
-        return Equilibrium(
-            structure.layout.unflatten(x), *facts, integer(RESULTS.successful), field, structure
-        )
+        moving = moving_eigenvalues(field, x, values, jnp.asarray(True))
+        return Equilibrium(structure.layout.unflatten(x), moving, stable, _FOUND, field, structure)
 
     value, by_slots, (by_state,) = _with_gradient(test, equilibrium, field, steady.slots, x)
     return value, jnp.append(by_state, by_slots)
 
 
-class Gauge(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Gauge:
     """A user's function, for the solutions of an old system and of a new one."""
 
     test: UserTest
     old: UserStructure
     new: UserStructure
 
-    def __call__(self, kind: str, base: _Base, vector: Array, units: Array) -> "Condition":
+    def __call__(self, kind: str, base: _Base, vector: Array, units: Array) -> Critical:
         """As `Critical.at`."""
         blank, own = Condition(base, units, units, kind, self), units[: base.size + 1]
         tangent = svd(blank.matrix(base.pencil(vector), vector, units))[2][-1]
@@ -128,10 +126,8 @@ class Gauge(NamedTuple):
     def read(self, base: _Base | Mixture, vector: Array) -> tuple[Array, Array]:
         """Its value and its gradient."""
         if isinstance(base, Mixture):
-            old, new = (
-                self._replace(new=self.old).read(base.old, vector),
-                self.read(base.new, vector),
-            )
+            old = Gauge(self.test, self.old, self.old).read(base.old, vector)
+            new = self.read(base.new, vector)
             return base.mean(old[0], new[0]), base.mean(old[1], new[1])
         if isinstance(base, EquilibriumPencil):
             return _equilibrium_gradient(Static((self.test, self.new)), base.steady, vector)
@@ -167,9 +163,8 @@ class Condition(Critical):
 
     def bordered(self, right: Array, left: Array, units: Array) -> "Condition":
         unit, units = lambda vector: vector / xp.sqrt(xp.sum(vector**2)), units[self._places()]
-        return dataclasses.replace(
-            self, column=unit(left * units) * units, row=unit(right / units) / units
-        )
+        column, row = unit(left * units) * units, unit(right / units) / units
+        return dataclasses.replace(self, column=column, row=row)
 
     def has_settled(self, change: Array, tol: Array | float) -> Array:
         return super().has_settled(change, tol * (_FLAT if self.kind == "extremum" else 1))
@@ -177,25 +172,22 @@ class Condition(Critical):
     def _extended(self, vector: Array, across: Array, units: Array) -> tuple[Array, Array]:
         """The value of `g` at the solution with the same products with `across`; and the Jacobian
         here, with the gradient of that as its last row."""
-        size, count = self.base.size, len(across)
+        size, count, dtype = self.base.size, len(across), vector.dtype
+        moves = xp.eye(size + count, count, -size, dtype=dtype)
 
         def closer(carry: tuple, is_first: Array) -> tuple:
             pencil = self.base.pencil(carry[0])
-            misses = xp.append(-pencil.value, xp.zeros(count, vector.dtype))[:, None]
-            right = xp.concatenate(
-                [misses, xp.eye(size + count, count, -size, dtype=vector.dtype)], 1
+            misses = xp.append(-pencil.value, xp.zeros(count, dtype))[:, None]
+            matrix, right = (
+                xp.concatenate([pencil.jacobian, across]),
+                xp.concatenate([misses, moves], 1),
             )
-            solved = solve_scaled(xp.concatenate([pencil.jacobian, across]), right, units).astype(
-                vector.dtype
-            )
-            return (
-                carry[0] + solved[:, 0],
-                solved[:, 1:],
-                select(is_first, pencil.jacobian, carry[2]),
-            )
+            solved = solve_scaled(matrix, right, units).astype(dtype)
+            jacobian = select(is_first, pencil.jacobian, carry[2])
+            return carry[0] + solved[:, 0], solved[:, 1:], jacobian
 
-        blanks = (xp.zeros(shape, vector.dtype) for shape in (across.T.shape, (size, len(vector))))
-        closed, tangents, jacobian = fold_rows(closer, (vector, *blanks), np.array([True, False]))
+        blank = vector, 0 * moves, xp.zeros((size, len(vector)), dtype)
+        closed, tangents, jacobian = fold_rows(closer, blank, np.array([True, False]))
         value, gradient = self.gauge.read(self.base, closed)
         gradient = matmul(across.T, matmul(tangents.T, gradient))
         return value, xp.concatenate([jacobian, gradient[None]])
@@ -204,17 +196,14 @@ class Condition(Critical):
         """The test; the right one as a whole vector; the left one; and its weights for the rows."""
         places, own = self._places(), units[self._places()]
         rows = xp.append(_row_sizes(extended[:-1] * units), real(self.gauge.test.size))
-        top = xp.concatenate(
-            [extended[:, places] * own / rows[:, None], (self.column / own)[:, None]], 1
-        )
+        scaled = extended[:, places] * own / rows[:, None]
+        top = xp.concatenate([scaled, (self.column / own)[:, None]], 1)
         matrix = xp.concatenate([top, xp.append(self.row * own, real(0))[None]])
         corner = np.eye(len(matrix), 1, 1 - len(matrix), dtype=extended.dtype)
         right, left = (solve_linear(side, corner)[:, 0] for side in (matrix, matrix.T))
-        spread = np.arange(len(units))
-        whole = xp.where(
-            np.isin(spread, places), right[np.minimum(spread, places[-2] + 1)] * units, 0
-        )
-        return right[-1], whole, left[:-1] / own, left[:-1] / rows
+        entries = np.arange(len(units))
+        spread = right[np.minimum(entries, self.base.size)] * np.isin(entries, places)
+        return right[-1], spread * units, left[:-1] / own, left[:-1] / rows
 
     def linearised(
         self, vector: Array, units: Array, *, precise: bool = False
@@ -226,14 +215,11 @@ class Condition(Critical):
         across = basis[:, self.base.size :].T / units
         if self.kind == "zero":
             test, extended = self._extended(vector, across, units)
-            null = NullSpace(
-                self.row * units[places] ** 2, self.column / units[places] ** 2, pencil, 0 * vector
-            )
+            right, left = self.row * units[places] ** 2, self.column / units[places] ** 2
+            null = NullSpace(right, left, pencil, 0 * vector)
             return xp.append(pencil.value, test), extended, null
         share = by_precision(5e-4, 5e-2) if precise else by_precision(1e-6, 3e-3)
-        offsets, weights = map(
-            real, ([0, *OFFSETS], [0, *WEIGHTS]) if precise else ([0, 1], [-1, 1])
-        )
+        stencil = ([0, *OFFSETS], [0, *WEIGHTS]) if precise else ([0, 1], [-1, 1])
 
         # One loop serves for the point and for those beside it, so that `g` is compiled once.
         def add(carry: tuple, offset: Array, weight: Array) -> tuple:
@@ -243,13 +229,10 @@ class Condition(Critical):
             return null, gradient - weight / share * matmul(extended.T, null[3])
 
         blank = 0 * vector[0], 0 * vector, 0 * self.row, 0 * self.row
-        (test, right, left, _), gradient = fold_rows(add, (blank, 0 * vector), offsets, weights)
+        (test, right, left, _), gradient = fold_rows(add, (blank, 0 * vector), *map(real, stencil))
         jacobian = xp.concatenate([pencil.jacobian, gradient[None]])
-        return (
-            xp.append(pencil.value, test),
-            jacobian,
-            NullSpace(right[places], left, pencil, right),
-        )
+        null = NullSpace(right[places], left, pencil, right)
+        return xp.append(pencil.value, test), jacobian, null
 
 
 def equations_of(bifurcation: Bifurcation, structure: UserStructure) -> Callable[..., Critical]:

@@ -11,7 +11,7 @@ from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.arc import Arc, NotFound
-from jaxorbit._continuation.equation_corrector import Zero, stacked
+from jaxorbit._continuation.equation_corrector import stacked, unstacked
 from jaxorbit._continuation.follow import checked_limits, describe_unresolved, follow
 from jaxorbit._continuation.scan import Course
 from jaxorbit._continuation.test_functions import Event
@@ -146,8 +146,7 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
     def _retraced(self) -> tuple[CurveCorrector, list[CurvePoint]]:
         """Its corrector, and its points as that saw them, less their facts."""
         trace = self._trace
-        rows = zip(trace.vectors, trace.directions, self.values[:, 1], trace.scales)
-        points: list[CurvePoint] = [Zero(*row, 0.0, True, scale) for *row, scale in rows]
+        points = unstacked(trace.vectors, trace.directions, trace.scales, self.values[:, 1])
         return _corrector(self._source, self.parameters[1], self._span, self._tol), points
 
     def _solutions(self) -> list[Orbit | Equilibrium]:
@@ -163,6 +162,9 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
         index = cast(CurveCorrector, arc.corrector).index
         return SpecialPoint(event.kind, event.point.vector[[index - 1, index]].astype(float))
 
+    def _row_of(self, point: SpecialPoint) -> int:
+        return int(abs(self.values - point.values).sum(1).argmin())
+
     def _columns(self) -> Columns:
         corrector, points = self._retraced()
         solutions, structure = [*map(corrector.solution, points)], corrector.structure
@@ -173,14 +175,13 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
             extremes = [[*map(structure.layout.flatten, orbit.extrema())] for orbit in solutions]
         with on_host():
             stable = np.array([*map(corrector.is_stable, points)])
-        row = lambda point: int(abs(self.values - point.values).sum(1).argmin())
         return table_of(
             dict(zip(self.parameters, self.values.T)),
             periods,
             [*np.swapaxes(extremes, 0, 1)],
             structure.components,
             stable,
-            kinds_at(len(self), [(row(point), point.kind) for point in self.points]),
+            kinds_at(len(self), [(self._row_of(point), point.kind) for point in self.points]),
         )
 
     def _table(self) -> Table:

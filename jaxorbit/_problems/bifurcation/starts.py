@@ -63,8 +63,8 @@ def _within_bounds(orbit: Orbit, frequency: float, limits: Limits) -> Orbit | No
     birth = 2 * np.pi / frequency
     if min(period, bound) < birth < max(period, bound):
         return None
-    way = sorted((period, bound))
-    branch = next(orbit_branch(orbit, "period", Limits(*way, progress=False)))
+    low, high = sorted((period, bound))
+    branch = next(orbit_branch(orbit, "period", Limits(low, high, progress=False)))
     return next(iter(branch.at(bound)), None)
 
 

@@ -43,12 +43,13 @@ _AVERAGED, _SEGMENTS, _BALANCINGS = 16, 16, 32
 class Averaged(ODE):
     """The mean of a forced field over some times. A state of rest is among its equilibria."""
 
-    own_type: type[Dynamics] = dataclasses.field(metadata={"static": True})
+    # The field without its numbers.
+    blank: Dynamics = dataclasses.field(metadata={"static": True})
     is_autonomous, is_forced, has_resets = True, False, False
 
     @property
     def forced(self) -> Dynamics:
-        return self.own_type(self.leaves, self.captured, self.program)
+        return dataclasses.replace(self.blank, leaves=self.leaves, captured=self.captured)
 
     def __call__(self, t: ArrayLike, x: Array) -> Array:
         ts = self.declared_forcing_period() * _TIMES[:_AVERAGED].astype(x.dtype)
@@ -57,9 +58,10 @@ class Averaged(ODE):
 
 def steady_field(field: Dynamics) -> Dynamics:
     """One that does not depend on t, and vanishes wherever `field` is at rest."""
-    if field.is_forced:
-        return Averaged(field.leaves, field.captured, field.program, type(field))
-    return field
+    if not field.is_forced:
+        return field
+    blank = dataclasses.replace(field, leaves=(), captured=())
+    return Averaged(field.leaves, field.captured, field.program, blank)
 
 
 def _units(field: Dynamics, x: Array, period: Array) -> Array:
@@ -72,9 +74,8 @@ def _units(field: Dynamics, x: Array, period: Array) -> Array:
 
     def balanced(scale: Array, _: Array) -> Array:
         scaled = entries * period * scale / scale[:, None]
-        return (
-            scale * xp.where(is_zero, (1 + xp.sum(scaled, 1)) / (1 + xp.sum(scaled, 0)), 1) ** 0.25
-        )
+        ratios = (1 + xp.sum(scaled, 1)) / (1 + xp.sum(scaled, 0))
+        return scale * xp.where(is_zero, ratios, 1) ** 0.25
 
     return fold_rows(balanced, scale, np.arange(_BALANCINGS))
 
@@ -83,13 +84,9 @@ def _units(field: Dynamics, x: Array, period: Array) -> Array:
 def _constant_curve(field: Dynamics, x: Array) -> Curve:
     period, count = (forcing_period(field), _SEGMENTS) if field.is_forced else (real(1), 1)
     scale, tolerance = _units(*stop_gradient((field, x, period))), real(default_tolerance())
-    accuracy, times = (
-        Accuracy(tolerance, tolerance, scale, scale < 0),
-        real(np.arange(count + 1) / count),
-    )
-    return Curve(
-        field, None, xp.tile(x, (count, 1)), times, period, accuracy, propagator_for(field)
-    )
+    accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
+    nodes, times = xp.tile(x, (count, 1)), real(np.arange(count + 1) / count)
+    return Curve(field, None, nodes, times, period, accuracy, propagator_for(field))
 
 
 def as_orbit(rest: Equilibrium) -> Orbit:
@@ -122,8 +119,10 @@ def _stability(curve: Curve, found: Array, error: Array) -> tuple[Array, Array]:
 
 def as_equilibrium(orbit: Orbit) -> Equilibrium:
     """The inverse of `as_orbit`."""
-    facts = _stability(orbit._curve, orbit.success, orbit.error)
-    return Equilibrium(orbit.x0, *facts, orbit._result, orbit._curve.field, orbit._structure)
+    values, stable = _stability(orbit._curve, orbit.success, orbit.error)
+    return Equilibrium(
+        orbit.x0, values, stable, orbit._result, orbit._curve.field, orbit._structure
+    )
 
 
 @tiered()
@@ -131,13 +130,9 @@ def verdict_on_rest(curve: Curve, tol: Array) -> Array:
     """Whether the field vanishes at the curve's start at all times, and has its period near there."""
     field, x, scale, period = curve.field, curve.nodes[0], curve.accuracy.scale, curve.period
     at = lambda ts, x: rates(field, ts, xp.broadcast_to(x, (len(ts), len(x))))
-    offset = (
-        0.01 * xp.where(x < 0, -scale, scale) * real(1 + np.cos(generic_direction(len(x))) ** 2)
-    )
-    ts = real(_TIMES) * period
-    near, later = (
-        xp.nan_to_num(at(times, x + offset), posinf=0, neginf=0) for times in (ts, ts + period)
-    )
+    shares = real(1 + np.cos(generic_direction(len(x))) ** 2) / 100
+    ts, beside = real(_TIMES) * period, x + shares * xp.where(x < 0, -scale, scale)
+    near, later = (xp.nan_to_num(at(t, beside), posinf=0, neginf=0) for t in (ts, ts + period))
     terms = 100 * xp.max(abs(near), 0) + scale / period
     rests = xp.all(abs(at(ts, x)) <= 100 * tol * terms) & ~is_beyond_reset(field, x, x)
     if field.has_resets or not field.features.is_plain_in_time:

@@ -46,6 +46,8 @@ def test_a_corner_is_an_extremum_but_a_pole_or_a_constant_is_no_event():
     branch = jo.continue_equilibrium(jo.find_equilibrium(Ellipse(), 1.0), "a", (-0.5, 0.5))
     close(values(branch.extrema(lambda one: abs(one.system.a - 0.123))), [0.123], tol=1e-9)
     assert branch.zeros(lambda one: 1 / (one.system.a - 0.123)) == []
+    with pytest.warns(UserWarning, match="jump or a pole"):
+        assert branch.extrema(lambda one: 1 / (one.system.a - 0.123)) == []
     assert branch.extrema(lambda one: one.x**2 + one.system.a**2) == []
     assert branch.zeros(lambda one: 0.0) == []
 

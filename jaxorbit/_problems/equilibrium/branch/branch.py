@@ -12,7 +12,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tiers import in_working_precision, to_host
 from jaxorbit._continuation.arc import Arc, NotFound
-from jaxorbit._continuation.equation_corrector import Zero, stacked
+from jaxorbit._continuation.equation_corrector import Zero, stacked, unstacked
 from jaxorbit._continuation.follow import (
     Followed,
     Limits,
@@ -31,7 +31,6 @@ from jaxorbit._problems.common.tables import Columns, WithTable, bifurcation_col
 from jaxorbit._problems.common.user_tests import UserTest, WithZeros
 from jaxorbit._problems.equilibrium.branch import corners
 from jaxorbit._problems.equilibrium.branch.corrector import (
-    Eigenvalues,
     EquilibriumCorrector,
     EquilibriumPoint,
     local_sizes,
@@ -156,12 +155,8 @@ class EquilibriumBranch(Tabulated, WithTable, WithZeros[Bifurcation]):
         return [equilibrium_at(corrector.steady, corrector.structure, v) for v in self._vectors]
 
     def _course(self) -> Course:
-        corrector = self._corrector()
-        points = [
-            Zero[Eigenvalues](*row, 0.0, True, scale)
-            for *row, scale in zip(self._vectors, self._directions, self.values, self._scales)
-        ]
-        return Course(self.values, *corrector.arcs_along(points), self._tol)
+        points = unstacked(self._vectors, self._directions, self._scales, self.values)
+        return Course(self.values, *self._corrector().arcs_along(points), self._tol)
 
     def _item(self, arc: Arc, event: Event, test: UserTest) -> Bifurcation:
         point = _bifurcation(cast(EquilibriumCorrector, arc.corrector), self.parameter, event)
@@ -169,15 +164,8 @@ class EquilibriumBranch(Tabulated, WithTable, WithZeros[Bifurcation]):
             return dataclasses.replace(point, _test=test)
         # Like the other bifurcations of a map or under forcing, it is one of an orbit.
         orbit = in_working_precision(as_orbit(to_host(point.equilibrium)))
-        return Bifurcation(
-            event.kind,
-            self.parameter,
-            point.value,
-            orbit,
-            None,
-            self._span,
-            _test=test.of(as_equilibrium, orbit),
-        )
+        place = event.kind, self.parameter, point.value
+        return Bifurcation(*place, orbit, None, self._span, _test=test.of(as_equilibrium, orbit))
 
     def _columns(self) -> Columns:
         states = real(self._vectors[:, :-1])

@@ -28,10 +28,8 @@ def step_lengths(curves: Curve, values: np.ndarray, span: float) -> np.ndarray:
     swings = np.sqrt(np.sum(np.where(shares > 0, shares * (nodes - means[:, None]) ** 2, 0), 1))
     scale = np.maximum(curves.accuracy.scale[1:], curves.accuracy.scale[:-1])
     squares = sum(np.mean((np.diff(v, axis=0) / scale) ** 2, 1) for v in (means, swings))
-    squares += (np.diff(values) / (PARAMETER_UNIT * span)) ** 2 + np.diff(
-        np.log(curves.period)
-    ) ** 2
-    return np.sqrt(squares)
+    moves = np.diff(values) / (PARAMETER_UNIT * span), np.diff(np.log(curves.period))
+    return np.sqrt(squares + moves[0] ** 2 + moves[1] ** 2)
 
 
 def chord(
@@ -77,11 +75,10 @@ def _by_step(
 ) -> Arc[OrbitPoint]:
     """One step from the end on this `side` to the other, on its own nodes."""
     own, other = ends[side]._curve, ends[1 - side]._curve
-    vector, scale = (
-        corrector.vector_of(own, len(own.nodes)) if has_equal_times(own) else None,
-        np.asarray(own.accuracy.scale),
-    )
-    if vector is None:
+    scale = np.asarray(own.accuracy.scale)
+    if has_equal_times(own):
+        vector = corrector.vector_of(own, len(own.nodes))
+    else:
         problem = dataclasses.replace(corrector.problem, field=own.field, period=own.period)
         vector = np.concatenate([own.times[1:-1], own.nodes.ravel(), problem.first_scalars()])
         corrector = RelaxationCorrector.like(corrector)
@@ -95,10 +92,8 @@ def _by_step(
     first = corrector.solve_at(vector, vector[index], scale, tolerance, index)
     if not first.found:
         raise NotFound
-    guess = (
-        first.vector
-        + (targets[index] - first.vector[index]) / first.direction[index] * first.direction
-    )
+    distance = (targets[index] - first.vector[index]) / first.direction[index]
+    guess = first.vector + distance * first.direction
     last = corrector.solve_at(guess, targets[index], scale, tolerance, index)
     if not (last.found and max(misses(last.vector).values()) < by_precision(1e-6, 1e-2)):
         raise NotFound
@@ -112,17 +107,16 @@ def arc_between(
     values: np.ndarray,
 ) -> Arc[OrbitPoint]:
     """Of two orbits with these `values` of the parameter. Raises `NotFound`."""
-    field, ways = ends[0]._curve.field, list[Callable[[], Arc[OrbitPoint]]]()
-    if is_equal := all(has_equal_times(orbit._curve) for orbit in ends):
-        ways.append(lambda: _along_chord(corrector_at(ends[0])[0], ends))
+    field, is_equal = ends[0]._curve.field, all(has_equal_times(orbit._curve) for orbit in ends)
+    # None stands for the chord.
+    sides: list[int | None] = [None] * is_equal
     if field.has_resets or not is_equal:
-        steps = [
-            lambda side=side: _by_step(corrector_at(ends[side])[0], ends, values, side)
-            for side in (0, 1)
-        ]
         # Nodes that keep clear of the resets may have shifted between the two.
-        ways = [*steps, *ways] if field.is_autonomous else [*ways, *steps]
-    for way in ways:
+        sides = [0, 1, *sides] if field.is_autonomous else [*sides, 0, 1]
+    for side in sides:
+        corrector = corrector_at(ends[side or 0])[0]
         with contextlib.suppress(NotFound):
-            return way()
+            if side is None:
+                return _along_chord(corrector, ends)
+            return _by_step(corrector, ends, values, side)
     raise NotFound

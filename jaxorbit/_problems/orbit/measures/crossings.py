@@ -34,8 +34,7 @@ def _places(flags: Array) -> tuple[Array, ...]:
     if xp.on_host:
         places = [index[:_HOST_CROSSINGS] for index in np.nonzero(flags)]
         return *places, np.ones(len(places[0]), bool)
-    places = list(jnp.nonzero(flags, size=TRACED_CROSSINGS))
-    return *places, np.arange(TRACED_CROSSINGS) < jnp.sum(flags)
+    return *jnp.nonzero(flags, size=TRACED_CROSSINGS), np.arange(TRACED_CROSSINGS) < jnp.sum(flags)
 
 
 def find_crossings(resolved: Resolved, lower: Array, upper: Array) -> Crossings:
@@ -43,7 +42,7 @@ def find_crossings(resolved: Resolved, lower: Array, upper: Array) -> Crossings:
     panels, values = resolved.panels, resolved.values
     # A little beyond the edges, so that no crossing falls between two panels.
     low, high = (
-        end[:, None] + 3 * (end - np.sign(way))[:, None] for end, way in zip(panels.reach, (-1, 1))
+        (end + 3 * (end - np.sign(way)))[:, None] for end, way in zip(panels.reach, (-1, 1))
     )
     curves = Polynomials(values)
     # The extremes show a brief excursion.
@@ -76,10 +75,8 @@ def find_crossings(resolved: Resolved, lower: Array, upper: Array) -> Crossings:
 def moving_crossings(curve: Curve, found: Array, quantity: Quantity, known: Crossings) -> Array:
     """Their fractions, with derivatives. A spare one stays where it is put."""
     is_used = jnp.isfinite(known.fractions) & (abs(known.slopes) > 0)
-    first, slopes = (
-        jnp.where(is_used, known.fractions, 0.5),
-        jnp.where(is_used, known.slopes, np.inf),
-    )
+    first = jnp.where(is_used, known.fractions, 0.5)
+    slopes = jnp.where(is_used, known.slopes, np.inf)
 
     def nearer(fractions: Array, _: None) -> tuple[Array, None]:
         ts = fractions * curve.period

@@ -68,23 +68,17 @@ def _tangents(
     curve: Curve, slots: tuple[Slot, ...], panels: Panels, states: np.ndarray
 ) -> _Tangents:
     accuracy = curve.accuracy._replace(probe_tolerance=10 * curve.accuracy.tolerance)
-    starts, plan, places = through(
-        dataclasses.replace(curve, accuracy=accuracy), panels.fractions.ravel()
-    )
+    fractions = panels.fractions
+    starts, plan, places = through(dataclasses.replace(curve, accuracy=accuracy), fractions.ravel())
     path, size = Path(starts, np.append(curve.period, read(curve.field, slots))), curve.field.size
     shot = curve.propagator.linearise(curve.field, slots, path, plan)
     jacobians = np.tile(np.eye(*shot.extra.shape[1:], dtype=states.dtype), (len(starts), 1, 1))
     for k in np.flatnonzero(plan.chained & (plan.times[:-1] < 1)).tolist():
         jacobians[k] = shot.extra[k - 1, :, :size] @ jacobians[k - 1]
         jacobians[k, :, size:] += shot.extra[k - 1, :, size:]
-    own, (first, last) = (
-        places[len(curve.nodes) :].reshape(states.shape[:2]),
-        panels.fractions[[0, -1]],
-    )
-    speeds = (
-        Polynomials(states).at(POINTS[:, None, None])[1]
-        * np.where(last > first, 2 / (last - first), 0)[:, None]
-    )
+    own, lengths = places[len(curve.nodes) :].reshape(fractions.shape), np.ptp(fractions, axis=0)
+    slopes = Polynomials(states).at(POINTS[:, None, None])[1]
+    speeds = slopes * np.where(lengths > 0, 2 / lengths, 0)[:, None]
     nodes = (np.cumsum(~plan.chained) - 1)[own].astype(np.int32)
     return _Tangents(nodes, np.where(shot.finished, jacobians[own], np.nan), speeds)
 
@@ -246,4 +240,6 @@ def measure_jvp(reduction: Reduction, primals: tuple, tangents: tuple) -> tuple[
         )
     # The host takes the derivative of a large orbit's states, one operation at a time.
     moving = _moving if is_first and curve.propagator.is_matrix_free else _compiled_moving
-    return perturbed_jvp(lambda given: moving(*given, prepared, static), primals, tangents)
+    return perturbed_jvp(
+        lambda given: moving(given[0], given[1], prepared, static), primals, tangents
+    )

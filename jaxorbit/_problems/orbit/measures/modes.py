@@ -147,5 +147,7 @@ def floquet_modes(
     modes = lambda one: _modes(one._curve, one.success, one.error, Static(count))
     if isinstance(orbit, Orbit) or is_traced(orbit):
         return to_device(for_each(modes, orbits))
-    rows = np.full((len(orbit), count, size, size), np.nan, np.result_type(real(0), 1j))
+    rows = np.full(
+        (len(orbit), count, size, curve.field.dimension), np.nan, np.result_type(real(0), 1j)
+    )
     return to_device(namespace(each := [*map(modes, orbit)]).stack(each) if len(orbit) else rows)

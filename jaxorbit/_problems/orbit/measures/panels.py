@@ -162,13 +162,13 @@ def resolve(
     edges = edges[xp.argsort(edges)]
     is_crowded = xp.any(abs(edges[:, None] - breaks) < 2 * NARROW * inset, 1)
     is_crowded |= edges - xp.append(real(0), edges[:-1]) < 2 * NARROW * _ROUNDING * epsilon()
-    edges = xp.concatenate(
-        [real([0]), xp.where(is_crowded, 1, edges), xp.where(breaks > 0, breaks, 1)]
-    )
-    room = len(edges) + _TRACED_ROOM
+    edges = xp.append(xp.where(is_crowded, 1, edges), xp.where(breaks > 0, breaks, 1))
+    edges = xp.append(real(0), edges)
     if xp.on_host:
-        room += min(_HOST_ROOM, _HOST_NUMBERS // (chebyshev.DEGREE * len(scale))) - _TRACED_ROOM
-    first = _rising(xp.append(edges, xp.ones(room - len(edges), edges.dtype)), room)[0]
+        room = len(edges) + min(_HOST_ROOM, _HOST_NUMBERS // (chebyshev.DEGREE * len(scale)))
+    else:
+        room = len(edges := xp.append(edges, xp.ones(_TRACED_ROOM, edges.dtype)))
+    first = _rising(edges, room)[0]
 
     def attempt(edges: Array) -> tuple[Resolved, Array]:
         """With the panels that are to be cut."""
@@ -177,9 +177,8 @@ def resolve(
         states, shot, seen = _shot_at(curve, panels)
         low, high = xp.min(seen, 0), xp.max(seen, 0)
         keeps_sign = curve.accuracy.keeps_sign & (low * high > 0)
-        errors = tolerance * xp.where(
-            keeps_sign, xp.minimum(_IN_TROUGH * abs(states), scale), scale
-        )
+        in_trough = xp.minimum(_IN_TROUGH * abs(states), scale)
+        errors = tolerance * xp.where(keeps_sign, in_trough, scale)
         values, noise, widths = states, xp.min(errors, 0), xp.diff(edges)
         misfits = _misfits(values, noise, widths, tolerance)
         if reading is not None:
