@@ -30,10 +30,21 @@ class Amplifier(jo.ImplicitSystem):
 
     def mass(self, t, y):
         floating = np.array([[1, -1], [-1, 1]])
-        return 1e-6 * sparse.block_diag([floating, [[2]], 3 * floating, [[4]], 5 * floating]).toarray()
+        return (
+            1e-6 * sparse.block_diag([floating, [[2]], 3 * floating, [[4]], 5 * floating]).toarray()
+        )
 
 
-AMPLIFIER_X0 = [-0.00556214501, 3.00652247190, 2.84995878861, 2.91277292597, 2.71144265290, 2.76857281965, 4.59034604526, 1.41757404337]
+AMPLIFIER_X0 = [
+    -0.00556214501,
+    3.00652247190,
+    2.84995878861,
+    2.91277292597,
+    2.71144265290,
+    2.76857281965,
+    4.59034604526,
+    1.41757404337,
+]
 
 
 class Rectifier(jo.ImplicitSystem):
@@ -68,7 +79,12 @@ class DoublePendulum(jo.ImplicitSystem):
     def __call__(self, t, x):
         a, b, p, q = x
         s = jnp.sin(a - b)
-        return [p, q, -s * q**2 - 2 * jnp.sin(a) - 0.3 * p + 0.6 * jnp.cos(t), s * p**2 - jnp.sin(b) - 0.3 * q]
+        return [
+            p,
+            q,
+            -s * q**2 - 2 * jnp.sin(a) - 0.3 * p + 0.6 * jnp.cos(t),
+            s * p**2 - jnp.sin(b) - 0.3 * q,
+        ]
 
     def mass(self, t, x):
         c = jnp.cos(x[0] - x[1])
@@ -108,14 +124,24 @@ class Brusselator(jo.ImplicitSystem):
 
     @property
     def charge(self):
-        return (lambda t, x: self.weighed(jnp.pad(x, ((0, 0), (1, 1))))) if self.form == "charge" else None
+        return (
+            (lambda t, x: self.weighed(jnp.pad(x, ((0, 0), (1, 1)))))
+            if self.form == "charge"
+            else None
+        )
 
     @property
     def mass(self):
         def matrix(t, x):
-            one = sparse.diags_array([1 / 6, 4 / 6, 1 / 6], offsets=[-1, 0, 1], shape=(x.shape[1],) * 2)
+            one = sparse.diags_array(
+                [1 / 6, 4 / 6, 1 / 6], offsets=[-1, 0, 1], shape=(x.shape[1],) * 2
+            )
             both = sparse.block_diag([one, one])
-            return {"sparse": lambda: both, "dense": both.toarray, "jax": lambda: BCOO.from_scipy_sparse(both)}[self.form]()
+            return {
+                "sparse": lambda: both,
+                "dense": both.toarray,
+                "jax": lambda: BCOO.from_scipy_sparse(both),
+            }[self.form]()
 
         return None if self.form == "charge" else matrix
 
@@ -128,4 +154,6 @@ class Brusselator(jo.ImplicitSystem):
         cosines = np.cos(np.pi * np.arange(1, modes + 1) / (nodes + 1))
         squares = 6 * (nodes + 1) ** 2 * (1 - cosines) / (2 + cosines)
         local = np.array([[self.b - 1, 4], [-self.b, -4]])
-        return np.linalg.eigvals(local - squares[:, None, None] * np.diagflat(self.diffusion)).ravel()
+        return np.linalg.eigvals(
+            local - squares[:, None, None] * np.diagflat(self.diffusion)
+        ).ravel()

@@ -54,6 +54,7 @@ class Description:
         self.budget = Budget()
         self._lines: dict[str, int | None] = {}
         self._states: dict[str, _State] = {}
+        self._algebraic: list[str] = []
         self._quantities: dict[str, Expression] = {}
         self._constants: dict[str, Expression] = {}
         self._first_values: dict[str, Expression] = {}
@@ -78,6 +79,13 @@ class Description:
         """`initial` may read anything, as it is at the start. `label` names the component."""
         self._declare(name, line)
         self._states[name] = _State(label or name, rate, initial)
+
+    def add_algebraic(
+        self, name: str, residual: Expression, guess: Expression, line: int | None
+    ) -> None:
+        """A state that keeps its `residual` at zero."""
+        self.add_state(name, residual, guess, line)
+        self._algebraic.append(name)
 
     def add_quantity(
         self, name: str, formula: Expression, line: int | None, initial: Expression | None = None
@@ -146,6 +154,31 @@ class Description:
                     "a difference equation that reads the time", self._lines[name], _COUNT_STEPS
                 )
 
+    def _require_no_guess(
+        self, first: Mapping[Expression, Expression], events: list[Triggered]
+    ) -> None:
+        """What is computed at the start cannot wait for the algebraic equations to be solved."""
+        is_explicit = lambda name: name not in self._algebraic
+        own = {name: state.initial for name, state in self._states.items() if is_explicit(name)}
+        unsolved = {TIME: first[TIME]} | {symbol(name): symbol(name) for name in self._algebraic}
+        self._define(self._first_values | self._constants | own, unsolved)
+        for name in (*own, *self._constants):
+            for read in set(names_in([unsolved[symbol(name)]])).intersection(self._algebraic):
+                construct = (
+                    f"an initial value that needs {read!r}, which an algebraic equation determines,"
+                )
+                raise Refusal(construct, self._lines[name], "Give it a number.")
+        values = {symbol(name): number(value) for name, value in self.parameters.items()}
+        misses = rewrite(
+            rewrite([self._states[name].rate for name in self._algebraic], dict(first)), values
+        )
+        for event in events if any(not abs(miss.value or 0) < 1e-12 for miss in misses) else []:
+            for read in set(names_in([event.trigger])).intersection(self._algebraic):
+                construct = (
+                    f"a trigger that reads {read!r}, whose initial value breaks an algebraic rule,"
+                )
+                raise Refusal(construct, event.line, "Give it the value that the rule has.")
+
     def _jump(self, event: _Event, now: dict[Expression, Expression]) -> Jump:
         states = [symbol(name) for name in self._states]
         after = dict(zip(states, states))
@@ -182,6 +215,11 @@ class Description:
         rates = dict(zip(states, rewrite([state.rate for state in self._states.values()], now)))
         volumes = dict(zip(map(symbol, self.volumes), rewrite(list(self.volumes.values()), now)))
         events = [self._resolved(event, now) for event in self._triggered]
+        if self._algebraic:
+            if self.is_map:
+                construct = "an algebraic equation among difference equations"
+                raise Refusal(construct, self._lines[self._algebraic[0]], "Solve it by hand.")
+            self._require_no_guess(first, events)
         given = rates, volumes, self.budget
         start = after_start(events, *given, {state: first[state] for state in states}, self.start)
         timed = [event.trigger for event in events if TIME in walk([event.trigger])]
@@ -197,6 +235,7 @@ class Description:
             tuple((symbol(name), period) for name, period in self.angles.items()),
             tuple(timed) if untimed else (),
             tuple(jumps_of(untimed, *given)),
+            algebraic=tuple(map(symbol, self._algebraic)),
         )
 
 

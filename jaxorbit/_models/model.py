@@ -22,6 +22,7 @@ from jaxorbit._dynamics.named import NamedSystem, NamedValues
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._dynamics.total_search import conserved_totals
 from jaxorbit._dynamics.tracing import trace_system
+from jaxorbit._implicit import ImplicitSystem
 from jaxorbit._maps.map import Map
 from jaxorbit._models.expression import TIME, TRUE, Expression, evaluate, names_in
 from jaxorbit._models.formulas import Formulas
@@ -318,6 +319,17 @@ class ODEModel(Model):
             )
             for jump in self._formulas.jumps
         ]
+
+
+class ImplicitModel(ODEModel, ImplicitSystem):
+    """A model with algebraic equations, whose residuals stand among its rates."""
+
+    __repr__ = Model.__repr__
+    # Not a parameter of that name.
+    charge = None
+
+    def mass(self, t: ArrayLike, x: Array) -> Array:
+        return _array([state not in self._formulas.algebraic for state in self._formulas.states])
 
 
 class MapModel(Model, Map):

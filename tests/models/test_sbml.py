@@ -159,7 +159,7 @@ FAST = with_reaction("reversible", 'fast="true" reversible').replace("2/core", "
 QUAL = 'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true"'
 # The text, and what the line that is blamed holds.
 REFUSED = {
-    "an algebraic rule": (one(Rules=[f"<algebraicRule>{mathml('y')}</algebraicRule>"]), "<alg"),
+    "no variable left": (one(Rules=[f"<algebraicRule>{mathml('y')}</algebraicRule>"] * 2), "<alg"),
     "a delay": (one(rates={"x": "delay(x, 1)"}), "<rateRule"),
     "event with a delay": (
         one(Events=[event("x > 2", x="0", extra=f"<delay>{mathml('1')}</delay>")]),

@@ -20,6 +20,7 @@ from jaxorbit._models.expression import (
     walk,
 )
 from jaxorbit._models.refusal import Refusal
+from jaxorbit._models.sbml.algebraic import determined_variables
 from jaxorbit._models.sbml.document import read_document
 from jaxorbit._models.sbml.mathml import Translator, rate_name
 
@@ -33,10 +34,6 @@ def _has_math(element: libsbml.SBase | None) -> bool:
 
 
 def _refuse_unsupported(model: libsbml.Model) -> None:
-    for rule in model.getListOfRules():
-        if rule.isAlgebraic() and _has_math(rule):
-            remedy = "Solve it for one variable, and write that as an assignment rule."
-            raise Refusal("an algebraic rule", rule.getLine(), remedy)
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             remedy = "Give it a large rate constant in place of `fast`."
@@ -64,7 +61,7 @@ class _Reader:
         self.model, self.description = model, Description(title)
         self.translator = Translator(model, self.description)
         self.formulas: list[Expression] = []
-        rules = [rule for rule in model.getListOfRules() if _has_math(rule)]
+        rules = [v for v in model.getListOfRules() if _has_math(v) and not v.isAlgebraic()]
         self.lines: dict[str, int] = {}
         self.initial = self._by_target(
             [(v.getSymbol(), v) for v in model.getListOfInitialAssignments()]
@@ -75,6 +72,10 @@ class _Reader:
         self.events = [event for event in model.getListOfEvents() if _has_math(event.getTrigger())]
         assignments = (v for event in self.events for v in event.getListOfEventAssignments())
         self.set_by_events = {v.getVariable() for v in assignments if _has_math(v)}
+        unsolved = [v for v in model.getListOfRules() if _has_math(v) and v.isAlgebraic()]
+        equations = [(self._formula(rule), rule.getLine()) for rule in unsolved]
+        taken = {*self.rates, *self.set_by_events}
+        self.algebraic = determined_variables(model, equations, self.assigned, taken)
         # What reactions add to the amount of each species in unit time.
         self.fluxes: dict[str, Expression] = {}
         # The rate of each name, as `rateOf` means it.
@@ -106,6 +107,9 @@ class _Reader:
         rate, line = self.rates.get(name, rate), self.lines.get(name, line)
         if name in self.assigned:
             description.add_quantity(name, self.assigned[name], line)
+            return
+        if name in self.algebraic:
+            description.add_algebraic(name, self.algebraic[name], start or ONE, line)
             return
         self.changes[name] = rate or ZERO
         if rate is not None or name in self.set_by_events:
@@ -180,7 +184,7 @@ class _Reader:
     def _varies(self, name: str) -> bool:
         seen, pending = {name}, [name]
         for name in pending:
-            if name in self.rates or name in self.set_by_events:
+            if name in self.rates or name in self.set_by_events or name in self.algebraic:
                 return True
             if name in self.assigned:
                 if TIME in walk([self.assigned[name]]):
@@ -211,7 +215,7 @@ class _Reader:
         size = symbol(compartment.getId())
         is_point = compartment.getSpatialDimensionsAsDouble() == 0
         is_amount = is_point or species.getHasOnlySubstanceUnits()
-        has_rule = name in self.rates or name in self.assigned
+        has_rule = name in self.rates or name in self.assigned or name in self.algebraic
         holds_amount = is_amount or (varies and not has_rule)
         # A species that nothing changes is then a parameter, in the units that formulas mean.
         plain = self.description.parameters.get(compartment.getId())

@@ -86,7 +86,9 @@ def read_ode(path: Path) -> Description:
     for key, initial in zip(scope.states, first.values()):
         name, line = source.declared[key]
         rate = scope.formula(source.rates[key]) if key in source.rates else ZERO
-        model.add_state(name, rate, initial, line)
+        (model.add_algebraic if key in source.guesses else model.add_state)(
+            name, rate, initial, line
+        )
     for when, direction, changes, line in with_cascades(scope, events):
         if changes:
             model.add_event(when, direction, [{str(k.data): v for k, v in changes.items()}], line)

@@ -9,13 +9,12 @@ from jaxorbit._models.xppaut.lines import Statement, shown
 from jaxorbit._models.xppaut.networks import Network, read_network
 from jaxorbit._models.xppaut.syntax import KEYWORDS, NAME, Formula, number_in, parse
 
-_ONLY = "Only ODEs and difference equations are read."
+_ONLY = "Write it as differential equations."
 _COPY = "Write its contents into this file."
 _REFUSED = {
     "wiener": ("noise (`wiener`)", "Leave it out for the deterministic model."),
     "markov": ("noise (a `markov` chain)", "Leave it out for the deterministic model."),
     "volterra": ("an integral equation (`volterra`)", _ONLY),
-    "solve": ("an algebraic equation (`solve`)", _ONLY),
     "export": ("a compiled library (`export`)", _COPY),
     "options": ("a file of `options`", _COPY),
 }
@@ -74,6 +73,9 @@ class Source:
         self.parameters: set[str] = set()
         self.rates: dict[str, Formula] = {}
         self.initial: dict[str, Formula] = {}
+        # The algebraic equations, and a guess of each variable that they are solved for.
+        self.equations: list[Formula] = []
+        self.guesses: dict[str, Formula] = {}
         self.fixed: dict[str, Formula] = {}
         self.derived: dict[str, Formula] = {}
         self.functions: dict[str, Function] = {}
@@ -84,6 +86,14 @@ class Source:
         self.options: list[tuple[str, Statement]] = []
         for text, self.line in statements:
             self._read(text)
+        if len(self.equations) != len(self.guesses):
+            construct = (
+                f"{len(self.equations)} algebraic equations for {len(self.guesses)} variables"
+            )
+            line = [*self.equations, *self.guesses.values()][0].line
+            raise Refusal(construct, line, "Write one `solv name=guess` for each `0=`.")
+        self.rates |= zip(self.guesses, self.equations)
+        self.initial = self.guesses | self.initial
 
     def _parse(self, text: str) -> Formula:
         return parse(text, self.line, self.budget)
@@ -120,8 +130,8 @@ class Source:
             raise self._unreadable(text)
         left = "".join(left.split())
         if left == "0":
-            raise Refusal("an algebraic equation (`0=`)", self.line, _ONLY)
-        if rate := _RATE.fullmatch(left):
+            self.equations.append(self._parse(right))
+        elif rate := _RATE.fullmatch(left):
             self.rates[self._declare(rate[1] or rate[2] or rate[3])] = self._parse(right)
             self.has_next_values |= bool(rate[3])
         elif (call := _CALL.fullmatch(left)) and call[2] == "0":
@@ -153,7 +163,9 @@ class Source:
             name, equals, right = (part.strip() for part in rest.partition("="))
             if not (name and equals):
                 raise self._unreadable(rest, "Write `name=formula` after the keyword.")
-            if keyword == "special":
+            if keyword == "solve":
+                self.guesses[self._declare(name)] = self._parse(right)
+            elif keyword == "special":
                 self.networks[self._declare(name)] = read_network(
                     Statement(right.lower(), self.line)
                 )
