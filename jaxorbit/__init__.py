@@ -23,6 +23,8 @@ from jaxorbit._problems.bifurcation.find import find_bifurcation
 from jaxorbit._problems.bifurcation.small_orbits import orbit_from_hopf
 from jaxorbit._problems.bifurcation.switching import switch_branch
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.connection.find import find_connection
+from jaxorbit._problems.connection.manifold import manifold
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch, continue_equilibrium
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import find_equilibrium
@@ -65,11 +67,13 @@ __all__ = [
     "continue_equilibrium",
     "continue_orbit",
     "find_bifurcation",
+    "find_connection",
     "find_equilibrium",
     "find_orbit",
     "find_orbits",
     "floquet",
     "load",
+    "manifold",
     "minimal_period",
     "orbit_from_hopf",
     "phase_response",

@@ -8,7 +8,8 @@ import jaxorbit
 PACKAGE = Path(jaxorbit.__file__).parent
 # A layer may import only those before it.
 LAYERS = """_backend _linalg _dynamics systems _propagation _solve _continuation _problems/common
-_problems/orbit _problems/trajectory _problems/equilibrium _problems/bifurcation _batch _search _io plot _maps _models
+_problems/orbit _problems/trajectory _problems/equilibrium _problems/bifurcation _problems/connection
+_batch _search _io plot _maps _models
 __init__ _paper __main__""".split()  # noqa: SIM905
 
 

@@ -40,6 +40,8 @@ Result = (
 _FORMAT = "jaxorbit"
 # The version in which each kind is written, and up to which it is read.
 _VERSIONS = dict.fromkeys((Orbit, OrbitSet, Branch), 1) | dict.fromkeys(_records.RESULTS, 2)
+# These are written in the next if they hold a connection, which an older release cannot read.
+_WITH_CONNECTION = dict.fromkeys((Bifurcation, BifurcationCurve), 3)
 
 
 def save(path: str | os.PathLike, result: Result) -> None:
@@ -84,6 +86,8 @@ def save(path: str | os.PathLike, result: Result) -> None:
     if header["version"] == 2:
         arrays: Columns = {}
         header["record"] = _records.encode(result, "", arrays)
+        if any(name.endswith("connection.nodes") for name in arrays):
+            header["version"] = _WITH_CONNECTION[type(result)]
     elif isinstance(result, Orbit):
         header["orbits"], arrays = pack_orbits(as_batch(result), "")
     elif isinstance(result, OrbitSet):
@@ -120,7 +124,9 @@ def _read(path: str | os.PathLike) -> tuple[dict, Columns]:
             if not is_ours:
                 raise Mismatch("it is not a file written by `jaxorbit.save`")
             header = json.loads(str(text))
-            known = {kind.__name__: version for kind, version in _VERSIONS.items()}
+            known = {
+                kind.__name__: version for kind, version in (_VERSIONS | _WITH_CONNECTION).items()
+            }
             newest = known.get(header["kind"], max(known.values()))
             if header["version"] > newest:
                 raise Mismatch(
@@ -166,7 +172,7 @@ def load(
         header, arrays = _read(path)
         require_shapes(arrays, header.get("shapes", {}))
         given = Given(system, symmetry, state)
-        if header["version"] == 2:
+        if header["version"] >= 2:
             return _records.decode(header["record"], "", arrays, given)
         unpack = lambda description, prefix: unpack_orbits(description, arrays, prefix, given)
         orbits = unpack(header["orbits"], "")

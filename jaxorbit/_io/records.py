@@ -22,6 +22,7 @@ from jaxorbit._io.solutions import (
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve, SpecialPoint, Trace
 from jaxorbit._problems.bifurcation.diagram import Diagram
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.connection.connection import Connection
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
@@ -40,8 +41,14 @@ _RECORDS = {
         SpecialPoint,
         Trace,
         Diagram,
+        Connection,
     )
 }
+
+
+def _stored(kind: type) -> list[str]:
+    """The fields that it is made from, without what it works out itself."""
+    return [field.name for field in dataclasses.fields(kind) if field.init]
 
 
 def _solution(
@@ -76,7 +83,7 @@ def encode(value: object, prefix: str, arrays: Columns) -> object:
         return value.item() if isinstance(value, np.generic) else value
 
     # The names in a file do not say which fields are private.
-    fields = {name.removeprefix("_"): item for name, item in vars(value).items()}
+    fields = {name.removeprefix("_"): getattr(value, name) for name in _stored(type(value))}
     record: dict[str, object] = {}
     if isinstance(value, EquilibriumBranch):
         fields["states"] = value._vectors[:, :-1].astype(value._start._state.dtype)
@@ -111,8 +118,8 @@ def decode(node: object, prefix: str, arrays: Columns, given: Given) -> Any:
     if kind == "Diagram":
         everything = [point for branch in fields["branches"] for point in branch.bifurcations]
         fields["bifurcations"] = [everything[index] for index in fields["bifurcations"]]
-    names = (field.name for field in dataclasses.fields(_RECORDS[kind]))
-    fields.setdefault("unresolved", ())
+    names = _stored(_RECORDS[kind])
+    fields = {"unresolved": (), "connection": None} | fields
     record = _RECORDS[kind](**{name: fields[name.removeprefix("_")] for name in names})
     require_sound(record, prefix)
     if isinstance(record, EquilibriumBranch):

@@ -79,9 +79,22 @@ def _of_bifurcation(point: Bifurcation) -> Shapes:
     return shapes
 
 
+def _of_connection(point: Bifurcation) -> Shapes:
+    count, size = len(point._connection.times), _size(point)
+    shapes: Shapes = {
+        "times": (count,),
+        "nodes": (count, size),
+        "target": (size,),
+        "scale": (size,),
+    }
+    shapes |= dict.fromkeys(("tolerance", "error"), ())
+    return {f"connection.{name}": shape for name, shape in shapes.items()}
+
+
 def _of_curve(curve: BifurcationCurve) -> Shapes:
     count, scales = len(curve), _size(curve._source) + 1 + extras(curve.kind)
-    width = scales + 1 if curve._source.orbit is None else curve._trace.vectors.shape[-1]
+    is_local = curve._source.orbit is None and curve._source._connection is None
+    width = scales + 1 if is_local else curve._trace.vectors.shape[-1]
     shapes: Shapes = {"values": (count, 2), "trace.scales": (count, scales)}
     return shapes | dict.fromkeys(("trace.vectors", "trace.directions"), (count, width))
 
@@ -98,6 +111,9 @@ def require_sound(record: object, prefix: str) -> None:
         shapes |= dict.fromkeys(("states", "scales"), (count, size))
     elif isinstance(record, Bifurcation):
         shapes = {k: v for k, v in _of_bifurcation(record).items() if fields[k] is not None}
+        if record._connection is not None:
+            fields |= {f"connection.{name}": v for name, v in vars(record._connection).items()}
+            shapes |= _of_connection(record)
     elif isinstance(record, BifurcationCurve):
         fields |= {f"trace.{name}": value for name, value in vars(record._trace).items()}
         shapes = _of_curve(record)

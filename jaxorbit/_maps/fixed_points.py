@@ -33,7 +33,7 @@ from jaxorbit._problems.orbit.task import make_task
 _image = Kernel(lambda field, x: field.image(x))
 
 
-def _fixed_point(
+def fixed_point(
     field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
 ) -> Orbit:
     task, _ = make_task(
@@ -47,7 +47,7 @@ def _equilibrium_of(
     field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
 ) -> Equilibrium:
     """Its eigenvalues are the multipliers."""
-    orbit = _fixed_point(field, structure, guess, tol)
+    orbit = fixed_point(field, structure, guess, tol)
     found = floquet_of(orbit, None)
     return Equilibrium(orbit.x0, found.multipliers, found.stable, orbit._result, field, structure)
 
@@ -75,7 +75,7 @@ def _without_residue(start: Equilibrium) -> np.ndarray:
 def _equilibrium_branch(
     start: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> Iterator[EquilibriumBranch]:
-    orbit = _fixed_point(start._field, start._structure, _without_residue(start), tol)
+    orbit = fixed_point(start._field, start._structure, _without_residue(start), tol)
     return (_as_equilibria(one, tol) for one in orbit_branch(orbit, parameter, limits, tol=tol))
 
 

@@ -58,7 +58,10 @@ def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
         and all(isinstance(v, Trajectory) for v in listed)
     ):
         states = [(np.asarray(ts), *read_state(xs, 1)) for ts, xs in listed]
-        lines = [(Drawing(ts, np.asarray(xs)), dict[str, str]()) for ts, _, xs in states]
+        # Whole times are the steps of a map. Many trajectories sweep one surface.
+        alike = {"color": "C0"} if len(states) > _LEGEND_ENTRIES else {}
+        is_line = lambda ts: ts.dtype.kind == "f"
+        lines = [(Drawing(ts, np.asarray(xs), is_line(ts)), alike) for ts, _, xs in states]
         return lines, Components.of(states[0][1])
     found, own = _found(paths, "orbit")
     return [(drawn(one), _period_label(one, len(found))) for one in found], own
@@ -75,7 +78,7 @@ def orbit(
     """Draw one orbit, or the successful ones of a set. A cycle of a `Map` is drawn as its points.
 
     Args:
-        orbits: An orbit, a list of them, or a set.
+        orbits: An orbit, a list of them, or a set; or trajectories, such as those of a `manifold`.
         components: Two or three indices for a projection, `("t", i, ...)` for those components
             against time, or `"t"` for all of them. The default is the first two, or three on 3-D
             axes.
@@ -128,7 +131,7 @@ def orbit(
         columns = [ts if c == "t" else xs[:, c] for c in chosen]
         ax.plot(*columns, **_styled(own | entry, style))
     _label_axes(ax, ["t", "state"] if several else names)
-    if (several and len(chosen) <= 9) or any(entry for _, entry in found):
+    if (several and len(chosen) <= 9) or any("label" in entry for _, entry in found):
         ax.legend()
     return ax
 

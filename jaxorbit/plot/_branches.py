@@ -29,6 +29,9 @@ _CURVE_STYLES = {
     ("period_doubling", True): ("C1", (0, (6, 1.5))),
     ("torus", True): ("C4", (0, (4, 1, 1, 1, 1, 1))),
     ("branch_point", True): ("C5", (0, (1, 1))),
+    ("homoclinic", False): ("black", "-"),
+    ("heteroclinic", False): ("C6", (0, (8, 1.5, 1, 1.5))),
+    ("snic", False): ("C9", (0, (2, 1))),
 }
 # An end that runs off to infinity is drawn until the parameter is within this share of its limit.
 _ASYMPTOTE = 0.03
@@ -48,7 +51,8 @@ def branch(
 ) -> "Axes":
     """Draw branches or a `Diagram` against their parameter, or curves in the plane of their two.
 
-    Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled.
+    Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled. So are the
+    `limits` of a diagram.
 
     Args:
         branches: A branch of orbits or equilibria, a `Diagram`, or a list of those; or else one or
@@ -98,6 +102,7 @@ def branch(
         own = {"color": "black" if is_resting and has_orbits else next_color()}
         _draw_branch(ax, one, _heights(one, measure), _styled(own, style))
         marks += [Mark(p.kind, p.value, _height(p._solution, measure)[0]) for p in one.bifurcations]
+    marks += [mark for one in given if isinstance(one, Diagram) for mark in _limits(one, measure)]
     draw_marks(ax, marks)
     if once(ax, "stable"):
         ax.plot([], [], "-", color="0.3", label="stable")
@@ -105,6 +110,17 @@ def branch(
     _label_axes(ax, [listed[0].parameter, name])
     _legend(ax, is_own=is_own)
     return ax
+
+
+def _limits(diagram: Diagram, measure: Measure) -> list[Mark]:
+    """Each at the height of the last orbit before it."""
+    return [
+        Mark(limit.kind, limit.value, _height(one.orbits[end], measure)[0])
+        for one in diagram.branches
+        if isinstance(one, Branch)
+        for end, limit in one._limits.items()
+        if not isinstance(limit, str)
+    ]
 
 
 def _legend(ax: "Axes", *, is_own: bool) -> None:

@@ -17,6 +17,13 @@ _SYMBOLS = {
     "period_doubling": ("s", "PD"),
     "border_collision": ("X", "BC"),
     "torus": ("D", "NS"),
+    "homoclinic": ("*", "HOM"),
+    "heteroclinic": ("P", "HET"),
+    "snic": ("d", "SNIC"),
+    "neutral_saddle": ("h", "NSS"),
+    "belyakov": ("<", "BEL"),
+    "saddle_node_loop": ("d", "SNL"),
+    "shilnikov_hopf": ("p", "SH"),
     "cusp": ("v", "CP"),
     "bogdanov_takens": ("s", "BT"),
     "bautin": ("D", "GH"),
@@ -30,6 +37,8 @@ _SYMBOLS = {
 }
 _TITLES = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov_takens": "Bogdanov-Takens"}
 _TITLES |= {"zero_hopf": "zero-Hopf", "double_hopf": "double Hopf", "fold_flip": "fold-flip"}
+_TITLES |= {"snic": "saddle-node on the cycle", "saddle_node_loop": "saddle-node loop"}
+_TITLES |= {"belyakov": "Belyakov", "shilnikov_hopf": "Shilnikov-Hopf"}
 _TITLES |= {f"resonance_1_{order}": f"1:{order} resonance" for order in range(1, 5)}
 # In points: where a label may go, in order of preference, and half the room that it takes.
 _OFFSETS = np.array(

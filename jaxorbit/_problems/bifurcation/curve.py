@@ -1,7 +1,7 @@
 """`continue_bifurcation`, and its result."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.arc import NotFound
-from jaxorbit._continuation.equation_corrector import Zero, stacked
+from jaxorbit._continuation.equation_corrector import Zero
 from jaxorbit._continuation.follow import checked_limits, describe_unresolved, follow
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
-from jaxorbit._problems.bifurcation.curve_corrector import CurveCorrector
+from jaxorbit._problems.bifurcation.curve_corrector import TwoParameterCorrector
 from jaxorbit._problems.bifurcation.curve_events import CurvePoint
 from jaxorbit._problems.bifurcation.equilibrium_curves import EquilibriumCurve
 from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
@@ -28,7 +29,9 @@ class SpecialPoint(Tabulated):
 
     Attributes:
         kind: "cusp", "bogdanov_takens", "zero_hopf", "bautin", "double_hopf", "fold_flip", or
-            "resonance_1_1" to "resonance_1_4".
+            "resonance_1_1" to "resonance_1_4". On a curve of connections, "neutral_saddle",
+            "belyakov", "saddle_node_loop" or "bogdanov_takens"; or where a saddle is lost in
+            another way, "shilnikov_hopf", "fold" or "branch_point".
         values: Those of the curve's two `parameters`.
 
     Example:
@@ -45,6 +48,8 @@ class SpecialPoint(Tabulated):
 
     kind: str
     values: np.ndarray
+    # The curve that lists it, which sets this itself.
+    _curve: "BifurcationCurve | None" = dataclasses.field(default=None, init=False)
 
     def _table(self) -> Table:
         return Table(f"{self.kind} at ({self.values[0]:.10g}, {self.values[1]:.10g})", [])
@@ -57,6 +62,14 @@ class Trace:
     vectors: np.ndarray
     directions: np.ndarray
     scales: np.ndarray
+
+    @classmethod
+    def of(cls, points: Sequence[Zero]) -> "Trace":
+        """Where the number of nodes varies, the shorter vectors get NaN in front."""
+        width = max(len(point.vector) for point in points)
+        widened = lambda row: np.append(np.full(width - len(row), np.nan), row)
+        rows = ((widened(p.vector), widened(p.direction), p.scale) for p in points)
+        return cls(*(np.array(column, float) for column in zip(*rows)))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -91,6 +104,10 @@ class BifurcationCurve(Tabulated):
     _tol: float
     unresolved: tuple[tuple[float, float], ...] = ()
 
+    def __post_init__(self) -> None:
+        for point in self.points:
+            object.__setattr__(point, "_curve", self)
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -107,7 +124,7 @@ class BifurcationCurve(Tabulated):
         Raises:
             OrbitError: If one cannot be solved for, as where it is degenerate.
         """
-        corrector = _corrector(self._source, self.parameters[1], self._span, self._tol)
+        corrector = curve_corrector(self._source, self.parameters[1], self._span, self._tol)
         vectors, directions, scales = vars(self._trace).values()
         seconds = self.values[:, 1]
 
@@ -147,7 +164,8 @@ class BifurcationCurve(Tabulated):
         ]
         name = describe_system(self._source._solution.system).partition("(")[0]
         owner = "equilibria" if self._source.orbit is None else "orbits"
-        title = f"BifurcationCurve of {name}: {self.kind} of {owner}, {len(self)} points"
+        kind = f"{self.kind} of {owner}" if self._source._connection is None else self.kind
+        title = f"BifurcationCurve of {name}: {kind}, {len(self)} points"
         return Table(
             title,
             rows,
@@ -156,11 +174,14 @@ class BifurcationCurve(Tabulated):
         )
 
 
-def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> CurveCorrector:
+@by_kind("_connection")
+def curve_corrector(
+    source: Bifurcation, parameter: str, span: float, tol: float
+) -> TwoParameterCorrector:
     return (EquilibriumCurve if source.orbit is None else OrbitCurve)(source, parameter, span, tol)
 
 
-def _first_point(corrector: CurveCorrector, parameter: str) -> CurvePoint:
+def _first_point(corrector: TwoParameterCorrector, parameter: str) -> CurvePoint:
     """The bifurcation solved again, with a direction in which the parameter does not fall."""
     vector, scale, index = corrector.origin, corrector.first_scale, corrector.index
     point = corrector.solve_at(vector, vector[index], scale)
@@ -198,7 +219,7 @@ def continue_bifurcation(
 
     Args:
         bifurcation: A fold or Hopf point of an equilibrium; a fold, period doubling or torus point
-            of an orbit; or a branch point that persists, as by a symmetry.
+            of an orbit; a branch point that persists, as by a symmetry; or a connection.
         parameter: The name of the second parameter.
         bounds: Its lowest and highest value.
         first_bounds: Those of the bifurcation's own parameter. If None, it has none.
@@ -229,7 +250,7 @@ def continue_bifurcation(
     if first is not None:
         first.require_within(source.kind, source.parameter, float(source.value))
         source = dataclasses.replace(source, _span=first.span)
-    corrector = _corrector(source, parameter, limits.span, float(tolerance(tol)))
+    corrector = curve_corrector(source, parameter, limits.span, float(tolerance(tol)))
     limits.require_within(source.kind, parameter, corrector.origin[corrector.index])
     if first is not None:
         corrector.first_bounds = first.low, first.high
@@ -243,7 +264,7 @@ def continue_bifurcation(
             f"The branch_point does not persist when {parameter!r} changes: it breaks up into "
             "folds. Find one of those with a branch at another value, and continue that."
         )
-    trace = Trace(*stacked(points))
+    trace = Trace.of(points)
     both = [corrector.index - 1, corrector.index]
     return BifurcationCurve(
         source.kind,

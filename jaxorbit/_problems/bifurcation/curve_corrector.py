@@ -15,7 +15,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._continuation.arc import Arc
 from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Position
-from jaxorbit._continuation.equation_corrector import EquationCorrector
+from jaxorbit._continuation.equation_corrector import EquationCorrector, F, Zero
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._linalg.scaled import svd
@@ -35,7 +35,28 @@ _NEAR_ZERO = 0.05
 _SECOND_NULL = 1e-3
 
 
-class CurveCorrector(EquationCorrector[CurveFacts]):
+class TwoParameterCorrector(EquationCorrector[F]):
+    """What `continue_bifurcation` asks of any kind. The first parameter stands before the second."""
+
+    source: Bifurcation
+    kind: str
+    first_scale: np.ndarray
+    # Without them, the first parameter's scale is how far it has moved.
+    first_bounds = -np.inf, np.inf
+
+    @abc.abstractmethod
+    def bifurcation(self, point: Zero[F]) -> Bifurcation: ...
+
+    def equilibrium_of(self, vector: np.ndarray) -> np.ndarray:
+        """The state at rest, on a curve that has one."""
+        return vector[: self.index - 1]
+
+    @property
+    def bounds(self) -> list[tuple[int, float, float]]:
+        return [*super().bounds, (self.index - 1, *self.first_bounds)]
+
+
+class CurveCorrector(TwoParameterCorrector[CurveFacts]):
     def __init__(
         self,
         source: Bifurcation,
@@ -50,8 +71,6 @@ class CurveCorrector(EquationCorrector[CurveFacts]):
         extra = vector[len(vector) - count :] if self.kind == "hopf" else np.ones(count)
         first = PARAMETER_UNIT * float(source._span)
         self.first_scale = np.concatenate([state_scale, [first], extra])
-        # Without them, the first parameter's scale is how far it has moved.
-        self.first_bounds = -np.inf, np.inf
         self.critical = Critical(base, None, None, self.kind)
         # The `sizes` at the start of a solve.
         self.own_sizes = self.sizes(vector, self.first_scale)
@@ -71,16 +90,9 @@ class CurveCorrector(EquationCorrector[CurveFacts]):
     @abc.abstractmethod
     def state_scale(self, position: Position, point: CurvePoint) -> np.ndarray: ...
 
-    @abc.abstractmethod
-    def bifurcation(self, point: CurvePoint) -> Bifurcation: ...
-
     @property
     def scalar_count(self) -> int:
         return 1 - self.index
-
-    @property
-    def bounds(self) -> list[tuple[int, float, float]]:
-        return [*super().bounds, (self.index - 1, *self.first_bounds)]
 
     def sizes(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The change of each entry that counts as a step of length 1."""

@@ -38,6 +38,7 @@ class Diagram(Tabulated):
         branches: In the order in which they were found. One of equilibria has `states`, and one
             of orbits has `orbits`.
         bifurcations: Those of all the branches, each once.
+        limits: Those of all the branches of orbits.
 
     Example:
         >>> diagram = jo.bifurcation_diagram(jo.systems.Lorenz(rho=0.5), [0, 0, 0], "rho", (0, 10))
@@ -49,6 +50,11 @@ class Diagram(Tabulated):
     bifurcations: list[Bifurcation]
     # What was left undone, and why.
     _notes: tuple[str, ...]
+
+    @property
+    def limits(self) -> list[Bifurcation]:
+        """The connections in which its branches of orbits end; see `Branch.limits`."""
+        return [limit for one in self.branches if isinstance(one, Branch) for limit in one.limits]
 
     def _table(self) -> Table:
         def line(index: int) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ from jaxorbit._backend.tiers import Tiered, tiered, to_device, without_derivativ
 from jaxorbit._backend.values import is_traced
 from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import laws_of
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.program import is_analytic
@@ -56,6 +56,17 @@ _FAILURE = (
 )
 
 
+def real_leaves(tangent: Dynamics) -> list[Array]:
+    """Those that are being differentiated."""
+    leaves = moving_leaves(tangent)
+    if any(leaf.dtype.kind != "f" for leaf in leaves):
+        raise TypeError(
+            "`find_bifurcation` has derivatives by real parameters only. Hold the real and "
+            "imaginary parts of a complex one apart."
+        )
+    return leaves
+
+
 class _Found(NamedTuple):
     """The `Root` of a field."""
 
@@ -67,12 +78,7 @@ class _Found(NamedTuple):
     facts: PyTree
 
     def change(self, field: Dynamics, vector: Array, tangent: Dynamics) -> Array:
-        leaves = moving_leaves(tangent)
-        if any(leaf.dtype.kind != "f" for leaf in leaves):
-            raise TypeError(
-                "`find_bifurcation` has derivatives by real parameters only. Hold the real and "
-                "imaginary parts of a complex one apart."
-            )
+        leaves = real_leaves(tangent)
         critical = _with_field(self.critical, field, self.critical.base.slots)
         matrix = _sensitivity(critical, vector, self.units, Static(moving_places(tangent)))
         return times_tangents(matrix, leaves, vector)
@@ -179,8 +185,8 @@ def find_bifurcation(
     Args:
         system: Like the one that `bifurcation` belongs to, with other parameters or equations. Its
             value of the bifurcation's own parameter does not matter.
-        bifurcation: A fold or Hopf point of an equilibrium; or a fold, period doubling or torus
-            point of an orbit.
+        bifurcation: A fold or Hopf point of an equilibrium; a fold, period doubling or torus
+            point of an orbit; or a connection.
         throw: Whether a failure raises `OrbitError`. If not, `value` is NaN, and the orbit or
             equilibrium has no `success`.
 
@@ -224,10 +230,19 @@ def find_bifurcation(
     structure = UserStructure(old._structure.layout, skeleton, old._structure.symmetry)
     numbers = {name: getattr(bifurcation, name) for name in ("value", "_span", "_pair", "_sizes")}
     arrays = {k: v if v is None or is_traced(v) else real(v) for k, v in numbers.items()}
-    start = dataclasses.replace(bifurcation, **arrays, _direction=None, supercritical=None)
-    solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
+    start = dataclasses.replace(bifurcation, **arrays, _direction=None)
     old_slot = select_parameters(old.system, [bifurcation.parameter])[2][0]
-    solved = solve(*without_derivatives((start, field)), Static((old_slot, slot)))
+    return found_in(start, field, structure, Static((old_slot, slot)), throw)
+
+
+@by_kind("_connection")
+def found_in(
+    bifurcation: Bifurcation, field: Dynamics, structure: UserStructure, slots: Static, throw: bool
+) -> Bifurcation:
+    """`slots` are those of its parameter in its own field and in this one."""
+    kind, start = bifurcation.kind, dataclasses.replace(bifurcation, supercritical=None)
+    solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
+    solved = solve(*without_derivatives((start, field)), slots)
     vector = as_solution(field, solved) if is_traced(field) else solved.unknowns
     value, solution = to_device(_assemble(Static(structure), field, vector, solved))
 
@@ -243,7 +258,7 @@ def find_bifurcation(
         elif is_like or is_analytic(field.program):
             supercritical = terms[0] < 0
     if throw:
-        value, solution = _checked(kind, value, solution, solved.found)
+        value, solution = raising(kind, value, solution, solved.found)
     return dataclasses.replace(
         start,
         value=value,
@@ -253,7 +268,7 @@ def find_bifurcation(
     )
 
 
-def _checked(
+def raising(
     kind: str, value: Array, solution: Orbit | Equilibrium, found: Array
 ) -> tuple[Array, PyTree]:
     message = _FAILURE.format(kind=kind)

@@ -94,10 +94,10 @@ def orbit_from_hopf(
             f"No equilibrium was found near {as_text(x)}. Pass a state at which the field nearly "
             "vanishes."
         )
-    return _small_orbit(find_hopf(rest, parameter, frequency), parameter, solver, None)
+    return small_orbit(find_hopf(rest, parameter, frequency), parameter, solver, None)
 
 
-def _small_orbit(
+def small_orbit(
     oscillation: Oscillation,
     parameter: str,
     solver: diffrax.AbstractSolver | None,
@@ -164,7 +164,7 @@ class HopfFork:
         ]
 
     def _orbit(self, oscillation: Oscillation) -> Orbit:
-        return _small_orbit(oscillation, self.bifurcation.parameter, None, self.bifurcation)
+        return small_orbit(oscillation, self.bifurcation.parameter, None, self.bifurcation)
 
     def _tries(
         self, oscillation: Oscillation, count: int

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Protocol, overload
 
+from jaxorbit._dynamics.dynamics import by_kind
+from jaxorbit._problems.bifurcation.curve import SpecialPoint
 from jaxorbit._problems.bifurcation.orbit_switching import OrbitFork
 from jaxorbit._problems.bifurcation.small_orbits import HopfFork
+from jaxorbit._problems.bifurcation.starts import born_at
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
 from jaxorbit._problems.equilibrium.branch.switching import EquilibriumFork
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
@@ -24,6 +27,7 @@ class Fork(Protocol):
         """
 
 
+@by_kind("_connection")
 def fork_at(bifurcation: Bifurcation) -> Fork | None:
     if bifurcation.kind == "hopf":
         return HopfFork(bifurcation)
@@ -33,24 +37,42 @@ def fork_at(bifurcation: Bifurcation) -> Fork | None:
     return OrbitFork(bifurcation) if has_fork else None
 
 
-def switch_branch(bifurcation: Bifurcation) -> Orbit | Equilibrium:
-    """A solution a short way along the other branch through a bifurcation.
+@overload
+def switch_branch(bifurcation: Bifurcation) -> Orbit | Equilibrium: ...
+
+
+@overload
+def switch_branch(bifurcation: SpecialPoint, kind: str) -> Bifurcation: ...
+
+
+def switch_branch(
+    bifurcation: Bifurcation | SpecialPoint, kind: str | None = None
+) -> Orbit | Equilibrium | Bifurcation:
+    """A solution a short way along the other branch through a bifurcation; or a bifurcation a short
+    way along a curve that is born at a special point.
 
     The step is along the null vector of the Jacobian that is orthogonal to the old branch, for the
     doubled orbit in the case of a period doubling. Where a symmetry lets several branches leave, it
     gives one of them, and `bifurcation_diagram` follows all.
 
     Args:
-        bifurcation: A Hopf point, a period doubling or a branch point; or a border collision of
-            equilibria from which several branches leave.
+        bifurcation: A Hopf point, a period doubling or a branch point; a border collision of
+            equilibria from which several branches leave; a connection; or an item of a curve's
+            `points`.
+        kind: For such an item, the curve to start: "homoclinic", "hopf" or "fold" at a
+            Bogdanov-Takens point, "fold" (of orbits) at a Bautin point, or "torus" at a zero-Hopf
+            or double Hopf point.
 
     Returns:
         At a branch point of equilibria, an `Equilibrium`, for `continue_equilibrium`. Otherwise,
-        and always for a `Map`, an `Orbit`, for `continue_orbit`.
+        and always for a `Map`, an `Orbit`, for `continue_orbit`; beside a connection, one of long
+        period. For a special point, a `Bifurcation` in the first parameter of its curve, for
+        `continue_bifurcation` in the second.
 
     Raises:
-        TypeError: If `bifurcation` is not a `Bifurcation`.
-        ValueError: If it is of another kind, was not found, or is traced or a batch.
+        TypeError: If `bifurcation` is neither a `Bifurcation` nor a `SpecialPoint`.
+        ValueError: If it is of another kind, was not found, or is traced or a batch; or if no curve
+            of this `kind` is born there.
         OrbitError: If nothing is found on the other branch, as at a degenerate point.
 
     Example:
@@ -59,7 +81,13 @@ def switch_branch(bifurcation: Bifurcation) -> Orbit | Equilibrium:
         >>> print(f"{doubling.orbit.period:.2f} {jo.switch_branch(doubling).period:.2f}")
         5.77 11.54
     """
+    if isinstance(bifurcation, SpecialPoint):
+        return born_at(bifurcation, kind)
     require_bifurcation(bifurcation, "switch_branch")
+    if kind is not None:
+        raise ValueError(
+            "`kind` is for an item of a curve's `points`. For a Bifurcation, leave it out."
+        )
     fork = fork_at(bifurcation)
     if fork is None or (solution := next(fork.leaving(), None)) is None:
         raise ValueError(

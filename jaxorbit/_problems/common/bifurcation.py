@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree, ScalarLike
 
 from jaxorbit._backend.values import is_traced, require_concrete
 from jaxorbit._dynamics.display import Table, Tabulated, vector
+from jaxorbit._dynamics.state import Trajectory
 
 if TYPE_CHECKING:
     from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
@@ -28,10 +29,15 @@ class Bifurcation(Tabulated):
         kind: "fold", "hopf" or "branch_point" of an equilibrium; "fold", "period_doubling",
             "torus" or "branch_point" of an orbit. A `Map` has those of an orbit, even at a fixed
             point. Either can have a "border_collision", where it turns back or changes its
-            stability at a kink of the equations.
+            stability at a kink of the equations. A connection between equilibria, from `limits` or
+            `find_connection`, is a "homoclinic", a "heteroclinic" or a "snic" (a saddle-node on a
+            cycle).
         parameter: The name of the continued parameter.
         value: Its value here. NaN if `find_bifurcation` failed.
-        orbit, equilibrium: The solution here; the other is None.
+        orbit, equilibrium: The solution here; the other is None. A connection has the equilibrium
+            that it leaves.
+        path: Of a connection, a `Trajectory` from beside that equilibrium to beside the one that it
+            arrives at; None for any other kind.
         supercritical: For a Hopf point, whether its first Lyapunov coefficient is negative, so
             that the small orbits attract within its plane. None for any other point, and if the
             coefficient vanishes.
@@ -56,6 +62,13 @@ class Bifurcation(Tabulated):
     _pair: ScalarLike = None
     # Of an equilibrium: a size for each component, even one that is zero here.
     _sizes: Array = None
+    # A `Connection`, for those kinds.
+    _connection: PyTree = None
+
+    @property
+    def path(self) -> Trajectory | None:
+        """The states along a connection, from t = 0; None for any other kind."""
+        return None if self._connection is None else self._connection.path(self.equilibrium)
 
     @property
     def _solution(self) -> "Orbit | Equilibrium":
@@ -74,7 +87,10 @@ class Bifurcation(Tabulated):
     def _place(self) -> str:
         if self.orbit is None:
             rest = self.equilibrium
-            return f"x = {vector(rest._state, rest._structure.components.names)}"
+            shown = lambda x: vector(x, rest._structure.components.names)
+            if self._connection is None:
+                return f"x = {shown(rest._state)}"
+            return self._connection.summary(rest._state, shown)
         return f"period {float(self.orbit.period):.10g}"
 
     def _safe_table(self) -> Table:

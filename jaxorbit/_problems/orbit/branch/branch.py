@@ -1,6 +1,8 @@
 """The result of a continuation."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +12,7 @@ from jaxorbit._backend.precision import default_tolerance, real
 from jaxorbit._continuation.arc import NotFound
 from jaxorbit._continuation.follow import describe_unresolved
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
@@ -33,6 +36,7 @@ class Branch(Tabulated):
         orbits: The orbit at each point.
         stable: Whether each is stable.
         bifurcations: In order along the curve.
+        limits: The connections in which it ends, where its period explodes.
         stop_reasons: Why the branch ends, at its first point and at its last.
         unresolved: Ranges (low, high) of the parameter in which the stability changes by more than
             the bifurcations explain, so that one may be missing. It is nearly always empty.
@@ -58,6 +62,24 @@ class Branch(Tabulated):
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @functools.cached_property
+    def _limits(self) -> dict[int, Bifurcation | str]:
+        """By the index of each end that is `period_exploded`: its limit, or why it has none."""
+        ends = (end for end in (0, -1) if self.stop_reasons[end] == "period_exploded")
+        return {end: limit_of(self, end) for end in ends}
+
+    @property
+    def limits(self) -> list[Bifurcation]:
+        """A "homoclinic", "heteroclinic" or "snic" for each end that is `period_exploded`.
+
+        They are solved for when first asked for. One that cannot be is left out with a warning.
+        """
+        for end, limit in self._limits.items():
+            if isinstance(limit, str):
+                place = f"{self.parameter} = {self.values[end]:.8g}"
+                warnings.warn(f"The end at {place} is left out of `limits`: {limit}.", stacklevel=2)
+        return [limit for limit in self._limits.values() if isinstance(limit, Bifurcation)]
 
     def at(self, value: float) -> list[Orbit]:
         """Every orbit of the branch at this value of the parameter, solved there exactly.
@@ -149,3 +171,9 @@ class Branch(Tabulated):
             ("", self.parameter, "period"),
             describe_unresolved(self.unresolved, self.parameter),
         )
+
+
+@by_kind("orbits._orbits._curve.field")
+def limit_of(branch: Branch, end: int) -> Bifurcation | str:
+    """The connection at the end with this index, or why there is none."""
+    return "this kind of system has no connections"

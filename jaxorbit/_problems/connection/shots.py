@@ -1,0 +1,117 @@
+"""Following one state as far as it goes, forwards or backwards. For the host."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxorbit._backend.precision import epsilon, integer, real
+from jaxorbit._backend.primitives import type_of
+from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.pointwise import linearised
+from jaxorbit._dynamics.program import Program, trace
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._linalg.decompositions import eigenvalues
+from jaxorbit._linalg.dense import solve_linear
+from jaxorbit._problems.connection.connection import accuracy_of, propagator_of
+from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
+from jaxorbit._problems.trajectory.failures import outcome
+from jaxorbit._problems.trajectory.start import shifted
+from jaxorbit._propagation.shot import Path, Plan
+
+# A motion on a manifold starts at this share of the range in which that is flat, in 64 and 32 bits.
+OFFSET = 1e-4, 1e-2
+# The steps of the first try. Each further one has twice as many, up to the second.
+_FIRST_STEPS, _MOST_STEPS = 2**11, 2**22
+# A path has escaped if so many tries in a row get less far than the last, while it grows.
+_STRIKES = 2
+# A field counts as linear until its Jacobian has changed by this share.
+_NONLINEARITY = 0.3
+
+
+@functools.lru_cache(maxsize=64)
+def _reversed_program(program: Program) -> tuple[Program, tuple]:
+    *numbers, t, x = (
+        jax.ShapeDtypeStruct(v.shape, v.dtype) for v in map(type_of, program.jaxpr.invars)
+    )
+
+    def call(numbers: list, t: Array, x: Array) -> tuple:
+        rate, *rest = program(numbers, -t, x)
+        return -rate, *rest
+
+    with jax.core.eval_context():
+        return trace(call, (numbers, t, x), is_field=True)
+
+
+def reversed_in_time(field: Dynamics) -> Dynamics:
+    """It must have no resets."""
+    program, captured = _reversed_program(field.program)
+    leaves = *field.captured, *field.leaves
+    return dataclasses.replace(field, leaves=leaves, captured=captured, program=program)
+
+
+class Motion(NamedTuple):
+    """The states at the first so many of the times, and why there are no more."""
+
+    states: np.ndarray
+    result: RESULTS
+    is_stiff: bool
+
+
+def followed(
+    field: Dynamics,
+    x: np.ndarray,
+    ts: np.ndarray,
+    scale: np.ndarray,
+    tolerance: float,
+    *,
+    is_stiff: bool = False,
+    most_steps: int = _MOST_STEPS,
+) -> Motion:
+    """From `x` at the first time. Errors are relative to `scale`, or to how far it has moved."""
+    states, steps, strikes, gain = real(x)[None], _FIRST_STEPS, 0, 0.0
+    scale = np.maximum(scale, 100 * epsilon() * abs(x) / tolerance)
+    checks = np.bool_(not field.features.is_plain)
+    while True:
+        rest, sizes = ts[len(states) - 1 :], np.maximum(scale, np.ptp(states, axis=0))
+        shares, count = real((rest - rest[0]) / (rest[-1] - rest[0])), len(rest) - 1
+        accuracy = accuracy_of(real(tolerance), real(sizes))
+        plan = Plan(shares, np.arange(count) > 0, accuracy, integer(steps + 2 * count), np.True_)
+        nodes = real(np.vstack([states[-1], np.full((count - 1, len(x)), np.nan)]))
+        own, path = shifted(field, real(rest[0])), Path(nodes, real([rest[-1] - rest[0]]))
+        shot = propagator_of(field, is_stiff).shoot(own, path, plan, checks)
+        new = np.vstack([shot.starts[1:], shot.ends[-1:] if shot.finished else nodes[:0]])
+        states = np.vstack([states, new[np.isfinite(new).all(1)]])
+        result = RESULTS(int(outcome(shot, plan)))
+        if result != RESULTS.max_steps_reached or len(states) == len(ts):
+            return Motion(states, result, is_stiff)
+        has_grown = np.max((shot.high - shot.low) / sizes) > 1.2
+        before, gain = gain, ts[len(states) - 1] - rest[0]
+        strikes = strikes + 1 if has_grown and gain <= before else 0
+        left = ts[-1] - ts[len(states) - 1]
+        if not (is_stiff or has_grown):
+            is_stiff = is_stiff_at(own, states[-1:], left, explicit_steps(field, 0))
+        if strikes >= _STRIKES or (steps := 2 * steps) > most_steps:
+            return Motion(states, RESULTS.nonfinite if strikes else result, is_stiff)
+
+
+def linear_reach(field: Dynamics, x: np.ndarray, mode: np.ndarray, rate: float) -> float:
+    """The multiple of `mode` by which one can move from `x` before the field is far from linear,
+    for motion at this `rate`. It is at most the size of the state, or 1."""
+    jacobian, largest = linearised(field, real(x))[1], max(abs(x).max(), 1) / abs(mode).max()
+    # Eigenvalues of the change against the resolvent do not depend on the components' units.
+    resolvent = jacobian - 1.3 * np.exp(1j) * rate * np.eye(len(x))
+
+    def is_linear(size: float) -> bool:
+        changes = (linearised(field, real(x + s * mode))[1] - jacobian for s in (size, -size))
+        shares = (abs(eigenvalues(solve_linear(resolvent, change))).max() for change in changes)
+        return all(share < _NONLINEARITY for share in shares)
+
+    size = largest * epsilon() ** 0.75
+    for factor in (16, 2):
+        while size < largest and is_linear(min(factor * size, largest)):
+            size = min(factor * size, largest)
+    return size
