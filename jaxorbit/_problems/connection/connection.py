@@ -27,7 +27,9 @@ def propagator_of(field: Dynamics, is_stiff: bool) -> Propagator:
     return (stiff_propagator if is_stiff else explicit_propagator)(field)
 
 
-def accuracy_of(tolerance: Array, scale: Array) -> Accuracy:
+def accuracy_of(tolerance: Array, scale: Array, level: Array) -> Accuracy:
+    """For a motion of this `scale` about this `level`, whose rounding no step could get below."""
+    scale = namespace((scale, level)).maximum(scale, abs(level))
     return Accuracy(tolerance, _TANGENT_SLACK * tolerance, scale, np.zeros(len(scale), bool))
 
 
@@ -58,7 +60,7 @@ class Connection:
     is_stiff: bool = dataclasses.field(metadata={"static": True})
 
     def curve(self, field: Dynamics) -> Curve:
-        accuracy = accuracy_of(self.tolerance, self.scale)
+        accuracy = accuracy_of(self.tolerance, self.scale, self.target)
         return curve_through(field, self.times, self.nodes, accuracy, self.is_stiff)
 
     def summary(self, source: Array, shown: Callable[[Array], str]) -> str:

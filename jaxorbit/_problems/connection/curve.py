@@ -35,12 +35,20 @@ from jaxorbit._problems.equilibrium.branch.corrector import steady_for
 _LEAST_SHARE = 1e-3
 # How many times faster than all else the level of a component may move, in units of its scale.
 _DRIFT = 5
+# A mesh has room to spare at this share of the error that is allowed.
+_SPARE = 0.03
 _MOST_REFINEMENTS, _MOST_STEPS_BETWEEN = 4, 100
 # A loop that shrinks to a Bogdanov-Takens point is followed until that is so many steps away; and
 # its size must head for zero there to within this share.
-_SHORT_OF_TAKENS, _SHRINKS_TO = (1e-2, 1e-1), 0.25
+_SHORT_OF_TAKENS, _SHRINKS_TO = (1e-2, 1e-1), 0.5
 # The path has met a further equilibrium if its time doubles while the parameters move by this step.
 _STANDSTILL = 1e-5, 1e-3
+
+
+def _noise(point: ConnectionPoint) -> float:
+    """The error from the mesh and from rounding, or the last correction of a solve that stalled."""
+    solved = point.known and point.known.solved
+    return solved.check.discretisation if solved else point.error
 
 
 class ConnectionCurve(TwoParameterCorrector[Facts]):
@@ -105,6 +113,12 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         scale = np.append(np.fmax(sizes, room), max(position.scale[-1], moved))
         return scale, position.mesh_tolerance
 
+    def stand_at(self, point: ConnectionPoint) -> None:
+        """A mesh that was made finer for some points need not stay so."""
+        if point.known is not None and _noise(point) < _SPARE * self.tol:
+            coarser = min(self.problem.tolerance / _SPARE**0.5, _solve.first_tolerance(self.tol))
+            self.problem = dataclasses.replace(self.problem, tolerance=real(coarser))
+
     def move_to(self, origin: np.ndarray, scale: np.ndarray) -> None:
         problem, own = self.draft_of(origin, scale)
         self.problem = problem.anchored(own)
@@ -123,7 +137,9 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         return np.vstack([np.zeros((count, 2)), solved])
 
     def has_settled(self, change: np.ndarray, direction: np.ndarray) -> bool:
-        return bool(size_of(self.problem, change[len(self.problem.times) :]) <= self.tol)
+        return bool(
+            size_of(self.problem, change[len(self.problem.times) :]) <= _solve.YIELD * self.tol
+        )
 
     def examined(
         self, point: ConnectionPoint, jacobian: Jacobian, rest: None
@@ -141,16 +157,19 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
     ) -> ConnectionPoint:
-        """Again on a finer mesh, if it has come down to the noise of this one."""
-        point, tolerance = super().solve(vector, normal, scale), self.problem.tolerance
-        solved = point.known and point.known.solved
-        noise = solved.check.discretisation if solved else point.error**2
-        is_noisy = self.tol / 2 < noise < np.inf if solved else noise < self.tol
-        if not is_noisy or tolerance <= _solve.least_tolerance():
-            return point
-        finer = max(_solve.TIGHTER * tolerance, _solve.least_tolerance())
-        self.problem = dataclasses.replace(self.problem, tolerance=real(finer))
-        return self.solve(vector, normal, scale)
+        """Again on a finer mesh, if it has come down to the noise of this one and that helps."""
+        point = super().solve(vector, normal, scale)
+        while self.tol < (noise := _noise(point)) < self.tol**0.5:
+            if (tolerance := self.problem.tolerance) <= _solve.least_tolerance():
+                break
+            self.problem = dataclasses.replace(
+                self.problem, tolerance=real(_solve.finer(tolerance))
+            )
+            if not _noise(again := super().solve(vector, normal, scale)) < noise / 2:
+                self.problem = dataclasses.replace(self.problem, tolerance=tolerance)
+                break
+            point = again
+        return point
 
     def interpolated(
         self, vector: np.ndarray, direction: np.ndarray, beside: ConnectionPoint
@@ -179,8 +198,9 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
             (v[:-2] - v[-2]) / problem.scale
             for v in map(self.states, (end.vector, arc.direction(end)))
         )
-        # Along the tangent, its size would be zero after this step. The width shrinks a little faster.
-        ahead = -np.sum(loop**2) / np.sum(loop * change)
+        # Its length is about proportional to the distance, and so would be zero after this step.
+        tip = np.linalg.norm(loop, axis=1).argmax()
+        ahead = -(loop[tip] @ loop[tip]) / (loop[tip] @ change[tip])
         foreseen = ahead * arc.direction(end)[-2:]
         if not (ahead > 0 and weights @ foreseen**2 < by_precision(*_SHORT_OF_TAKENS) ** 2):
             return None
@@ -190,9 +210,9 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
             low <= found[index] <= high for index, low, high in self.bounds
         ):
             return None
-        miss = found[-2:] - start[-2:] - (1 + _SHRINKS_TO) * foreseen
+        miss = found[-2:] - start[-2:] - foreseen
         is_inside = np.all(abs(found - start)[:-2] <= 2 * problem.scale)
-        if not (is_inside and weights @ miss**2 <= (2 * _SHRINKS_TO) ** 2 * weights @ foreseen**2):
+        if not (is_inside and weights @ miss**2 <= _SHRINKS_TO**2 * weights @ foreseen**2):
             return None
         vector = np.concatenate(
             [problem.times, np.tile(found[:-2], len(problem.times) + 2), found[-2:]]

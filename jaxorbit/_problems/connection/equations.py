@@ -124,7 +124,7 @@ class Truncated:
         return self.steady.field_at(self.point(vector, 0))
 
     def curve(self, vector: Array) -> Curve:
-        accuracy = accuracy_of(self.tolerance, self.scale)
+        accuracy = self.plan(vector).accuracy
         return curve_through(
             self.field(vector), self.times, self.nodes(vector), accuracy, self.is_stiff
         )
@@ -174,8 +174,9 @@ class Truncated:
         right = right / xp.sqrt(xp.sum(right**2))
         return right, matmul(onto.T, right)
 
-    def plan(self) -> Plan:
-        count, accuracy = len(self.times) - 1, accuracy_of(self.tolerance, self.scale)
+    def plan(self, vector: Array) -> Plan:
+        level, count = stop_gradient(self.equilibria(vector)[1]), len(self.times) - 1
+        accuracy = accuracy_of(self.tolerance, self.scale, level)
         shares = (self.times - self.times[0]) / (self.times[-1] - self.times[0])
         most = integer(_MOST_STEPS + 64 * count)
         return Plan(shares, xp.zeros(count, bool), accuracy, most, xp.asarray(True))
@@ -188,7 +189,7 @@ class Truncated:
 
     def segments(self, vector: Array, *, precise: bool = False) -> tuple[Array, Array]:
         """Each one's end; and its Jacobian by its node, the whole time and the parameters."""
-        field, slots, plan = self.steady.field, self.steady.slots, self.plan()
+        field, slots, plan = self.steady.field, self.steady.slots, self.plan(vector)
         inputs = xp.append(self.times[-1] - self.times[0], self.parameters(vector))
         path, propagator = (
             Path(self.nodes(vector)[:-1], inputs),

@@ -59,7 +59,7 @@ class _Lap(NamedTuple):
     @classmethod
     def of(cls, orbit: Orbit) -> "_Lap":
         curve = to_host(without_spare_nodes(orbit))._curve
-        shares, xs = dense_samples(curve, _SAMPLES)
+        shares, xs = (part[:-1] for part in dense_samples(curve, _SAMPLES))
         scale = real(extent(xs))
         speeds = lambda xs: np.linalg.norm(rates(curve.field, 0, xs) / scale, axis=1)
         first = int(speeds(xs).argmin())

@@ -104,7 +104,7 @@ class ConnectionFork:
         source, target = problem.equilibria(vector)
         xs = np.vstack([xs[first:], xs[: first + 1] + (target - source) * (len(legs) == 1)])
         ts, tol = np.append(0, np.cumsum(np.roll(durations, -first))), real(default_tolerance())
-        accuracy = accuracy_of(tol, real(_mesh.extent(xs, problem.scale)))
+        accuracy = accuracy_of(tol, real(_mesh.extent(xs, problem.scale)), 0 * xs[0])
         curve = curve_through(problem.field(vector), real(ts), real(xs), accuracy, problem.is_stiff)
         x0, zero = self.structure.layout.unflatten(curve.nodes[0]), integer(0)
         return Orbit(x0, tol, tol, zero, zero, curve, None, self.structure)

@@ -94,13 +94,14 @@ def is_well_placed(draft: Draft, growths: np.ndarray) -> bool:
 
 
 def dense_samples(curve: Curve, count: int = _SAMPLES) -> tuple[np.ndarray, np.ndarray]:
-    """Shares of the period and their states, close together wherever the motion is fast."""
+    """Shares of the period from 0 to all but 1, and their states; dense where the motion is fast."""
     times = np.unique(curve.times)
     each = -(-count // (len(times) - 1)) + 1
     shares = (times[:-1, None] + np.diff(times)[:, None] * np.arange(each) / each).ravel()
+    shares = np.append(shares, 1 - 8 * epsilon())
     for _ in range(_REFINEMENTS):
         states = shoot_through(curve, shares := np.unique(real(shares)))
-        chords = np.nan_to_num(abs(np.diff(states, axis=0)) / curve.accuracy.scale).max(1)
+        chords = np.nan_to_num(abs(np.diff(states, axis=0)) / extent(states)).max(1)
         if not (long := np.flatnonzero(chords > _FINEST_CHORD)).size or len(shares) > 64 * count:
             break
         known = shares
@@ -146,7 +147,8 @@ def remeshed(draft: Draft, growths: np.ndarray) -> Draft | None:
     draft = _trimmed(draft)
     curve, (start, end) = draft.problem.curve(draft.vector), draft.problem.times[[0, -1]]
     shares, states = dense_samples(curve)
-    ts, xs = np.append(start + shares * (end - start), end), np.vstack([states, draft.nodes[-1:]])
+    ts = np.append(start + shares[:-1] * (end - start), end)
+    xs = np.vstack([states[:-1], draft.nodes[-1:]])
     dense = rescaled(draft.with_nodes(ts, xs))
     if not np.isfinite(xs).all() or (new := placed(dense, np.interp(ts, times, grown))) is None:
         return None

@@ -123,7 +123,7 @@ def _carried_over(start: Draft, field: Dynamics) -> _Way:
         own = xp.ptp(before.nodes(way.vector), 0)
         scale = xp.maximum(own, way.scale * xp.minimum(xp.max(own / way.scale), 1))
         is_coarse = (way.share == 1) & (way.error > tol)
-        finer = xp.maximum(_solve.TIGHTER * way.tolerance, _solve.least_tolerance())
+        finer = _solve.finer(way.tolerance)
         tolerance, goals = select(is_coarse, (finer, way.goals / 4), (way.tolerance, way.goals))
         times = _stretched(before, way.vector, goals)
         predicted = way.vector + (share - way.share) * way.slope

@@ -28,6 +28,8 @@ OFFSET = 1e-4, 1e-2
 _FIRST_STEPS, _MOST_STEPS = 2**11, 2**22
 # A path has escaped if so many tries in a row get less far than the last, while it grows.
 _STRIKES = 2
+# No step is asked for an error of fewer roundings of the state.
+_ROUNDING = 100
 # A field counts as linear until its Jacobian has changed by this share.
 _NONLINEARITY = 0.3
 
@@ -73,12 +75,13 @@ def followed(
 ) -> Motion:
     """From `x` at the first time. Errors are relative to `scale`, or to how far it has moved."""
     states, steps, strikes, gain = real(x)[None], _FIRST_STEPS, 0, 0.0
-    scale = np.maximum(scale, 100 * epsilon() * abs(x) / tolerance)
     checks = np.bool_(not field.features.is_plain)
     while True:
         rest, sizes = ts[len(states) - 1 :], np.maximum(scale, np.ptp(states, axis=0))
         shares, count = real((rest - rest[0]) / (rest[-1] - rest[0])), len(rest) - 1
-        accuracy = accuracy_of(real(tolerance), real(sizes))
+        accuracy = accuracy_of(
+            real(tolerance), real(sizes), _ROUNDING * epsilon() / tolerance * states[-1]
+        )
         plan = Plan(shares, np.arange(count) > 0, accuracy, integer(steps + 2 * count), np.True_)
         nodes = real(np.vstack([states[-1], np.full((count - 1, len(x)), np.nan)]))
         own, path = shifted(field, real(rest[0])), Path(nodes, real([rest[-1] - rest[0]]))

@@ -27,9 +27,9 @@ from jaxorbit._solve.newton import LEVEL, Correction, damped, undamped
 # In the units of the unknowns.
 _LONGEST_CORRECTION = 2.0
 # The first mesh's tolerance is this share of the error to reach, and each finer one of the last.
-MESH_SHARE, TIGHTER = 1e-2, 0.03
+_MESH_SHARE, _TIGHTER = 1e-2, 0.03
 # The tails are made so long that cutting them off costs this share of the error to reach.
-TRUNCATION_SHARE = 1e-4
+_TRUNCATION_SHARE = 1e-4
 # A result's path ends this near its saddles, in 64 and 32 bits, or this near a saddle-node; unless
 # that takes more than this share of the room for segments.
 _REACH, _CENTRE_REACH, _ROOM_FOR_LOOKS = (1e-6, 1e-3), (1e-3, 1e-2), 0.25
@@ -74,11 +74,15 @@ class Solved(NamedTuple):
 
 
 def first_tolerance(tol: float) -> Array:
-    return real(max(MESH_SHARE * tol, least_tolerance()))
+    return real(max(_MESH_SHARE * tol, least_tolerance()))
 
 
 def least_tolerance() -> float:
     return 4 * epsilon()
+
+
+def finer(tolerance: Array) -> Array:
+    return xp.maximum(_TIGHTER * tolerance, real(least_tolerance()))
 
 
 def refusal(field: Dynamics) -> str | None:
@@ -122,7 +126,7 @@ def _shortfalls(solved: Solved, tol: float, *, for_looks: bool) -> np.ndarray:
     if for_looks:
         reach = by_precision(*(_CENTRE_REACH if problem.kind == "snic" else _REACH))
     # The error falls at least as the square of the distance.
-    wanted = np.fmax(check.distances / reach, (check.truncation / TRUNCATION_SHARE / tol) ** 0.5)
+    wanted = np.fmax(check.distances / reach, (check.truncation / _TRUNCATION_SHARE / tol) ** 0.5)
     possible = check.distances / (10 * _mesh.rounding_distance(draft))
     return np.log(np.fmax(np.minimum(wanted, possible), 1))
 
@@ -162,9 +166,8 @@ def improved(solved: Solved, tol: float, trust: float, *, for_looks: bool) -> Dr
             return better
     if (durations := _durations(solved, tol, trust, for_looks=for_looks)).any():
         return _mesh.lengthened(_mesh.rescaled(draft), check.ends, durations)
-    if not check.discretisation <= tol / 2 and draft.problem.tolerance > least_tolerance():
-        finer = max(TIGHTER * draft.problem.tolerance, least_tolerance())
-        return draft.changed(tolerance=real(finer))
+    if not check.discretisation <= tol and draft.problem.tolerance > least_tolerance():
+        return draft.changed(tolerance=real(finer(draft.problem.tolerance)))
     return None
 
 

@@ -58,7 +58,7 @@ def _finer_gaps(problem: Truncated, vector: Array) -> Array:
         return xp.where(outcome(shot, plan) == np.int32(RESULTS.successful), shot.extra, np.nan)
 
     path = Path(problem.nodes(vector)[:-1], (problem.times[-1] - problem.times[0])[None])
-    ends = in_groups(run, vectorise=False)(problem.field(vector), path, problem.plan())
+    ends = in_groups(run, vectorise=False)(problem.field(vector), path, problem.plan(vector))
     return problem.gaps(vector, ends)
 
 
@@ -73,6 +73,8 @@ def _curvature(problem: Truncated, vector: Array, end: int, own: End, rows: Arra
     # The excess is quadratic, and so dies out at twice the slowest rate of the path or sooner.
     slowest = own.spectrum.values.real[problem.unstable if end else problem.leaving - 1]
     shifted = matmul(matmul(rows, own.matrix), rows.T) - 2 * slowest * matmul(rows, rows.T)
+    rounding = matmul(abs(rows), matmul(abs(own.jacobian), abs(node)) / problem.scale)
+    excess = xp.where(abs(excess) > 16 * epsilon() * rounding, excess, 0)
     return abs(solve_linear(shifted, excess))
 
 
