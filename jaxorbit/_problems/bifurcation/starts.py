@@ -1,6 +1,5 @@
 """From a special point of one curve to a bifurcation on another that is born there."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from jaxorbit._backend.precision import by_precision, default_tolerance, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._dynamics.results import OrbitError
-from jaxorbit._linalg.eigenvalues.dense import spectrum
+from jaxorbit._linalg.decompositions import two_sided_eigen
 from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve, SpecialPoint, curve_corrector
 from jaxorbit._problems.bifurcation.hopf import Oscillation
@@ -129,39 +128,71 @@ def _critical(
     outward = np.append(nodes - nodes.mean(0), np.zeros(len(vector) - nodes.size))
     normal = curve.weights(vector, scale) * outward
     point = curve.searched(vector, normal, scale) or curve.solve(vector, normal, scale)
-    if not point.found:
+    if not (point.found and curve.critical.is_genuine(point.vector)):
         return None
-    if not curve.critical.is_genuine(point.vector):
-        raise ValueError(
-            "No curve of torus points is born here. The multipliers of the small orbits that would "
-            "cross the unit circle are real: they are neutral saddles."
-        )
     values = point.vector[[curve.index - 1, curve.index]]
-    found = curve.bifurcation(point)
-    return dataclasses.replace(found, _span=spans[0]), origin.steps_to(values - origin.point[-2:])
+    return curve.bifurcation(point), origin.steps_to(values - origin.point[-2:])
 
 
-def _of_orbits(kind: str, pairs: int, origin: Origin) -> Bifurcation | None:
-    """A small orbit of the critical pair, or of the first of two `pairs`, is held at its size while
-    both parameters move."""
-    found = spectrum(origin.steady.linearised(origin.point)[1][:, :-2])
-    values = found.values[found.are_complex & (found.values.imag > 0)]
-    values = values[np.argsort(abs(values.real / values.imag))]
-    frequency = origin.frequency or values[0].imag
-    others = np.delete(values, abs(values - 1j * frequency).argmin()).imag
-    cosine = (
-        None if kind == "fold" else np.cos(2 * np.pi * others[0] / frequency) if pairs > 1 else 1.0
+def _modes(origin: Origin) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
+    """The eigenvalues, the right vectors and their duals as rows; and the places of the pairs, first
+    that of the curve and then by their nearness to the axis."""
+    jacobian, sizes = origin.steady.linearised(origin.point)[1][:, :-2], origin.sizes
+    values, lefts, rights = two_sided_eigen(jacobian * sizes / sizes[:, None])
+    duals = lefts.T.conj() / np.sum(lefts.conj() * rights, 0)[:, None]
+    pairs = sorted(
+        np.flatnonzero(values.imag > 0), key=lambda i: abs(values[i].real / values[i].imag)
     )
+    if origin.frequency:
+        pairs.insert(0, pairs.pop(int(abs(values[pairs] - 1j * origin.frequency).argmin())))
+    return values, rights.T * sizes, duals / sizes, pairs
+
+
+def _at_bautin(origin: Origin) -> Bifurcation | None:
+    return _of_orbits("fold", origin, origin.frequency, lambda orbit: None)
+
+
+def _at_double_hopf(origin: Origin) -> Bifurcation | None:
+    values, _, _, pairs = _modes(origin)
+    own, other = values[pairs[:2]].imag
+    return _of_orbits("torus", origin, own, lambda orbit: np.cos(2 * np.pi * other / own))
+
+
+def _at_zero_hopf(origin: Origin) -> Bifurcation | None:
+    """With ξ' = b|z|² and |z|' = cξ|z| among its terms, the second frequency is |z|√(-2bc)."""
+    values, rights, duals, (pair, *_) = _modes(origin)
+    zero, mode = abs(values).argmin(), rights[pair]
+    bent = lambda along: origin.steady.bent_by_state(origin.point, real(along))[0]
+    b = duals[zero] @ (bent(mode.real) @ mode.real + bent(mode.imag) @ mode.imag)
+    c = duals[pair] @ bent(rights[zero].real) @ mode
+    if not (squared := -2 * b.real * c.real) > 0:
+        raise ValueError(
+            "No curve of torus points is born at this zero_hopf. Its small orbits have real "
+            "multipliers there: they are neutral saddles. Follow one with `continue_orbit`."
+        )
+
+    def cosine(orbit: Orbit) -> float:
+        nodes = np.asarray(orbit._curve.nodes)
+        radius = abs((nodes - nodes.mean(0)) @ duals[pair]).mean()
+        return np.cos(radius * squared**0.5 * float(orbit.period))
+
+    return _of_orbits("torus", origin, values[pair].imag, cosine)
+
+
+def _of_orbits(
+    kind: str, origin: Origin, frequency: float, cosine: Callable[[Orbit], float | None]
+) -> Bifurcation | None:
+    """A small orbit of this `frequency` is held at its size while both parameters move. `cosine`
+    estimates that of its critical multipliers' angle."""
     rest = equilibrium_at(origin.steady, origin.structure, origin.point)
     with tracing():
-        smallest = small_orbit(
-            Oscillation(rest, frequency, origin.sizes), origin.parameters[0], None, None
-        )
+        oscillation = Oscillation(rest, frequency, origin.sizes)
+        smallest = small_orbit(oscillation, origin.parameters[0], None, None)
 
     def of_size(factor: float) -> tuple[Bifurcation, float] | None:
         with tracing():
             orbit = smallest if factor == 1 else _enlarged(smallest, origin, factor)
-        return None if orbit is None else _critical(kind, orbit, origin, cosine)
+        return None if orbit is None else _critical(kind, orbit, origin, cosine(orbit))
 
     for factor in _ENLARGEMENTS:
         if (start := of_size(factor)) is not None:
@@ -178,9 +209,9 @@ def _of_orbits(kind: str, pairs: int, origin: Origin) -> Bifurcation | None:
 # By the kind of a special point and of a curve. Each runs on the host, and may find nothing.
 STARTS: dict[str, dict[str, Callable[[Origin], Bifurcation | None]]] = {
     "bogdanov_takens": {kind: functools.partial(_of_equilibria, kind) for kind in ("fold", "hopf")},
-    "bautin": {"fold": functools.partial(_of_orbits, "fold", 1)},
-    "zero_hopf": {"torus": functools.partial(_of_orbits, "torus", 1)},
-    "double_hopf": {"torus": functools.partial(_of_orbits, "torus", 2)},
+    "bautin": {"fold": _at_bautin},
+    "zero_hopf": {"torus": _at_zero_hopf},
+    "double_hopf": {"torus": _at_double_hopf},
 }
 
 

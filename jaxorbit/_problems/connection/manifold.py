@@ -1,7 +1,6 @@
 """`manifold`: motions that start just beside a solution, along its eigenvectors."""
 
 import math
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -44,12 +43,13 @@ from jaxorbit._propagation.curve import equal_nodes
 from jaxorbit._propagation.mesh import max_steps
 from jaxorbit._propagation.shot import Path, Plan
 
-# All trajectories get four times the samples, up to the second, while a chord of one is longer than
-# this share of its size.
-_SAMPLES, _MOST_SAMPLES, _LONGEST_CHORD = 512, 8192, 0.05
-# The starts round an equilibrium lie on an ellipse that is at least this flat. Any flatter, and the
-# manifold's curvature would put them all on one side of its slow direction.
-_FLATTEST = 1e-3, 1e-1
+# A trajectory gets more samples, up to about the second, wherever a chord is longer than this share
+# of its size.
+_SAMPLES, _MOST_SAMPLES, _LONGEST_CHORD, _REFINEMENTS = 512, 2**14, 0.05, 3
+# Two real rates on a surface count as unequal if they differ by this share.
+_UNEQUAL = 0.1
+# After so many time constants, a start has gone well beyond the range in which the field is linear.
+_DEPARTURE = 14
 # A Floquet vector is carried round in at least so many pieces, of this logarithm of growth each.
 _FEWEST_PIECES, _MOST_PIECES, _GROWTH = 64, 4096, 2
 # The sign of the time in which each leaves its solution.
@@ -94,22 +94,22 @@ def floquet_directions(orbit: Orbit, sign: int) -> tuple[np.ndarray, np.ndarray]
     return logs[chosen], found.vectors[:, chosen]
 
 
-def _ellipse(matrix: np.ndarray, count: int) -> np.ndarray:
-    """Points on a curve that the linear flow of `matrix` crosses once, and then spreads evenly."""
+def _ring(matrix: np.ndarray, time: float, count: int) -> np.ndarray:
+    """Points, as columns, on a closed curve that the linear flow of `matrix` crosses once."""
     angles = 2 * np.pi * (np.arange(count) + 0.5) / count
-    form = linalg.solve_continuous_lyapunov(matrix.T, np.eye(2))
-    circle = linalg.solve_triangular(
-        linalg.cholesky(form), np.array([np.cos(angles), np.sin(angles)])
-    )
-    slow, fast = np.sort(linalg.eigvals(matrix).real)
-    time = min(
-        -np.log(by_precision(*OFFSET)) / slow, -np.log(by_precision(*_FLATTEST)) / (fast - slow)
-    )
-    points = linalg.expm(-time * (matrix - slow * np.eye(2))) @ circle
+    circle, (values, vectors) = np.array([np.cos(angles), np.sin(angles)]), linalg.eig(matrix)
+    slow, fast = values.real[order := values.real.argsort()]
+    if fast - slow <= _UNEQUAL * slow:
+        form = linalg.solve_continuous_lyapunov(matrix.T, np.eye(2))
+        points = linalg.solve_triangular(linalg.cholesky(form), circle)
+    else:
+        # From a circle all would leave along the fast direction. These take it at different times.
+        circle[1] *= np.exp(-(fast - slow) * min(time, _DEPARTURE / slow) * circle[0] ** 2)
+        points = vectors.real[:, order] @ circle
     return points / np.linalg.norm(points, axis=0).max()
 
 
-def _beside_equilibrium(rest: Equilibrium, sign: int, count: int) -> _Starts:
+def _beside_equilibrium(rest: Equilibrium, sign: int, time: float, count: int) -> _Starts:
     field, x = rest._field, rest._state
     if not field.is_autonomous:
         raise ValueError("`manifold` takes the equilibrium of a system that does not depend on t.")
@@ -122,7 +122,7 @@ def _beside_equilibrium(rest: Equilibrium, sign: int, count: int) -> _Starts:
     between = growths[directions - 1 : directions + 1].mean()
     form, basis, _ = linalg.schur(matrix, sort=lambda real, imaginary: real > between)
     own = form[:directions, :directions]
-    points = np.array([[1.0, -1.0]]) if directions == 1 else _ellipse(own, count)
+    points = np.array([[1.0, -1.0]]) if directions == 1 else _ring(own, time, count)
     modes = (basis[:, :directions] @ points).T * units
     if directions == 1:
         modes *= np.sign(modes[0, abs(modes[0]).argmax()])
@@ -162,10 +162,27 @@ def _beside_orbit(orbit: Orbit, sign: int, count: int) -> _Starts:
     )
 
 
-def _is_coarse(motion: Motion) -> bool:
-    if motion.result != RESULTS.successful:
-        return False
-    return bool(abs(np.diff(motion.states, axis=0) / extent(motion.states)).max() > _LONGEST_CHORD)
+def _trajectory(
+    field: Dynamics, x: np.ndarray, ts: np.ndarray, scale: np.ndarray, is_stiff: bool
+) -> tuple[np.ndarray, Motion]:
+    """At these times, and more of them where the motion is fast."""
+    tolerance = float(first_tolerance(default_tolerance()))
+    for refinement in range(_REFINEMENTS + 1):
+        motion = followed(field, x, ts, scale, tolerance, is_stiff=is_stiff)
+        if motion.result not in (RESULTS.successful, RESULTS.nonfinite):
+            advice = explanation(motion.result, " on the manifold")
+            raise OrbitError(advice.replace("End `ts` sooner", "Pass a shorter `time`"))
+        ts, is_stiff = ts[: len(motion.states)], motion.is_stiff
+        chords = abs(np.diff(motion.states, axis=0) / extent(motion.states, scale)).max(1)
+        pieces = np.where(chords > _LONGEST_CHORD, np.ceil(2 * chords / _LONGEST_CHORD), 1)
+        if refinement == _REFINEMENTS or not len(chords) < pieces.sum() <= _MOST_SAMPLES:
+            break
+        known = np.append(0, np.cumsum(pieces))
+        # Few lengths, since JAX compiles what a user does with the states for each.
+        ts = np.interp(
+            np.linspace(0, known[-1], 2 ** math.ceil(math.log2(known[-1])) + 1), known, ts
+        )
+    return ts, motion
 
 
 @by_kind()
@@ -178,37 +195,19 @@ def swept(
             "A stable manifold is followed backwards in time, and a reset cannot be undone. Only the "
             "unstable manifold of a system with resets can be had."
         )
+    sweep, is_stiff = [], False
     with on_host():
-        return _swept_by_flow(field, solution, sign, time, count)
-
-
-def _swept_by_flow(
-    field: Dynamics, solution: Orbit | Equilibrium, sign: int, time: float, count: int
-) -> Sweep:
-    beside: Callable = _beside_orbit if isinstance(solution, Orbit) else _beside_equilibrium
-    starts, samples = beside(solution, sign, count), _SAMPLES
-    field, tolerance = (
-        field if sign > 0 else reversed_in_time(field),
-        float(first_tolerance(default_tolerance())),
-    )
-    while True:
-        ts, motions = np.linspace(0, time, samples + 1), list[Motion]()
-        for start, x in zip(starts.times, starts.states):
-            is_stiff = bool(motions) and motions[-1].is_stiff
-            motions.append(
-                followed(field, x, sign * start + ts, starts.scale, tolerance, is_stiff=is_stiff)
-            )
-            if motions[-1].result not in (RESULTS.successful, RESULTS.nonfinite):
-                raise OrbitError(
-                    explanation(motions[-1].result, " on the manifold").replace("`ts`", "`time`")
-                )
-            if samples < _MOST_SAMPLES and _is_coarse(motions[-1]):
-                break
+        if isinstance(solution, Orbit):
+            starts = _beside_orbit(solution, sign, count)
         else:
-            return [
-                (real(t + sign * ts[: len(xs)]), xs) for t, (xs, *_) in zip(starts.times, motions)
-            ]
-        samples *= 4
+            starts = _beside_equilibrium(solution, sign, time, count)
+        field = field if sign > 0 else reversed_in_time(field)
+        for start, x in zip(starts.times, starts.states):
+            ts = sign * start + np.linspace(0, time, _SAMPLES + 1)
+            ts, motion = _trajectory(field, x, ts, starts.scale, is_stiff)
+            sweep.append((real(sign * ts + 0), motion.states))
+            is_stiff = motion.is_stiff
+    return sweep
 
 
 @usual_promotion

@@ -23,18 +23,19 @@ from jaxorbit._problems.connection.shots import OFFSET, followed, linear_reach, 
 from jaxorbit._problems.connection.solve import equilibrium_near
 from jaxorbit._problems.equilibrium.steady import Steady
 
-_TOLERANCE, _MOST_STEPS = (1e-10, 1e-6), 2**15
+_TOLERANCE = 1e-10, 1e-6
 # It lasts for so many time constants of its growth, and more of the slowest decay.
-_GROWTHS, _DECAYS, _SAMPLES = 48, 10, 400
+_GROWTHS, _DECAYS = 48, 10
+_SAMPLES, _MOST_SAMPLES = 400, 4096
 # The parameter moves by this share of its span at first, then by this factor more each time.
 _FIRST_MOVE, _WIDENING, _FURTHEST = 2e-3, 1.6, 100
 # So often, it halves the way to a value at which the equilibria are lost.
 _HALVINGS = 6
 # Shots that are this close to each other, in 64 and 32 bits, can be interpolated.
 _TOGETHER = 1e-5, 1e-3
-_MOST_BISECTIONS, _MOST_IDLE = 1000, 24
+_MOST_BISECTIONS, _MOST_IDLE = 4000, 24
 # The first pass that comes this near is the one that counts. Paths are offered from these on.
-_CLOSE_PASS, _WORTH_SOLVING = 0.2, (0.1, 0.01)
+_CLOSE_PASS, _WORTH_SOLVING = 0.2, (0.4, 0.1, 0.01)
 # A manifold of more dimensions is sampled by so many shots at each of these moves of the parameter.
 _FAN, _FAN_MOVES, _BEST_OF_FAN = 64, (0, 0.03, -0.03, 0.1, -0.1, 0.3, -0.3), 8
 
@@ -67,6 +68,8 @@ class _Shot:
     # 1 or -1.
     side: int
     xs: np.ndarray
+    # Where it ended, which after a blow-up is far beyond its last sample.
+    last: np.ndarray
     # The periods of the angles whose turns do not matter.
     periods: np.ndarray
 
@@ -99,7 +102,7 @@ class _Shot:
         return bool(self.offsets[self.passage[1]] @ self.site.coordinates[1] > 0)
 
     def side_in_the_end(self) -> bool:
-        return bool((self.xs[-1] - self.site.equilibria[1]) @ self.site.coordinates[1] > 0)
+        return bool((self.last - self.site.equilibria[1]) @ self.site.coordinates[1] > 0)
 
 
 class Search:
@@ -126,8 +129,9 @@ class Search:
         self.tried = [value, value]
         horizon = _GROWTHS / site.rates[-1].real + _DECAYS / site.slowest_decay
         # Samples are close at first, and then spread out as far as the horizon needs.
-        shortest = min(horizon / _SAMPLES, 0.2 / rate)
-        steps = shortest + np.linspace(0, 2 * (horizon / _SAMPLES - shortest), _SAMPLES)
+        count = int(np.clip(horizon * rate, _SAMPLES, _MOST_SAMPLES))
+        shortest = min(horizon / count, 0.2 / rate)
+        steps = shortest + np.linspace(0, 2 * (horizon / count - shortest), count)
         self.ts = np.append(0, np.cumsum(steps))
 
     def _site(self, value: float, equilibria: np.ndarray, near: _Site | None) -> _Site:
@@ -164,14 +168,16 @@ class Search:
 
     def _onward(self, site: _Site, side: int, xs: np.ndarray) -> _Shot:
         """The shot that begins with these samples."""
+        last = xs[-1]
         if len(xs) < len(self.ts):
             field = self.steady.field_at(real(np.append(xs[0], site.value)))
             field = field if self.sign > 0 else reversed_in_time(field)
             scale = np.maximum(by_precision(*OFFSET) * self.sizes, np.ptp(xs, axis=0))
             given = xs[-1], self.ts[len(xs) - 1 :], scale, by_precision(*_TOLERANCE)
-            motion = followed(field, *given, is_stiff=self.is_stiff, most_steps=_MOST_STEPS)
-            xs, self.is_stiff = np.vstack([xs[:-1], motion.states]), motion.is_stiff
-        return _Shot(site, side, xs, self.periods)
+            motion = followed(field, *given, is_stiff=self.is_stiff, is_hasty=True)
+            xs, last = np.vstack([xs[:-1], motion.states]), motion.last
+            self.is_stiff = motion.is_stiff
+        return _Shot(site, side, xs, last, self.periods)
 
     def _shot(self, site: _Site, side: int, mode: np.ndarray | None = None) -> _Shot:
         mode = site.modes[:, 0] if mode is None else mode
@@ -213,8 +219,8 @@ class Search:
             if middle is None:
                 return
             longest, idle = max(longest, together), 0 if together > longest else idle + 1
-            is_over = idle > _MOST_IDLE or together >= min(len(one.xs), len(other.xs))
-            if middle.nearness < (_CLOSE_PASS**0.5 if is_over else bars[0]):
+            is_over = idle > _MOST_IDLE or together == len(self.ts)
+            if middle.nearness < (bars[0] ** 0.5 if is_over else bars[0]):
                 yield self._rough(middle)
                 bars = [bar for bar in bars if bar < middle.nearness]
             if is_over or not bars:
@@ -237,7 +243,7 @@ class Search:
 
     def _scan(self, sides: tuple[int, ...]) -> Iterator[Rough]:
         first = [self._shot(self.first, side) for side in sides]
-        yield from (self._rough(shot) for shot in first if shot.nearness < _WORTH_SOLVING[0])
+        yield from (self._rough(shot) for shot in first if shot.nearness < _CLOSE_PASS)
         last, nearest = [first, first], min(first, key=lambda shot: shot.nearness)
         for pair in itertools.zip_longest(self._sites(1), self._sites(-1)):
             for way, site in enumerate(pair):
@@ -269,7 +275,7 @@ class Search:
     def closest_pass(self) -> Rough | None:
         """The way to the target at the given parameter itself, if a manifold that is a curve has one."""
         shots = [self._shot(self.first, side) for side in (1, -1) if self.dimension == 1]
-        shots = [shot for shot in shots if shot.nearness < _WORTH_SOLVING[0]]
+        shots = [shot for shot in shots if shot.nearness < _CLOSE_PASS]
         return self._rough(min(shots, key=lambda shot: shot.nearness)) if shots else None
 
     def side_of(self, xs: np.ndarray) -> int:

@@ -24,8 +24,8 @@ from jaxorbit._propagation.shot import Path, Plan
 
 # A motion on a manifold starts at this share of the range in which that is flat, in 64 and 32 bits.
 OFFSET = 1e-4, 1e-2
-# The steps of the first try. Each further one has twice as many, up to the second.
-_FIRST_STEPS, _MOST_STEPS = 2**11, 2**22
+# The steps of the first try. Each further one has twice as many, up to those without haste and with.
+_FIRST_STEPS, _MOST_STEPS = 2**11, (2**22, 2**15)
 # A path has escaped if so many tries in a row get less far than the last, while it grows.
 _STRIKES = 2
 # No step is asked for an error of fewer roundings of the state.
@@ -59,6 +59,8 @@ class Motion(NamedTuple):
     """The states at the first so many of the times, and why there are no more."""
 
     states: np.ndarray
+    # Where it ended, which may be far beyond the last of those.
+    last: np.ndarray
     result: RESULTS
     is_stiff: bool
 
@@ -71,9 +73,12 @@ def followed(
     tolerance: float,
     *,
     is_stiff: bool = False,
-    most_steps: int = _MOST_STEPS,
+    is_hasty: bool = False,
 ) -> Motion:
-    """From `x` at the first time. Errors are relative to `scale`, or to how far it has moved."""
+    """From `x` at the first time. Errors are relative to `scale`, or to how far it has moved.
+
+    If it `is_hasty`, it gives up far sooner on a path that takes many steps.
+    """
     states, steps, strikes, gain = real(x)[None], _FIRST_STEPS, 0, 0.0
     checks = np.bool_(not field.features.is_plain)
     while True:
@@ -82,23 +87,24 @@ def followed(
         accuracy = accuracy_of(
             real(tolerance), real(sizes), _ROUNDING * epsilon() / tolerance * states[-1]
         )
-        plan = Plan(shares, np.arange(count) > 0, accuracy, integer(steps + 2 * count), np.True_)
+        plan = Plan(shares, np.arange(count) > 0, accuracy, integer(steps + count), np.True_)
         nodes = real(np.vstack([states[-1], np.full((count - 1, len(x)), np.nan)]))
         own, path = shifted(field, real(rest[0])), Path(nodes, real([rest[-1] - rest[0]]))
         shot = propagator_of(field, is_stiff).shoot(own, path, plan, checks)
         new = np.vstack([shot.starts[1:], shot.ends[-1:] if shot.finished else nodes[:0]])
-        states = np.vstack([states, new[np.isfinite(new).all(1)]])
+        new = new[np.isfinite(new).all(1)]
+        states, last = np.vstack([states, new]), shot.ends[min(len(new), count - 1)]
         result = RESULTS(int(outcome(shot, plan)))
         if result != RESULTS.max_steps_reached or len(states) == len(ts):
-            return Motion(states, result, is_stiff)
+            return Motion(states, last, result, is_stiff)
         has_grown = np.max((shot.high - shot.low) / sizes) > 1.2
         before, gain = gain, ts[len(states) - 1] - rest[0]
         strikes = strikes + 1 if has_grown and gain <= before else 0
         left = ts[-1] - ts[len(states) - 1]
         if not (is_stiff or has_grown):
             is_stiff = is_stiff_at(own, states[-1:], left, explicit_steps(field, 0))
-        if strikes >= _STRIKES or (steps := 2 * steps) > most_steps:
-            return Motion(states, RESULTS.nonfinite if strikes else result, is_stiff)
+        if strikes >= _STRIKES - is_hasty or (steps := 2 * steps) > _MOST_STEPS[is_hasty]:
+            return Motion(states, last, RESULTS.nonfinite if strikes else result, is_stiff)
 
 
 def linear_reach(field: Dynamics, x: np.ndarray, mode: np.ndarray, rate: float) -> float:
