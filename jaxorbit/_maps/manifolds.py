@@ -84,10 +84,11 @@ def _swept(
     field: MapDynamics, solution: Orbit | Equilibrium, sign: int, time: float, count: int
 ) -> Sweep:
     if isinstance(solution, Equilibrium):
-        solution = to_host(fixed_point(field, solution._structure, solution._state, None))
+        solution = fixed_point(field, solution._structure, solution._state, None)
+    orbit = to_host(solution)
     with on_host():
-        cycle = solution._curve.nodes[: round(float(solution._curve.period))]
-        logs, vectors = floquet_directions(solution, sign)
+        cycle = orbit._curve.nodes[: round(float(orbit._curve.period))]
+        logs, vectors = floquet_directions(orbit, sign)
         require_dimension(sign, len(logs))
         if logs.min() < 2 * np.log(epsilon()) / 3 * len(cycle):
             raise ValueError(

@@ -42,15 +42,19 @@ def in_field(base: _Base, field: Dynamics) -> _Base:
     return dataclasses.replace(moved, problem=dataclasses.replace(moved.problem, period=period))
 
 
-def by_parameters(base: _Base, field: Dynamics, share: Array) -> _Base:
-    """This share of the way to `field`, which has the same equations."""
+def mixed(old: Dynamics, new: Dynamics, share: Array) -> Dynamics:
+    """This share of the way to `new`, which has the same equations."""
 
-    def mixed(a: Array, b: Array) -> Array:
+    def between(a: Array, b: Array) -> Array:
         if b.dtype.kind not in "fc":
             return b
         return xp.where((share < 1) & (a != b), a + share * (b - a), b).astype(b.dtype)
 
-    return in_field(base, jax.tree.map(mixed, base.field, field))
+    return jax.tree.map(between, old, new)
+
+
+def by_parameters(base: _Base, field: Dynamics, share: Array) -> _Base:
+    return in_field(base, mixed(base.field, field, share))
 
 
 @jax.tree_util.register_dataclass

@@ -141,7 +141,7 @@ def _modes(origin: Origin) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int
     values, lefts, rights = two_sided_eigen(jacobian * sizes / sizes[:, None])
     duals = lefts.T.conj() / np.sum(lefts.conj() * rights, 0)[:, None]
     pairs = sorted(
-        np.flatnonzero(values.imag > 0), key=lambda i: abs(values[i].real / values[i].imag)
+        np.flatnonzero(values.imag > 0).tolist(), key=lambda i: abs(values[i].real / values[i].imag)
     )
     if origin.frequency:
         pairs.insert(0, pairs.pop(int(abs(values[pairs] - 1j * origin.frequency).argmin())))

@@ -28,7 +28,7 @@ from jaxorbit._problems.connection.connection import Connection, propagator_of
 from jaxorbit._problems.connection.events import ConnectionChanges, ConnectionPoint, Facts, tests_at
 from jaxorbit._problems.connection.jacobian import Jacobian
 from jaxorbit._problems.connection.mesh import Draft, extent, with_propagator
-from jaxorbit._problems.connection.verify import checked, has_collapsed, size_of
+from jaxorbit._problems.connection.verify import checked, size_of
 from jaxorbit._problems.equilibrium.branch.corrector import steady_for
 
 # The problem's scale is at least this share of that in which steps are measured.
@@ -149,7 +149,7 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         facts = Facts(
             draft, check.ends, self._tests(draft, check.ends), _solve.Solved(draft, square, check)
         )
-        return bool(check.error <= _solve.YIELD * self.tol and not has_collapsed(*draft)), facts
+        return bool(check.error <= _solve.YIELD * self.tol), facts
 
     def _tests(self, draft: Draft, ends: tuple) -> dict:
         return tests_at(draft, ends) if self.has_events else {}
@@ -260,6 +260,9 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
 
     def reason_to_stop(self, points: Sequence[ConnectionPoint], position: Position) -> str | None:
         last, count = points[-1], 2 * self.size + 2
+        room = _solve.room_for_tails(self.size) + self._node_count(self.origin)
+        if self._node_count(position.vector) > room:
+            return "period_exploded"
         weights = self.weights(position.vector, position.scale)[-2:]
         duration = lambda point: np.ptp(point.vector[: self._node_count(point.vector)])
         for point in reversed(points):
@@ -293,7 +296,7 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
                 + 2 * (origin.value - value)
                 + np.sign(origin.value - value) * self.settings.span
             )
-            limits = Limits(*sorted((value, far)), max_points=_MOST_STEPS_BETWEEN)
+            limits = Limits(min(value, far), max(value, far), max_points=_MOST_STEPS_BETWEEN)
             limits.impose_on(self)
             weights, chord = (
                 self.weights(point.vector, point.scale),

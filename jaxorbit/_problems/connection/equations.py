@@ -55,14 +55,24 @@ class End(NamedTuple):
     leaving: Float[Array, "state state"]
 
 
+class Centre(NamedTuple):
+    """The eigenvalue that is zero at a saddle-node, in the user's units."""
+
+    value: Array
+    gradient: Float[Array, " point"]
+    # Their product is 1.
+    right: Float[Array, " state"]
+    left: Float[Array, " state"]
+
+
 class Anchor(NamedTuple):
     """What a solve keeps of its first guess, so that its rows mean the same at every step."""
 
     nodes: Float[Array, "nodes state"]
-    # Orthonormal: what must vanish at the first node and at the last, and a centre direction.
+    # Orthonormal: what must vanish at the first node and at the last, and any centre directions.
     first: Float[Array, "rows state"]
     last: Float[Array, "rows state"]
-    centre: Float[Array, " state"]
+    centres: Float[Array, "2 state"] | None
 
 
 @Kernel
@@ -142,7 +152,7 @@ class Truncated:
 
     def ends(self, vector: Array) -> tuple[End, End]:
         source = self._end(self.point(vector, 0))
-        return source, self._end(self.point(vector, 1)) if self.kind == "heteroclinic" else source
+        return source, source if self.kind == "homoclinic" else self._end(self.point(vector, 1))
 
     def _end(self, point: Array) -> End:
         value, jacobian = self.steady.linearised(point)
@@ -158,21 +168,26 @@ class Truncated:
         (source, target), size = self.ends(vector), self.steady.size
         first = svd(np.eye(size, dtype=vector.dtype) - source.leaving)[2][: size - self.leaving]
         last = svd(target.growing)[2][: self.unstable]
-        centre = svd(source.leaving - source.growing)[2][0] if self.kind == "snic" else self.scale
-        return dataclasses.replace(self, anchor=Anchor(self.nodes(vector), first, last, centre))
+        centres = None
+        if self.kind == "snic":
+            centres = xp.stack([svd(end.leaving - end.growing)[2][0] for end in (source, target)])
+        return dataclasses.replace(self, anchor=Anchor(self.nodes(vector), first, last, centres))
 
     def boundary_rows(self, source: End, target: End) -> tuple[Array, Array]:
         assert self.anchor is not None
         first, last = self.anchor.first, self.anchor.last
         return first - matmul(first, source.leaving), matmul(last, target.growing)
 
-    def centre(self, source: End) -> tuple[Array, Array]:
-        """The right and left eigenvectors of a saddle-node's zero, scaled, with a product of 1."""
-        assert self.anchor is not None
-        onto = source.leaving - source.growing
-        right = matmul(onto, self.anchor.centre)
+    def centre(self, vector: Array, end: int, own: End) -> Centre:
+        assert self.anchor is not None and self.anchor.centres is not None
+        onto = own.leaving - own.growing
+        right = matmul(onto, self.anchor.centres[end])
         right = right / xp.sqrt(xp.sum(right**2))
-        return right, matmul(onto.T, right)
+        left = matmul(onto.T, right)
+        value = xp.sum(left * matmul(own.matrix, right))
+        right, left = right * self.scale, left / self.scale
+        slope = self.steady.bent(self.point(vector, end), right)[0]
+        return Centre(value, matmul(left[None], slope)[0], right, left)
 
     def plan(self, vector: Array) -> Plan:
         level, count = stop_gradient(self.equilibria(vector)[1]), len(self.times) - 1
@@ -239,11 +254,18 @@ class Truncated:
         return parts
 
     def _target(self, vector: Array, target: End, precise: bool) -> tuple[Array, Array]:
-        """A loop's is tied to its source, or a fold of the two would be a branch point."""
+        """Where the equilibrium can fold, two copies of its equations would make a branch point."""
         field = self.field(vector)
         if self.kind == "heteroclinic":
             return target.value, self._by_end(1, target.jacobian)
-        if precise and field.angles and self.kind == "homoclinic":
+        if self.kind == "snic":
+            # It may be the source's mirror image. That its fold is at the same place is checked.
+            value, gradient, right, left = self.centre(vector, 1, target)
+            value = value - xp.sum(left * target.value)
+            gradient = gradient - matmul(left[None], target.jacobian)[0]
+            rows = target.jacobian + right[:, None] * gradient
+            return target.value + right * value, self._by_end(1, rows)
+        if precise and field.angles:
             # The period of an angle may itself be differentiated.
             value, jacobian = self.steady.linearised(self.point(vector, 1))
             return value, self._by_end(1, jacobian)
@@ -262,10 +284,8 @@ class Truncated:
         return xp.sum(along * (vector[: self.entries] - nodes.ravel()))[None], row[None]
 
     def _fold(self, vector: Array, source: End) -> tuple[Array, Array]:
-        right, left = self.centre(source)
-        slope = self.steady.bent(self.point(vector, 0), right * self.scale)[0]
-        value = xp.sum(left * matmul(source.matrix, right))
-        return value[None], self._by_end(0, matmul((left / self.scale)[None], slope))
+        centre = self.centre(vector, 0, source)
+        return centre.value[None], self._by_end(0, centre.gradient[None])
 
     def linearised(self, vector: Array, *, precise: bool = False) -> tuple[Array, Jacobian]:
         """The residual and its Jacobian. If `precise`, that has all digits and can be differentiated."""

@@ -52,7 +52,7 @@ def _by_slowness(draft: Draft, end: End, side: int) -> np.ndarray:
 def tests_at(draft: Draft, ends: tuple[End, End]) -> dict[tuple[str, int, int], TestValue]:
     problem, noise = draft.problem, by_precision(*_NOISE)
     if problem.kind == "snic":
-        return {("saddle_node_loop", 0, 0): TestValue(centrality(*draft, ends[0]), noise, True)}
+        return {("saddle_node_loop", 0, 0): TestValue(centrality(*draft, ends), noise, True)}
     tests = {}
     for end in range(1 + (problem.kind == "heteroclinic")):
         sides = {side: _by_slowness(draft, ends[end], side) for side in (-1, 1)}

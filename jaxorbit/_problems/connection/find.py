@@ -27,6 +27,7 @@ from jaxorbit._problems.connection.connection import propagator_of
 from jaxorbit._problems.connection.equations import Truncated
 from jaxorbit._problems.connection.mesh import Draft, approach_rates, extent
 from jaxorbit._problems.connection.search import Rough, Search
+from jaxorbit._problems.connection.shots import reflected
 from jaxorbit._problems.connection.solve import (
     described,
     first_tolerance,
@@ -34,6 +35,7 @@ from jaxorbit._problems.connection.solve import (
     refusal,
     solve,
 )
+from jaxorbit._problems.connection.subspaces import projector
 from jaxorbit._problems.equilibrium.branch.corrector import steady_for
 from jaxorbit._problems.equilibrium.conservation import laws_for, total_count
 from jaxorbit._problems.equilibrium.find import read_state
@@ -43,6 +45,8 @@ from jaxorbit._problems.orbit.guess import Samples, check_values, read_guess
 
 # Of the paths that a search offers.
 _MOST_ATTEMPTS = 16
+# A direction counts as faster than the slowest by this factor.
+_FASTER = 1.1
 # A parameter near zero is as large as what moves the eigenvalues by this share.
 _SMALL_CHANGE = 0.1
 
@@ -156,20 +160,41 @@ class _Task:
         yield _guess.from_drawing(draft)
         yield _guess.from_drawing(_guess.retimed(draft))
 
+    def along_slowest(self) -> Iterator[Rough]:
+        """Where both manifolds have several dimensions, a path leaves or arrives along the slowest.
+
+        Reversing the faster directions makes that manifold a curve, along which they just follow.
+        """
+        for end, sign in enumerate((1, -1) if min(self.dimensions) > 1 else ()):
+            at = lambda own, x: own.linearised(real(np.append(x, self.value)))[1][:, :-1]
+            matrix = sign * at(
+                Steady(self.steady.field, None, self.steady.slots), self.equilibria[end]
+            )
+            values, count = spectrum(matrix).values, self.dimensions[end] - 1
+            if not values[count - 1].real > _FASTER * values[count].real:
+                continue
+            steady = reflected(self.steady, projector(matrix, values.real, count))
+            unstable = self.dimensions[0] - sign * count
+            if all(spectrum(at(steady, x)).unstable == unstable for x in self.equilibria):
+                dimensions = unstable, sum(self.dimensions) - unstable
+                yield from Search(
+                    steady, self.equilibria, self.value, self.span, dimensions
+                ).paths()
+
     def drafts(self, guess: Samples | None) -> Iterator[Draft | None]:
         """The likeliest first."""
         if guess is not None:
             yield from self.drawn(*guess)
+        for rough in itertools.islice(self.along_slowest(), _MOST_ATTEMPTS):
+            yield _guess.from_drawing(self.draft(rough))
         given = self.equilibria, self.value, self.span, self.dimensions
         self.search = search = Search(self.steady, *given)
         side = None if guess is None or not self.is_loop else search.side_of(guess.xs)
         for rough in itertools.islice(search.paths(side), _MOST_ATTEMPTS):
             yield from_path(self.draft(rough))
         if not self.is_loop:
-            problem, vector = self.draft(
-                Rough(real([0, 1]), self.equilibria, self.equilibria, self.value)
-            )
-            rate = approach_rates(problem, problem.ends(vector)).prod() ** 0.5
+            line = self.draft(Rough(real([0, 1]), self.equilibria, self.equilibria, self.value))
+            rate = approach_rates(line, line.problem.ends(line.vector)).prod() ** 0.5
             yield from self.drawn(*_guess.straight(self.equilibria, rate))
 
 

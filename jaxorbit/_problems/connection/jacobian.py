@@ -52,10 +52,10 @@ class Jacobian(NamedTuple):
         blocks = self.by_node, np.full((count, size, 1), -1.0), self.by_parameters
         places = index[:, None], index[..., None] + size, np.arange(total - parameters, total)
         band = np.concatenate(blocks, 2).reshape(index.size, -1)
-        columns = [np.broadcast_to(place, block.shape) for place, block in zip(places, blocks)]
+        in_band = [np.broadcast_to(place, block.shape) for place, block in zip(places, blocks)]
         border_rows, border_columns = np.nonzero(self.border)
         rows = np.append(np.repeat(index, band.shape[1]), index.size + border_rows)
-        columns = np.append(np.concatenate(columns, 2), border_columns)
+        columns = np.append(np.concatenate(in_band, 2), border_columns)
         entries = np.append(band, self.border[border_rows, border_columns]) * units[columns]
         peaks = np.append(units[size : size + index.size], abs(self.border * units).max(1))
         entries = entries / peaks[rows]

@@ -132,14 +132,14 @@ def _drafts(steady: Steady, lap: _Lap, earlier: Orbit | None, span: float) -> It
         if 0 < unstable == other < steady.size:
             kind = "homoclinic" if is_one(source, target) else "heteroclinic"
             yield draft(kind, slice(first, last + 1), (source, target), unstable)
-    is_fast = lap.speeds > _PASSAGE * lap.speeds[0]
-    if is_fast.any():
-        # With a symmetry, the lap may end beside the image of the saddle-node.
-        turns = whole_turns(lap.xs[-1] - lap.xs[0], periods)
-        if abs((lap.xs[-1] - lap.xs[0] - turns) / lap.scale).max() < _BESIDE:
-            part = slice(is_fast.argmax(), len(is_fast) - is_fast[::-1].argmax())
-            unstable = int(abs(spectrum_at(lap.xs[0]).values).argmin())
-            yield draft("snic", part, (lap.xs[0], lap.xs[0] + turns), unstable)
+    is_slow = lap.speeds <= _PASSAGE * lap.speeds[0]
+    # By a symmetry, the orbit may pass several saddle-nodes.
+    starts, stops = (np.flatnonzero(np.diff(1 * is_slow) == change) + 1 for change in (-1, 1))
+    for stop in np.unique([*stops[:1], *stops[-1:]]):
+        after = slice(stop, next((start for start in starts if start > stop), None))
+        ends = lap.xs[0], lap.xs[after][lap.speeds[after].argmin()]
+        unstable = int(abs(spectrum_at(lap.xs[0]).values).argmin())
+        yield draft("snic", slice(starts[0], stop), ends, unstable)
 
 
 def _limit(branch: Branch, end: int) -> Bifurcation | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, default_tolerance, integer, real
 from jaxorbit._backend.tiers import to_host
+from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.bifurcation.switching import fork_at
 from jaxorbit._problems.common.bifurcation import Bifurcation
@@ -18,6 +19,7 @@ from jaxorbit._problems.connection import mesh as _mesh
 from jaxorbit._problems.connection.connection import Connection, accuracy_of, curve_through
 from jaxorbit._problems.connection.search import Rough, Search
 from jaxorbit._problems.connection.solve import posed
+from jaxorbit._problems.connection.verify import NEAR
 from jaxorbit._problems.equilibrium.branch.corrector import steady_for
 from jaxorbit._problems.orbit.branch.setup import corrector_for
 from jaxorbit._problems.orbit.options import max_segments
@@ -67,16 +69,20 @@ class ConnectionFork:
         (problem, vector), curve = self.draft, self.draft.problem.curve(self.draft.vector)
         shares, xs = _mesh.dense_samples(curve)
         own = Rough(shares * curve.period, xs, problem.equilibria(vector), float(vector[-1]))
-        if problem.kind != "heteroclinic":
+        apart = own.equilibria[1] - own.equilibria[0]
+        apart = apart - whole_turns(apart, angle_periods(curve.field, apart))
+        if np.all(abs(apart) < NEAR * problem.scale):
             return [_Leg.of(own, problem.scale)]
         dimensions = problem.unstable, problem.steady.size - problem.unstable
-        search = Search(
+        is_saddle = problem.kind != "snic"
+        search = is_saddle and Search(
             problem.steady, own.equilibria[::-1], own.value, float(problem.spans[0]), dimensions
         )
-        if (back := search.closest_pass()) is None:
+        if not search or (back := search.closest_pass()) is None:
             raise ValueError(
-                "No orbits lie beside this heteroclinic, since no path leads back from its target "
-                "to its source. If a cycle does close, use `find_orbit` at a parameter nearby."
+                f"No orbit can be started beside this {problem.kind}, since no path was found back "
+                "from its target to its source. If a cycle does close, use the `orbits` of the "
+                "branch that ends here, or `find_orbit` at a parameter nearby."
             )
         scale = _mesh.extent(np.vstack([own.xs, back.xs]))
         return [_Leg.of(own, scale), _Leg.of(back, scale)]
@@ -87,7 +93,7 @@ class ConnectionFork:
         if problem.kind == "snic":
             yield from _CENTRE_DISTANCES
             return
-        slowest = _mesh.approach_rates(problem, ends).min()
+        slowest = _mesh.approach_rates(self.draft, ends).min()
         distances = np.geomspace(_NEAR, min(leg.distances[[0, -1]].max() for leg in legs), 64)
         stays = np.array(
             [sum(leg.duration(d) - leg.duration(_NEAR) for leg in legs) for d in distances]

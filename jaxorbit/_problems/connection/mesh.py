@@ -10,6 +10,7 @@ from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._dynamics.laws import Laws, law_count
 from jaxorbit._linalg.decompositions import eigenvalues
 from jaxorbit._problems.connection.equations import End, Truncated
+from jaxorbit._problems.connection.verify import centre_rates
 from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
 from jaxorbit._propagation.curve import Curve, shoot_through
 
@@ -156,8 +157,10 @@ def remeshed(draft: Draft, growths: np.ndarray) -> Draft | None:
     return with_propagator(dense.with_nodes(new, np.vstack([xs[:1], nodes, xs[-1:]])))
 
 
-def approach_rates(problem: Truncated, ends: tuple[End, End]) -> np.ndarray:
+def approach_rates(draft: Draft, ends: tuple[End, End]) -> np.ndarray:
     """How fast the slowest motion leaves the source, and arrives at the target."""
+    if (problem := draft.problem).kind == "snic":
+        return abs(centre_rates(*draft, ends))
     first, last = (own_eigenvalues(problem, end).real for end in ends)
     return abs(np.array([first[problem.leaving - 1], last[problem.unstable]]))
 
@@ -166,19 +169,23 @@ def lengthened(draft: Draft, ends: tuple[End, End], durations: np.ndarray) -> Dr
     """With these `durations` added before and after, along the linear flow of each equilibrium."""
     problem, nodes, times = draft.problem, [draft.nodes], [draft.problem.times]
     offsets, identity = problem.offsets(draft.vector), np.eye(problem.steady.size)
+    slowest = approach_rates(draft, ends)
     for end, duration in enumerate(durations):
         if not duration > 0:
             continue
         own, sign = ends[end], 2 * end - 1
-        rate = max(own.spectrum.values[0].real, approach_rates(problem, ends)[end])
-        count = max(int(duration * rate / GROWTH) + 1, 2)
+        rate = max(own.spectrum.values[0].real, slowest[end])
+        count = max(int(duration * rate / GROWTH) + 1, 4)
         onto = identity - own.growing if end else own.leaving
         step = onto @ expm(sign * duration / count * own.matrix @ onto)
         tail = [offsets[end, -end]]
         for _ in range(count):
             tail.append(step @ tail[-1])
-        states = problem.equilibria(draft.vector)[end] + problem.scale * np.array(tail[1:])
-        later = problem.times[-end] + sign * duration * np.arange(1, count + 1) / count
+        delays = duration * np.arange(1, count + 1) / count
+        # Along a centre direction, the approach is only as one over the time.
+        shares = 1 / (1 + (problem.kind == "snic") * slowest[end] * delays[:, None])
+        states = problem.equilibria(draft.vector)[end] + problem.scale * shares * tail[1:]
+        later = problem.times[-end] + sign * delays
         nodes.insert(end * len(nodes), states[::sign])
         times.insert(end * len(times), later[::sign])
     return with_propagator(draft.with_nodes(np.concatenate(times), np.concatenate(nodes)))

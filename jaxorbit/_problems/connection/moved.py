@@ -28,8 +28,7 @@ from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.program import Program, trace
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.bifurcation.find import found_in, raising, real_leaves
-from jaxorbit._problems.bifurcation.homotopy import by_parameters, has_same_equations
-from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil
+from jaxorbit._problems.bifurcation.homotopy import has_same_equations, mixed
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.connection import solve as _solve
@@ -118,7 +117,9 @@ def _carried_over(start: Draft, field: Dynamics) -> _Way:
     def advance(carry: tuple[_Way, Array, Array]) -> tuple:
         way, step, count = carry
         share = xp.minimum(way.share + step, 1)
-        steady = by_parameters(EquilibriumPencil(problem.steady), field, share).steady
+        steady = dataclasses.replace(
+            problem.steady, field=mixed(problem.steady.field, field, share)
+        )
         before = dataclasses.replace(problem, steady=steady, times=way.times, scale=way.scale)
         own = xp.ptp(before.nodes(way.vector), 0)
         scale = xp.maximum(own, way.scale * xp.minimum(xp.max(own / way.scale), 1))
@@ -134,7 +135,7 @@ def _carried_over(start: Draft, field: Dynamics) -> _Way:
         check = checked(stage, vector := stage.without_residue(vector), last.extra)
         reach = xp.maximum(abs(vector[-1:]), PARAMETER_UNIT * problem.spans)
         miss = xp.max(abs(vector - predicted) / xp.append(xp.tile(scale, len(times) + 2), reach))
-        fits = (size_of(stage, change) <= tol**0.5) & (miss < _LONGEST_MISS)
+        fits = (xp.max(abs(change)) <= tol**0.5) & (miss < _LONGEST_MISS)
         fits &= check.is_genuine & (check.error < np.inf)
         error = xp.maximum(check.error, xp.where(last.is_last, 0, size_of(stage, change)))
         slope = (vector - way.vector) / xp.maximum(share - way.share, _SHORTEST_STEP)

@@ -15,8 +15,9 @@ from jaxorbit._dynamics.pointwise import linearised
 from jaxorbit._dynamics.program import Program, trace
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.decompositions import eigenvalues
-from jaxorbit._linalg.dense import solve_linear
+from jaxorbit._linalg.dense import matmul, solve_linear
 from jaxorbit._problems.connection.connection import accuracy_of, propagator_of
+from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
 from jaxorbit._problems.trajectory.failures import outcome
 from jaxorbit._problems.trajectory.start import shifted
@@ -35,24 +36,37 @@ _NONLINEARITY = 0.3
 
 
 @functools.lru_cache(maxsize=64)
-def _reversed_program(program: Program) -> tuple[Program, tuple]:
+def _mapped_program(program: Program, is_reversed: bool) -> tuple[Program, tuple]:
+    """With the time reversed; or else with one more input, a matrix that multiplies the rate."""
     *numbers, t, x = (
         jax.ShapeDtypeStruct(v.shape, v.dtype) for v in map(type_of, program.jaxpr.invars)
     )
+    matrix = None if is_reversed else jax.ShapeDtypeStruct(2 * x.shape, x.dtype)
 
-    def call(numbers: list, t: Array, x: Array) -> tuple:
-        rate, *rest = program(numbers, -t, x)
-        return -rate, *rest
+    def call(numbers: tuple, matrix: Array, t: Array, x: Array) -> tuple:
+        rate, *rest = program(numbers, -t if is_reversed else t, x)
+        return -rate if is_reversed else matmul(matrix, rate), *rest
 
     with jax.core.eval_context():
-        return trace(call, (numbers, t, x), is_field=True)
+        return trace(call, (numbers, matrix, t, x), is_field=True)
+
+
+def _mapped(field: Dynamics, *matrix: np.ndarray) -> Dynamics:
+    program, captured = _mapped_program(field.program, not matrix)
+    leaves = *field.captured, *field.leaves, *matrix
+    return dataclasses.replace(field, leaves=leaves, captured=captured, program=program)
 
 
 def reversed_in_time(field: Dynamics) -> Dynamics:
     """It must have no resets."""
-    program, captured = _reversed_program(field.program)
-    leaves = *field.captured, *field.leaves
-    return dataclasses.replace(field, leaves=leaves, captured=captured, program=program)
+    return _mapped(field)
+
+
+def reflected(steady: Steady, onto: np.ndarray) -> Steady:
+    """With the same equilibria, but with time reversed in the subspace of this projector."""
+    field = steady.field
+    slots = tuple(slot._replace(leaf=slot.leaf + len(field.captured)) for slot in steady.slots)
+    return Steady(_mapped(field, real(np.eye(len(onto)) - 2 * onto)), steady.laws, slots)
 
 
 class Motion(NamedTuple):

@@ -32,8 +32,8 @@ _MESH_SHARE, _TIGHTER = 1e-2, 0.03
 _TRUNCATION_SHARE = 1e-4
 # A result's path ends this near its saddles, in 64 and 32 bits, or this near a saddle-node; unless
 # that takes more than this share of the room for segments.
-_REACH, _CENTRE_REACH, _ROOM_FOR_LOOKS = (1e-6, 1e-3), (1e-3, 1e-2), 0.25
-_MOST_ROUNDS, _LEAST_TRUST = 48, 0.02
+_REACH, _CENTRE_REACH, _ROOM_FOR_TAILS = (1e-6, 1e-3), (1e-3, 1e-2), 0.25
+_MOST_ROUNDS, _LEAST_TRUST = 48, 1e-3
 # The default tolerance gives way to rounding by this factor.
 YIELD = 10
 
@@ -85,6 +85,11 @@ def finer(tolerance: Array) -> Array:
     return xp.maximum(_TIGHTER * tolerance, real(least_tolerance()))
 
 
+def room_for_tails(size: int) -> float:
+    """The segments that a path may have for its looks, or gain along a curve."""
+    return _ROOM_FOR_TAILS * _mesh.most_segments(size)
+
+
 def refusal(field: Dynamics) -> str | None:
     """Why it can have no connections that these equations describe."""
     if not field.is_autonomous:
@@ -105,8 +110,8 @@ def converged(
     """On the nodes that it has. A noisy solve counts, with that noise in its error."""
     problem, start = draft.problem.anchored(draft.vector), draft.vector
     equations = Newton(problem, start, problem.units(start), tol, normal)
-    vector, change, last = undamped(equations, start, _LONGEST_CORRECTION)
-    has_settled = lambda: size_of(problem, change) <= tol**0.5
+    vector, change, last = undamped(equations, start, _LONGEST_CORRECTION, zigzags=True)
+    has_settled = lambda: np.max(abs(change)) <= tol**0.5
     if is_rough and not has_settled():
         roughly = equations._replace(tol=default_tolerance() ** 0.5)
         if (found := damped(roughly, start)).last.is_last:
@@ -134,7 +139,10 @@ def _shortfalls(solved: Solved, tol: float, *, for_looks: bool) -> np.ndarray:
 def _durations(solved: Solved, tol: float, trust: float, *, for_looks: bool) -> np.ndarray:
     """To add at each end. Far from an equilibrium its linear flow is trusted for only so long."""
     problem, check = solved.draft.problem, solved.check
-    rates, span = _mesh.approach_rates(problem, check.ends), problem.times[-1] - problem.times[0]
+    rates, span = (
+        _mesh.approach_rates(solved.draft, check.ends),
+        problem.times[-1] - problem.times[0],
+    )
     fastest = np.array([max(end.spectrum.values[0].real, 0) for end in check.ends])
 
     def needed(for_looks: bool) -> np.ndarray:
@@ -145,7 +153,7 @@ def _durations(solved: Solved, tol: float, trust: float, *, for_looks: bool) -> 
 
     room = _mesh.most_segments(problem.steady.size)
     count = lambda durations: len(problem.times) + durations @ fastest / _mesh.GROWTH
-    if for_looks and count(wanted := needed(True)) <= _ROOM_FOR_LOOKS * room:
+    if for_looks and count(wanted := needed(True)) <= room_for_tails(problem.steady.size):
         return wanted
     return wanted if count(wanted := needed(False)) <= room else np.zeros(2)
 
@@ -175,6 +183,8 @@ def finished(solved: Solved, tol: float, normal: np.ndarray | None = None) -> So
     """With tails and a mesh that make it accurate; None if it turns out to be no connection."""
     trust, strikes = 1.0, 0
     for _ in range(_MOST_ROUNDS):
+        if np.isnan(solved.check.distances).any():
+            return None
         if (draft := improved(solved, tol, trust, for_looks=True)) is None:
             break
         span = np.ptp(draft.problem.times) / np.ptp(solved.draft.problem.times)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.lanes import in_groups
-from jaxorbit._backend.precision import by_precision, epsilon
+from jaxorbit._backend.precision import by_precision, default_tolerance, epsilon
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.dense import matmul, solve_linear
@@ -30,7 +30,8 @@ class Check(NamedTuple):
 
     # From the mesh and from rounding.
     discretisation: Array
-    # Of the parameters, from cutting off each end; and how far from its equilibrium that is.
+    # Of the parameters, from cutting off each end; and how far from its equilibrium that is,
+    # or NaN if the path is no connection at all.
     truncation: Float[Array, " 2"]
     distances: Float[Array, " 2"]
     # Whether the equilibria are of the kind that the equations assume.
@@ -84,23 +85,33 @@ def _is_saddle(problem: Truncated, end: End) -> Array:
     return xp.all(grows[: problem.unstable]) & xp.all(decays[problem.leaving :])
 
 
-def centrality(problem: Truncated, vector: Array, source: End) -> Array:
-    """Positive if the path leaves a saddle-node on one side of it, and arrives on the other."""
-    left, offsets = problem.centre(source)[1], problem.offsets(vector)
-    return -xp.sum(left * offsets[1, -1]) / xp.sum(left * offsets[0, 0])
+def centre_rates(problem: Truncated, vector: Array, ends: tuple[End, End]) -> Array:
+    """The rate at which each end moves away from its saddle-node, by the normal form c' = ac²."""
+    centres, rates = (problem.centre(vector, end, ends[end]) for end in (0, 1)), []
+    for end, (_, gradient, right, left) in enumerate(centres):
+        offset = problem.offsets(vector)[end, -end] * problem.scale
+        rates.append(xp.sum(gradient[: len(right)] * right) / 2 * xp.sum(left * offset))
+    return xp.stack(rates)
 
 
-def _is_on_cycle(problem: Truncated, vector: Array, source: End) -> Array:
-    """Whether the path is central, and the motion at its first node is away from the saddle-node."""
-    left, offset = problem.centre(source)[1], problem.offsets(vector)[0, 0]
-    node = xp.append(problem.nodes(vector)[0], problem.parameters(vector))
-    drift = xp.sum(left * problem.steady.linearised(node)[0] / problem.scale)
-    return (drift * xp.sum(left * offset) > 0) & (centrality(problem, vector, source) > 0)
+def centrality(problem: Truncated, vector: Array, ends: tuple[End, End]) -> Array:
+    """Positive if a path that leaves a saddle-node arrives on the side that attracts."""
+    first, last = centre_rates(problem, vector, ends)
+    return -last / first
 
 
-def has_collapsed(problem: Truncated, vector: Array) -> Array:
-    """A path that has shrunk onto its equilibrium meets all the equations too."""
-    return ~(xp.max(abs(problem.offsets(vector)[0])) > 10 * NEAR)
+def _is_sound(problem: Truncated, vector: Array, ends: tuple[End, End]) -> Array:
+    """Whether it joins two equilibria. A path that has shrunk onto one meets the equations too."""
+    is_sound = xp.max(abs(problem.offsets(vector)[0])) > 10 * NEAR
+    for end in (0, 1):
+        is_sound &= problem.steady.keeps_laws(problem.point(vector, end))
+    if problem.kind == "snic":
+        left, units = problem.centre(vector, 1, ends[1]).left, problem.units(vector)
+        terms = matmul(abs(left[None]), abs(ends[1].jacobian))[0]
+        terms = xp.sum(terms * problem.point(units, 1))
+        is_sound &= abs(xp.sum(left * ends[1].value)) <= default_tolerance() * terms
+        is_sound &= centre_rates(problem, vector, ends)[0] > 0
+    return is_sound
 
 
 def checked(problem: Truncated, vector: Array, jacobian: Jacobian) -> Check:
@@ -122,9 +133,7 @@ def checked(problem: Truncated, vector: Array, jacobian: Jacobian) -> Check:
     offsets = problem.offsets(vector)
     distances = xp.max(abs(xp.stack([offsets[0, 0], offsets[1, -1]])), 1)
     is_genuine = _is_saddle(problem, ends[0]) & _is_saddle(problem, ends[1])
-    is_genuine &= ~has_collapsed(problem, vector)
-    for end in (0, 1):
-        is_genuine &= problem.steady.keeps_laws(problem.point(vector, end))
     if problem.kind == "snic":
-        is_genuine &= _is_on_cycle(problem, vector, ends[0])
+        is_genuine &= centrality(problem, vector, ends) > 0
+    distances = xp.where(_is_sound(problem, vector, ends), distances, np.nan)
     return Check(discretisation, xp.stack(truncation), distances, is_genuine, ends)
