@@ -28,7 +28,7 @@ from jaxorbit._problems.connection.connection import Connection, propagator_of
 from jaxorbit._problems.connection.events import ConnectionChanges, ConnectionPoint, Facts, tests_at
 from jaxorbit._problems.connection.jacobian import Jacobian
 from jaxorbit._problems.connection.mesh import Draft, extent, with_propagator
-from jaxorbit._problems.connection.verify import checked, size_of
+from jaxorbit._problems.connection.verify import NEAR, checked, size_of
 from jaxorbit._problems.equilibrium.branch.corrector import steady_for
 
 # The problem's scale is at least this share of that in which steps are measured.
@@ -40,9 +40,11 @@ _SPARE = 0.03
 _MOST_REFINEMENTS, _MOST_STEPS_BETWEEN = 4, 100
 # A loop that shrinks to a Bogdanov-Takens point is followed until that is so many steps away; and
 # its size must head for zero there to within this share.
-_SHORT_OF_TAKENS, _SHRINKS_TO = (1e-2, 1e-1), 0.5
+_SHORT_OF_TAKENS, _SHRINKS_TO = (1e-2, 1e-1), 0.15
 # The path has met a further equilibrium if its time doubles while the parameters move by this step.
 _STANDSTILL = 1e-5, 1e-3
+# Tails that can grow no longer end the curve at this share of the error that is allowed.
+_USED_UP = 0.75
 
 
 def _noise(point: ConnectionPoint) -> float:
@@ -145,7 +147,8 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         self, point: ConnectionPoint, jacobian: Jacobian, rest: None
     ) -> tuple[bool, Facts]:
         draft = Draft(self.problem, real(point.vector[len(self.problem.times) :]))
-        check = checked(*draft, square := jacobian.with_row(self.normal))
+        square = jacobian.with_row(self.normal)
+        check = checked(*draft, square, point.direction[len(self.problem.times) :])
         facts = Facts(
             draft, check.ends, self._tests(draft, check.ends), _solve.Solved(draft, square, check)
         )
@@ -194,25 +197,20 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         if self.kind != "homoclinic" or not self.has_events:
             return None
         problem, weights = draft.problem, self.weights(end.vector, arc.scale)[-2:]
-        loop, change = (
-            (v[:-2] - v[-2]) / problem.scale
-            for v in map(self.states, (end.vector, arc.direction(end)))
-        )
-        # Its length is about proportional to the distance, and so would be zero after this step.
-        tip = np.linalg.norm(loop, axis=1).argmax()
-        ahead = -(loop[tip] @ loop[tip]) / (loop[tip] @ change[tip])
-        foreseen = ahead * arc.direction(end)[-2:]
-        if not (ahead > 0 and weights @ foreseen**2 < by_precision(*_SHORT_OF_TAKENS) ** 2):
+        states, rates = (self.states(v) / problem.scale for v in (end.vector, arc.direction(end)))
+        # The loop's length and the saddle's distance from that point are about proportional.
+        tip = np.linalg.norm(states - states[-2], axis=1).argmax()
+        loop, change = states[tip] - states[-2], rates[tip] - rates[-2]
+        ahead = -(loop @ loop) / (loop @ change)
+        is_near = lambda move: weights @ move**2 < by_precision(*_SHORT_OF_TAKENS) ** 2
+        if not (ahead > 0 and is_near(ahead * arc.direction(end)[-2:])):
             return None
         start = problem.point(draft.vector, 0)
         found = with_pair(problem.steady, start, problem.scale, problem.spans, 0.0, 0.0)
-        if found is None or not all(
-            low <= found[index] <= high for index, low, high in self.bounds
-        ):
+        if found is None or not all(low <= found[i] <= high for i, low, high in self.bounds):
             return None
-        miss = found[-2:] - start[-2:] - foreseen
-        is_inside = np.all(abs(found - start)[:-2] <= 2 * problem.scale)
-        if not (is_inside and weights @ miss**2 <= _SHRINKS_TO**2 * weights @ foreseen**2):
+        miss = np.linalg.norm((found - start)[:-2] / problem.scale - ahead * rates[-2])
+        if not (is_near((found - start)[-2:]) and miss < _SHRINKS_TO * np.linalg.norm(loop)):
             return None
         vector = np.concatenate(
             [problem.times, np.tile(found[:-2], len(problem.times) + 2), found[-2:]]
@@ -225,7 +223,7 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         better, direction = point, position.direction
         for _ in range(0 if is_stuck else _MOST_REFINEMENTS):
             solved = better.facts.solved
-            if solved is None or _solve.is_adequate(solved, self.tol):
+            if solved is None or self._is_full(better.vector) or _solve.is_adequate(solved, self.tol):
                 break
             if (draft := _solve.improved(solved, self.tol, 1.0, for_looks=False)) is None:
                 break
@@ -258,11 +256,17 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         )
         return super().return_to(like, sign, arc)
 
+    def _is_full(self, vector: np.ndarray) -> bool:
+        """Whether its tails have taken all the nodes that they may."""
+        gained = self._node_count(vector) - self._node_count(self.origin)
+        return gained > _solve.room_for_tails(self.size)
+
     def reason_to_stop(self, points: Sequence[ConnectionPoint], position: Position) -> str | None:
         last, count = points[-1], 2 * self.size + 2
-        room = _solve.room_for_tails(self.size) + self._node_count(self.origin)
-        if self._node_count(position.vector) > room:
-            return "period_exploded"
+        if self._is_full(position.vector) and last.known and last.known.solved:
+            check = last.known.solved.check
+            if max(check.distances.max() / NEAR, check.truncation.max() / self.tol) > _USED_UP:
+                return "period_exploded"
         weights = self.weights(position.vector, position.scale)[-2:]
         duration = lambda point: np.ptp(point.vector[: self._node_count(point.vector)])
         for point in reversed(points):

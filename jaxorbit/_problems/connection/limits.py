@@ -102,16 +102,31 @@ def _nearest(states: np.ndarray, lap: _Lap, periods: np.ndarray) -> np.ndarray:
     return KDTree(placed(lap.xs)).query(placed(states), p=np.inf)[0]
 
 
-def _closing_in(passes: list[_Pass], lap: _Lap, earlier: Orbit, periods: np.ndarray) -> list[_Pass]:
-    """Less those that only happen to lie near an equilibrium, as the `earlier` orbit's did."""
-    states = lap.xs[[one.sample for one in passes]]
-    distances = abs((states - [one.equilibrium for one in passes]) / lap.scale).max(1)
-    moves = _nearest(states, _Lap.of(earlier)._replace(scale=lap.scale), periods)
-    is_kept = moves > _CLOSING_IN * distances
-    return [passes[0], *(one for one, kept in zip(passes[1:-1], is_kept[1:-1]) if kept), passes[-1]]
+def _closing_in(
+    steady: Steady, passes: list[_Pass], lap: _Lap, earlier: Orbit, value: np.ndarray
+) -> list[_Pass]:
+    """Less those that only happen to lie near an equilibrium, as the `earlier` orbit's did at
+    its `value`."""
+    before, periods = (
+        _Lap.of(earlier)._replace(scale=lap.scale),
+        angle_periods(steady.field, lap.xs[0]),
+    )
+
+    def closes_in(one: _Pass) -> bool:
+        offset = lap.xs[one.sample] - one.equilibrium
+        if (x := _solve.equilibrium_near(steady, one.equilibrium, value, lap.scale)) is None:
+            return True
+        return (
+            _nearest((x + offset)[None], before, periods)[0]
+            > _CLOSING_IN * abs(offset / lap.scale).max()
+        )
+
+    return [passes[0], *filter(closes_in, passes[1:-1]), passes[-1]]
 
 
-def _drafts(steady: Steady, lap: _Lap, earlier: Orbit | None, span: float) -> Iterator[Draft]:
+def _drafts(
+    steady: Steady, lap: _Lap, earlier: tuple[Orbit, np.ndarray] | None, span: float
+) -> Iterator[Draft]:
     value, periods = steady.vector_of(lap.xs[0])[-1:], angle_periods(steady.field, lap.xs[0])
     spectrum_at = lambda x: spectrum(steady.linearised(np.append(x, value))[1][:, :-1])
 
@@ -126,7 +141,7 @@ def _drafts(steady: Steady, lap: _Lap, earlier: Orbit | None, span: float) -> It
 
     passes = _passes(steady, lap, value)
     if len(passes) > 2 and earlier is not None:
-        passes = _closing_in(passes, lap, earlier, periods)
+        passes = _closing_in(steady, passes, lap, *earlier)
     for (first, source), (last, target) in zip(passes, passes[1:]):
         unstable, other = (int(spectrum_at(x).unstable) for x in (source, target))
         if 0 < unstable == other < steady.size:
@@ -147,7 +162,9 @@ def _limit(branch: Branch, end: int) -> Bifurcation | None:
     orbit, periods = to_host(branch.orbits[end]), np.asarray(branch.orbits.period)
     inward = np.arange(len(branch))[:: -1 if end else 1]
     shorter = inward[periods[inward] < _EARLIER * periods[end]]
-    earlier = branch.orbits[int(shorter[0])] if len(shorter) else None
+    earlier = (
+        (branch.orbits[int(shorter[0])], real(branch.values[shorter[:1]])) if len(shorter) else None
+    )
     field, structure, slots = with_parameters(
         orbit._curve.field, orbit._structure, [branch.parameter]
     )

@@ -114,8 +114,10 @@ def _is_sound(problem: Truncated, vector: Array, ends: tuple[End, End]) -> Array
     return is_sound
 
 
-def checked(problem: Truncated, vector: Array, jacobian: Jacobian) -> Check:
-    """At a solution, given its square `jacobian`."""
+def checked(
+    problem: Truncated, vector: Array, jacobian: Jacobian, tangent: Array | None = None
+) -> Check:
+    """At a solution, given its square `jacobian`. A move along a curve's `tangent` is no error."""
     ends, units, size = problem.ends(vector), problem.units(vector), problem.steady.size
     gaps, rows = _finer_gaps(problem, vector), problem.boundary_rows(*ends)
     signs = np.sign(generic_direction(len(gaps)) % 1 - 0.5).astype(gaps.dtype)
@@ -125,9 +127,14 @@ def checked(problem: Truncated, vector: Array, jacobian: Jacobian) -> Check:
     responses = jacobian.solve(xp.concatenate([both, boundary], 1), units) / units[:, None]
     discretisation = size_of(problem, abs(responses[:, 0]) + abs(responses[:, 1]))
 
-    by_row = abs(responses[-len(problem.spans) :, 2:])
+    by_row = responses[-len(problem.spans) :, 2:]
+    if tangent is not None:
+        along = (tangent / units / xp.max(abs(tangent / units)))[-2:]
+        by_row = by_row - along[:, None] * matmul(along[None], by_row) / (
+            xp.sum(along**2) + epsilon()
+        )
     truncation = [
-        xp.max(xp.sum(part * _curvature(problem, vector, end, ends[end], rows[end]), 1))
+        xp.max(xp.sum(abs(part) * _curvature(problem, vector, end, ends[end], rows[end]), 1))
         for end, part in enumerate((by_row[:, : len(rows[0])], by_row[:, len(rows[0]) :]))
     ]
     offsets = problem.offsets(vector)
