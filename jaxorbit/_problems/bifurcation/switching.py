@@ -8,7 +8,7 @@ from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._problems.bifurcation.curve import SpecialPoint
 from jaxorbit._problems.bifurcation.orbit_switching import OrbitFork
 from jaxorbit._problems.bifurcation.small_orbits import HopfFork
-from jaxorbit._problems.bifurcation.starts import born_at
+from jaxorbit._problems.bifurcation.special_starts import born_at
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
 from jaxorbit._problems.equilibrium.branch.switching import EquilibriumFork
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium

@@ -41,8 +41,9 @@ _MOST_REFINEMENTS, _MOST_STEPS_BETWEEN = 4, 100
 # A loop that shrinks to a Bogdanov-Takens point is followed until that is so many steps away; and
 # its size must head for zero there to within this share.
 _SHORT_OF_TAKENS, _SHRINKS_TO = (1e-2, 1e-1), 0.15
-# The path has met a further equilibrium if its time doubles while the parameters move by this step.
-_STANDSTILL = 1e-5, 1e-3
+# The path has met a further equilibrium if its time away from its own, by this share of its size,
+# doubles while the parameters move by that step.
+_AWAY, _STANDSTILL = 0.2, (1e-5, 1e-3)
 # Tails that can grow no longer end the curve at this share of the error that is allowed.
 _USED_UP = 0.75
 
@@ -223,7 +224,11 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         better, direction = point, position.direction
         for _ in range(0 if is_stuck else _MOST_REFINEMENTS):
             solved = better.facts.solved
-            if solved is None or self._is_full(better.vector) or _solve.is_adequate(solved, self.tol):
+            if (
+                solved is None
+                or self._is_full(better.vector)
+                or _solve.is_adequate(solved, self.tol)
+            ):
                 break
             if (draft := _solve.improved(solved, self.tol, 1.0, for_looks=False)) is None:
                 break
@@ -261,6 +266,12 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         gained = self._node_count(vector) - self._node_count(self.origin)
         return gained > _solve.room_for_tails(self.size)
 
+    def _time_away(self, vector: np.ndarray, scale: np.ndarray) -> float:
+        """From leaving the neighbourhood of the source to reaching that of the target."""
+        draft = self.draft_of(vector, scale)
+        first, last = draft.distances > _AWAY
+        return draft.problem.times[-1 - last[::-1].argmax()] - draft.problem.times[first.argmax()]
+
     def reason_to_stop(self, points: Sequence[ConnectionPoint], position: Position) -> str | None:
         last, count = points[-1], 2 * self.size + 2
         if self._is_full(position.vector) and last.known and last.known.solved:
@@ -268,14 +279,14 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
             if max(check.distances.max() / NEAR, check.truncation.max() / self.tol) > _USED_UP:
                 return "period_exploded"
         weights = self.weights(position.vector, position.scale)[-2:]
-        duration = lambda point: np.ptp(point.vector[: self._node_count(point.vector)])
+        duration = lambda point: self._time_away(point.vector, position.scale)
         for point in reversed(points):
             if (
                 weights @ (point.vector[-2:] - last.vector[-2:]) ** 2
                 > by_precision(*_STANDSTILL) ** 2
             ):
                 break
-            if 2 * duration(point) < duration(last) and point is not points[0]:
+            if 2 * duration(point) < duration(last):
                 return "period_exploded"
         short = [dataclasses.replace(point, vector=point.vector[-count:]) for point in points]
         units = self.units(points[0].vector, points[0].scale)[-count:]

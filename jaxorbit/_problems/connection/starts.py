@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxorbit._backend.precision import default_tolerance, real
 from jaxorbit._linalg.eigenvalues.dense import spectrum
-from jaxorbit._problems.bifurcation.starts import STARTS, Origin, beside_takens
+from jaxorbit._problems.bifurcation.special_starts import STARTS, Origin, beside_takens
 from jaxorbit._problems.bifurcation.takens import normal_form
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.connection.equations import Truncated
