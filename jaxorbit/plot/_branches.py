@@ -31,7 +31,7 @@ _CURVE_STYLES = {
     ("branch_point", True): ("C5", (0, (1, 1))),
     ("homoclinic", False): ("black", "-"),
     ("heteroclinic", False): ("C6", (0, (8, 1.5, 1, 1.5))),
-    ("snic", False): ("C9", (0, (2, 1))),
+    ("snic", False): ("black", (0, (1.5, 2))),
 }
 # An end that runs off to infinity is drawn until the parameter is within this share of its limit.
 _ASYMPTOTE = 0.03

@@ -110,9 +110,13 @@ def _enlarged(orbit: Orbit, origin: Origin, factor: float) -> Orbit | None:
     """The orbit of the same branch that is so many times as large."""
     corrector, orbit = corrector_for(orbit, origin.parameters[0], float(origin.spans[0]), None)
     corrector.needs_multipliers, nodes = False, np.asarray(orbit._curve.nodes)
-    change = np.append((factor - 1) * (nodes - nodes.mean(0)), np.zeros(corrector.scalar_count))
     vector, scale = corrector.vector_of(orbit._curve, len(nodes)), orbit._curve.accuracy.scale
-    point = step_off(corrector, vector, change, factor * np.asarray(scale))
+    # Its mean and the parameter move as the square of its size.
+    own, start = np.append(nodes.mean(0), vector[-1]), origin.point[:-1]
+    *mean, value = start + factor**2 * (own - start)
+    centre = np.concatenate([np.tile(mean, len(nodes)), vector[-2:-1], [value]])
+    change = np.append(factor * (nodes - nodes.mean(0)), [0, 0])
+    point = step_off(corrector, centre, change, factor * np.asarray(scale))
     return None if point is None else corrector.orbit(point)
 
 

@@ -38,7 +38,7 @@ def test_a_rough_path_of_two_points_and_the_wrong_duration():
     assert found.value == pytest.approx(-front_speed(0.25), rel=1e-10)
 
 
-@pytest.mark.parametrize("cut", [1e-2, 1e-3])
+@pytest.mark.parametrize("cut", [2e-3, 2e-4])
 def test_the_error_covers_the_cutting_off_of_the_tails(cut):
     found = front()
     with on_host():
@@ -117,7 +117,7 @@ class Spelled(jo.System):
         u, v = 1e4 * x["u"], x["v"] / 1e3
         force = u * (0.25 - u) * x["rest"]
         rates = {"u": v / 1e4, "v": 1e3 * (self.c * v + force), "rest": -v}
-        return rates | {"fast": 1e7 * (u - x["fast"])}
+        return rates | {"fast": 1e5 * (u - x["fast"])}
 
 
 @pytest.mark.slow

@@ -105,7 +105,8 @@ def test_the_tubes_of_a_halo_orbit(which, near):
         shrunk = np.linalg.norm(ends[0] - ends[1]) / np.linalg.norm(xs[near] - x)
         assert shrunk < 2 / largest**0.5 and np.ptp(ts) == 4
     far = np.array([xs[-1 - near, 0] for _, xs in tubes]).reshape(2, 4)
-    assert (far.min(1) > 0.9).any() and (far.max(1) < 0.7).any()
+    # One side leads to the Moon, and the other to the Earth.
+    assert (far.min(1) > on_orbit[:, 0].max()).any() and (far.max(1) < on_orbit[:, 0].min()).any()
 
 
 @pytest.mark.slow

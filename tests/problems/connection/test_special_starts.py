@@ -18,7 +18,7 @@ def test_the_local_curves_of_a_bogdanov_takens_point():
     hopf, fold = (jo.switch_branch(takens(), kind) for kind in ("hopf", "fold"))
     assert (hopf.kind, hopf.parameter, hopf.supercritical) == ("hopf", "b1", True)
     assert abs(hopf.value) < 1e-12 and -0.05 < hopf.equilibrium.system.b2 < 0
-    assert fold.value == pytest.approx(fold.equilibrium.system.b2**2 / 4, rel=1e-9)
+    assert fold.value == pytest.approx(float(fold.equilibrium.system.b2) ** 2 / 4, rel=1e-9)
     assert jo.continue_bifurcation(hopf, "b2", (-1, 1)).stop_reasons == ("bound", "bogdanov_takens")
 
 
