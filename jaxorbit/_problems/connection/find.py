@@ -30,6 +30,7 @@ from jaxorbit._problems.connection.search import Rough, Search
 from jaxorbit._problems.connection.shots import reflected
 from jaxorbit._problems.connection.solve import (
     described,
+    equilibrium_near,
     first_tolerance,
     from_path,
     refusal,
@@ -58,6 +59,9 @@ def _equilibria(steady: Steady, guesses: np.ndarray) -> tuple[np.ndarray, bool]:
     for name, guess in zip(("source", "target"), guesses):
         x, result = solve_equilibrium(field, laws, guess, real(default_tolerance()))
         if result != RESULTS.successful:
+            # The other guess may give the size of a component that is zero here.
+            x = equilibrium_near(steady, x, steady.vector_of(x)[-1:], extent(guesses))
+        if x is None:
             raise OrbitError(
                 f"No equilibrium was found near the {name} {as_text(guess)}. Pass a state at which "
                 "the field nearly vanishes, and a parameter at which it exists."
@@ -73,7 +77,7 @@ def _equilibria(steady: Steady, guesses: np.ndarray) -> tuple[np.ndarray, bool]:
 def _dimensions(steady: Steady, equilibria: np.ndarray, is_loop: bool) -> tuple[int, int]:
     """Of the source's unstable manifold and the target's stable one, if they can meet in isolation."""
     laws = 0 if steady.laws is None else int(total_count(steady.laws))
-    size, counts = steady.size - laws, []
+    size, counts = steady.field.dimension - laws, []
     for name, x in zip(("source", "target"), equilibria):
         found = spectrum(steady.linearised(real(steady.vector_of(x)))[1][:, :-1])
         if not np.all(abs(found.values.real) > found.margins):
@@ -165,7 +169,8 @@ class _Task:
 
         Reversing the faster directions makes that manifold a curve, along which they just follow.
         """
-        for end, sign in enumerate((1, -1) if min(self.dimensions) > 1 else ()):
+        is_explicit = self.steady.field.dimension == self.steady.size
+        for end, sign in enumerate((1, -1) if min(self.dimensions) > 1 and is_explicit else ()):
             at = lambda own, x: own.linearised(real(np.append(x, self.value)))[1][:, :-1]
             matrix = sign * at(
                 Steady(self.steady.field, None, self.steady.slots), self.equilibria[end]

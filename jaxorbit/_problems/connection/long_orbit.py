@@ -73,7 +73,7 @@ class ConnectionFork:
         apart = apart - whole_turns(apart, angle_periods(curve.field, apart))
         if np.all(abs(apart) < NEAR * problem.scale):
             return [_Leg.of(own, problem.scale)]
-        dimensions = problem.unstable, problem.steady.size - problem.unstable
+        dimensions = problem.unstable, problem.steady.field.dimension - problem.unstable
         is_saddle = problem.kind != "snic"
         search = is_saddle and Search(
             problem.steady, own.equilibria[::-1], own.value, float(problem.spans[0]), dimensions

@@ -24,8 +24,10 @@ from jaxorbit._dynamics.pointwise import image_change, linearised
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import Trajectory
+from jaxorbit._linalg.decompositions import least_squares
 from jaxorbit._linalg.dense import solve_linear
 from jaxorbit._linalg.eigenvalues.dense import spectrum
+from jaxorbit._linalg.scaled import svd
 from jaxorbit._problems.connection.mesh import extent
 from jaxorbit._problems.connection.shots import (
     OFFSET,
@@ -36,6 +38,7 @@ from jaxorbit._problems.connection.shots import (
 )
 from jaxorbit._problems.connection.solve import first_tolerance
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium, require_equilibrium
+from jaxorbit._problems.equilibrium.jacobians import finite_part
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit._problems.orbit.stability.multipliers import WIDEST_MARGIN, analyse
 from jaxorbit._problems.trajectory.failures import explanation
@@ -114,13 +117,18 @@ def _beside_equilibrium(rest: Equilibrium, sign: int, time: float, count: int) -
     if not field.is_autonomous:
         raise ValueError("`manifold` takes the equilibrium of a system that does not depend on t.")
     (value, jacobian), laws = linearised(field, x), laws_of([field], x)
-    values, margins = spectrum(laws.applied(x, value, jacobian)[1])
-    directions = int(np.sum(sign * values.real > margins) - (sign < 0) * law_count(laws))
+    lawful = spectrum(laws.applied(x, value, jacobian)[1])
+    # Laws and algebraic equations bring decays that are no motions.
+    spurious = (sign < 0) * (law_count(laws) + field.size - field.dimension)
+    directions = int(np.sum(sign * lawful.values.real > lawful.margins) - spurious)
     require_dimension(sign, directions)
     matrix, (units, _) = linalg.matrix_balance(sign * jacobian, permute=False, separate=True)
-    growths = np.append(np.sort(linalg.eigvals(matrix).real)[::-1], -np.inf)
-    between = growths[directions - 1 : directions + 1].mean()
-    form, basis, _ = linalg.schur(matrix, sort=lambda real, imaginary: real > between)
+    true = sign * linalg.eigvals(finite_part(field, x, jacobian))
+    wanted, found = true[np.argsort(-true.real)[:directions]], linalg.eigvals(matrix)
+    misses = np.append(np.sort(abs(found[:, None] - wanted).min(1)), np.inf)
+    between = misses[directions - 1 : directions + 1].mean()
+    is_wanted = lambda real, imaginary: abs(real + 1j * imaginary - wanted).min() < between
+    form, basis, _ = linalg.schur(matrix, sort=is_wanted)
     own = form[:directions, :directions]
     points = np.array([[1.0, -1.0]]) if directions == 1 else _ring(own, time, count)
     modes = (basis[:, :directions] @ points).T * units
@@ -130,6 +138,22 @@ def _beside_equilibrium(rest: Equilibrium, sign: int, time: float, count: int) -
     reach = linear_reach(field, x, widest, abs(linalg.eigvals(own)).min())
     offsets = by_precision(*OFFSET) * reach * modes
     return _Starts(np.zeros(len(offsets)), x + offsets, extent(np.vstack([offsets, 0 * x])))
+
+
+def _carried(blocks: np.ndarray, vector: np.ndarray, sign: int, dimension: int) -> np.ndarray:
+    """A Floquet vector at the start of each piece, from the Jacobians of those. It is taken the way
+    in which it grows, so that its errors die out."""
+    unit, rows = lambda v: v / abs(v).max(), [vector / abs(vector).max()]
+    for k in range(len(blocks))[::sign]:
+        if sign > 0:
+            rows.append(unit(blocks[k] @ rows[-1]))
+        elif dimension == len(vector):
+            rows.append(unit(solve_linear(blocks[k], rows[-1])))
+        else:
+            # Only the changes that the piece before can make keep to the algebraic equations.
+            basis = svd(blocks[k - 1])[0][:, :dimension]
+            rows.append(unit(basis @ least_squares(blocks[k] @ basis, rows[-1])))
+    return np.array(rows[::sign][:-1])
 
 
 def _beside_orbit(orbit: Orbit, sign: int, count: int) -> _Starts:
@@ -142,15 +166,12 @@ def _beside_orbit(orbit: Orbit, sign: int, count: int) -> _Starts:
     shot = curve.propagator.fitted(curve.field).linearise(
         curve.field, (), Path(nodes, curve.period[None]), plan
     )
-    scale, vector, carried = extent(nodes), real(vectors[:, 0].real), []
+    scale, vector = extent(nodes), real(vectors[:, 0].real)
     if sign < 0 and curve.symmetry is not None:
         vector = image_change(curve.symmetry, nodes[0], vector)
-    # In the direction of time in which it grows, the vector's errors die out.
-    for jacobian in shot.extra[::sign, :, :size]:
-        before, vector = vector, jacobian @ vector if sign > 0 else solve_linear(jacobian, vector)
-        vector = vector / abs(vector / scale).max()
-        carried.append(before / abs(before / scale).max() if sign > 0 else vector)
-    offsets = by_precision(*OFFSET) * np.array(carried[::sign])[::each]
+    blocks = shot.extra[..., :size] * scale / scale[:, None]
+    carried = _carried(blocks, vector / scale, sign, curve.field.dimension)
+    offsets = by_precision(*OFFSET) * scale * carried[::each]
     if not (shot.finished and np.isfinite(offsets).all()):
         raise OrbitError(
             "The orbit attracts too strongly for its stable direction to be carried round it. Use "

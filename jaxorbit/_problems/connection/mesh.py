@@ -77,8 +77,8 @@ def with_propagator(draft: Draft) -> Draft:
 
 
 def own_eigenvalues(problem: Truncated, end: End) -> np.ndarray:
-    """Less those that only stand for conservation laws."""
-    values, laws = end.spectrum.values, problem.steady.laws
+    """Less those that only stand for algebraic equations, which are the fastest, or for laws."""
+    values, laws = end.spectrum.values[: problem.steady.field.dimension], problem.steady.laws
     if not isinstance(laws, Laws):
         return values
     return np.delete(values, np.argsort(abs(values + laws.rate))[: int(law_count(laws))])

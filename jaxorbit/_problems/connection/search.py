@@ -134,14 +134,17 @@ class Search:
         steps = shortest + np.linspace(0, 2 * (horizon / count - shortest), count)
         self.ts = np.append(0, np.cumsum(steps))
 
+    def _by_growth(self, values: np.ndarray) -> np.ndarray:
+        """Their places, without the fastest decays where those stand for algebraic equations."""
+        return np.argsort(-self.sign * values.real)[: self.steady.field.dimension][:: self.sign]
+
     def _site(self, value: float, equilibria: np.ndarray, near: _Site | None) -> _Site:
         coordinates, spectra = [], []
         for end, x in enumerate(equilibria):
             jacobian = self.sign * self.steady.plain(real(np.append(x, value)))[1][:, :-1]
             values, vectors = eigenpairs(jacobian)
-            order = np.argsort(-values.real)
             lefts, rights = eigenpairs(jacobian.T)
-            left = rights[:, lefts.real.argmax()].real
+            order, left = self._by_growth(values), rights[:, self._by_growth(lefts)[0]].real
             left = left if near is None or left @ near.coordinates[end] > 0 else -left
             coordinates.append(left)
             spectra.append((values[order], vectors[:, order[: self.dimension]]))

@@ -149,3 +149,27 @@ def test_manifolds_of_several_dimensions():
     found = jo.find_connection(Driven(), jnp.zeros(4), jnp.zeros(4), "m")
     assert abs(found.value) < 1e-11
     assert found.path.xs[:, 0].max() == pytest.approx(1.5, abs=1e-4)
+
+
+class Constrained(jo.ImplicitSystem):
+    """Nagumo's front with a mass, and with its force as a third, algebraic component."""
+
+    c: float = 0.3
+
+    def __call__(self, t, x):
+        return [2 * x[1], self.c * x[1] + x[2], x[0] * (x[0] - 0.25) * (x[0] - 1) - x[2]]
+
+    def mass(self, t, x):
+        return jnp.array([2.0, 1.0, 0.0])
+
+
+@pytest.mark.slow
+def test_algebraic_equations():
+    found = jo.find_connection(Constrained(), [0, 0, 0], [1, 0, 0], "c")
+    assert found.value == pytest.approx(front_speed(0.25), rel=1e-10)
+    target = jo.find_equilibrium(found.equilibrium.system, [1, 0, 0])
+    for _, xs in jax.device_get(jo.manifold(target, "stable", 12)):
+        u, v, force = xs.T
+        np.testing.assert_allclose(
+            [v, force], [u * (1 - u) / 2**0.5, u * (u - 0.25) * (u - 1)], atol=1e-8
+        )
