@@ -64,7 +64,8 @@ class _Lap(NamedTuple):
         speeds = lambda xs: np.linalg.norm(rates(curve.field, 0, xs) / scale, axis=1)
         first = int(speeds(xs).argmin())
         ts = real(np.append(shares[first:], 1 + shares[: first + 1]) * curve.period)
-        xs = states_at(curve, np.True_, ts)
+        # Between those, since no step can be as short as the rounding beside a node.
+        xs = states_at(curve, np.True_, ts := (ts[1:] + ts[:-1]) / 2)
         return cls(ts, xs, speeds(xs), scale)
 
 
