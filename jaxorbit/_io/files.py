@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from jaxorbit._backend.atomic import atomic_file
 from jaxorbit._backend.blocks import take
 from jaxorbit._backend.values import require_concrete
+from jaxorbit._dynamics.state import Trajectory
 from jaxorbit._io import records as _records
 from jaxorbit._io.shapes import WrongShape, require_shapes, require_sound, shapes_of
 from jaxorbit._io.solutions import Given, Mismatch, as_batch, pack_orbits, unpack_orbits
@@ -35,11 +36,15 @@ Result = (
     | Bifurcation
     | BifurcationCurve
     | Diagram
+    | Trajectory
+    | list[Trajectory]
+    | list[Bifurcation]
 )
 
 _FORMAT = "jaxorbit"
 # The version in which each kind is written, and up to which it is read.
 _VERSIONS = dict.fromkeys((Orbit, OrbitSet, Branch), 1) | dict.fromkeys(_records.RESULTS, 2)
+_VERSIONS |= dict.fromkeys((Trajectory, list), 3)
 # These are written in the next if they hold a connection, which an older release cannot read.
 _WITH_CONNECTION = dict.fromkeys((Bifurcation, BifurcationCurve), 3)
 
@@ -52,7 +57,8 @@ def save(path: str | os.PathLike, result: Result) -> None:
     Args:
         path: The file.
         result: An `Orbit`, `OrbitSet`, `Branch`, `Equilibrium`, `EquilibriumBranch`, `Bifurcation`,
-            `BifurcationCurve` or `Diagram`, of an ODE or of a `Map`.
+            `BifurcationCurve` or `Diagram`, of an ODE or of a `Map`; a `Trajectory`; or a list of
+            trajectories or bifurcations, as from `manifold` or `limits`.
 
     Raises:
         TypeError: If `result` is none of those.
@@ -68,10 +74,12 @@ def save(path: str | os.PathLike, result: Result) -> None:
         ...         print(arrays["period"].round(6))
         [6.663287]
     """
-    if type(result) not in _VERSIONS:
+    items = result if type(result) is list else []
+    if type(result) not in _VERSIONS or not set(map(type, items)) <= {Trajectory, Bifurcation}:
         raise TypeError(
             "`save(path, result)` takes an Orbit, OrbitSet or Branch, an Equilibrium or a branch of "
-            f"them, a Bifurcation, BifurcationCurve or Diagram, not {type(result).__name__}."
+            "them, a Bifurcation, BifurcationCurve or Diagram, a Trajectory, or a list of trajectories "
+            f"or bifurcations; not this {type(result).__name__}."
         )
     require_concrete(result, "save")
     header: dict = {
@@ -83,11 +91,11 @@ def save(path: str | os.PathLike, result: Result) -> None:
         raise ValueError(
             "This Orbit is a batch from `vmap`. Save the OrbitSet from `find_orbits` instead."
         )
-    if header["version"] == 2:
+    if header["version"] >= 2:
         arrays: Columns = {}
         header["record"] = _records.encode(result, "", arrays)
         if any(name.endswith("connection.nodes") for name in arrays):
-            header["version"] = _WITH_CONNECTION[type(result)]
+            header["version"] = (_VERSIONS | _WITH_CONNECTION)[type(result)]
     elif isinstance(result, Orbit):
         header["orbits"], arrays = pack_orbits(as_batch(result), "")
     elif isinstance(result, OrbitSet):

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from jaxorbit._backend.blocks import take
+from jaxorbit._dynamics.state import Trajectory
+from jaxorbit._io.trajectories import pack_trajectory, unpack_trajectory
 from jaxorbit._io.shapes import require_sound
 from jaxorbit._io.solutions import (
     Given,
@@ -73,6 +75,8 @@ def encode(value: object, prefix: str, arrays: Columns) -> object:
     """`value` as JSON. Its arrays are added to `arrays`, each named by its path from `prefix` on."""
     if isinstance(value, Orbit | OrbitSet | Equilibrium):
         return _solution(value, prefix, arrays)
+    if isinstance(value, Trajectory):
+        return {"Trajectory": pack_trajectory(value, prefix, arrays)}
     if isinstance(value, np.ndarray | jax.Array):
         arrays[prefix.removesuffix(".")] = np.asarray(value)
         return {"array": None}
@@ -106,6 +110,8 @@ def decode(node: object, prefix: str, arrays: Columns, given: Given) -> Any:
     if kind in ("list", "tuple"):
         items = [decode(item, f"{prefix}{i}.", arrays, given) for i, item in enumerate(content)]
         return items if kind == "list" else tuple(items)
+    if kind == "Trajectory":
+        return unpack_trajectory(content, arrays, prefix, given)
     if kind == "Equilibrium":
         return unpack_equilibrium(content, arrays, prefix, given)
     if kind in ("Orbit", "OrbitSet"):

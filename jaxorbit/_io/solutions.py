@@ -27,6 +27,7 @@ from jaxorbit._dynamics.function import (
 from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.shipped import with_all_fields
+from jaxorbit._dynamics.state import Layout
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._io import descriptions as _descriptions
 from jaxorbit._io import shapes as _shapes
@@ -116,6 +117,15 @@ def _with_saved_numbers(
     return skeleton, tuple(np.zeros(column.shape[1:], column.dtype) for column in stored)
 
 
+def saved_layout(description: dict, state: PyTree) -> Layout:
+    try:
+        return _descriptions.layout_from(description["state"], state)
+    except KeyError:
+        raise
+    except LookupError as error:
+        raise Mismatch(str(error)) from None
+
+
 def _functions(
     description: dict, columns: Columns, dtype: np.dtype, given: Given
 ) -> tuple[Dynamics, Function | None, UserStructure]:
@@ -126,12 +136,7 @@ def _functions(
             f"it holds {dtype} and JAX is set to {real_dtype()}. Set the "
             f"environment variable JAX_ENABLE_X64 to {int(real_dtype() == np.float32)}"
         )
-    try:
-        layout = _descriptions.layout_from(description["state"], state)
-    except KeyError:
-        raise
-    except LookupError as error:
-        raise Mismatch(str(error)) from None
+    layout = saved_layout(description, state)
     system = _descriptions.built_in_from(description["system"]) if system is None else system
     parts = _with_saved_numbers(system, description["system"], columns, "system")
     symmetry_parts = description["symmetry"] and _with_saved_numbers(

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from jaxorbit._batch.stability import floquet
 from jaxorbit._dynamics.components import Components
 from jaxorbit._dynamics.state import Trajectory, read_state
+from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
@@ -51,7 +52,9 @@ def _period_label(one: Orbit, count: int) -> dict:
 
 def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
     """Each with its entry in the legend."""
-    listed = [paths] if isinstance(paths, Trajectory) else paths
+    listed = [paths] if isinstance(paths, Trajectory | Bifurcation) else paths
+    if isinstance(listed, list | tuple):
+        listed = [(isinstance(v, Bifurcation) and v.path) or v for v in listed]
     if (
         isinstance(listed, list | tuple)
         and listed
@@ -68,7 +71,7 @@ def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
 
 
 def orbit(
-    orbits: Orbit | OrbitSet | Trajectory | Sequence[Orbit] | Sequence[Trajectory],
+    orbits: Orbit | OrbitSet | Trajectory | Bifurcation | Sequence[Orbit | Trajectory | Bifurcation],
     components: Sequence[int | str] | str | None = None,
     *,
     labels: Sequence[str] | None = None,
@@ -78,7 +81,8 @@ def orbit(
     """Draw one orbit, or the successful ones of a set. A cycle of a `Map` is drawn as its points.
 
     Args:
-        orbits: An orbit, a list of them, or a set; or trajectories, such as those of a `manifold`.
+        orbits: An orbit, a list of them, or a set; or connections, or trajectories such as those
+            of a `manifold`.
         components: Two or three indices for a projection, `("t", i, ...)` for those components
             against time, or `"t"` for all of them. The default is the first two, or three on 3-D
             axes.

@@ -46,6 +46,7 @@ def test_files_and_pickles(tmp_path):
         assert curve.at(0.1)[0].value == pytest.approx(front_speed(0.1), rel=1e-10)
     jo.save(path, front())
     np.testing.assert_array_equal(jo.load(path, Nagumo()).path.xs, front().path.xs)
+    np.testing.assert_array_equal(jo.plot.orbit(front()).lines[0].get_xydata(), front().path.xs)
     with np.load(path) as archive:
         assert json.loads(str(archive["header"]))["version"] == 3
 

@@ -26,6 +26,13 @@ def test_separatrices_keep_the_energy_of_their_saddle(which, near, span):
     assert loop.xs[:, 0].max() == pytest.approx((5 - 7**0.5) / 6, abs=1e-4)
 
 
+def test_a_manifold_is_saved_without_its_system(tmp_path):
+    jo.save(path := tmp_path / "manifold.npz", paths := jo.manifold(origin(), "unstable", 40))
+    jax.tree.map(np.testing.assert_array_equal, jo.load(path), paths)
+    with pytest.raises(TypeError, match="not this list"):
+        jo.save(path, [*paths, origin()])
+
+
 def test_a_focus_is_swept_all_round():
     focus = jo.find_equilibrium(Nagumo(c=0.2), [0.25, 0])
     paths = jo.manifold(focus, "unstable", 5, count=12)
