@@ -24,6 +24,8 @@ from jaxorbit._problems.bifurcation.find import find_bifurcation
 from jaxorbit._problems.bifurcation.small_orbits import orbit_from_hopf
 from jaxorbit._problems.bifurcation.switching import switch_branch
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.connection.find import find_connection
+from jaxorbit._problems.connection.manifold import manifold
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.branch.continue_equilibrium import continue_equilibrium
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
@@ -70,6 +72,7 @@ __all__ = [
     "continue_equilibrium",
     "continue_orbit",
     "find_bifurcation",
+    "find_connection",
     "find_equilibria",
     "find_equilibrium",
     "find_orbit",
@@ -77,6 +80,7 @@ __all__ = [
     "floquet",
     "floquet_modes",
     "load",
+    "manifold",
     "minimal_period",
     "orbit_from_hopf",
     "phase_response",

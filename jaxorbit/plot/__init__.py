@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from jaxorbit._batch.stability import floquet
 from jaxorbit._dynamics.components import Components
 from jaxorbit._dynamics.state import Trajectory, read_state
+from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.orbit.orbit import Orbit, require_concrete_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.stability.multipliers import Floquet
@@ -51,21 +52,30 @@ def _period_label(one: Orbit, count: int) -> dict:
 
 def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
     """Each with its entry in the legend."""
-    listed = [paths] if isinstance(paths, Trajectory) else paths
+    listed = [paths] if isinstance(paths, Trajectory | Bifurcation) else paths
+    if isinstance(listed, list | tuple):
+        listed = [(isinstance(v, Bifurcation) and v.path) or v for v in listed]
     if (
         isinstance(listed, list | tuple)
         and listed
         and all(isinstance(v, Trajectory) for v in listed)
     ):
         states = [(np.asarray(ts), *read_state(xs, 1)) for ts, xs in listed]
-        lines = [(Drawing(ts, np.asarray(xs)), dict[str, str]()) for ts, _, xs in states]
+        # Whole times are the steps of a map. Many trajectories sweep one surface.
+        alike = {"color": "C0"} if len(states) > _LEGEND_ENTRIES else {}
+        is_line = lambda ts: ts.dtype.kind == "f"
+        lines = [(Drawing(ts, np.asarray(xs), is_line(ts)), alike) for ts, _, xs in states]
         return lines, Components.of(states[0][1])
     found, own = _found(paths, "orbit")
     return [(drawn(one), _period_label(one, len(found))) for one in found], own
 
 
 def orbit(
-    orbits: Orbit | OrbitSet | Trajectory | Sequence[Orbit] | Sequence[Trajectory],
+    orbits: Orbit
+    | OrbitSet
+    | Trajectory
+    | Bifurcation
+    | Sequence[Orbit | Trajectory | Bifurcation],
     components: Sequence[int | str] | str | None = None,
     *,
     labels: Sequence[str] | None = None,
@@ -75,7 +85,8 @@ def orbit(
     """Draw one orbit, or the successful ones of a set. A cycle of a `Map` is drawn as its points.
 
     Args:
-        orbits: An orbit, a list of them, or a set.
+        orbits: An orbit, a list of them, or a set; or connections, or trajectories such as those
+            of a `manifold`.
         components: Two or three indices for a projection, `("t", i, ...)` for those components
             against time, or `"t"` for all of them. The default is the first two, or three on 3-D
             axes.
@@ -128,7 +139,7 @@ def orbit(
         columns = [ts if c == "t" else xs[:, c] for c in chosen]
         ax.plot(*columns, **_styled(own | entry, style))
     _label_axes(ax, ["t", "state"] if several else names)
-    if (several and len(chosen) <= 9) or any(entry for _, entry in found):
+    if (several and len(chosen) <= 9) or any("label" in entry for _, entry in found):
         ax.legend()
     return ax
 

@@ -32,6 +32,9 @@ _CURVE_STYLES = {
     ("period_doubling", True): ("C1", (0, (6, 1.5))),
     ("torus", True): ("C4", (0, (4, 1, 1, 1, 1, 1))),
     ("branch_point", True): ("C5", (0, (1, 1))),
+    ("homoclinic", False): ("black", "-"),
+    ("heteroclinic", False): ("C6", (0, (8, 1.5, 1, 1.5))),
+    ("snic", False): ("black", (0, (1.5, 2))),
 }
 _CURVE_STYLES |= {("zero", of_orbits): ("C9", (0, (3, 1))) for of_orbits in (False, True)}
 _CURVE_STYLES |= {("extremum", of_orbits): ("0.2", ":") for of_orbits in (False, True)}
@@ -56,7 +59,8 @@ def branch(
 ) -> "Axes":
     """Draw branches or a `Diagram` against their parameter, or curves in the plane of their two.
 
-    Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled.
+    Stable parts are solid, unstable ones dashed, and bifurcations are marked and labelled. So are the
+    `limits` of a diagram.
 
     Args:
         branches: A branch of orbits or equilibria, a `Diagram`, or a list of those, in which a
@@ -124,6 +128,7 @@ def branch(
             own = _styled({"color": "black" if is_resting else next_color()}, style)
             lines = _draw_branch(ax, one, xs, ys, own)
             _abscissas.update(dict.fromkeys(lines if x is None else (), across.label))
+    marks += [m for one in given if isinstance(one, Diagram) for m in _limits(one, across, up)]
     draw_marks(ax, [mark for mark in marks if np.isfinite(mark[1:]).all()])
     if any(isinstance(one, Branch | EquilibriumBranch) for one in listed) and once(ax, "stable"):
         ax.plot([], [], "-", color="0.3", label="stable")
@@ -169,6 +174,21 @@ def _both_axes(
     if x in names and not (x == "period" and any(isinstance(one, Orbit) for one in examples)):
         return parameter_axis(cast(str, x)), up
     return axis_for(x, "x", examples, labels, "max" if extremes == "both" else extremes), up
+
+
+def _limits(diagram: Diagram, *axes: Axis) -> list[Mark]:
+    """Each at its own value of the parameter, and otherwise where the last orbit before it is."""
+
+    def reading(limit: Bifurcation, last: Orbit, axis: Axis) -> float:
+        return float(limit.value if axis.key == limit.parameter else axis.read(last)[0])
+
+    return [
+        Mark(limit.kind, *(reading(limit, one.orbits[end], axis) for axis in axes))
+        for one in diagram.branches
+        if isinstance(one, Branch)
+        for end, limit in one._limits.items()
+        if not isinstance(limit, str)
+    ]
 
 
 def _legend(ax: "Axes", *, is_own: bool) -> None:

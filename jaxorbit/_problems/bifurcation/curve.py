@@ -16,12 +16,13 @@ from jaxorbit._continuation.follow import checked_limits, describe_unresolved, f
 from jaxorbit._continuation.scan import Course
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.bifurcation.condition_curves import (
     EquilibriumConditionCurve,
     OrbitConditionCurve,
 )
-from jaxorbit._problems.bifurcation.curve_corrector import CurveCorrector
+from jaxorbit._problems.bifurcation.curve_corrector import TwoParameterCorrector
 from jaxorbit._problems.bifurcation.curve_events import CurvePoint
 from jaxorbit._problems.bifurcation.equilibrium_curves import EquilibriumCurve
 from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
@@ -40,7 +41,10 @@ class SpecialPoint(Tabulated):
 
     Attributes:
         kind: "cusp", "bogdanov_takens", "zero_hopf", "bautin", "double_hopf", "fold_flip", or
-            "resonance_1_1" to "resonance_1_4"; or "zero" or "extremum", from a curve's `zeros` and `extrema`.
+            "resonance_1_1" to "resonance_1_4". On a curve of connections, "neutral_saddle",
+            "belyakov", "saddle_node_loop" or "bogdanov_takens"; or where a saddle is lost in
+            another way, "shilnikov_hopf", "fold" or "branch_point". A curve's `zeros` and
+            `extrema` are of the kinds "zero" and "extremum".
         values: Those of the curve's two `parameters`.
 
     Example:
@@ -57,6 +61,8 @@ class SpecialPoint(Tabulated):
 
     kind: str
     values: np.ndarray
+    # The curve that lists it, which sets this itself.
+    _curve: "BifurcationCurve | None" = dataclasses.field(default=None, init=False)
 
     def _table(self) -> Table:
         return Table(f"{self.kind} at ({self.values[0]:.10g}, {self.values[1]:.10g})", [])
@@ -103,6 +109,10 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
     _tol: float
     unresolved: tuple[tuple[float, float], ...] = ()
 
+    def __post_init__(self) -> None:
+        for point in self.points:
+            object.__setattr__(point, "_curve", self)
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -143,11 +153,11 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
             found.append(corrector.bifurcation(point))
         return found
 
-    def _retraced(self) -> tuple[CurveCorrector, list[CurvePoint]]:
+    def _retraced(self) -> tuple[TwoParameterCorrector, list[CurvePoint]]:
         """Its corrector, and its points as that saw them, less their facts."""
         trace = self._trace
         points = unstacked(trace.vectors, trace.directions, trace.scales, self.values[:, 1])
-        return _corrector(self._source, self.parameters[1], self._span, self._tol), points
+        return curve_corrector(self._source, self.parameters[1], self._span, self._tol), points
 
     def _solutions(self) -> list[Orbit | Equilibrium]:
         corrector, points = self._retraced()
@@ -159,7 +169,7 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
         return Course(self.values[:, 1], *corrector.arcs_along(points), self._tol)
 
     def _item(self, arc: Arc, event: Event, test: UserTest) -> SpecialPoint:
-        index = cast(CurveCorrector, arc.corrector).index
+        index = cast(TwoParameterCorrector, arc.corrector).index
         return SpecialPoint(event.kind, event.point.vector[[index - 1, index]].astype(float))
 
     def _row_of(self, point: SpecialPoint) -> int:
@@ -196,7 +206,8 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
         ]
         name = describe_system(self._source._solution.system).partition("(")[0]
         owner = "equilibria" if self._source.orbit is None else "orbits"
-        title = f"BifurcationCurve of {name}: {self.kind} of {owner}, {len(self)} points"
+        kind = f"{self.kind} of {owner}" if self._source._connection is None else self.kind
+        title = f"BifurcationCurve of {name}: {kind}, {len(self)} points"
         return Table(
             title,
             rows,
@@ -205,7 +216,10 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
         )
 
 
-def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> CurveCorrector:
+@by_kind("_connection")
+def curve_corrector(
+    source: Bifurcation, parameter: str, span: float, tol: float
+) -> TwoParameterCorrector:
     kinds = (
         (EquilibriumConditionCurve, OrbitConditionCurve)
         if source.kind in USER_KINDS
@@ -214,7 +228,7 @@ def _corrector(source: Bifurcation, parameter: str, span: float, tol: float) -> 
     return kinds[source.orbit is not None](source, parameter, span, tol)
 
 
-def _first_point(corrector: CurveCorrector, parameter: str) -> CurvePoint:
+def _first_point(corrector: TwoParameterCorrector, parameter: str) -> CurvePoint:
     """The bifurcation solved again, with a direction in which the parameter does not fall."""
     vector, scale, index = corrector.origin, corrector.first_scale, corrector.index
     point = corrector.solve_at(vector, vector[index], scale)
@@ -253,8 +267,8 @@ def continue_bifurcation(
 
     Args:
         bifurcation: A fold or Hopf point of an equilibrium; a fold, period doubling or torus point
-            of an orbit; a branch point that persists, as by a symmetry; or one of a branch's `zeros`
-            or `extrema`.
+            of an orbit; a branch point that persists, as by a symmetry; a connection; or one of a
+            branch's `zeros` or `extrema`.
         parameter: The name of the second parameter.
         bounds: Its lowest and highest value.
         first_bounds: Those of the bifurcation's own parameter. If None, it has none.
@@ -286,7 +300,7 @@ def continue_bifurcation(
     if first is not None:
         first.require_within(source.kind, source.parameter, float(source.value))
         source = dataclasses.replace(source, _span=first.span)
-    corrector = _corrector(source, parameter, limits.span, float(tolerance(tol)))
+    corrector = curve_corrector(source, parameter, limits.span, float(tolerance(tol)))
     limits.require_within(source.kind, parameter, corrector.origin[corrector.index])
     if first is not None:
         corrector.first_bounds = first.low, first.high

@@ -1,7 +1,9 @@
 """The result of a continuation."""
 
 import dataclasses
+import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import cast
 
@@ -14,6 +16,7 @@ from jaxorbit._continuation.follow import describe_unresolved
 from jaxorbit._continuation.scan import Course
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
@@ -47,6 +50,7 @@ class Branch(Tabulated, WithTable, WithZeros[Bifurcation]):
         orbits: The orbit at each point.
         stable: Whether each is stable.
         bifurcations: In order along the curve.
+        limits: The connections in which it ends, where its period explodes.
         stop_reasons: Why the branch ends, at its first point and at its last.
         unresolved: Ranges (low, high) of the parameter in which the stability changes by more than
             the bifurcations explain, so that one may be missing. It is nearly always empty.
@@ -72,6 +76,24 @@ class Branch(Tabulated, WithTable, WithZeros[Bifurcation]):
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @functools.cached_property
+    def _limits(self) -> dict[int, Bifurcation | str]:
+        """By the index of each end that is `period_exploded`: its limit, or why it has none."""
+        ends = (end for end in (0, -1) if self.stop_reasons[end] == "period_exploded")
+        return {end: limit_of(self, end) for end in ends}
+
+    @property
+    def limits(self) -> list[Bifurcation]:
+        """A "homoclinic", "heteroclinic" or "snic" for each end that is `period_exploded`.
+
+        They are solved for when first asked for. One that cannot be is left out with a warning.
+        """
+        for end, limit in self._limits.items():
+            if isinstance(limit, str):
+                place = f"{self.parameter} = {self.values[end]:.8g}"
+                warnings.warn(f"The end at {place} is left out of `limits`: {limit}.", stacklevel=2)
+        return [limit for limit in self._limits.values() if isinstance(limit, Bifurcation)]
 
     def at(self, value: float) -> list[Orbit]:
         """Every orbit of the branch at this value of the parameter, solved there exactly.
@@ -185,3 +207,9 @@ class Branch(Tabulated, WithTable, WithZeros[Bifurcation]):
             ("", self.parameter, "period"),
             describe_unresolved(self.unresolved, self.parameter),
         )
+
+
+@by_kind("orbits._orbits._curve.field")
+def limit_of(branch: Branch, end: int) -> Bifurcation | str:
+    """The connection at the end with this index, or why there is none."""
+    return "this kind of system has no connections"
