@@ -102,7 +102,9 @@ class Linearisation:
         return self.products.pull(*place, np.repeat(rows[:, None], POINTS, 1))[:, 0]
 
 
-linearisation_of = by_kind()(Linearisation)
+@by_kind()
+def linearisation_of(field: Dynamics, t: float, x: np.ndarray) -> Linearisation:
+    return Linearisation(field, t, x)
 
 
 def _sizes(x: np.ndarray) -> np.ndarray:

@@ -121,6 +121,8 @@ def _for_any_values(field: Dynamics, x: Array) -> tuple[list[np.ndarray], bool]:
         found += [_laws(*_with_stand_ins((field, x), seed)) for seed in more]
     if field.size <= LARGEST_ORBIT_STATE:
         for special in _with_special_values(field, draws[0][0]):
+            if not np.isfinite(linearised(special, _generic(draws[0][1]))[1]).all():
+                continue
             rows = _laws(special, draws[0][1])
             # A single component that has stopped is no total.
             rows = rows[np.count_nonzero(rows, 1) > 1]

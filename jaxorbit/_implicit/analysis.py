@@ -161,9 +161,12 @@ def _with_pattern(field: "ImplicitDynamics", splitting: Splitting) -> Splitting:
     points = list(_points(size))[: 1 if field.has_constant_mass and not splitting.algebraic else 3]
 
     def product(rows: np.ndarray) -> np.ndarray:
-        sizes = lambda of_mass: sum(
-            abs(np.nan_to_num(_product(of_mass, field, p, rows), posinf=1, neginf=1))
-            for p in points
+        sizes = lambda of_mass: np.sum(
+            [
+                abs(np.nan_to_num(_product(of_mass, field, p, rows), posinf=1, neginf=1))
+                for p in points
+            ],
+            0,
         )
         return (
             np.where(splitting.is_algebraic & is_beyond, sizes(False), sizes(True))
@@ -201,7 +204,7 @@ def splitting_of(field: "ImplicitDynamics") -> Splitting:
         field = _with_stand_ins(field)
         numbers = hashlib.blake2b()
         for leaf in field.numbers_of_storage():
-            numbers.update(np.ascontiguousarray(leaf))
+            numbers.update(leaf.tobytes())
         if (found := _known.get(key := (field.program, numbers.digest()))) is None:
             found = (_large_splitting if field.size > DENSE_LIMIT else _small_splitting)(field)
             if field.size > SMALL_STIFF_STATE:

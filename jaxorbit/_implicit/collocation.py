@@ -7,6 +7,7 @@ whatever sum of charges the equations conserve is conserved to rounding.
 
 import functools
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax.scipy import linalg
 from jaxtyping import Array, Float
 
 from jaxorbit._backend.native import fused
+from jaxorbit._backend.precision import epsilon
 from jaxorbit._dynamics.parameters import Slot, write
 from jaxorbit._implicit.dynamics import ImplicitDynamics
 from jaxorbit._implicit.factors import row_sizes
@@ -35,7 +37,10 @@ from jaxorbit._propagation.runge_kutta.scheme import Scheme, stepped
 # The start and the stages; and from values there to slopes there.
 POINTS, ALL_SLOPES = np.append(0, NODES), slope_matrix()
 
-Blocks = Float[Array, "points rows points state"]
+# In rounding errors of a value: those of the slope at the start.
+_ROUNDING = 4 * float(abs(FIRST_SLOPE).sum())
+
+Blocks: TypeAlias = Float[Array, "points rows points state"]
 
 
 def slopes_of(values: Array) -> Array:
@@ -84,11 +89,11 @@ def _stage_solver(blocks: Blocks) -> Callable[[Array], Array]:
 
 
 def _estimate(
-    field: ImplicitDynamics, blocks: Blocks, by_time: Array, defects: Array, stages: Array
+    field: ImplicitDynamics, blocks: Blocks, by_time: Array, defects: Array, stages: Array, x: Array
 ) -> Array:
     """The error, from the `defects` of the equations at the start, whose first column is the value's.
 
-    NaN if the step has passed a singular point.
+    NaN if the step has passed a singular point. `stages` and the start `x` are in units of the scale.
     """
     is_algebraic = field.splitting.is_algebraic[:, None]
     masses = jnp.stack(
@@ -108,6 +113,9 @@ def _estimate(
         # no other feels, and keeps a step from jumping to another of their solutions.
         slope = matmul(FIRST_SLOPE.astype(stages.dtype)[None], stages)[0]
         drift = matmul(blocks[0, :, 0], slope) + by_time + float(FIRST_SLOPE.sum()) * defects[:, 0]
+        # Its rounding does not fall with the step, and would pass for a jump in a very short one.
+        noise = _ROUNDING * epsilon() * matmul(abs(blocks[0, :, 0]), 1 + abs(x))
+        drift -= jnp.clip(drift, -noise, noise)
         is_value = is_algebraic & (np.arange(defects.shape[1]) == 0)
         right += jnp.where(is_value, lax.stop_gradient(drift)[:, None] / REAL_SHIFT, 0)
     return jnp.where(jnp.prod(signs) > 0, matmul(inverse, right), np.nan)
@@ -165,7 +173,9 @@ def _step_of_bundle(
         after = jnp.concatenate([after, moved[-size:] * scale[:, None]], 1)
         moved_defects = pushed[:size] + matmul(blocks[0, :, 1:].reshape(size, -1), moved)
         defects = jnp.concatenate([defects, moved_defects], 1)
-    error = _estimate(field, blocks, by_inputs[0, :, 0], defects, stages) * scale[:, None]
+    error = (
+        _estimate(field, blocks, by_inputs[0, :, 0], defects, stages, x / scale) * scale[:, None]
+    )
     return jnp.where(jnp.isnan(error[:, :1]), np.nan, after), error
 
 
@@ -191,5 +201,6 @@ def _step(field: ImplicitDynamics, scheme: Scheme, *step: Array) -> tuple[Array,
     linearised = functools.partial(_linearised, functools.partial(equations, still), inputs=1)
     found, (_, blocks, by_time) = _solved(jax.jit(linearised), shape, x.dtype, 1)
     stages = lax.custom_root(lambda z: at(z)[1:], found, lambda _, z: z, tangent_solve)
-    error = _estimate(field, blocks, by_time[0, :, 0], at(stages)[0][:, None], found)[:, 0] * scale
+    defects = at(stages)[0][:, None]
+    error = _estimate(field, blocks, by_time[0, :, 0], defects, found, x / scale)[:, 0] * scale
     return x + stages[-1] * scale + jnp.where(jnp.isnan(error), np.nan, 0).astype(x.dtype), error

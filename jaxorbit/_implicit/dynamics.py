@@ -135,7 +135,7 @@ class ImplicitDynamics(ODE):
     def held_sides(self, marks: Array | None) -> Sides:
         """With its switches held as by `rate_at`."""
         structure = jax.tree.structure(self.program.outputs[::4])
-        return lambda t, x: structure.unflatten(sides_at(self, marks, t, x))
+        return lambda t, x: jax.tree.unflatten(structure, sides_at(self, marks, t, x))
 
     def __call__(self, t: ArrayLike, x: Array) -> Array:
         return self._rate(self.sides, t, x)

@@ -63,7 +63,8 @@ class HeldImplicit(Held, ImplicitDynamics):
     ) -> Array:
         if not self._may_jump:
             return x
-        return with_derivatives(*self._transition(after.marks, is_reset, t, x), landing, order)
+        field, transition = self._transition(after.marks, is_reset, t, x)
+        return with_derivatives(field, transition, landing, order)
 
 
 @hold.register(ImplicitDynamics)

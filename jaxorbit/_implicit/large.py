@@ -65,10 +65,10 @@ _pull = Kernel(lambda field, t, x: field.reduction(field.sides, t, x).pull)
 
 
 @linearisation_of.register(ImplicitDynamics)
-class _RateLinearisation:
-    """As a `Linearisation` of the rate, which is right at an equilibrium, and a guide elsewhere."""
+class _RateLinearisation(Linearisation):
+    """That of the rate, which is right at an equilibrium, and a guide elsewhere."""
 
-    is_exact, form = False, None
+    is_exact, form = False, None  # type: ignore[assignment]
 
     def __init__(self, field: ImplicitDynamics, t: float, x: np.ndarray) -> None:
         self.matrices, self.last = _Matrices(field, t, x), dict[bytes, Quotient]()
@@ -234,7 +234,7 @@ class _MassStepper(ImplicitStepper):
         mass, jacobian = self.matrices.mass(t, middle), self.linearisation(t, middle).matrix
         if not self.sign or self.constant is None or self.matrices.field.splitting.algebraic:
             matrix = self.matrices.split(mass, jacobian)[0].tocoo()
-            sign = determinant_sign(*matrix.coords, matrix.data, len(middle))
+            sign = determinant_sign(matrix.row, matrix.col, matrix.data, len(middle))
             self.sign = self.sign or sign
             mass = mass if sign * self.sign > 0 else mass * np.nan
         return Sweeper(Pencil(jacobian, mass), h * self.period)

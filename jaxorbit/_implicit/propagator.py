@@ -116,4 +116,4 @@ def _collocation(
             "An ImplicitSystem is integrated by `Radau9`, the one solver here that takes a mass "
             "matrix. Leave `solver` out."
         )
-    return _for_any_scheme(field, Scheme(STIFF_SCHEME.solver, steps))
+    return cast(Collocation, for_ode(field, Scheme(STIFF_SCHEME.solver, steps)))

@@ -85,5 +85,5 @@ def mass_times(storage: Storage, vector: Array) -> Array:
         return jnp.matmul(storage["matrix"], vector, precision="highest")
     values, rows, columns = storage["sparse"]
     # JAX pads a sparse matrix with entries that lie outside it.
-    terms = values * vector.at[columns].get(mode="fill", fill_value=0)
+    terms = values * jnp.asarray(vector).at[columns].get(mode="fill", fill_value=0)
     return jnp.zeros_like(vector).at[rows].add(terms, mode="drop")

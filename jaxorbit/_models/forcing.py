@@ -50,7 +50,7 @@ def forcing_of(
     values = {symbol(name): number(value) for name, value in parameters.items()}
     at = lambda root, changes: substitute(root, values | changes).value or 0.0
     rates = [rate for rate in _frequencies(motion, states) if at(rate, {})]
-    tuning, detuning = set(), set()
+    tuning, detuning = set[str](), set[str]()
     for name in names_in(rates):
         moved = {symbol(name): number(1.1 * parameters[name] + 0.01)}
         ratios = np.array([at(rate, moved) / at(rate, {}) for rate in rates])

@@ -143,6 +143,14 @@ def one(**parts):
     return document(body(**{"values": {"x": 1, "y": 1}, "rates": {"x": "y"}} | parts))
 
 
+@pytest.mark.slow
+def test_an_algebraic_rule_determines_what_nothing_else_does(tmp_path):
+    model = read_text(tmp_path, one(Rules=[f"<algebraicRule>{mathml('y + x^2')}</algebraicRule>"]))
+    ts, xs = jo.simulate(model, model.initial_state, [0, 1])
+    np.testing.assert_allclose(model.value("x", ts, xs), [1, 1 / 2], rtol=1e-9)
+    np.testing.assert_allclose(model.value("y", ts, xs), [-1, -1 / 4], rtol=1e-9)
+
+
 def with_reaction(old, new):
     text = reaction("r", {"A": 1}, {}, "1").replace(old, new)
     return one(sizes={"cell": 1}, Species=[species("A", 'initialAmount="1"')], Reactions=[text])

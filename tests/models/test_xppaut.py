@@ -147,6 +147,19 @@ def test_a_clock(read, sign, time):
     np.testing.assert_allclose([reset.when(time + d, [0.0]) for d in (-0.5, 0.5)], [-0.5, 0.5])
 
 
+@pytest.mark.slow
+def test_an_algebraic_equation_is_solved_from_its_guess(read):
+    """y = -√x, so √x falls at a constant rate."""
+    model = read("x'=y\n0=y^2-x\nSOLVE y=-1\nx(0)=4")
+    assert isinstance(model, jo.ImplicitSystem) and model.state_names == ("x", "y")
+    states = jo.simulate(model, model.initial_state, [0, 1]).xs
+    np.testing.assert_allclose(states, [[4, -2], [2.25, -1.5]], rtol=1e-9)
+
+
+def test_a_solved_variable_needs_no_guess(read):
+    assert read("x'=-x\n0=x+y-1\nsolv y").state_names == ("x", "y")
+
+
 REFUSED = {
     "noise": ["wiener w", "y'=ran(1)", "markov z 2", "special z=gill(0,x)"],
     "integral": ["y(t)=int{exp(-t)#x}", "y'=int[.5]{x}", "volt y=x"],

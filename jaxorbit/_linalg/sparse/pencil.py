@@ -77,12 +77,13 @@ class Quotient(SparseJacobian):
         jacobian, size = pencil.jacobian, pencil.mass.shape[0]
         self.pencil, self.mass = pencil, pencil.mass.tocsr()
         self.lumps = abs(self.mass).sum(1) * np.where(self.mass.diagonal() < 0, -1, 1)
-        lumped = _summed(*jacobian.coords, jacobian.data / self.lumps[jacobian.row], size)
+        lumped = _summed(jacobian.row, jacobian.col, jacobian.data / self.lumps[jacobian.row], size)
         super().__init__(lumped.pattern, lumped.band, lumped.values)
 
     @functools.cached_property
     def _of_mass(self) -> Factors:
-        return factorised(*self.pencil.mass.coords, self.pencil.mass.data, len(self.lumps))
+        mass = self.pencil.mass
+        return factorised(mass.row, mass.col, mass.data, len(self.lumps))
 
     def whole_times(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
         if transposed:

@@ -161,10 +161,10 @@ class Source:
             self._table(rest)
         else:
             name, equals, right = (part.strip() for part in rest.partition("="))
-            if not (name and equals):
+            if not (name and (equals or keyword == "solve")):
                 raise self._unreadable(rest, "Write `name=formula` after the keyword.")
             if keyword == "solve":
-                self.guesses[self._declare(name)] = self._parse(right)
+                self.guesses[self._declare(name)] = self._parse(right if equals else "0")
             elif keyword == "special":
                 self.networks[self._declare(name)] = read_network(
                     Statement(right.lower(), self.line)

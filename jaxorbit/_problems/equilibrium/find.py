@@ -133,7 +133,7 @@ class _Root(NamedTuple):
 def moving_eigenvalues(field: Dynamics, x: Array, values: Array, found: Array) -> Array:
     """`values`, with the derivatives that they have as eigenvalues of `field` at `x`."""
     field, x = hold_unless(found, (field, x))
-    jacobian = finite_part(field, x, jax.jacfwd(lambda x: field(0, x))(x))
+    jacobian = jnp.asarray(finite_part(field, x, jax.jacfwd(lambda x: field(0, x))(x)))
     stand_in = np.diag(np.arange(len(jacobian), dtype=x.dtype))
     own = eigen(jnp.where(found, jacobian, stand_in))[0]
     still = lax.stop_gradient(own)

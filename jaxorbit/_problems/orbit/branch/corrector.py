@@ -49,6 +49,8 @@ _HELD_BACK = 4
 _PERIOD_GROWTH = 1.5
 # How many times faster than all else the level of a component may move, in units of its scale.
 _DRIFT = 5
+# In arclength: how far beyond a dead end its cause is looked for.
+_PAST_END = 1e-2
 # The share of the arclength below which the parameter hardly changes along a branch.
 GRAZING = 0.05
 
@@ -169,8 +171,14 @@ class OrbitCorrector(Corrector[OrbitPoint]):
 
     def reason_for_failure(self, points: Sequence[OrbitPoint], position: Position) -> str:
         reason = endings.reason_for_failure(self, points, self._of_orbit(position))
-        grazes = reason == "step_too_small" and is_grazing(self.orbit(points[-1])._curve)
-        return "grazing" if grazes else reason
+        if reason != "step_too_small":
+            return reason
+        if is_grazing(self.orbit(points[-1])._curve):
+            return "grazing"
+        # Accuracy is lost some way before a singular point, so only a solve beyond it names it.
+        normal = self.weights(position.vector, position.scale) * position.direction
+        beyond = self.correct(position.vector + _PAST_END * position.direction, normal, position)
+        return "singular" if beyond.result is RESULTS.singular else reason
 
     def after_misfit(self, point: OrbitPoint, position: Position, length: float) -> int:
         if point.found:
