@@ -7,7 +7,7 @@ whatever sum of charges the equations conserve is conserved to rounding.
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -48,36 +48,55 @@ def slopes_of(values: Array) -> Array:
     return matmul(ALL_SLOPES[:, 1:].astype(values.dtype), values[1:] - values[:1])
 
 
-def _equations(
-    field: ImplicitDynamics, borders: Borders, t: Array, h: Array, x: Array, offsets: Array
-) -> Array:
-    """At each point, where the state is `x` plus its `offsets`. They need not hold at the start."""
-    ts, xs = t + h * POINTS.astype(x.dtype), x[None] + offsets
-    charges = jax.vmap(lambda t, x: field.sides(t, x)[1]["charge"])
-    slopes = slopes_of(charges(ts, xs) if field.has_charge else offsets)
-    # With only the derivatives by the parameters.
-    still = (
-        slopes_of(charges(*lax.stop_gradient((ts, xs))))
-        if field.has_charge
-        else lax.stop_gradient(slopes)
-    )
+class _Step(NamedTuple):
+    """From the state `x` at the time `t`."""
 
-    def at(t: Array, x: Array, slope: Array, still: Array) -> tuple[Array, Array]:
-        drive, weigh, mix = field.split(field.sides, borders, t, x)
-        if field.has_charge:
-            weigh, own = mix, mix(slope - h * field.sides(t, x)[0])
-        else:
-            own = weigh(slope) - h * drive
-        if not field.splitting.algebraic or (field.splitting.moves and field.has_charge):
-            return own, -drive
-        # It is zero, but a parameter that would raise the rank has a derivative through it.
-        leak = weigh(still)
-        return own, (leak - lax.stop_gradient(leak)) / jnp.where(h == 0, 1, h) - drive
+    field: ImplicitDynamics
+    t: Array
+    h: Array
+    x: Array
 
-    differential, algebraic = jax.vmap(at)(ts, xs, slopes, still)
-    # A step of no length leaves the state as it is.
-    algebraic -= jnp.where((h == 0) & (POINTS > 0)[:, None], algebraic[:1], 0)
-    return jnp.where(field.splitting.is_algebraic[None], algebraic, differential)
+    def places(self, offsets: Array) -> tuple[Array, Array]:
+        return self.t + self.h * POINTS.astype(self.x.dtype), self.x[None] + offsets
+
+    def stored(self, offsets: Array) -> Array:
+        """What the polynomial goes through: the charges, or else the `offsets` of the state."""
+        if not self.field.has_charge:
+            return offsets
+        return jax.vmap(lambda t, x: self.field.sides(t, x)[1]["charge"])(*self.places(offsets))
+
+    def pointwise(self, borders: Borders, offsets: Array, slopes: Array, still: Array) -> Array:
+        """`still` are the `slopes`, with only their derivatives by the parameters."""
+        field, h = self.field, self.h
+
+        def at(t: Array, x: Array, slope: Array, still: Array) -> tuple[Array, Array]:
+            drive, weigh, mix = field.split(field.sides, borders, t, x)
+            if field.has_charge:
+                weigh, own = mix, mix(slope - h * field.sides(t, x)[0])
+            else:
+                own = weigh(slope) - h * drive
+            if not field.splitting.algebraic or (field.splitting.moves and field.has_charge):
+                return own, -drive
+            # It is zero, but a parameter that would raise the rank has a derivative through it.
+            leak = weigh(still)
+            return own, (leak - lax.stop_gradient(leak)) / jnp.where(h == 0, 1, h) - drive
+
+        differential, algebraic = jax.vmap(at)(*self.places(offsets), slopes, still)
+        return jnp.where(field.splitting.is_algebraic[None], algebraic, differential)
+
+    def slopes(self, offsets: Array) -> tuple[Array, Array]:
+        """The last arguments of `pointwise`."""
+        held = _Step(self.field, *lax.stop_gradient(self[1:]))
+        return slopes_of(self.stored(offsets)), slopes_of(held.stored(lax.stop_gradient(offsets)))
+
+    def coupled(self, rows: Array) -> Array:
+        """Equations or their derivatives, so that a step of no length leaves the state as it is."""
+        is_moved = (self.h == 0) & (POINTS > 0)[:, None] & self.field.splitting.is_algebraic[None]
+        return rows - jnp.where(jnp.expand_dims(is_moved, range(2, rows.ndim)), rows[:1], 0)
+
+    def equations(self, borders: Borders, offsets: Array) -> Array:
+        """At each point, where the state is `x` plus its `offsets`. They need not hold at the start."""
+        return self.coupled(self.pointwise(borders, offsets, *self.slopes(offsets)))
 
 
 def _stage_solver(blocks: Blocks) -> Callable[[Array], Array]:
@@ -121,16 +140,33 @@ def _estimate(
     return jnp.where(jnp.prod(signs) > 0, matmul(inverse, right), np.nan)
 
 
-def _linearised(equations: Callable, stages: Array, inputs: int) -> tuple[Array, Blocks, Array]:
-    """`equations(offsets, changes)`; and its derivatives by the offsets, and by so many `changes`."""
-    offsets = jnp.pad(stages, ((1, 0), (0, 0)))
+def _linearised(
+    varied: Callable[[Array], _Step], inputs: int, borders: Borders, scale: Array, stages: Array
+) -> tuple[Array, Blocks, Array]:
+    """The equations of `varied(changes)`; and their derivatives by the offsets, and by those `inputs`.
 
-    def flat(vector: Array) -> tuple[Array, Array]:
-        return (equations(vector[inputs:].reshape(offsets.shape), vector[:inputs]),) * 2
+    The points are coupled only through their slopes, so one tangent serves all of them.
+    """
+    offsets, zeros = jnp.pad(stages, ((1, 0), (0, 0))) * scale[None], jnp.zeros_like(scale)
+    step = varied(jnp.zeros(inputs, scale.dtype))
 
-    first = jnp.append(jnp.zeros(inputs, stages.dtype), offsets)
-    jacobian, value = jax.jacfwd(flat, has_aux=True)(first)
-    return value, jacobian[..., inputs:].reshape(2 * offsets.shape), jacobian[..., :inputs]
+    def nudged(vector: Array) -> tuple[Array, tuple]:
+        step = varied(vector[:inputs])
+        slopes = step.slopes(offsets)
+        value = step.pointwise(borders, offsets + (vector[inputs:] * scale)[None], *slopes)
+        return value, (value, *slopes)
+
+    local, (value, slopes, still) = jax.jacfwd(nudged, has_aux=True)(jnp.pad(zeros, (inputs, 0)))
+    by_slope = jax.jacfwd(lambda v: step.pointwise(borders, offsets, slopes + v[None], still))(zeros)
+    if step.field.has_charge:
+        by_state = jax.jacfwd(lambda v: step.stored(offsets + (v * scale)[None]))(zeros)
+        through = matmul(by_slope.reshape(-1, len(scale)), jnp.hstack(by_state))
+        through = through.reshape(2 * offsets.shape)
+    else:
+        through = (by_slope * scale[None, None])[:, :, None]
+    spread = lambda matrix: matrix.astype(scale.dtype)[:, None, :, None]
+    blocks = spread(ALL_SLOPES) * through + spread(np.eye(len(POINTS))) * local[:, :, None, inputs:]
+    return step.coupled(value), step.coupled(blocks), step.coupled(local[..., :inputs])
 
 
 def _solved(linearised: Callable, shape: tuple, dtype: np.dtype, spare: int) -> tuple[Array, tuple]:
@@ -154,13 +190,14 @@ def _step_of_bundle(
     borders = field.borders(write(field, slots, inputs[1:]).sides, inputs[0] * time, x)
     placed = np.eye(len(inputs), dtype=x.dtype)[:, moving]
 
-    def equations(offsets: Array, changes: Array) -> Array:
+    def varied(changes: Array) -> _Step:
         z = inputs + matmul(placed, changes[1:]) if len(moving) else inputs
-        span = z[0] * (time + h * changes[0]), z[0] * h
-        return _equations(write(field, slots, z[1:]), borders, *span, x, offsets * scale[None])
+        return _Step(write(field, slots, z[1:]), z[0] * (time + h * changes[0]), z[0] * h, x)
 
     # As a call, it is traced once.
-    linearised = jax.jit(fused(functools.partial(_linearised, equations, inputs=1 + len(moving))))
+    linearised = jax.jit(
+        fused(functools.partial(_linearised, varied, 1 + len(moving), borders, scale))
+    )
     stages, (value, blocks, by_inputs) = _solved(linearised, (STAGES, size), x.dtype, 1)
     after, defects = (x + stages[-1] * scale)[:, None], value[0][:, None]
     if columns > 1:
@@ -182,23 +219,20 @@ def _step_of_bundle(
 @stepped.register(ImplicitDynamics)
 def _step(field: ImplicitDynamics, scheme: Scheme, *step: Array) -> tuple[Array, Array]:
     start, duration, time, h, x, scale = step
-    given = field, start + duration * time, duration * h, x
+    given = _Step(field, start + duration * time, duration * h, x)
     still = lax.stop_gradient(given)
-    borders, shape = still[0].borders(still[0].sides, still[1], still[3]), (STAGES, len(x))
-
-    def equations(given: tuple, offsets: Array, delay: Array) -> Array:
-        field, t, h, x = given
-        return _equations(field, borders, t + h * delay[0], h, x, offsets * scale[None])
+    borders, shape = still.field.borders(still.field.sides, still.t, still.x), (STAGES, len(x))
 
     def at(stages: Array) -> Array:
-        return equations(given, jnp.pad(stages, ((1, 0), (0, 0))), jnp.zeros(1, x.dtype))
+        return given.equations(borders, jnp.pad(stages, ((1, 0), (0, 0))) * scale[None])
 
     def tangent_solve(linear: Callable, right: Array) -> Array:
         matrix = jax.jacfwd(linear)(jnp.zeros_like(right)).reshape(right.size, -1)
         sizes = lax.stop_gradient(row_sizes(matrix))
         return jnp.linalg.solve(matrix / sizes[:, None], right.ravel() / sizes).reshape(shape)
 
-    linearised = functools.partial(_linearised, functools.partial(equations, still), inputs=1)
+    delayed = lambda delay: still._replace(t=still.t + still.h * delay[0])
+    linearised = functools.partial(_linearised, delayed, 1, borders, scale)
     found, (_, blocks, by_time) = _solved(jax.jit(linearised), shape, x.dtype, 1)
     stages = lax.custom_root(lambda z: at(z)[1:], found, lambda _, z: z, tangent_solve)
     defects = at(stages)[0][:, None]
