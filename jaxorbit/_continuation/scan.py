@@ -17,6 +17,7 @@ from jaxorbit._continuation.corrector import P
 from jaxorbit._continuation.resolution import may_hide_zeros
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._continuation.user_functions import Readings, UserZero
+from jaxorbit._dynamics.display import shown_rows
 
 # Of the usual step: the finest spacing of the samples, and that of the two beside the ends.
 _FINEST, _BESIDE_END = 1e-4, 1e-2
@@ -52,11 +53,12 @@ class Scan(Generic[P]):
         branch: Course[P],
         function: Callable[[PyTree], float],
         values: np.ndarray,
+        least_noise: float,
         *,
         is_closed: bool,
     ) -> None:
         """`values` are those of the `function` at the branch's points."""
-        self.is_closed = is_closed
+        self.is_closed, self.least_noise = is_closed, least_noise
         self.branch, self.readings = branch, Readings[P](function)
         self.step = float(np.median(branch.lengths)) or 1.0
         self.lengths = np.maximum(branch.lengths, branch.tol * self.step)
@@ -118,11 +120,11 @@ class Scan(Generic[P]):
         warnings.warn(
             "`g` varies too fast along this branch to be resolved, so some points may be missing. "
             "Follow the branch with a smaller `max_step`, and check that `g` is more than noise.",
-            stacklevel=6,
+            stacklevel=5,
         )
 
     def _noise(self, values: np.ndarray) -> np.ndarray:
-        return 10 * self.branch.tol * abs(values)
+        return 10 * (self.branch.tol * abs(values) + self.least_noise)
 
     def _doubtful(self, places: np.ndarray, values: np.ndarray, order: int) -> np.ndarray:
         if not order:
@@ -217,8 +219,9 @@ class Scan(Generic[P]):
 
     def _warn_of_losses(self, kind: str) -> None:
         if self._lost:
+            lost = np.interp(self._lost, self.starts, self.branch.parameter)
             values = ", ".join(
-                f"{v:.6g}" for v in np.interp(self._lost, self.starts, self.branch.parameter)
+                "..." if i is None else f"{lost[i]:.6g}" for i in shown_rows(len(lost))
             )
             warnings.warn(
                 f"No {kind} of `g` could be located near {values}, where its values suggest one. Unless "

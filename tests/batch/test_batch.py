@@ -91,6 +91,7 @@ def test_sweep_indexing_and_csv(tmp_path):
     assert [float(row["period"]) for row in rows] == orbits.period.tolist()
     assert [float(row["c"]) for row in rows] == np.linspace(3.5, 3.7, 5).tolist()
     assert rows[0]["result"] == "successful"
+    assert list(rows[0])[2:5] == ["x0[0]", "x0[1]", "x0[2]"]
 
 
 @pytest.mark.slow

@@ -40,6 +40,14 @@ def test_the_orbit_that_a_pulse_leads_to(orbit):
     np.testing.assert_allclose([orbit.period, np.hypot(*orbit.x0)], [3, 1], 1e-9)
 
 
+def test_names_head_the_columns(orbit, tmp_path):
+    jo.find_orbits(orbit.system, [orbit]).to_csv(tmp_path / "orbits.csv")
+    assert (tmp_path / "orbits.csv").read_text().startswith("result,period,x0[x],x0[y],")
+    rest = jo.find_equilibrium(orbit.system, [0, 0])
+    branch = jo.continue_equilibrium(rest, "period", (3, 4), max_step=1)
+    assert repr(branch).splitlines()[1].split() == ["period", "x"]
+
+
 def test_files_and_pickles(model, orbit, tmp_path):
     jo.save(tmp_path / "orbit.npz", orbit)
     loaded = jo.load(tmp_path / "orbit.npz", system=model.without("total").replace(period=5))

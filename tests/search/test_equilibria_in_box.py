@@ -64,6 +64,7 @@ def test_a_continuous_family_is_named_and_not_listed():
         ([0, 1], [1, 1], "empty: in component 1"),
         ([0, 0], [1, np.inf], "must be finite"),
         ([0, 0], [1, 1, 1], "`upper` has shape"),
+        (0, 1, "give one corner the state's structure"),
     ],
 )
 def test_a_bad_box_is_refused(lower, upper, message):

@@ -177,19 +177,14 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
 
     def _columns(self) -> Columns:
         corrector, points = self._retraced()
-        solutions, structure = [*map(corrector.solution, points)], corrector.structure
-        if self._source.orbit is None:
-            periods, extremes = np.full(len(self), np.nan), [[one._state] * 2 for one in solutions]
-        else:
-            periods = np.array([orbit.period for orbit in solutions])
-            extremes = [[*map(structure.layout.flatten, orbit.extrema())] for orbit in solutions]
+        periods, *extremes = map(np.array, zip(*map(corrector.extent_at, points)))
         with on_host():
             stable = np.array([*map(corrector.is_stable, points)])
         return table_of(
             dict(zip(self.parameters, self.values.T)),
             periods,
-            [*np.swapaxes(extremes, 0, 1)],
-            structure.components,
+            extremes,
+            corrector.structure.components,
             stable,
             kinds_at(len(self), [(self._row_of(point), point.kind) for point in self.points]),
         )

@@ -9,7 +9,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
@@ -53,6 +53,14 @@ class TwoParameterCorrector(EquationCorrector[F]):
     @abc.abstractmethod
     def is_stable(self, point: Zero[F]) -> bool:
         """Apart from what is critical. Like `solution`, it needs no facts."""
+
+    def extent_at(self, point: Zero[F]) -> tuple[float, ArrayLike, ArrayLike]:
+        """The period, if there is one, and the lowest and the highest flat state. It needs no facts."""
+        solution = self.solution(point)
+        if self.source.orbit is None:
+            return np.nan, solution._state, solution._state
+        lowest, highest = map(self.structure.layout.flatten, solution.extrema())
+        return float(solution.period), lowest, highest
 
     def equilibrium_of(self, vector: np.ndarray) -> np.ndarray:
         """The state at rest, on a curve that has one."""

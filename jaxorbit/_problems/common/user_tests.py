@@ -4,7 +4,7 @@ import contextlib
 import math
 import pickle
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import jax
@@ -21,6 +21,7 @@ from jaxorbit._continuation.test_functions import Event
 if TYPE_CHECKING:
     from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
     from jaxorbit._problems.orbit.orbit import Orbit
+    from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 
     Solution = Orbit | Equilibrium
 
@@ -75,6 +76,17 @@ class UserTest:
         test(solution)
         return test
 
+    def noise_among(
+        self, solutions: "Sequence[Solution] | OrbitSet", values: np.ndarray, tol: float
+    ) -> float:
+        """What an error of `tol` makes of it, if that is more than all its `values` differ by; else 0.
+
+        Where a symmetry or a law holds it at zero, its own size says nothing of its error.
+        """
+        ends = int(np.nanargmin(values)), int(np.nanargmax(values))
+        noise = np.min([abs(self(solutions[i]._nudged(tol)) - values[i]) for i in ends])
+        return float(noise) if values[ends[1]] - values[ends[0]] < noise else 0.0
+
     def require_unchanged(self) -> None:
         """A `lambda` in a loop reads the loop's variable as it is now."""
         if self._first is None:
@@ -120,7 +132,7 @@ class WithZeros(Generic[_Item]):
 
     stop_reasons: tuple[str, str]
 
-    def _solutions(self) -> Iterable["Solution"]:
+    def _solutions(self) -> "Sequence[Solution] | OrbitSet":
         """One for each point."""
         raise NotImplementedError
 
@@ -133,8 +145,8 @@ class WithZeros(Generic[_Item]):
     def _located(
         self, g: Callable, search: Callable[[Scan], Iterable[tuple[Arc, Event]]]
     ) -> list[_Item]:
-        test, items = UserTest(g), []
-        values = np.array([test(solution) for solution in self._solutions()])
+        test, items, solutions = UserTest(g), [], self._solutions()
+        values = np.array([*map(test, solutions)])
         if not np.isfinite(values).any():
             raise ValueError("`g` is NaN or infinite at every point. Check it on one of them.")
         if len(values) < 2:
@@ -142,7 +154,9 @@ class WithZeros(Generic[_Item]):
         test.size = float(np.ptp(values[np.isfinite(values)])) or 1.0
         is_closed = self.stop_reasons[1] == "closed_loop"
         with on_host():
-            for arc, event in search(Scan(self._course(), test, values, is_closed=is_closed)):
+            course = self._course()
+            noise = test.noise_among(solutions, values, course.tol)
+            for arc, event in search(Scan(course, test, values, noise, is_closed=is_closed)):
                 items.append(self._item(arc, event, test))
                 if event.bracket:
                     warnings.warn(event.doubt, stacklevel=3)
@@ -151,7 +165,8 @@ class WithZeros(Generic[_Item]):
     def zeros(self, g: Callable[..., ScalarLike]) -> list[_Item]:
         """Every point at which `g(solution)` passes zero, located to `tol`.
 
-        A change of sign at a jump or a pole is no zero. Nor is a stretch on which `g` stays at zero.
+        A change of sign at a jump or a pole is no zero. Nor is a stretch on which `g` stays at zero,
+        or a branch on which it does so to within its error.
 
         Args:
             g: From an `Orbit` or an `Equilibrium` to one real number. For `find_bifurcation` and

@@ -32,6 +32,9 @@ from jaxorbit._problems.connection.verify import NEAR, checked, size_of
 from jaxorbit._problems.equilibrium.branch.corrector import steady_for
 from jaxorbit._problems.equilibrium.branch.description import equilibrium_at
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
+from jaxorbit._problems.orbit.measures.measure import measured
+from jaxorbit._problems.orbit.measures.reductions import Extremes
+from jaxorbit._problems.orbit.measures.sampling import Subject
 
 # The problem's scale is at least this share of that in which steps are measured.
 _LEAST_SHARE = 1e-3
@@ -369,6 +372,20 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
         """The source."""
         vector = np.append(self.equilibrium_of(point.vector), point.vector[-2:])
         return equilibrium_at(self.problem.steady, self.structure, vector)
+
+    def extent_at(self, point: ConnectionPoint) -> tuple[float, np.ndarray, np.ndarray]:
+        """Of the path, with the equilibria that it only approaches."""
+        with on_host():
+            draft = self.draft_of(point.vector[~np.isnan(point.vector)], point.scale)
+            problem, vector = with_propagator(draft)
+            curve = _solve.kept(problem, vector, error := real(self.tol)).curve(
+                problem.field(vector)
+            )
+            path = measured(
+                Subject(curve, np.True_, error), self.structure.layout, None, Extremes()
+            )[0]
+            states = np.vstack([path, problem.equilibria(vector)])
+        return np.nan, states.min(0), states.max(0)
 
     def is_stable(self, point: ConnectionPoint) -> bool:
         return False

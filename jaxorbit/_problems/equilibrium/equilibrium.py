@@ -6,10 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxorbit._backend.tiers import to_device
 from jaxorbit._backend.values import require_concrete
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows, vector
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.results import RESULTS, Judged
+from jaxorbit._linalg.generic import nudged
 from jaxorbit._problems.common.structure import UserStructure
 
 _REMEDIES = {
@@ -75,6 +77,11 @@ class Equilibrium(Judged, Tabulated):
     @property
     def _state(self) -> Array:
         return self._structure.layout.flatten(self.x)
+
+    def _nudged(self, share: float) -> "Equilibrium":
+        """As an error of this `share` of each component might have left its state."""
+        (state,) = nudged(np.asarray(self._state)[None], share)
+        return dataclasses.replace(self, x=to_device(self._structure.layout.unflatten(state)))
 
     def _table(self) -> Table:
         if np.ndim(self._result):

@@ -17,6 +17,7 @@ from jaxorbit._dynamics.display import Table, Tabulated, describe_system, vector
 from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.results import RESULTS, Judged
 from jaxorbit._dynamics.state import Layout, Trajectory
+from jaxorbit._linalg.generic import nudged
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit import pickling as _pickling
 from jaxorbit._problems.orbit.measures.methods import Measured
@@ -80,6 +81,14 @@ class Orbit(Judged, Tabulated, Measured):
     @property
     def _state(self) -> Array:
         return self._curve.nodes[..., 0, :]
+
+    def _nudged(self, share: float) -> "Orbit":
+        """One orbit, as an error of this `share` of each component's size might have left it."""
+        nodes = nudged(np.asarray(self._curve.nodes), share)
+        x0, curve = self._structure.layout.unflatten(nodes[0]), self._curve
+        return dataclasses.replace(
+            self, x0=to_device(x0), _curve=dataclasses.replace(curve, nodes=nodes)
+        )
 
     def _trimmed(self) -> "Orbit":
         """One orbit, without spare nodes that its propagator has no use for."""

@@ -16,7 +16,7 @@ from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.laws import law_count, laws_of_rates, sampled_rates
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
-from jaxorbit._dynamics.state import read_state
+from jaxorbit._dynamics.state import Layout, as_state, read_state
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
@@ -141,7 +141,15 @@ def find_equilibria(
     if origin.shape != box.lower.shape or not np.isfinite(origin).all():
         raise ValueError("`x0` must be a finite state, structured like the corners of the box.")
     skeleton, leaves = split(system)
-    field = to_host(trace_system(skeleton, leaves, layout))
+    try:
+        field = to_host(trace_system(skeleton, leaves, layout))
+    except (TypeError, IndexError, ValueError) as error:
+        if layout != Layout.of(as_state(0.0)) or x0 is not None:
+            raise
+        raise ValueError(
+            f"Both corners are one number, and so is the state then, but the system fails on that: {error}\n"
+            "If it has more components, give one corner the state's structure, or pass a state as `x0`."
+        ) from error
     check_angles(system, layout, bool(field.angles))
     require_steady(field)
     with Account().charged():

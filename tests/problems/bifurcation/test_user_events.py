@@ -52,6 +52,13 @@ def test_a_corner_is_an_extremum_but_a_pole_or_a_constant_is_no_event():
     assert branch.zeros(lambda one: 0.0) == []
 
 
+def test_what_a_symmetry_holds_at_zero_has_no_events_but_a_small_function_has():
+    offset = lambda orbit: orbit.mean()["x"]
+    assert np.ptp(resonance().orbits.mean()["x"]) > 0
+    assert resonance().zeros(offset) == resonance().extrema(offset) == []
+    close(heights(isola().zeros(lambda one: 1e-30 * (one.x - 0.6))), [0.6, 0.6])
+
+
 def test_until_ends_each_way_but_not_at_a_start_on_zero():
     start = jo.find_equilibrium(Ellipse(), 1.0)
     until = lambda one: one.system.a * (one.x - 0.6)

@@ -39,6 +39,21 @@ def test_a_curve_of_fronts_ends_where_its_saddle_is_lost():
     assert "Nagumo: heteroclinic, " in repr(curve)
 
 
+@pytest.mark.slow
+def test_a_curve_has_a_table_and_events_of_a_function():
+    table = fronts().table()
+    # Of the path, on which u' = u (1 - u) / √2.
+    extremes = [table[f"{end} x[{index}]"] for index in (0, 1) for end in ("min", "max")]
+    np.testing.assert_allclose(np.transpose(extremes) - [0, 1, 0, 32**-0.5], 0, atol=1e-10)
+    assert table["bifurcation"][0] == "branch_point" and np.isnan(table["period"]).all()
+    (zero,) = fronts().zeros(g := lambda saddle: saddle.system.c - front_speed(0.3))
+    (top,) = fronts().extrema(lambda saddle: saddle.system.c * saddle.system.a**2)
+    ended = jo.continue_bifurcation(front(), "a", (0.2, 0.6), until=g)
+    assert ended.stop_reasons == ("bound", "until")
+    true = [[front_speed(a), a] for a in (0.3, 1 / 3, 0.3)]
+    np.testing.assert_allclose([zero.values, top.values, ended.values[-1]], true, rtol=1e-9)
+
+
 def test_files_and_pickles(tmp_path):
     jo.save(path := tmp_path / "curve.npz", fronts())
     for curve in (jo.load(path, Nagumo()), pickle.loads(pickle.dumps(fronts()))):

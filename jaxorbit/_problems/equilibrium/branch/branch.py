@@ -186,7 +186,7 @@ class EquilibriumBranch(Tabulated, WithTable, WithZeros[Bifurcation]):
         return Table(
             title,
             rows,
-            ("", self.parameter, "x[0]"),
+            ("", self.parameter, self._start._structure.components.label(0)),
             describe_unresolved(self.unresolved, self.parameter),
         )
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxorbit._backend.blocks import is_repeated, take
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows, vector
+from jaxorbit._dynamics.named import NamedSystem
 from jaxorbit._dynamics.parameters import named_leaves
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.state import Layout
@@ -177,7 +178,7 @@ class OrbitSet(Tabulated, Measured):
         """Write one row for each entry, with numbers that read back exactly.
 
         The columns are result, period, the flattened x0, the parameters that were swept or freed,
-        residual, error and iterations.
+        residual, error and iterations. A component is `x0[0]`, or by a model's `state_names`, `x0[V]`.
 
         Args:
             path: The file. An existing one is replaced atomically.
@@ -186,10 +187,13 @@ class OrbitSet(Tabulated, Measured):
             OSError: If `path` cannot be written, as when its folder is missing.
         """
         x0 = np.asarray(self._orbits._curve.nodes)[:, 0]
+        names = (
+            self.system.state_names if isinstance(self.system, NamedSystem) else range(x0.shape[1])
+        )
         columns = [
             ("result", [RESULTS(code).name for code in np.asarray(self.result)]),
             ("period", self.period),
-            *((f"x0[{index}]", values) for index, values in enumerate(x0.T)),
+            *((f"x0[{name}]", values) for name, values in zip(names, x0.T)),
             *self._varied_parameters().items(),
             ("residual", self.residual),
             ("error", self.error),
