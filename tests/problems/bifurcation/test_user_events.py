@@ -24,9 +24,9 @@ def test_a_resonance_peak_and_two_zeros_within_one_step_of_it():
     zeros = resonance().zeros(lambda orbit: amplitude(orbit) - level)
     assert kinds(zeros) == ["zero"] * 2
     close(true_amplitude(0.05, np.array(values(zeros))), level)
-    branch = jo.continue_orbit(
-        response(), "omega", (0.7, 1.2), until=lambda o: amplitude(o) - level
-    )
+    start = resonance().orbits[np.searchsorted(resonance().values, 0.95)]
+    bounds = float(start.system.omega), 1.2
+    branch = jo.continue_orbit(start, "omega", bounds, until=lambda o: amplitude(o) - level)
     assert branch.stop_reasons == ("bound", "until")
     close(branch.values[-1], zeros[0].value, tol=1e-9)
 
@@ -125,9 +125,9 @@ def test_the_gradient_of_a_peak_and_its_backbone():
         point = jo.find_bifurcation(Resonator(damping), peak)
         return jnp.stack([point.value, amplitude(point.orbit)])
 
-    true = lambda z: jnp.stack([jnp.sqrt(1 - 2 * z**2), 1 / (2 * z * jnp.sqrt(1 - z**2))])
+    true = lambda z: np.array([np.sqrt(1 - 2 * z**2), 1 / (2 * z * np.sqrt(1 - z**2))])
     close(at_peak(0.1), true(0.1))
-    close(jax.jacrev(at_peak)(0.05), jax.jacrev(true)(0.05), tol=1e-8)
+    close(jax.jacrev(at_peak)(0.05), true(0.05 + 1e-30j).imag / 1e-30, tol=1e-8)
     omega, damping = jo.continue_bifurcation(peak, "damping", (0.05, 0.1), max_step=1).values.T
     close(omega, np.sqrt(1 - 2 * damping**2))
 

@@ -123,7 +123,7 @@ def test_derivatives_on_concrete_values():
         size = true_amplitude(damping, 0.7)
         return jnp.stack([size, size, jnp.arccos(1 / size) / np.pi])
 
-    close(jax.jacrev(measures)(0.05), jax.jacrev(true)(0.05), tol=1e-8)
+    close(jax.jacrev(measures)(0.05), jax.jit(jax.jacrev(true))(0.05), tol=1e-8)
     hidden = lambda d: jo.find_orbit(Resonator(d), response()).mean(
         lambda t, x: jnp.argmax(jnp.stack([x["x"], x["v"]]))
     )
@@ -149,5 +149,5 @@ def test_under_jit_and_vmap_a_failure_keeps_to_its_lane():
 @pytest.mark.slow
 def test_a_second_derivative_follows_the_peak():
     height = lambda omega: amplitude(jo.find_orbit(Resonator(0.05, omega), response()))
-    true = jax.hessian(true_amplitude, 1)(0.05, 0.7)
+    true = jax.jit(jax.hessian(true_amplitude, 1))(0.05, 0.7)
     close(jax.jacfwd(jax.jacfwd(height))(0.7), true, tol=1e-7)
