@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import linalg
 from jaxtyping import Array, Float
 
 from jaxorbit._backend.native import fused
@@ -22,7 +21,7 @@ from jaxorbit._dynamics.parameters import Slot, write
 from jaxorbit._implicit.dynamics import ImplicitDynamics
 from jaxorbit._implicit.factors import row_sizes
 from jaxorbit._implicit.splitting import Borders
-from jaxorbit._linalg.dense import matmul
+from jaxorbit._linalg.dense import matmul, solve_by_factors
 from jaxorbit._propagation.runge_kutta.bundle import collocated
 from jaxorbit._propagation.runge_kutta.radau import (
     FIRST_SLOPE,
@@ -99,12 +98,11 @@ class _Step(NamedTuple):
         return self.coupled(self.pointwise(borders, offsets, *self.slopes(offsets)))
 
 
-def _stage_solver(blocks: Blocks) -> Callable[[Array], Array]:
+def _solve_stages(blocks: Blocks, right: Array) -> Array:
     """For columns with a row for each equation of the stages."""
     matrix = blocks[1:, :, 1:].reshape(STAGES * blocks.shape[1], -1)
     sizes = row_sizes(matrix)[:, None]
-    factors = linalg.lu_factor(matrix / sizes)
-    return lambda right: linalg.lu_solve(factors, right / sizes)
+    return solve_by_factors(matrix / sizes, right / sizes)
 
 
 def _estimate(
@@ -124,7 +122,7 @@ def _estimate(
 
     matrix = blocks[0, :, 0] + float(REAL_SHIFT - ALL_SLOPES[0, 0]) * masses[0]
     sizes = row_sizes(matrix)
-    inverse = jnp.linalg.inv(matrix / sizes[:, None]) / sizes[None]
+    inverse = solve_by_factors(matrix / sizes[:, None], jnp.diag(1 / sizes))
     # Filtered twice, as for an ODE.
     right = REAL_SHIFT * matmul(masses[0], matmul(inverse, defects))
     if field.splitting.algebraic:
@@ -157,7 +155,9 @@ def _linearised(
         return value, (value, *slopes)
 
     local, (value, slopes, still) = jax.jacfwd(nudged, has_aux=True)(jnp.pad(zeros, (inputs, 0)))
-    by_slope = jax.jacfwd(lambda v: step.pointwise(borders, offsets, slopes + v[None], still))(zeros)
+    by_slope = jax.jacfwd(lambda v: step.pointwise(borders, offsets, slopes + v[None], still))(
+        zeros
+    )
     if step.field.has_charge:
         by_state = jax.jacfwd(lambda v: step.stored(offsets + (v * scale)[None]))(zeros)
         through = matmul(by_slope.reshape(-1, len(scale)), jnp.hstack(by_state))
@@ -169,16 +169,16 @@ def _linearised(
     return step.coupled(value), step.coupled(blocks), step.coupled(local[..., :inputs])
 
 
-def _solved(linearised: Callable, shape: tuple, dtype: np.dtype, spare: int) -> tuple[Array, tuple]:
-    """The stages, and what `linearised(stages)` last gave."""
+def _solved(linearised: Callable, like: Array) -> tuple[Array, tuple]:
+    """The stages of a step from a state `like` this, and `linearised(stages)`."""
+    zeros = jnp.zeros((STAGES, len(like)), like.dtype)
 
-    def change_at(stages: Array) -> tuple[Array, tuple]:
-        found = value, blocks, _ = linearised(stages)
-        return _stage_solver(blocks)(value[1:].reshape(-1, 1)).reshape(shape), found
+    def change(found: tuple) -> Array:
+        value, blocks, _ = found
+        return _solve_stages(blocks, value[1:].reshape(-1, 1)).reshape(zeros.shape)
 
-    zeros = jnp.zeros((STAGES, shape[1]), dtype)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearised, zeros))
-    return iterated(change_at, zeros, blank, spare)
+    # As a call, it is traced once.
+    return iterated(jax.jit(linearised), change, zeros, at_root=True)
 
 
 @collocated.register(ImplicitDynamics)
@@ -194,11 +194,8 @@ def _step_of_bundle(
         z = inputs + matmul(placed, changes[1:]) if len(moving) else inputs
         return _Step(write(field, slots, z[1:]), z[0] * (time + h * changes[0]), z[0] * h, x)
 
-    # As a call, it is traced once.
-    linearised = jax.jit(
-        fused(functools.partial(_linearised, varied, 1 + len(moving), borders, scale))
-    )
-    stages, (value, blocks, by_inputs) = _solved(linearised, (STAGES, size), x.dtype, 1)
+    linearised = fused(functools.partial(_linearised, varied, 1 + len(moving), borders, scale))
+    stages, (value, blocks, by_inputs) = _solved(linearised, x)
     after, defects = (x + stages[-1] * scale)[:, None], value[0][:, None]
     if columns > 1:
         starts, changes = bundle[:, 1:] / scale[:, None], seeds[moving, 1:columns].astype(x.dtype)
@@ -206,7 +203,7 @@ def _step_of_bundle(
             len(POINTS) * size, -1
         )
         pushed = matmul(given, jnp.concatenate([starts, changes]))
-        moved = -_stage_solver(blocks)(pushed[size:])
+        moved = -_solve_stages(blocks, pushed[size:])
         after = jnp.concatenate([after, moved[-size:] * scale[:, None]], 1)
         moved_defects = pushed[:size] + matmul(blocks[0, :, 1:].reshape(size, -1), moved)
         defects = jnp.concatenate([defects, moved_defects], 1)
@@ -233,7 +230,7 @@ def _step(field: ImplicitDynamics, scheme: Scheme, *step: Array) -> tuple[Array,
 
     delayed = lambda delay: still._replace(t=still.t + still.h * delay[0])
     linearised = functools.partial(_linearised, delayed, 1, borders, scale)
-    found, (_, blocks, by_time) = _solved(jax.jit(linearised), shape, x.dtype, 1)
+    found, (_, blocks, by_time) = _solved(linearised, x)
     stages = lax.custom_root(lambda z: at(z)[1:], found, lambda _, z: z, tangent_solve)
     defects = at(stages)[0][:, None]
     error = _estimate(field, blocks, by_time[0, :, 0], defects, found, x / scale)[:, 0] * scale

@@ -116,11 +116,15 @@ def solve_by_pivots(matrix: Array, right: Array) -> Array:
     """`solve_linear` for a matrix on the `right`, which is quicker but not differentiable."""
     if xp.on_host:
         return solve_linear(matrix, right)
-    size, joined = len(matrix), jnp.concatenate([matrix, right], 1)
-    if size <= _SMALL:
-        return _gauss_jordan(joined)[0][:, size:]
+    if len(matrix) <= _SMALL:
+        return _gauss_jordan(jnp.concatenate([matrix, right], 1))[0][:, len(matrix) :]
+    return solve_by_factors(matrix, right)
+
+
+def solve_by_factors(matrix: Array, right: Array) -> Array:
+    """The same by LAPACK at any size, which is as quick in a program that is not optimised."""
     # JAX's own solve permutes `right` in a loop, which takes nearly as long as the factors.
-    factors = lax.linalg.lu(joined)[0]
+    size, factors = len(matrix), lax.linalg.lu(jnp.concatenate([matrix, right], 1))[0]
     return jax.scipy.linalg.solve_triangular(factors[:, :size], factors[:, size:])
 
 

@@ -40,6 +40,8 @@ from jaxorbit._propagation.shot import Path, Plan, Shot
 
 # The host integrates as many segments in one call as have this many numbers in their bundles.
 _PIECE_NUMBERS = 2048
+# Unoptimised, an implicit step loses this much more than an explicit one, in building its matrices.
+_IMPLICIT_LOSS = 4
 
 
 def shoot(
@@ -151,6 +153,7 @@ def _shoot_in_pieces(
     path, program = Path(starts, path.inputs), field_in(shared).program
     work = (integrand, program), program.scalar_length
     cost = step_cost(shared, integrand.scheme, *now.bundle.shape)
+    loss = _IMPLICIT_LOSS if integrand.scheme.is_implicit else 1
     while now.alive and plan.times[k] < 1 and k < len(starts):
         if (
             is_begun
@@ -166,7 +169,7 @@ def _shoot_in_pieces(
         kept, given = int(is_begun), (integrand, shared, path, plan, halved, now, k, is_begun)
         steps = int(now.steps)
         done, is_begun, now, begun, ended = _piece.kernel(*work)(*_piece_arguments(*given))
-        _piece.charge(*work, (int(now.steps) - steps) * cost)
+        _piece.charge(*work, (int(now.steps) - steps) * cost * loss)
         count = int(done) + int(is_begun)
         starts[k + kept : k + count], bundles[k : k + count] = begun[kept:count], ended[:count]
         k += int(done)

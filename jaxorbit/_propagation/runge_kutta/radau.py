@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import linalg
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 from numpy.polynomial import legendre
 
+from jaxorbit._backend.control import when
 from jaxorbit._backend.precision import by_precision
-from jaxorbit._linalg.dense import matmul
+from jaxorbit._linalg.dense import matmul, solve_by_factors
 
 STAGES = 5
 NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1] + 1) / 2, 1)
@@ -43,23 +43,27 @@ def allowed_estimate(tolerance: ArrayLike) -> ArrayLike:
     return 0.1 * tolerance**0.6
 
 
-def iterated(change_at: Callable, z: Array, notes: PyTree, spare: int = 0) -> tuple[Array, PyTree]:
-    """Newton's iteration, with so many `spare` rounds once it has settled; or NaN. `change_at(z)`
-    gives the change and some notes, of which the last are returned."""
+def iterated(
+    linearise: Callable, solve: Callable, z: Array, *, at_root: bool = False
+) -> tuple[Array, PyTree]:
+    """The root by Newton's changes `solve(linearise(z))`, or NaN; and the last linearisation, which
+    takes one more round if it must be `at_root`."""
 
     def improve(carry: tuple) -> tuple:
         z, _, last, count, settled = carry
-        change, notes = change_at(z)
+        notes = linearise(z)
+        change = when(settled == 0, lambda: solve(notes), 0 * z) if at_root else solve(notes)
         size = jnp.max(abs(change))
         # Convergence is quadratic, so a loose stop is enough; or the field's rounding ends it.
         is_noise = (size > last / 4) & (size < by_precision(1e-6, 1e-3))
-        has_settled = (size <= by_precision(1e-9, 1e-4)) | is_noise | (settled > 0)
+        has_settled = (size <= by_precision(1e-9, 1e-4)) | is_noise
         return z - change, notes, size, count + 1, settled + has_settled.astype(np.int32)
 
     def goes_on(carry: tuple) -> Array:
         _, _, size, count, settled = carry
-        return (settled <= spare) & (count < _NEWTON_STEPS + settled) & (size < np.inf)
+        return (settled <= int(at_root)) & (count < _NEWTON_STEPS + settled) & (size < np.inf)
 
+    notes = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, z))
     first = z, notes, jnp.ones((), z.dtype), np.int32(0), np.int32(0)
     z, notes, *_, settled = lax.while_loop(goes_on, improve, first)
     return jnp.where(settled > 0, z, jnp.nan), notes
@@ -68,11 +72,11 @@ def iterated(change_at: Callable, z: Array, notes: PyTree, spare: int = 0) -> tu
 def newton(equations: Callable, z: Array, solve: Callable) -> Array:
     """A root of `equations`, or NaN. `solve(linear, b)` inverts their derivative."""
 
-    def change_at(z: Array) -> tuple[Array, None]:
+    def change_at(z: Array) -> Array:
         value, linear = jax.linearize(equations, z)
-        return solve(linear, value), None
+        return solve(linear, value)
 
-    return iterated(change_at, z, None)[0]
+    return iterated(jax.jit(change_at), lambda change: change, z)[0]
 
 
 def _stage_matrix(jacobians: Array) -> Array:
@@ -93,7 +97,8 @@ def _solve_stages(linear: Callable, right: Array) -> Array:
 
 def _estimate(jacobian: Array, rate: Array, stages: Array) -> Array:
     """The error of a step from where the `rate` has this `jacobian`. Both end in an axis of columns."""
-    inverse = jnp.linalg.inv(REAL_SHIFT * np.eye(len(rate), dtype=rate.dtype) - jacobian)
+    identity = jnp.eye(len(rate), dtype=rate.dtype)
+    inverse = solve_by_factors(REAL_SHIFT * identity - jacobian, identity)
     defect = rate - jnp.sum(FIRST_SLOPE.astype(rate.dtype)[:, None, None] * stages, 0)
     # Filtered twice, since what has yet to decay at the start is no error at the end.
     return REAL_SHIFT * matmul(inverse, matmul(inverse, defect))
@@ -122,22 +127,24 @@ def collocation_of_bundle(linearised: Callable, size: int, tangents: Array) -> t
     """
     dtype, count = tangents.dtype, tangents.shape[1]
 
-    def change_at(stages: Array) -> tuple[Array, tuple]:
-        found = linearised(np.append(0, NODES).astype(dtype), jnp.pad(stages, ((1, 0), (0, 0))))
-        factors = linalg.lu_factor(_stage_matrix(found[1:, :, 1 : 1 + size]))
-        change = linalg.lu_solve(factors, _residual(stages, found[1:, :, 0]).ravel())
-        return change.reshape(stages.shape), (found, factors if count else None)
+    @jax.jit
+    def linearise(stages: Array) -> tuple[Array, Array]:
+        times, states = np.append(0, NODES).astype(dtype), jnp.pad(stages, ((1, 0), (0, 0)))
+        found = linearised(times, states)
+        return found, _residual(stages, found[1:, :, 0])
 
-    factors = jnp.zeros((STAGES * size,) * 2, dtype), jnp.zeros(STAGES * size, np.int32)
-    notes = jnp.zeros((1 + STAGES, size, 1 + len(tangents)), dtype), factors if count else None
+    def solve(found: Array, right: Array) -> Array:
+        matrix = _stage_matrix(found[1:, :, 1 : 1 + size])
+        return solve_by_factors(matrix, right.reshape(len(matrix), -1)).reshape(right.shape)
+
     # The tangents need the Jacobians at the root itself.
-    stages, (found, factors) = iterated(
-        change_at, jnp.zeros((STAGES, size), dtype), notes, count > 0
+    stages, (found, _) = iterated(
+        linearise, lambda notes: solve(*notes), jnp.zeros((STAGES, size), dtype), at_root=count > 0
     )
     stages, rate = stages[..., None], found[0, :, :1]
     if count:
         pushed = matmul(found[..., 1:].reshape(-1, len(tangents)), tangents)
-        moved = linalg.lu_solve(factors, pushed[size:]).reshape(STAGES, size, count)
+        moved = solve(found, pushed[size:]).reshape(STAGES, size, count)
         stages, rate = (
             jnp.concatenate([stages, moved], 2),
             jnp.concatenate([rate, pushed[:size]], 1),
