@@ -17,9 +17,11 @@ from jaxorbit._backend.platforms import beside
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.values import is_traced
-from jaxorbit._batch.batch_input import make_tasks
+from jaxorbit._batch.batch_input import make_tasks, swept_values
 from jaxorbit._batch.checkpoint import Checkpoint, open_checkpoint
-from jaxorbit._batch.methods import Implicit, needs_host, one_by_one, suitably
+from jaxorbit._batch.methods import Implicit, Solved, apart, needs_host, one_by_one, suitably
+from jaxorbit._batch.neighbours import Neighbours, has_neighbours
+from jaxorbit._batch.results import Results
 from jaxorbit._batch.stages import block_for, solve_on_host
 from jaxorbit._batch.stages import in_stages as _in_stages
 from jaxorbit._problems.common.structure import UserStructure
@@ -49,8 +51,10 @@ def find_orbits(
 ) -> OrbitSet:
     """Solve from many guesses, on every core and device. A failed entry never raises.
 
-    Each entry is what `find_orbit` gives alone. Under `jit` or `grad` this is a plain `vmap`, which
-    does not notice stiffness. States of over 512 components are solved one after another.
+    Each entry is what `find_orbit` gives alone, except in a sweep from one guess: there the entries
+    that are far from it start from their solved neighbours. Under `jit` or `grad` this is a plain
+    `vmap`, which does not do that, and does not notice stiffness. States of over 512 components
+    are solved one after another.
     With `jax.distributed`, every process makes the same call and gets the whole result.
 
     For a `Map` the periods are positive integers, and may differ between entries.
@@ -107,7 +111,10 @@ def find_orbits(
         open_checkpoint(checkpoint or "", tasks) if is_logged else contextlib.nullcontext() as log,
         progress_bar(progress, len(tasks.tol), "guesses") as bar,
     ):
-        return solve_all(tasks, structure, bar.update, log, simulates=simulates, implicit=implicit)
+        swept = list(swept_values(sweep).values())
+        return solve_all(
+            tasks, structure, bar.update, log, simulates=simulates, implicit=implicit, swept=swept
+        )
 
 
 @nans_allowed()
@@ -120,47 +127,60 @@ def solve_all(
     simulates: bool = False,
     for_search: bool = False,
     implicit: Implicit | None = None,
+    swept: Sequence[np.ndarray] = (),
 ) -> OrbitSet:
     """Solve every entry, a chunk at a time, and `report` how many more are done.
 
     With `for_search`, this is one of a large search's many small batches.
-    With `implicit`, stiff entries go to the implicit scheme.
+    With `implicit`, stiff entries go to the implicit scheme. `swept` are the values of a sweep.
     """
     count, done = len(tasks.tol), 0
-    results: Columns = {}
+    results, one_at_a_time = (
+        Results(count, report),
+        functools.cache(lambda: needs_host(tasks, implicit)),
+    )
 
-    def store(indices: slice | np.ndarray, columns: Columns) -> None:
-        for name, values in columns.items():
-            if name not in results:
-                results[name] = np.zeros((count, *values.shape[1:]), values.dtype)
-            results[name][indices] = values
-        report(len(columns["result"]))
+    def solve(
+        chosen: np.ndarray,
+        changed: Callable[[OrbitTask], OrbitTask] = lambda tasks: tasks,
+        *,
+        are_few: bool = False,
+        are_stiff: bool = False,
+    ) -> Solved:
+        stiff = implicit and functools.cache(lambda: changed(implicit()))
+        own = stiff() if stiff and are_stiff else changed(tasks)
+        if simulates or one_at_a_time():
+            return one_by_one(own, structure, chosen, stiff, simulates=simulates)
+        together = lambda tasks, pending: _in_stages(tasks, pending, for_search)
+        if are_few:
+            together = functools.partial(apart, together)
+        return suitably(together, own, structure, chosen, stiff)
 
+    neighbours = None
+    if swept and not simulates and has_neighbours(tasks):
+        neighbours = Neighbours(tasks, swept, solve, results)
     for chunk in log.resume() if log else ():
-        store(slice(done, done + len(chunk["result"])), chunk)
-        done += len(chunk["result"])
+        results.store(np.arange(done, done := done + len(chunk["result"])), chunk)
     if log and jax.process_count() > 1:
         multihost_utils.assert_equal(done, "The hosts must share the checkpoint's file system.")
     # With a checkpoint, chunks start small and grow for as long as little would be lost.
     size = min(4 * block_for(tasks) * workers(), _LARGEST_CHUNK) if log else _LARGEST_CHUNK
     while done < count:
         began, pending = time.monotonic(), np.arange(done, min(done + size, count))
-        together = lambda tasks, pending: _in_stages(tasks, pending, for_search)
-        if simulates or needs_host(tasks, implicit):
-            pieces = one_by_one(tasks, structure, pending, implicit, simulates=simulates)
+        if neighbours:
+            neighbours.solve_chunk(pending)
         else:
-            pieces = suitably(together, tasks, structure, pending, implicit)
-        for solved in pieces:
-            store(*solved)
+            for solved in solve(pending):
+                results.store(*solved)
         if log:
-            log.append(take(results, slice(done, done + len(pending))))
+            log.append(take(results.columns, slice(done, done + len(pending))))
         done += len(pending)
         if time.monotonic() - began < _CHUNK_SECONDS and jax.process_count() == 1:
             size = min(2 * size, _LARGEST_CHUNK)
-    if implicit and IMPLICIT in results:
+    if implicit and IMPLICIT in results.columns:
         # A set has one scheme, and only the implicit one can follow all of its orbits.
         tasks = implicit()
-    return OrbitSet(_assemble(tasks, structure, results or _no_results(tasks)))
+    return OrbitSet(_assemble(tasks, structure, results.columns or _no_results(tasks)))
 
 
 def _no_results(tasks: OrbitTask) -> Columns:

@@ -89,7 +89,7 @@ def spread_over(tree: PyTree, count: int, *, has_axis: bool) -> PyTree:
     return jax.tree.map(column, tree)
 
 
-def _swept_values(sweep: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
+def swept_values(sweep: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
     if sweep is not None and not isinstance(sweep, Mapping):
         raise TypeError('`sweep` maps parameter names to their values, as in `{"c": values}`.')
     # Copies, since the result keeps them and the caller may write to theirs.
@@ -105,7 +105,7 @@ def make_tasks(
     options: dict,
 ) -> tuple[OrbitTask, UserStructure]:
     """A task each of whose leaves has a leading axis of entries."""
-    swept = _swept_values(sweep)
+    swept = swept_values(sweep)
     lengths = {f"values of {name!r}": len(values) for name, values in swept.items()}
     if periods is not None:
         periods = namespace(periods).array(periods, real_dtype())

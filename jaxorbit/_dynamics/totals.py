@@ -40,13 +40,17 @@ class Totals:
     def rows(self) -> np.ndarray:
         return np.frombuffer(self.data).reshape(-1, self.size)
 
+    def have_stayed(self, guess: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """For each total, whether it is at `x` as at `guess`. `x` may have leading axes."""
+        noise = _largest_leak() * (abs(guess) + abs(x)) @ abs(self.rows.T)
+        return ~(abs((x - guess) @ self.rows.T) > noise)
+
     def restoring(self, guess: np.ndarray, x: np.ndarray, fixed: tuple[int, ...]) -> np.ndarray:
         """A matrix, from a change of `x` to one with the same totals and nothing that is `fixed`.
 
         Only those totals count that have stayed on the way from `guess` to `x`.
         """
-        noise = _largest_leak() * abs(self.rows) @ (abs(guess) + abs(x))
-        rows = self.rows[~(abs(self.rows @ (x - guess)) > noise)]
+        rows = self.rows[self.have_stayed(guess, x)]
         sizes = np.where(np.isin(np.arange(self.size), fixed), 0, abs(x))
         lengths = np.linalg.norm(rows * sizes, axis=1)[:, None] + 1e-300
         return real(sizes[:, None] * np.linalg.pinv(rows * sizes / lengths) @ (rows / lengths))

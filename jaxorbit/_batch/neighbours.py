@@ -1,0 +1,187 @@
+"""A sweep from one guess, whose far entries start from their solved neighbours.
+
+A *skeleton* of entries, spread over the sweep, is tried from the guess. Where those converge
+quickly, so that the guess is near, every entry starts from it. The others are reached outwards:
+first the rest of the skeleton, and then ever finer samples between them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import jax
+import numpy as np
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.spatial import KDTree
+
+from jaxorbit._backend.blocks import is_repeated, repeat, take
+from jaxorbit._backend.precision import integer
+from jaxorbit._batch.methods import Solved
+from jaxorbit._batch.results import Results
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._problems.orbit.guess import BareState
+from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, curve_from
+from jaxorbit._problems.orbit.task import OrbitTask, first_states
+
+_SKELETON, _REFINEMENT = 16, 4
+# A guess is near if it converges in so many iterations. From a close neighbour one or two do, which
+# is worth a further pass over a large sweep.
+_QUICK, _QUICK_IF_LARGE, _LARGE = 8, 4, 1024
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Solve(Protocol):
+    def __call__(
+        self,
+        chosen: np.ndarray,
+        changed: Callable[[OrbitTask], OrbitTask] = ...,
+        *,
+        are_few: bool = False,
+        are_stiff: bool = False,
+    ) -> Solved: ...
+
+
+def has_neighbours(tasks: OrbitTask) -> bool:
+    """Whether the entries of this sweep share their guess, and differ only as the sweep says."""
+    formulation = tasks.formulation
+    is_shared = all(map(is_repeated, jax.tree.leaves((tasks.source, tasks.period))))
+    is_design = bool(formulation.free_system or formulation.free_symmetry)
+    return len(tasks.tol) > 1 and is_shared and not is_design
+
+
+class Neighbours:
+    """`values` are those of each swept parameter."""
+
+    def __init__(
+        self, tasks: OrbitTask, values: Sequence[np.ndarray], solve: Solve, results: Results
+    ) -> None:
+        self.tasks, self.values, self.solve, self.results = tasks, values, solve, results
+        self.count = len(tasks.tol)
+        # The entries below any share are spread evenly, also over a grid.
+        self.shares = np.arange(self.count) * _GOLDEN % 1
+        last = min(_SKELETON, self.count) - 1
+        self.skeleton = np.sort(np.argpartition(self.shares, last)[: last + 1])
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """By rank, which suits any units and any spacing."""
+        table = np.hstack([v.reshape(len(v), -1) * np.ones((self.count, 1)) for v in self.values])
+        ranks = np.column_stack([np.unique(v, return_inverse=True)[1] for v in table.T])
+        return ranks / np.maximum(ranks.max(0), 1)
+
+    @functools.cached_property
+    def links(self) -> np.ndarray:
+        """The lengths of the shortest links that join the skeleton, and zero for other pairs."""
+        places = self.places[self.skeleton]
+        distances = np.linalg.norm(places[:, None] - places, axis=2) + 1 / self.count**2
+        return minimum_spanning_tree(distances).toarray()
+
+    @functools.cached_property
+    def is_near(self) -> np.ndarray:
+        """For each entry of the skeleton. Those that are, are solved."""
+        tasks, everywhere = self.tasks, np.ones(len(self.skeleton), bool)
+        if isinstance(tasks.source, BareState) and not tasks.field.is_autonomous:
+            # Such a guess, often rest, is near no orbit: it picks the one that the motion leads to.
+            return everywhere
+        quick = min(_QUICK if self.count < _LARGE else _QUICK_IF_LARGE, tasks.max_iterations[0])
+
+        def limited(tasks: OrbitTask) -> OrbitTask:
+            return dataclasses.replace(tasks, max_iterations=repeat(integer(quick), self.count))
+
+        tried = list(self.solve(self.skeleton, limited, are_few=True))
+        if is_slow := not any(_are_found(columns).any() for _, columns in tried):
+            tried = list(self.solve(self.skeleton, are_few=True))
+        iterations = np.full(len(self.skeleton), np.inf)
+        for indices, columns in tried:
+            counts = np.where(_are_found(columns), columns["iterations"], np.inf)
+            iterations[np.searchsorted(self.skeleton, indices)] = counts
+        is_near, best = np.isfinite(iterations), np.argmin(iterations)
+        if not is_near.any():
+            is_near = everywhere
+        elif is_slow or not is_near.all():
+            # Beyond slow entries, a quick one has met another orbit, or this one traversed twice.
+            groups = connected_components(self.links * np.outer(is_near, is_near) * (not is_slow))[
+                1
+            ]
+            is_near = groups == groups[best]
+        for indices, columns in tried:
+            kept = np.flatnonzero(np.isin(indices, self.skeleton[is_near]))
+            self.results.store(*take((indices, columns), kept))
+        self._spread(self.skeleton, self.skeleton, are_few=True)
+        return is_near
+
+    def solve_chunk(self, pending: np.ndarray) -> None:
+        results, far = self.results, pending[:0]
+        if not self.is_near.all():
+            nearest = KDTree(self.places[self.skeleton]).query(self.places[pending])[1]
+            far = pending[~self.is_near[nearest]]
+        self._from_guess(pending[~np.isin(pending, far)])
+        if results.is_found[pending].all():
+            return
+        pool, share = np.union1d(pending, self.skeleton), _SKELETON / self.count
+        while (share := share * _REFINEMENT) < 1:
+            self._spread(far[self.shares[far] < share], pool)
+        self._spread(pending, pool)
+        self._from_guess(far)
+
+    def _from_guess(self, chosen: np.ndarray) -> None:
+        if len(chosen := chosen[~self.results.is_stored[chosen]]):
+            for solved in self.solve(chosen):
+                self.results.store(*solved)
+
+    def _spread(self, chosen: np.ndarray, pool: np.ndarray, *, are_few: bool = False) -> None:
+        """Solve those that the solved entries of `pool` can reach, in links like the skeleton's."""
+        is_found, tried_at = self.results.is_found, np.full(len(chosen), np.inf)
+        while is_found[pool].any() and not is_found[chosen].all():
+            chosen, tried_at = (v[~is_found[chosen]] for v in (chosen, tried_at))
+            solved = pool[is_found[pool]]
+            distances, nearest = KDTree(self.places[solved]).query(self.places[chosen])
+            # After a failure, only a much closer start is worth a try.
+            is_due = (distances <= self.links.max()) & (distances < tried_at / 2)
+            if not is_due.any():
+                return
+            tried_at[is_due] = distances[is_due]
+            self._from(solved[nearest[is_due]], chosen[is_due], are_few=are_few)
+
+    def _from(self, neighbours: np.ndarray, chosen: np.ndarray, *, are_few: bool) -> None:
+        given = take(self.results.columns, neighbours)
+        changed = functools.partial(_started_from, neighbours, given, chosen)
+        are_stiff = bool(np.all(given.get(IMPLICIT, False)))
+        for indices, columns in self.solve(chosen, changed, are_few=are_few, are_stiff=are_stiff):
+            is_kept = _are_found(columns)
+            if (totals := self.tasks.formulation.totals) is not None:
+                # A neighbour's are those of the guess only if the laws are the same for both.
+                guess = first_states(take(self.tasks.source, 0))
+                is_kept &= totals.have_stayed(guess, columns["nodes"][:, 0]).all(-1)
+            self.results.store(*take((indices, columns), np.flatnonzero(is_kept)))
+
+
+def _are_found(columns: Columns) -> np.ndarray:
+    return columns["result"] == RESULTS.successful
+
+
+def _started_from(
+    neighbours: np.ndarray, given: Columns, chosen: np.ndarray, tasks: OrbitTask
+) -> OrbitTask:
+    """With the orbits that are `given` for their `neighbours` as the `chosen` entries' guesses."""
+
+    def placed(rows: np.ndarray) -> np.ndarray:
+        column = np.zeros((len(tasks.tol), *rows.shape[1:]), rows.dtype)
+        column[chosen] = rows
+        return column
+
+    columns = {name: placed(rows) for name, rows in given.items()}
+    period = tasks.period
+    if period is not None and tasks.formulation.period == "free":
+        period = columns["period"]
+    is_whole = np.all(given["node_times"][:, 1] >= 1)
+    if isinstance(tasks.source, BareState) and is_whole:
+        # In the form of the guess, it needs no program of its own.
+        return dataclasses.replace(tasks, source=BareState(columns["nodes"][:, 0]), period=period)
+    # With the neighbours' parameters, since a forced period follows from theirs.
+    owners = np.zeros(len(tasks.tol), int)
+    owners[chosen] = neighbours
+    field, symmetry = take((tasks.field, tasks.symmetry), owners)
+    curve = curve_from(columns, field, symmetry, tasks.formulation.propagator)
+    return dataclasses.replace(tasks, source=curve, period=period)

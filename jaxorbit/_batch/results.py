@@ -1,0 +1,30 @@
+"""The results of a batch, as they come in."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxorbit._backend.blocks import take
+from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._problems.orbit.sets.columns import Columns
+
+
+class Results:
+    """A row for each entry. It will `report` how many more have one."""
+
+    def __init__(self, count: int, report: Callable[[int], object]) -> None:
+        self.columns: Columns = {}
+        self.is_stored, self.is_found = np.zeros((2, count), bool)
+        self._report = report
+
+    def store(self, indices: np.ndarray, columns: Columns) -> None:
+        """An orbit that has been found stays."""
+        if (is_old := self.is_found[indices]).any():
+            indices, columns = take((indices, columns), np.flatnonzero(~is_old))
+        for name, values in columns.items():
+            if name not in self.columns:
+                self.columns[name] = np.zeros((len(self.is_found), *values.shape[1:]), values.dtype)
+            self.columns[name][indices] = values
+        self._report(int(np.sum(~self.is_stored[indices])))
+        self.is_stored[indices] = True
+        self.is_found[indices] = columns["result"] == RESULTS.successful
