@@ -17,7 +17,6 @@ from jaxorbit._continuation.corrector import P
 from jaxorbit._continuation.resolution import may_hide_zeros
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._continuation.user_functions import Readings, UserZero
-from jaxorbit._dynamics.display import shown_rows
 
 # Of the usual step: the finest spacing of the samples, and that of the two beside the ends.
 _FINEST, _BESIDE_END = 1e-4, 1e-2
@@ -26,6 +25,7 @@ _FEWEST_SAMPLES = 9
 _MOST_ADDED = 4, 200
 # A sign changes at a zero, and not at a jump or a pole, if the function comes down to this share.
 _VANISHED = 1e-3
+_MOST_LISTED = 8
 
 
 class Course(NamedTuple, Generic[P]):
@@ -220,9 +220,8 @@ class Scan(Generic[P]):
     def _warn_of_losses(self, kind: str) -> None:
         if self._lost:
             lost = np.interp(self._lost, self.starts, self.branch.parameter)
-            values = ", ".join(
-                "..." if i is None else f"{lost[i]:.6g}" for i in shown_rows(len(lost))
-            )
+            values = ", ".join(f"{v:.6g}" for v in lost[:_MOST_LISTED])
+            values += f" and {len(lost) - _MOST_LISTED} more" * (len(lost) > _MOST_LISTED)
             warnings.warn(
                 f"No {kind} of `g` could be located near {values}, where its values suggest one. Unless "
                 "`g` has a jump or a pole there, follow the branch with a smaller `max_step`.",
