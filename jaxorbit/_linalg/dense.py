@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 from scipy.linalg import blas, lapack
 
@@ -88,11 +89,29 @@ def _eliminate_on_host(matrix: np.ndarray, others: np.ndarray) -> np.ndarray:
 def solve_linear(matrix: Array, right: Array) -> Array:
     """Not finite if `matrix` is singular."""
     if not xp.on_host:
-        return jnp.linalg.solve(matrix, right)
+        if matrix.ndim > 2 or len(matrix) > _SHORT:
+            return jnp.linalg.solve(matrix, right)
+        return _solve_small(matrix, right)
     try:
         return np.linalg.solve(matrix, right)  # type: ignore[return-value]
     except np.linalg.LinAlgError:
         return right * np.nan
+
+
+def _solve_small(matrix: Array, right: Array) -> Array:
+    """Without LAPACK, which lanes must not call all at once; see `_eigen`."""
+    dtype = jnp.result_type(matrix, right)
+    matrix, right = jnp.asarray(matrix, dtype), jnp.asarray(right, dtype)
+
+    def by(matrix: Array) -> Callable[[Callable, Array], Array]:
+        still = lax.stop_gradient(matrix)
+        return lambda _, rows: solve_by_pivots(still, rows.reshape(len(rows), -1)).reshape(
+            rows.shape
+        )
+
+    return lax.custom_linear_solve(
+        functools.partial(matmul, matrix), right, by(matrix), by(matrix.T)
+    )
 
 
 def _gauss_jordan(joined: Array) -> tuple[Array, Array]:
@@ -231,7 +250,10 @@ def _eigen(matrix: Array) -> tuple[Array, Array]:
         identity = jnp.eye(len(matrix), dtype=jnp.result_type(matrix, 1j))
         is_mixed = jnp.any((matrix != 0) & (identity == 0))
         diagonal = jnp.diagonal(matrix).astype(identity.dtype), identity
-        return when(is_mixed, lambda: tuple(jnp.linalg.eig(matrix)), diagonal)
+        # jaxlib 0.10 hands a stack of matrices to XLA's threads and waits, though it runs on one of
+        # them. With a block of lanes on every core, that never ends.
+        one_by_one = sequential_vmap(lambda matrix: tuple(jnp.linalg.eig(matrix)))
+        return when(is_mixed, lambda: one_by_one(matrix), diagonal)
 
     is_small = len(matrix) <= _SMALL and matrix.dtype.kind == "f"
     return by_platform(library, small_eigen)(matrix) if is_small else library(matrix)

@@ -26,6 +26,7 @@ from jaxorbit._dynamics.function import Function
 from jaxorbit._dynamics.parameters import Slot, read
 from jaxorbit._dynamics.pointwise import angle_periods, image, rate, rates
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._linalg.dense import solve_linear
 from jaxorbit._propagation.events.modes import leaving_rate
 from jaxorbit._propagation.matrix_free.samples import SampleDerivative
 from jaxorbit._propagation.matrix_free.steps import Motion
@@ -195,7 +196,7 @@ def _sampler(function: Callable) -> Callable:
 def _undone(symmetry: Function, x: Array, change: Array) -> Array:
     """The change of `x` that moves its image by `change`."""
     if len(x) <= DENSE_LIMIT:
-        return jnp.linalg.solve(jax.jacfwd(symmetry)(x), change)
+        return solve_linear(jax.jacfwd(symmetry)(x), change)
     linear = jax.linearize(symmetry, x)[1]
     transposed = lambda v: jax.linear_transpose(linear, x)(v)[0]
     return cg(lambda v: transposed(linear(v)), transposed(change), tol=epsilon() ** 0.5)[0]
