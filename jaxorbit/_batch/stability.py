@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import Price, block_size, map_entries, take
-from jaxorbit._backend.effort import single_solve
+from jaxorbit._backend.effort import is_long, single_solve
 from jaxorbit._backend.host import Static
 from jaxorbit._backend.platforms import on_cpu
 from jaxorbit._backend.tiers import tiered, to_device
@@ -29,7 +29,8 @@ from jaxorbit._propagation.matrix_free.shot import SMALL_STIFF_STATE
 from jaxorbit._propagation.runge_kutta.bundle import SMALL_STATE
 
 _PRICE = Price(entries=1024, seconds=3)
-_ENTRIES_FOR_LANES = 4096
+# So many orbits repay the compiling of pieces, and of lanes; fewer if the field is long.
+_FEWEST, _FEWEST_IF_DEAR = (4096, 4096), (128, 1024)
 
 
 def floquet(orbit: Orbit | OrbitSet | Equilibrium, count: int | None = None) -> Floquet:
@@ -99,7 +100,7 @@ def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
             lambda *rows: np.stack(rows), *(floquet_of(one, count) for one in orbit)
         )
     entries = orbit._orbits._curve, orbit.success, orbit.error
-    result = _in_lanes(*entries) or _in_turn(entries)
+    result = _by_pieces(*entries) or _in_turn(entries)
     return result if count is None else result._leading(count)
 
 
@@ -109,14 +110,18 @@ def _in_turn(entries: tuple) -> Floquet:
     return map_entries(_Analysis(), entries, block, _PRICE)
 
 
-def _in_lanes(curves: Curve, found: np.ndarray, errors: np.ndarray) -> Floquet | None:
-    """For many small orbits on a CPU; else None. The longest shows how many pieces they need."""
-    if not (on_cpu() and found.sum() >= _ENTRIES_FOR_LANES):
+def _by_pieces(curves: Curve, found: np.ndarray, errors: np.ndarray) -> Floquet | None:
+    """For many orbits on a CPU; else None. The longest shows how many pieces they need."""
+    index = np.argmax(np.where(found, curves.period, 0)) if found.any() else None
+    if not on_cpu() or index is None:
         return None
-    index = np.argmax(np.where(found, curves.period, 0))
-    longest = take((curves, found, errors), index)
-    if not curves.propagator.vectorises(longest[0].field):
+    longest, propagator = take((curves, found, errors), index), curves.propagator
+    field = longest[0].field
+    is_dear = is_long(field.program.scalar_length) or field.size > SMALL_STATE
+    fewest, fewest_for_lanes = _FEWEST_IF_DEAR if is_dear else _FEWEST
+    if found.sum() < fewest or not propagator.may_be_held_back or field.features.has_events:
         return None
+    in_lanes = propagator.vectorises(field) and found.sum() >= fewest_for_lanes
     with on_host():
         rates = analyse(*longest).exponents.real
     if not (pieces := count_for(np.ptp(rates) * longest[0].period)):
@@ -124,7 +129,7 @@ def _in_lanes(curves: Curve, found: np.ndarray, errors: np.ndarray) -> Floquet |
     nodes = 2 ** int(np.ceil(np.log2(np.sum(curves.times[found] < 1, 1).max())))
     trimmed = {"nodes": curves.nodes[:, :nodes], "times": curves.times[:, : nodes + 1]}
     entries = dataclasses.replace(curves, **trimmed), found, errors
-    result = map_entries(_Analysis(pieces), entries, block_size(True, 1), _PRICE)
+    result = map_entries(_Analysis(pieces), entries, block_size(in_lanes, 1), _PRICE.at_once())
     if len(left := np.flatnonzero(found & np.isinf(result.error))):
         again = _in_turn(take((curves, found, errors), left))
         jax.tree.map(lambda column, rows: column.__setitem__(left, rows), result, again)

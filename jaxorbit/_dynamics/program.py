@@ -26,6 +26,7 @@ from jaxorbit._backend.primitives import ANALYTIC, CALLS, equations, type_of
 from jaxorbit._backend.products import with_plain_products
 from jaxorbit._backend.values import is_key
 from jaxorbit._dynamics import portable
+from jaxorbit._dynamics.exponentials import with_expm1
 from jaxorbit._dynamics.rules import Detacher
 from jaxorbit._dynamics.signs import with_signs
 from jaxorbit._dynamics.stops import without_stops
@@ -171,7 +172,7 @@ def trace(function: Callable, args: tuple, *, is_field: bool = False) -> tuple[P
     if is_field:
         jaxpr = jaxpr.replace(constvars=[], invars=[*inputs, *arguments])
         moving = [False] * (len(jaxpr.invars) - 2) + [True, True]
-        jaxpr = with_signs(without_stops(jaxpr, moving))
+        jaxpr = with_expm1(with_signs(without_stops(jaxpr, moving)))
 
     def hoist(atom: "core.Var | core.Literal") -> "core.Var | core.Literal":
         if not isinstance(atom, core.Literal) or np.asarray(atom.val).dtype.kind != "f":

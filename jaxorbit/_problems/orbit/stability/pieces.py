@@ -24,6 +24,7 @@ from jaxorbit._propagation.runge_kutta.scheme import Scheme
 from jaxorbit._propagation.shot import Path
 
 _FEWEST, _MOST = 16, 256
+_MOST_STEPS = 2**15
 
 
 class Pieces(NamedTuple):
@@ -49,7 +50,9 @@ def cut(curve: Curve, tolerance: Array, count: int, active: Array) -> Pieces:
     """At each node, and into `count` equal times."""
     starts, plan, _ = through(curve, real(np.arange(1, count) / count))
     accuracy = for_frames(curve.accuracy, tolerance)
-    plan, scale = plan._replace(accuracy=accuracy, active=active), accuracy.scale
+    # An orbit that needs more would hold up its lanes, and is done again step by step.
+    limit = jnp.minimum(plan.step_limit, _MOST_STEPS)
+    plan, scale = plan._replace(accuracy=accuracy, active=active, step_limit=limit), accuracy.scale
     path = Path(starts, curve.period[None])
     scheme = Integrand(
         WithParameters(), cast(Scheme, curve.propagator), True, by_period=False, finds_return=False
