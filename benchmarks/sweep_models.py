@@ -73,17 +73,17 @@ CLOCK = Sweep(_clock(), (1.4, 1.8), [2, 1.5, 8.5] + [0.5] * 13)
 
 
 def _ring(genes: int) -> dict[str, str]:
-    """Genes that repress one another through dimers, which form and bind 10,000 times faster."""
+    """Genes that repress one another through dimers, which part and bind over 10,000 times faster."""
     rates = {}
     for k in range(genes):
-        pairing = f"1e4 * (x{k}^2 - d{k})"
+        pairing = f"1e3 * (x{k}^2 - 50 * d{k})"
         rates |= {
             f"m{k}": f"p * (1 - b{k}) - m{k}",
             f"x{k}": f"m{k} - x{k} - 2 * {pairing}",
-            f"d{k}": f"{pairing} - d{k}",
-            f"b{k}": f"1e4 * (d{(k - 1) % genes} * (1 - b{k}) - b{k})",
+            f"d{k}": pairing,
+            f"b{k}": f"1e4 * (50 * d{(k - 1) % genes} * (1 - b{k}) - b{k})",
         }
     return rates
 
 
-NETWORK = Sweep(_ring(5), (20, 60), [v for k in range(5) for v in (1 + k % 2 * 9, 1, 1, 0.5)])
+NETWORK = Sweep(_ring(5), (5, 10), [v for k in range(5) for v in (1 + k % 2 * 3, 1, 0.02, 0.5)])

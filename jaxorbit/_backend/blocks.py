@@ -6,9 +6,9 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -30,6 +30,9 @@ from jaxorbit._backend.tiers import Account, account_of, in_working_precision, t
 # The cost of the entries that are left is judged from a multiple of this many.
 _ENTRIES_TO_JUDGE = 8
 _BLOCK_WITHOUT_LANES = 8
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 
 
 @contextlib.contextmanager
@@ -167,10 +170,9 @@ def block_runner(function: Callable, entries: PyTree, block: int, shared: PyTree
     flags = (*once, *[True] * len(common))
     treedef, target = jax.tree.structure((entries, shared)), (tuple(devices()), on_cpu())
     compiled = _compiled(function, treedef, flags, avals, in_lanes, target)
-    x64 = real_dtype() == np.float64
 
     def work(chosen: np.ndarray) -> tuple[np.ndarray, PyTree]:
-        with jax.enable_x64(x64), nans_allowed(), without_debugging():
+        with nans_allowed(), without_debugging():
             return chosen, jax.tree.map(lambda v: v[: len(chosen)], compiled(*leaves_for(chosen)))
 
     return work
@@ -194,9 +196,19 @@ def map_blocks(
     if len(devices()) > 1:
         yield from map(work, pieces)
         return
-    pool = ThreadPoolExecutor(workers())
+    yield from on_all_cores(work, pieces)
+
+
+def on_all_cores(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
+    """`map`, for a function that spends its time in compiled code."""
+    pool, x64 = ThreadPoolExecutor(workers()), real_dtype() == np.float64
+
+    def work(item: _T) -> _R:
+        with jax.enable_x64(x64):
+            return function(item)
+
     try:
-        waiting = collections.deque(pool.submit(work, piece) for piece in pieces)
+        waiting = collections.deque(pool.submit(work, item) for item in items)
         while waiting:
             yield result_in_time(waiting.popleft())
     finally:

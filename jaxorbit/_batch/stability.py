@@ -1,7 +1,8 @@
 """`floquet`, for one orbit or many."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import on_host
-from jaxorbit._backend.blocks import Price, block_size, map_entries, take
+from jaxorbit._backend.blocks import Price, block_size, map_entries, on_all_cores, take
 from jaxorbit._backend.effort import is_long, single_solve
 from jaxorbit._backend.host import Static
 from jaxorbit._backend.platforms import on_cpu
@@ -96,12 +97,24 @@ def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
         if not len(orbit):
             return _of_no_orbits(orbit._orbits._curve, count)
     if len(orbit) and size > (SMALL_STIFF_STATE if on_cpu() else DENSE_LIMIT):
-        return jax.tree.map(
-            lambda *rows: np.stack(rows), *(floquet_of(one, count) for one in orbit)
-        )
+        return _stacked(floquet_of(one, count) for one in orbit)
+    if (
+        len(orbit)
+        and on_cpu()
+        and size > SMALL_STATE
+        and orbit._orbits._curve.propagator.is_implicit
+    ):
+        # The host knows which directions need not be resolved. The first compiles for the others.
+        first, *others = orbit
+        analysed = functools.partial(floquet_of, count=count)
+        return _stacked([analysed(first), *on_all_cores(analysed, others)])
     entries = orbit._orbits._curve, orbit.success, orbit.error
     result = _by_pieces(*entries) or _in_turn(entries)
     return result if count is None else result._leading(count)
+
+
+def _stacked(results: Iterable[Floquet]) -> Floquet:
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
 def _in_turn(entries: tuple) -> Floquet:

@@ -18,7 +18,8 @@ from jaxorbit._propagation.curve import Curve, first_rate, plain_shot, through
 from jaxorbit._propagation.runge_kutta.frames import absorb_along, for_frames, without_noise
 from jaxorbit._propagation.shot import Path
 
-_FIRST_COUNT, _MOST_NUMBERS = 32, 2**23
+# Implicit steps are dear, and each piece begins with dozens, in which the fast directions decay.
+_FIRST_COUNT, _FIRST_IMPLICIT_COUNT, _MOST_NUMBERS = 32, 12, 2**23
 # A piece that is still too wide after so many rounds of cutting holds a jump, or a flat direction.
 _ROUNDS = 4
 # Laps that sort the frame well enough to tell which of its columns count.
@@ -77,7 +78,8 @@ def _growths(curve: Curve, pieces: Pieces, frame: np.ndarray) -> tuple[np.ndarra
 
 def fitted_pieces(curve: Curve, seed: Lap) -> FittedPieces | None:
     """None if they cannot be made short enough."""
-    fractions, frame = real(np.arange(1, _FIRST_COUNT) / _FIRST_COUNT), seed.last
+    count = _FIRST_IMPLICIT_COUNT if curve.propagator.is_implicit else _FIRST_COUNT
+    fractions, frame = real(np.arange(1, count) / count), seed.last
     for _ in range(_ROUNDS):
         pieces, begins = cut_at(curve, seed.tolerance, fractions, seed)
         if not (np.isfinite(pieces.jacobians).all() and np.isfinite(pieces.final_rates).all()):
