@@ -14,6 +14,9 @@ from jaxtyping import Array, PyTree, PyTreeDef
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import namespace
 
+# Longer arrays of a `Trajectory` print only their ends.
+_SHOWN = 24
+
 
 class Trajectory(NamedTuple):
     """States at a series of times. One that goes roughly once round is a guess for `find_orbit`.
@@ -31,6 +34,11 @@ class Trajectory(NamedTuple):
 
     ts: Array
     xs: PyTree
+
+    def __repr__(self) -> str:
+        # A manifold is a list of a hundred, each with hundreds of times.
+        with np.printoptions(threshold=min(np.get_printoptions()["threshold"], _SHOWN)):
+            return f"Trajectory(ts={self.ts!r}, xs={self.xs!r})"
 
 
 def _spells_array(x: object) -> bool:

@@ -36,6 +36,8 @@ from jaxorbit._linalg.generic import generic_direction
 Sides = Callable[[Array, Array], tuple[Array, Storage]]
 
 _POWER_STEPS = 4
+# The pull is at least this share of the Jacobian's norm, which odd units make far too large.
+_OF_NORM = 1e-3
 
 
 class Split(NamedTuple):
@@ -191,7 +193,9 @@ class ImplicitDynamics(ODE):
             return image / length, length
 
         first = jnp.asarray(generic_direction(len(x)), x.dtype)
-        fastest = jnp.sqrt(jnp.prod(lax.scan(power_step, first, length=_POWER_STEPS)[1][-2:]))
+        lengths = lax.scan(power_step, first, length=_POWER_STEPS)[1]
+        # At a Bogdanov-Takens point every eigenvalue may vanish, but the Jacobian does not.
+        fastest = jnp.hypot(jnp.sqrt(jnp.nan_to_num(jnp.prod(lengths[-2:]))), _OF_NORM * lengths[0])
         pull = jnp.where((fastest > 0) & (fastest < np.inf), 2 * fastest, 1)
         right = jnp.where(is_algebraic, -slope(zero + 1, jnp.zeros_like(x)) - pull * drive, drive)
         return Reduction(functools.partial(times, weigh, slope), right, factors, pull)

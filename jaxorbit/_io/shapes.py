@@ -57,8 +57,8 @@ def of_orbits(columns: Columns, description: dict, size: int) -> Shapes:
     )
 
 
-def of_equilibrium(columns: Columns, description: dict, size: int) -> Shapes:
-    eigenvalues = size if size <= DENSE_LIMIT else len(columns["eigenvalues"])
+def of_equilibrium(columns: Columns, description: dict, size: int, dimension: int) -> Shapes:
+    eigenvalues = dimension if size <= DENSE_LIMIT else len(columns["eigenvalues"])
     shapes: Shapes = {"x": (size,), "eigenvalues": (eigenvalues,), "stable": (), "result": ()}
     return shapes | _shared(columns, description, 1, size)
 

@@ -61,10 +61,9 @@ def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
         and all(isinstance(v, Trajectory) for v in listed)
     ):
         states = [(np.asarray(ts), *read_state(xs, 1)) for ts, xs in listed]
-        # Whole times are the steps of a map. Many trajectories sweep one surface.
-        alike = {"color": "C0"} if len(states) > _LEGEND_ENTRIES else {}
+        # Whole times are the steps of a map.
         is_line = lambda ts: ts.dtype.kind == "f"
-        lines = [(Drawing(ts, np.asarray(xs), is_line(ts)), alike) for ts, _, xs in states]
+        lines = [(Drawing(ts, np.asarray(xs), is_line(ts)), {}) for ts, _, xs in states]
         return lines, Components.of(states[0][1])
     found, own = _found(paths, "orbit")
     return [(drawn(one), _period_label(one, len(found))) for one in found], own
@@ -124,6 +123,9 @@ def orbit(
     ax = _axes(ax, 2 if in_time else len(chosen))
     several, dashes = in_time and len(chosen) > 2, itertools.cycle(_LINE_STYLES)
     few = len(found) <= _LEGEND_ENTRIES
+    # Many trajectories sweep one surface, and take the colour that the axes give the first.
+    is_surface = not few and isinstance(orbits, list | tuple) and isinstance(orbits[0], Trajectory)
+    alike: dict[str, object] = {}
     own: dict[str, object]
     for index, ((ts, xs, is_line), entry) in enumerate(found):
         points = {"linestyle": "none", "marker": _POINT_STYLES[index] if few else "."}
@@ -137,7 +139,8 @@ def orbit(
         own = {"linestyle": next(dashes)} if few else {"linewidth": 0.5, "markersize": 2}
         own = own if is_line else own | points
         columns = [ts if c == "t" else xs[:, c] for c in chosen]
-        ax.plot(*columns, **_styled(own | entry, style))
+        (line,) = ax.plot(*columns, **_styled(own | entry | alike, style))
+        alike = {"color": line.get_color()} if is_surface else {}
     _label_axes(ax, ["t", "state"] if several else names)
     if (several and len(chosen) <= 9) or any("label" in entry for _, entry in found):
         ax.legend()

@@ -26,6 +26,7 @@ from jaxorbit._problems.common.parameters import with_parameters
 from jaxorbit._problems.connection import solve as _solve
 from jaxorbit._problems.connection.connection import Connection, propagator_of
 from jaxorbit._problems.connection.events import ConnectionChanges, ConnectionPoint, Facts, tests_at
+from jaxorbit._problems.connection.fold import onto_fold
 from jaxorbit._problems.connection.jacobian import Jacobian
 from jaxorbit._problems.connection.mesh import Draft, extent, with_propagator
 from jaxorbit._problems.connection.verify import NEAR, checked, size_of
@@ -160,10 +161,18 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
     def _tests(self, draft: Draft, ends: tuple) -> dict:
         return tests_at(draft, ends) if self.has_events else {}
 
+    def _on_fold(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        self.move_to(vector, scale)
+        own = real(vector[(count := len(self.problem.times)) :])
+        change = np.append(np.zeros(count), onto_fold(self.problem, own, real(normal[count:])) - own)
+        # A plane that holds one entry holds it exactly.
+        return vector + change * (normal == 0 if np.count_nonzero(normal) == 1 else 1)
+
     def solve(
         self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray, mesh_tolerance: float = 1.0
     ) -> ConnectionPoint:
         """Again on a finer mesh, if it has come down to the noise of this one and that helps."""
+        vector = self._on_fold(vector, normal, scale) if self.kind == "snic" else vector
         point = super().solve(vector, normal, scale)
         while self.tol < (noise := _noise(point)) < self.tol**0.5:
             if (tolerance := self.problem.tolerance) <= _solve.least_tolerance():

@@ -287,6 +287,16 @@ class Truncated:
         centre = self.centre(vector, 0, source)
         return centre.value[None], self._by_end(0, centre.gradient[None])
 
+    def fold_equations(self, vector: Array) -> tuple[Array, Array]:
+        """The rows of a "snic" that read no node, and their Jacobian by the rest of the vector."""
+        source, target = self.ends(vector)
+        values, rows = zip(
+            (source.value, self._by_end(0, source.jacobian)),
+            self._target(vector, target, False),
+            self._fold(vector, source),
+        )
+        return xp.concatenate(values), xp.concatenate(rows)[:, self.entries :]
+
     def linearised(self, vector: Array, *, precise: bool = False) -> tuple[Array, Jacobian]:
         """The residual and its Jacobian. If `precise`, that has all digits and can be differentiated."""
         (source, target), size = (ends := self.ends(vector)), self.steady.size

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from jaxorbit._backend.arrays import xp
@@ -59,10 +60,12 @@ class Jacobian(NamedTuple):
         entries = np.append(band, self.border[border_rows, border_columns]) * units[columns]
         peaks = np.append(units[size : size + index.size], abs(self.border * units).max(1))
         entries = entries / peaks[rows]
-        if not np.isfinite(entries).all():
+        matrix = sparse.csc_array((entries, (rows, columns)), (total, total))
+        # SuperLU goes on from a column that has no pivot, and passes BLAS illegal arguments.
+        if not np.isfinite(entries).all() or structural_rank(matrix.T) < total:
             return right * np.nan
         try:
-            factors = splu(sparse.csc_array((entries, (rows, columns)), (total, total)))
+            factors = splu(matrix)
         except RuntimeError:
             return right * np.nan
         return units[:, None] * factors.solve((right / peaks[:, None]).astype(entries.dtype))

@@ -74,7 +74,8 @@ def require_dimension(sign: int, directions: int, more: int = 0) -> None:
     if not directions:
         raise ValueError(
             f"The solution has no {which} manifold but itself: nothing "
-            f"{'grows' if sign > 0 else 'decays'} beside it. Ask for the other one."
+            f"{'grows' if sign > 0 else 'decays'} beside it. Neutral directions count for neither "
+            "manifold; follow those with `simulate`."
         )
     if directions + more > 2:
         raise ValueError(
@@ -166,7 +167,9 @@ def _beside_orbit(orbit: Orbit, sign: int, count: int) -> _Starts:
     shot = curve.propagator.fitted(curve.field).linearise(
         curve.field, (), Path(nodes, curve.period[None]), plan
     )
-    scale, vector = extent(nodes), real(vectors[:, 0].real)
+    # A component that is zero all round holds only the noise of the solve, which is no size.
+    is_zero = abs(nodes).max(0) < default_tolerance() ** 0.5 * curve.accuracy.scale
+    scale, vector = extent(np.where(is_zero, 0, nodes)), real(vectors[:, 0].real)
     if sign < 0 and curve.symmetry is not None:
         vector = image_change(curve.symmetry, nodes[0], vector)
     blocks = shot.extra[..., :size] * scale / scale[:, None]
@@ -177,9 +180,32 @@ def _beside_orbit(orbit: Orbit, sign: int, count: int) -> _Starts:
             "The orbit attracts too strongly for its stable direction to be carried round it. Use "
             "`simulate` with the field reversed."
         )
+    if (sideways := is_zero * scale * carried[0]).any():
+        # It has borrowed the size of another, whose units may be far smaller.
+        share = min(linear_reach(curve.field, nodes[0], sideways, abs(logs[0]) / curve.period), 1)
+        offsets, scale = share * offsets, np.where(is_zero, share * scale, scale)
     starts = times[:-1:each] * curve.period * (not curve.field.is_autonomous)
     return _Starts(
         np.tile(starts, 2), np.vstack([nodes[::each] + offsets, nodes[::each] - offsets]), scale
+    )
+
+
+def _sampled(
+    field: Dynamics, x: np.ndarray, ts: np.ndarray, scale: np.ndarray, is_stiff: bool
+) -> tuple[np.ndarray, Motion]:
+    """At those of the times that it lives to see; or at earlier ones, if it escapes before any."""
+    tolerance = float(first_tolerance(default_tolerance()))
+    for _ in range(_REFINEMENTS + 1):
+        motion = followed(field, x, ts, scale, tolerance, is_stiff=is_stiff)
+        if motion.result not in (RESULTS.successful, RESULTS.nonfinite):
+            advice = explanation(motion.result, " on the manifold")
+            raise OrbitError(advice.replace("End `ts` sooner", "Pass a shorter `time`"))
+        if len(motion.states) > 1:
+            return ts[: len(motion.states)], motion
+        ts = np.linspace(ts[0], ts[1], len(ts))
+    raise OrbitError(
+        "A trajectory on the manifold blew up or met NaN as soon as it started. Pass a `time` of "
+        "some tens of its time constants, and check that the field is defined on both sides."
     )
 
 
@@ -187,13 +213,9 @@ def _trajectory(
     field: Dynamics, x: np.ndarray, ts: np.ndarray, scale: np.ndarray, is_stiff: bool
 ) -> tuple[np.ndarray, Motion]:
     """At these times, and more of them where the motion is fast."""
-    tolerance = float(first_tolerance(default_tolerance()))
     for refinement in range(_REFINEMENTS + 1):
-        motion = followed(field, x, ts, scale, tolerance, is_stiff=is_stiff)
-        if motion.result not in (RESULTS.successful, RESULTS.nonfinite):
-            advice = explanation(motion.result, " on the manifold")
-            raise OrbitError(advice.replace("End `ts` sooner", "Pass a shorter `time`"))
-        ts, is_stiff = ts[: len(motion.states)], motion.is_stiff
+        ts, motion = _sampled(field, x, ts, scale, is_stiff)
+        is_stiff = motion.is_stiff
         chords = abs(np.diff(motion.states, axis=0) / extent(motion.states, scale)).max(1)
         pieces = np.where(chords > _LONGEST_CHORD, np.ceil(2 * chords / _LONGEST_CHORD), 1)
         if refinement == _REFINEMENTS or not len(chords) < pieces.sum() <= _MOST_SAMPLES:

@@ -34,6 +34,7 @@ from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.connection import solve as _solve
 from jaxorbit._problems.connection.connection import Connection
 from jaxorbit._problems.connection.equations import Truncated
+from jaxorbit._problems.connection.fold import onto_fold
 from jaxorbit._problems.connection.mesh import Draft
 from jaxorbit._problems.connection.verify import NEAR, checked, size_of
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
@@ -131,7 +132,7 @@ def _carried_over(start: Draft, field: Dynamics) -> _Way:
         stage = dataclasses.replace(before, times=times, scale=scale, tolerance=tolerance)
         stage = stage.anchored(predicted)
         equations = _solve.Newton(stage, predicted, stage.units(predicted), tol)
-        vector, change, last = undamped(equations, predicted, 1 / PARAMETER_UNIT)
+        vector, change, last = undamped(equations, onto_fold(stage, predicted), 1 / PARAMETER_UNIT)
         check = checked(stage, vector := stage.without_residue(vector), last.extra)
         reach = xp.maximum(abs(vector[-1:]), PARAMETER_UNIT * problem.spans)
         miss = xp.max(abs(vector - predicted) / xp.append(xp.tile(scale, len(times) + 2), reach))

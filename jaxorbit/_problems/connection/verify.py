@@ -139,8 +139,10 @@ def checked(
     ]
     offsets = problem.offsets(vector)
     distances = xp.max(abs(xp.stack([offsets[0, 0], offsets[1, -1]])), 1)
+    # The bend is that of the leading order, and the next is smaller in proportion to the distance.
+    room = 1 + xp.minimum(distances / NEAR, 1)
     is_genuine = _is_saddle(problem, ends[0]) & _is_saddle(problem, ends[1])
     if problem.kind == "snic":
         is_genuine &= centrality(problem, vector, ends) > 0
     distances = xp.where(_is_sound(problem, vector, ends), distances, np.nan)
-    return Check(discretisation, xp.stack(truncation), distances, is_genuine, ends)
+    return Check(discretisation, xp.stack(truncation) * room, distances, is_genuine, ends)
