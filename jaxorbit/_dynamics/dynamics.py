@@ -62,6 +62,10 @@ class Dynamics(Function, abc.ABC):
         """The rate: how much the state changes in unit time."""
         return self.part(self.program.outputs[0], t, x)
 
+    def rate_near_rest(self, x: Array) -> Array:
+        """The rate, as the equations of an equilibrium and its bifurcations take it."""
+        return self(0, x)
+
     def held_rate(self, marks: Array | None, t: ArrayLike, x: Array) -> Array:
         """With its switches held by `marks`. Where those are NaN or None, they fall freely."""
         return rate_at(self, marks, t, x)

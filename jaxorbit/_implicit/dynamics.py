@@ -36,8 +36,6 @@ from jaxorbit._linalg.generic import generic_direction
 Sides = Callable[[Array, Array], tuple[Array, Storage]]
 
 _POWER_STEPS = 4
-# The pull is at least this share of the Jacobian's norm, which odd units make far too large.
-_OF_NORM = 1e-3
 
 
 class Split(NamedTuple):
@@ -142,6 +140,15 @@ class ImplicitDynamics(ODE):
     def __call__(self, t: ArrayLike, x: Array) -> Array:
         return self._rate(self.sides, t, x)
 
+    def rate_near_rest(self, x: Array) -> Array:
+        """Near a Bogdanov-Takens point every rate may be small, and the pull must stay clear of them.
+
+        Odd units make the norm far too large. Unless M is diagonal, the pull's rounding reaches the
+        other rates, and so it may take only a quarter of their digits.
+        """
+        is_diagonal = "diagonal" in self.program.outputs[4]
+        return self._rate(self.sides, 0, x, epsilon() ** (-0.75 if is_diagonal else -0.25))
+
     def held_rate(self, marks: Array | None, t: ArrayLike, x: Array) -> Array:
         return self._rate(self.held_sides(marks), t, x)
 
@@ -175,7 +182,8 @@ class ImplicitDynamics(ODE):
         has_risen = self.splitting.is_algebraic & (abs(mix(probe)) > noise)
         return Split(jnp.where(has_risen, np.nan, mix(drive)), lambda v: mix(times(v)), mix)
 
-    def reduction(self, sides: Sides, t: Array, x: Array) -> Reduction:
+    def reduction(self, sides: Sides, t: Array, x: Array, room: float = 1.0) -> Reduction:
+        """Its pull outweighs the fastest rate; and the Jacobian's norm, up to `room` times that."""
         is_algebraic, borders = self.splitting.is_algebraic, self.borders(sides, t, x)
         here = self.split(sides, borders, t, x)
         weigh = jax.linearize(here.weigh, jnp.zeros_like(x))[1]
@@ -194,17 +202,17 @@ class ImplicitDynamics(ODE):
 
         first = jnp.asarray(generic_direction(len(x)), x.dtype)
         lengths = lax.scan(power_step, first, length=_POWER_STEPS)[1]
-        # At a Bogdanov-Takens point every eigenvalue may vanish, but the Jacobian does not.
-        fastest = jnp.hypot(jnp.sqrt(jnp.nan_to_num(jnp.prod(lengths[-2:]))), _OF_NORM * lengths[0])
+        fastest = jnp.sqrt(jnp.prod(lengths[-2:]))
+        fastest = jnp.fmax(fastest, jnp.fmin(lengths[0], room * fastest))
         pull = jnp.where((fastest > 0) & (fastest < np.inf), 2 * fastest, 1)
         right = jnp.where(is_algebraic, -slope(zero + 1, jnp.zeros_like(x)) - pull * drive, drive)
         return Reduction(functools.partial(times, weigh, slope), right, factors, pull)
 
-    def _rate(self, sides: Sides, t: ArrayLike, x: Array) -> Array:
+    def _rate(self, sides: Sides, t: ArrayLike, x: Array, room: float = 1.0) -> Array:
         t = jnp.asarray(t, x.dtype)
         if "diagonal" in self.program.outputs[4] and not self.splitting.algebraic:
             drive, storage = sides(t, x)
             return drive / storage["diagonal"]
-        times, right, factors, _ = self.reduction(sides, t, x)
+        times, right, factors, _ = self.reduction(sides, t, x, room)
         solves = (lambda _, rows: factors.solve(rows)), (lambda _, rows: factors.transposed(rows))
         return lax.custom_linear_solve(times, right, *solves)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxorbit._batch import path_probes
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.bifurcation.critical import extras
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve, SpecialPoint
@@ -57,8 +58,9 @@ def of_orbits(columns: Columns, description: dict, size: int) -> Shapes:
     )
 
 
-def of_equilibrium(columns: Columns, description: dict, size: int, dimension: int) -> Shapes:
-    eigenvalues = dimension if size <= DENSE_LIMIT else len(columns["eigenvalues"])
+def of_equilibrium(columns: Columns, description: dict, field: Dynamics) -> Shapes:
+    size, most = field.size, field.dimension
+    eigenvalues = most if max(size, most) <= DENSE_LIMIT else len(columns["eigenvalues"])
     shapes: Shapes = {"x": (size,), "eigenvalues": (eigenvalues,), "stable": (), "result": ()}
     return shapes | _shared(columns, description, 1, size)
 

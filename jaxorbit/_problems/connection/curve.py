@@ -164,7 +164,9 @@ class ConnectionCurve(TwoParameterCorrector[Facts]):
     def _on_fold(self, vector: np.ndarray, normal: np.ndarray, scale: np.ndarray) -> np.ndarray:
         self.move_to(vector, scale)
         own = real(vector[(count := len(self.problem.times)) :])
-        change = np.append(np.zeros(count), onto_fold(self.problem, own, real(normal[count:])) - own)
+        change = np.append(
+            np.zeros(count), onto_fold(self.problem, own, real(normal[count:])) - own
+        )
         # A plane that holds one entry holds it exactly.
         return vector + change * (normal == 0 if np.count_nonzero(normal) == 1 else 1)
 

@@ -27,7 +27,7 @@ def _linearised(slots: Static, field: Dynamics, vector: Array) -> Array:
 
     def rate(vector: Array) -> tuple[Array, Array]:
         moved = _parameters.write(field, slots.value, vector[field.size :])
-        return (moved(0, vector[: field.size]),) * 2
+        return (moved.rate_near_rest(vector[: field.size]),) * 2
 
     jacobian, value = jax.jacfwd(rate, has_aux=True)(vector)
     return jnp.concatenate([jacobian, value[:, None]], 1)

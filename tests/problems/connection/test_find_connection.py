@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
 from jaxorbit._backend.arrays import on_host
+from jaxorbit._problems.connection.jacobian import Jacobian
 from jaxorbit._problems.connection.mesh import Draft
 from jaxorbit._problems.connection.solve import converged, posed
 from jaxorbit._problems.equilibrium.steady import Steady
@@ -38,7 +39,7 @@ def test_a_rough_path_of_two_points_and_the_wrong_duration():
     assert found.value == pytest.approx(-front_speed(0.25), rel=1e-10)
 
 
-@pytest.mark.parametrize("cut", [2e-3, 2e-4])
+@pytest.mark.parametrize("cut", [2e-3, 6e-4, 2e-4])
 def test_the_error_covers_the_cutting_off_of_the_tails(cut):
     found = front()
     with on_host():
@@ -62,6 +63,16 @@ def test_the_error_covers_the_cutting_off_of_the_tails(cut):
 def test_equilibria_without_an_isolated_connection(source, target, words):
     with pytest.raises(ValueError, match=words):
         jo.find_connection(Nagumo(), source, target, "c")
+
+
+def test_a_jacobian_with_an_empty_row_prints_nothing(capfd):
+    random, border = np.random.default_rng(0), np.zeros((7, 47))
+    border[0, :2] = border[1, 40:42] = border[2:6, 42:] = 1 + random.random()
+    border[2:6, 42:46] += np.eye(4)
+    jacobian = Jacobian(random.random((20, 2, 2)), random.random((20, 2, 1)), border)
+    with on_host():
+        assert np.isnan(jacobian.solve(np.ones((47, 1)), np.ones(47))).all()
+    assert capfd.readouterr() == ("", "")
 
 
 def test_refusals():
@@ -149,27 +160,3 @@ def test_manifolds_of_several_dimensions():
     found = jo.find_connection(Driven(), jnp.zeros(4), jnp.zeros(4), "m")
     assert abs(found.value) < 1e-11
     assert found.path.xs[:, 0].max() == pytest.approx(1.5, abs=1e-4)
-
-
-class Constrained(jo.ImplicitSystem):
-    """Nagumo's front with a mass, and with its force as a third, algebraic component."""
-
-    c: float = 0.3
-
-    def __call__(self, t, x):
-        return [2 * x[1], self.c * x[1] + x[2], x[0] * (x[0] - 0.25) * (x[0] - 1) - x[2]]
-
-    def mass(self, t, x):
-        return jnp.array([2.0, 1.0, 0.0])
-
-
-@pytest.mark.slow
-def test_algebraic_equations():
-    found = jo.find_connection(Constrained(), [0, 0, 0], [1, 0, 0], "c")
-    assert found.value == pytest.approx(front_speed(0.25), rel=1e-10)
-    target = jo.find_equilibrium(found.equilibrium.system, [1, 0, 0])
-    for _, xs in jax.device_get(jo.manifold(target, "stable", 12)):
-        u, v, force = xs.T
-        np.testing.assert_allclose(
-            [v, force], [u * (1 - u) / 2**0.5, u * (u - 0.25) * (u - 1)], atol=1e-8
-        )

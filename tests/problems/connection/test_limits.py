@@ -100,20 +100,25 @@ def test_a_heteroclinic_cycle():
 
 
 class Rotor(jo.System):
-    """With a bias of 1, it has two saddle-nodes in each turn, both at a drive of 1."""
+    """It has two saddle-nodes in each turn, both where the drive is the square of the bias."""
 
     drive: float = 1.5
     bias: float = 1.0
     angles = (0,)
 
     def __call__(self, t, x):
-        return self.drive - self.bias * jnp.sin(2 * x)
+        return self.drive - self.bias**2 * jnp.sin(2 * x)
 
 
 def test_two_saddle_nodes_on_a_circle():
     orbit = jo.find_orbit(Rotor(), jnp.zeros(1))
     (limit,) = jo.continue_orbit(orbit, "drive", (0, 2)).limits
     assert limit.kind == "snic" and limit.value == pytest.approx(1, abs=1e-12)
+    # Their fold bends, so that no prediction lands on it.
+    assert jo.find_bifurcation(Rotor(bias=1.5), limit).value == pytest.approx(2.25, abs=1e-12)
+    curve = jo.continue_bifurcation(limit, "bias", (0.8, 1.3), max_points=40)
+    assert curve.stop_reasons == ("bound", "bound")
+    np.testing.assert_allclose(curve.values[:, 0], curve.values[:, 1] ** 2, atol=1e-12)
 
 
 def test_an_end_that_is_no_connection_is_left_out():

@@ -38,7 +38,19 @@ def test_a_focus_is_swept_all_round():
     paths = jo.manifold(focus, "unstable", 5, count=12)
     angles = np.sort([np.arctan2(xs[0, 1], xs[0, 0] - 0.25) for _, xs in jax.device_get(paths)])
     assert len(paths) == 12 and np.diff(angles, append=angles[0] + 2 * np.pi).max() < 1.2
-    assert {line.get_color() for line in jo.plot.orbit(paths).lines} == {"C0"}
+    colours = [line.get_color() for line in jo.plot.orbit(paths, ax=jo.plot.orbit(paths)).lines]
+    assert len({*colours[:12]}) == len({*colours[12:]}) == 1 and colours[0] != colours[12]
+    assert len(repr(paths).splitlines()) < 12 * len(paths)
+
+
+def test_separatrices_that_escape_before_their_first_sample():
+    saddle = jo.find_equilibrium(Nagumo(a=0.5, c=0.1), [0, 0])
+    for ts, xs in jax.device_get(jo.manifold(saddle, "unstable", 1e5)):
+        assert 10 < ts[-1] < 1e5 / 512 and abs(xs[-1, 0]) > 2
+        rates = xs[1, 1] / xs[1, 0], np.log(xs[1, 0] / xs[0, 0]) / ts[1]
+        np.testing.assert_allclose(rates, 0.05 + 0.5025**0.5, rtol=1e-3)
+    with pytest.raises(jo.OrbitError, match="as soon as it started"):
+        jo.manifold(saddle, "unstable", 1e14)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +126,22 @@ def test_the_tubes_of_a_halo_orbit(which, near):
     far = np.array([xs[-1 - near, 0] for _, xs in tubes]).reshape(2, 4)
     # One side leads to the Moon, and the other to the Earth.
     assert (far.min(1) > on_orbit[:, 0].max()).any() and (far.max(1) < on_orbit[:, 0].min()).any()
+
+
+def invaded(t, x):
+    """A circle of radius 1e4. On it the share z is zero, and so is w, but for rounding."""
+    u, v, z, w = x
+    excess = 1 - (u**2 + v**2) / 1e8
+    return [u * excess - v, v * excess + u, z * (1 - z**2) / 2, 1e4 * excess - w]
+
+
+@pytest.mark.slow
+def test_an_orbit_with_components_that_are_zero():
+    circle = jo.find_orbit(invaded, [1.01e4, 0, 0, 0], 2 * np.pi)
+    for ts, xs in jax.device_get(jo.manifold(circle, "unstable", 30, count=2)):
+        z = abs(xs[:, 2])
+        assert 1e-5 < z[0] < 1e-4 and abs(xs[:, 3]).max() < 1e-5
+        np.testing.assert_allclose(z, (1 + (z[0] ** -2 - 1) * np.exp(-ts)) ** -0.5, rtol=1e-7)
 
 
 @pytest.mark.slow
