@@ -44,6 +44,11 @@ class Pulse(jo.System):
 PULSE_SPEEDS = 0.3854335379, 0.2086977060
 
 
+@functools.cache
+def pulse(start):
+    return jo.find_connection(Pulse(start), [0, 0, 0], [0, 0, 0], "c")
+
+
 class Bogdanov(jo.System):
     b1: float = -0.1
     b2: float = -1.0
@@ -68,11 +73,14 @@ class MorrisLecar(jo.System):
 
 
 class Loop(jo.System):
-    """At m = 0, x = 3/2 sech²(t/2) drives linear parts with the rates 1/2 and -0.7 ± √q."""
+    """At m = 0, x = 3/2 sech²(t/2) drives linear parts with the rates `growth` and -`decay` ± √q."""
 
     m: float = 0.05
     q: float = -0.1
+    growth: float = 0.5
+    decay: float = 0.7
 
     def __call__(self, t, state):
         x, y, u, v, w = state
-        return [y, x - x**2 + self.m * y, u / 2 + x**2, w - 0.7 * v + x**2, self.q * v - 0.7 * w]
+        driven = self.growth * u + x**2, w - self.decay * v + x**2, self.q * v - self.decay * w
+        return [y, x - x**2 + self.m * y, *driven]

@@ -283,7 +283,8 @@ def manifold(
         ValueError: If the manifold has more than two dimensions, an orbit's own included, or none;
             if the solution was not found, is traced or a batch, or has over 512 components; for the
             stable manifold of a system with resets; or if an option is out of range.
-        OrbitError: If a trajectory chatters, meets a hidden jump or takes too many steps.
+        OrbitError: If a trajectory chatters, meets a hidden jump or a singular point, takes too
+            many steps, or cannot start.
 
     Example:
         >>> saddle = jo.find_equilibrium(jo.systems.Lorenz(rho=10.0), [0, 0, 0])

@@ -12,9 +12,9 @@ from connection_models import (
     PULSE_SPEEDS,
     Loop,
     Nagumo,
-    Pulse,
     front,
     front_speed,
+    pulse,
 )
 
 import jaxorbit as jo
@@ -115,8 +115,7 @@ def test_other_equations_and_the_derivative_of_the_path():
 
 @pytest.mark.slow
 def test_the_fast_pulse_turns_into_the_slow():
-    fast = jo.find_connection(Pulse(0.4), [0, 0, 0], [0, 0, 0], "c")
-    curve = jo.continue_bifurcation(fast, "epsilon", (0.002, 0.02))
+    curve = jo.continue_bifurcation(pulse(0.4), "epsilon", (0.002, 0.02))
     speeds = sorted((one.value for one in curve.at(0.0025)), reverse=True)
     np.testing.assert_allclose(speeds, PULSE_SPEEDS, atol=1e-10)
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from connection_models import PULSE_SPEEDS, Nagumo, Pulse, front, front_speed
+from connection_models import PULSE_SPEEDS, Loop, Nagumo, Pulse, front, front_speed, pulse
 from map_models import Henon
 from scipy.integrate import solve_ivp
 
@@ -98,7 +98,7 @@ def test_a_loop_that_an_energy_keeps_has_no_value():
 @pytest.mark.slow
 @pytest.mark.parametrize(("start", "speed"), list(zip((0.4, 0.2), PULSE_SPEEDS)))
 def test_the_fast_pulse_and_the_slow(start, speed):
-    found = jo.find_connection(Pulse(start), [0, 0, 0], [0, 0, 0], "c")
+    found = pulse(start)
     assert found.kind == "homoclinic" and found.value == pytest.approx(speed, abs=1e-10)
     ts, xs = map(np.asarray, found.path)
     assert abs(xs[[0, -1]]).max() < 1e-6
@@ -141,22 +141,8 @@ def test_names_units_a_conserved_total_and_stiffness():
     np.testing.assert_allclose(xs["rest"] + 1e4 * xs["u"], 1, atol=1e-10)
 
 
-class Driven(jo.System):
-    """Each manifold has two dimensions. x = 3/2 sech²(t/2) at m = 0 only drives the others."""
-
-    m: float = 0.05
-
-    def __call__(self, t, x):
-        return [
-            x[1],
-            x[0] - x[0] ** 2 + self.m * x[1],
-            2 * x[2] + x[0] ** 2,
-            x[0] * x[2] - 3 * x[3],
-        ]
-
-
 @pytest.mark.slow
 def test_manifolds_of_several_dimensions():
-    found = jo.find_connection(Driven(), jnp.zeros(4), jnp.zeros(4), "m")
+    found = jo.find_connection(Loop(growth=2.0, decay=3.0), jnp.zeros(5), jnp.zeros(5), "m")
     assert abs(found.value) < 1e-11
     assert found.path.xs[:, 0].max() == pytest.approx(1.5, abs=1e-4)

@@ -20,24 +20,29 @@ def morris_lecar_fold():
 
 
 @functools.cache
-def neuron(phi):
-    return jo.bifurcation_diagram(MorrisLecar(phi=phi), [-60, 0], "I", (-20, 120))
+def neuron():
+    return jo.bifurcation_diagram(MorrisLecar(), [-60, 0], "I", (-20, 120))
+
+
+@functools.cache
+def slow_neuron():
+    return jo.continue_orbit(jo.find_orbit(MorrisLecar(40.5, 0.067), [0.0, 0.0]), "I", (30, 40.5))
 
 
 def test_morris_lecar_ends_in_a_homoclinic():
-    (limit,) = neuron(0.23).limits
+    (limit,) = neuron().limits
     assert limit.kind == "homoclinic" and limit.value == pytest.approx(35.0067341976, abs=1e-10)
-    assert "homoclinic" not in [point.kind for point in neuron(0.23).bifurcations]
+    assert "homoclinic" not in [point.kind for point in neuron().bifurcations]
     np.testing.assert_allclose(limit.path.xs[-1], limit.equilibrium.x, rtol=1e-4)
     orbit = jo.switch_branch(limit)
     assert orbit.success and orbit.period > 100 and 0 < orbit.system.I - limit.value < 0.01
-    ax = jo.plot.branch(neuron(0.23))
+    ax = jo.plot.branch(neuron())
     (mark,) = [line for line in ax.lines if line.get_label() == "HOM: homoclinic"]
     assert mark.get_xdata()[0] == limit.value
 
 
 def test_morris_lecar_ends_in_a_saddle_node_on_the_cycle():
-    (limit,) = neuron(0.067).limits
+    (limit,) = slow_neuron().limits
     assert limit.kind == "snic" and limit.value == pytest.approx(morris_lecar_fold(), abs=1e-10)
     orbit = jo.switch_branch(limit)
     assert orbit.period > 400 and 0 < orbit.system.I - limit.value < 0.2
@@ -57,7 +62,8 @@ def test_an_end_at_max_period_is_followed_to_its_limit():
 
 def test_the_two_kinds_meet_in_a_saddle_node_loop():
     loops, cycles = (
-        jo.continue_bifurcation(neuron(phi).limits[0], "phi", (0.05, 0.5)) for phi in (0.23, 0.067)
+        jo.continue_bifurcation(one.limits[0], "phi", (0.05, 0.5))
+        for one in (neuron(), slow_neuron())
     )
     assert loops.stop_reasons == ("saddle_node_loop", "bogdanov_takens")
     assert cycles.stop_reasons == ("bound", "saddle_node_loop")
@@ -122,7 +128,7 @@ def test_two_saddle_nodes_on_a_circle():
 
 
 def test_an_end_that_is_no_connection_is_left_out():
-    branch = jo.continue_orbit(jo.find_orbit(Rotor(bias=0.0), jnp.zeros(1)), "drive", (-1, 2))
+    branch = jo.continue_orbit(jo.find_orbit(Rotor(bias=0.0), jnp.zeros(1)), "drive", (-1, 1.5))
     assert branch.stop_reasons[0] == "period_exploded"
     with pytest.warns(UserWarning, match="left out of `limits`"):
         assert branch.limits == []

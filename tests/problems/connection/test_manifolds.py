@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -105,16 +107,23 @@ def test_henon(period):
         jo.manifold(saddle, "unstable", 2.5)
 
 
+@functools.cache
+def halo_orbit():
+    """With its field and its Jacobi constant, each compiled once."""
+    system = jo.systems.CR3BP()
+    halo = jo.find_orbit(system, [0.8234, 0, 0.0224, 0, 0.1343, 0], 2.7464, fix=["period"])
+    return halo, jax.jit(system), jax.jit(system.jacobi)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("which", "near"), [("unstable", 0), ("stable", -1)])
 def test_the_tubes_of_a_halo_orbit(which, near):
-    system = jo.systems.CR3BP()
-    halo = jo.find_orbit(system, [0.8234, 0, 0.0224, 0, 0.1343, 0], 2.7464, fix=["period"])
+    halo, rate, jacobi = halo_orbit()
     tubes = jax.device_get(jo.manifold(halo, which, 4.0, count=4))
-    on_orbit, rate = np.tile(halo.sample(4).xs, (2, 1)), jax.jit(system)
+    on_orbit = np.tile(halo.sample(4).xs, (2, 1))
     largest = jo.floquet(halo).max_multiplier
     for (ts, xs), x in zip(tubes, on_orbit):
-        assert abs(system.jacobi(xs[-1 - near]) - system.jacobi(halo.x0)) < 1e-9
+        assert abs(jacobi(xs[-1 - near]) - jacobi(halo.x0)) < 1e-9
         # Towards the orbit, half a period shrinks the offset by the root of the multiplier.
         half = float(halo.period) / 2 * (1 if near else -1)
         ends = [
