@@ -63,8 +63,8 @@ def _drawings(paths: object) -> tuple[list[tuple[Drawing, dict]], Components]:
         states = [(np.asarray(ts), *read_state(xs, 1)) for ts, xs in listed]
         # Whole times are the steps of a map.
         is_line = lambda ts: ts.dtype.kind == "f"
-        lines = [(Drawing(ts, np.asarray(xs), is_line(ts)), {}) for ts, _, xs in states]
-        return lines, Components.of(states[0][1])
+        lines = (Drawing(ts, np.asarray(xs), is_line(ts)) for ts, _, xs in states)
+        return [(line, {}) for line in lines], Components.of(states[0][1])
     found, own = _found(paths, "orbit")
     return [(drawn(one), _period_label(one, len(found))) for one in found], own
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
 from jaxorbit._backend.arrays import on_host
-from jaxorbit._problems.connection.jacobian import Jacobian
+from jaxorbit._problems.connection import jacobian
 from jaxorbit._problems.connection.mesh import Draft
 from jaxorbit._problems.connection.solve import converged, posed
 from jaxorbit._problems.equilibrium.steady import Steady
@@ -65,14 +65,13 @@ def test_equilibria_without_an_isolated_connection(source, target, words):
         jo.find_connection(Nagumo(), source, target, "c")
 
 
-def test_a_jacobian_with_an_empty_row_prints_nothing(capfd):
-    random, border = np.random.default_rng(0), np.zeros((7, 47))
-    border[0, :2] = border[1, 40:42] = border[2:6, 42:] = 1 + random.random()
-    border[2:6, 42:46] += np.eye(4)
-    jacobian = Jacobian(random.random((20, 2, 2)), random.random((20, 2, 1)), border)
+def test_superlu_never_gets_a_matrix_with_an_empty_row(monkeypatch):
+    """It would have BLAS print about illegal arguments."""
+    monkeypatch.delattr(jacobian, "splu")
+    border = np.vstack([np.ones((3, 6)), np.zeros(6)])
     with on_host():
-        assert np.isnan(jacobian.solve(np.ones((47, 1)), np.ones(47))).all()
-    assert capfd.readouterr() == ("", "")
+        matrix = jacobian.Jacobian(np.ones((2, 1, 1)), np.ones((2, 1, 1)), border)
+        assert np.isnan(matrix.solve(np.ones((6, 1)), np.ones(6))).all()
 
 
 def test_refusals():
@@ -112,10 +111,10 @@ def test_the_fast_pulse_and_the_slow(start, speed):
 @pytest.mark.slow
 def test_a_pulse_that_lasts_longer_than_one_shot_has_digits():
     """To first order, its speed falls short of the front's in proportion to epsilon."""
-    lags = [
-        front_speed(0.2) - jo.find_connection(Pulse(0.4, one), [0, 0, 0], [0, 0, 0], "c").value
-        for one in (3e-4, 6e-4)
-    ]
+    long = jo.find_connection(Pulse(0.4, 3e-4), [0, 0, 0], [0, 0, 0], "c")
+    rough = jo.Trajectory(long.path.ts / 2, long.path.xs)
+    short = jo.find_connection(Pulse(long.value, 6e-4), [0, 0, 0], [0, 0, 0], "c", guess=rough)
+    lags = front_speed(0.2) - np.array([long.value, short.value])
     assert lags[1] / lags[0] == pytest.approx(2, rel=0.03)
 
 
