@@ -17,7 +17,7 @@ from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.host import Kernel, in_pieces
 from jaxorbit._backend.host_maps import apply_on_host
 from jaxorbit._backend.lanes import in_groups
-from jaxorbit._backend.precision import epsilon, real, usual_promotion
+from jaxorbit._backend.precision import by_precision, epsilon, real, usual_promotion
 from jaxorbit._backend.tangents import hold_unless, is_perturbed, perturbed_jvp
 from jaxorbit._backend.tiers import Account, is_staged, tiered, to_host
 from jaxorbit._backend.values import is_traced, namespace
@@ -239,7 +239,9 @@ def counted_turns(field: Dynamics, x: Array, turns: Array) -> Array:
 def winding(curve: Curve) -> Array:
     """For each component, the whole turns that it makes in a period."""
     curve = stop_gradient(curve)
-    x, end = curve.nodes[0], _states_within_period(None, (curve, real([1 - 1e-9])))[0]
+    # In 32 bits the first would round to 1, which is the start again.
+    last = real([by_precision(1 - 1e-9, 1 - 1e-6)])
+    x, end = curve.nodes[0], _states_within_period(None, (curve, last))[0]
     periods = angle_periods(curve.field, x)
     turns = counted_turns(curve.field, x, xp.round((end - image(curve.symmetry, x)) / periods))
     return xp.where(xp.isfinite(turns), turns, 0).astype(np.int32)

@@ -310,13 +310,16 @@ def test_through_deep_troughs():
 @pytest.mark.slow
 def test_single_precision():
     code = """
-        import json, jaxorbit as jo
+        import json, jax, jaxorbit as jo
         orbit = jo.find_orbit(jo.systems.Rossler(0.2, 0.2, 2.6), [4, 1, 2], 5.7)
         branch = jo.continue_orbit(orbit, "c", (2.6, 3.1))
-        print(json.dumps([branch.stop_reasons, [point.value for point in branch.bifurcations]]))
+        rotor = jo.VectorField(lambda t, x, _: 2 - jax.numpy.sin(x), angles=(0,))
+        turns = jo.find_orbit(rotor, [0.0], 3.6).winding.tolist()
+        values = [point.value for point in branch.bifurcations]
+        print(json.dumps([branch.stop_reasons, values, turns]))
     """
-    reasons, values = output_of(start_python(code, JAX_ENABLE_X64="0"))
-    assert reasons == ["bound", "bound"]
+    reasons, values, turns = output_of(start_python(code, JAX_ENABLE_X64="0"))
+    assert reasons == ["bound", "bound"] and turns == [1]
     assert values == pytest.approx([LITERATURE["rossler/PD1"]["params"]["c"]], rel=1e-4)
 
 
