@@ -25,6 +25,7 @@ _FEWEST_SAMPLES = 9
 _MOST_ADDED = 4, 200
 # A sign changes at a zero, and not at a jump or a pole, if the function comes down to this share.
 _VANISHED = 1e-3
+_MOST_LISTED = 8
 
 
 class Course(NamedTuple, Generic[P]):
@@ -52,11 +53,12 @@ class Scan(Generic[P]):
         branch: Course[P],
         function: Callable[[PyTree], float],
         values: np.ndarray,
+        least_noise: float,
         *,
         is_closed: bool,
     ) -> None:
         """`values` are those of the `function` at the branch's points."""
-        self.is_closed = is_closed
+        self.is_closed, self.least_noise = is_closed, least_noise
         self.branch, self.readings = branch, Readings[P](function)
         self.step = float(np.median(branch.lengths)) or 1.0
         self.lengths = np.maximum(branch.lengths, branch.tol * self.step)
@@ -118,11 +120,11 @@ class Scan(Generic[P]):
         warnings.warn(
             "`g` varies too fast along this branch to be resolved, so some points may be missing. "
             "Follow the branch with a smaller `max_step`, and check that `g` is more than noise.",
-            stacklevel=6,
+            stacklevel=5,
         )
 
     def _noise(self, values: np.ndarray) -> np.ndarray:
-        return 10 * self.branch.tol * abs(values)
+        return 10 * (self.branch.tol * abs(values) + self.least_noise)
 
     def _doubtful(self, places: np.ndarray, values: np.ndarray, order: int) -> np.ndarray:
         if not order:
@@ -217,9 +219,9 @@ class Scan(Generic[P]):
 
     def _warn_of_losses(self, kind: str) -> None:
         if self._lost:
-            values = ", ".join(
-                f"{v:.6g}" for v in np.interp(self._lost, self.starts, self.branch.parameter)
-            )
+            lost = np.interp(self._lost, self.starts, self.branch.parameter)
+            values = ", ".join(f"{v:.6g}" for v in lost[:_MOST_LISTED])
+            values += f" and {len(lost) - _MOST_LISTED} more" * (len(lost) > _MOST_LISTED)
             warnings.warn(
                 f"No {kind} of `g` could be located near {values}, where its values suggest one. Unless "
                 "`g` has a jump or a pole there, follow the branch with a smaller `max_step`.",
