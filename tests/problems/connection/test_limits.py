@@ -80,8 +80,7 @@ def test_lorenz(turns, tmp_path):
         orbit = jo.orbit_from_hopf(jo.systems.Lorenz(rho=25.0), [8, 8, 24], "rho")
     else:
         orbit = jo.find_orbit(jo.systems.Lorenz(), [-13.76, -19.58, 27], 1.5587)
-    branch = jo.continue_orbit(orbit, "rho", (10, 28), max_step=0.2 if turns == 1 else 1.0)
-    jo.save(path := tmp_path / "branch.npz", branch)
+    jo.save(path := tmp_path / "branch.npz", jo.continue_orbit(orbit, "rho", (10, 28)))
     (limit,) = jo.load(path).limits
     assert limit.kind == "homoclinic" and not np.any(limit.equilibrium.x)
     assert limit.value == pytest.approx(LORENZ_HOMOCLINIC, abs=1e-10)
@@ -98,7 +97,7 @@ class Lens(jo.System):
 
 
 def test_a_heteroclinic_cycle():
-    branch = jo.continue_orbit(jo.find_orbit(Lens(), [0.0, 0.68]), "m", (-0.03, 0.03), max_step=1.0)
+    branch = jo.continue_orbit(jo.find_orbit(Lens(), [0.0, 0.68]), "m", (-0.03, 0.03))
     (limit,) = branch.limits
     assert limit.kind == "heteroclinic" and abs(limit.value) < 1e-12
     u, v = np.asarray(limit.path.xs).T
@@ -119,7 +118,7 @@ class Rotor(jo.System):
 
 def test_two_saddle_nodes_on_a_circle():
     orbit = jo.find_orbit(Rotor(), jnp.zeros(1))
-    (limit,) = jo.continue_orbit(orbit, "drive", (0, 2), max_step=1.0).limits
+    (limit,) = jo.continue_orbit(orbit, "drive", (0, 2)).limits
     assert limit.kind == "snic" and limit.value == pytest.approx(1, abs=1e-12)
     # Their fold bends, so that no prediction lands on it.
     assert jo.find_bifurcation(Rotor(bias=1.5), limit).value == pytest.approx(2.25, abs=1e-12)
@@ -129,9 +128,7 @@ def test_two_saddle_nodes_on_a_circle():
 
 
 def test_an_end_that_is_no_connection_is_left_out():
-    branch = jo.continue_orbit(
-        jo.find_orbit(Rotor(bias=0.0), jnp.zeros(1)), "drive", (-1, 2), max_step=1.0
-    )
+    branch = jo.continue_orbit(jo.find_orbit(Rotor(bias=0.0), jnp.zeros(1)), "drive", (-1, 1.5))
     assert branch.stop_reasons[0] == "period_exploded"
     with pytest.warns(UserWarning, match="left out of `limits`"):
         assert branch.limits == []
