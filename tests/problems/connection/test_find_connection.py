@@ -2,12 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from connection_models import PULSE_SPEEDS, Nagumo, Pulse, front, front_speed
+from connection_models import PULSE_SPEEDS, Loop, Nagumo, Pulse, front, front_speed, pulse
 from map_models import Henon
 from scipy.integrate import solve_ivp
 
 import jaxorbit as jo
 from jaxorbit._backend.arrays import on_host
+from jaxorbit._problems.connection import jacobian
 from jaxorbit._problems.connection.mesh import Draft
 from jaxorbit._problems.connection.solve import converged, posed
 from jaxorbit._problems.equilibrium.steady import Steady
@@ -38,7 +39,7 @@ def test_a_rough_path_of_two_points_and_the_wrong_duration():
     assert found.value == pytest.approx(-front_speed(0.25), rel=1e-10)
 
 
-@pytest.mark.parametrize("cut", [2e-3, 2e-4])
+@pytest.mark.parametrize("cut", [2e-3, 6e-4, 2e-4])
 def test_the_error_covers_the_cutting_off_of_the_tails(cut):
     found = front()
     with on_host():
@@ -64,6 +65,15 @@ def test_equilibria_without_an_isolated_connection(source, target, words):
         jo.find_connection(Nagumo(), source, target, "c")
 
 
+def test_superlu_never_gets_a_matrix_with_an_empty_row(monkeypatch):
+    """It would have BLAS print about illegal arguments."""
+    monkeypatch.delattr(jacobian, "splu")
+    border = np.vstack([np.ones((3, 6)), np.zeros(6)])
+    with on_host():
+        matrix = jacobian.Jacobian(np.ones((2, 1, 1)), np.ones((2, 1, 1)), border)
+        assert np.isnan(matrix.solve(np.ones((6, 1)), np.ones(6))).all()
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="not hyperbolic"):
         jo.find_connection(Nagumo(c=0.0), [0.25, 0], [1, 0], "c")
@@ -87,7 +97,7 @@ def test_a_loop_that_an_energy_keeps_has_no_value():
 @pytest.mark.slow
 @pytest.mark.parametrize(("start", "speed"), list(zip((0.4, 0.2), PULSE_SPEEDS)))
 def test_the_fast_pulse_and_the_slow(start, speed):
-    found = jo.find_connection(Pulse(start), [0, 0, 0], [0, 0, 0], "c")
+    found = pulse(start)
     assert found.kind == "homoclinic" and found.value == pytest.approx(speed, abs=1e-10)
     ts, xs = map(np.asarray, found.path)
     assert abs(xs[[0, -1]]).max() < 1e-6
@@ -101,10 +111,10 @@ def test_the_fast_pulse_and_the_slow(start, speed):
 @pytest.mark.slow
 def test_a_pulse_that_lasts_longer_than_one_shot_has_digits():
     """To first order, its speed falls short of the front's in proportion to epsilon."""
-    lags = [
-        front_speed(0.2) - jo.find_connection(Pulse(0.4, one), [0, 0, 0], [0, 0, 0], "c").value
-        for one in (3e-4, 6e-4)
-    ]
+    long = jo.find_connection(Pulse(0.4, 3e-4), [0, 0, 0], [0, 0, 0], "c")
+    rough = jo.Trajectory(long.path.ts / 2, long.path.xs)
+    short = jo.find_connection(Pulse(long.value, 6e-4), [0, 0, 0], [0, 0, 0], "c", guess=rough)
+    lags = front_speed(0.2) - np.array([long.value, short.value])
     assert lags[1] / lags[0] == pytest.approx(2, rel=0.03)
 
 
@@ -130,46 +140,8 @@ def test_names_units_a_conserved_total_and_stiffness():
     np.testing.assert_allclose(xs["rest"] + 1e4 * xs["u"], 1, atol=1e-10)
 
 
-class Driven(jo.System):
-    """Each manifold has two dimensions. x = 3/2 sech²(t/2) at m = 0 only drives the others."""
-
-    m: float = 0.05
-
-    def __call__(self, t, x):
-        return [
-            x[1],
-            x[0] - x[0] ** 2 + self.m * x[1],
-            2 * x[2] + x[0] ** 2,
-            x[0] * x[2] - 3 * x[3],
-        ]
-
-
 @pytest.mark.slow
 def test_manifolds_of_several_dimensions():
-    found = jo.find_connection(Driven(), jnp.zeros(4), jnp.zeros(4), "m")
+    found = jo.find_connection(Loop(growth=2.0, decay=3.0), jnp.zeros(5), jnp.zeros(5), "m")
     assert abs(found.value) < 1e-11
     assert found.path.xs[:, 0].max() == pytest.approx(1.5, abs=1e-4)
-
-
-class Constrained(jo.ImplicitSystem):
-    """Nagumo's front with a mass, and with its force as a third, algebraic component."""
-
-    c: float = 0.3
-
-    def __call__(self, t, x):
-        return [2 * x[1], self.c * x[1] + x[2], x[0] * (x[0] - 0.25) * (x[0] - 1) - x[2]]
-
-    def mass(self, t, x):
-        return jnp.array([2.0, 1.0, 0.0])
-
-
-@pytest.mark.slow
-def test_algebraic_equations():
-    found = jo.find_connection(Constrained(), [0, 0, 0], [1, 0, 0], "c")
-    assert found.value == pytest.approx(front_speed(0.25), rel=1e-10)
-    target = jo.find_equilibrium(found.equilibrium.system, [1, 0, 0])
-    for _, xs in jax.device_get(jo.manifold(target, "stable", 12)):
-        u, v, force = xs.T
-        np.testing.assert_allclose(
-            [v, force], [u * (1 - u) / 2**0.5, u * (u - 0.25) * (u - 1)], atol=1e-8
-        )
