@@ -1,0 +1,1 @@
+"""Branches of orbits of delay equations, and their bifurcations."""

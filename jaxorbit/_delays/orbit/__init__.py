@@ -1,0 +1,1 @@
+"""Periodic orbits of delay equations, by collocation."""

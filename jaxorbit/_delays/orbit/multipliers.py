@@ -1,0 +1,189 @@
+"""The leading Floquet multipliers of an orbit, from two meshes."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex
+
+from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.callbacks import hosted
+from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._delays.frequencies import highest_frequency
+from jaxorbit._delays.mesh import DEGREE, Profile
+from jaxorbit._delays.orbit.collocation import OWN, Collocation, Pull
+from jaxorbit._delays.orbit.matrices import Blocks
+from jaxorbit._delays.orbit.monodromy import Pairs, largest_multipliers, unknown_pairs
+from jaxorbit._delays.orbit.switches import modes_of
+from jaxorbit._delays.system import DelayDynamics
+from jaxorbit._linalg.dense import join_complex
+from jaxorbit._linalg.eigenvalues.rightmost import LEADING
+from jaxorbit._problems.orbit.stability.multipliers import WIDEST_MARGIN
+
+# An interval resolves a mode that turns by so many radians in it.
+_RADIANS = 5
+_MOST_HALVINGS, _MOST_ENTRIES = 4, 2**25
+_WANTED_ERROR = 1e-9, 1e-4
+# A small multiplier that two meshes do not agree on to this share is zero, to within the error.
+_UNRESOLVED, _SMALL = 0.2, 1e-2
+# A rough multiplier this far from the unit circle is on the right side of it.
+_CLEAR = 1e-3
+
+
+class Multipliers(NamedTuple):
+    """The nontrivial ones by falling modulus, each with its error relative to max(1, modulus)."""
+
+    values: Complex[Array, " count"]
+    errors: Array
+    # What adds to the error of them all.
+    floor: Array
+    # Their modes at the start.
+    vectors: Complex[Array, "count state"]
+    # Of the mesh that they are from.
+    intervals: Array
+
+    @property
+    def error(self) -> Array:
+        error = xp.max(self.errors) + self.floor
+        return xp.where(xp.isfinite(error), error, np.inf)
+
+    @property
+    def margin(self) -> Array:
+        """How far outside the unit circle their error could put one."""
+        is_near = abs(abs(self.values) - 1) < 0.1
+        floor = xp.minimum(by_precision(100, 4) * self.floor, WIDEST_MARGIN)
+        return 4 * xp.max(xp.where(is_near, self.errors, 0)) + floor
+
+    @property
+    def is_stable(self) -> Array:
+        return (self.error < np.inf) & xp.all(abs(self.values) <= 1 + self.margin)
+
+
+class Variations(NamedTuple):
+    """The equations of small changes of an orbit."""
+
+    here: Collocation
+    blocks: Blocks
+
+    @classmethod
+    def of(
+        cls, field: DelayDynamics, profile: Profile, period: Array, scale: Array, pull: Pull | None = None
+    ) -> "Variations":
+        here = Collocation(field, profile, period, modes_of(field, profile, period), pull)
+        return cls(here, here.linearised(follows=False).blocks._replace(sizes=here.sizes(scale)))
+
+    def _trivial(self) -> Array | None:
+        """A shift in time. The breaks go along with it, and the other edges stay."""
+        here = self.here
+        if not here.field.is_autonomous:
+            return None
+        slopes = here.profile.rises / here.profile.widths[:, None]
+        if not here.modes.are_held:
+            return slopes
+        is_break = (here.modes.leaders >= 0).astype(slopes.dtype)
+        shares = xp.interp(here.profile.points, here.profile.edges, xp.append(is_break[-1:], is_break))
+        return xp.concatenate([slopes * (1 - shares[:, None]), -shares[:, None]], 1)
+
+    def pairs(self, count: int, *, reaches_circle: bool = False) -> Pairs:
+        like = unknown_pairs(count, self.blocks.sizes.shape[1])
+        like = jax.tree.map(lambda v: v.astype(jax.dtypes.canonicalize_dtype(v.dtype)), like)
+        largest = functools.partial(largest_multipliers, count=count, reaches_circle=reaches_circle and xp.on_host)
+        return hosted(largest, like, self.blocks, self._trivial())
+
+    def at_start(self, ends: Array) -> Array:
+        """The changes of the state at a fixed time, from those of the last point's unknowns."""
+        profile = self.here.profile
+        if not self.here.modes.are_held:
+            return ends
+        return ends[:, :-1] - ends[:, -1:] * (profile.rises[-1:] / profile.widths[-1]).astype(ends.dtype)
+
+    def pieces(self) -> Array:
+        """Into how many each interval must be cut. The orbit's own mesh need not resolve a mode that it
+        does not excite, and would damp it."""
+        field, size = self.here.field, self.here.field.size
+        matrices = -self.blocks.coefficients[DEGREE // 2 :: DEGREE, :size, OWN : OWN + 1 + field.delay_count, :size]
+        radians = hosted(highest_frequency, matrices[:, 0, 0, 0], matrices.swapaxes(1, 2))
+        return xp.maximum(xp.ceil(xp.nan_to_num(radians) / _RADIANS), 1)
+
+    def breaks_stay_together(self) -> Array:
+        """Whether all the switches that change at one time still do after a small change of the state."""
+        here = self.here
+        features, reached = here.field.features, here.modes.are_reached
+        if not features.may_slide:
+            return xp.asarray(True)
+        terms = here.terms()
+        rows = terms.linearised(())[1].switches[DEGREE - 1 :: DEGREE]
+        rows = rows / xp.sqrt(xp.sum(rows**2, -1))[..., None]
+        leading = xp.take_along_axis(rows, xp.maximum(here.modes.leaders, 0)[:, None, None], 1)
+        is_apart = abs(xp.sum(rows * leading, -1)) < 1 - epsilon() ** 0.5
+        return ~xp.any(reached & is_apart & xp.any(reached & features.is_jump[None], 1)[:, None])
+
+
+def _compared(variations: Variations, fine: Pairs, rough: Pairs) -> Multipliers:
+    moduli = abs(fine.values)
+    errors = xp.min(abs(fine.values[:, None] - rough.values[None]), 1) + fine.errors
+    is_zero = (moduli < _SMALL) & (errors > _UNRESOLVED * moduli)
+    order = xp.argsort(is_zero.astype(np.int32))
+    return Multipliers(
+        xp.where(is_zero, 0, fine.values)[order],
+        (xp.where(is_zero, xp.maximum(errors, moduli), errors) / xp.maximum(moduli, 1))[order],
+        xp.where(variations.breaks_stay_together(), fine.trivial_error, np.inf),
+        variations.at_start(fine.ends)[order],
+        np.int32(variations.here.profile.count),
+    )
+
+
+def resolving(variations: Variations) -> Profile:
+    """The orbit, on a mesh that resolves every mode that could be unstable. For the host."""
+    pieces, profile = variations.pieces(), variations.here.profile
+    if pieces.sum() * variations.blocks.coefficients.size > _MOST_ENTRIES * profile.count:
+        return profile._replace(nodes=np.nan * profile.nodes)
+    return profile.cut_unevenly(pieces.astype(int))
+
+
+def spectrum_of(
+    field: DelayDynamics,
+    profile: Profile,
+    period: Array,
+    scale: Array,
+    count: int | None = None,
+    *,
+    pull: Pull | None = None,
+    is_rough: bool = False,
+) -> Multipliers:
+    """So many nontrivial multipliers; by default the leading few, and on the host all that are unstable.
+
+    If it `is_rough`, only those near the unit circle need be accurate.
+    """
+    on = functools.partial(Variations.of, field, period=period, scale=scale, pull=pull)
+    wanted, variations = LEADING - field.is_autonomous if count is None else count, on(profile)
+    if not xp.on_host:
+        is_resolved, rough = xp.all(variations.pieces() <= 2), variations.pairs(wanted + 2)
+        variations = on(profile.cut(2))
+        found = _compared(variations, variations.pairs(wanted), rough)
+        return found._replace(floor=xp.where(is_resolved, found.floor, np.inf))
+    if (finer := resolving(variations)) is not profile:
+        variations = on(finer)
+    rough, best = variations.pairs(wanted + 2 * (not is_rough), reaches_circle=count is None), None
+    if is_rough and np.all(abs(abs(rough.values) - 1) > _CLEAR):
+        return _compared(variations, rough, rough)
+    if count is None:
+        # The last is within the circle, which shows that none outside is missing.
+        wanted = max(wanted, min(int(np.sum(abs(rough.values) > 1 - _CLEAR)) + 2, len(rough.values)))
+    for _ in range(_MOST_HALVINGS):
+        variations = on(variations.here.profile.cut(2))
+        fine = variations.pairs(wanted + 2 * (not is_rough))
+        found = _compared(variations, Pairs(fine.values[:wanted], fine.errors[:wanted], fine.trivial_error, fine.ends[:wanted]), rough)
+        gains, rough = best is None or found.error < best.error / 4, fine
+        best = found if best is None or found.error < best.error else best
+        error = best.margin - 100 * best.floor if is_rough else np.max(best.errors)
+        if not (gains and error > by_precision(*_WANTED_ERROR)) or 2 * variations.blocks.coefficients.size > _MOST_ENTRIES:
+            break
+    assert best is not None
+    return best
+
+
+def logarithms(values: Array) -> Array:
+    """Of multipliers, which may be zero."""
+    return join_complex(xp.log(abs(values)), xp.where(values == 0, real(0), xp.angle(values)))

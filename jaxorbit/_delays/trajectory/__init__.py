@@ -1,0 +1,1 @@
+"""The motion of a delay equation from a history."""
