@@ -60,8 +60,10 @@ class Zero(Generic[F]):
 
 
 def stacked(points: Sequence[Zero]) -> tuple[np.ndarray, ...]:
-    """Their vectors, directions and scales."""
-    rows = ((point.vector, point.direction, point.scale) for point in points)
+    """Their vectors, directions and scales. Shorter vectors, with fewer nodes, get NaN in front."""
+    width = max(len(point.vector) for point in points)
+    widened = lambda row: np.append(np.full(width - len(row), np.nan), row)
+    rows = ((widened(p.vector), widened(p.direction), p.scale) for p in points)
     return tuple(np.array(column, float) for column in zip(*rows))
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxorbit._backend.blocks import take
+from jaxorbit._dynamics.state import Trajectory
 from jaxorbit._io.shapes import require_sound
 from jaxorbit._io.solutions import (
     Given,
@@ -19,9 +20,11 @@ from jaxorbit._io.solutions import (
     unpack_equilibrium,
     unpack_orbits,
 )
+from jaxorbit._io.trajectories import pack_trajectory, unpack_trajectory
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve, SpecialPoint, Trace
 from jaxorbit._problems.bifurcation.diagram import Diagram
 from jaxorbit._problems.common.bifurcation import Bifurcation
+from jaxorbit._problems.connection.connection import Connection
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.orbit.branch.branch import Branch
@@ -40,8 +43,14 @@ _RECORDS = {
         SpecialPoint,
         Trace,
         Diagram,
+        Connection,
     )
 }
+
+
+def _stored(kind: type) -> list[str]:
+    """The fields that it is made from, without what it works out itself."""
+    return [field.name for field in dataclasses.fields(kind) if field.init]
 
 
 def _solution(
@@ -66,6 +75,8 @@ def encode(value: object, prefix: str, arrays: Columns) -> object:
     """`value` as JSON. Its arrays are added to `arrays`, each named by its path from `prefix` on."""
     if isinstance(value, Orbit | OrbitSet | Equilibrium):
         return _solution(value, prefix, arrays)
+    if isinstance(value, Trajectory):
+        return {"Trajectory": pack_trajectory(value, prefix, arrays)}
     if isinstance(value, np.ndarray | jax.Array):
         arrays[prefix.removesuffix(".")] = np.asarray(value)
         return {"array": None}
@@ -76,7 +87,7 @@ def encode(value: object, prefix: str, arrays: Columns) -> object:
         return value.item() if isinstance(value, np.generic) else value
 
     # The names in a file do not say which fields are private.
-    fields = {name.removeprefix("_"): item for name, item in vars(value).items()}
+    fields = {name.removeprefix("_"): getattr(value, name) for name in _stored(type(value))}
     fields.pop("test", None)
     record: dict[str, object] = {}
     if isinstance(value, EquilibriumBranch):
@@ -100,6 +111,8 @@ def decode(node: object, prefix: str, arrays: Columns, given: Given) -> Any:
     if kind in ("list", "tuple"):
         items = [decode(item, f"{prefix}{i}.", arrays, given) for i, item in enumerate(content)]
         return items if kind == "list" else tuple(items)
+    if kind == "Trajectory":
+        return unpack_trajectory(content, arrays, prefix, given)
     if kind == "Equilibrium":
         return unpack_equilibrium(content, arrays, prefix, given)
     if kind in ("Orbit", "OrbitSet"):
@@ -112,9 +125,8 @@ def decode(node: object, prefix: str, arrays: Columns, given: Given) -> Any:
     if kind == "Diagram":
         everything = [point for branch in fields["branches"] for point in branch.bifurcations]
         fields["bifurcations"] = [everything[index] for index in fields["bifurcations"]]
-    names = (field.name for field in dataclasses.fields(_RECORDS[kind]))
-    fields.setdefault("unresolved", ())
-    fields["test"] = None
+    names = _stored(_RECORDS[kind])
+    fields = {"unresolved": (), "connection": None} | fields | {"test": None}
     record = _RECORDS[kind](**{name: fields[name.removeprefix("_")] for name in names})
     require_sound(record, prefix)
     if isinstance(record, EquilibriumBranch):

@@ -32,7 +32,7 @@ from jaxorbit._problems.orbit.task import make_task
 _image = Kernel(lambda field, x: field.image(x))
 
 
-def _fixed_point(
+def fixed_point(
     field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
 ) -> Orbit:
     task, _ = make_task(
@@ -46,7 +46,7 @@ def _equilibrium_of(
     field: Dynamics, structure: UserStructure, guess: Array, tol: float | None
 ) -> Equilibrium:
     """Its eigenvalues are the multipliers."""
-    return as_equilibrium(_fixed_point(field, structure, guess, tol))
+    return as_equilibrium(fixed_point(field, structure, guess, tol))
 
 
 @equilibrium_at.register(MapDynamics)
@@ -72,7 +72,7 @@ def _without_residue(start: Equilibrium) -> np.ndarray:
 def _equilibrium_branch(
     start: Equilibrium, parameter: str, limits: Limits, tol: float | None = None
 ) -> Iterator[EquilibriumBranch]:
-    orbit = _fixed_point(start._field, start._structure, _without_residue(start), tol)
+    orbit = fixed_point(start._field, start._structure, _without_residue(start), tol)
     return map(as_equilibria, still_branch(orbit, parameter, limits, tol))
 
 

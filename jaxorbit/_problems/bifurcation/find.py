@@ -16,7 +16,7 @@ from jaxorbit._backend.tiers import Tiered, tiered, to_device, without_derivativ
 from jaxorbit._backend.values import is_traced
 from jaxorbit._continuation.corrector import PARAMETER_UNIT
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import laws_of
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.program import is_analytic
@@ -59,6 +59,17 @@ _FAILURE = (
 )
 
 
+def real_leaves(tangent: Dynamics) -> list[Array]:
+    """Those that are being differentiated."""
+    leaves = moving_leaves(tangent)
+    if any(leaf.dtype.kind != "f" for leaf in leaves):
+        raise TypeError(
+            "`find_bifurcation` has derivatives by real parameters only. Hold the real and "
+            "imaginary parts of a complex one apart."
+        )
+    return leaves
+
+
 class _Found(NamedTuple):
     """The `Root` of a field."""
 
@@ -70,12 +81,7 @@ class _Found(NamedTuple):
     facts: PyTree
 
     def change(self, field: Dynamics, vector: Array, tangent: Dynamics) -> Array:
-        leaves = moving_leaves(tangent)
-        if any(leaf.dtype.kind != "f" for leaf in leaves):
-            raise TypeError(
-                "`find_bifurcation` has derivatives by real parameters only. Hold the real and "
-                "imaginary parts of a complex one apart."
-            )
+        leaves = real_leaves(tangent)
         critical = _with_field(self.critical, field, self.critical.base.slots)
         matrix = _sensitivity(critical, vector, self.units, Static(moving_places(tangent)))
         return times_tangents(matrix, leaves, vector)
@@ -182,8 +188,8 @@ def find_bifurcation(
     Args:
         system: Like the one that `bifurcation` belongs to, with other parameters or equations. Its
             value of the bifurcation's own parameter does not matter.
-        bifurcation: A fold or Hopf point of an equilibrium; or a fold, period doubling or torus
-            point of an orbit; or one of a branch's `zeros` or `extrema`.
+        bifurcation: A fold or Hopf point of an equilibrium; a fold, period doubling or torus
+            point of an orbit; a connection; or one of a branch's `zeros` or `extrema`.
         throw: Whether a failure raises `OrbitError`. If not, `value` is NaN, and the orbit or
             equilibrium has no `success`.
 
@@ -229,13 +235,20 @@ def find_bifurcation(
     structure = UserStructure(old._structure.layout, skeleton, old._structure.symmetry)
     numbers = {name: getattr(bifurcation, name) for name in ("value", "_span", "_pair", "_sizes")}
     arrays = {k: v if v is None or is_traced(v) else real(v) for k, v in numbers.items()}
-    start = dataclasses.replace(bifurcation, **arrays, _direction=None, supercritical=None)
-    solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
+    start = dataclasses.replace(bifurcation, **arrays, _direction=None)
     old_slot = select_parameters(old.system, [bifurcation.parameter])[2][0]
-    solved = solve(
-        *without_derivatives((start, field)),
-        Static((old_slot, slot, equations_of(bifurcation, structure))),
-    )
+    return found_in(start, field, structure, Static((old_slot, slot)), throw)
+
+
+@by_kind("_connection")
+def found_in(
+    bifurcation: Bifurcation, field: Dynamics, structure: UserStructure, slots: Static, throw: bool
+) -> Bifurcation:
+    """`slots` are those of its parameter in its own field and in this one."""
+    kind, start = bifurcation.kind, dataclasses.replace(bifurcation, supercritical=None)
+    solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
+    equations = equations_of(bifurcation, structure)
+    solved = solve(*without_derivatives((start, field)), Static((*slots.value, equations)))
     vector = as_solution(field, solved) if is_traced(field) else solved.unknowns
     value, solution = to_device(_assemble(Static(structure), field, vector, solved))
 
@@ -251,7 +264,7 @@ def find_bifurcation(
         elif is_like or is_analytic(field.program):
             supercritical = terms[0] < 0
     if throw:
-        value, solution = _checked(kind, value, solution, solved.found)
+        value, solution = raising(kind, value, solution, solved.found)
     return dataclasses.replace(
         start,
         value=value,
@@ -271,7 +284,7 @@ def _member_of_family(system: Callable, zero: Bifurcation, throw: bool) -> Bifur
     return dataclasses.replace(zero, value=value, orbit=orbit, _direction=None)
 
 
-def _checked(
+def raising(
     kind: str, value: Array, solution: Orbit | Equilibrium, found: Array
 ) -> tuple[Array, PyTree]:
     message = _FAILURE.format(kind=kind)
