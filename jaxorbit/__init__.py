@@ -1,4 +1,4 @@
-"""Periodic orbits of ODEs and maps, in JAX: verified, differentiable and batched.
+"""Periodic orbits of ODEs, maps and delay equations, in JAX: verified, differentiable and batched.
 
 Importing this package turns on `jax_enable_x64`, unless `JAX_ENABLE_X64` is set.
 """
@@ -6,6 +6,7 @@ Importing this package turns on `jax_enable_x64`, unless `JAX_ENABLE_X64` is set
 from jaxorbit import plot, systems
 from jaxorbit._batch.batch import find_orbits
 from jaxorbit._batch.stability import floquet
+from jaxorbit._delays import DelaySystem
 from jaxorbit._dynamics.declarations import Reset
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.state import Trajectory
@@ -51,6 +52,7 @@ __all__ = [
     "BifurcationCurve",
     "Branch",
     "Butcher5",
+    "DelaySystem",
     "Diagram",
     "Equilibrium",
     "EquilibriumBranch",

@@ -9,7 +9,7 @@ PACKAGE = Path(jaxorbit.__file__).parent
 # A layer may import only those before it.
 LAYERS = """_backend _linalg _dynamics systems _propagation _solve _continuation _problems/common
 _problems/orbit _problems/trajectory _problems/equilibrium _problems/bifurcation _problems/connection
-_batch _search _io plot _maps _implicit _models __init__ _paper __main__""".split()  # noqa: SIM905
+_batch _search _io plot _maps _implicit _delays _models __init__ _paper __main__""".split()  # noqa: SIM905
 
 
 def layer_of(parts):

@@ -23,7 +23,7 @@ from jaxorbit._batch.methods import Implicit, needs_host, one_by_one, suitably
 from jaxorbit._batch.stages import block_for, solve_on_host
 from jaxorbit._batch.stages import in_stages as _in_stages
 from jaxorbit._problems.common.structure import UserStructure
-from jaxorbit._problems.orbit.guess import BareState
+from jaxorbit._problems.orbit.guess import BareState, with_spares
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.run import run
 from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, from_columns
@@ -133,6 +133,10 @@ def solve_all(
         for name, values in columns.items():
             if name not in results:
                 results[name] = np.zeros((count, *values.shape[1:]), values.dtype)
+            if name.startswith("node") and values.shape[1] != results[name].shape[1]:
+                # Those with fewer nodes get spare ones.
+                both = with_spares([v.swapaxes(0, 1) for v in (results[name], values)])
+                results[name], values = (v.swapaxes(0, 1) for v in both)
             results[name][indices] = values
         report(len(columns["result"]))
 

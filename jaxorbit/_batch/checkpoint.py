@@ -13,6 +13,7 @@ from typing import BinaryIO, NoReturn
 import jax
 import numpy as np
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.atomic import writable_path
 from jaxorbit._backend.blocks import take
 from jaxorbit._backend.locking import sole_writer
@@ -58,9 +59,15 @@ def _read_record(file: BinaryIO, end: int) -> Columns | None:
         return None
 
 
+@by_kind("field")
+def nodes_in_record(tasks: OrbitTask, record: Columns) -> int:
+    """How many each of its orbits should have."""
+    return tasks.capacity
+
+
 def _has_one_row_each(record: Columns, tasks: OrbitTask) -> bool:
     """Whether each result has a row of the right width for each entry. NumPy would spread one."""
-    size, room = tasks.field.size, tasks.capacity
+    size, room = tasks.field.size, nodes_in_record(tasks, record)
     rows = {"nodes": (room, size), "node_times": (room + 1,)}
     rows |= dict.fromkeys(("mesh_scale", "mesh_keeps_sign"), (size,))
     for role, function in ("system", tasks.field), ("symmetry", tasks.symmetry):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import repeat, take
 from jaxorbit._backend.precision import integer
@@ -31,6 +32,7 @@ Solved = Iterator[tuple[np.ndarray, Columns]]
 Implicit = Callable[[], OrbitTask]
 
 
+@by_kind("field")
 def needs_host(tasks: OrbitTask, implicit: Implicit | None) -> bool:
     """Whether the solves are matrix-free, as judged by the first."""
     task = take(tasks, 0)

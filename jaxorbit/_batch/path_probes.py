@@ -64,7 +64,7 @@ def nudged(function: _F) -> _F:
 
 @Kernel
 def _outputs(field: Dynamics, symmetry: Function | None, ts: Array, xs: Array) -> Array:
-    parts = [jax.vmap(field)(ts, xs)]
+    parts = [jax.vmap(field.probed)(ts, xs)]
     parts += [] if symmetry is None else [jax.vmap(symmetry)(xs)]
     parts += [jnp.full((len(ts), 1), field.declared_forcing_period())] if field.is_forced else []
     resets = jax.tree.leaves(jax.vmap(field.resets)(ts, xs))

@@ -18,7 +18,7 @@ def probe(field: Dynamics, symmetry: Function | None, x: Array) -> Array:
     """The field and the symmetry at three points near `x`, and the forcing period."""
     offsets = np.outer([0.0, 0.01, -0.1], generic_direction(len(x))).astype(x.dtype)
     points = x + offsets * (abs(x) + 0.1 * jnp.max(abs(x)) + jnp.all(x == 0))
-    parts = [jax.vmap(field)(jnp.array([0.0, 0.37, 1.91], x.dtype), points)]
+    parts = [jax.vmap(field.probed)(jnp.array([0.0, 0.37, 1.91], x.dtype), points)]
     parts += [] if symmetry is None else [jax.vmap(symmetry)(points)]
     parts += [jnp.full(points.shape, field.declared_forcing_period())] if field.is_forced else []
     return jnp.concatenate(parts)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import Price, block_size, map_entries, take
@@ -82,9 +83,14 @@ def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
     if not isinstance(orbit, OrbitSet):
         require_orbit(orbit, "floquet")
     field = (orbit._orbits if isinstance(orbit, OrbitSet) else orbit)._curve.field
-    size = field.size
     count = None if count is None else positive_count("count", count)
     check_count(count, field)
+    return floquet_of_any(field, orbit, count)
+
+
+@by_kind()
+def floquet_of_any(field: Dynamics, orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
+    size = field.size
     if not isinstance(orbit, OrbitSet):
         with single_solve():
             return to_device(floquet_of(orbit, count))

@@ -12,6 +12,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import (
     Price,
@@ -69,6 +70,7 @@ def _solve_lane(arguments: tuple[OrbitTask, tuple]) -> Columns:
     return _solve_entry(arguments)
 
 
+@by_kind("field")
 def solve_on_host(task: OrbitTask) -> Columns:
     """As a batch of one."""
     with on_host():

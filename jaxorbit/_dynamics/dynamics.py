@@ -8,12 +8,13 @@ from collections.abc import Callable
 from typing import ClassVar, Generic, ParamSpec, Self, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._backend.values import namespace
 from jaxorbit._dynamics.features import Features, rate_at
-from jaxorbit._dynamics.function import Function
+from jaxorbit._dynamics.function import Function, Skeleton, traced
 from jaxorbit._dynamics.program import Program
 from jaxorbit._dynamics.state import Layout
 
@@ -33,6 +34,12 @@ class Dynamics(Function, abc.ABC):
     def outputs(cls, system: Callable, layout: Layout, t: Array, x: Array) -> tuple:
         """What is traced, once: the rate, the forcing period or None, the periods of the angles by
         index, and the resets by number and direction. A kind may add more."""
+
+    @classmethod
+    def traced(cls, call: Callable, skeleton: Skeleton, leaves: tuple, layout: Layout) -> Self:
+        """From `call(system, t, x)`, which gives those outputs."""
+        x = np.zeros(layout.size, real_dtype())
+        return cls.of(*traced("system", layout, skeleton, leaves, call, x[0], x))
 
     @classmethod
     def of(cls, leaves: tuple, captured: tuple, program: Program) -> Self:
@@ -65,6 +72,10 @@ class Dynamics(Function, abc.ABC):
     def held_rate(self, marks: Array | None, t: ArrayLike, x: Array) -> Array:
         """With its switches held by `marks`. Where those are NaN or None, they fall freely."""
         return rate_at(self, marks, t, x)
+
+    def probed(self, t: Array, x: Array) -> Array:
+        """Values that tell these equations from others."""
+        return self(t, x)
 
     def part(self, outputs: PyTree, t: ArrayLike, x: Array) -> PyTree:
         inputs = *self.captured, *self.leaves, jnp.asarray(t, x.dtype), x
@@ -142,3 +153,8 @@ def by_kind(
     """`path` is the attributes that lead from the first argument to the dynamics."""
     read = operator.attrgetter(path) if path else lambda field: field
     return lambda default: KindDispatch(default, read)
+
+
+@by_kind()
+def require_point_states(field: Dynamics, caller: str) -> None:
+    """Refuse a system whose state at one time does not say where it goes."""

@@ -40,6 +40,7 @@ class RESULTS(enum.IntEnum):
     hidden_jump = 13
     beyond_reset = 14
     singular = 15
+    negative_delay = 16
 
     @property
     def message(self) -> str:
@@ -139,6 +140,11 @@ _MESSAGES = {
         "its rank, the algebraic equations are singular, NaN or without a solution, or the path would "
         "slide along a switch of theirs. Add a small capacitance, mass or resistance there. Under "
         "`jit` or `vmap`, keep the zeros of a singular mass matrix out of the traced arguments."
+    ),
+    RESULTS.negative_delay: (
+        "A delay is negative, or turns negative on the way, so the equations would read the future. "
+        "Change the parameters or the guess; if the model means it to stop at zero, pass "
+        "`jax.numpy.maximum(delay, 0)` to `past`."
     ),
 }
 

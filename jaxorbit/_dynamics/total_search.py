@@ -131,7 +131,7 @@ def _for_any_values(field: Dynamics, x: Array) -> tuple[list[np.ndarray], bool]:
 def _has_room(field: Dynamics) -> bool:
     """A law would leave too few dimensions for a smooth orbit."""
     is_free = field.is_autonomous and not (field.angles or field.has_resets)
-    return field.size > 2 or not is_free
+    return min(field.dimension, field.size + 1) > 2 or not is_free
 
 
 def _remembered_laws(field: Dynamics, x: Array) -> np.ndarray:

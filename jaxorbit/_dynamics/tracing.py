@@ -31,5 +31,4 @@ def trace_system(skeleton: Skeleton, leaves: tuple, layout: Layout) -> Dynamics:
         lasting = system._lasting() if isinstance(system, Described) else system
         return kind.outputs(lasting, layout, t, x)
 
-    x = np.zeros(layout.size, real_dtype())
-    return kind.of(*traced("system", layout, skeleton, leaves, call, x[0], x))
+    return kind.traced(call, skeleton, leaves, layout)

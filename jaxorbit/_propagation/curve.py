@@ -59,6 +59,12 @@ class Curve:
         return dataclasses.replace(self, most_steps=most)
 
 
+@by_kind("field")
+def first_state(curve: Curve) -> Array:
+    """That at t = 0."""
+    return curve.nodes[0]
+
+
 def first_rate(curve: Curve) -> Array:
     """The rate at which the curve leaves its start."""
     x, accuracy = curve.nodes[0], stop_gradient(curve.accuracy)
@@ -180,7 +186,9 @@ def _is_taped(curve: Curve, *others: Array) -> bool:
     return is_sparse and is_traced((curve, others)) and not is_staged()
 
 
-def _within_period(curve: Curve, fractions: Array) -> Array:
+@by_kind("field")
+def within_period(curve: Curve, fractions: Array) -> Array:
+    """The states at rising `fractions` of the period."""
     if _is_taped(curve, fractions):
         return _taped_states((curve, fractions))
     return _states_within_period(None, (curve, fractions))
@@ -239,7 +247,7 @@ def counted_turns(field: Dynamics, x: Array, turns: Array) -> Array:
 def winding(curve: Curve) -> Array:
     """For each component, the whole turns that it makes in a period."""
     curve = stop_gradient(curve)
-    x, end = curve.nodes[0], _states_within_period(None, (curve, real([1 - 1e-9])))[0]
+    x, end = curve.nodes[0], within_period(curve, real([1 - 1e-9]))[0]
     periods = angle_periods(curve.field, x)
     turns = counted_turns(curve.field, x, xp.round((end - image(curve.symmetry, x)) / periods))
     return xp.where(xp.isfinite(turns), turns, 0).astype(np.int32)
@@ -256,7 +264,7 @@ def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times stat
     turns = xp.where(cycles - turns < 1, turns, turns + 1)
     fractions = xp.where(cycles < turns, 0, cycles - turns)
     order = xp.argsort(fractions)
-    xs = _within_period(curve, fractions[order])[xp.argsort(order)]
+    xs = within_period(curve, fractions[order])[xp.argsort(order)]
     if curve.field.angles and curve.symmetry is None:
         xs += turns[:, None] * winding(curve) * angle_periods(curve.field, curve.nodes[0])
     if curve.symmetry is not None:
@@ -266,6 +274,18 @@ def states_at(curve: Curve, found: Array, ts: Array) -> Float[Array, "times stat
 
 def equally_spaced(curve: Curve, found: Array, count: int) -> tuple[Array, Array]:
     return at_fractions(curve, found, real(np.arange(count) / count))
+
+
+@by_kind("field")
+def node_count(curve: Curve) -> int:
+    """How many states stand for it in a vector of a branch. For concrete curves."""
+    return len(curve.nodes)
+
+
+@by_kind("field")
+def has_moving_nodes(curve: Curve) -> bool:
+    """Whether those are at times of their own, and not at equal ones."""
+    return not has_equal_times(curve)
 
 
 def has_equal_times(curve: Curve) -> bool:
@@ -282,4 +302,4 @@ def equal_nodes(curve: Curve, count: int) -> Array:
 @_sampler
 def at_fractions(curve: Curve, found: Array, fractions: Array) -> tuple[Array, Array]:
     curve = hold_unless(found, curve)
-    return fractions * curve.period, _within_period(curve, fractions)
+    return fractions * curve.period, within_period(curve, fractions)

@@ -10,6 +10,7 @@ import diffrax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._backend.deadline import OutOfTime, time_limit
 from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.tiers import fresh_accounts
@@ -101,6 +102,7 @@ def search_orbits(
         system, layout, source, None, solver=solver, tol=tol, max_iterations=_MAX_ITERATIONS
     )
     require_concrete((task, max_period), "search_orbits")
+    require_point_states(task.field, "search_orbits")
     if not 0 < max_period < math.inf or not (max_seconds is None or max_seconds > 0):
         raise ValueError(
             "`max_period` must be positive and finite, and `max_seconds` positive or None."

@@ -71,6 +71,18 @@ def undamped(
     It gives up as soon as a step is not much shorter than the one before, or the first than
     `longest`. If it `zigzags`, a step need only be shorter than either of the last two.
     """
+    return counted_undamped(equations, start, longest, zigzags)[0]
+
+
+def counted_undamped(
+    equations: Equations[Correction],
+    start: Array,
+    longest: float = np.inf,
+    zigzags: bool = False,
+    most: Array | int = _MOST_FULL_STEPS,
+) -> tuple[Iterate, Array]:
+    """The same in at `most` so many steps, and their number."""
+    most = xp.minimum(most, _MOST_FULL_STEPS)
     linearised = lambda unknowns: equations.linearised(unknowns, None)
     linearised = linearised if xp.on_host else traced_once(linearised)
 
@@ -79,7 +91,7 @@ def undamped(
         here = linearised(unknowns)
         change = xp.where(xp.isfinite(here.value), here.value / here.units, np.inf)
         bar = size = xp.max(abs(change))
-        goes_on = ~here.is_last & (size < _CONTRACTION * before) & (count < _MOST_FULL_STEPS)
+        goes_on = ~here.is_last & (size < _CONTRACTION * before) & (count < most)
         if zigzags:
             larger = xp.maximum(size, xp.max(abs(last_change)))
             bar = xp.where(count == 1, xp.maximum(_SECOND_STEP * size, _HARMLESS), larger)
@@ -88,11 +100,19 @@ def undamped(
 
     blank = Iterate(start, start, blank_result(linearised, start))
     first = blank, real(longest), xp.asarray(True), integer(1)
-    return while_loop(lambda carry: carry[2], advance, first)[0]
+    solved, *_, count = while_loop(lambda carry: carry[2], advance, first)
+    return solved, count - 1
 
 
 def damped(equations: Equations[Correction], start: Array) -> Iterate:
     """The damped step, for a rough start. It has succeeded if its correction `is_last`."""
+    return counted_damped(equations, start, _MOST_DAMPED_STEPS)[0]
+
+
+def counted_damped(
+    equations: Equations[Correction], start: Array, most: Array | int
+) -> tuple[Iterate, Array]:
+    """The same in at `most` so many steps, and their number."""
 
     def advance(carry: tuple[lm.Memory[Correction], Array]) -> tuple:
         memory, count = carry
@@ -105,11 +125,10 @@ def damped(equations: Equations[Correction], start: Array) -> Iterate:
     def goes_on(carry: tuple[lm.Memory[Correction], Array]) -> Array:
         memory, count = carry
         moves = (count == 0) | (memory.reduced_change[0] > _LEAST_SHARE)
-        return ~memory.model.is_last & moves & (count < _MOST_DAMPED_STEPS)
+        return ~memory.model.is_last & moves & (count < most)
 
     model = equations.linearised(start, None)._replace(level=real(LEVEL))
-    memory = while_loop(goes_on, advance, (lm.first_memory(start, model, 2), integer(0)))[0]
+    memory, count = while_loop(goes_on, advance, (lm.first_memory(start, model, 2), integer(0)))
     last = memory.model
-    return Iterate(
-        memory.point + xp.where(last.is_last, last.value, 0), last.value / last.units, last
-    )
+    solved = memory.point + xp.where(last.is_last, last.value, 0)
+    return Iterate(solved, last.value / last.units, last), count

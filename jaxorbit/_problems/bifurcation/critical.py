@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that
 from jaxorbit._backend.precision import epsilon, real
@@ -55,7 +56,7 @@ class Critical(Generic[_Base]):
     @classmethod
     def at(cls, kind: str, base: _Base, vector: Array, units: Array) -> "Critical[_Base]":
         """Bordered for the bifurcation at `vector`, by the singular vectors of its pencil."""
-        blank, units = cls(base, units, units, kind), units[: base.size]
+        blank, units = critical_type(base.field, kind)(base, units, units, kind), units[: base.size]
         right, left = _softest(blank.matrix(base.pencil(blank.of_base(vector)), vector, units))
         return blank.bordered(_long_axis(right) * units, _long_axis(left) / units, units)
 
@@ -180,6 +181,11 @@ class Critical(Generic[_Base]):
             value = value + vector[-1] * by_extra
             jacobian = xp.concatenate([jacobian, by_extra[:, None]], 1)
         return value, jacobian, NullSpace(right, left, pencil, along[-1])
+
+
+@by_kind()
+def critical_type(field: Dynamics, kind: str) -> type[Critical]:
+    return Critical
 
 
 def _softest(matrix: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from jaxorbit._continuation.follow import checked_limits, describe_unresolved, f
 from jaxorbit._continuation.scan import Course
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system, shown_rows
-from jaxorbit._dynamics.dynamics import by_kind
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.bifurcation.condition_curves import (
     EquilibriumConditionCurve,
@@ -26,7 +26,7 @@ from jaxorbit._problems.bifurcation.curve_corrector import TwoParameterCorrector
 from jaxorbit._problems.bifurcation.curve_events import CurvePoint
 from jaxorbit._problems.bifurcation.equilibrium_curves import EquilibriumCurve
 from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
-from jaxorbit._problems.bifurcation.posing import require_plain, require_test
+from jaxorbit._problems.bifurcation.posing import field_of, require_plain, require_test
 from jaxorbit._problems.common.bifurcation import Bifurcation, require_bifurcation
 from jaxorbit._problems.common.branches import passages
 from jaxorbit._problems.common.tables import Columns, WithTable, kinds_at, table_of
@@ -220,12 +220,14 @@ class BifurcationCurve(Tabulated, WithTable, WithZeros[SpecialPoint]):
 def curve_corrector(
     source: Bifurcation, parameter: str, span: float, tol: float
 ) -> TwoParameterCorrector:
-    kinds = (
-        (EquilibriumConditionCurve, OrbitConditionCurve)
-        if source.kind in USER_KINDS
-        else (EquilibriumCurve, OrbitCurve)
-    )
-    return kinds[source.orbit is not None](source, parameter, span, tol)
+    return curve_type(field_of(source), source)(source, parameter, span, tol)
+
+
+@by_kind()
+def curve_type(field: Dynamics, source: Bifurcation) -> Callable[..., TwoParameterCorrector]:
+    if source.kind in USER_KINDS:
+        return EquilibriumConditionCurve if source.orbit is None else OrbitConditionCurve
+    return EquilibriumCurve if source.orbit is None else OrbitCurve
 
 
 def _first_point(corrector: TwoParameterCorrector, parameter: str) -> CurvePoint:

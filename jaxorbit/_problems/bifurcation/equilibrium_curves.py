@@ -36,9 +36,13 @@ class EquilibriumCurve(CurveCorrector):
         self.largest = np.maximum(self.largest, position.scale[: self.steady.size])
         return following_scale(position, point.vector, self.origin, self.largest)
 
-    def _other_eigenvalues(self, jacobian: np.ndarray, squared: float) -> Spectrum:
-        others, pair = spectrum(jacobian[:, : len(jacobian)]), np.sqrt(-squared + 0j)
-        for value in (pair, -pair) if self.kind == "hopf" else (0,):
+    def _critical_eigenvalues(self, vector: np.ndarray) -> tuple[complex, ...]:
+        pair = np.sqrt(-vector[-1] + 0j)
+        return (pair, -pair) if self.kind == "hopf" else (0,)
+
+    def _other_eigenvalues(self, vector: np.ndarray, jacobian: np.ndarray) -> Spectrum:
+        others = spectrum(jacobian[:, : len(jacobian)])
+        for value in self._critical_eigenvalues(vector):
             others = others.without(np.argmin(abs(others.values - value)))
         return others
 
@@ -62,7 +66,7 @@ class EquilibriumCurve(CurveCorrector):
             tests["cusp"] = self.cusp_test(point, jacobian, null, by_precision(1e-9, 1e-4))
         found = point.found and steady.admits(own, real(self.origin))
         return found, facts._replace(
-            tests=tests, spectrum=self._other_eigenvalues(of_field, squared)
+            tests=tests, spectrum=self._other_eigenvalues(point.vector, of_field)
         )
 
     def solution(self, point: CurvePoint) -> Equilibrium:
@@ -70,7 +74,7 @@ class EquilibriumCurve(CurveCorrector):
 
     def is_stable(self, point: CurvePoint) -> bool:
         jacobian = self.steady.linearised(real(self.critical.of_base(point.vector)))[1]
-        return not self._other_eigenvalues(jacobian, point.vector[-1]).unstable
+        return not self._other_eigenvalues(point.vector, jacobian).unstable
 
     def bifurcation(self, point: CurvePoint) -> Bifurcation:
         own, units = point.vector[: self.steady.size + 2], point.scale[: self.steady.size]

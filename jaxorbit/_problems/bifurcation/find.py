@@ -224,13 +224,11 @@ def find_bifurcation(
         )
     skeleton, leaves, (slot,) = select_parameters(system, [bifurcation.parameter])
     field = trace_system(skeleton, leaves, old._structure.layout)
-    if (field.is_autonomous, field.is_forced) != (
-        field_of(bifurcation).is_autonomous,
-        field_of(bifurcation).is_forced,
-    ):
+    nature = lambda one: (one.is_autonomous, one.is_forced, one.dimension > one.size)
+    if nature(field) != nature(field_of(bifurcation)):
         raise ValueError(
-            "One of the two systems depends on t, or has a `forcing_period`, and the other does "
-            "not. Pass a system like the one that the bifurcation was found in."
+            "One of the two systems depends on t, or has a `forcing_period` or delays, and the other "
+            "does not. Pass a system like the one that the bifurcation was found in."
         )
     structure = UserStructure(old._structure.layout, skeleton, old._structure.symmetry)
     numbers = {name: getattr(bifurcation, name) for name in ("value", "_span", "_pair", "_sizes")}
@@ -245,6 +243,14 @@ def found_in(
     bifurcation: Bifurcation, field: Dynamics, structure: UserStructure, slots: Static, throw: bool
 ) -> Bifurcation:
     """`slots` are those of its parameter in its own field and in this one."""
+    return found_in_field(field, bifurcation, structure, slots, throw)
+
+
+@by_kind()
+def found_in_field(
+    field: Dynamics, bifurcation: Bifurcation, structure: UserStructure, slots: Static, throw: bool
+) -> Bifurcation:
+    """The same, for one of an equilibrium or of an orbit."""
     kind, start = bifurcation.kind, dataclasses.replace(bifurcation, supercritical=None)
     solve = _solve_resting if bifurcation.orbit is None else _solve_periodic
     equations = equations_of(bifurcation, structure)

@@ -1,16 +1,18 @@
 """The Hopf point nearest to an equilibrium, and the size of the first orbit round it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.follow import Limits
 from jaxorbit._dynamics.display import vector
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._linalg.eigenvalues.dense import spectrum
@@ -48,13 +50,17 @@ class Oscillation(NamedTuple):
     def mode(self) -> np.ndarray:
         field, x = to_host((self.equilibrium._field, self.equilibrium._state))
         with on_host():
-            jacobian = linearised_at(field, x)[1]
             # What the solves have left of a zero would pass for a component in very small units.
             units = sizes_of(np.where(abs(x) < epsilon() ** 0.5 * self.sizes, 0, x)).astype(float)
             if (mode := self.shape) is None:
-                mode = eigenvector(jacobian, 1j * self.frequency, units, self.seed)
+                mode = critical_mode(field, x, self.frequency, units, self.seed)
             mode = mode / mode[np.argmax(abs(mode))] * abs(mode).max() / np.linalg.norm(mode)
-            return _amplitude(field, x, jacobian, self.frequency, mode, units.max()) * mode
+            return _amplitude(field, x, self.frequency, mode, units.max()) * mode
+
+
+@by_kind()
+def critical_mode(field: Dynamics, x: Array, frequency: float, units: Array, seed: int) -> Array:
+    return eigenvector(linearised_at(field, x)[1], 1j * frequency, units, seed)
 
 
 def mode_sizes(mode: np.ndarray) -> np.ndarray:
@@ -62,23 +68,25 @@ def mode_sizes(mode: np.ndarray) -> np.ndarray:
     return np.maximum(abs(mode), _BESIDE_NODE * abs(mode).max() * (len(mode) > SMALL_STIFF_STATE))
 
 
-def _amplitude(
-    field: Dynamics,
-    x: np.ndarray,
-    jacobian: Array | LargeMatrix,
-    frequency: float,
-    mode: np.ndarray,
-    size: float,
-) -> float:
-    units, shift = mode_sizes(mode), np.complex128(1.5j * frequency)
+@by_kind()
+def nonlinear_response(field: Dynamics, x: Array, frequency: float) -> Callable[[Array], Array]:
+    """From a complex displacement to what the field's nonlinear terms add to it, near this frequency."""
+    jacobian, shift = linearised_at(field, x)[1], np.complex128(1.5j * frequency)
+
+    def response(wave: Array) -> Array:
+        excess = rate(field, real(x + wave.real)) - jacobian @ wave.real
+        return solve_shifted(jacobian, shift, excess + 0j, np.ones(len(x)))
+
+    return response
+
+
+def _amplitude(field: Dynamics, x: Array, frequency: float, mode: Array, size: float) -> float:
+    units, response = mode_sizes(mode), nonlinear_response(field, x, frequency)
     moves = units > 1e-8
 
     def nonlinearity(size: float, angle: float) -> float:
-        offset = size * (mode * np.exp(1j * angle)).real
-        excess = rate(field, real(x + offset)) - jacobian @ offset
-        # It is measured by the displacement that it causes at this frequency.
-        response = solve_shifted(jacobian, shift, excess + 0j, np.ones(len(x)))
-        return np.max(abs(response[moves]) / (size * units[moves]))
+        added = response(size * mode * np.exp(1j * angle))
+        return np.max(abs(added[moves]) / (size * units[moves]))
 
     allowed = by_precision(1, 5) * _NONLINEARITY
     while size > 1e-30 and not all(nonlinearity(size, angle) < allowed for angle in (0, 1, 2, 4)):
@@ -86,11 +94,16 @@ def _amplitude(
     return size
 
 
+@by_kind()
+def spectrum_at(field: Dynamics, x: Array) -> Spectrum:
+    return spectrum(linearised_at(field, x)[1])
+
+
 def _chosen_pair(equilibrium: Equilibrium, frequency: float | None) -> complex | None:
     """The pair nearest ±i·frequency, or else nearest the axis, and of several the fastest."""
     with on_host():
         field, x = to_host((equilibrium._field, equilibrium._state))
-        found = spectrum(linearised_at(field, x)[1])
+        found = spectrum_at(field, x)
     pairs = found.values[found.are_complex & (found.values.imag > 0)].tolist()
     if frequency is not None:
         return min(pairs, key=lambda z: abs(z - 1j * abs(frequency)), default=None)
@@ -113,7 +126,7 @@ def critical_frequencies(hopf: Bifurcation) -> dict[float, int]:
         )
         with on_host():
             for side in (vector - step, vector + step):
-                values = corrector.spectrum(corrector.linearised(side)[1]).values
+                values = corrector.spectrum_at(side).values
                 for stays in values.imag[abs(values.real) < close**2 * values.imag]:
                     frequencies = frequencies[abs(frequencies / stays - 1) > 0.1]
     counts = {own: 0}

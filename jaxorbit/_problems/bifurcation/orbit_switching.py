@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.precision import by_precision, default_tolerance, real
 from jaxorbit._dynamics.function import require_unchanged, split, trace_symmetry
 from jaxorbit._dynamics.results import OrbitError
@@ -18,7 +19,7 @@ from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
 from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import corrector_for, settle_phase
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._propagation.curve import Curve, states_at
+from jaxorbit._propagation.curve import Curve, node_count, states_at
 
 # Deep in a cascade, only the shortest of these ends before the next doubling.
 DISTANCES = (0.02, 0.005, 0.001, 0.08, 2e-4, 4e-5)
@@ -32,21 +33,24 @@ class _Twice(eqx.Module):
         return self.once(self.once(x))
 
 
-def _doubled(orbit: Orbit) -> Orbit:
-    """The orbit traversed twice, on as many nodes if they will do."""
-    curve, structure = orbit._curve, orbit._structure
-    twice, symmetry = dataclasses.replace(curve, period=2 * curve.period), curve.symmetry
+@by_kind("field")
+def twice_round(curve: Curve) -> Curve:
+    """On as many nodes if they will do. It still has its old symmetry."""
+    twice = dataclasses.replace(curve, period=2 * curve.period)
     count = curve.propagator.segments(twice, len(curve.nodes))
     times = real(np.linspace(0, 1, count + 1))
     nodes = np.asarray(states_at(curve, np.True_, twice.period * times[:-1]))
+    return dataclasses.replace(twice, nodes=nodes, times=times)
+
+
+def _doubled(orbit: Orbit) -> Orbit:
+    structure, symmetry = orbit._structure, orbit._curve.symmetry
     if symmetry is not None:
         require_unchanged(trace_symmetry, symmetry, structure.symmetry, structure.layout)
         skeleton, leaves = split(_Twice(orbit.symmetry))
         symmetry = trace_symmetry(skeleton, leaves, structure.layout)
         structure = dataclasses.replace(structure, symmetry=skeleton)
-    curve = dataclasses.replace(
-        curve, symmetry=symmetry, nodes=nodes, times=times, period=2 * curve.period
-    )
+    curve = dataclasses.replace(twice_round(orbit._curve), symmetry=symmetry)
     return dataclasses.replace(orbit, _curve=curve, _structure=structure)
 
 
@@ -83,12 +87,12 @@ def _singular_point(
 
 
 def _null_space(point: OrbitPoint) -> list[np.ndarray]:
-    if (first := point.null_direction) is None or point.outcome.expansion is None:
+    if (first := point.null_direction) is None or point.expansion is None:
         return [] if first is None else [first]
-    movable = point.outcome.expansion.any(0)
+    movable = point.expansion.any(0)
     _, values, right = singular_triplets(point.matrix[:, movable])
     count = max(int(np.sum(values < by_precision(1e-6, 1e-3))), 1)
-    return list(right[-count:] @ point.outcome.expansion[:, movable].T)
+    return list(right[-count:] @ point.expansion[:, movable].T)
 
 
 def parameter_shift(point: OrbitPoint, bifurcation: Bifurcation) -> float:
@@ -108,7 +112,7 @@ class OrbitFork:
         doubles = bifurcation.kind == "period_doubling"
         orbit = _doubled(bifurcation.orbit) if doubles else bifurcation.orbit
         corrector, orbit = corrector_for(orbit, bifurcation.parameter, bifurcation._span, None)
-        vector = corrector.vector_of(orbit._curve, len(orbit._curve.nodes))
+        vector = corrector.vector_of(orbit._curve, node_count(orbit._curve))
         scale = self._sizes(orbit._curve)
         # A doubled orbit starts with twice the period.
         self.bifurcation = dataclasses.replace(bifurcation, value=vector[corrector.index])

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.precision import by_precision, default_tolerance, epsilon, integer, real
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import laws_along, nudged
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
@@ -69,6 +69,13 @@ def require_plain(bifurcation: Bifurcation, caller: str) -> None:
             "found without `free` or `constraints`. For a conservative family or a design problem, "
             "call `continue_orbit` at each value of the second parameter."
         )
+    require_room(orbit._curve.field, bifurcation, caller)
+
+
+@by_kind()
+def require_room(field: Dynamics, bifurcation: Bifurcation, caller: str) -> None:
+    """For the equations of a bifurcation of orbits."""
+    orbit = bifurcation.orbit
     if segment_count(orbit) * orbit._curve.field.size > _MOST_UNKNOWNS:
         raise ValueError(
             f"`{caller}` takes orbits whose segments have up to {_MOST_UNKNOWNS} components in "

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 
 import diffrax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._backend.precision import by_precision, default_tolerance, epsilon, integer, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._dynamics.display import vector as as_text
@@ -28,7 +29,7 @@ from jaxorbit._problems.orbit.branch.point import OrbitPoint
 from jaxorbit._problems.orbit.branch.setup import corrector_for, usual_segments
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.stiffness import explicit_steps, is_stiff_at
-from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.curve import Curve, equal_nodes, node_count
 from jaxorbit._propagation.mesh import Accuracy
 from jaxorbit._propagation.ode import propagator_for, stiff_propagator
 
@@ -97,6 +98,16 @@ def orbit_from_hopf(
     return small_orbit(find_hopf(rest, parameter, frequency), parameter, solver, None)
 
 
+@by_kind()
+def curve_at_birth(
+    field: Dynamics, x: Array, period: Array, accuracy: Accuracy, solver: diffrax.AbstractSolver | None
+) -> Curve:
+    """The equilibrium `x` as an orbit, with the propagator for those that are born there."""
+    is_stiff = solver is None and is_stiff_at(field, x[None], period, explicit_steps(field))
+    propagator = stiff_propagator(field) if is_stiff else propagator_for(field, solver)
+    return Curve(field, None, x[None], real([0, 1]), period, accuracy, propagator)
+
+
 def small_orbit(
     oscillation: Oscillation,
     parameter: str,
@@ -110,12 +121,8 @@ def small_orbit(
     scale = real(np.where(sizes > by_precision(1e-12, 1e-6) * sizes.max(), sizes, sizes.max()))
     tolerance = real(default_tolerance())
     accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
-    nodes, times, zero = real(rest._state[None]), real([0, 1]), integer(0)
-    is_stiff = solver is None and is_stiff_at(
-        rest._field, nodes, period, explicit_steps(rest._field)
-    )
-    propagator = stiff_propagator(rest._field) if is_stiff else propagator_for(rest._field, solver)
-    curve = Curve(rest._field, None, nodes, times, real(period), accuracy, propagator)
+    nodes, zero = real(rest._state[None]), integer(0)
+    curve = curve_at_birth(rest._field, nodes[0], real(period), accuracy, solver)
     orbit = Orbit(rest.x, tolerance, tolerance, zero, zero, curve, None, rest._structure)
     corrector, orbit = corrector_for(orbit, parameter, 1.0, None, keeps_solver=solver is not None)
     corrector.needs_multipliers = False
@@ -178,7 +185,8 @@ class HopfFork:
             except OrbitError:
                 yield None
             else:
-                yield orbit, np.fft.fft(orbit._curve.nodes, axis=0)[1] / units
+                nodes = equal_nodes(orbit._curve, node_count(orbit._curve))
+                yield orbit, np.fft.fft(nodes, axis=0)[1] / units
 
     def leaving(self, deadline: float = np.inf) -> Iterator[Orbit]:
         """One orbit on each branch."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxorbit._dynamics.dynamics import require_point_states
+from jaxorbit._problems.bifurcation.posing import field_of
 from jaxorbit._backend.arrays import on_host, tracing
 from jaxorbit._backend.precision import by_precision, default_tolerance, real
 from jaxorbit._backend.tiers import to_host
@@ -228,6 +230,7 @@ def born_at(point: SpecialPoint, kind: str | None) -> Bifurcation:
     if not isinstance(kind, str) or kind not in STARTS[point.kind]:
         choices = " or ".join(map(repr, STARTS[point.kind]))
         raise ValueError(f"At a {point.kind}, `kind` must be {choices}, not {kind!r}.")
+    require_point_states(field_of(point._curve._source), "switch_branch(point, kind)")
     origin = Origin.on(point._curve, point.values)
     with on_host():
         found = STARTS[point.kind][kind](origin)

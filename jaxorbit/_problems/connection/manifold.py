@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import linalg
 
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.garbage import without_collections
@@ -287,6 +288,7 @@ def manifold(
         )
     solution, sign, count = to_host(solution), _SIGNS[which], positive_count("count", count)
     field = solution._curve.field if isinstance(solution, Orbit) else solution._field
+    require_point_states(field, "manifold")
     if field.size > DENSE_LIMIT:
         raise ValueError(
             f"`manifold` needs all the eigenvalues, and so at most {DENSE_LIMIT} components; the "

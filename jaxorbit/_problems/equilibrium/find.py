@@ -52,6 +52,7 @@ from jaxorbit._problems.orbit.options import check_sizes
 from jaxorbit._solve.implicit import as_solution
 
 
+@by_kind()
 def stability_at(field: Dynamics, laws: Laws | LargeLaws | None, x: Array) -> tuple[Array, Array]:
     """The eigenvalues, and whether the equilibrium is stable among states with its totals."""
     value, jacobian = linearised_at(field, x)
@@ -130,6 +131,7 @@ class _Root(NamedTuple):
         return -solve_scaled(matrix, forcing[:, None], sizes_of(laws.origin))[:, 0]
 
 
+@by_kind()
 def moving_eigenvalues(field: Dynamics, x: Array, values: Array, found: Array) -> Array:
     """`values`, with the derivatives that they have as eigenvalues of `field` at `x`."""
     field, x = hold_unless(found, (field, x))

@@ -8,13 +8,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_of, fold_rows, stop_gradient
 from jaxorbit._backend.precision import default_tolerance, epsilon, integer, real
 from jaxorbit._backend.tiers import tiered, without_derivatives
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.pointwise import forcing_period, linearised, rates
@@ -51,6 +51,13 @@ class Averaged(ODE):
     def forced(self) -> Dynamics:
         return dataclasses.replace(self.blank, leaves=self.leaves, captured=self.captured)
 
+    @property
+    def size(self) -> int:
+        return self.blank.size
+
+    def part(self, outputs: PyTree, t: ArrayLike, x: Array) -> PyTree:
+        return self.forced.part(outputs, t, x)
+
     def __call__(self, t: ArrayLike, x: Array) -> Array:
         ts = self.declared_forcing_period() * _TIMES[:_AVERAGED].astype(x.dtype)
         return jnp.mean(jax.vmap(self.forced, (0, None))(ts, x), 0)
@@ -85,6 +92,12 @@ def _constant_curve(field: Dynamics, x: Array) -> Curve:
     period, count = (forcing_period(field), _SEGMENTS) if field.is_forced else (real(1), 1)
     scale, tolerance = _units(*stop_gradient((field, x, period))), real(default_tolerance())
     accuracy = Accuracy(tolerance, tolerance, scale, scale < 0)
+    return curve_at_rest(field, x, period, accuracy, count)
+
+
+@by_kind()
+def curve_at_rest(field: Dynamics, x: Array, period: Array, accuracy: Accuracy, count: int) -> Curve:
+    """On `count` segments."""
     nodes, times = xp.tile(x, (count, 1)), real(np.arange(count + 1) / count)
     return Curve(field, None, nodes, times, period, accuracy, propagator_for(field))
 

@@ -7,6 +7,7 @@ derivatives of the field by automatic differentiation.
 import numpy as np
 from jaxtyping import Array
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that, for_rows
 from jaxorbit._backend.precision import by_precision, epsilon, real
@@ -51,6 +52,7 @@ def _iterated(matrix: Array, shift: Array, units: Array, start: Array) -> Array:
     return vector
 
 
+@by_kind("field")
 def lyapunov_coefficient(
     steady: Steady, vector: Array, jacobian: Array | LargeMatrix, frequency: Array, units: Array
 ) -> tuple[Array, Array]:

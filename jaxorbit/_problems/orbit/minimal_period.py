@@ -52,6 +52,12 @@ def traversed_once(orbit: Orbit) -> Orbit:
 @tiered()
 def _once(curve: Curve, found: Array, error: Array) -> Curve:
     repeats = xp.where(found, count_repeats(*stop_gradient((curve, found, error))), 1)
+    return shortened(curve, repeats)
+
+
+@by_kind("field")
+def shortened(curve: Curve, repeats: Array) -> Curve:
+    """The first of so many equal parts."""
     times = curve.times * repeats
     times = xp.where(times < 1 - 1e-6, times, 1)
     return dataclasses.replace(curve, times=times, period=curve.period / repeats)

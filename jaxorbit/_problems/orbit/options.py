@@ -24,7 +24,7 @@ from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.shooting.problem import Formulation, PeriodKind
-from jaxorbit._propagation.curve import Curve
+from jaxorbit._propagation.curve import Curve, first_state
 from jaxorbit._propagation.mesh import Accuracy, max_steps
 from jaxorbit._propagation.ode import propagator_for
 from jaxorbit._propagation.propagator import Propagator
@@ -207,7 +207,7 @@ def trace_constraints(
         field, symmetry, nodes, times, period, accuracy = parts
         curve = Curve(field, symmetry, nodes, times, period, accuracy, propagator)
         unknown, found = jnp.full((), jnp.inf), jnp.int32(RESULTS.successful.value)
-        x0 = structure.layout.unflatten(curve.nodes[0])
+        x0 = structure.layout.unflatten(first_state(curve))
         values = as_state(
             function(Orbit(x0, unknown, unknown, found, found, curve, None, structure))
         )

@@ -242,12 +242,8 @@ def _start_on(
     return np.where(np.isin(np.arange(len(guess)), fixed), guess, states[np.argmin(cost)])
 
 
-@by_kind("field")
-def solve_by_simulating(
-    task: OrbitTask, structure: UserStructure, with_propagator: WithPropagator | None = None
-) -> Orbit:
-    """The arguments are those of `run_suitably`."""
-    solve = lambda task: run_suitably(task, structure, with_propagator)
+def require_free_period(task: OrbitTask) -> None:
+    """For one that is to come from a simulation."""
     if not task.field.is_autonomous:
         raise ValueError(
             "The system depends on t and declares no `forcing_period`, so the period is unknown. "
@@ -255,6 +251,15 @@ def solve_by_simulating(
         )
     if task.formulation.period != "free":
         raise ValueError('`fix` holds "period", but no period was given. Pass `period`.')
+
+
+@by_kind("field")
+def solve_by_simulating(
+    task: OrbitTask, structure: UserStructure, with_propagator: WithPropagator | None = None
+) -> Orbit:
+    """The arguments are those of `run_suitably`."""
+    solve = lambda task: run_suitably(task, structure, with_propagator)
+    require_free_period(task)
     still = concrete(task)
     assert isinstance(still.source, BareState)
     guess = still.source.x

@@ -5,6 +5,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import PyTreeDef
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import always_jit
 from jaxorbit._backend.host_maps import apply_on_host
@@ -112,6 +113,7 @@ def _fields(task: OrbitTask) -> tuple:
     return _traced_orbit_fields(task, solution._replace(unknowns=unknowns))
 
 
+@by_kind("field")
 def run(task: OrbitTask, structure: UserStructure) -> Orbit:
     x0, residual, error, iterations, result, curve = _fields(task)
     return Orbit(x0, residual, error, iterations, result, curve, task.design(), structure)

@@ -1,5 +1,6 @@
 """`simulate`."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import diffrax
@@ -24,7 +25,7 @@ from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.named import NamedSystem
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
-from jaxorbit._dynamics.state import Trajectory, read_state
+from jaxorbit._dynamics.state import Layout, Trajectory, read_state
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._problems.orbit.options import check_sizes
 from jaxorbit._problems.trajectory.failures import explanation
@@ -33,7 +34,7 @@ from jaxorbit._problems.trajectory.windows import Simulation
 from jaxorbit._propagation.ode import propagator_for
 
 # The errors of many steps add up, so each gets this share of `tol`.
-_STEP_SHARE = 0.01
+STEP_SHARE = 0.01
 _BAD_TIMES = "The times `ts` must be finite, and must not fall. Sort them."
 
 
@@ -52,7 +53,8 @@ def simulate(
 
     Args:
         system: A `System`, a `Map`, any Equinox module, or a function `f(t, x)`.
-        x0: The first state: an array, a list of numbers, or a pytree of arrays.
+        x0: The first state: an array, a list of numbers, or a pytree of arrays. For a `DelaySystem`
+            that is a constant history, and a `Trajectory` or an `Orbit` is a history too.
         ts: The times at which the state is wanted. They may repeat, but not fall. For a `Map`
             they are whole numbers of steps.
         tol: The relative error to aim at: 1e-10 if None, or 1e-4 in float32. Each step is held to
@@ -79,10 +81,8 @@ def simulate(
         return to_device(Trajectory(times, np.zeros((len(times), 0), real_dtype())))
     if isinstance(system, NamedSystem) and isinstance(x0, dict):
         raise TypeError("A model's state is a flat array. Change a copy of its `initial_state`.")
-    layout, x = read_state(x0)
+    layout, x = read_start(system, x0)
     check_sizes(layout.size, None)
-    if not is_traced(x) and not np.isfinite(x).all():
-        raise ValueError("`x0` contains NaN or infinity. Pass finite numbers.")
     # A file says itself what happens at the start, and `initial_state` has that.
     resets_first = not isinstance(system, Described)
     system = system._with_stimulus() if isinstance(system, Described) else system
@@ -92,6 +92,15 @@ def simulate(
     with beside((system, x0)), single_solve():
         xs = states_at_times(field, x, times, tolerance(tol), solver, resets_first)
         return to_device(Trajectory(field.shown_times(times), layout.unflatten(xs)))
+
+
+@functools.singledispatch
+def read_start(system: object, x0: PyTree) -> tuple[Layout, PyTree]:
+    """What `states_at_times` starts from. A kind of system may register its own base class."""
+    layout, x = read_state(x0)
+    if not is_traced(x) and not np.isfinite(x).all():
+        raise ValueError("`x0` contains NaN or infinity. Pass finite numbers.")
+    return layout, x
 
 
 def _checked(field: Dynamics, ts: ArrayLike | Sequence[float]) -> Array:
@@ -132,7 +141,7 @@ def states_at_times(
             "This `solver` has no error estimate to fit its steps with. Pass another, or None."
         )
     propagator = propagator_for(field, solver)
-    given = field, x, ts, namespace(tol).maximum(_STEP_SHARE * tol, real(4 * epsilon()))
+    given = field, x, ts, namespace(tol).maximum(STEP_SHARE * tol, real(4 * epsilon()))
     is_concrete = not (is_staged() or is_traced(still := without_derivatives(given)))
     if is_concrete:
         with on_host(), without_collections():

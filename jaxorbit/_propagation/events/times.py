@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.host import Kernel, Static, padded
@@ -52,6 +53,7 @@ def _times_and_count(capacity: int, curve: Curve, bounded: bool) -> tuple[Array,
     return log.times, log.filled.astype(curve.nodes.dtype)
 
 
+@by_kind("field")
 @tiered()
 def event_times(curve: Curve, capacity: Static) -> tuple[Array, Array]:
     """The times in [0, period) in order, padded with NaN; and their count, which may be larger."""

@@ -7,6 +7,8 @@ from typing import cast
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxorbit._dynamics.dynamics import by_kind
+from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
@@ -191,6 +193,11 @@ class EquilibriumBranch(Tabulated, WithTable, WithZeros[Bifurcation]):
         )
 
 
+@by_kind("field")
+def corrector_type(steady: Steady) -> type[EquilibriumCorrector]:
+    return LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
+
+
 def corrector_of(
     equilibrium: Equilibrium, parameter: str, span: float, tol: float | None
 ) -> tuple[EquilibriumCorrector, np.ndarray]:
@@ -202,8 +209,7 @@ def corrector_of(
     )
     with on_host():
         vector = np.asarray(steady.vector_of(x), float)
-    kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
-    return kind(steady, structure, vector, span, float(tolerance(tol))), vector
+    return corrector_type(steady)(steady, structure, vector, span, float(tolerance(tol))), vector
 
 
 def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) -> Bifurcation:

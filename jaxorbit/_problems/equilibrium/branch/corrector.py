@@ -126,6 +126,9 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
         lost = by_precision(CONDITION, 4) * epsilon() * condition * slowest
         return Spectrum(values, np.maximum(margins, lost * (abs(values) == slowest)))
 
+    def spectrum_at(self, vector: np.ndarray) -> Spectrum:
+        return self.spectrum(self.linearised(vector)[1])
+
     def examined(
         self, point: EquilibriumPoint, jacobian: Array, rest: None
     ) -> tuple[bool, Eigenvalues]:
@@ -149,7 +152,7 @@ class EquilibriumCorrector(EquationCorrector[Eigenvalues]):
 
     def _differences(self, point: EquilibriumPoint, step: float) -> np.ndarray:
         step /= np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
-        beside = self.spectrum(self.linearised(point.vector + step * point.direction)[1])
+        beside = self.spectrum_at(point.vector + step * point.direction)
         change = beside.values - point.spectrum.values
         is_clear = (point.spectrum.margins / 10 < abs(change.real)) & (abs(change) < np.inf)
         return np.where(is_clear, change / step, 0)

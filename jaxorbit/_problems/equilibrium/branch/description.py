@@ -19,9 +19,14 @@ from jaxorbit._problems.equilibrium.steady import Steady
 
 
 @by_kind("field")
+def stability_of(steady: Steady, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return steady.stability(vector)
+
+
+@by_kind("field")
 def equilibrium_at(steady: Steady, structure: UserStructure, vector: np.ndarray) -> Equilibrium:
     with on_host():
-        values, stable = steady.stability(vector := real(vector))
+        values, stable = stability_of(steady, vector := real(vector))
         x, field = structure.layout.unflatten(vector[: steady.size]), steady.field_at(vector)
     fields = x, values.astype(complex), stable, integer(RESULTS.successful), field
     x, values, stable, result, field = to_device(in_working_precision(fields))

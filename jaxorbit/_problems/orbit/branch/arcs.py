@@ -15,7 +15,7 @@ from jaxorbit._problems.orbit.branch.refinement import rolled
 from jaxorbit._problems.orbit.branch.relaxation import RelaxationCorrector
 from jaxorbit._problems.orbit.branch.setup import settle_phase
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._propagation.curve import Curve, has_equal_times
+from jaxorbit._propagation.curve import Curve, has_moving_nodes, node_count
 
 # The middle of a step is nearer to its chord than this share of the length.
 _BULGE = 0.25
@@ -36,7 +36,7 @@ def chord(
     corrector: OrbitCorrector, ends: Sequence[Orbit]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Of two orbits with equal segments: their vectors, and a scale and a mesh tolerance for both."""
-    count = max(len(orbit._curve.nodes) for orbit in ends)
+    count = max(node_count(orbit._curve) for orbit in ends)
     start, end = (corrector.vector_of(orbit._curve, count) for orbit in ends)
     scale = np.max([orbit._curve.accuracy.scale for orbit in ends], 0)
     settle_phase(corrector, start, scale)
@@ -76,8 +76,8 @@ def _by_step(
     """One step from the end on this `side` to the other, on its own nodes."""
     own, other = ends[side]._curve, ends[1 - side]._curve
     scale = np.asarray(own.accuracy.scale)
-    if has_equal_times(own):
-        vector = corrector.vector_of(own, len(own.nodes))
+    if not has_moving_nodes(own):
+        vector = corrector.vector_of(own, node_count(own))
     else:
         problem = dataclasses.replace(corrector.problem, field=own.field, period=own.period)
         vector = np.concatenate([own.times[1:-1], own.nodes.ravel(), problem.first_scalars()])
@@ -107,7 +107,7 @@ def arc_between(
     values: np.ndarray,
 ) -> Arc[OrbitPoint]:
     """Of two orbits with these `values` of the parameter. Raises `NotFound`."""
-    field, is_equal = ends[0]._curve.field, all(has_equal_times(orbit._curve) for orbit in ends)
+    field, is_equal = ends[0]._curve.field, not any(has_moving_nodes(orbit._curve) for orbit in ends)
     # None stands for the chord.
     sides: list[int | None] = [None] * is_equal
     if field.has_resets or not is_equal:

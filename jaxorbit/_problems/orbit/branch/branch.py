@@ -29,14 +29,13 @@ from jaxorbit._problems.orbit.branch.resets import stepped_to
 from jaxorbit._problems.orbit.branch.setup import corrector_for, without_spare_nodes
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
-from jaxorbit._propagation.curve import has_equal_times
+from jaxorbit._propagation.curve import has_moving_nodes
 
 
 def bifurcation_at(corrector: OrbitCorrector, parameter: str, event: Event) -> Bifurcation:
     point, span = event.point, corrector.settings.span
     cosine = math.cos(point.logs[event.rank].imag) if event.kind == "torus" else None
-    # Nodes that move have their times in front.
-    orbit, direction = corrector.orbit(point), event.direction[-len(point.outcome.vector) :]
+    orbit, direction = corrector.orbit(point), corrector.on_own_nodes(point, event.direction)
     return Bifurcation(event.kind, parameter, point.value, orbit, direction, span, _pair=cosine)
 
 
@@ -122,7 +121,7 @@ class Branch(Tabulated, WithTable, WithZeros[Bifurcation]):
 
     def _between(self, index: int, value: float) -> Orbit:
         ends = [without_spare_nodes(self.orbits[i]) for i in (index, index + 1)]
-        if not all(has_equal_times(orbit._curve) for orbit in ends):
+        if any(has_moving_nodes(orbit._curve) for orbit in ends):
             return self._walked(walked_to, ends, value)
         if ends[0]._curve.field.has_resets:
             return self._walked(stepped_to, ends, value)

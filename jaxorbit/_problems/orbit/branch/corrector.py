@@ -266,6 +266,10 @@ class OrbitCorrector(Corrector[OrbitPoint]):
     def nodes_of(self, curve: Curve, count: int) -> np.ndarray:
         return equal_nodes(curve, count)
 
+    def on_own_nodes(self, point: OrbitPoint, direction: np.ndarray) -> np.ndarray:
+        """`direction` for the `node_count` of its orbit. Nodes that move have their times in front."""
+        return direction[-len(point.outcome.vector) :]
+
     def orbit(self, point: OrbitPoint) -> Orbit:
         columns = {name: np.asarray(value) for name, value in point.outcome.columns.items()}
         return self._orbit(columns, self.problem.field, self.problem.symmetry, self.design)

@@ -211,6 +211,10 @@ class OrbitPoint:
         return self.outcome.matrix
 
     @property
+    def expansion(self) -> np.ndarray | None:
+        return self.outcome.expansion
+
+    @property
     def singular_values(self) -> np.ndarray:
         return singular_values(self.matrix)
 

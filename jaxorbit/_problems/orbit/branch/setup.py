@@ -13,7 +13,7 @@ from jaxorbit._backend.precision import integer, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.corrector import BranchSettings
 from jaxorbit._dynamics import parameters as _parameters
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.function import number_positions, own_or_retraced, trace_symmetry
 from jaxorbit._dynamics.laws import nudged
 from jaxorbit._dynamics.parameters import Slot
@@ -48,6 +48,7 @@ def usual_segments(curve: Curve) -> tuple[int, int]:
     return _LARGE_SEGMENTS if curve.propagator.is_matrix_free else _SEGMENTS
 
 
+@by_kind("_curve.field")
 def segments_for(orbit: Orbit, segments: int | None) -> int:
     curve = orbit._curve
     if orbit._design is not None and orbit._design.constraints is not None:
@@ -64,6 +65,14 @@ def segments_for(orbit: Orbit, segments: int | None) -> int:
     used = int(np.sum(np.asarray(curve.times) < 1))
     wanted = next((count for count in usual_segments(curve) if used <= count), used)
     return segments or min(wanted, _options.max_segments(curve.field.size))
+
+
+@by_kind("_curve.field")
+def for_constraints(orbit: Orbit, segments: int | None) -> Curve:
+    """Its curve, on the nodes that constraints are to be traced for."""
+    count = segments_for(orbit, segments)
+    nodes = orbit._structure.layout.flatten(orbit.sample(count).xs)
+    return dataclasses.replace(orbit._curve, nodes=nodes, times=real(np.linspace(0, 1, count + 1)))
 
 
 def redesigned(
@@ -112,18 +121,15 @@ def redesigned(
         return dataclasses.replace(orbit, _design=design)
     if constraints == ():
         return dataclasses.replace(orbit, _design=DesignConditions(None, formulation))
-    count = segments_for(dataclasses.replace(orbit, _design=None), segments)
+    curve = for_constraints(dataclasses.replace(orbit, _design=None), segments)
     traced = _options.trace_constraints(
         cast(Callable, constraints),
         field,
         symmetry,
         structure,
         curve.propagator.fitted(curve.field),
-        count,
+        len(curve.nodes),
     )
-    times = real(np.linspace(0, 1, count + 1))
-    nodes = structure.layout.flatten(dataclasses.replace(orbit, _design=None).sample(count).xs)
-    curve = dataclasses.replace(curve, nodes=nodes, times=times)
     return dataclasses.replace(orbit, _curve=curve, _design=DesignConditions(traced, formulation))
 
 
@@ -151,6 +157,11 @@ def _holding_totals(formulation: Formulation, curve: Curve) -> Formulation:
 def explicit_allowance(field: Dynamics) -> int:
     """The steps in a period beyond which a stiff branch goes implicit."""
     return explicit_steps(field, 0 if field.size > DENSE_LIMIT else None)
+
+
+@by_kind()
+def corrector_type(field: Dynamics) -> type[OrbitCorrector]:
+    return resets.ResetCorrector if field.has_resets else SmoothCorrector
 
 
 def corrector_for(
@@ -225,7 +236,7 @@ def corrector_for(
         else _parameters.count(curve.symmetry, formulation.free_symmetry)
     )
     index = -problem.scalar_count if parameter == "period" else -1 - after
-    corrector = (resets.ResetCorrector if field.has_resets else SmoothCorrector)(
+    corrector = corrector_type(field)(
         jax.tree.map(np.asarray, problem),
         orbit._structure,
         design,
@@ -237,6 +248,7 @@ def corrector_for(
     return corrector, dataclasses.replace(orbit, _design=design)
 
 
+@by_kind("_curve.field")
 def without_spare_nodes(orbit: Orbit) -> Orbit:
     curve = orbit._curve
     used = int(np.sum(np.asarray(curve.times) < 1))

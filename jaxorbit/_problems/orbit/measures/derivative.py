@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import always_jit, any_lane, at, select
 from jaxorbit._backend.host import Static, padded
@@ -147,7 +148,8 @@ def _linear(curve: Curve, slots: tuple[Slot, ...], tangents: _Tangents, fraction
     )
 
 
-def _panel_by_panel(curve: Curve, found: Array, fractions: Array, in_use: Array) -> Array:
+@by_kind("field")
+def panel_by_panel(curve: Curve, found: Array, fractions: Array, in_use: Array) -> Array:
     """The states, at next to no cost for the spare panels."""
     starts = curve.times[:-1]
 
@@ -174,7 +176,7 @@ def _panel_by_panel(curve: Curve, found: Array, fractions: Array, in_use: Array)
     )
 
 
-def _all_at_once(curve: Curve, found: Array, fractions: Array, in_use: Array) -> Array:
+def all_at_once(curve: Curve, found: Array, fractions: Array, in_use: Array) -> Array:
     times = jnp.where(in_use, fractions, fractions[0, 0]).ravel()
     order = jnp.argsort(lax.stop_gradient(times))
     return at_fractions(curve, found, times[order])[1][jnp.argsort(order)].reshape(
@@ -198,7 +200,7 @@ def _moving(
         moved = _linear(curve, slots, tangents, fractions)
     else:
         has_many_spare = chosen is None and is_staged()
-        moved = (_panel_by_panel if has_many_spare else _all_at_once)(
+        moved = (panel_by_panel if has_many_spare else all_at_once)(
             curve, found, fractions, in_use
         )
     values = jnp.where(in_use[:, None], with_value(samples.values, moved), samples.values)
@@ -216,7 +218,8 @@ def _moving(
 _compiled_moving = always_jit(_moving)
 
 
-def _few_slots(curve: Curve, tangent: Curve) -> tuple[Slot, ...] | None:
+@by_kind("field")
+def carried_slots(curve: Curve, tangent: Curve) -> tuple[Slot, ...] | None:
     """Those of the parameters that move, if the fast loop can carry them."""
     leaves = zip(jax.tree.leaves(curve.field), jax.tree.leaves(tangent.field))
     moving = {index: leaf for index, (leaf, change) in enumerate(leaves) if is_perturbed(change)}
@@ -230,7 +233,7 @@ def _few_slots(curve: Curve, tangent: Curve) -> tuple[Slot, ...] | None:
 def measure_jvp(reduction: Reduction, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Of a function of a subject and a quantity."""
     curve, is_first = primals[0].curve, not (is_traced(primals) or is_staged())
-    static = Static((reduction, _few_slots(curve, tangents[0].curve) if is_first else None))
+    static = Static((reduction, carried_slots(curve, tangents[0].curve) if is_first else None))
     prepared = _prepared(*without_derivatives(primals), static)
     if not is_traced(prepared) and prepared.sampling.resolved.is_abrupt.any():
         raise ValueError(

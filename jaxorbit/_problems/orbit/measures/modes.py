@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
@@ -73,8 +74,9 @@ def _jacobians(curve: Curve, found: Array, count: int) -> Array:
     return shoot(shooting, curve.field, path, grid, found)[1][..., : curve.field.size]
 
 
+@by_kind("field")
 @tiered()
-def _modes(curve: Curve, found: Array, error: Array, count: Static) -> Array:
+def modes_along(curve: Curve, found: Array, error: Array, count: Static) -> Array:
     curve, n = hold_unless(found, curve), count.value
     scale, known = stop_gradient(curve.accuracy.scale)[:, None], multipliers(curve, found, error)
     first = last = known.vectors
@@ -144,7 +146,7 @@ def floquet_modes(
         raise ValueError(
             f"n={count} is too many for {size} components; pass at most {max_segments(size)}."
         )
-    modes = lambda one: _modes(one._curve, one.success, one.error, Static(count))
+    modes = lambda one: modes_along(one._curve, one.success, one.error, Static(count))
     if isinstance(orbit, Orbit) or is_traced(orbit):
         return to_device(for_each(modes, orbits))
     rows = np.full(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import blank_result, traced_once, while_loop
 from jaxorbit._backend.precision import epsilon, real
@@ -113,8 +114,15 @@ def is_on(edges: Array, breaks: Array) -> Array:
     return (edges[:, None] == breaks) | (edges[:, None] == breaks + 1)
 
 
-def _shot_at(curve: Curve, panels: Panels) -> tuple[Array, Shot, Array]:
-    """The states; the shot; and the states at which its segments start and end."""
+@by_kind("field")
+def joints(curve: Curve) -> Array:
+    """The times in (0, 1] at which its pieces meet."""
+    return curve.times[1:-1]
+
+
+@by_kind("field")
+def states_on(curve: Curve, panels: Panels) -> tuple[Array, Array, Array]:
+    """The states; the lowest and highest on the way; and those that have been looked at."""
     curve, fractions = curve.propagator.for_sampling(curve), panels.fractions
     starts, plan, places = through(curve, fractions.ravel())
     shot = curve.propagator.shoot(curve.field, Path(starts, curve.period[None]), plan)
@@ -122,7 +130,7 @@ def _shot_at(curve: Curve, panels: Panels) -> tuple[Array, Shot, Array]:
     states = states.reshape(*fractions.shape, -1)
     is_shot = xp.tile(plan.times[:-1] < 1, 2)[:, None]
     seen = xp.where(is_shot, xp.concatenate([shot.starts, shot.ends]), shot.starts[0])
-    return xp.where(panels.in_use[:, None], states, states[0, 0]), shot, seen
+    return xp.where(panels.in_use[:, None], states, states[0, 0]), xp.stack([shot.low, shot.high]), seen
 
 
 def _misfits(values: Array, noise: Array, widths: Array, tolerance: Array) -> Array:
@@ -158,7 +166,7 @@ def resolve(
     """
     inset, scale = clearance(curve), curve.accuracy.scale
     # No panel spans the gap at a node.
-    edges = xp.append(real(np.arange(1, least) / least), curve.times[1:-1])
+    edges = xp.append(real(np.arange(1, least) / least), joints(curve))
     edges = edges[xp.argsort(edges)]
     is_crowded = xp.any(abs(edges[:, None] - breaks) < 2 * NARROW * inset, 1)
     is_crowded |= edges - xp.append(real(0), edges[:-1]) < 2 * NARROW * _ROUNDING * epsilon()
@@ -174,7 +182,7 @@ def resolve(
         """With the panels that are to be cut."""
         is_break = xp.any(is_on(edges, breaks), 1)
         panels = Panels(edges, xp.where(is_break, inset, real(_ROUNDING * epsilon())))
-        states, shot, seen = _shot_at(curve, panels)
+        states, stepped, seen = states_on(curve, panels)
         low, high = xp.min(seen, 0), xp.max(seen, 0)
         keeps_sign = curve.accuracy.keeps_sign & (low * high > 0)
         in_trough = xp.minimum(_IN_TROUGH * abs(states), scale)
@@ -189,9 +197,8 @@ def resolve(
         is_abrupt = panels.in_use & panels.is_narrow & ~(is_given[:-1] & is_given[1:])
         # The steps do not pass over a spike, as all the samples may.
         slack = _BETWEEN_SAMPLES * (high - low) + tolerance**0.5 * scale
-        is_missed = xp.any((shot.low < low - slack) | (shot.high > high + slack))
+        is_missed = xp.any((stepped[0] < low - slack) | (stepped[1] > high + slack))
         is_missed &= ~xp.any(misfits | is_abrupt)
-        stepped = xp.stack([shot.low, shot.high])
         resolved = Resolved(panels, states, values, noise, stepped, is_abrupt, xp.asarray(True))
         return resolved, found & (misfits | is_missed) & ~panels.is_narrow
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
@@ -52,8 +53,8 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
 
     Raises:
         TypeError: If `orbit` is not an `Orbit`.
-        ValueError: If it was not found, belongs to a forced system or a `Map`, or has over 512
-            components; if `n` is not a positive integer, or too large for the state; or if a second
+        ValueError: If it was not found, belongs to a forced system, a `Map` or a `DelaySystem`,
+            or has over 512 components; if `n` is not a positive integer, or too large for the state; or if a second
             multiplier is 1. In a batch or under `jit`, that last gives NaN.
 
     Example:
@@ -64,6 +65,7 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
         [1. 1. 1. 1.]
     """
     require_orbit(orbit, "phase_response")
+    require_point_states(orbit._curve.field, "phase_response")
     count, size = positive_count("n", n), orbit._structure.layout.size
     if not orbit._curve.field.is_autonomous:
         raise ValueError(

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array
 
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.effort import is_long
 from jaxorbit._dynamics.dynamics import Dynamics
@@ -23,13 +24,14 @@ _LARGEST_ERROR = 1e-6
 
 def check_count(count: int | None, field: Dynamics) -> None:
     size = field.size
-    most = MOST_LEADING if size > DENSE_LIMIT else field.dimension
+    most = MOST_LEADING if max(size, field.dimension) > DENSE_LIMIT else field.dimension
     if count is not None and count > most:
         raise ValueError(
             f"count={count} is too many for a state of {size} components. Pass at most {most}."
         )
 
 
+@by_kind("field")
 def multipliers(curve: Curve, found: Array, error: Array, count: int | None = None) -> Floquet:
     """The leading `count`; with None, all that a state of this size can give."""
     field, is_beyond = curve.field, curve.field.size > DENSE_LIMIT
