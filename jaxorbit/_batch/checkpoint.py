@@ -13,7 +13,6 @@ from typing import BinaryIO, NoReturn
 import jax
 import numpy as np
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.atomic import writable_path
 from jaxorbit._backend.blocks import take
 from jaxorbit._backend.locking import sole_writer
@@ -26,6 +25,7 @@ from jaxorbit._batch.batch_identity import (
 )
 from jaxorbit._batch.declared import Declared, declared_by, difference
 from jaxorbit._batch.probes import agree
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, curve_from
 from jaxorbit._problems.orbit.task import OrbitTask, first_states

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import repeat, take
 from jaxorbit._backend.precision import integer
 from jaxorbit._backend.tiers import to_host
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.common.structure import UserStructure

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import Price, block_size, map_entries, take
@@ -16,6 +15,7 @@ from jaxorbit._backend.host import Static
 from jaxorbit._backend.platforms import on_cpu
 from jaxorbit._backend.tiers import tiered, to_device
 from jaxorbit._backend.values import is_traced, namespace
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium

@@ -12,7 +12,6 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import (
     Price,
@@ -32,6 +31,7 @@ from jaxorbit._backend.precision import integer
 from jaxorbit._backend.primitives import equations
 from jaxorbit._backend.tiers import in_working_precision
 from jaxorbit._batch.methods import Solved, apart, setting_aside
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.guess import BareState
 from jaxorbit._problems.orbit.run import COMPILED_STEPS, solve_task

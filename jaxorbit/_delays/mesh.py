@@ -156,7 +156,9 @@ class Profile(NamedTuple):
     def cut(self, pieces: int) -> "Profile":
         """With each interval cut into so many equal ones."""
         shares = real(np.arange(pieces)[None] / pieces)
-        edges = xp.append(self.edges[:-1, None] + xp.diff(self.edges)[:, None] * shares, self.edges[-1:])
+        edges = xp.append(
+            self.edges[:-1, None] + xp.diff(self.edges)[:, None] * shares, self.edges[-1:]
+        )
         weights = weights_at(real((np.arange(pieces)[:, None] + POINTS[1:]).ravel() / pieces))
         old = self.pieces
         nodes = (old[:, :1] + matmul(weights[None], old - old[:, :1])).reshape(-1, old.shape[2])

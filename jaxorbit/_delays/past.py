@@ -77,7 +77,9 @@ class Substitution:
             found |= zip(eqn.outvars, self._equation(jaxpr, eqn, [*map(read, eqn.invars)]))
         return [*map(read, jaxpr.outvars)]
 
-    def _equation(self, jaxpr: core.Jaxpr, eqn: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+    def _equation(
+        self, jaxpr: core.Jaxpr, eqn: core.JaxprEqn, inputs: list[_Value]
+    ) -> list[_Value]:
         name, depth = eqn.primitive.name, max((depth for _, depth in inputs), default=0)
         if eqn.primitive is _past:
             self.depth = max(self.depth, depth + 1)

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from jaxorbit._backend.host import Recent
 from jaxorbit._backend.precision import real_dtype
+from jaxorbit._delays.past import Substitution, past_of
 from jaxorbit._dynamics.declarations import trace_angles, trace_resets
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.features import Features, features_of
@@ -24,7 +25,6 @@ from jaxorbit._dynamics.state import Layout
 from jaxorbit._dynamics.system import System
 from jaxorbit._dynamics.tracing import dynamics_type
 from jaxorbit._linalg.generic import generic_direction
-from jaxorbit._delays.past import Substitution, past_of
 
 # Of the Jacobian at one point, by the present state and every delayed one.
 _MOST_ENTRIES = 2**20

@@ -98,7 +98,8 @@ def prepare(field: DelayDynamics, slots: tuple[Slot, ...]) -> None:
     """Start compiling the kernels, side by side."""
     width, field = (1 + field.delay_count) * field.size, field.compact()
     blank = lambda rows: (
-        real(np.zeros(shape)) for shape in ((rows, len(field.features.is_jump)), rows, (rows, width))
+        real(np.zeros(shape))
+        for shape in ((rows, len(field.features.is_jump)), rows, (rows, width))
     )
     _jacobians.prepare(Static(slots), field, *blank(_rows(field, width)))
     _values.prepare(field, *blank(_rows(field, 1)))

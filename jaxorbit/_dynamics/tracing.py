@@ -3,13 +3,11 @@
 import functools
 from collections.abc import Callable
 
-import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._backend.precision import real_dtype
 from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.dynamics import Dynamics
-from jaxorbit._dynamics.function import Skeleton, traced
+from jaxorbit._dynamics.function import Skeleton
 from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.state import Layout
 

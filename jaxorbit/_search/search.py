@@ -10,12 +10,11 @@ import diffrax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._backend.deadline import OutOfTime, time_limit
 from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.tiers import fresh_accounts
 from jaxorbit._backend.values import require_concrete
-from jaxorbit._dynamics.dynamics import by_kind
+from jaxorbit._dynamics.dynamics import by_kind, require_point_states
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.common.structure import UserStructure

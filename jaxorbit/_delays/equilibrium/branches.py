@@ -14,7 +14,11 @@ from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._problems.bifurcation.curve_events import CurveFacts, CurvePoint
 from jaxorbit._problems.bifurcation.equilibrium_curves import EquilibriumCurve
 from jaxorbit._problems.equilibrium.branch.branch import corrector_type
-from jaxorbit._problems.equilibrium.branch.corrector import Eigenvalues, EquilibriumCorrector, EquilibriumPoint
+from jaxorbit._problems.equilibrium.branch.corrector import (
+    Eigenvalues,
+    EquilibriumCorrector,
+    EquilibriumPoint,
+)
 from jaxorbit._problems.equilibrium.conservation import total_count
 from jaxorbit._problems.equilibrium.steady import Steady, is_causal
 
@@ -38,7 +42,9 @@ def _spectrum(steady: Steady, vector: np.ndarray, critical: tuple[complex, ...] 
     for value in dropped[: len(found.values)]:
         found = found.without(np.argmin(abs(found.values - value)))
     unknown = 0, _LENGTH - len(found.values)
-    return Spectrum(np.pad(found.values, unknown, constant_values=-np.inf), np.pad(found.margins, unknown))
+    return Spectrum(
+        np.pad(found.values, unknown, constant_values=-np.inf), np.pad(found.margins, unknown)
+    )
 
 
 class _Delayed(EquationCorrector):
@@ -56,18 +62,29 @@ class _Delayed(EquationCorrector):
         """As a delay grows, one root after another passes the same place, which no test would notice."""
         if self._last is None or self._last.known is None:
             return position.step
-        here, beside = (_linear(self.steady, self._own(position.vector + s * position.direction)).delays for s in (0, 1e-3))
+        here, beside = (
+            _linear(self.steady, self._own(position.vector + s * position.direction)).delays
+            for s in (0, 1e-3)
+        )
         values = self._last.spectrum.values
         frequency = abs(values[values.real * here.max() > -1].imag).max(initial=0)
-        return float(np.fmin(position.step, _LARGEST_TURN * 1e-3 / (frequency * abs(beside - here).max())))
+        return float(
+            np.fmin(position.step, _LARGEST_TURN * 1e-3 / (frequency * abs(beside - here).max()))
+        )
 
     def reason_for_failure(self, points: list, position: Position) -> str:  # type: ignore[override]
         beyond = self._own(position.vector + 1e-4 * position.direction)
-        return super().reason_for_failure(points, position) if is_causal(self.steady, real(beyond)) else "negative_delay"
+        return (
+            super().reason_for_failure(points, position)
+            if is_causal(self.steady, real(beyond))
+            else "negative_delay"
+        )
 
 
 class DelayEquilibriumCorrector(_Delayed, EquilibriumCorrector):
-    def examined(self, point: EquilibriumPoint, jacobian: Array, rest: None) -> tuple[bool, Eigenvalues]:
+    def examined(
+        self, point: EquilibriumPoint, jacobian: Array, rest: None
+    ) -> tuple[bool, Eigenvalues]:
         found, facts = super().examined(point, jacobian, rest)
         facts.spectrum = _spectrum(self.steady, point.vector)
         return found and not np.isnan(facts.spectrum.values[0]), facts
@@ -75,10 +92,16 @@ class DelayEquilibriumCorrector(_Delayed, EquilibriumCorrector):
     def _differences(self, point: EquilibriumPoint, step: float) -> np.ndarray:
         step /= np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
         values, margins = point.spectrum
-        linear, is_known = _linear(self.steady, point.vector + step * point.direction), np.isfinite(values)
+        linear, is_known = (
+            _linear(self.steady, point.vector + step * point.direction),
+            np.isfinite(values),
+        )
         change = np.zeros_like(values)
         if is_known.any() and np.isfinite(linear.matrices).all():
-            change[is_known] = Characteristic.balanced(*linear).polished(values[is_known]).values - values[is_known]
+            change[is_known] = (
+                Characteristic.balanced(*linear).polished(values[is_known]).values
+                - values[is_known]
+            )
         return np.where(margins / 10 < abs(change.real), change / step, 0)
 
 
@@ -88,7 +111,9 @@ class DelayEquilibriumCurve(_Delayed, EquilibriumCurve):
         critical = (pair, -pair) if self.kind == "hopf" else (0,)
         return _spectrum(self.steady, self._own(vector), critical)
 
-    def tested(self, point: CurvePoint, jacobian: np.ndarray, facts: CurveFacts) -> tuple[bool, CurveFacts]:
+    def tested(
+        self, point: CurvePoint, jacobian: np.ndarray, facts: CurveFacts
+    ) -> tuple[bool, CurveFacts]:
         pencil = facts.null.pencil
         assert pencil is not None
         # A second zero root shows in the slope of the characteristic matrix, which for an ODE is the identity.

@@ -32,20 +32,26 @@ _AMPLITUDES = 1e-5, 1e-2
 
 
 @critical_mode.register(DelayDynamics)
-def _critical_mode(field: DelayDynamics, x: Array, frequency: float, units: Array, seed: int) -> Array:
+def _critical_mode(
+    field: DelayDynamics, x: Array, frequency: float, units: Array, seed: int
+) -> Array:
     start = [1, 1j] @ np.random.default_rng(seed).normal(size=(2, len(x))) if seed else None
     return linear_at(field, x).null_vectors(np.asarray(1j * frequency), units, start)[0]
 
 
 @Kernel
-def _expansions(field: DelayDynamics, x: Array, frequency: Array, parts: Array, amplitudes: Array) -> Array:
+def _expansions(
+    field: DelayDynamics, x: Array, frequency: Array, parts: Array, amplitudes: Array
+) -> Array:
     """The first three derivatives of the rate by the amplitude of a small oscillation, at each of the
     `amplitudes` and `_PHASES`. `parts` are its mode, its second harmonic and the shift of its mean."""
 
     def rate(phase: Array, size: Array) -> Array:
         def past(delays: Array) -> Array:
             angles = (phase - frequency * delays)[:, None]
-            wave = lambda k: parts[k - 1].real * jnp.cos(k * angles) - parts[k - 1].imag * jnp.sin(k * angles)
+            wave = lambda k: (
+                parts[k - 1].real * jnp.cos(k * angles) - parts[k - 1].imag * jnp.sin(k * angles)
+            )
             return x + size * (2 * wave(1) + size * (wave(2) + parts[2].real))
 
         return field(0, field.arguments(0, past(jnp.zeros(1, x.dtype))[0], past))
@@ -65,19 +71,25 @@ def _harmonic(values: Array, order: int) -> Array:
 
 
 @lyapunov_coefficient.register(DelayDynamics)
-def _lyapunov_coefficient(steady: Steady, vector: Array, jacobian: Array, frequency: Array, units: Array) -> tuple[Array, Array]:
+def _lyapunov_coefficient(
+    steady: Steady, vector: Array, jacobian: Array, frequency: Array, units: Array
+) -> tuple[Array, Array]:
     field, x = steady.field_at(vector), vector[: steady.size]
     frequency, units = xp.asarray(frequency, x.dtype), xp.asarray(units, x.dtype)
     linear, value = linear_at(field, x), join_complex(0 * frequency, frequency)
     right, left = linear.null_vectors(value, units)
     left = left / xp.sum(left * matmul(linear.slope(value), right))
     is_smooth = is_analytic(field.program)
-    amplitudes = real([0] if is_smooth else by_precision(*_AMPLITUDES) * np.array([1, -1, 0.1, -0.1]))
+    amplitudes = real(
+        [0] if is_smooth else by_precision(*_AMPLITUDES) * np.array([1, -1, 0.1, -0.1])
+    )
     expanded = lambda *parts: _expansions(field, x, frequency, xp.stack(parts), amplitudes)
     at_zero = lambda found, order: xp.sum(found[-2:, :, order - 1], 0) / len(found[-2:])
     plain = expanded(right, 0 * right, 0 * right)
     scale = units.astype(value.dtype)
-    solve = lambda matrix, right: scale * solve_linear(matrix * scale[None] / scale[:, None], right / scale)
+    solve = lambda matrix, right: (
+        scale * solve_linear(matrix * scale[None] / scale[:, None], right / scale)
+    )
     second = solve(linear.at(2 * value), 2 * _harmonic(at_zero(plain, 2), 2))
     # That Jacobian is under the conservation laws.
     mean = -solve(jacobian[:, : len(x)].astype(value.dtype), _harmonic(at_zero(plain, 2), 0))
@@ -88,7 +100,10 @@ def _lyapunov_coefficient(steady: Steady, vector: Array, jacobian: Array, freque
     if not is_smooth:
         # The derivatives of a smooth field draw together on both sides.
         far, near = abs(plain[0] - plain[1]), abs(plain[2] - plain[3])
-        is_known = xp.all(near <= far / 2 + by_precision(1e-7, 1e-2) * xp.sum(xp.max(abs(plain[0]), 0), 0)[None, None])
+        is_known = xp.all(
+            near
+            <= far / 2 + by_precision(1e-7, 1e-2) * xp.sum(xp.max(abs(plain[0]), 0), 0)[None, None]
+        )
         terms *= 1 + amplitudes[0] / degeneracy()
     if isinstance(steady.laws, Laws):
         # A total that takes in the history too shifts the mean in another way.
@@ -113,11 +128,15 @@ def _rotation(squared: Array, delays: Array) -> tuple[Array, Array]:
     cosine = jnp.where(square < 0, jnp.cosh(rises), jnp.cos(angle))
     sine = jnp.where(square < 0, jnp.sinh(rises), jnp.sin(angle)) / angle
     series = lambda a, b, c: 1 - square / a * (1 - square / b * (1 - square / c))
-    return jnp.where(is_small, series(2, 12, 30), cosine), delays * jnp.where(is_small, series(6, 20, 42), sine)
+    return jnp.where(is_small, series(2, 12, 30), cosine), delays * jnp.where(
+        is_small, series(6, 20, 42), sine
+    )
 
 
 @Kernel
-def _tests(critical: "DelayHopf", vector: Array, units: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+def _tests(
+    critical: "DelayHopf", vector: Array, units: Array
+) -> tuple[Array, tuple[Array, Array, Array]]:
     """Their gradients; and their values, with a right and a left null vector."""
     size = critical.base.size
     units = units[:size]
@@ -126,10 +145,16 @@ def _tests(critical: "DelayHopf", vector: Array, units: Array) -> tuple[Array, t
     def tests(vector: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         (matrices, delays), squared = _linears(critical.base, vector[:-1]), vector[-1]
         matrices = matrices * units[None, None] / units[None, :, None]
-        cosines, sines = (jnp.sum(v[:, None, None] * matrices, 0) for v in _rotation(squared, jnp.append(real(0), delays)))
+        cosines, sines = (
+            jnp.sum(v[:, None, None] * matrices, 0)
+            for v in _rotation(squared, jnp.append(real(0), delays))
+        )
         same = jnp.block([[cosines, column[:, None]], [row[None], jnp.zeros((1, 1), row.dtype)]])
         across = jnp.pad(sines + jnp.eye(size, dtype=row.dtype), (0, 1))
-        matrix, corner = jnp.block([[same, squared * across], [-across, same]]), jnp.eye(2 * size + 2, dtype=row.dtype)[size]
+        matrix, corner = (
+            jnp.block([[same, squared * across], [-across, same]]),
+            jnp.eye(2 * size + 2, dtype=row.dtype)[size],
+        )
         right, left = (jnp.linalg.solve(one, corner) for one in (matrix, matrix.T))
         values = right[size :: size + 1]
         return values, (values, right[:size] * units, left[:size] / units)
@@ -144,12 +169,18 @@ class DelayHopf(Critical):
 
     def matrix(self, pencil: Pencil, vector: Array, units: Array) -> Array:
         value, units = xp.asarray(self._root(vector)), units[: self.base.size]
-        return _linears(self.base, real(vector[:-1]) if xp.on_host else vector[:-1]).at(value) * (units[None] / units[:, None]).astype(value.dtype)
+        return _linears(self.base, real(vector[:-1]) if xp.on_host else vector[:-1]).at(value) * (
+            units[None] / units[:, None]
+        ).astype(value.dtype)
 
-    def linearised(self, vector: Array, units: Array, *, precise: bool = False) -> tuple[Array, Array, NullSpace]:
+    def linearised(
+        self, vector: Array, units: Array, *, precise: bool = False
+    ) -> tuple[Array, Array, NullSpace]:
         pencil = self.base.pencil(own := self.of_base(vector))
         gradients, (tests, right, left) = _tests(self, vector, units)
-        jacobian = xp.concatenate([xp.concatenate([pencil.jacobian, 0 * pencil.value[:, None]], 1), gradients])
+        jacobian = xp.concatenate(
+            [xp.concatenate([pencil.jacobian, 0 * pencil.value[:, None]], 1), gradients]
+        )
         onward = xp.append(right, 0 * own[len(right) :])
         return xp.append(pencil.value, tests), jacobian, NullSpace(right, left, pencil, onward)
 

@@ -61,7 +61,9 @@ class Characteristic(NamedTuple):
             slopes = identity + np.tensordot(factors * self.delays, self.matrices, 1)
             slope = (left @ slopes @ right)[:, 0, 0]
             weights = abs(factors) * (1 + abs(values[:, None]) * self.delays)
-            terms = abs(values[:, None, None]) * identity + np.tensordot(weights, abs(self.matrices), 1)
+            terms = abs(values[:, None, None]) * identity + np.tensordot(
+                weights, abs(self.matrices), 1
+            )
             terms = (abs(left) @ terms @ abs(right))[:, 0, 0]
             miss = (left @ matrices @ right)[:, 0, 0]
             # At a multiple root the slope vanishes too, and rounding alone would set the step.
@@ -110,7 +112,9 @@ class _Search:
         offsets = offsets[(offsets.real > -min(reach, _LEFTWARD)) & (abs(offsets.imag) <= reach)]
         values = centre + offsets / self.longest
         values = values[values.imag >= 0]
-        values = values[np.argsort(-values.real)][: np.sum(values.real > -1e-6 / self.longest) + 2 * self.count]
+        values = values[np.argsort(-values.real)][
+            : np.sum(values.real > -1e-6 / self.longest) + 2 * self.count
+        ]
         if not len(values):
             return Spectrum(values, values.real)
         found = self.problem.polished(values)
@@ -129,13 +133,17 @@ class _Search:
             heights, high = found.values.imag * self.longest, centre + reach
             if high < wanted:
                 # The next band takes over in the widest gap, so that no root is in both or in neither.
-                cuts = np.sort(np.append(np.clip(heights, high - reach / 4, high), [high - reach / 4, high]))
+                cuts = np.sort(
+                    np.append(np.clip(heights, high - reach / 4, high), [high - reach / 4, high])
+                )
                 high = np.mean(cuts[np.argmax(np.diff(cuts)) :][:2])
             parts.append([part[(heights > low) & (heights <= high)] for part in found])
             low, centre = high, high + 0.9 * reach
         values, margins = map(np.concatenate, zip(*parts))
         is_pair = values.imag != 0
-        return _sorted(np.append(values, values[is_pair].conj()), np.append(margins, margins[is_pair])), low
+        return _sorted(
+            np.append(values, values[is_pair].conj()), np.append(margins, margins[is_pair])
+        ), low
 
 
 def _sorted(values: np.ndarray, margins: np.ndarray) -> Spectrum:
@@ -173,7 +181,10 @@ def rightmost(matrices: np.ndarray, delays: np.ndarray, count: int, spare: int) 
             if lower >= level or (is_near and search.frequency(lower) <= seen):
                 return _first(found, wanted(found))
         lower = lower - 1e-3 / search.longest if has_enough else level - stride / search.longest
-        deepest, stride = _DEEPEST if len(found.values) else _DEEPEST_FIRST, min(2 * stride, 4 * _LEFTWARD)
+        deepest, stride = (
+            _DEEPEST if len(found.values) else _DEEPEST_FIRST,
+            min(2 * stride, 4 * _LEFTWARD),
+        )
         if -lower * search.longest > deepest or not search.frequency(lower) < most:
             break
         level = lower

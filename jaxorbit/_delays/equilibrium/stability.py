@@ -1,6 +1,7 @@
 """Equilibria of a delay system. They are those of its field with a constant history."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxorbit._backend.arrays import on_host, xp
 from jaxorbit._backend.callbacks import hosted
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import epsilon, real
-from jaxorbit._backend.tangents import hold_unless
+from jaxorbit._backend.tangents import hold_unless, perturbed_jvp
 from jaxorbit._backend.tiers import in_working_precision, tiered, to_host, without_derivatives
 from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._delays.equilibrium.roots import rightmost
@@ -26,8 +27,6 @@ from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import equilibrium_of, moving_eigenvalues, stability_at
 from jaxorbit._problems.equilibrium.steady import Steady, is_causal, stability_of
 from jaxorbit._solve.implicit import as_solution
-from jaxorbit._backend.tangents import perturbed_jvp
-from typing import NamedTuple
 
 _STABLE_ONES = 2
 
@@ -47,21 +46,34 @@ class Linear(NamedTuple):
 
     def at(self, value: Array) -> Array:
         """The characteristic matrix."""
-        return value * np.eye(self.matrices.shape[1], dtype=value.dtype) - self._mixed(self._factors(value)[1])
+        return value * np.eye(self.matrices.shape[1], dtype=value.dtype) - self._mixed(
+            self._factors(value)[1]
+        )
 
     def slope(self, value: Array) -> Array:
         delays, factors = self._factors(value)
         return np.eye(self.matrices.shape[1], dtype=value.dtype) + self._mixed(delays * factors)
 
-    def null_vectors(self, value: Array, units: Array, start: Array | None = None) -> tuple[Array, Array]:
+    def null_vectors(
+        self, value: Array, units: Array, start: Array | None = None
+    ) -> tuple[Array, Array]:
         """The right one and the left one at a root, by inverse iteration."""
-        units, size = units.astype(value.dtype), abs(value) + xp.max(abs(self.matrices.diagonal(0, 1, 2)))
+        units, size = (
+            units.astype(value.dtype),
+            abs(value) + xp.max(abs(self.matrices.diagonal(0, 1, 2))),
+        )
         # Slightly off, so that the matrix is not exactly singular.
-        matrix = self.at(value + (epsilon() ** 0.7 * xp.where(size > 0, size, 1)).astype(value.dtype)) * units[None] / units[:, None]
+        matrix = (
+            self.at(value + (epsilon() ** 0.7 * xp.where(size > 0, size, 1)).astype(value.dtype))
+            * units[None]
+            / units[:, None]
+        )
         right = left = generic_direction(len(units)).astype(value.dtype) if start is None else start
         for _ in range(2):
             right, left = solve_linear(matrix, right), solve_linear(matrix.T, left.conj())
-            right, left = (v / xp.sqrt(xp.sum((v * v.conj()).real)).astype(v.dtype) for v in (right, left))
+            right, left = (
+                v / xp.sqrt(xp.sum((v * v.conj()).real)).astype(v.dtype) for v in (right, left)
+            )
             left = left.conj()
         return right * units, left.conj() / units
 
@@ -91,11 +103,17 @@ def _stability_at(field: DelayDynamics, laws: object, x: Array) -> tuple[Array, 
     """The zero that a law brings lies within its own margin."""
     if xp.on_host:
         return _stability(linear_at(field, x))
-    like = jnp.zeros(LEADING, jnp.result_type(x.dtype.type(0) + np.complex64(0))), jnp.zeros((), bool)
+    like = (
+        jnp.zeros(LEADING, jnp.result_type(x.dtype.type(0) + np.complex64(0))),
+        jnp.zeros((), bool),
+    )
     return hosted(_padded_stability, like, linear_at(field, x))
 
 
-stability_of.register(DelayDynamics, lambda steady, vector: _stability_at(steady.field_at(vector), None, vector[: steady.size]))
+stability_of.register(
+    DelayDynamics,
+    lambda steady, vector: _stability_at(steady.field_at(vector), None, vector[: steady.size]),
+)
 
 
 @is_causal.register(DelayDynamics)
@@ -108,7 +126,9 @@ class _Root(NamedTuple):
     found: Array
 
     def change(self, linear: Linear, value: Array, tangent: Linear) -> Array:
-        right, left = linear.null_vectors(value, jnp.ones(linear.matrices.shape[1], linear.delays.dtype))
+        right, left = linear.null_vectors(
+            value, jnp.ones(linear.matrices.shape[1], linear.delays.dtype)
+        )
         forcing = perturbed_jvp(lambda linear: matmul(linear.at(value), right), linear, tangent)[1]
         slope = jnp.sum(left * matmul(linear.slope(value), right))
         return -jnp.sum(left * forcing) / jnp.where(slope == 0, 1, slope)
@@ -120,7 +140,11 @@ def _moving_eigenvalues(field: DelayDynamics, x: Array, values: Array, found: Ar
 
     def moving(value: Array) -> Array:
         is_known = found & jnp.isfinite(value)
-        return jnp.where(is_known, as_solution(linear, _Root(jnp.where(is_known, value, 1 + 1j), is_known)), value)
+        return jnp.where(
+            is_known,
+            as_solution(linear, _Root(jnp.where(is_known, value, 1 + 1j), is_known)),
+            value,
+        )
 
     return jax.vmap(moving)(lax.stop_gradient(values))
 
@@ -129,16 +153,26 @@ _least_delay = tiered()(lambda field, x: xp.min(linear_at(field, x).delays))
 
 
 @equilibrium_of.register(DelayDynamics)
-def _equilibrium_of(field: DelayDynamics, structure: UserStructure, guess: Array, tol: float | None) -> Equilibrium:
+def _equilibrium_of(
+    field: DelayDynamics, structure: UserStructure, guess: Array, tol: float | None
+) -> Equilibrium:
     rest = equilibrium_of.default(field, structure, guess, tol)
     if field.is_forced:
         return rest
     still, x, values = without_derivatives((field, rest._state, rest.eigenvalues))
-    if not is_traced((field, guess, values)) and not (np.isfinite(values).all() and np.all(np.asarray(values)[-_STABLE_ONES:].real < 0)):
+    if not is_traced((field, guess, values)) and not (
+        np.isfinite(values).all() and np.all(np.asarray(values)[-_STABLE_ONES:].real < 0)
+    ):
         # A solve that has been compiled whole gives a fixed number.
         with on_host():
             if len(values) == LEADING and rest.success:
-                rest = dataclasses.replace(rest, eigenvalues=in_working_precision(_stability_at(*to_host((still, None, x)))[0]))
+                rest = dataclasses.replace(
+                    rest,
+                    eigenvalues=in_working_precision(_stability_at(*to_host((still, None, x)))[0]),
+                )
     least = _least_delay(still, x)
     where = namespace((least, rest._result)).where
-    return dataclasses.replace(rest, _result=where(rest.success & (least < 0), np.int32(RESULTS.negative_delay), rest._result))
+    return dataclasses.replace(
+        rest,
+        _result=where(rest.success & (least < 0), np.int32(RESULTS.negative_delay), rest._result),
+    )

@@ -63,7 +63,9 @@ class Collocation(NamedTuple):
 
     def terms(self) -> Terms:
         marks, profile = xp.repeat(self.modes.marks, DEGREE, 0), self.profile
-        return Terms.along(self.field, profile, self.period, profile.points, marks, profile.nodes[1:])
+        return Terms.along(
+            self.field, profile, self.period, profile.points, marks, profile.nodes[1:]
+        )
 
     def _rates(self, values: Outputs) -> Array:
         if self.pull is None:
@@ -86,14 +88,18 @@ class Collocation(NamedTuple):
         inner = np.eye(DEGREE + 1)[1:-1] - np.column_stack([1 - POINTS, POINTS])[1:-1] @ ends
         after = xp.roll(widths, -1) / (widths + xp.roll(widths, -1))
         moves = (follows & xp.any(self.modes.leaders >= 0)).astype(widths.dtype)
-        edge = xp.stack([-moves * after, 1 + 0 * after, moves * (after - 1)] + [0 * after] * (DEGREE - 2), 1)
+        edge = xp.stack(
+            [-moves * after, 1 + 0 * after, moves * (after - 1)] + [0 * after] * (DEGREE - 2), 1
+        )
         edge = xp.where(self.modes.leaders[:, None] < 0, edge, 0)
         weights = xp.concatenate([real(np.tile(inner, (count, 1, 1))), edge[:, None]], 1)
         nodes = np.repeat(DEGREE * intervals[:, None, None] + np.arange(DEGREE + 1), DEGREE, 1)
         nodes[:, -1] = DEGREE * (intervals[:, None] + np.arange(DEGREE + 1) % 3)
         return nodes.reshape(-1, DEGREE + 1).astype(np.int32), weights.reshape(-1, DEGREE + 1)
 
-    def residual(self, values: Outputs, shifts: Array | None = None) -> Float[Array, "points width"]:
+    def residual(
+        self, values: Outputs, shifts: Array | None = None
+    ) -> Float[Array, "points width"]:
         """`shifts` are how far the time of each point is from where the modes were taken."""
         steps = self.profile.widths[:, None] * self.period
         misses = self.profile.rises - steps * self._rates(values)
@@ -159,8 +165,12 @@ class Collocation(NamedTuple):
             coefficients = xp.concatenate([coefficients, by_shifts[..., None]], -1)
             tie = real(np.diag(np.arange(width) == size))[None, :, None]
             coefficients = xp.concatenate([coefficients, xp.repeat(tie, count, 0)], 2)
-            nodes, weights = ([*old, new[:, None]] for old, new in zip((nodes, weights), self._ties(follows)))
-        blocks = Blocks(coefficients, xp.concatenate(nodes, 1) - 1, xp.concatenate(weights, 1), factors)
+            nodes, weights = (
+                [*old, new[:, None]] for old, new in zip((nodes, weights), self._ties(follows))
+            )
+        blocks = Blocks(
+            coefficients, xp.concatenate(nodes, 1) - 1, xp.concatenate(weights, 1), factors
+        )
         forcing = slopes.forcing_period[0, last:] / values.forcing_period[0]
         return Linearised(values, jacobians[:, :size], blocks, columns, forcing)
 
@@ -173,5 +183,7 @@ class Collocation(NamedTuple):
         """From weights on the changes of the states at fixed times, those on the unknowns."""
         if not self.modes.are_held:
             return rows
-        slopes = (self.profile.rises / self.profile.widths[:, None]).reshape(*[1] * (rows.ndim - 2), *rows.shape[-2:])
+        slopes = (self.profile.rises / self.profile.widths[:, None]).reshape(
+            *[1] * (rows.ndim - 2), *rows.shape[-2:]
+        )
         return xp.concatenate([rows, -xp.sum(rows * slopes, -1)[..., None]], -1)

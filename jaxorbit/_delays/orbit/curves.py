@@ -66,7 +66,9 @@ def accuracy_of(nodes: Array, tol: Array, scale: Array) -> Accuracy:
 
 def curve_of(field: Dynamics, profile: Profile, period: Array, tol: Array, scale: Array) -> Curve:
     accuracy = accuracy_of(profile.nodes, tol, scale)
-    return Curve(field, None, profile.nodes, node_times(profile.edges), period, accuracy, Collocated())
+    return Curve(
+        field, None, profile.nodes, node_times(profile.edges), period, accuracy, Collocated()
+    )
 
 
 def profile_of(curve: Curve) -> Profile:
@@ -74,7 +76,9 @@ def profile_of(curve: Curve) -> Profile:
 
 
 def with_profile(curve: Curve, profile: Profile, period: Array) -> Curve:
-    return dataclasses.replace(curve, nodes=profile.nodes, times=node_times(profile.edges), period=period)
+    return dataclasses.replace(
+        curve, nodes=profile.nodes, times=node_times(profile.edges), period=period
+    )
 
 
 def field_of(curve: Curve) -> DelayDynamics:

@@ -66,7 +66,9 @@ class _Root(NamedTuple):
     equations: OnMesh
 
     def _posed(self, problem: Problem) -> OnMesh:
-        return self.equations._replace(setup=dataclasses.replace(self.equations.setup, problem=problem))
+        return self.equations._replace(
+            setup=dataclasses.replace(self.equations.setup, problem=problem)
+        )
 
     def change(self, given: tuple[Problem, Array], vector: Array, tangent: tuple) -> Array:
         still, totals = self.equations, given[0].formulation.totals

@@ -74,7 +74,9 @@ class Setup:
         slopes = xp.nan_to_num(xp.max(abs(jacobians), 0), posinf=0) * period
         terms = matmul(xp.sum(slopes, 1), level) / (1 + slopes[:, 0].diagonal())
         terms = xp.maximum(level, terms)
-        share = xp.minimum(by_precision(*_OF_TERMS), 1e-2 * xp.max(xp.where(terms > 0, extent / terms, 0)))
+        share = xp.minimum(
+            by_precision(*_OF_TERMS), 1e-2 * xp.max(xp.where(terms > 0, extent / terms, 0))
+        )
         scale = xp.fmax(extent, share * terms)
         scale = xp.fmax(scale, _OF_GUESS * xp.minimum(self.shrinkage(nodes), 1) * self.guessed)
         scale = scale if self.at_rest is None else xp.maximum(scale, self.at_rest)
@@ -111,7 +113,9 @@ class Jacobian:
 
     @functools.cached_property
     def free(self) -> Float[np.ndarray, "unknowns scalars"]:
-        rows = [self.along(k) if is_free else 0 * self.units for k, is_free in enumerate(self.freedoms)]
+        rows = [
+            self.along(k) if is_free else 0 * self.units for k, is_free in enumerate(self.freedoms)
+        ]
         return np.reshape(rows, (len(rows), len(self.units))).T
 
     @functools.cached_property
@@ -181,12 +185,17 @@ class OnMesh(NamedTuple):
         return self._table(vector)[:, -1] - points_of(self.modes.edges)[1:]
 
     def _columns(self, linear: Linearised, period: Array) -> Array:
-        columns, kind = linear.columns.reshape(-1, linear.columns.shape[-1]), self.setup.problem.formulation.period
+        columns, kind = (
+            linear.columns.reshape(-1, linear.columns.shape[-1]),
+            self.setup.problem.formulation.period,
+        )
         if kind == "forced":
             return columns[:, 1:] + columns[:, :1] * period * linear.forcing[None]
         return columns if kind == "free" else columns[:, 1:]
 
-    def _gauges(self, here: Collocation, scalars: Array, scale: Array) -> tuple[Array, Array, Array]:
+    def _gauges(
+        self, here: Collocation, scalars: Array, scale: Array
+    ) -> tuple[Array, Array, Array]:
         """Their rows, misses and freedoms."""
         profile, planes, count = here.profile, self.setup.planes, len(scalars)
         formulation, quadrature = self.setup.problem.formulation, profile.quadrature[:, None]
@@ -204,7 +213,9 @@ class OnMesh(NamedTuple):
             offset = xp.append(samples_of(profile, samples), scalars) - planes.origin
             for k, normal in enumerate(planes.normals, count - len(planes.normals)):
                 weights = interpolated(normal[:-count].reshape(samples, -1), profile.points)
-                rows[k] = xp.append(here.at_fixed_times(samples * quadrature * weights), normal[-count:])
+                rows[k] = xp.append(
+                    here.at_fixed_times(samples * quadrature * weights), normal[-count:]
+                )
                 misses[k], freedoms[k] = xp.sum(normal * offset), 0
         if not count:
             return real(np.zeros((0, len(quadrature) * width))), real([]), real([])
@@ -227,7 +238,9 @@ class OnMesh(NamedTuple):
         units = xp.append(xp.tile(of_point, len(core)), xp.maximum(setup.units, abs(scalars)))
         blocks = linear.blocks._replace(sizes=here.sizes(scale))
         return Findings(
-            Jacobian(blocks, self._columns(linear, here.period), gauges, conditions, units, freedoms),
+            Jacobian(
+                blocks, self._columns(linear, here.period), gauges, conditions, units, freedoms
+            ),
             Misses(xp.where(is_sound, core, np.nan).ravel(), gauge_misses, values),
             scale,
             xp.min(linear.values.delays) / here.period,

@@ -71,7 +71,9 @@ def _facing(profile: Profile, problem: Problem) -> Profile:
 def _traversed_once(solved: _Solved) -> _Solved:
     setup, solution = solved
     field, period = setup.resolve(solution.scalars)
-    if (repeats := repeats_of(field, solution.profile, period, solution.scale, solution.error)) == 1:
+    if (
+        repeats := repeats_of(field, solution.profile, period, solution.scale, solution.error)
+    ) == 1:
         return solved
     problem = dataclasses.replace(setup.problem, field=field, period=period / repeats)
     again = _solved_from(problem, once_round(solution.profile, repeats).without_spares())
@@ -81,7 +83,9 @@ def _traversed_once(solved: _Solved) -> _Solved:
 def _attracts(solved: _Solved) -> bool:
     setup, solution = solved
     field, period = setup.resolve(solution.scalars)
-    return bool(spectrum_of(field, solution.profile, period, solution.scale, is_rough=True).is_stable)
+    return bool(
+        spectrum_of(field, solution.profile, period, solution.scale, is_rough=True).is_stable
+    )
 
 
 def _from_history(problem: Problem, knows_period: bool) -> _Solved:
@@ -108,10 +112,14 @@ def _from_history(problem: Problem, knows_period: bool) -> _Solved:
         return min(found, key=lambda solved: solved[0].resolve(solved[1].scalars)[1])
     if not tried or not field.is_autonomous:
         limit = problem.max_iterations if ending is not RESULTS.negative_delay else integer(1)
-        tried.append(_solved_from(dataclasses.replace(problem, max_iterations=limit), constant_profile(x)))
+        tried.append(
+            _solved_from(dataclasses.replace(problem, max_iterations=limit), constant_profile(x))
+        )
     setup, last = tried[-1]
     # What the simulation ran into says more than a solve from a poor start.
-    keeps = is_found(tried[-1]) or (ending is RESULTS.stalled and last.result != RESULTS.equilibrium)
+    keeps = is_found(tried[-1]) or (
+        ending is RESULTS.stalled and last.result != RESULTS.equilibrium
+    )
     keeps |= not field.is_autonomous and last.result == RESULTS.equilibrium
     return setup, last if keeps else last._replace(result=integer(ending), error=real(np.inf))
 
@@ -127,7 +135,11 @@ def _solved(task: OrbitTask) -> _Solved:
                 "this call is under `jit` or `vmap`. Find one orbit outside, and pass it as the guess."
             )
         return _solved_from(problem, first_profile(field, source, problem.period))
-    simulates = isinstance(source, BareState) and np.isfinite(source.x).all() and 0 < problem.period < np.inf
+    simulates = (
+        isinstance(source, BareState)
+        and np.isfinite(source.x).all()
+        and 0 < problem.period < np.inf
+    )
     if simulates:
         prepare_steps(field)
     prepare(field, problem.formulation.free_system)
@@ -136,9 +148,15 @@ def _solved(task: OrbitTask) -> _Solved:
     else:
         setup, solution = _solved_from(problem, first_profile(field, source, problem.period))
     count = solution.profile.count
-    own = len(source.nodes) // DEGREE if isinstance(source, Curve) and source.field.kind == field.kind else 0
+    own = (
+        len(source.nodes) // DEGREE
+        if isinstance(source, Curve) and source.field.kind == field.kind
+        else 0
+    )
     # It keeps the shape of its guess if it can, so that a loop round it compiles once.
-    return setup, solution._replace(profile=solution.profile.with_spares(own if own >= count else room_for(count)))
+    return setup, solution._replace(
+        profile=solution.profile.with_spares(own if own >= count else room_for(count))
+    )
 
 
 _compiled_solve = always_jit(usual_promotion(_solved))
@@ -153,7 +171,9 @@ def _fields(setup: Setup, solution: Solution) -> tuple:
     x0 = xp.where(problem.is_fixed & is_closed, problem.start, x0)
     if xp.on_host:
         is_end = (np.arange(len(profile.nodes)) == 0) | (points_of(profile.edges) == 1)
-        profile = profile._replace(nodes=profile.nodes + is_end[:, None] * np.nan_to_num(x0 - profile.nodes[0]))
+        profile = profile._replace(
+            nodes=profile.nodes + is_end[:, None] * np.nan_to_num(x0 - profile.nodes[0])
+        )
         profile.nodes[0] = x0
     period = xp.where(is_closed, problem.period, period) if setup.holds_period else period
     return x0, *verdict, curve_of(field, profile, period, problem.tol, scale)
@@ -165,7 +185,10 @@ def _traced_fields(task: OrbitTask, setup: Setup, solution: Solution) -> tuple:
     own = _problem(task)
     # A free period was only a guess, and the formulation is the solve's.
     period = setup.problem.period if own.formulation.period == "free" else own.period
-    setup = dataclasses.replace(setup, problem=dataclasses.replace(own, period=period, formulation=setup.problem.formulation))
+    setup = dataclasses.replace(
+        setup,
+        problem=dataclasses.replace(own, period=period, formulation=setup.problem.formulation),
+    )
     found = solution.result == np.int32(RESULTS.successful)
     profile, scalars = moving_orbit(setup, solution.profile, solution.scalars, found)
     return _fields(setup, solution._replace(profile=profile, scalars=scalars))
@@ -197,7 +220,9 @@ def _run(task: OrbitTask, structure: UserStructure, _: Callable | None = None) -
 def _solve_on_host(task: OrbitTask) -> Columns:
     with on_host():
         *verdict, curve = _fields(*_solved(task))[1:]
-    columns: dict[str, Array] = in_working_precision(varying(task.formulation, to_columns(curve, *verdict)))
+    columns: dict[str, Array] = in_working_precision(
+        varying(task.formulation, to_columns(curve, *verdict))
+    )
     return take(columns, None)  # type: ignore[arg-type]
 
 

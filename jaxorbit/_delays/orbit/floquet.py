@@ -15,7 +15,13 @@ from jaxorbit._backend.control import always_jit
 from jaxorbit._backend.host import Static
 from jaxorbit._backend.precision import real, usual_promotion
 from jaxorbit._backend.tangents import hold_unless, perturbed_jvp
-from jaxorbit._backend.tiers import Account, in_working_precision, to_device, to_host, without_derivatives
+from jaxorbit._backend.tiers import (
+    Account,
+    in_working_precision,
+    to_device,
+    to_host,
+    without_derivatives,
+)
 from jaxorbit._backend.values import is_traced
 from jaxorbit._batch.stability import leading_multipliers
 from jaxorbit._delays.mesh import DEGREE
@@ -41,13 +47,24 @@ def _border(blocks: Blocks) -> tuple[Array, Array]:
     """A column and a row that lie in no special direction, and are smooth enough to meet every mode."""
     count, width = blocks.sizes.shape
     random = np.random.default_rng(0)
-    column, row = (real(random.normal(size=(-(-count // DEGREE), 1, width)).repeat(DEGREE, 1).reshape(count, width)) for _ in range(2))
+    column, row = (
+        real(
+            random.normal(size=(-(-count // DEGREE), 1, width))
+            .repeat(DEGREE, 1)
+            .reshape(count, width)
+        )
+        for _ in range(2)
+    )
     return column * blocks.sizes / count, row / blocks.sizes / count
 
 
-def _bordered_solve(blocks: Blocks, log: np.ndarray, right: np.ndarray, transposed: Static) -> np.ndarray:
+def _bordered_solve(
+    blocks: Blocks, log: np.ndarray, right: np.ndarray, transposed: Static
+) -> np.ndarray:
     column, row = _border(blocks)
-    matrix = Bordered(blocks, column.reshape(-1, 1), np.append(row, 0)[None], np.ones(1), complex(log))
+    matrix = Bordered(
+        blocks, column.reshape(-1, 1), np.append(row, 0)[None], np.ones(1), complex(log)
+    )
     return np.nan_to_num(matrix.solve(right + 0j, transposed.value), posinf=0, neginf=0)
 
 
@@ -89,12 +106,16 @@ def moving_logarithms(curve: Curve, logs: Array, pieces: int) -> tuple[Array, Ar
     field, profile = field_of(curve), profile_of(curve).without_spares().cut(pieces)
     if field.has_jumps:
         field, profile, _ = jax.tree.map(undifferentiable, (field, profile, curve.period))
-    variations = Variations.of(field, profile, curve.period, lax.stop_gradient(curve.accuracy.scale))
+    variations = Variations.of(
+        field, profile, curve.period, lax.stop_gradient(curve.accuracy.scale)
+    )
     blocks = variations.blocks
 
     def moving(log: Array) -> tuple[Array, Array]:
         # Further back than this, a mode would overflow.
-        is_known = jnp.isfinite(log) & (abs(log.real) * jnp.max(abs(blocks.places)) < 80 * len(blocks.places))
+        is_known = jnp.isfinite(log) & (
+            abs(log.real) * jnp.max(abs(blocks.places)) < 80 * len(blocks.places)
+        )
         moved = as_solution(blocks, _Logarithm(jnp.where(is_known, log, _HARMLESS), is_known))
         return jnp.where(is_known, moved, log), mode_at(blocks, moved)[0][-1]
 
@@ -102,23 +123,40 @@ def moving_logarithms(curve: Curve, logs: Array, pieces: int) -> tuple[Array, Ar
     return logs, variations.at_start(ends)
 
 
-def _described(curve: Curve, found: Multipliers, logs: Array, vectors: Array, error: Array) -> Floquet:
+def _described(
+    curve: Curve, found: Multipliers, logs: Array, vectors: Array, error: Array
+) -> Floquet:
     found = found._replace(floor=found.floor + error)
     is_zero, is_valid = found.values == 0, found.error < np.inf
     # By its sign and modulus, so that a real one stays real.
-    values = found.values * xp.exp(xp.where(is_zero, 0, logs) - xp.where(is_zero, 0, logs if xp.on_host else lax.stop_gradient(logs)))
-    largest, every, vectors = xp.where(is_zero[0], 0, xp.exp(xp.where(is_zero, 0, logs)[0].real)), values, xp.where(xp.any(vectors != 0, 1)[:, None], vectors, 1)
+    values = found.values * xp.exp(
+        xp.where(is_zero, 0, logs)
+        - xp.where(is_zero, 0, logs if xp.on_host else lax.stop_gradient(logs))
+    )
+    largest, every, vectors = (
+        xp.where(is_zero[0], 0, xp.exp(xp.where(is_zero, 0, logs)[0].real)),
+        values,
+        xp.where(xp.any(vectors != 0, 1)[:, None], vectors, 1),
+    )
     if curve.field.is_autonomous:
         profile = profile_of(curve)
         along = profile.slopes(profile.stencil(real([0]))).astype(vectors.dtype)
         order = xp.argsort(-xp.append(real(1), abs(found.values)))
-        every, logs = (xp.append(xp.full(1, first, v.dtype), v)[order] for first, v in ((1, values), (0, logs)))
+        every, logs = (
+            xp.append(xp.full(1, first, v.dtype), v)[order] for first, v in ((1, values), (0, logs))
+        )
         vectors = xp.concatenate([along, vectors])[order]
     known = lambda value: xp.where(is_valid, value, np.nan)
     is_lost = xp.isinf(logs.real)
     growth = xp.where(is_lost, -np.inf, xp.where(is_lost, 0, logs.real) / curve.period)
     exponents = join_complex(growth, logs.imag / curve.period)
-    return Floquet(*map(known, (every, exponents, values, largest)), found.is_stable, None, known(unit_columns(vectors.T)), found.error)  # type: ignore[call-arg]
+    return Floquet(
+        *map(known, (every, exponents, values, largest)),
+        found.is_stable,
+        None,
+        known(unit_columns(vectors.T)),
+        found.error,
+    )  # type: ignore[call-arg]
 
 
 def _spectrum(curve: Curve, found: Array, count: Static) -> Multipliers:
@@ -139,8 +177,12 @@ def _with_derivatives(curve: Curve, found: Multipliers, error: Array, pieces: St
     # The two differ in length and phase.
     still = lax.stop_gradient(vectors)
     squares = jnp.sum(abs(still) ** 2, 1, keepdims=True)
-    factors = jnp.sum(still.conj() * found.vectors, 1, keepdims=True) / jnp.where(squares > 0, squares, 1)
-    return _described(curve, found, logs, _moved(found.vectors, jnp.nan_to_num(factors) * vectors), error)
+    factors = jnp.sum(still.conj() * found.vectors, 1, keepdims=True) / jnp.where(
+        squares > 0, squares, 1
+    )
+    return _described(
+        curve, found, logs, _moved(found.vectors, jnp.nan_to_num(factors) * vectors), error
+    )
 
 
 @jax.custom_jvp
@@ -173,12 +215,16 @@ def _multipliers(curve: Curve, found: Array, error: Array, count: int | None = N
 @leading_multipliers.register(DelayDynamics)
 def _leading_multipliers(orbits: Orbit, count: int | None, is_set: bool) -> Floquet:
     if count is not None and count > MOST_LEADING:
-        raise ValueError(f"count={count} is too many for a DelaySystem. Pass at most {MOST_LEADING}.")
+        raise ValueError(
+            f"count={count} is too many for a DelaySystem. Pass at most {MOST_LEADING}."
+        )
     of_one = lambda one, count=count: _multipliers(one._curve, one.success, one.error, count)
     if is_traced(orbits) or not np.ndim(orbits.period):
         return to_device(for_each(of_one, orbits))
     shape = np.shape(orbits.period)
-    flat = jax.tree.map(lambda v: v.reshape(np.prod(shape), *v.shape[len(shape) :]), to_host(orbits))
+    flat = jax.tree.map(
+        lambda v: v.reshape(np.prod(shape), *v.shape[len(shape) :]), to_host(orbits)
+    )
     entries = [take(flat, index) for index in range(np.prod(shape))]
     if not entries:
         blank = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), flat)
@@ -187,5 +233,8 @@ def _leading_multipliers(orbits: Orbit, count: int | None, is_set: bool) -> Floq
     each = [*map(of_one, entries)]
     # Each gets as many as the most unstable one has needed.
     most = max(len(one.multipliers) for one in each)
-    each = [one if len(one.multipliers) == most else of_one(entry, most) for one, entry in zip(each, entries)]
+    each = [
+        one if len(one.multipliers) == most else of_one(entry, most)
+        for one, entry in zip(each, entries)
+    ]
     return jax.tree.map(lambda *rows: np.reshape(rows, (*shape, *rows[0].shape)), *each)

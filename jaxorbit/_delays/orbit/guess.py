@@ -36,7 +36,10 @@ def _fitted(function: Callable[[Array], Array], lift: Array, near: float, most: 
     edges = equal_edges(_FIRST_INTERVALS)
     for _ in range(_MOST_HALVINGS):
         profile = Profile.of(function, edges, lift)
-        is_rough = (abs(SERIES[-2:] @ profile.pieces) > near * np.ptp(profile.nodes, axis=0) + 1e-6 * near * abs(profile.nodes[0])).any((1, 2))
+        is_rough = (
+            abs(SERIES[-2:] @ profile.pieces)
+            > near * np.ptp(profile.nodes, axis=0) + 1e-6 * near * abs(profile.nodes[0])
+        ).any((1, 2))
         if not is_rough.any() or len(edges) + is_rough.sum() > most:
             break
         edges = np.union1d(edges, ((edges[:-1] + edges[1:]) / 2)[is_rough])
@@ -56,7 +59,9 @@ def _of_samples(field: Dynamics, samples: Samples, period: Array) -> Profile:
     # Those that lie beyond one period give way to the first again.
     is_within = ts < ts[0] + duration
     ts = xp.append(xp.where(is_within, ts, ts[0] + duration), ts[:1] + duration)
-    xs = xp.concatenate([xp.where(is_within[:, None], xs, (xs[0] + lift)[None]), (xs[0] + lift)[None]])
+    xs = xp.concatenate(
+        [xp.where(is_within[:, None], xs, (xs[0] + lift)[None]), (xs[0] + lift)[None]]
+    )
 
     def function(points: Array) -> Array:
         laps = xp.floor(points + (origin - ts[0]) / duration)
@@ -100,26 +105,39 @@ def first_profile(field: Dynamics, source: Source, period: Array) -> Profile:
 
 
 @resting_curve.register(DelayDynamics)
-def _resting_curve(field: DelayDynamics, x: Array, period: Array, accuracy: Accuracy, *_: object) -> Curve:
+def _resting_curve(
+    field: DelayDynamics, x: Array, period: Array, accuracy: Accuracy, *_: object
+) -> Curve:
     profile = constant_profile(x)
     if field.features.has_events:
-        wishes = real(np.ones(profile.count)), find_breaks(field, profile, period), accuracy.tolerance
+        wishes = (
+            real(np.ones(profile.count)),
+            find_breaks(field, profile, period),
+            accuracy.tolerance,
+        )
         profile = remeshed(field, profile, period, wishes, (WIDEST, _MOST_FITTED))
     return curve_of(field, profile, period, accuracy.tolerance, accuracy.scale)
 
 
 @capacity_for.register(DelayDynamics)
 def _capacity(
-    field: Dynamics, source: Source, period: Array | None, formulation: Formulation, segments: int | None
+    field: Dynamics,
+    source: Source,
+    period: Array | None,
+    formulation: Formulation,
+    segments: int | None,
 ) -> int:
     """The nodes for which constraints are traced."""
     unsuited = {
         "`segments`": segments is not None,
         "`closure_points`": formulation.closure_points > 1,
-        '"period" in `free` if it depends on t': formulation.period == "free" and not field.is_autonomous,
+        '"period" in `free` if it depends on t': formulation.period == "free"
+        and not field.is_autonomous,
     }
     for option in (option for option, is_used in unsuited.items() if is_used):
-        raise ValueError(f"A DelaySystem is solved by collocation, and takes no {option}. Leave that out.")
+        raise ValueError(
+            f"A DelaySystem is solved by collocation, and takes no {option}. Leave that out."
+        )
     if isinstance(source, Curve) and (source.symmetry is not None or not source.propagator.may_cut):
         raise ValueError(
             "The guess is a cycle of a Map, or has a `symmetry`. For a DelaySystem, pass a Trajectory that "

@@ -12,7 +12,9 @@ from jaxorbit._linalg.dense import matmul
 def _waves(times: Array, count: int) -> Float[Array, "times harmonics"]:
     """Those that `count` samples hold, each with a mean square of 1."""
     phases = times[:, None] * real(2 * np.pi * np.arange(1, count // 2)[None])
-    return xp.concatenate([1 + 0 * times[:, None], 2**0.5 * xp.cos(phases), 2**0.5 * xp.sin(phases)], 1)
+    return xp.concatenate(
+        [1 + 0 * times[:, None], 2**0.5 * xp.cos(phases), 2**0.5 * xp.sin(phases)], 1
+    )
 
 
 def _sample_times(count: int) -> np.ndarray:

@@ -15,7 +15,12 @@ from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import angle_periods, forcing_period, on_circles, whole_turns
 from jaxorbit._problems.orbit.minimal_period import count_repeats, shortened, traversed_once
 from jaxorbit._problems.orbit.orbit import Orbit
-from jaxorbit._problems.orbit.sets.identity import distinct, first_of_each, parameter_columns, radius
+from jaxorbit._problems.orbit.sets.identity import (
+    distinct,
+    first_of_each,
+    parameter_columns,
+    radius,
+)
 from jaxorbit._propagation.curve import Curve
 
 _MOST_REPEATS = 256
@@ -23,12 +28,19 @@ _MOST_REPEATS = 256
 _WAVES = 6
 
 
-def repeats_of(field: Dynamics, profile: Profile, period: Array, scale: Array, error: Array) -> Array:
+def repeats_of(
+    field: Dynamics, profile: Profile, period: Array, scale: Array, error: Array
+) -> Array:
     """Each component is looked at where it is highest and lowest, which no other time resembles."""
     points = xp.append(profile.edges[:1], profile.points)
     # The edge of a narrow spike tells more than its top.
-    speeds = xp.max(abs(profile.rises) / scale[None], 1) / xp.where(profile.widths > 0, profile.widths, 1)
-    times = xp.append(real([0.137, 0.618]), xp.stack([points[1 + xp.argmax(speeds)], points[xp.argmax(profile.nodes[:, 0])]]))
+    speeds = xp.max(abs(profile.rises) / scale[None], 1) / xp.where(
+        profile.widths > 0, profile.widths, 1
+    )
+    times = xp.append(
+        real([0.137, 0.618]),
+        xp.stack([points[1 + xp.argmax(speeds)], points[xp.argmax(profile.nodes[:, 0])]]),
+    )
     repeats = real(np.arange(1, _MOST_REPEATS + 1))
     gaps = profile.at(times[None] + 1 / repeats[:, None]) - profile.at(times)[None]
     gaps -= whole_turns(gaps, angle_periods(field, profile.nodes[0])[None, None])
@@ -64,9 +76,13 @@ def _fingerprint(curve: Curve, centre: np.ndarray, scale: np.ndarray) -> np.ndar
     # The later state has its kinks elsewhere.
     profile = profile.on(np.union1d(profile.edges, (profile.edges - 0.137) % 1)).cut(2)
     states = (profile.at(profile.points + lag) for lag in (0, 0.137))
-    seen = np.hstack([on_circles(np.where(turns > 0, xs, (xs - centre) / scale), turns) for xs in states])
+    seen = np.hstack(
+        [on_circles(np.where(turns > 0, xs, (xs - centre) / scale), turns) for xs in states]
+    )
     waves = np.random.default_rng(1).normal(size=(seen.shape[1], _WAVES)) * 3 / seen.shape[1] ** 0.5
-    return np.append(np.log(curve.period), profile.quadrature @ np.sin(seen @ waves + np.arange(_WAVES)))
+    return np.append(
+        np.log(curve.period), profile.quadrature @ np.sin(seen @ waves + np.arange(_WAVES))
+    )
 
 
 @distinct.register(DelayDynamics)
@@ -75,7 +91,11 @@ def _distinct(orbits: Orbit) -> Orbit:
     view = np.median(whole.nodes[:, 0], 0), np.max(whole.accuracy.scale, 0)
     with on_host():
         curves = [traversed_once(take(orbits, k))._curve for k in range(len(orbits.error))]
-        points = np.column_stack([[_fingerprint(one, *view) for one in curves], *parameter_columns(whole)])
-    columns = {name: real([getattr(one, name) for one in curves]) for name in ("nodes", "times", "period")}
+        points = np.column_stack(
+            [[_fingerprint(one, *view) for one in curves], *parameter_columns(whole)]
+        )
+    columns = {
+        name: real([getattr(one, name) for one in curves]) for name in ("nodes", "times", "period")
+    }
     orbits = dataclasses.replace(orbits, _curve=dataclasses.replace(whole, **columns))
     return take(orbits, first_of_each(points, radius(orbits)))

@@ -100,7 +100,9 @@ def _unknown(right: np.ndarray, transposed: bool = False) -> np.ndarray:
     return np.nan * right
 
 
-def _factorised(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, units: np.ndarray) -> Solve:
+def _factorised(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, units: np.ndarray
+) -> Solve:
     size, values = len(units), values * units[columns]
     # By its sum, so that a full row is the last to be taken as a pivot.
     norms = np.bincount(rows, abs(values), size)
@@ -113,7 +115,9 @@ def _factorised(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, units
         factors = factor(matrix, overwrite_a=True)[:2]
         solve = lambda right, transposed: apply(*factors, right, trans=int(transposed))[0]
     else:
-        matrix = sparse.csc_array((values, (rows, columns)), (size, size), np.result_type(values, 1.0))
+        matrix = sparse.csc_array(
+            (values, (rows, columns)), (size, size), np.result_type(values, 1.0)
+        )
         try:
             lu = linalg.splu(matrix)
         except RuntimeError:
@@ -123,7 +127,11 @@ def _factorised(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, units
     def solved(right: np.ndarray, transposed: bool) -> np.ndarray:
         if np.iscomplexobj(right) and values.dtype.kind == "f":
             return solved(right.real, transposed) + 1j * solved(right.imag, transposed)
-        return solve(right * units, True) / norms if transposed else solve(right / norms, False) * units
+        return (
+            solve(right * units, True) / norms
+            if transposed
+            else solve(right / norms, False) * units
+        )
 
     return solved
 
@@ -137,7 +145,9 @@ class _Sweep:
         for start in range(0, count, DEGREE):
             part = Blocks(*(v[start : start + DEGREE] for v in blocks))
             own = part.within(start, start + DEGREE)
-            weights = np.einsum("prl,prlq->prq", own.weights, own.places[..., None] == np.arange(DEGREE))
+            weights = np.einsum(
+                "prl,prlq->prq", own.weights, own.places[..., None] == np.arange(DEGREE)
+            )
             matrix = (own.coefficients.transpose(0, 1, 3, 2) @ weights[:, None]).mT
             units = part.sizes.ravel().astype(float)
             matrix = matrix.reshape(self.size, -1) * units / units[:, None]
@@ -185,7 +195,10 @@ class Bordered:
 
     @functools.cached_property
     def _factors(self) -> Solve:
-        size, (below, across), (down, beside) = len(self.columns), *map(np.nonzero, (self.rows, self.columns))
+        size, (below, across), (down, beside) = (
+            len(self.columns),
+            *map(np.nonzero, (self.rows, self.columns)),
+        )
         parts = (
             self.periodic.triplets(),
             (size + below, across, self.rows[below, across]),
@@ -213,7 +226,10 @@ class Bordered:
     def _iterated(self, right: np.ndarray, transposed: bool, precision: float) -> np.ndarray:
         units, product, sweep = self.units, self._product, self._preconditioned
         if transposed:
-            operator, target = lambda v: units * product(sweep(v / units, True), True), units * right
+            operator, target = (
+                lambda v: units * product(sweep(v / units, True), True),
+                units * right,
+            )
         else:
             operator = lambda v: sweep(product(units * v, False), False) / units
             target = sweep(right, False) / units
@@ -228,7 +244,9 @@ class Bordered:
         resort = self._factors if len(units) <= _LARGEST_RESORT else _unknown
         return resort(right[:, None], transposed)[:, 0]
 
-    def solve(self, right: np.ndarray, transposed: bool = False, precision: float = PRECISE) -> np.ndarray:
+    def solve(
+        self, right: np.ndarray, transposed: bool = False, precision: float = PRECISE
+    ) -> np.ndarray:
         """For a vector on the `right`. It is not finite if the matrix is singular."""
         if not (self.is_finite and np.isfinite(right).all()):
             return _unknown(right)

@@ -32,7 +32,9 @@ class Monodromy:
         return self._solve(-self._past(rows.T * self.sizes), False)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return (np.vstack([rows.T * self.sizes, self.next_period(rows)])[-self.size :] / self.sizes).T
+        return (
+            np.vstack([rows.T * self.sizes, self.next_period(rows)])[-self.size :] / self.sizes
+        ).T
 
     def transposed(self, rows: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -54,13 +56,18 @@ def unknown_pairs(count: int, width: int) -> Pairs:
     return Pairs(blank + 0j, blank, np.asarray(np.inf), np.full((count, width), np.nan + 0j))
 
 
-def largest_multipliers(blocks: Blocks, trivial: np.ndarray | None, count: int, *, reaches_circle: bool) -> Pairs:
+def largest_multipliers(
+    blocks: Blocks, trivial: np.ndarray | None, count: int, *, reaches_circle: bool
+) -> Pairs:
     """`count` of them; if it `reaches_circle`, more for as long as they lie outside. For the host."""
     blocks = Blocks(*(v if v.dtype.kind == "i" else v.astype(float) for v in blocks))
     if not blocks.is_finite or (trivial is not None and not np.isfinite(trivial).all()):
         return unknown_pairs(count, blocks.sizes.shape[1])
     operator = Monodromy(blocks, count + 2)
-    basis = Basis(operator, None if trivial is None else trivial[operator.places].ravel() / operator.sizes[:, 0])
+    basis = Basis(
+        operator,
+        None if trivial is None else trivial[operator.places].ravel() / operator.sizes[:, 0],
+    )
     most = min(_MOST_VECTORS, _MOST_NUMBERS // operator.size)
     try:
         ritz = largest_pairs(basis, count, most, reaches_circle=reaches_circle)

@@ -68,7 +68,12 @@ class Variations(NamedTuple):
 
     @classmethod
     def of(
-        cls, field: DelayDynamics, profile: Profile, period: Array, scale: Array, pull: Pull | None = None
+        cls,
+        field: DelayDynamics,
+        profile: Profile,
+        period: Array,
+        scale: Array,
+        pull: Pull | None = None,
     ) -> "Variations":
         here = Collocation(field, profile, period, modes_of(field, profile, period), pull)
         return cls(here, here.linearised(follows=False).blocks._replace(sizes=here.sizes(scale)))
@@ -82,13 +87,17 @@ class Variations(NamedTuple):
         if not here.modes.are_held:
             return slopes
         is_break = (here.modes.leaders >= 0).astype(slopes.dtype)
-        shares = xp.interp(here.profile.points, here.profile.edges, xp.append(is_break[-1:], is_break))
+        shares = xp.interp(
+            here.profile.points, here.profile.edges, xp.append(is_break[-1:], is_break)
+        )
         return xp.concatenate([slopes * (1 - shares[:, None]), -shares[:, None]], 1)
 
     def pairs(self, count: int, *, reaches_circle: bool = False) -> Pairs:
         like = unknown_pairs(count, self.blocks.sizes.shape[1])
         like = jax.tree.map(lambda v: v.astype(jax.dtypes.canonicalize_dtype(v.dtype)), like)
-        largest = functools.partial(largest_multipliers, count=count, reaches_circle=reaches_circle and xp.on_host)
+        largest = functools.partial(
+            largest_multipliers, count=count, reaches_circle=reaches_circle and xp.on_host
+        )
         return hosted(largest, like, self.blocks, self._trivial())
 
     def at_start(self, ends: Array) -> Array:
@@ -96,13 +105,17 @@ class Variations(NamedTuple):
         profile = self.here.profile
         if not self.here.modes.are_held:
             return ends
-        return ends[:, :-1] - ends[:, -1:] * (profile.rises[-1:] / profile.widths[-1]).astype(ends.dtype)
+        return ends[:, :-1] - ends[:, -1:] * (profile.rises[-1:] / profile.widths[-1]).astype(
+            ends.dtype
+        )
 
     def pieces(self) -> Array:
         """Into how many each interval must be cut. The orbit's own mesh need not resolve a mode that it
         does not excite, and would damp it."""
         field, size = self.here.field, self.here.field.size
-        matrices = -self.blocks.coefficients[DEGREE // 2 :: DEGREE, :size, OWN : OWN + 1 + field.delay_count, :size]
+        matrices = -self.blocks.coefficients[
+            DEGREE // 2 :: DEGREE, :size, OWN : OWN + 1 + field.delay_count, :size
+        ]
         radians = hosted(highest_frequency, matrices[:, 0, 0, 0], matrices.swapaxes(1, 2))
         return xp.maximum(xp.ceil(xp.nan_to_num(radians) / _RADIANS), 1)
 
@@ -170,15 +183,26 @@ def spectrum_of(
         return _compared(variations, rough, rough)
     if count is None:
         # The last is within the circle, which shows that none outside is missing.
-        wanted = max(wanted, min(int(np.sum(abs(rough.values) > 1 - _CLEAR)) + 2, len(rough.values)))
+        wanted = max(
+            wanted, min(int(np.sum(abs(rough.values) > 1 - _CLEAR)) + 2, len(rough.values))
+        )
     for _ in range(_MOST_HALVINGS):
         variations = on(variations.here.profile.cut(2))
         fine = variations.pairs(wanted + 2 * (not is_rough))
-        found = _compared(variations, Pairs(fine.values[:wanted], fine.errors[:wanted], fine.trivial_error, fine.ends[:wanted]), rough)
+        found = _compared(
+            variations,
+            Pairs(
+                fine.values[:wanted], fine.errors[:wanted], fine.trivial_error, fine.ends[:wanted]
+            ),
+            rough,
+        )
         gains, rough = best is None or found.error < best.error / 4, fine
         best = found if best is None or found.error < best.error else best
         error = best.margin - 100 * best.floor if is_rough else np.max(best.errors)
-        if not (gains and error > by_precision(*_WANTED_ERROR)) or 2 * variations.blocks.coefficients.size > _MOST_ENTRIES:
+        if (
+            not (gains and error > by_precision(*_WANTED_ERROR))
+            or 2 * variations.blocks.coefficients.size > _MOST_ENTRIES
+        ):
             break
     assert best is not None
     return best

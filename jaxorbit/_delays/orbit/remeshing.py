@@ -74,7 +74,9 @@ def new_edges(
     beside = np.minimum(_BESIDE * beside, 2 * density)
     load = np.maximum(np.maximum(density, beside), 1 / widest) * np.diff(old)
     # The old mesh may have moved, so it is laid out over three periods.
-    old = np.append((old[:-1] + np.array([[-1], [0], [1]]) - np.round(old[0])), old[-1] + 1 - np.round(old[0]))
+    old = np.append(
+        (old[:-1] + np.array([[-1], [0], [1]]) - np.round(old[0])), old[-1] + 1 - np.round(old[0])
+    )
     total = np.append(0, np.cumsum(np.tile(load, 3)))
     required = _required(breaks, lags, float(tol), most)
     levels = np.interp(required, old, total)

@@ -62,7 +62,9 @@ def _crossings(ts: np.ndarray, xs: np.ndarray, is_moving: np.ndarray) -> np.ndar
     return ts[found] + share * (ts[found + 1] - ts[found])
 
 
-def _gaps(steps: Steps, ends: np.ndarray, length: float, turns: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _gaps(
+    steps: Steps, ends: np.ndarray, length: float, turns: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
     """Between each two of the histories of this `length` that end at these times."""
     times = np.maximum(ends[:, None] - length * _LOOKS, 0)
     histories = (on_circles(steps.at(times), turns) / scale).reshape(len(ends), -1)
@@ -90,9 +92,20 @@ class _Watch:
         """By rising period. None if it has come to rest."""
         ts, xs, is_moving = self._late(steps)
         if not is_moving.any():
-            return None if ts[-1] - ts[0] > reach and self.field.is_autonomous else self._cycles(steps, reach, self.extent + 1)
+            return (
+                None
+                if ts[-1] - ts[0] > reach and self.field.is_autonomous
+                else self._cycles(steps, reach, self.extent + 1)
+            )
         # What is dying away need not repeat.
-        scale = np.where(is_moving, np.maximum(np.ptp(xs, axis=0), 1e-2 * self.extent * np.max(np.ptp(xs, axis=0)[is_moving] / self.extent[is_moving])), np.inf)
+        scale = np.where(
+            is_moving,
+            np.maximum(
+                np.ptp(xs, axis=0),
+                1e-2 * self.extent * np.max(np.ptp(xs, axis=0)[is_moving] / self.extent[is_moving]),
+            ),
+            np.inf,
+        )
         if not self.field.is_autonomous:
             return self._cycles(steps, reach, scale)
         ends = _crossings(ts, xs, is_moving)[-_MOST_CROSSINGS:]
@@ -100,9 +113,17 @@ class _Watch:
             return []
         gaps = _gaps(steps, ends, max(reach, np.diff(ends).max()), self.turns, scale)
         # Of those with each number of crossings: the last, and the one that closes best.
-        picks = ((laps, len(ends) - laps - 1, np.argmin(gaps.diagonal(laps))) for laps in range(1, len(ends)))
+        picks = (
+            (laps, len(ends) - laps - 1, np.argmin(gaps.diagonal(laps)))
+            for laps in range(1, len(ends))
+        )
         return [
-            Loop(steps, ends[k], ends[k + laps] - ends[k], gaps[k, k + laps] if k == last else max(gaps[k, k + laps], _SETTLED))
+            Loop(
+                steps,
+                ends[k],
+                ends[k + laps] - ends[k],
+                gaps[k, k + laps] if k == last else max(gaps[k, k + laps], _SETTLED),
+            )
             for laps, last, best in picks
             for k in {last, int(best)}
         ]
@@ -118,17 +139,27 @@ class _Watch:
     def is_wanted(self, loop: Loop) -> bool:
         if self.period is None:
             return loop.gap < _NEAR
-        return not self.field.is_autonomous or (loop.gap < _FAR and 1 / _OFF < loop.period / self.period < _OFF)
+        return not self.field.is_autonomous or (
+            loop.gap < _FAR and 1 / _OFF < loop.period / self.period < _OFF
+        )
 
 
-def loops_from(field: DelayDynamics, x: np.ndarray, period: float | None) -> Iterator[Loop | RESULTS]:
+def loops_from(
+    field: DelayDynamics, x: np.ndarray, period: float | None
+) -> Iterator[Loop | RESULTS]:
     """Nearly closed loops as they come up; last of all, why there are no more."""
     watch, most = _Watch(field, x, period), min(_MOST_STEPS[0], _MOST_STEPS[1] // field.size)
-    motion, due, best = Motion(field, Constant(x), real(0)), _FIRST_STEPS, _NEAR if period is None else np.inf
+    motion, due, best = (
+        Motion(field, Constant(x), real(0)),
+        _FIRST_STEPS,
+        _NEAR if period is None else np.inf,
+    )
     end, cycle = (_NEVER, _NEVER) if field.is_autonomous or period is None else (_NEVER, period)
     parts: list[Steps] = []
     wanted: list[Loop] = []
-    for part, run in stretches(motion, real(end), real(by_precision(*_TOLERANCE)), real(cycle), _FIRST_STEPS // 2):
+    for part, run in stretches(
+        motion, real(end), real(by_precision(*_TOLERANCE)), real(cycle), _FIRST_STEPS // 2
+    ):
         parts = [part] if part.edges[0] == 0 else [*parts, part]
         count, trouble = sum(len(one.edges) - 1 for one in parts), RESULTS(int(run.result))
         is_over = bool(trouble or count >= most or run.t >= end)
@@ -142,7 +173,9 @@ def loops_from(field: DelayDynamics, x: np.ndarray, period: float | None) -> Ite
             if settled := [loop for loop in wanted if loop.has_settled]:
                 yield settled[0]
                 due = 2 * count
-            elif wanted and (period is not None and field.is_autonomous or count > 8 * _FIRST_STEPS):
+            elif wanted and (
+                period is not None and field.is_autonomous or count > 8 * _FIRST_STEPS
+            ):
                 # A short one has the better chance.
                 if (loop := min(wanted, key=lambda loop: loop.gap * loop.period**2)).gap < best / 2:
                     best = loop.gap

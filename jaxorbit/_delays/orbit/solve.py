@@ -88,7 +88,11 @@ def _pull(setup: Setup, profile: Profile, scalars: Array) -> Array | None:
     field, period = setup.resolve(scalars)
     linear = Collocation(field, profile, period, modes_of(field, profile, period)).linearised()
     scale = setup.scale(profile.nodes, linear.jacobians, period)
-    slopes = (linear.jacobians[::DEGREE] * scale[None, None, None]).swapaxes(0, 1).reshape(field.size, -1)
+    slopes = (
+        (linear.jacobians[::DEGREE] * scale[None, None, None])
+        .swapaxes(0, 1)
+        .reshape(field.size, -1)
+    )
     motions = xp.concatenate([slopes, linear.values.rates.T], 1) / scale[:, None]
     rows = svd(real(totals.rows) * scale[None])[2]
     mixes, leaks, _ = svd(matmul(rows, motions / xp.max(abs(motions))))
@@ -103,7 +107,10 @@ def set_up(problem: Problem, profile: Profile) -> tuple[Setup, Array]:
         formulation = dataclasses.replace(problem.formulation, period="free")
         problem = dataclasses.replace(problem, formulation=formulation)
     scalars, extent = problem.first_scalars(), xp.ptp(profile.nodes, 0)
-    units, guessed = xp.where(scalars != 0, abs(scalars), 1), xp.where(extent > 0, extent, xp.max(extent))
+    units, guessed = (
+        xp.where(scalars != 0, abs(scalars), 1),
+        xp.where(extent > 0, extent, xp.max(extent)),
+    )
     setup = Setup(problem, units, guessed, holds_period=holds_period)
     return dataclasses.replace(setup, pull=_pull(setup, profile, scalars)), scalars
 
@@ -137,13 +144,17 @@ def _newton(equations: OnMesh, start: Array, most: Array, is_rough: Array) -> tu
     (vector, change, last), count = counted_undamped(equations, start, longest, most=most)
     first = outcome(vector, change, last.is_last, count)
     # Full steps readily fall onto an equilibrium, which shorter ones may pass by.
-    has_fallen = equations.setup.shrinkage(equations.unpacked(vector)[0].nodes) < by_precision(*COLLAPSED)
+    has_fallen = equations.setup.shrinkage(equations.unpacked(vector)[0].nodes) < by_precision(
+        *COLLAPSED
+    )
 
     def carefully() -> tuple[Array, ...]:
         (vector, change, last), more = counted_damped(equations, start, most - count)
         return outcome(vector, change, last.is_last, count + more)
 
-    return when(is_rough & (~first[1] | (has_fallen & is_autonomous)) & (count < most), carefully, first)
+    return when(
+        is_rough & (~first[1] | (has_fallen & is_autonomous)) & (count < most), carefully, first
+    )
 
 
 def _defects(findings: Findings, size: int) -> tuple[Array, Array, Array]:
@@ -152,7 +163,10 @@ def _defects(findings: Findings, size: int) -> tuple[Array, Array, Array]:
     blocks = findings.jacobian.blocks
     own = blocks.coefficients[:, :size, OWN, :size].diagonal(0, 1, 2)
     stiffness = 1 + abs(own) / DEGREE
-    sizes, misses = blocks.sizes[:, :size], findings.misses.core.reshape(blocks.sizes.shape)[:, :size]
+    sizes, misses = (
+        blocks.sizes[:, :size],
+        findings.misses.core.reshape(blocks.sizes.shape)[:, :size],
+    )
     each = lambda values: xp.max(values.reshape(-1, 2 * DEGREE, size), 1)
     return xp.max(each(abs(misses) / sizes / stiffness), 1), each(sizes), each(stiffness)
 
@@ -162,9 +176,15 @@ def _stepped_over(here: Collocation, scale: Array, stiffness: Array) -> Array:
     profile, features = here.profile, here.field.features
     each = max(_FINE_GRIDS[not features.is_plain_in_time] // profile.count, 4 * DEGREE)
     widths = xp.diff(profile.edges)[:, None]
-    points = (profile.edges[:-1, None] + widths * real((np.arange(each)[None] + 0.382) / each)).ravel()
+    points = (
+        profile.edges[:-1, None] + widths * real((np.arange(each)[None] + 0.382) / each)
+    ).ravel()
     stencil, marks = profile.stencil(points), xp.repeat(here.modes.marks, each, 0)
-    rates = Terms.along(here.field, profile, here.period, points, marks, profile.read(stencil)).values().rates
+    rates = (
+        Terms.along(here.field, profile, here.period, points, marks, profile.read(stencil))
+        .values()
+        .rates
+    )
     defects = abs(profile.slopes(stencil) - here.period * rates).reshape(profile.count, each, -1)
     return xp.max(xp.sum(defects, 1) * widths / each / scale[None] / stiffness, 1)
 
@@ -173,7 +193,9 @@ def _repeats(here: Collocation, scale: Array, tol: Array) -> Array:
     """Whether the field is the same a period later."""
     profile = here.profile
     points = profile.points[DEGREE // 2 :: DEGREE]
-    now, later = (Terms.along(here.field, profile, here.period, points + lap).values().rates for lap in (0, 1))
+    now, later = (
+        Terms.along(here.field, profile, here.period, points + lap).values().rates for lap in (0, 1)
+    )
     sizes = scale / here.period + xp.max(abs(now), 0)
     return xp.max(abs(later - now) / sizes[None]) <= xp.maximum(100 * tol, epsilon() ** 0.6)
 
@@ -183,19 +205,29 @@ def _round(setup: Setup, widest: float, is_rough: bool, progress: _Progress) -> 
     (field, period), tol, is_first = setup.resolve(scalars), problem.tol, progress.rounds == 0
     has_events, wishes = field.features.has_events, (progress.load, progress.breaks, tol)
     limits = widest, most_intervals(problem)
-    profile = when(~is_first | has_events, lambda: remeshed(field, profile, period, wishes, limits), profile)
+    profile = when(
+        ~is_first | has_events, lambda: remeshed(field, profile, period, wishes, limits), profile
+    )
     # What a last correction leaves is about its square, and the check sees that too.
     enough = xp.sqrt(tol) * xp.where(is_first, real(0.03), real(1e-3))
     equations = OnMesh(setup, modes_of(field, profile, period), profile.lift, enough)
-    start, left = equations.packed(profile, scalars), problem.max_iterations - progress.solution.iterations
+    start, left = (
+        equations.packed(profile, scalars),
+        problem.max_iterations - progress.solution.iterations,
+    )
     vector, has_closed, count = _newton(equations, start, left, xp.asarray(is_rough))
     profile, scalars = equations.unpacked(vector)
     here = setup.collocation(profile, scalars, equations.modes)
     failed = progress.solution._replace(
-        profile=profile, scalars=scalars, error=real(np.inf), iterations=progress.solution.iterations + count
+        profile=profile,
+        scalars=scalars,
+        error=real(np.inf),
+        iterations=progress.solution.iterations + count,
     )
     if xp.on_host and not (has_closed or is_rough):
-        return progress._replace(solution=failed._replace(result=integer(RESULTS.stalled)), goes_on=np.False_)
+        return progress._replace(
+            solution=failed._replace(result=integer(RESULTS.stalled)), goes_on=np.False_
+        )
 
     halved = profile.cut(2)
     fine = equations._replace(modes=equations.modes.halved(halved.edges))
@@ -219,24 +251,37 @@ def _round(setup: Setup, widest: float, is_rough: bool, progress: _Progress) -> 
         breaks = find_breaks(here.field, profile, here.period)
         moved = xp.max(abs(vector - start) / units[len(finer) - len(vector) :])
         holds = still_hold(equations.modes, modes_of(here.field, profile, here.period), breaks)
-        is_settled = holds & (moved <= xp.maximum(edge_reach(field), tol)) & (abs(profile.edges[0]) <= tol)
+        is_settled = (
+            holds & (moved <= xp.maximum(edge_reach(field), tol)) & (abs(profile.edges[0]) <= tol)
+        )
         # The echoes have left their edges, which is the cause of the error.
         is_moving = ~holds | (moved > epsilon() ** 0.4)
         load = xp.where(is_moving, 1, load)
 
-    conditions = abs(findings.misses.conditions) / xp.maximum(matmul(abs(findings.jacobian.conditions), units), 1e-30)
+    conditions = abs(findings.misses.conditions) / xp.maximum(
+        matmul(abs(findings.jacobian.conditions), units), 1e-30
+    )
     unmet = xp.max(xp.append(conditions, real(0)))
     is_still = xp.all(xp.ptp(profile.nodes, 0) <= 1e3 * epsilon() * xp.max(abs(profile.nodes), 0))
     is_still |= setup.shrinkage(profile.nodes) < by_precision(*COLLAPSED)
     is_finite = xp.all(xp.isfinite(findings.misses.core))
     result = first_of(
         (is_still & (setup.at_rest is None), RESULTS.equilibrium),
-        (has_closed & (findings.least_delay < -xp.minimum(tol, epsilon() ** 0.75)), RESULTS.negative_delay),
+        (
+            has_closed & (findings.least_delay < -xp.minimum(tol, epsilon() ** 0.75)),
+            RESULTS.negative_delay,
+        ),
         (here.period < 1e-3 * problem.period, RESULTS.period_collapsed),
         (~has_closed & (count >= left), RESULTS.max_iterations_reached),
         (~is_finite & (here.period > 0) & (count <= 2), RESULTS.nonfinite),
-        (~has_closed | ~xp.isfinite(error) | (unmet > xp.maximum(100 * error, 10 * tol)), RESULTS.stalled),
-        (xp.asarray(False) if field.is_autonomous else ~_repeats(here, scale, tol), RESULTS.not_periodic),
+        (
+            ~has_closed | ~xp.isfinite(error) | (unmet > xp.maximum(100 * error, 10 * tol)),
+            RESULTS.stalled,
+        ),
+        (
+            xp.asarray(False) if field.is_autonomous else ~_repeats(here, scale, tol),
+            RESULTS.not_periodic,
+        ),
         (~is_settled & (error <= tol), RESULTS.grazing),
         (~(error <= tol), RESULTS.inaccurate),
         otherwise=RESULTS.successful,
@@ -249,14 +294,18 @@ def _round(setup: Setup, widest: float, is_rough: bool, progress: _Progress) -> 
     gaps = xp.max(abs(findings.misses.core) / units[: len(findings.misses.core)])
     solution = failed._replace(
         scale=scale,
-        residual=xp.maximum(xp.minimum(gaps, xp.where(has_closed, error, np.inf)), unmet).astype(tol.dtype),
+        residual=xp.maximum(xp.minimum(gaps, xp.where(has_closed, error, np.inf)), unmet).astype(
+            tol.dtype
+        ),
         error=xp.where(is_known & ~is_moving, error, np.inf).astype(tol.dtype),
         iterations=failed.iterations + 1,
         result=xp.asarray(result),
     )
     check = Check(fine, finer, findings) if xp.on_host else None
     rounds, best = progress.rounds + 1, select(is_better, error, progress.best)
-    return _Progress(solution, check, load, breaks, rounds, best, idle, goes_on & (rounds < _MOST_ROUNDS))
+    return _Progress(
+        solution, check, load, breaks, rounds, best, idle, goes_on & (rounds < _MOST_ROUNDS)
+    )
 
 
 def solve(
@@ -269,8 +318,12 @@ def solve(
     breaks = find_breaks(field, profile, period) if field.features.has_events else real([])
     is_valid = xp.all(xp.isfinite(profile.nodes)) & xp.all(xp.isfinite(scalars)) & (period > 0)
     scale = xp.where(setup.guessed > 0, setup.guessed, 1)
-    first = Solution(profile, scalars, scale, infinity, infinity, zero, integer(RESULTS.invalid_guess))
-    progress = _Progress(first, None, real(np.ones(profile.count)), breaks, zero, infinity, zero, is_valid)
+    first = Solution(
+        profile, scalars, scale, infinity, infinity, zero, integer(RESULTS.invalid_guess)
+    )
+    progress = _Progress(
+        first, None, real(np.ones(profile.count)), breaks, zero, infinity, zero, is_valid
+    )
     advance = functools.partial(_round, setup, widest, is_rough)
     solution, check = while_loop(lambda progress: progress.goes_on, advance, progress)[:2]
 
@@ -284,5 +337,7 @@ def solve(
         # The mesh has moved with the breaks, by no more than the error.
         edges = solution.profile.edges
         edges = xp.where(abs(edges[0]) < xp.min(xp.diff(edges)), edges, edges - edges[0])
-        solution = solution._replace(profile=solution.profile.on(xp.concatenate([real([0]), edges[1:-1], real([1])])))
+        solution = solution._replace(
+            profile=solution.profile.on(xp.concatenate([real([0]), edges[1:-1], real([1])]))
+        )
     return solution, check

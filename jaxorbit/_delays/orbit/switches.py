@@ -59,7 +59,9 @@ def modes_of(field: DelayDynamics, profile: Profile, period: Array) -> Modes:
     edges, count = profile.edges, profile.count
     if not field.features.has_events:
         none = real(np.zeros((count, 0)))
-        return Modes(edges, none, none > 0, none, np.full(count, -1, np.int32), xp.stack([none] * 2, 1))
+        return Modes(
+            edges, none, none > 0, none, np.full(count, -1, np.int32), xp.stack([none] * 2, 1)
+        )
     middles = (edges[:-1] + edges[1:]) / 2
     inside = Terms.along(field, profile, period, xp.append(middles, middles[:1] + 1)).sides()
     marks, sides = inside[:-1, 0], inside[:-1, 1:]

@@ -108,7 +108,9 @@ class Motion(NamedTuple):
         if not self.field.has_jumps:
             return jnp.zeros((2, 0), z.dtype)
         switches = switches_at(self.field, None, self.origin + t, z)
-        return jnp.stack([switches.lower, switches.upper])[:, np.flatnonzero(self.field.features.is_jump)]
+        return jnp.stack([switches.lower, switches.upper])[
+            :, np.flatnonzero(self.field.features.is_jump)
+        ]
 
 
 class Varied(NamedTuple):
@@ -124,7 +126,9 @@ class Varied(NamedTuple):
         return self.motion(self.numbers)
 
     def _both(self, function: Callable[[Motion], Array]) -> Array:
-        pair = jax.jvp(lambda numbers: function(self.motion(numbers)), (self.numbers,), (self.change,))
+        pair = jax.jvp(
+            lambda numbers: function(self.motion(numbers)), (self.numbers,), (self.change,)
+        )
         return jnp.concatenate(pair, -1)
 
     def start(self) -> Array:

@@ -23,7 +23,7 @@ from jaxorbit._delays.orbit.guess import profile_like
 from jaxorbit._delays.system import DelayDynamics, DelaySystem
 from jaxorbit._delays.trajectory.motion import Constant, History, Motion, Periodic, Sampled, Varied
 from jaxorbit._delays.trajectory.steps import Run, advanced, first_run, stretches
-from jaxorbit._dynamics.results import RESULTS, OrbitError
+from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._problems.orbit.guess import BareState, Samples, check_values, read_guess
@@ -56,7 +56,9 @@ def _read_history(system: DelaySystem, x0: PyTree) -> tuple[Layout, History]:
     if isinstance(source, Samples):
         return layout, Sampled(*source)
     if source.symmetry is not None or not source.propagator.may_cut:
-        raise ValueError("This orbit is a cycle of a Map, or has a `symmetry`. Pass a Trajectory as the history.")
+        raise ValueError(
+            "This orbit is a cycle of a Map, or has a `symmetry`. Pass a Trajectory as the history."
+        )
     if isinstance(source.field, DelayDynamics):
         return layout, Periodic(profile_of(source), source.period)
     return layout, Periodic(_profile_like(source), source.period)
@@ -94,15 +96,27 @@ def _traced(motion: Motion | Varied, ts: Array, tol: Array) -> tuple[Array, Arra
 
     def stretch(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
         before, states, slopes = carry
-        run = advanced(motion, before.with_room(), end, tol, _cycle(motion.own, end), integer(2**29))
+        run = advanced(
+            motion, before.with_room(), end, tol, _cycle(motion.own, end), integer(2**29)
+        )
         starts, widths, values = run.polynomials(ts)
-        weights, is_new = weights_at((ts - starts) / widths), ((ts > before.t) & (ts <= run.t))[:, None]
+        weights, is_new = (
+            weights_at((ts - starts) / widths),
+            ((ts > before.t) & (ts <= run.t))[:, None],
+        )
         states = jnp.where(is_new, values[:, 0] + combined(weights, values), states)
-        slopes = jnp.where(is_new, combined(matmul(weights, real(DERIVATIVE)), values) / widths[:, None], slopes)
+        slopes = jnp.where(
+            is_new, combined(matmul(weights, real(DERIVATIVE)), values) / widths[:, None], slopes
+        )
         return run, states, slopes
 
-    first = jax.tree.map(jnp.asarray, first_run(motion.own.field, len(x), room)), *(jnp.tile(v, (len(ts), 1)) for v in (x, 0 * x))
-    run, states, slopes = lax.while_loop(lambda carry: (carry[0].t < end) & (carry[0].result == 0), stretch, first)
+    first = (
+        jax.tree.map(jnp.asarray, first_run(motion.own.field, len(x), room)),
+        *(jnp.tile(v, (len(ts), 1)) for v in (x, 0 * x)),
+    )
+    run, states, slopes = lax.while_loop(
+        lambda carry: (carry[0].t < end) & (carry[0].result == 0), stretch, first
+    )
     return states, slopes, run.result
 
 
@@ -112,7 +126,9 @@ def _states(motion: Motion, ts: Array, tol: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _derivatives(motion: Motion, ts: Array, tol: Array, moving: Static) -> tuple[Array, Array, Array]:
+def _derivatives(
+    motion: Motion, ts: Array, tol: Array, moving: Static
+) -> tuple[Array, Array, Array]:
     """The slopes, the Jacobian by the leaves at the places `moving`, and a member of `RESULTS`."""
     numbers, rebuilt = as_vector(motion, moving.value)
     along = lambda change: _traced(Varied(rebuilt, numbers, change), ts, tol)
@@ -143,10 +159,17 @@ def _states_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     if any(leaf.dtype.kind != "f" for leaf in leaves):
         raise TypeError("A simulation of a DelaySystem has derivatives by real parameters only.")
     slopes, matrix, trouble = _derivatives(motion, ts, tol, Static(places))
-    jumps = jnp.any(motion.before(jnp.zeros(1, ts.dtype))[0] != motion.start()) & isinstance(motion.history, Constant)
+    jumps = jnp.any(motion.before(jnp.zeros(1, ts.dtype))[0] != motion.start()) & isinstance(
+        motion.history, Constant
+    )
     slopes, matrix = branched_error_if(
-        (slopes, matrix), (trouble != 0) | jumps, jumps.astype(np.int32),
-        [_NO_ROOM, "A simulation cannot be differentiated if its history jumps at the start. Pass a Trajectory."],
+        (slopes, matrix),
+        (trouble != 0) | jumps,
+        jumps.astype(np.int32),
+        [
+            _NO_ROOM,
+            "A simulation cannot be differentiated if its history jumps at the start. Pass a Trajectory.",
+        ],
     )
     change = times_tangents(matrix, leaves, states) if moving else jnp.zeros_like(states)
     for shift in moving_leaves(tangents[1]):
@@ -159,11 +182,15 @@ _compiled_states = always_jit(usual_promotion(_states))
 
 
 @states_at_times.register(DelayDynamics)
-def _states_at_times(field: DelayDynamics, history: History, ts: Array, tol: Array, solver: object, _: bool) -> Array:
+def _states_at_times(
+    field: DelayDynamics, history: History, ts: Array, tol: Array, solver: object, _: bool
+) -> Array:
     propagator_for(field, solver)  # type: ignore[arg-type]
     tol = namespace(tol).maximum(STEP_SHARE * tol, real(16 * epsilon()))
     given = Motion(field, history, ts[0]), ts - ts[0], tol
-    is_late = isinstance(history, Sampled) and ts[0] > history.ts[-1] + epsilon() ** 0.25 * (history.ts[-1] - history.ts[-2])
+    is_late = isinstance(history, Sampled) and ts[0] > history.ts[-1] + epsilon() ** 0.25 * (
+        history.ts[-1] - history.ts[-2]
+    )
     if not (is_staged() or is_traced(still := without_derivatives(given))):
         if is_late:
             raise ValueError(_TOO_SHORT)
@@ -174,4 +201,6 @@ def _states_at_times(field: DelayDynamics, history: History, ts: Array, tol: Arr
     states, result = _compiled_states(*given)
     result = jnp.where(is_late, np.int32(RESULTS.invalid_guess), result)
     own = {RESULTS.invalid_guess: _TOO_SHORT, RESULTS.max_steps_reached: _NO_ROOM}
-    return branched_error_if(states, result != 0, result, [own.get(one) or explanation(one) for one in RESULTS])
+    return branched_error_if(
+        states, result != 0, result, [own.get(one) or explanation(one) for one in RESULTS]
+    )

@@ -17,7 +17,15 @@ from jaxorbit._backend.control import first_of, select
 from jaxorbit._backend.host import Kernel, steps_between_pauses
 from jaxorbit._backend.precision import epsilon, integer, real
 from jaxorbit._backend.progress import heartbeat
-from jaxorbit._delays.mesh import DEGREE, DERIVATIVE, INTEGRAL, POINTS, combined, stencil_on, weights_at
+from jaxorbit._delays.mesh import (
+    DEGREE,
+    DERIVATIVE,
+    INTEGRAL,
+    POINTS,
+    combined,
+    stencil_on,
+    weights_at,
+)
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._delays.trajectory.motion import Constant, Motion, Rate, Varied
 from jaxorbit._dynamics.results import RESULTS
@@ -54,7 +62,12 @@ class Steps(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Steps"]) -> "Steps":
-        return cls(*(np.concatenate([first[:1], *(v[1:] for v in (first, *rest))]) for first, *rest in zip(*parts)))
+        return cls(
+            *(
+                np.concatenate([first[:1], *(v[1:] for v in (first, *rest))])
+                for first, *rest in zip(*parts)
+            )
+        )
 
     def at(self, ts: np.ndarray) -> np.ndarray:
         stencil = stencil_on(self.edges, ts)
@@ -89,22 +102,47 @@ class Run(NamedTuple):
         places = jnp.searchsorted(self.edges, ts, method=method) - 1
         places = jnp.clip(places, 0, jnp.maximum(self.count - 1, 0))
         starts = self.edges[places]
-        return starts, jnp.where(self.count > 0, self.edges[places + 1] - starts, 1), self.values[places]
+        return (
+            starts,
+            jnp.where(self.count > 0, self.edges[places + 1] - starts, 1),
+            self.values[places],
+        )
 
     def with_room(self) -> "Run":
         """Without the older half of its steps, if it is full."""
         half = len(self.values) // 2
         edges = xp.append(self.edges[half:], xp.full(half, np.inf, self.edges.dtype))
-        emptied = self._replace(count=self.count - half, edges=edges, values=xp.roll(self.values, -half, 0))
+        emptied = self._replace(
+            count=self.count - half, edges=edges, values=xp.roll(self.values, -half, 0)
+        )
         return select(self.count == len(self.values), emptied, self)
 
 
 def first_run(field: DelayDynamics, size: int, room: int) -> Run:
     """Its state is set by the first call of `advanced`."""
     zeros, zero = lambda *shape: real(np.zeros(shape)), real(0)
-    sides, arguments = zeros(2, int(field.features.is_jump.sum())), zeros((1 + field.delay_count) * field.size)
+    sides, arguments = (
+        zeros(2, int(field.features.is_jump.sum())),
+        zeros((1 + field.delay_count) * field.size),
+    )
     counts, edges = (integer(0),) * 3, real(np.append(0, np.full(room, np.inf)))
-    return Run(zero, zeros(size), zeros(size), arguments, sides, zero, zero, zero, zeros(size), zeros(size), zero, np.False_, *counts, edges, zeros(room, DEGREE + 1, size))
+    return Run(
+        zero,
+        zeros(size),
+        zeros(size),
+        arguments,
+        sides,
+        zero,
+        zero,
+        zero,
+        zeros(size),
+        zeros(size),
+        zero,
+        np.False_,
+        *counts,
+        edges,
+        zeros(room, DEGREE + 1, size),
+    )
 
 
 def _rates(motion: Motion | Varied, run: Run, step: Array, changes: Array) -> Rate:
@@ -124,7 +162,9 @@ def _rates(motion: Motion | Varied, run: Run, step: Array, changes: Array) -> Ra
 def _stiffness(motion: Motion, run: Run) -> tuple[Array, Array]:
     """The Jacobian by the present state, and the size of the terms that each rate is the sum of."""
     field, z = motion.field, run.arguments
-    directions = jnp.concatenate([jnp.eye(field.size, len(z), dtype=z.dtype), (z * real(generic_direction(len(z))))[None]])
+    directions = jnp.concatenate(
+        [jnp.eye(field.size, len(z), dtype=z.dtype), (z * real(generic_direction(len(z))))[None]]
+    )
     slope = lambda change: jax.jvp(lambda z: field(motion.origin + run.t, z), (z,), (change,))[1]
     slopes = jnp.nan_to_num(jax.vmap(slope)(directions), posinf=0, neginf=0)
     return slopes[:-1].T, abs(slopes[-1]) + matmul(abs(slopes[:-1].T), abs(z[: field.size]))
@@ -142,12 +182,21 @@ def _allowed(run: Run, states: Array, tol: Array, noise: Array) -> Array:
     if len(sizes) == size:
         return allowed
     # A change is measured against the largest, each relative to its own component.
-    share = jnp.max(jnp.where(peaks[:size] > 0, peaks[size:] / jnp.where(peaks[:size] > 0, peaks[:size], 1), 0))
+    share = jnp.max(
+        jnp.where(peaks[:size] > 0, peaks[size:] / jnp.where(peaks[:size] > 0, peaks[:size], 1), 0)
+    )
     floor += epsilon() * jnp.max(peaks[size:])
-    return jnp.append(allowed, (100 * tol + 100 * epsilon()) * (sizes[size:] + 1e-3 * jnp.minimum(share * peaks[:size], jnp.max(peaks[size:]))) + floor)
+    return jnp.append(
+        allowed,
+        (100 * tol + 100 * epsilon())
+        * (sizes[size:] + 1e-3 * jnp.minimum(share * peaks[:size], jnp.max(peaks[size:])))
+        + floor,
+    )
 
 
-def _collocated(motion: Motion | Varied, run: Run, step: Array, tol: Array) -> tuple[Array, Rate, Array, Array]:
+def _collocated(
+    motion: Motion | Varied, run: Run, step: Array, tol: Array
+) -> tuple[Array, Rate, Array, Array]:
     """The changes at Radau's points, the rates there, the allowed error, and the iterations it took."""
     (jacobian, terms), size = _stiffness(motion.own, run), motion.own.field.size
     noise = step * terms / (1 + step * abs(jacobian.diagonal()))
@@ -167,7 +216,11 @@ def _collocated(motion: Motion | Varied, run: Run, step: Array, tol: Array) -> t
         return changes + correction, rates, allowed, now, count + 1
 
     guess = step * real(POINTS[1:, None]) * run.slope
-    blank = Rate(guess, jnp.tile(run.arguments, (DEGREE, 1)), jnp.zeros((DEGREE, motion.own.field.delay_count), step.dtype))
+    blank = Rate(
+        guess,
+        jnp.tile(run.arguments, (DEGREE, 1)),
+        jnp.zeros((DEGREE, motion.own.field.delay_count), step.dtype),
+    )
     first = guess, blank, run.x, real(np.inf), integer(0)
     goes_on = lambda carry: (carry[3] > 0.3) & (carry[4] < _MOST_ITERATIONS)
     changes, rates, allowed, excess, count = lax.while_loop(goes_on, iterate, first)
@@ -201,10 +254,17 @@ def _attempted(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle:
     opening = 1e-2 * jnp.where(reach > 0, jnp.minimum(reach, end), jnp.minimum(end, 1))
     strain = _FADING * run.strain + (is_forced & ~is_first).astype(step.dtype)
     earliest = jnp.min(run.t + step * real(POINTS[1:, None]) - rates.delays)
-    latest = jnp.max(jnp.where((times := run.t + step * real(POINTS[1:, None]) - rates.delays) < run.edges[0], times, 0))
+    latest = jnp.max(
+        jnp.where(
+            (times := run.t + step * real(POINTS[1:, None]) - rates.delays) < run.edges[0], times, 0
+        )
+    )
     result = first_of(
         (~is_finite & (is_first | (step <= 2 * least)), RESULTS.nonfinite),
-        (accepts & (jnp.min(rates.delays) < -jnp.maximum(least, tol * reach)), RESULTS.negative_delay),
+        (
+            accepts & (jnp.min(rates.delays) < -jnp.maximum(least, tol * reach)),
+            RESULTS.negative_delay,
+        ),
         (accepts & (earliest < own.history.first_time(own.origin)), RESULTS.invalid_guess),
         (accepts & (latest > 0), RESULTS.max_steps_reached),
         (accepts & (strain > _MOST_STRAIN) & switches, RESULTS.chattering),
@@ -215,7 +275,11 @@ def _attempted(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle:
     states = run.x + jnp.concatenate([0 * changes[:1], changes])
     moved = (after, states[-1], slopes[1], rates.arguments[-1], sides[-1])
     ranges = jnp.minimum(run.low, jnp.min(states, 0)), jnp.maximum(run.high, jnp.max(states, 0))
-    kept = select(accepts, (*moved, jnp.maximum(run.longest, step), reach, *ranges, strain), (*run[:5], *run[6:11]))
+    kept = select(
+        accepts,
+        (*moved, jnp.maximum(run.longest, step), reach, *ranges, strain),
+        (*run[:5], *run[6:11]),
+    )
     return Run(
         *kept[:5],
         jnp.where(is_first, opening, factor * step),
@@ -224,12 +288,16 @@ def _attempted(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle:
         run.attempts + 1,
         result,
         run.count + accepts.astype(np.int32),
-        lax.dynamic_update_index_in_dim(run.edges, jnp.where(accepts, after, np.inf), run.count + 1, 0),
+        lax.dynamic_update_index_in_dim(
+            run.edges, jnp.where(accepts, after, np.inf), run.count + 1, 0
+        ),
         lax.dynamic_update_index_in_dim(run.values, jnp.where(accepts, states, 0), run.count, 0),
     )
 
 
-def advanced(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle: Array, attempts: Array) -> Run:
+def advanced(
+    motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle: Array, attempts: Array
+) -> Run:
     """Until the `end`, a failure, or so many more `attempts`; or until it has no more room.
 
     A forcing changes in about a `cycle`.
@@ -237,7 +305,9 @@ def advanced(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle: A
     x, field = motion.start(), motion.own.field
     start = run._replace(x=x, low=x, high=x, arguments=field.constant(x[: field.size]))
     run, last = select(run.attempts == 0, start, run), run.attempts + attempts
-    goes_on = lambda run: (run.t < end) & (run.result == 0) & (run.count < len(run.values)) & (run.attempts < last)
+    goes_on = lambda run: (
+        (run.t < end) & (run.result == 0) & (run.count < len(run.values)) & (run.attempts < last)
+    )
     return lax.while_loop(goes_on, lambda run: _attempted(motion, run, end, tol, cycle), run)
 
 
@@ -247,7 +317,9 @@ _advanced = Kernel(advanced, loops=True)
 def prepare_steps(field: DelayDynamics) -> None:
     """Start compiling for a constant history."""
     motion, zero = Motion(field.compact(), Constant(real(np.zeros(field.size))), real(0)), real(0)
-    _advanced.prepare(motion, first_run(field, field.size, _FIRST_ROOM), zero, zero, zero, integer(0))
+    _advanced.prepare(
+        motion, first_run(field, field.size, _FIRST_ROOM), zero, zero, zero, integer(0)
+    )
 
 
 def stretches(
@@ -263,7 +335,9 @@ def stretches(
     while run.t < end and not run.result:
         heartbeat()
         first = int((run := run.with_room()).count)
-        run = _advanced(motion, run, end, tol, cycle, integer(min(max(attempts, run.attempts // 4), most)))
+        run = _advanced(
+            motion, run, end, tol, cycle, integer(min(max(attempts, run.attempts // 4), most))
+        )
         has_forgotten = run.result == RESULTS.max_steps_reached and run.attempts < _MOST_ATTEMPTS
         if has_forgotten and 8 * run.values.size <= _MOST_NUMBERS:
             run = first_run(field, field.size, room := 8 * room)

@@ -16,10 +16,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that
 from jaxorbit._backend.precision import epsilon, real
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._linalg.dense import join_complex, matmul, solve_linear
 from jaxorbit._linalg.generic import generic_direction

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._backend.tiers import to_host
@@ -16,7 +15,7 @@ from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.laws import sizes_of
 from jaxorbit._dynamics.pointwise import rate
 from jaxorbit._linalg.eigenvalues.dense import spectrum
-from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.branch.branch import corrector_of
 from jaxorbit._problems.equilibrium.branch.continue_equilibrium import equilibrium_branch

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.precision import by_precision, default_tolerance, real
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.function import require_unchanged, split, trace_symmetry
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._linalg.decompositions import singular_triplets

@@ -7,10 +7,10 @@ import diffrax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._backend.precision import by_precision, default_tolerance, epsilon, integer, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._dynamics.display import vector as as_text
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.parameters import select
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.tracing import trace_system
@@ -100,7 +100,11 @@ def orbit_from_hopf(
 
 @by_kind()
 def curve_at_birth(
-    field: Dynamics, x: Array, period: Array, accuracy: Accuracy, solver: diffrax.AbstractSolver | None
+    field: Dynamics,
+    x: Array,
+    period: Array,
+    accuracy: Accuracy,
+    solver: diffrax.AbstractSolver | None,
 ) -> Curve:
     """The equilibrium `x` as an orbit, with the propagator for those that are born there."""
     is_stiff = solver is None and is_stiff_at(field, x[None], period, explicit_steps(field))

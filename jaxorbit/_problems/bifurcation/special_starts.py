@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxorbit._dynamics.dynamics import require_point_states
-from jaxorbit._problems.bifurcation.posing import field_of
 from jaxorbit._backend.arrays import on_host, tracing
 from jaxorbit._backend.precision import by_precision, default_tolerance, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.corrector import PARAMETER_UNIT
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._linalg.decompositions import two_sided_eigen
 from jaxorbit._linalg.scaled import solve_scaled
@@ -19,6 +18,7 @@ from jaxorbit._problems.bifurcation.curve import BifurcationCurve, SpecialPoint,
 from jaxorbit._problems.bifurcation.hopf import Oscillation
 from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
 from jaxorbit._problems.bifurcation.orbit_switching import step_off
+from jaxorbit._problems.bifurcation.posing import field_of
 from jaxorbit._problems.bifurcation.small_orbits import small_orbit
 from jaxorbit._problems.bifurcation.takens import pair_equations, units_of, with_pair
 from jaxorbit._problems.common.bifurcation import Bifurcation

@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.garbage import without_collections
@@ -19,7 +18,7 @@ from jaxorbit._backend.precision import (
 )
 from jaxorbit._backend.tiers import to_device, to_host
 from jaxorbit._backend.values import require_concrete
-from jaxorbit._dynamics.dynamics import Dynamics, by_kind
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind, require_point_states
 from jaxorbit._dynamics.laws import law_count, laws_of
 from jaxorbit._dynamics.pointwise import image_change, linearised
 from jaxorbit._dynamics.results import RESULTS, OrbitError

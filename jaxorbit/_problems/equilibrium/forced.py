@@ -96,7 +96,9 @@ def _constant_curve(field: Dynamics, x: Array) -> Curve:
 
 
 @by_kind()
-def curve_at_rest(field: Dynamics, x: Array, period: Array, accuracy: Accuracy, count: int) -> Curve:
+def curve_at_rest(
+    field: Dynamics, x: Array, period: Array, accuracy: Accuracy, count: int
+) -> Curve:
     """On `count` segments."""
     nodes, times = xp.tile(x, (count, 1)), real(np.arange(count + 1) / count)
     return Curve(field, None, nodes, times, period, accuracy, propagator_for(field))

@@ -7,10 +7,10 @@ derivatives of the field by automatic differentiation.
 import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that, for_rows
 from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import on_host, xp
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._backend.tiers import tiered, to_host
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._propagation.curve import Curve, plain_shot
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import PyTreeDef
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import always_jit
 from jaxorbit._backend.host_maps import apply_on_host
@@ -20,6 +19,7 @@ from jaxorbit._backend.tiers import (
     without_derivatives,
 )
 from jaxorbit._backend.values import is_traced
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit

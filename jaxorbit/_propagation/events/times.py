@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.host import Kernel, Static, padded
 from jaxorbit._backend.lanes import in_groups
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import tiered
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.events.modes import margin
 from jaxorbit._propagation.runge_kutta.flow import EventLog, with_reversible_loops

@@ -7,8 +7,6 @@ from typing import cast
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxorbit._dynamics.dynamics import by_kind
-from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._backend.arguments import tolerance
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision, real
@@ -25,6 +23,7 @@ from jaxorbit._continuation.scan import Course
 from jaxorbit._continuation.step import STEP_ASIDE
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
@@ -44,6 +43,7 @@ from jaxorbit._problems.equilibrium.branch.large import LargeEquilibriumCorrecto
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.forced import as_equilibrium, as_orbit, steady_field
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
+from jaxorbit._problems.equilibrium.steady import Steady
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -107,7 +107,10 @@ def arc_between(
     values: np.ndarray,
 ) -> Arc[OrbitPoint]:
     """Of two orbits with these `values` of the parameter. Raises `NotFound`."""
-    field, is_equal = ends[0]._curve.field, not any(has_moving_nodes(orbit._curve) for orbit in ends)
+    field, is_equal = (
+        ends[0]._curve.field,
+        not any(has_moving_nodes(orbit._curve) for orbit in ends),
+    )
     # None stands for the chord.
     sides: list[int | None] = [None] * is_equal
     if field.has_resets or not is_equal:

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import always_jit, any_lane, at, select
 from jaxorbit._backend.host import Static, padded
@@ -23,6 +22,7 @@ from jaxorbit._backend.precision import usual_promotion
 from jaxorbit._backend.tangents import hold_unless, is_perturbed, lanes_first, perturbed_jvp
 from jaxorbit._backend.tiers import is_staged, tiered, without_derivatives
 from jaxorbit._backend.values import is_traced
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.parameters import Slot, read
 from jaxorbit._linalg.chebyshev import POINTS, Polynomials
 from jaxorbit._problems.orbit.measures.crossings import (
@@ -200,9 +200,7 @@ def _moving(
         moved = _linear(curve, slots, tangents, fractions)
     else:
         has_many_spare = chosen is None and is_staged()
-        moved = (panel_by_panel if has_many_spare else all_at_once)(
-            curve, found, fractions, in_use
-        )
+        moved = (panel_by_panel if has_many_spare else all_at_once)(curve, found, fractions, in_use)
     values = jnp.where(in_use[:, None], with_value(samples.values, moved), samples.values)
     if quantity is not None:
         values = quantity.values(

@@ -11,7 +11,6 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
@@ -20,6 +19,7 @@ from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._backend.tangents import hold_unless
 from jaxorbit._backend.tiers import tiered, to_device
 from jaxorbit._backend.values import is_traced, namespace
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.pointwise import linearised_map
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.orbit.options import max_segments

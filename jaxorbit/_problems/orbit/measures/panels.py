@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import blank_result, traced_once, while_loop
 from jaxorbit._backend.precision import epsilon, real
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._linalg import chebyshev
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._propagation.curve import Curve, through
 from jaxorbit._propagation.events.modes import margin
-from jaxorbit._propagation.shot import Path, Shot
+from jaxorbit._propagation.shot import Path
 
 # In insets. In a narrower panel, a polynomial would have to reach too far beyond its samples.
 NARROW = 16
@@ -130,7 +130,11 @@ def states_on(curve: Curve, panels: Panels) -> tuple[Array, Array, Array]:
     states = states.reshape(*fractions.shape, -1)
     is_shot = xp.tile(plan.times[:-1] < 1, 2)[:, None]
     seen = xp.where(is_shot, xp.concatenate([shot.starts, shot.ends]), shot.starts[0])
-    return xp.where(panels.in_use[:, None], states, states[0, 0]), xp.stack([shot.low, shot.high]), seen
+    return (
+        xp.where(panels.in_use[:, None], states, states[0, 0]),
+        xp.stack([shot.low, shot.high]),
+        seen,
+    )
 
 
 def _misfits(values: Array, noise: Array, widths: Array, tolerance: Array) -> Array:

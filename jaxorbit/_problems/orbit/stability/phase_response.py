@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._backend.arguments import positive_count
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
@@ -17,6 +16,7 @@ from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tangents import hold_unless
 from jaxorbit._backend.tiers import tiered, to_device
 from jaxorbit._backend.values import is_traced
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._dynamics.pointwise import rates
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import Trajectory

@@ -3,10 +3,9 @@
 import numpy as np
 from jaxtyping import Array
 
-from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.effort import is_long
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.eigenvalues.arnoldi import MOST_LEADING
 from jaxorbit._problems.orbit.stability.arnoldi import analyse_large
