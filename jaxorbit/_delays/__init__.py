@@ -1,17 +1,22 @@
 """Delay equations. Importing this folder registers all that is particular to them."""
 
+from jaxorbit._delays.branch import corrector, curves, find, starts
 from jaxorbit._delays.equilibrium import branches, hopf, stability
-from jaxorbit._delays.orbit import find, floquet, identity
+from jaxorbit._delays.orbit import floquet, identity, measures
 from jaxorbit._delays.system import DelaySystem
 from jaxorbit._delays.trajectory import simulate
 
 __all__ = [
     "DelaySystem",
     "branches",
+    "corrector",
+    "curves",
     "find",
     "floquet",
     "hopf",
     "identity",
+    "measures",
     "simulate",
     "stability",
+    "starts",
 ]

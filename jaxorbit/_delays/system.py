@@ -16,7 +16,7 @@ from jaxorbit._backend.host import Recent
 from jaxorbit._backend.precision import real_dtype
 from jaxorbit._delays.past import Substitution, past_of
 from jaxorbit._dynamics.declarations import trace_angles, trace_resets
-from jaxorbit._dynamics.dynamics import Dynamics
+from jaxorbit._dynamics.dynamics import Dynamics, require_point_states
 from jaxorbit._dynamics.features import Features, features_of
 from jaxorbit._dynamics.function import Skeleton, on_flat_state, traced
 from jaxorbit._dynamics.program import Program
@@ -199,3 +199,11 @@ def _reads_time(program: Program) -> bool:
 
 
 dynamics_type.register(DelaySystem, lambda system: DelayDynamics)
+
+
+@require_point_states.register(DelayDynamics)
+def _refuse(field: DelayDynamics, caller: str) -> None:
+    raise ValueError(
+        f"`{caller}` takes no DelaySystem: it follows single states, and the state of a delay equation "
+        "is a whole history. Use `find_orbit` from several guesses, `bifurcation_diagram` or `simulate`."
+    )

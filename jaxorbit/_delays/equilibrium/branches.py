@@ -7,7 +7,7 @@ from jaxorbit._backend.precision import real
 from jaxorbit._continuation.corrector import Position
 from jaxorbit._continuation.equation_corrector import EquationCorrector, Zero
 from jaxorbit._delays.equilibrium.roots import Characteristic, rightmost
-from jaxorbit._delays.equilibrium.stability import Linear, linear_at
+from jaxorbit._delays.equilibrium.stability import Linear, is_causal, linear_at
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
@@ -20,7 +20,7 @@ from jaxorbit._problems.equilibrium.branch.corrector import (
     EquilibriumPoint,
 )
 from jaxorbit._problems.equilibrium.conservation import total_count
-from jaxorbit._problems.equilibrium.steady import Steady, is_causal
+from jaxorbit._problems.equilibrium.steady import Steady
 
 # The spectra of all points have this length. Roots that are not known count as infinitely stable.
 _LENGTH = 4096
@@ -89,6 +89,9 @@ class DelayEquilibriumCorrector(_Delayed, EquilibriumCorrector):
         facts.spectrum = _spectrum(self.steady, point.vector)
         return found and not np.isnan(facts.spectrum.values[0]), facts
 
+    def spectrum_at(self, vector: np.ndarray) -> Spectrum:
+        return _spectrum(self.steady, vector)
+
     def _differences(self, point: EquilibriumPoint, step: float) -> np.ndarray:
         step /= np.sqrt(self.weights(point.vector, point.scale) @ point.direction**2)
         values, margins = point.spectrum
@@ -107,9 +110,7 @@ class DelayEquilibriumCorrector(_Delayed, EquilibriumCorrector):
 
 class DelayEquilibriumCurve(_Delayed, EquilibriumCurve):
     def _other_eigenvalues(self, vector: np.ndarray, jacobian: np.ndarray) -> Spectrum:
-        pair = np.sqrt(-vector[-1] + 0j)
-        critical = (pair, -pair) if self.kind == "hopf" else (0,)
-        return _spectrum(self.steady, self._own(vector), critical)
+        return _spectrum(self.steady, self._own(vector), self._critical_eigenvalues(vector))
 
     def tested(
         self, point: CurvePoint, jacobian: np.ndarray, facts: CurveFacts

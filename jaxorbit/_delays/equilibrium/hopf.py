@@ -5,6 +5,7 @@ forms are derivatives of the field along whole histories, so a delay may depend 
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,17 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._delays.equilibrium.roots import rightmost
 from jaxorbit._delays.equilibrium.stability import Linear, linear_at
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._dynamics.laws import Laws
 from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._linalg.dense import join_complex, matmul, solve_linear
+from jaxorbit._linalg.eigenvalues.rightmost import LEADING
+from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._problems.bifurcation.critical import Critical, NullSpace, critical_type
 from jaxorbit._problems.bifurcation.homotopy import Mixture
-from jaxorbit._problems.bifurcation.hopf import critical_mode
+from jaxorbit._problems.bifurcation.hopf import critical_mode, nonlinear_response, spectrum_at
 from jaxorbit._problems.bifurcation.pencils import EquilibriumPencil, Pencil
 from jaxorbit._problems.equilibrium.hopf import degeneracy, lyapunov_coefficient
 from jaxorbit._problems.equilibrium.steady import Steady
@@ -37,6 +41,36 @@ def _critical_mode(
 ) -> Array:
     start = [1, 1j] @ np.random.default_rng(seed).normal(size=(2, len(x))) if seed else None
     return linear_at(field, x).null_vectors(np.asarray(1j * frequency), units, start)[0]
+
+
+@spectrum_at.register(DelayDynamics)
+def _spectrum_at(field: DelayDynamics, x: Array) -> Spectrum:
+    return rightmost(*linear_at(field, x), LEADING, 4)
+
+
+@Kernel
+def _rate_on_wave(field: DelayDynamics, x: Array, frequency: Array, parts: Array) -> Array:
+    """`parts` are the real and the imaginary one of its amplitude."""
+
+    def past(delays: Array) -> Array:
+        angles = (frequency * delays)[:, None]
+        return x + parts[0] * jnp.cos(angles) + parts[1] * jnp.sin(angles)
+
+    return field(0, field.arguments(0, x + parts[0], past))
+
+
+@nonlinear_response.register(DelayDynamics)
+def _nonlinear_response(
+    field: DelayDynamics, x: Array, frequency: float
+) -> Callable[[Array], Array]:
+    linear, value = linear_at(field, x), np.asarray(1j * frequency)
+
+    def response(wave: Array) -> Array:
+        rate = _rate_on_wave(field, x, real(frequency), real(np.array([wave.real, wave.imag])))
+        excess = rate - (value * wave - linear.at(value) @ wave).real
+        return solve_linear(linear.at(np.asarray(1.5 * value)), excess + 0j)
+
+    return response
 
 
 @Kernel

@@ -18,14 +18,16 @@ from jaxorbit._backend.tiers import in_working_precision, tiered, to_host, witho
 from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._delays.equilibrium.roots import rightmost
 from jaxorbit._delays.system import DelayDynamics
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._linalg.dense import matmul, solve_linear
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.equilibrium.branch.description import stability_of
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.find import equilibrium_of, moving_eigenvalues, stability_at
-from jaxorbit._problems.equilibrium.steady import Steady, is_causal, stability_of
+from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._solve.implicit import as_solution
 
 _STABLE_ONES = 2
@@ -116,8 +118,7 @@ stability_of.register(
 )
 
 
-@is_causal.register(DelayDynamics)
-def _is_causal(steady: Steady, vector: Array) -> Array:
+def is_causal(steady: Steady, vector: Array) -> Array:
     return xp.all(linear_at(steady.field_at(vector), vector[: steady.size]).delays >= 0)
 
 
@@ -156,7 +157,7 @@ _least_delay = tiered()(lambda field, x: xp.min(linear_at(field, x).delays))
 def _equilibrium_of(
     field: DelayDynamics, structure: UserStructure, guess: Array, tol: float | None
 ) -> Equilibrium:
-    rest = equilibrium_of.default(field, structure, guess, tol)
+    rest = equilibrium_of.of_kind(Dynamics)(field, structure, guess, tol)
     if field.is_forced:
         return rest
     still, x, values = without_derivatives((field, rest._state, rest.eigenvalues))

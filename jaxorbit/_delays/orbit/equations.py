@@ -48,7 +48,7 @@ class Setup:
     units: Array
     guessed: Array
     pull: Float[Array, "state state"] | None = None
-    # On the samples of `harmonics` and the scalars. They take the place of the last gauges.
+    # On the samples of `harmonics` and the scalars. Each one that is not zero takes the place of a gauge.
     planes: Planes | None = None
     # The sizes of the components, if a state of rest is a solution too.
     at_rest: Array | None = None
@@ -61,8 +61,11 @@ class Setup:
 
     def collocation(self, profile: Profile, scalars: Array, modes: Modes) -> Collocation:
         field, period = self.resolve(scalars)
-        pull = None if self.pull is None else Pull(self.pull, self.problem.start)
-        return Collocation(field, profile, period, modes, pull)
+        return Collocation(field, profile, period, modes, self.to_totals)
+
+    @property
+    def to_totals(self) -> Pull | None:
+        return None if self.pull is None else Pull(self.pull, self.problem.start)
 
     def shrinkage(self, nodes: Array) -> Array:
         """The largest extent of a component, as a share of its guess."""
@@ -211,15 +214,19 @@ class OnMesh(NamedTuple):
         if planes is not None:
             samples = (len(planes.origin) - count) // len(scale)
             offset = xp.append(samples_of(profile, samples), scalars) - planes.origin
-            for k, normal in enumerate(planes.normals, count - len(planes.normals)):
+            for k, normal in enumerate(planes.normals):
                 weights = interpolated(normal[:-count].reshape(samples, -1), profile.points)
-                rows[k] = xp.append(
+                row = xp.append(
                     here.at_fixed_times(samples * quadrature * weights), normal[-count:]
                 )
-                misses[k], freedoms[k] = xp.sum(normal * offset), 0
+                rows[k], misses[k] = (
+                    xp.where(xp.any(normal != 0), row, rows[k]),
+                    xp.sum(normal * offset),
+                )
+            freedoms = xp.where(xp.any(planes.normals != 0, 1), 0, real(freedoms))
         if not count:
             return real(np.zeros((0, len(quadrature) * width))), real([]), real([])
-        return xp.stack(rows), xp.stack(misses), real(freedoms)
+        return xp.stack(rows), xp.stack(misses), xp.asarray(freedoms, scale.dtype)
 
     def findings(self, vector: Array) -> Findings:
         setup, (profile, scalars) = self.setup, self.unpacked(vector)

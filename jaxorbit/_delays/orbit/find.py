@@ -162,7 +162,7 @@ def _solved(task: OrbitTask) -> _Solved:
 _compiled_solve = always_jit(usual_promotion(_solved))
 
 
-def _fields(setup: Setup, solution: Solution) -> tuple:
+def orbit_fields(setup: Setup, solution: Solution) -> tuple:
     """Those of an `Orbit` up to its curve, with a flat state."""
     (profile, scalars, scale, *verdict), problem = solution, setup.problem
     field, period = setup.resolve(scalars)
@@ -191,7 +191,7 @@ def _traced_fields(task: OrbitTask, setup: Setup, solution: Solution) -> tuple:
     )
     found = solution.result == np.int32(RESULTS.successful)
     profile, scalars = moving_orbit(setup, solution.profile, solution.scalars, found)
-    return _fields(setup, solution._replace(profile=profile, scalars=scalars))
+    return orbit_fields(setup, solution._replace(profile=profile, scalars=scalars))
 
 
 @run.register(DelayDynamics)
@@ -212,14 +212,14 @@ def _run(task: OrbitTask, structure: UserStructure, _: Callable | None = None) -
         x0, *fields = _traced_fields(task, *solved)
     else:
         with on_host():
-            x0, *fields = in_working_precision(_fields(*solved))
+            x0, *fields = in_working_precision(orbit_fields(*solved))
     return Orbit(structure.layout.unflatten(x0), *fields, task.design(), structure)  # type: ignore[call-arg]
 
 
 @solve_on_host.register(DelayDynamics)
 def _solve_on_host(task: OrbitTask) -> Columns:
     with on_host():
-        *verdict, curve = _fields(*_solved(task))[1:]
+        *verdict, curve = orbit_fields(*_solved(task))[1:]
     columns: dict[str, Array] = in_working_precision(
         varying(task.formulation, to_columns(curve, *verdict))
     )

@@ -23,7 +23,7 @@ from jaxorbit._backend.tiers import (
     without_derivatives,
 )
 from jaxorbit._backend.values import is_traced
-from jaxorbit._batch.stability import leading_multipliers
+from jaxorbit._batch.stability import floquet_of_any
 from jaxorbit._delays.mesh import DEGREE
 from jaxorbit._delays.orbit.curves import field_of, profile_of
 from jaxorbit._delays.orbit.derivative import undifferentiable
@@ -31,9 +31,9 @@ from jaxorbit._delays.orbit.matrices import Blocks, Bordered
 from jaxorbit._delays.orbit.multipliers import Multipliers, Variations, logarithms, spectrum_of
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._linalg.dense import join_complex
-from jaxorbit._linalg.eigenvalues.arnoldi import MOST_LEADING
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._problems.orbit.orbit import Orbit, for_each
+from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.stability.multipliers import Floquet, unit_columns
 from jaxorbit._problems.orbit.stability.route import multipliers
 from jaxorbit._propagation.curve import Curve
@@ -212,12 +212,9 @@ def _multipliers(curve: Curve, found: Array, error: Array, count: int | None = N
     return result if count is None else result._leading(count)
 
 
-@leading_multipliers.register(DelayDynamics)
-def _leading_multipliers(orbits: Orbit, count: int | None, is_set: bool) -> Floquet:
-    if count is not None and count > MOST_LEADING:
-        raise ValueError(
-            f"count={count} is too many for a DelaySystem. Pass at most {MOST_LEADING}."
-        )
+@floquet_of_any.register(DelayDynamics)
+def _floquet_of_any(field: DelayDynamics, orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
+    orbits = orbit._orbits if isinstance(orbit, OrbitSet) else orbit
     of_one = lambda one, count=count: _multipliers(one._curve, one.success, one.error, count)
     if is_traced(orbits) or not np.ndim(orbits.period):
         return to_device(for_each(of_one, orbits))

@@ -15,9 +15,10 @@ from jaxorbit._delays.orbit.switches import find_breaks
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.pointwise import angle_periods, forcing_period, whole_turns
+from jaxorbit._problems.equilibrium.forced import curve_at_rest
 from jaxorbit._problems.orbit.guess import BareState, Samples, Source, capacity_for
 from jaxorbit._problems.orbit.shooting.problem import Formulation
-from jaxorbit._propagation.curve import Curve, resting_curve, states_at
+from jaxorbit._propagation.curve import Curve, states_at
 from jaxorbit._propagation.mesh import Accuracy
 
 _FIRST_INTERVALS = 16
@@ -86,7 +87,7 @@ def profile_like(curve: Curve) -> Profile:
     return _fitted(function, lift, _NEAR_ORBIT, _MOST_FITTED)
 
 
-def _repeated(profile: Profile, laps: int) -> Profile:
+def repeated(profile: Profile, laps: int) -> Profile:
     edges = np.append((profile.edges[:-1] + np.arange(laps)[:, None]) / laps, 1)
     return Profile.of(lambda points: profile.at(laps * points), real(edges), laps * profile.lift)
 
@@ -101,10 +102,10 @@ def first_profile(field: Dynamics, source: Source, period: Array) -> Profile:
     if field.is_forced and source.field.is_forced:
         laps = laps * forcing_period(source.field) / forcing_period(field)
     is_several = xp.on_host and 1.5 < laps < 65 and abs(laps - np.round(laps)) < 0.1
-    return _repeated(profile, int(np.round(laps))) if is_several else profile
+    return repeated(profile, int(np.round(laps))) if is_several else profile
 
 
-@resting_curve.register(DelayDynamics)
+@curve_at_rest.register(DelayDynamics)
 def _resting_curve(
     field: DelayDynamics, x: Array, period: Array, accuracy: Accuracy, *_: object
 ) -> Curve:
@@ -117,6 +118,12 @@ def _resting_curve(
         )
         profile = remeshed(field, profile, period, wishes, (WIDEST, _MOST_FITTED))
     return curve_of(field, profile, period, accuracy.tolerance, accuracy.scale)
+
+
+def constrained_intervals(field: Dynamics, own: int) -> int:
+    """The room for which constraints are traced, if the guess has so many intervals of its `own`."""
+    count = np.clip(_CONSTRAINED_NUMBERS // (DEGREE * field.size), *_CONSTRAINED_INTERVALS)
+    return max(int(count), 2 * own)
 
 
 @capacity_for.register(DelayDynamics)
@@ -143,6 +150,5 @@ def _capacity(
             "The guess is a cycle of a Map, or has a `symmetry`. For a DelaySystem, pass a Trajectory that "
             "goes once round."
         )
-    count = int(np.clip(_CONSTRAINED_NUMBERS // (DEGREE * field.size), *_CONSTRAINED_INTERVALS))
     own = source.nodes.shape[-2] // DEGREE if isinstance(source, Curve) else 0
-    return DEGREE * max(count, 2 * own) + 1
+    return DEGREE * constrained_intervals(field, own) + 1

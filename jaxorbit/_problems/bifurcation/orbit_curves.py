@@ -22,11 +22,12 @@ from jaxorbit._problems.common.parameters import with_parameters
 from jaxorbit._problems.common.user_tests import USER_KINDS
 from jaxorbit._problems.orbit.branch.halving import halves_close_in, step_short_of_halving
 from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.shooting.problem import Problem
 from jaxorbit._problems.orbit.stability.multipliers import analyse
 from jaxorbit._propagation.mesh import Accuracy
 
 # The cosine of the critical multipliers' angle at each strong resonance.
-_RESONANCES = {
+RESONANCES = {
     "resonance_1_1": 1.0,
     "resonance_1_2": -1.0,
     "resonance_1_3": -0.5,
@@ -46,6 +47,19 @@ _EXPLODED, _EXPLODING = 20, 1.25
 _CLOSE = 1e-3
 # Over a step this short, the curve's own bend is hardly why a prediction misses.
 _STRAIGHT = 1e-3
+
+
+def vanishing(
+    problem: Problem, points: Sequence[CurvePoint], position: Position, *, is_stuck: bool
+) -> str | None:
+    """Why a curve ends, if its orbit is shrinking to a point or its halves are drawing together."""
+    if halves_close_in(problem, position, 3e-2 if is_stuck else by_precision(1e-4, 1e-2)):
+        return "period_halved"
+    sizes = np.array([point.scale[: problem.field.size].max() for point in points])
+    is_small = sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * sizes.max()
+    if is_small and sizes[-1] <= sizes[-3:].min():
+        return "hopf_point" if problem.field.is_autonomous else "equilibrium"
+    return None
 
 
 class OrbitCurve(CurveCorrector):
@@ -177,7 +191,7 @@ class OrbitCurve(CurveCorrector):
                 name: TestValue(
                     (cosine - point.vector[-1]) * (cosine or 1), self.tol, abs(cosine) == 1
                 )
-                for name, cosine in _RESONANCES.items()
+                for name, cosine in RESONANCES.items()
             }
         elif self.kind == "period_doubling":
             flip = self._other_multiplier(point, null, 1.0)
@@ -196,15 +210,11 @@ class OrbitCurve(CurveCorrector):
     def _ending(
         self, points: Sequence[CurvePoint], position: Position, *, is_stuck: bool
     ) -> str | None:
-        within = 3e-2 if is_stuck else by_precision(1e-4, 1e-2)
-        if halves_close_in(self.base.problem, self.of_orbit(position), within):
-            return "period_halved"
-        sizes = np.array([point.scale[: self.size].max() for point in points])
-        is_autonomous = self.base.field.is_autonomous
-        is_small = sizes[-1] < (_VANISHING if is_stuck else _VANISHED) * sizes.max()
-        if is_small and sizes[-1] <= sizes[-3:].min():
-            return "hopf_point" if is_autonomous else "equilibrium"
-        if is_autonomous:
+        if ending := vanishing(
+            self.base.problem, points, self.of_orbit(position), is_stuck=is_stuck
+        ):
+            return ending
+        if self.base.field.is_autonomous:
             periods = np.array([point.vector[self.entries] for point in points])
             has_grown = periods[-1] > (_EXPLODING if is_stuck else _EXPLODED) * periods.min()
             if has_grown and self._lingers(points[-1]):

@@ -223,11 +223,9 @@ class OrbitPoint:
         """The change that its conditions resist least, if its Jacobian is known."""
         if not (np.isfinite(self.matrix).all() and np.isfinite(self.error)):
             return None
-        assert self.outcome.expansion is not None
-        movable = self.outcome.expansion.any(0)
-        return (
-            self.outcome.expansion[:, movable] @ singular_triplets(self.matrix[:, movable])[2][-1]
-        )
+        assert self.expansion is not None
+        movable = self.expansion.any(0)
+        return self.expansion[:, movable] @ singular_triplets(self.matrix[:, movable])[2][-1]
 
     @functools.cached_property
     def size(self) -> float:
