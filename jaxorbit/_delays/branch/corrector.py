@@ -9,14 +9,16 @@ import numpy as np
 from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import to_host
+from jaxorbit._continuation.arc import Arc
 from jaxorbit._continuation.corrector import Position
 from jaxorbit._delays.branch.family import Family, Member, generic_normal, singular
 from jaxorbit._delays.orbit.harmonics import resampled, sample_times
-from jaxorbit._delays.orbit.multipliers import Multipliers, logarithms, spectrum_of
+from jaxorbit._delays.orbit.multipliers import Multipliers, Variations, logarithms, rough_spectrum
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.branch import endings
 from jaxorbit._problems.orbit.branch.corrector import OrbitCorrector
+from jaxorbit._problems.orbit.branch.events import MultiplierChanges
 from jaxorbit._problems.orbit.branch.point import OrbitPoint, Outcome
 from jaxorbit._problems.orbit.branch.setup import corrector_type
 from jaxorbit._problems.orbit.sets.columns import varying
@@ -30,7 +32,7 @@ def multipliers_of(member: Member) -> Multipliers:
     """Only those near the unit circle are accurate."""
     profile, scalars, scale = member.solution[:3]
     field, period = member.setup.resolve(scalars)
-    return spectrum_of(field, profile, period, scale, pull=member.setup.to_totals, is_rough=True)
+    return rough_spectrum(Variations.of(field, profile, period, scale, member.setup.to_totals))
 
 
 @dataclasses.dataclass
@@ -62,6 +64,15 @@ class DelayPoint(OrbitPoint):
         return self._reduced[1]
 
 
+class _Changes(MultiplierChanges):
+    @property
+    def are_simple(self) -> bool:
+        """Each end must know all the multipliers that are unstable at the other."""
+        return (
+            max(self.unstable) <= min(len(end.logs) for end in self.arc.ends) and super().are_simple
+        )
+
+
 @dataclasses.dataclass
 class DelayOrbitCorrector(OrbitCorrector):
     family: Family = dataclasses.field(default_factory=Family)
@@ -76,6 +87,9 @@ class DelayOrbitCorrector(OrbitCorrector):
     @property
     def moves_start(self) -> bool:
         return False
+
+    def changes(self, arc: Arc) -> MultiplierChanges:
+        return _Changes(arc, is_design=self.design is not None)
 
     def vector_of(self, curve: Curve, count: int) -> np.ndarray:
         with on_host():

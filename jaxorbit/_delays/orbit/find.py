@@ -21,7 +21,7 @@ from jaxorbit._delays.orbit.derivative import moving_orbit
 from jaxorbit._delays.orbit.equations import Setup
 from jaxorbit._delays.orbit.guess import constant_profile, first_profile
 from jaxorbit._delays.orbit.identity import once_round, repeats_of
-from jaxorbit._delays.orbit.multipliers import spectrum_of
+from jaxorbit._delays.orbit.multipliers import Variations, rough_spectrum
 from jaxorbit._delays.orbit.settling import loops_from
 from jaxorbit._delays.orbit.solve import Solution, set_up, solve
 from jaxorbit._delays.system import DelayDynamics
@@ -84,7 +84,9 @@ def _attracts(solved: _Solved) -> bool:
     setup, solution = solved
     field, period = setup.resolve(solution.scalars)
     return bool(
-        spectrum_of(field, solution.profile, period, solution.scale, is_rough=True).is_stable
+        rough_spectrum(
+            Variations.of(field, solution.profile, period, solution.scale, setup.to_totals)
+        ).is_stable
     )
 
 

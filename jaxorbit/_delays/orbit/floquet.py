@@ -163,7 +163,9 @@ def _spectrum(curve: Curve, found: Array, count: Static) -> Multipliers:
     profile, wanted = profile_of(curve).without_spares(), count.value
     profile = profile._replace(nodes=xp.where(found, profile.nodes, np.nan))
     wanted = wanted and max(wanted - curve.field.is_autonomous, 1)
-    return spectrum_of(field_of(curve), profile, curve.period, curve.accuracy.scale, wanted)
+    return spectrum_of(
+        Variations.of(field_of(curve), profile, curve.period, curve.accuracy.scale), wanted
+    )
 
 
 _compiled_spectrum = always_jit(usual_promotion(_spectrum))

@@ -101,8 +101,14 @@ def _unknown(right: np.ndarray, transposed: bool = False) -> np.ndarray:
 
 
 def _factorised(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, units: np.ndarray
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    units: np.ndarray,
+    *,
+    is_causal: bool = False,
 ) -> Solve:
+    """One that `is_causal` is triangular but for small blocks, and so in its best order already."""
     size, values = len(units), values * units[columns]
     # By its sum, so that a full row is the last to be taken as a pivot.
     norms = np.bincount(rows, abs(values), size)
@@ -119,7 +125,7 @@ def _factorised(
             (values, (rows, columns)), (size, size), np.result_type(values, 1.0)
         )
         try:
-            lu = linalg.splu(matrix)
+            lu = linalg.splu(matrix, "NATURAL", 0.1) if is_causal else linalg.splu(matrix)
         except RuntimeError:
             return _unknown
         solve = lambda right, transposed: lu.solve(right.astype(matrix.dtype), "NT"[transposed])
@@ -173,7 +179,9 @@ def one_period(blocks: Blocks) -> Solve:
         return _unknown
     if not blocks.is_small:
         return _Sweep(blocks)
-    return _factorised(*blocks.within(0, len(blocks.places)).triplets(), blocks.sizes.ravel())
+    return _factorised(
+        *blocks.within(0, len(blocks.places)).triplets(), blocks.sizes.ravel(), is_causal=True
+    )
 
 
 class Bordered:

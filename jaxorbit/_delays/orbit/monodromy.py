@@ -8,18 +8,20 @@ from jaxtyping import Array, Complex
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._delays.orbit.matrices import Blocks, Product, one_period
 from jaxorbit._linalg.eigenvalues.arnoldi import Basis, Unsettled, largest_pairs
+from jaxorbit._linalg.eigenvalues.rightmost import SPARE
 
 # A long delay crowds many multipliers together. So many Krylov vectors may be needed, of so many numbers.
 _MOST_VECTORS, _MOST_NUMBERS = 1600, 2**25
+# The relative error of a product.
+PRECISE = 1e-14
 
 
 class Monodromy:
     """An `Operator` on the nodes before the period that any of its points read, each over its size."""
 
-    is_cheap, tolerance = True, 1e-14
-
-    def __init__(self, blocks: Blocks, least: int) -> None:
+    def __init__(self, blocks: Blocks, least: int, tolerance: float) -> None:
         """It has at `least` so many rows."""
+        self.tolerance, self._products = tolerance, 0
         count, self.width = blocks.sizes.shape
         length = max(-int(blocks.places.min()), -(-least // self.width))
         self.places = np.arange(-length, 0) % count
@@ -27,17 +29,33 @@ class Monodromy:
         self.size = len(self.sizes)
         self._past, self._solve = Product(blocks.within(-length, 0), length), one_period(blocks)
 
+    @property
+    def is_cheap(self) -> bool:
+        """Once a Krylov basis has grown this far, the whole matrix is the quicker way."""
+        return 3 * self._products > self.size
+
     def next_period(self, rows: np.ndarray) -> np.ndarray:
         """A column of its unknowns for each of these histories."""
         return self._solve(-self._past(rows.T * self.sizes), False)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
+        self._products += len(rows)
         return (
             np.vstack([rows.T * self.sizes, self.next_period(rows)])[-self.size :] / self.sizes
         ).T
 
     def transposed(self, rows: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+
+class _Basis(Basis):
+    """A product costs far less here than the eigenvalues of a projection, so it grows in longer strides."""
+
+    def add(self, directions: np.ndarray) -> np.ndarray:
+        for _ in range(1 + len(self.rows) // (3 * len(directions))):
+            if len(directions) and np.isfinite(directions).all():
+                directions = super().add(directions)
+        return directions
 
 
 class Pairs(NamedTuple):
@@ -57,14 +75,19 @@ def unknown_pairs(count: int, width: int) -> Pairs:
 
 
 def largest_multipliers(
-    blocks: Blocks, trivial: np.ndarray | None, count: int, *, reaches_circle: bool
+    blocks: Blocks,
+    trivial: np.ndarray | None,
+    count: int,
+    *,
+    reaches_circle: bool,
+    tolerance: float,
 ) -> Pairs:
     """`count` of them; if it `reaches_circle`, more for as long as they lie outside. For the host."""
     blocks = Blocks(*(v if v.dtype.kind == "i" else v.astype(float) for v in blocks))
     if not blocks.is_finite or (trivial is not None and not np.isfinite(trivial).all()):
         return unknown_pairs(count, blocks.sizes.shape[1])
-    operator = Monodromy(blocks, count + 2)
-    basis = Basis(
+    operator = Monodromy(blocks, count + 2, tolerance)
+    basis = _Basis(
         operator,
         None if trivial is None else trivial[operator.places].ravel() / operator.sizes[:, 0],
     )
@@ -76,5 +99,9 @@ def largest_multipliers(
     if ritz is None or (reaches_circle and abs(ritz.values[-1]) > 1):
         return unknown_pairs(count, operator.width)
     noise = ritz.residuals + 10 * epsilon() * max(abs(ritz.values[0]), 1)
+    if tolerance > PRECISE:
+        # Estimates of the next few come free, and stand in for those that a step may bring outside.
+        ritz = basis.ritz(len(noise) + SPARE)
+        noise = np.pad(noise, (0, len(ritz.values) - len(noise)))
     ends = (ritz.right * operator.sizes.T)[:, -operator.width :]
     return Pairs(ritz.values + 0j, noise, np.asarray(basis.trivial_error), ends + 0j)

@@ -14,7 +14,7 @@ from jaxorbit._delays.frequencies import highest_frequency
 from jaxorbit._delays.mesh import DEGREE, Profile
 from jaxorbit._delays.orbit.collocation import OWN, Collocation, Pull
 from jaxorbit._delays.orbit.matrices import Blocks
-from jaxorbit._delays.orbit.monodromy import Pairs, largest_multipliers, unknown_pairs
+from jaxorbit._delays.orbit.monodromy import PRECISE, Pairs, largest_multipliers, unknown_pairs
 from jaxorbit._delays.orbit.switches import modes_of
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._linalg.dense import join_complex
@@ -29,6 +29,8 @@ _WANTED_ERROR = 1e-9, 1e-4
 _UNRESOLVED, _SMALL = 0.2, 1e-2
 # A rough multiplier this far from the unit circle is on the right side of it.
 _CLEAR = 1e-3
+# The tolerance of a rough one; and the modulus from which they are refined, if any is not clear.
+_ROUGH, _NEAR = 1e-9, 0.9
 
 
 class Multipliers(NamedTuple):
@@ -65,6 +67,7 @@ class Variations(NamedTuple):
 
     here: Collocation
     blocks: Blocks
+    scale: Array
 
     @classmethod
     def of(
@@ -76,7 +79,13 @@ class Variations(NamedTuple):
         pull: Pull | None = None,
     ) -> "Variations":
         here = Collocation(field, profile, period, modes_of(field, profile, period), pull)
-        return cls(here, here.linearised(follows=False).blocks._replace(sizes=here.sizes(scale)))
+        return cls(
+            here, here.linearised(follows=False).blocks._replace(sizes=here.sizes(scale)), scale
+        )
+
+    def on(self, profile: Profile) -> "Variations":
+        here = self.here
+        return Variations.of(here.field, profile, here.period, self.scale, here.pull)
 
     def _trivial(self) -> Array | None:
         """A shift in time. The breaks go along with it, and the other edges stay."""
@@ -92,11 +101,16 @@ class Variations(NamedTuple):
         )
         return xp.concatenate([slopes * (1 - shares[:, None]), -shares[:, None]], 1)
 
-    def pairs(self, count: int, *, reaches_circle: bool = False) -> Pairs:
+    def pairs(
+        self, count: int, *, reaches_circle: bool = False, tolerance: float = PRECISE
+    ) -> Pairs:
         like = unknown_pairs(count, self.blocks.sizes.shape[1])
         like = jax.tree.map(lambda v: v.astype(jax.dtypes.canonicalize_dtype(v.dtype)), like)
         largest = functools.partial(
-            largest_multipliers, count=count, reaches_circle=reaches_circle and xp.on_host
+            largest_multipliers,
+            count=count,
+            reaches_circle=reaches_circle and xp.on_host,
+            tolerance=tolerance,
         )
         return hosted(largest, like, self.blocks, self._trivial())
 
@@ -147,65 +161,69 @@ def _compared(variations: Variations, fine: Pairs, rough: Pairs) -> Multipliers:
     )
 
 
-def resolving(variations: Variations) -> Profile:
-    """The orbit, on a mesh that resolves every mode that could be unstable. For the host."""
+def resolving(variations: Variations) -> Variations:
+    """On a mesh that resolves every mode that could be unstable. For the host."""
     pieces, profile = variations.pieces(), variations.here.profile
     if pieces.sum() * variations.blocks.coefficients.size > _MOST_ENTRIES * profile.count:
-        return profile._replace(nodes=np.nan * profile.nodes)
-    return profile.cut_unevenly(pieces.astype(int))
+        return variations.on(profile._replace(nodes=np.nan * profile.nodes))
+    return (
+        variations
+        if np.all(pieces == 1)
+        else variations.on(profile.cut_unevenly(pieces.astype(int)))
+    )
 
 
-def spectrum_of(
-    field: DelayDynamics,
-    profile: Profile,
-    period: Array,
-    scale: Array,
-    count: int | None = None,
-    *,
-    pull: Pull | None = None,
-    is_rough: bool = False,
-) -> Multipliers:
-    """So many nontrivial multipliers; by default the leading few, and on the host all that are unstable.
+def _first(pairs: Pairs, count: int) -> Pairs:
+    return Pairs(
+        pairs.values[:count], pairs.errors[:count], pairs.trivial_error, pairs.ends[:count]
+    )
 
-    If it `is_rough`, only those near the unit circle need be accurate.
-    """
-    on = functools.partial(Variations.of, field, period=period, scale=scale, pull=pull)
-    wanted, variations = LEADING - field.is_autonomous if count is None else count, on(profile)
+
+def _refined(variations: Variations, rough: Pairs, count: int) -> Multipliers:
+    """The mesh is halved until the first `count` agree with those of the last. For the host."""
+    best, extra = None, len(rough.values) > count
+    for _ in range(_MOST_HALVINGS):
+        variations = variations.on(variations.here.profile.cut(2))
+        fine = variations.pairs(count + 2 * extra)
+        found = _compared(variations, _first(fine, count), rough)
+        gains, rough = best is None or found.error < best.error / 4, fine
+        best = found if best is None or found.error < best.error else best
+        has_room = 2 * variations.blocks.coefficients.size <= _MOST_ENTRIES
+        if not (gains and has_room and np.max(best.errors) > by_precision(*_WANTED_ERROR)):
+            break
+    assert best is not None
+    return best
+
+
+def spectrum_of(variations: Variations, count: int | None = None) -> Multipliers:
+    """So many nontrivial multipliers; by default the leading few, and on the host all that are unstable."""
+    wanted = LEADING - variations.here.field.is_autonomous if count is None else count
     if not xp.on_host:
         is_resolved, rough = xp.all(variations.pieces() <= 2), variations.pairs(wanted + 2)
-        variations = on(profile.cut(2))
+        variations = variations.on(variations.here.profile.cut(2))
         found = _compared(variations, variations.pairs(wanted), rough)
         return found._replace(floor=xp.where(is_resolved, found.floor, np.inf))
-    if (finer := resolving(variations)) is not profile:
-        variations = on(finer)
-    rough, best = variations.pairs(wanted + 2 * (not is_rough), reaches_circle=count is None), None
-    if is_rough and np.all(abs(abs(rough.values) - 1) > _CLEAR):
-        return _compared(variations, rough, rough)
+    variations = resolving(variations)
+    rough = variations.pairs(wanted + 2, reaches_circle=count is None)
     if count is None:
         # The last is within the circle, which shows that none outside is missing.
         wanted = max(
             wanted, min(int(np.sum(abs(rough.values) > 1 - _CLEAR)) + 2, len(rough.values))
         )
-    for _ in range(_MOST_HALVINGS):
-        variations = on(variations.here.profile.cut(2))
-        fine = variations.pairs(wanted + 2 * (not is_rough))
-        found = _compared(
-            variations,
-            Pairs(
-                fine.values[:wanted], fine.errors[:wanted], fine.trivial_error, fine.ends[:wanted]
-            ),
-            rough,
-        )
-        gains, rough = best is None or found.error < best.error / 4, fine
-        best = found if best is None or found.error < best.error else best
-        error = best.margin - 100 * best.floor if is_rough else np.max(best.errors)
-        if (
-            not (gains and error > by_precision(*_WANTED_ERROR))
-            or 2 * variations.blocks.coefficients.size > _MOST_ENTRIES
-        ):
-            break
-    assert best is not None
-    return best
+    return _refined(variations, rough, wanted)
+
+
+def rough_spectrum(variations: Variations) -> Multipliers:
+    """The leading few and all that are unstable. Only those near the unit circle are accurate. For the host."""
+    variations = resolving(variations)
+    rough = variations.pairs(LEADING // 2, reaches_circle=True, tolerance=_ROUGH)
+    found, moduli = _compared(variations, rough, rough), abs(rough.values)
+    if not np.any(abs(moduli - 1) < by_precision(_CLEAR, 10 * _CLEAR)):
+        return found
+    count = int(np.sum(moduli > _NEAR))
+    near = _refined(variations, variations.pairs(count), count)
+    joined = lambda name: np.concatenate([getattr(near, name), getattr(found, name)[count:]])
+    return near._replace(**{name: joined(name) for name in ("values", "errors", "vectors")})
 
 
 def logarithms(values: Array) -> Array:
