@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxorbit._batch import path_probes
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.bifurcation.critical import extras
 from jaxorbit._problems.bifurcation.curve import BifurcationCurve, SpecialPoint
@@ -15,6 +16,7 @@ from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.sets.columns import Columns
+from jaxorbit._propagation.curve import node_count
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -57,8 +59,9 @@ def of_orbits(columns: Columns, description: dict, size: int) -> Shapes:
     )
 
 
-def of_equilibrium(columns: Columns, description: dict, size: int) -> Shapes:
-    eigenvalues = size if size <= DENSE_LIMIT else len(columns["eigenvalues"])
+def of_equilibrium(columns: Columns, description: dict, field: Dynamics) -> Shapes:
+    size = field.size
+    eigenvalues = size if max(size, field.dimension) <= DENSE_LIMIT else len(columns["eigenvalues"])
     shapes: Shapes = {"x": (size,), "eigenvalues": (eigenvalues,), "stable": (), "result": ()}
     return shapes | _shared(columns, description, 1, size)
 
@@ -75,7 +78,7 @@ def _of_bifurcation(point: Bifurcation) -> Shapes:
     if point.orbit._design is None and point._direction is not None:
         # Whole nodes, the period unless it is the forcing's, and the parameter.
         scalars = 1 + point.orbit._curve.field.is_autonomous
-        shapes["direction"] = (point.orbit._curve.nodes.size + scalars,)
+        shapes["direction"] = (node_count(point.orbit._curve) * size + scalars,)
     return shapes
 
 

@@ -229,7 +229,7 @@ def unpack_equilibrium(
 ) -> Equilibrium:
     columns = _under(prefix, arrays)
     field, _, structure = _functions(description, columns, columns["x"].dtype, given)
-    shapes = _shapes.of_equilibrium(columns, description, structure.layout.size)
+    shapes = _shapes.of_equilibrium(columns, description, field)
     _shapes.require_shapes(columns, shapes, prefix)
     leaves = tuple(columns[f"system_{index}"][0, ...] for index in range(len(field.leaves)))
     field = dataclasses.replace(field, leaves=leaves)

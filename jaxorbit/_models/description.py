@@ -5,15 +5,18 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxorbit._models.cascade import Triggered
+from jaxorbit._models.delays import on_states, reads_past
 from jaxorbit._models.expression import (
     TIME,
     TRUE,
     Expression,
+    apply,
     names_in,
     number,
     rewrite,
     symbol,
     walk,
+    where,
 )
 from jaxorbit._models.formulas import Formulas, Jump
 from jaxorbit._models.refusal import Budget, Refusal
@@ -43,6 +46,7 @@ class Description:
         parameters: Their values by name.
         angles: The period of each state that is an angle, by name.
         volumes: Of states that are concentrations, and keep their amount if a trigger changes that.
+        histories: Of each state before the start, by name. Without one it is its initial formula.
         budget: What is left of the limit on operations.
     """
 
@@ -51,7 +55,10 @@ class Description:
         self.parameters: dict[str, float] = {}
         self.angles: dict[str, float] = {}
         self.volumes: dict[str, Expression] = {}
+        self.histories: dict[str, Expression] = {}
         self.budget = Budget()
+        # Those of the delays.
+        self._delay_lines: list[int] = []
         self._lines: dict[str, int | None] = {}
         self._states: dict[str, _State] = {}
         self._algebraic: list[str] = []
@@ -60,6 +67,10 @@ class Description:
         self._first_values: dict[str, Expression] = {}
         self._events: list[_Event] = []
         self._triggered: list[Triggered] = []
+
+    @property
+    def has_delays(self) -> bool:
+        return bool(self._delay_lines)
 
     def defines(self, name: str) -> bool:
         return name in self._lines
@@ -112,6 +123,11 @@ class Description:
 
     def add_triggered(self, event: Triggered) -> None:
         self._triggered.append(event)
+
+    def delayed(self, formula: Expression, delay: Expression, line: int) -> Expression:
+        """What `formula` was that long before."""
+        self._delay_lines.append(line)
+        return apply("delay", formula, delay)
 
     def written_out(
         self, body: Expression, arguments: Mapping[str, Expression], line: int | None
@@ -198,12 +214,64 @@ class Description:
         values = {state: tuple(rewrite(pair, now)) for state, pair in event.values.items()}
         return event._replace(trigger=rewrite([event.trigger], now)[0], values=values)  # type: ignore[arg-type]
 
+    def _early(self, definitions: Mapping[str, Expression]) -> dict[Expression, Expression]:
+        """Each name up to the start, as a formula in the time and the parameters."""
+        self._define(definitions, done := dict[Expression, Expression]())
+        names = [*map(symbol, definitions)]
+        return dict(zip(names, on_states([done[name] for name in names], (), self.budget)))
+
+    def _history(self, early: Mapping[Expression, Expression]) -> tuple[Expression | None, ...]:
+        def of(name: str) -> Expression | None:
+            self._names_in([own := self.histories.get(name, symbol(name))], self._lines[name])
+            (formula,) = on_states(rewrite([own], dict(early)), (), self.budget)
+            return (
+                None if formula is early[symbol(name)] and TIME not in walk([formula]) else formula
+            )
+
+        return tuple(map(of, self._states)) if self._delay_lines else ()
+
+    def _require_plain_delays(
+        self, rates: list[Expression], now: dict[Expression, Expression]
+    ) -> None:
+        events = [
+            v
+            for one in self._events
+            for v in (one.when, *(v for s in one.steps for v in s.values()))
+        ]
+        events += [
+            v
+            for one in self._triggered
+            for v in (one.trigger, *(v for v, _ in one.values.values()))
+        ]
+        unsuited = {
+            "among difference equations": (
+                self.is_map,
+                "Keep the earlier values as further states.",
+            ),
+            "and an algebraic equation": (self._algebraic, "Solve that by hand."),
+            "and an event": (
+                events and reads_past(rates + rewrite(events, now)),
+                "Write the event as a switch of a rate.",
+            ),
+        }
+        for company, (is_there, remedy) in unsuited.items():
+            if is_there:
+                raise Refusal(f"a delay {company}", self._delay_lines[0], remedy)
+
     def formulas(self) -> Formulas:
         """With every name written out. Unknown names and circular definitions are refused."""
         initial = {name: state.initial for name, state in self._states.items()}
         first = {TIME: number(self.start)}
-        self._define(self._first_values | self._constants | initial, first)
+        definitions = self._first_values | self._constants | initial
+        early = self._early(definitions) if self._delay_lines else {}
+        first |= zip(early, rewrite([*early.values()], dict(first)))
+        self._define({} if early else definitions, first)
         now = {symbol(name): first[symbol(name)] for name in self._constants}
+        # Before the start, even a constant follows its formula.
+        timed_constants = (name for name in now if early and TIME in walk([early[name]]))
+        now |= {
+            v: where(apply("lt", TIME, self.start), early[v], first[v]) for v in timed_constants
+        }
         self._define(self._quantities, now)
         for name, state in self._states.items():
             self._names_in([state.rate], self._lines[name])
@@ -213,6 +281,11 @@ class Description:
             raise Refusal("an event among difference equations", self._events[0].line, _USE_IF)
         states = tuple(map(symbol, self._states))
         rates = dict(zip(states, rewrite([state.rate for state in self._states.values()], now)))
+        named = rewrite([symbol(name) for name in self._lines], now)
+        if self._delay_lines:
+            self._require_plain_delays([*rates.values()], now)
+            rates = dict(zip(states, on_states([*rates.values()], rates, self.budget)))
+            named = on_states(named, rates, self.budget)
         volumes = dict(zip(map(symbol, self.volumes), rewrite(list(self.volumes.values()), now)))
         events = [self._resolved(event, now) for event in self._triggered]
         if self._algebraic:
@@ -230,12 +303,14 @@ class Description:
             states,
             tuple(rates.values()),
             tuple(start.values()),
-            tuple(zip(self._lines, rewrite([symbol(name) for name in self._lines], now))),
+            tuple(zip(self._lines, named)),
             (*(self._jump(event, now) for event in self._events), *jumps_of(events, *given)),
             tuple((symbol(name), period) for name, period in self.angles.items()),
             tuple(timed) if untimed else (),
             tuple(jumps_of(untimed, *given)),
             algebraic=tuple(map(symbol, self._algebraic)),
+            history=self._history(early),
+            start=self.start,
         )
 
 

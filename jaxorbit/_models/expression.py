@@ -156,12 +156,19 @@ def substitute(root: Expression, replacements: Mapping[Expression, Expression]) 
     return rewrite([root], dict(replacements))[0]
 
 
-def evaluate(roots: Sequence[Expression], read: Callable[[Expression], Array]) -> list[Array]:
-    """The numbers that the `roots` stand for. `read` gives the time and each symbol."""
+def evaluate(
+    roots: Sequence[Expression],
+    read: Callable[[Expression], Array],
+    delayed: Callable[[Expression, Array], Array] | None = None,
+) -> list[Array]:
+    """The numbers that the `roots` stand for. `read` gives the time and each symbol, and `delayed`
+    each "past" at its delay."""
     values: dict[Expression, Array] = {}
     with np.errstate(all="ignore"):
         for node in walk(roots):
-            if node.operands:
+            if delayed and node.operation == "past":
+                values[node] = delayed(node, as_number(values[node.operands[1]]))
+            elif node.operands:
                 values[node] = compute(
                     node.operation, [values[v] for v in node.operands], node.data
                 )

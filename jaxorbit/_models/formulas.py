@@ -39,6 +39,9 @@ class Formulas(Immutable):
         untimed_jumps: The resets of those others alone, for when the first no longer change.
         forcing: If the user has declared its period.
         algebraic: The states whose "rate" is held at zero by an equation that determines them.
+        history: If any formula reads the past: each state before the start, as a formula in the
+            time and the parameters; or None where it stays as it starts.
+        start: The time at which the initial values hold.
     """
 
     title: str
@@ -53,6 +56,8 @@ class Formulas(Immutable):
     untimed_jumps: tuple[Jump, ...] = ()
     forcing: Forcing | None = None
     algebraic: tuple[Expression, ...] = ()
+    history: tuple[Expression | None, ...] = ()
+    start: float = 0.0
 
     @functools.cached_property
     def _fields(self) -> tuple:
@@ -131,6 +136,8 @@ class Formulas(Immutable):
             remaining(self.untimed_jumps),
             self.forcing,
             tuple(state for state in self.algebraic if state not in gone),
+            self.history and pick(self.history),
+            self.start,
         )
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import equinox as eqx
@@ -15,15 +15,18 @@ from jaxtyping import Array, ArrayLike
 from jaxorbit._backend.precision import epsilon, real_dtype
 from jaxorbit._backend.tiers import without_derivatives
 from jaxorbit._backend.values import is_traced
+from jaxorbit._delays import DelaySystem
 from jaxorbit._dynamics.declarations import Reset
 from jaxorbit._dynamics.described import Described
 from jaxorbit._dynamics.function import split
 from jaxorbit._dynamics.named import NamedSystem, NamedValues
+from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.state import Layout
 from jaxorbit._dynamics.total_search import conserved_totals
 from jaxorbit._dynamics.tracing import trace_system
 from jaxorbit._implicit import ImplicitSystem
 from jaxorbit._maps.map import Map
+from jaxorbit._models.delays import evaluate_with_past, reads_past
 from jaxorbit._models.expression import TIME, TRUE, Expression, evaluate, names_in
 from jaxorbit._models.formulas import Formulas
 from jaxorbit._models.lasting import Lasting, lasting
@@ -31,6 +34,8 @@ from jaxorbit._models.sinks import sinks, timers
 from jaxorbit._problems.trajectory.simulate import simulate
 
 _MOST_SHOWN = 12
+# States that agree to this share lie on one motion.
+_SAME_MOTION = 1e-5
 
 
 def _listed(items: Sequence[str], most: int = _MOST_SHOWN) -> str:
@@ -112,13 +117,19 @@ class Model(NamedSystem, Described):
             One number for each time and state.
 
         Raises:
-            ValueError: If the model has no such name, or `x` has the wrong size.
+            ValueError: If the model has no such name, or `x` has the wrong size; or if the quantity
+                reads the past, and `x` is not the state at `t` of the motion from `initial_state`.
         """
         known = self._formulas.by_name
         if name not in known:
             raise ValueError(f"The model has no {name!r}. It has: {_listed(list(known), 200)}.")
         t, x = _array(t), _array(x)
-        (value,) = self._evaluate([known[name]], t, x)
+        past = (
+            self._own_past(name, t, x)
+            if self._formulas.history and reads_past([known[name]])
+            else None
+        )
+        (value,) = self._evaluate([known[name]], t, x, past)
         return value + np.zeros(np.broadcast_shapes(t.shape, x.shape[:-1]), real_dtype())
 
     def without(self, *names: str) -> Self:
@@ -242,7 +253,49 @@ class Model(NamedSystem, Described):
             return f"{name!r} is computed by the model. Its parameters are: {_listed(sources)}."
         return f"The model has no parameter {name!r}. It has: {_listed([*self.parameters], 200)}."
 
-    def _evaluate(self, roots: Sequence[Expression], t: ArrayLike, x: Array | None) -> list[Array]:
+    def _history(self, t: Array, x: Array) -> Array:
+        """The states at these times from the start, which are not positive."""
+        formulas = self._formulas
+        own = [
+            state if given is None else given
+            for state, given in zip(formulas.states, formulas.history)
+        ]
+        return _stacked([*self._evaluate(own, t + formulas.start, x), t])[..., :-1]
+
+    def _own_past(self, name: str, t: Array, x: Array) -> Callable[[Array], Array]:
+        """One state does not tell its past. That of the motion from `initial_state` is known."""
+        start, first = self._formulas.start, self.initial_state
+
+        def states_at(times: Array) -> np.ndarray:
+            later, places = np.unique(
+                np.append(start, np.maximum(times, start)), return_inverse=True
+            )
+            states = np.asarray(simulate(self, first, later).xs) if len(later) > 1 else first[None]
+            states = states[places[1:]].reshape(*np.shape(times), -1)
+            early = self._history(_array(np.minimum(times - start, 0)), first)
+            return np.where(np.asarray(times < start)[..., None], early, states)
+
+        def past(delay: Array) -> np.ndarray:
+            if np.any(delay < 0):
+                raise ValueError(f"{name!r} has no value here. {RESULTS.negative_delay.message}")
+            return states_at(t - delay)
+
+        own = None if is_traced((self, t, x)) or x.shape[-1:] != first.shape else states_at(t)
+        if own is None or not np.allclose(x, own, _SAME_MOTION, _SAME_MOTION * abs(own).max()):
+            raise ValueError(
+                f"{name!r} reads the past, which is known only along the motion from `initial_state`, "
+                "and outside `jit`, `vmap` and `grad`. Pass the times and states of that motion, or "
+                "compute it from `orbit.evaluate(t - delay)`."
+            )
+        return past
+
+    def _evaluate(
+        self,
+        roots: Sequence[Expression],
+        t: ArrayLike,
+        x: Array | None,
+        past: Callable[[Array], Array] | None = None,
+    ) -> list[Array]:
         places, values = self._formulas.places, self._values.items
         if x is not None and (x := _array(x)).shape[-1:] != (len(places),):
             raise ValueError(
@@ -255,7 +308,7 @@ class Model(NamedSystem, Described):
                 return x[..., places[leaf]]
             return _array(t if leaf is TIME else values[str(leaf.data)])
 
-        return evaluate(roots, read)
+        return evaluate_with_past(roots, read, places, past) if past else evaluate(roots, read)
 
     def _vector(self, roots: Sequence[Expression], t: ArrayLike, x: Array) -> Array:
         return _stacked(self._evaluate(roots, t, x))
@@ -294,15 +347,17 @@ class Model(NamedSystem, Described):
 _RESERVED = ("forcing_period", "resets")
 
 
-class ODEModel(Model):
-    """A model of differential equations."""
-
-    __repr__ = Model.__repr__
-
+class _Continuous(Model):
     @property
     def forcing_period(self) -> Array | None:
         forcing = self._formulas.forcing
         return forcing and self._evaluate([forcing.period], 0.0, None)[0]
+
+
+class ODEModel(_Continuous):
+    """A model of differential equations."""
+
+    __repr__ = Model.__repr__
 
     def __call__(self, t: ArrayLike, x: Array) -> Array:
         return self._rates(t, x)
@@ -330,6 +385,15 @@ class ImplicitModel(ODEModel, ImplicitSystem):
 
     def mass(self, t: ArrayLike, x: Array) -> Array:
         return _array([state not in self._formulas.algebraic for state in self._formulas.states])
+
+
+class DelayModel(_Continuous, DelaySystem):
+    """A model whose rates read the past."""
+
+    __repr__ = Model.__repr__
+
+    def __call__(self, t: ArrayLike, x: Array, past: Callable[[Array], Array]) -> Array:  # type: ignore[override]
+        return _stacked(self._evaluate(self._formulas.rates, t, x, past))
 
 
 class MapModel(Model, Map):

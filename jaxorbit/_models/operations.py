@@ -101,6 +101,8 @@ OPERATIONS: dict[str, Operation] = {
     "interpolate": Operation(_interpolate, 1),
     # Its data is the values, of which the operand, rounded down, picks the nearest.
     "entry": Operation(_entry, 1),
+    # A formula and a state at a delay, as they are with a constant history. See `delays`.
+    **dict.fromkeys(["delay", "past"], _operator(lambda value, delay: value)),
 }
 
 

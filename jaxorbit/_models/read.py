@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.named import NamedValues
+from jaxorbit._models.delays import reads_past
 from jaxorbit._models.description import Description
 from jaxorbit._models.forcing import forcing_of
-from jaxorbit._models.model import ImplicitModel, MapModel, Model, ODEModel
+from jaxorbit._models.model import DelayModel, ImplicitModel, MapModel, Model, ODEModel
 from jaxorbit._models.refusal import MOST_BYTES, Refusal
 from jaxorbit._models.xppaut.reader import read_ode
 
@@ -43,6 +44,8 @@ def model_of(description: Description, forcing_period: float | None = None) -> M
     if forcing_period is not None:
         given = formulas.motion(), formulas.states, description.parameters, forcing_period
         formulas = dataclasses.replace(formulas, forcing=forcing_of(*given))
+    if formulas.history and reads_past(formulas.rates):
+        return DelayModel(values, formulas).replace()
     return (ImplicitModel if formulas.algebraic else ODEModel)(values, formulas).replace()
 
 
@@ -55,8 +58,8 @@ def read_model(path: str | os.PathLike, *, forcing_period: float | None = None) 
             then follows a parameter that sets their frequency.
 
     Returns:
-        A `System`, an `ImplicitSystem` if it has algebraic equations, or a `Map` for difference
-        equations, with `initial_state`, `state_names`,
+        A `System`, an `ImplicitSystem` if it has algebraic equations, a `DelaySystem` if its rates
+        read the past, or a `Map` for difference equations, with `initial_state`, `state_names`,
         `parameters`, `replace`, `value` and `without`.
 
     Raises:

@@ -30,6 +30,7 @@ __all__ = ["branch", "multipliers", "orbit", "poincare", "space_time"]
 _LINE_STYLES = ("-", "--", "-.", ":")
 _POINT_STYLES = ("o", "s", "^", "D", "v", "P")
 _LEGEND_ENTRIES = 6
+_EARLIER = "t", "t \N{MINUS SIGN} τ", "t \N{MINUS SIGN} 2τ"
 
 
 def __dir__() -> list[str]:
@@ -89,7 +90,8 @@ def orbit(
             of a `manifold`.
         components: Two or three indices for a projection, `("t", i, ...)` for those components
             against time, or `"t"` for all of them. The default is the first two, or three on 3-D
-            axes.
+            axes. For a `DelaySystem`, a component that is named again is taken its longest delay
+            earlier, and `(0, 0)` is the default if it has only one.
         labels: The names of all the components.
         ax: Where to draw. If None, in a new figure.
         **style: For Matplotlib's `plot`.
@@ -110,9 +112,11 @@ def orbit(
         x z
     """
     found, state = _drawings(orbits)
+    has_past = bool(found) and all(drawing.earlier for drawing, _ in found)
     if components is None:
         is_spatial = getattr(ax, "name", "") == "3d"
         components = "t" if state.size == 1 else (0, 1, 2) if is_spatial else (0, 1)
+        components = [0] * (2 + is_spatial) if state.size == 1 and has_past else components
     if isinstance(components, str):
         components = ["t", *(range(state.size) if components == "t" else [components])]
     chosen: list = list(components)
@@ -121,11 +125,14 @@ def orbit(
         raise ValueError('`components` must be two or three indices, "t", or "t" and then indices.')
     chosen[in_time:], names = _picked(chosen[in_time:], state, labels)
     names = ["t"] * in_time + names
+    lags = [chosen[:k].count(c) * (has_past and not in_time) for k, c in enumerate(chosen)]
+    if any(lags):
+        names = [f"{name}({_EARLIER[lag]})" for name, lag in zip(names, lags)]
     ax = _axes(ax, 2 if in_time else len(chosen))
     several, dashes = in_time and len(chosen) > 2, itertools.cycle(_LINE_STYLES)
     few = len(found) <= _LEGEND_ENTRIES
     own: dict[str, object]
-    for index, ((ts, xs, is_line), entry) in enumerate(found):
+    for index, ((ts, xs, is_line, earlier), entry) in enumerate(found):
         points = {"linestyle": "none", "marker": _POINT_STYLES[index] if few else "."}
         if several:
             for k, (name, dash) in enumerate(zip(names[1:], itertools.cycle(_LINE_STYLES))):
@@ -136,7 +143,8 @@ def orbit(
             continue
         own = {"linestyle": next(dashes)} if few else {"linewidth": 0.5, "markersize": 2}
         own = own if is_line else own | points
-        columns = [ts if c == "t" else xs[:, c] for c in chosen]
+        states = (earlier(lag) if lag and earlier else xs for lag in lags)
+        columns = [ts if c == "t" else rows[:, c] for c, rows in zip(chosen, states)]
         ax.plot(*columns, **_styled(own | entry, style))
     _label_axes(ax, ["t", "state"] if several else names)
     if (several and len(chosen) <= 9) or any("label" in entry for _, entry in found):

@@ -1,5 +1,6 @@
 """Dense samples of an orbit, and the points at which it crosses a plane."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,8 @@ class Drawing(NamedTuple):
     xs: np.ndarray
     # Otherwise the states are drawn as points.
     is_line: bool = True
+    # For a system with delays: the states so many of its longest delay before those times.
+    earlier: Callable[[int], np.ndarray] | None = None
 
 
 @by_kind("_curve.field")

@@ -111,6 +111,8 @@ def test_a_branch_of_equilibria_ends_at_a_singular_point():
 
 @pytest.mark.slow
 def test_so_does_a_branch_of_orbits():
-    branch = jo.continue_orbit(jo.find_orbit(ShakenParabola(0.708), [1.3, 1.1]), "level", (0, 0.708))
+    branch = jo.continue_orbit(
+        jo.find_orbit(ShakenParabola(0.708), [1.3, 1.1]), "level", (0, 0.708)
+    )
     assert branch.stop_reasons[0] == "singular" and not branch.bifurcations
     assert 0 < branch.values.min() - 0.5**0.5 < 1e-6

@@ -205,7 +205,9 @@ class DelayOrbitCurve(CurveCorrector):
         return bool(max(others, default=0) <= 1 + found.margin)
 
     def bifurcation(self, point: CurvePoint) -> Bifurcation:
-        return self.described(point, orbit=self.solution(point))
+        return dataclasses.replace(
+            self.described(point, orbit=self.solution(point)), _direction=None
+        )
 
 
 @curve_type.register(DelayDynamics)

@@ -155,7 +155,7 @@ class Findings(NamedTuple):
     jacobian: Jacobian
     misses: Misses
     scale: Array
-    least_delay: Array
+    delays: Float[Array, "points delays"]
 
 
 class OnMesh(NamedTuple):
@@ -250,7 +250,7 @@ class OnMesh(NamedTuple):
             ),
             Misses(xp.where(is_sound, core, np.nan).ravel(), gauge_misses, values),
             scale,
-            xp.min(linear.values.delays) / here.period,
+            linear.values.delays,
         )
 
     def linearised(self, vector: Array, last: Correction | None) -> Correction:

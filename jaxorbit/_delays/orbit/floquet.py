@@ -40,7 +40,7 @@ from jaxorbit._propagation.curve import Curve
 from jaxorbit._solve.implicit import as_solution
 
 # Stands in for the logarithm of a multiplier that has none.
-_HARMLESS = 0.3 + 0.7j
+HARMLESS = 0.3 + 0.7j
 
 
 def _border(blocks: Blocks) -> tuple[Array, Array]:
@@ -101,14 +101,17 @@ class _Logarithm(NamedTuple):
         return -forcing / jnp.where(slope == 0, 1, slope)
 
 
-def moving_logarithms(curve: Curve, logs: Array, pieces: int) -> tuple[Array, Array]:
-    """Those of multipliers, with their derivatives; and their modes at the start."""
+def variations_of(curve: Curve, pieces: int) -> Variations:
+    """With derivatives, and with each interval cut into so many `pieces`."""
     field, profile = field_of(curve), profile_of(curve).without_spares().cut(pieces)
     if field.has_jumps:
         field, profile, _ = jax.tree.map(undifferentiable, (field, profile, curve.period))
-    variations = Variations.of(
-        field, profile, curve.period, lax.stop_gradient(curve.accuracy.scale)
-    )
+    return Variations.of(field, profile, curve.period, lax.stop_gradient(curve.accuracy.scale))
+
+
+def moving_logarithms(curve: Curve, logs: Array, pieces: int) -> tuple[Array, Array]:
+    """Those of multipliers, with their derivatives; and their modes at the start."""
+    variations = variations_of(curve, pieces)
     blocks = variations.blocks
 
     def moving(log: Array) -> tuple[Array, Array]:
@@ -116,7 +119,7 @@ def moving_logarithms(curve: Curve, logs: Array, pieces: int) -> tuple[Array, Ar
         is_known = jnp.isfinite(log) & (
             abs(log.real) * jnp.max(abs(blocks.places)) < 80 * len(blocks.places)
         )
-        moved = as_solution(blocks, _Logarithm(jnp.where(is_known, log, _HARMLESS), is_known))
+        moved = as_solution(blocks, _Logarithm(jnp.where(is_known, log, HARMLESS), is_known))
         return jnp.where(is_known, moved, log), mode_at(blocks, moved)[0][-1]
 
     logs, ends = jax.vmap(moving)(logs)

@@ -9,6 +9,7 @@ from jaxorbit._backend.precision import epsilon
 from jaxorbit._delays.orbit.matrices import Blocks, Product, one_period
 from jaxorbit._linalg.eigenvalues.arnoldi import Basis, Unsettled, largest_pairs
 from jaxorbit._linalg.eigenvalues.rightmost import SPARE
+from jaxorbit._linalg.krylov import BLOCK
 
 # A long delay crowds many multipliers together. So many Krylov vectors may be needed, of so many numbers.
 _MOST_VECTORS, _MOST_NUMBERS = 1600, 2**25
@@ -52,7 +53,7 @@ class _Basis(Basis):
     """A product costs far less here than the eigenvalues of a projection, so it grows in longer strides."""
 
     def add(self, directions: np.ndarray) -> np.ndarray:
-        for _ in range(1 + len(self.rows) // (3 * len(directions))):
+        for _ in range(1 + len(self.rows) // (3 * BLOCK)):
             if len(directions) and np.isfinite(directions).all():
                 directions = super().add(directions)
         return directions

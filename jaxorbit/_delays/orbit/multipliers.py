@@ -24,7 +24,8 @@ from jaxorbit._problems.orbit.stability.multipliers import WIDEST_MARGIN
 # An interval resolves a mode that turns by so many radians in it.
 _RADIANS = 5
 _MOST_HALVINGS, _MOST_ENTRIES = 4, 2**25
-_WANTED_ERROR = 1e-9, 1e-4
+# Two meshes must agree so well: for `floquet`, and on a branch. The finer one is then far better.
+_WANTED_ERROR, _ROUGH_ERROR = (1e-9, 1e-4), (1e-7, 1e-4)
 # A small multiplier that two meshes do not agree on to this share is zero, to within the error.
 _UNRESOLVED, _SMALL = 0.2, 1e-2
 # A rough multiplier this far from the unit circle is on the right side of it.
@@ -179,17 +180,22 @@ def _first(pairs: Pairs, count: int) -> Pairs:
     )
 
 
-def _refined(variations: Variations, rough: Pairs, count: int) -> Multipliers:
-    """The mesh is halved until the first `count` agree with those of the last. For the host."""
-    best, extra = None, len(rough.values) > count
+def _refined(
+    variations: Variations, rough: Pairs, count: int, wanted: float, spare: int = 0
+) -> Multipliers:
+    """The mesh is halved until the first `count` agree with those of the last. For the host.
+
+    A `spare` few are computed too, in case the order changes.
+    """
+    best = None
     for _ in range(_MOST_HALVINGS):
         variations = variations.on(variations.here.profile.cut(2))
-        fine = variations.pairs(count + 2 * extra)
+        fine = variations.pairs(count + spare)
         found = _compared(variations, _first(fine, count), rough)
         gains, rough = best is None or found.error < best.error / 4, fine
         best = found if best is None or found.error < best.error else best
         has_room = 2 * variations.blocks.coefficients.size <= _MOST_ENTRIES
-        if not (gains and has_room and np.max(best.errors) > by_precision(*_WANTED_ERROR)):
+        if not (gains and has_room and np.max(best.errors) > wanted):
             break
     assert best is not None
     return best
@@ -210,7 +216,7 @@ def spectrum_of(variations: Variations, count: int | None = None) -> Multipliers
         wanted = max(
             wanted, min(int(np.sum(abs(rough.values) > 1 - _CLEAR)) + 2, len(rough.values))
         )
-    return _refined(variations, rough, wanted)
+    return _refined(variations, rough, wanted, by_precision(*_WANTED_ERROR), 2)
 
 
 def rough_spectrum(variations: Variations) -> Multipliers:
@@ -221,7 +227,7 @@ def rough_spectrum(variations: Variations) -> Multipliers:
     if not np.any(abs(moduli - 1) < by_precision(_CLEAR, 10 * _CLEAR)):
         return found
     count = int(np.sum(moduli > _NEAR))
-    near = _refined(variations, variations.pairs(count), count)
+    near = _refined(variations, rough, count, by_precision(*_ROUGH_ERROR))
     joined = lambda name: np.concatenate([getattr(near, name), getattr(found, name)[count:]])
     return near._replace(**{name: joined(name) for name in ("values", "errors", "vectors")})
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._delays.equilibrium.roots import rightmost
+from jaxorbit._delays.equilibrium.stability import linear_at
 from jaxorbit._delays.mesh import DEGREE, Profile, points_of
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._delays.trajectory.motion import Constant, Motion
@@ -14,6 +16,8 @@ from jaxorbit._dynamics.pointwise import angle_periods, on_circles, whole_turns
 from jaxorbit._dynamics.results import RESULTS
 
 _TOLERANCE = 1e-5, 1e-4
+# Where the damping is weak, the errors of the steps keep up a motion of so many times that.
+_NOISE = 100
 # Each step of the simulation becomes so many intervals, which is about what the default `tol` takes.
 _INTERVALS_PER_STEP = 3
 # Gaps relative to the motion's size: for a settled one, for one worth a try, and for a given period.
@@ -88,9 +92,21 @@ class _Watch:
         noise = by_precision(1e-7, 1e-4) * self.extent + epsilon() ** 0.6 * abs(xs).max(0)
         return ts, xs, np.ptp(xs, axis=0) > noise
 
+    def _has_sunk(self, steps: Steps, swings: np.ndarray) -> bool:
+        """Whether no more than the simulation's own errors keep it from a stable equilibrium."""
+        if np.any(swings > _NOISE * by_precision(*_TOLERANCE) * self.extent):
+            return False
+        return bool(rightmost(*linear_at(self.field, real(steps.nodes[-1])), 2, 2).is_stable)
+
     def loops(self, steps: Steps, reach: float) -> list[Loop] | None:
         """By rising period. None if it has come to rest."""
         ts, xs, is_moving = self._late(steps)
+        if (
+            self.field.is_autonomous
+            and ts[-1] - ts[0] > reach
+            and self._has_sunk(steps, np.ptp(xs, axis=0))
+        ):
+            return None
         if not is_moving.any():
             return (
                 None
@@ -155,6 +171,7 @@ def loops_from(
         _NEAR if period is None else np.inf,
     )
     end, cycle = (_NEVER, _NEVER) if field.is_autonomous or period is None else (_NEVER, period)
+    is_sought = period is not None and field.is_autonomous
     parts: list[Steps] = []
     wanted: list[Loop] = []
     for part, run in stretches(
@@ -173,11 +190,10 @@ def loops_from(
             if settled := [loop for loop in wanted if loop.has_settled]:
                 yield settled[0]
                 due = 2 * count
-            elif wanted and (
-                period is not None and field.is_autonomous or count > 8 * _FIRST_STEPS
-            ):
+            elif wanted and (is_sought or count > 8 * _FIRST_STEPS):
                 # A short one has the better chance.
-                if (loop := min(wanted, key=lambda loop: loop.gap * loop.period**2)).gap < best / 2:
+                loop = min(wanted, key=lambda loop: loop.gap * loop.period**2)
+                if loop.gap < best / 2:
                     best = loop.gap
                     yield loop
         if is_over:

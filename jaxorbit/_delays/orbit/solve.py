@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.callbacks import hosted
-from jaxorbit._backend.control import first_of, select, when, while_loop
+from jaxorbit._backend.control import first_of, fold_rows, select, when, while_loop
 from jaxorbit._backend.precision import by_precision, epsilon, integer, real
 from jaxorbit._delays.mesh import DEGREE, Profile
 from jaxorbit._delays.orbit.collocation import OWN, Collocation
@@ -40,6 +40,8 @@ _LONGEST_FULL_STEP = 1.0
 _CLOSED = 1e-5, 1e-2
 # The times at which the defect is taken, if the field could hide a feature: in the state, and in time.
 _FINE_GRIDS = 2048, 2**14
+# The least delay is looked for on so many grids, each so much finer than the last.
+_ZOOMS, _ZOOM = 3, 64
 
 
 class Solution(NamedTuple):
@@ -189,6 +191,24 @@ def _stepped_over(here: Collocation, scale: Array, stiffness: Array) -> Array:
     return xp.max(xp.sum(defects, 1) * widths / each / scale[None] / stiffness, 1)
 
 
+def _least_delay(here: Collocation, findings: Findings) -> Array:
+    """In periods. It may lie between the points, which matters only if it is near zero."""
+    profile, shortest = here.profile, xp.min(findings.delays, 1)
+
+    def closer(carry: tuple[Array, Array, Array], _: Array) -> tuple[Array, Array, Array]:
+        centre, width, least = carry
+        points = centre + width * real(np.linspace(-1, 1, 2 * _ZOOM + 1))
+        delays = xp.min(Terms.along(here.field, profile, here.period, points).values().delays, 1)
+        return points[xp.argmin(delays)], width / _ZOOM, xp.minimum(least, xp.min(delays))
+
+    place, least = xp.argmin(shortest), xp.min(shortest)
+    first = profile.points[place], profile.widths[place], least
+    is_near = least < xp.ptp(shortest) / DEGREE
+    return (
+        when(is_near, lambda: fold_rows(closer, first, np.arange(_ZOOMS))[2], least) / here.period
+    )
+
+
 def _repeats(here: Collocation, scale: Array, tol: Array) -> Array:
     """Whether the field is the same a period later."""
     profile = here.profile
@@ -268,7 +288,11 @@ def _round(setup: Setup, widest: float, is_rough: bool, progress: _Progress) -> 
     result = first_of(
         (is_still & (setup.at_rest is None), RESULTS.equilibrium),
         (
-            has_closed & (findings.least_delay < -xp.minimum(tol, epsilon() ** 0.75)),
+            has_closed
+            & (
+                _least_delay(here._replace(profile=halved), findings)
+                < -xp.minimum(tol, epsilon() ** 0.75)
+            ),
             RESULTS.negative_delay,
         ),
         (here.period < 1e-3 * problem.period, RESULTS.period_collapsed),

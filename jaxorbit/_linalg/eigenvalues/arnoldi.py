@@ -148,9 +148,7 @@ def largest_pairs(
                 block = np.vstack([block, basis.generic(BLOCK)])
             else:
                 return ritz
-        if is_whole:
-            return basis.ritz(count)
-        if len(basis.rows) >= most:
+        if len(basis.rows) >= most and not is_whole:
             raise Unsettled(
                 f"Only the first {int(np.argmin(has_converged))} nontrivial multipliers of this orbit "
                 f"have settled in {MOST_VECTORS} Krylov vectors: the others lie too close together, "

@@ -168,7 +168,9 @@ class Translator:
         if kind == libsbml.AST_FUNCTION:
             return self._call(node.getName(), operands, line)
         if kind == libsbml.AST_FUNCTION_DELAY:
-            raise Refusal("a delay", line, "Only ordinary differential equations can be read.")
+            if len(operands) != 2:
+                raise Refusal(f"a delay with {len(operands)} arguments", line, "It takes 2.")
+            return self.description.delayed(operands[0], operands[1], line)
         if kind == libsbml.AST_FUNCTION_RATE_OF:
             if [operand.operation for operand in operands] != ["symbol"]:
                 raise Refusal("rateOf of something other than a name", line)

@@ -14,10 +14,12 @@ from jaxorbit._models.expression import (
     TRUE,
     ZERO,
     Expression,
+    apply,
     names_in,
     number,
     symbol,
     walk,
+    where,
 )
 from jaxorbit._models.refusal import Refusal
 from jaxorbit._models.sbml.algebraic import determined_variables
@@ -299,8 +301,19 @@ class _Reader:
                 raise Refusal(f"a formula for the unknown name {name!r}", line, "Define it.")
         for name, change in self.changes.items():
             if rate_name(name) in used:
-                description.add_quantity(rate_name(name), change, self.lines.get(name))
+                description.add_quantity(
+                    rate_name(name), self._with_history(name, change), self.lines.get(name)
+                )
         return description
+
+    def _with_history(self, name: str, change: Expression) -> Expression:
+        """Before the start, a constant history has no rate."""
+        if not self.description.has_delays:
+            return change
+        if TIME in walk(self.initial.values()):
+            construct = f"a delay, rateOf({name}) and an initial assignment that reads the time"
+            raise Refusal(construct, self.lines.get(name), "Write the rate as a formula.")
+        return where(apply("lt", TIME, 0), 0, change)
 
 
 def describe(path: Path) -> Description:

@@ -77,7 +77,7 @@ def read_ode(path: Path) -> Description:
     if not source.rates:
         raise Refusal("no differential or difference equation", None, "Write one, as in `x'=-x`.")
     _read_options(source, model)
-    scope = Scope(source, path.parent)
+    scope = Scope(source, path.parent, model.delayed)
     for table in source.tables:
         scope.table(table)
     events, changes = events_of(scope, model.start)
@@ -89,6 +89,10 @@ def read_ode(path: Path) -> Description:
         (model.add_algebraic if key in source.guesses else model.add_state)(
             name, rate, initial, line
         )
+    for key in source.rates:
+        # In XPPAUT, `init` leaves the history at zero.
+        history = scope.formula(source.histories[key]) if key in source.histories else ZERO
+        model.histories[source.declared[key].text] = history
     for when, direction, changes, line in with_cascades(scope, events):
         if changes:
             model.add_event(when, direction, [{str(k.data): v for k, v in changes.items()}], line)

@@ -36,9 +36,6 @@ _REFUSED = {
         ["ran", "normal", "poisson"], ("noise", "Leave it out for the deterministic model.")
     ),
     **dict.fromkeys(
-        ["delay", "del_shft"], ("a delay", "Only ODEs and difference equations are read.")
-    ),
-    **dict.fromkeys(
         ["besselj", "bessely", "besseli"], ("a Bessel function", "Give it as a table.")
     ),
 }
@@ -52,7 +49,13 @@ Bindings = Mapping[str, Expression]
 class Scope:
     """Functions, sums and tables are written out. Each other name becomes its symbol."""
 
-    def __init__(self, source: Source, folder: Path) -> None:
+    def __init__(
+        self,
+        source: Source,
+        folder: Path,
+        delayed: Callable[[Expression, Expression, int], Expression],
+    ) -> None:
+        self._delayed = delayed
         self.source, self.folder, self.budget = source, folder, source.budget
         targets = {name for one in source.globals for name, _ in one.assignments}
         # A parameter that a `global` sets is part of the state.
@@ -158,6 +161,13 @@ class Scope:
             function, count = lambda x: apply("ge", x, 0), 1
         elif name in ("shift", "mod"):
             function, count = functools.partial(getattr(self, f"_{name}"), line=line), 2
+        elif name == "delay":
+            function, count = lambda x, delay: self._delayed(x, delay, line), 2
+        elif name == "del_shft":
+            function, count = (
+                lambda x, k, delay: self._delayed(self._shift(x, k, line=line), delay, line),
+                3,
+            )
         elif name in _FUNCTIONS:
             function = functools.partial(apply, _FUNCTIONS[name])
             count = OPERATIONS[_FUNCTIONS[name]].arity

@@ -73,6 +73,7 @@ class Source:
         self.parameters: set[str] = set()
         self.rates: dict[str, Formula] = {}
         self.initial: dict[str, Formula] = {}
+        self.histories: dict[str, Formula] = {}
         # The algebraic equations, and a guess of each variable that they are solved for.
         self.equations: list[Formula] = []
         self.guesses: dict[str, Formula] = {}
@@ -135,7 +136,7 @@ class Source:
             self.rates[self._declare(rate[1] or rate[2] or rate[3])] = self._parse(right)
             self.has_next_values |= bool(rate[3])
         elif (call := _CALL.fullmatch(left)) and call[2] == "0":
-            self.initial[call[1].lower()] = self._parse(right)
+            self.initial[call[1].lower()] = self.histories[call[1].lower()] = self._parse(right)
         elif call:
             arguments = tuple(call[2].lower().split(","))
             if len(set(arguments)) < len(arguments):

@@ -14,6 +14,7 @@ from jaxorbit._backend.tiers import is_staged, to_host
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.declarations import check_angles
 from jaxorbit._dynamics.display import vector as as_text
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._dynamics.pointwise import angle_periods, whole_turns
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.state import Layout, Trajectory
@@ -263,6 +264,7 @@ def find_connection(
     skeleton, leaves, slots = select_parameters(system, [parameter])
     field = to_host(trace_system(skeleton, leaves, layout))
     check_angles(system, layout, bool(field.angles))
+    require_point_states(field, "find_connection")
     if reason := refusal(field):
         raise ValueError(f"`find_connection` cannot be used, since {reason}.")
     with on_host(), without_collections():

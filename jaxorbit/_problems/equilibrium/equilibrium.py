@@ -48,6 +48,7 @@ class Equilibrium(Judged, Tabulated):
     Attributes:
         x: The state, structured like the guess.
         eigenvalues: Those of the Jacobian, complex, by falling real part. NaN after a failure.
+            Of a `DelaySystem`, the rightmost roots of its characteristic equation.
             Above 512 components, only the leading ones, which include all that are unstable.
         stable: Whether none has a real part above its own error. The zero that a conservation
             law brings does not count.
@@ -91,7 +92,8 @@ class Equilibrium(Judged, Tabulated):
             for i in shown_rows(len(values))
         ]
         size = self._field.dimension
-        note = f"These are the leading {len(values)} of {size} eigenvalues." * (len(values) < size)
+        total = size if size < np.inf else "infinitely many"
+        note = f"These are the leading {len(values)} of {total} eigenvalues." * (len(values) < size)
         return Table(f"Equilibrium: {'stable' if self.stable else 'unstable'}", rows, note=note)
 
 

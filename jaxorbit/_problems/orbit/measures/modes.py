@@ -22,6 +22,7 @@ from jaxorbit._backend.values import is_traced, namespace
 from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.pointwise import linearised_map
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
+from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._problems.orbit.options import max_segments
 from jaxorbit._problems.orbit.orbit import Orbit, for_each, require_orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
@@ -149,7 +150,10 @@ def floquet_modes(
     modes = lambda one: modes_along(one._curve, one.success, one.error, Static(count))
     if isinstance(orbit, Orbit) or is_traced(orbit):
         return to_device(for_each(modes, orbits))
-    rows = np.full(
-        (len(orbit), count, size, curve.field.dimension), np.nan, np.result_type(real(0), 1j)
-    )
-    return to_device(namespace(each := [*map(modes, orbit)]).stack(each) if len(orbit) else rows)
+    if not len(orbit):
+        width = curve.field.dimension if curve.field.dimension <= size else LEADING
+        return to_device(np.zeros((0, count, size, width), np.result_type(real(0), 1j)))
+    each = [*map(modes, orbit)]
+    # Where only the leading ones are known, an orbit that is more unstable has more.
+    width = min(one.shape[-1] for one in each)
+    return to_device(namespace(each).stack([one[..., :width] for one in each]))
