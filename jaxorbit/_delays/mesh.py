@@ -47,7 +47,7 @@ def weights_at(shares: Array) -> Float[Array, "... degree+1"]:
     while len(terms) <= DEGREE:
         terms.append(twice * terms[-1] - terms[-2])
     return matmul(xp.stack(terms, -1).reshape(-1, DEGREE + 1), real(SERIES)).reshape(
-        *shares.shape, -1
+        *shares.shape, DEGREE + 1
     )
 
 
@@ -79,7 +79,7 @@ class Stencil(NamedTuple):
 
 def stencil_on(edges: Array, times: Array, bias: float = 0.0) -> Stencil:
     """A time up to `bias` past an edge is read from the interval before it."""
-    last = xp.maximum(xp.sum(xp.diff(edges) > 0) - 1, 0)
+    last = _indices(xp.maximum(xp.sum(xp.diff(edges) > 0) - 1, 0))
     intervals = _indices(xp.clip(xp.searchsorted(edges, times - bias, "right") - 1, 0, last))
     widths = edges[intervals + 1] - edges[intervals]
     weights = weights_at((times - edges[intervals]) / widths)
@@ -101,7 +101,7 @@ class Profile(NamedTuple):
         return cls(edges, xp.concatenate([nodes[-1:] - lift[None], nodes]))
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         return len(self.edges) - 1
 
     @property

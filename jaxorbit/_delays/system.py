@@ -140,7 +140,7 @@ class DelayDynamics(Dynamics):
         return self._shape.size
 
     @property
-    def dimension(self) -> float:
+    def dimension(self) -> float:  # type: ignore[override]
         return math.inf
 
     @property

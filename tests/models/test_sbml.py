@@ -168,7 +168,10 @@ QUAL = 'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual
 # The text, and what the line that is blamed holds.
 REFUSED = {
     "no variable left": (one(Rules=[f"<algebraicRule>{mathml('y')}</algebraicRule>"] * 2), "<alg"),
-    "a delay": (one(rates={"x": "delay(x, 1)"}), "<rateRule"),
+    "a delay and an event": (
+        one(rates={"x": "delay(x, 1)"}, Events=[event("x > 2", x="0")]),
+        "<rateRule",
+    ),
     "event with a delay": (
         one(Events=[event("x > 2", x="0", extra=f"<delay>{mathml('1')}</delay>")]),
         "<delay",

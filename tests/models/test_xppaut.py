@@ -163,7 +163,7 @@ def test_a_solved_variable_needs_no_guess(read):
 REFUSED = {
     "noise": ["wiener w", "y'=ran(1)", "markov z 2", "special z=gill(0,x)"],
     "integral": ["y(t)=int{exp(-t)#x}", "y'=int[.5]{x}", "volt y=x"],
-    "delay": ["y'=delay(x,1)"],
+    "a delay a": ["y'=delay(x,1)\nglobal 1 x-1 {x=0}", "y(t+1)=delay(x,1)"],
     "algebraic": ["0=x-y", "solv y=1"],
     "library": ["export {x} {y}", "@ dll_lib=a.so"],
     "include": ["#include other.ode"],

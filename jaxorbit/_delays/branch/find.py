@@ -146,7 +146,9 @@ def _found_in_field(
             "`grad`; in place of `jit` or `vmap`, use a Python loop."
         )
     with jax.core.eval_context(), on_host():
-        locus, located, found = _carried_over(*to_host(still), structure, slots.value)
+        locus, located, found = _carried_over(
+            to_host(still[0]), to_host(still[1]), structure, slots.value
+        )
         (member, _, values), kind = located.tested, bifurcation.kind
         if not found:
             member = member._replace(

@@ -1,5 +1,7 @@
 """Branches of equilibria, and curves of their bifurcations. Only their spectra differ from an ODE's."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Array
 
@@ -72,7 +74,7 @@ class _Delayed(EquationCorrector):
             np.fmin(position.step, _LARGEST_TURN * 1e-3 / (frequency * abs(beside - here).max()))
         )
 
-    def reason_for_failure(self, points: list, position: Position) -> str:  # type: ignore[override]
+    def reason_for_failure(self, points: Sequence[Zero], position: Position) -> str:
         beyond = self._own(position.vector + 1e-4 * position.direction)
         return (
             super().reason_for_failure(points, position)

@@ -21,7 +21,7 @@ from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._dynamics.laws import Laws
 from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._linalg.dense import join_complex, matmul, solve_linear
-from jaxorbit._linalg.eigenvalues.rightmost import LEADING
+from jaxorbit._linalg.eigenvalues.rightmost import LEADING, SPARE
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 from jaxorbit._problems.bifurcation.critical import Critical, NullSpace, critical_type
 from jaxorbit._problems.bifurcation.homotopy import Mixture
@@ -45,7 +45,8 @@ def _critical_mode(
 
 @spectrum_at.register(DelayDynamics)
 def _spectrum_at(field: DelayDynamics, x: Array) -> Spectrum:
-    return rightmost(*linear_at(field, x), LEADING, 4)
+    matrices, delays = linear_at(field, x)
+    return rightmost(matrices, delays, LEADING, SPARE)
 
 
 @Kernel

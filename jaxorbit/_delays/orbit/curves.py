@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.host import Static
-from jaxorbit._backend.precision import integer, real
+from jaxorbit._backend.precision import integer, real, usual_promotion
 from jaxorbit._backend.tiers import tiered
 from jaxorbit._delays.mesh import DEGREE, Profile, points_of
 from jaxorbit._delays.orbit.collocation import keeps_sign
@@ -94,7 +94,9 @@ def room_for(count: int) -> int:
 
 
 within_period.register(DelayDynamics, lambda curve, fractions: profile_of(curve).at(fractions))
-first_state.register(DelayDynamics, lambda curve: profile_of(curve).at(real([0]))[0])
+first_state.register(
+    DelayDynamics, usual_promotion(lambda curve: profile_of(curve).at(real([0]))[0])
+)
 without_spare_nodes.register(DelayDynamics, lambda orbit: orbit)
 
 

@@ -206,7 +206,9 @@ def _multipliers(curve: Curve, found: Array, error: Array, count: int | None = N
         spectrum = _compiled_spectrum(*still[:2], Static(count))
     else:
         with jax.core.eval_context(), Account().charged():
-            spectrum = in_working_precision(_spectrum(*to_host(still[:2]), Static(count)))
+            spectrum = in_working_precision(
+                _spectrum(to_host(still[0]), to_host(still[1]), Static(count))
+            )
         pieces = 2 ** max(int(np.ceil(np.log2(spectrum.intervals * DEGREE / len(curve.nodes)))), 1)
     if is_traced((curve, found, error)):
         result = _with_derivatives(curve, spectrum, still[2], Static(pieces))

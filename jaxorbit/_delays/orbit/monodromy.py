@@ -22,7 +22,7 @@ class Monodromy:
 
     def __init__(self, blocks: Blocks, least: int, tolerance: float) -> None:
         """It has at `least` so many rows."""
-        self.tolerance, self._products = tolerance, 0
+        self.tolerance, self._products, self.is_cheap = tolerance, 0, False
         count, self.width = blocks.sizes.shape
         length = max(-int(blocks.places.min()), -(-least // self.width))
         self.places = np.arange(-length, 0) % count
@@ -30,17 +30,14 @@ class Monodromy:
         self.size = len(self.sizes)
         self._past, self._solve = Product(blocks.within(-length, 0), length), one_period(blocks)
 
-    @property
-    def is_cheap(self) -> bool:
-        """Once a Krylov basis has grown this far, the whole matrix is the quicker way."""
-        return 3 * self._products > self.size
-
     def next_period(self, rows: np.ndarray) -> np.ndarray:
         """A column of its unknowns for each of these histories."""
         return self._solve(-self._past(rows.T * self.sizes), False)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         self._products += len(rows)
+        # Once a Krylov basis has grown this far, the whole matrix is the quicker way.
+        self.is_cheap = 3 * self._products > self.size
         return (
             np.vstack([rows.T * self.sizes, self.next_period(rows)])[-self.size :] / self.sizes
         ).T

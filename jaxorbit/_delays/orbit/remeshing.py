@@ -1,7 +1,6 @@
 """A new mesh for an orbit. For the host."""
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._delays.mesh import Profile
@@ -56,7 +55,7 @@ def _required(breaks: np.ndarray, lags: Profile, tol: float, most: int) -> np.nd
 
 def new_edges(
     lags: Profile,
-    load: Float[np.ndarray, " intervals"],
+    load: np.ndarray,
     breaks: np.ndarray,
     tol: float,
     limits: tuple[float, int, int],

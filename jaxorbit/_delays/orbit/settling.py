@@ -96,7 +96,8 @@ class _Watch:
         """Whether no more than the simulation's own errors keep it from a stable equilibrium."""
         if np.any(swings > _NOISE * by_precision(*_TOLERANCE) * self.extent):
             return False
-        return bool(rightmost(*linear_at(self.field, real(steps.nodes[-1])), 2, 2).is_stable)
+        linear = linear_at(self.field, real(steps.nodes[-1]))
+        return bool(rightmost(linear.matrices, linear.delays, 2, 2).is_stable)
 
     def loops(self, steps: Steps, reach: float) -> list[Loop] | None:
         """By rising period. None if it has come to rest."""
@@ -167,7 +168,7 @@ def loops_from(
     watch, most = _Watch(field, x, period), min(_MOST_STEPS[0], _MOST_STEPS[1] // field.size)
     motion, due, best = (
         Motion(field, Constant(x), real(0)),
-        _FIRST_STEPS,
+        float(_FIRST_STEPS),
         _NEAR if period is None else np.inf,
     )
     end, cycle = (_NEVER, _NEVER) if field.is_autonomous or period is None else (_NEVER, period)

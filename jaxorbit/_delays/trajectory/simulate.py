@@ -110,9 +110,9 @@ def _traced(motion: Motion | Varied, ts: Array, tol: Array) -> tuple[Array, Arra
         )
         return run, states, slopes
 
-    first = (
-        jax.tree.map(jnp.asarray, first_run(motion.own.field, len(x), room)),
-        *(jnp.tile(v, (len(ts), 1)) for v in (x, 0 * x)),
+    held = jnp.tile(x, (len(ts), 1))
+    first: tuple[Run, Array, Array] = jax.tree.map(
+        jnp.asarray, (first_run(motion.own.field, len(x), room), held, 0 * held)
     )
     run, states, slopes = lax.while_loop(
         lambda carry: (carry[0].t < end) & (carry[0].result == 0), stretch, first

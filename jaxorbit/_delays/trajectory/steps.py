@@ -280,18 +280,22 @@ def _attempted(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle:
         (*moved, jnp.maximum(run.longest, step), reach, *ranges, strain),
         (*run[:5], *run[6:11]),
     )
-    return Run(
-        *kept[:5],
-        jnp.where(is_first, opening, factor * step),
-        *kept[5:],
-        ~accepts,
-        run.attempts + 1,
-        result,
-        run.count + accepts.astype(np.int32),
-        lax.dynamic_update_index_in_dim(
-            run.edges, jnp.where(accepts, after, np.inf), run.count + 1, 0
-        ),
-        lax.dynamic_update_index_in_dim(run.values, jnp.where(accepts, states, 0), run.count, 0),
+    return Run._make(
+        (
+            *kept[:5],
+            jnp.where(is_first, opening, factor * step),
+            *kept[5:],
+            ~accepts,
+            run.attempts + 1,
+            result,
+            run.count + accepts.astype(np.int32),
+            lax.dynamic_update_index_in_dim(
+                run.edges, jnp.where(accepts, after, np.inf), run.count + 1, 0
+            ),
+            lax.dynamic_update_index_in_dim(
+                run.values, jnp.where(accepts, states, 0), run.count, 0
+            ),
+        )
     )
 
 

@@ -128,7 +128,7 @@ def largest_pairs(
     size, block, due = basis.rows.shape[1], basis.generic(BLOCK), 0.0
     while np.isfinite(block := basis.add(block)).all() and np.isfinite(basis.images).all():
         # The values of a lattice lie too close together for a Krylov basis to part them.
-        if basis.operator.is_cheap and size <= _LARGEST_FORMED and len(basis.rows) > MOST_LEADING:
+        if basis.operator.is_cheap and MOST_LEADING < len(basis.rows) < size <= _LARGEST_FORMED:
             basis.complete()
         is_whole = len(basis.rows) == size
         if len(basis.rows) - basis.trivial <= max(count, due) and not is_whole:

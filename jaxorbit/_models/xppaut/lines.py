@@ -99,6 +99,11 @@ def _groups(text: str) -> Iterator[tuple[list[Statement], range | list[None]]]:
             yield [Statement(code, line)], [None]
 
 
+def lines_with_ranges(text: str) -> set[int]:
+    """Those that are arrays by themselves, and not within a block."""
+    return {line for code, line in _uncommented(text) if code[0] != "%" and _RANGE.search(code)}
+
+
 def statements_of(text: str) -> list[Statement]:
     groups, count, characters = [], 0, 0
     for block, indices in _groups(text):

@@ -7,7 +7,7 @@ from jaxorbit._models.description import Description
 from jaxorbit._models.expression import ZERO, Expression, number, rewrite
 from jaxorbit._models.refusal import Refusal
 from jaxorbit._models.xppaut.events import events_of, with_cascades
-from jaxorbit._models.xppaut.lines import shown, statements_of, text_of
+from jaxorbit._models.xppaut.lines import lines_with_ranges, shown, statements_of, text_of
 from jaxorbit._models.xppaut.scope import Scope
 from jaxorbit._models.xppaut.source import Source
 from jaxorbit._models.xppaut.syntax import number_in
@@ -56,6 +56,15 @@ def _initial_values(scope: Scope) -> dict[Expression, Expression]:
     return first
 
 
+def _add_histories(scope: Scope, model: Description, ranged: set[int]) -> None:
+    """In XPPAUT only `x(0)=` sets one. Both `init` and `x[1..9](0)=` leave it at zero."""
+    source = scope.source
+    given = {key: one for key, one in source.histories.items() if one.line not in ranged}
+    for key in source.rates:
+        history = scope.formula(given[key]) if key in given else ZERO
+        model.histories[source.declared[key].text] = history
+
+
 def _add_quantities(scope: Scope, model: Description) -> None:
     source = scope.source
     for key in source.fixed | source.derived:
@@ -73,7 +82,7 @@ def _add_quantities(scope: Scope, model: Description) -> None:
 
 def read_ode(path: Path) -> Description:
     model = Description(path.stem)
-    source = Source(statements_of(text_of(path)), model.budget)
+    source = Source(statements_of(text := text_of(path)), model.budget)
     if not source.rates:
         raise Refusal("no differential or difference equation", None, "Write one, as in `x'=-x`.")
     _read_options(source, model)
@@ -89,10 +98,6 @@ def read_ode(path: Path) -> Description:
         (model.add_algebraic if key in source.guesses else model.add_state)(
             name, rate, initial, line
         )
-    for key in source.rates:
-        # In XPPAUT, `init` leaves the history at zero.
-        history = scope.formula(source.histories[key]) if key in source.histories else ZERO
-        model.histories[source.declared[key].text] = history
     for when, direction, changes, line in with_cascades(scope, events):
         if changes:
             model.add_event(when, direction, [{str(k.data): v for k, v in changes.items()}], line)
@@ -105,4 +110,6 @@ def read_ode(path: Path) -> Description:
             model.add_parameter(name, value, line)
         else:
             model.add_constant(name, number(value), line)
+    if model.has_delays:
+        _add_histories(scope, model, lines_with_ranges(text))
     return model
