@@ -1,6 +1,8 @@
 """Delay equations: first calls, each in a new process, and a warm orbit against JiTCDDE's settling."""
 
+import contextlib
 import functools
+import tempfile
 import json
 import sys
 import warnings
@@ -52,9 +54,11 @@ def settling() -> Callable[[], float]:
     from jitcdde import jitcdde, t, y
 
     equation = jitcdde(
-        [2 * y(0, t - 1) / (1 + y(0, t - 1) ** 10) - y(0)], max_delay=1.0, verbose=False
+        [2 * y(0, t - 1) / (1 + y(0, t - 1) ** 10) - y(0)], delays=[1.0], verbose=False
     )
-    equation.compile_C()
+    # Its build would take the folders of a project for packages.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        equation.compile_C(simplify=False)
 
     def period(tolerance: float, end: float) -> float:
         equation.purge_past()
