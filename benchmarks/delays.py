@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
-import tempfile
 import json
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 

@@ -145,6 +145,15 @@ def test_a_sweep_names_each_failure():
     assert jo.floquet(found).max_multiplier[2] == pytest.approx(-MULTIPLIER, abs=1e-9)
 
 
+def test_a_sweep_whose_meshes_differ_resumes_from_its_checkpoint(orbit, tmp_path, monkeypatch):
+    options = {"sweep": {"tau": np.array([1, 1.324921525757, 1.9])}, "checkpoint": tmp_path / "log"}
+    first = jo.find_orbits(MackeyGlass(), orbit, **options)
+    monkeypatch.delattr("jaxorbit._delays.orbit.find._solved")
+    again = jo.find_orbits(MackeyGlass(), orbit, **options)
+    np.testing.assert_allclose(again.period[:2], [PERIOD, 3.919649608067], rtol=1e-10)
+    np.testing.assert_array_equal(again[2].sample(5).xs, first[2].sample(5).xs)
+
+
 def test_the_delay_that_gives_a_period():
     guess = jo.find_orbit(MackeyGlass(1.1), 0.5)
     found = jo.find_orbit(guess.system, guess, PERIOD, fix=["period"], free=["tau"])

@@ -171,7 +171,7 @@ class _Secant:
             and abs(values[0]) > abs(before.values[0]) / 4
             and length < _SLACK * tol
         )
-        self.before, units = here, np.full(len(vector), np.inf)
-        whole = member.vector + change - vector
-        units[:] = np.max(abs(whole)) / length if length and whole.any() else np.inf
-        return Correction(whole, units, np.bool_(is_last), here)
+        self.before, whole = here, member.vector + change - vector
+        # Its size is that of `change`. The way from `vector` onto the family has been solved for.
+        unit = np.max(abs(whole)) / length if length and whole.any() else np.inf
+        return Correction(whole, np.full(len(vector), unit), np.bool_(is_last), here)

@@ -13,6 +13,7 @@ from jaxorbit._backend.control import always_jit
 from jaxorbit._backend.precision import integer, real, usual_promotion
 from jaxorbit._backend.tiers import Account, in_working_precision, to_host, without_derivatives
 from jaxorbit._backend.values import is_traced
+from jaxorbit._batch.checkpoint import nodes_in_record
 from jaxorbit._batch.methods import needs_host
 from jaxorbit._batch.stages import solve_on_host
 from jaxorbit._delays.mesh import DEGREE, Profile, points_of
@@ -230,3 +231,4 @@ def _solve_on_host(task: OrbitTask) -> Columns:
 
 solve_by_simulating.register(DelayDynamics, _run)
 needs_host.register(DelayDynamics, lambda tasks, implicit: True)
+nodes_in_record.register(DelayDynamics, lambda tasks, record: record["nodes"].shape[-2])
