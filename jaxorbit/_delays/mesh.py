@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev, legendre
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.precision import real
+from jaxorbit._linalg.decompositions import inverse
 from jaxorbit._linalg.dense import matmul
 
 DEGREE = 8
@@ -31,9 +32,9 @@ def _radau() -> tuple[np.ndarray, np.ndarray]:
 
 POINTS, DERIVATIVE = _radau()
 # From slopes at Radau's points to the changes since the start.
-INTEGRAL = np.linalg.inv(DERIVATIVE[1:, 1:])
+INTEGRAL = inverse(DERIVATIVE[1:, 1:])
 # From values to Chebyshev's coefficients.
-SERIES = np.linalg.inv(chebyshev.chebvander(2 * POINTS - 1, DEGREE))
+SERIES = inverse(chebyshev.chebvander(2 * POINTS - 1, DEGREE))
 
 
 def _indices(values: Array) -> Array:
@@ -79,6 +80,7 @@ class Stencil(NamedTuple):
 
 def stencil_on(edges: Array, times: Array, bias: float = 0.0) -> Stencil:
     """A time up to `bias` past an edge is read from the interval before it."""
+    edges = xp.asarray(edges)
     last = _indices(xp.maximum(xp.sum(xp.diff(edges) > 0) - 1, 0))
     intervals = _indices(xp.clip(xp.searchsorted(edges, times - bias, "right") - 1, 0, last))
     widths = edges[intervals + 1] - edges[intervals]

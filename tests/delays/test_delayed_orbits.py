@@ -184,6 +184,11 @@ def test_derivatives_by_the_delay(orbit):
     assert slopes[1] == pytest.approx(float(facts(1.0001)[1] - facts(0.9999)[1]) / 2e-4, rel=1e-6)
 
 
+def test_a_constant_history_can_be_traced_under_forcing():
+    traced = jax.eval_shape(lambda depth: jo.find_orbit(Wobbling(depth), 0.0).x0, 0.5)
+    assert traced.shape == ()
+
+
 @pytest.mark.slow
 def test_jit_and_vmap_from_an_orbit(orbit):
     solve = lambda tau: jo.find_orbit(MackeyGlass(tau), orbit, throw=False)

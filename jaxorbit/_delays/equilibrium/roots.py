@@ -16,7 +16,7 @@ from scipy.linalg import matrix_balance
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._backend.progress import heartbeat
 from jaxorbit._delays.frequencies import highest_frequency
-from jaxorbit._linalg.decompositions import eigenvalues, singular_triplets
+from jaxorbit._linalg.decompositions import eigenvalues, inverse, singular_triplets
 from jaxorbit._linalg.eigenvalues.rightmost import CONDITION
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
 
@@ -80,7 +80,7 @@ class Characteristic(NamedTuple):
 def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """For values at points from 1 down to -1: the matrices to their series, and to their slopes."""
     points = np.cos(np.pi * np.arange(degree + 1) / degree)
-    series = np.linalg.inv(chebyshev.chebvander(points, degree))
+    series = inverse(chebyshev.chebvander(points, degree))
     return series, chebyshev.chebvander(points, degree - 1) @ chebyshev.chebder(series)
 
 

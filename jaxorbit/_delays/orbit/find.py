@@ -137,7 +137,8 @@ def _solved(task: OrbitTask) -> _Solved:
                 "The motion from a constant history has to be simulated, which needs concrete values, but "
                 "this call is under `jit` or `vmap`. Find one orbit outside, and pass it as the guess."
             )
-        return _solved_from(problem, first_profile(field, source, problem.period))
+        profile = first_profile(field, source, problem.period)
+        return _solved_from(problem, jax.tree.map(xp.asarray, profile))
     simulates = (
         isinstance(source, BareState)
         and np.isfinite(source.x).all()

@@ -26,6 +26,8 @@ _SETTLED, _NEAR, _FAR = 1e-3, 3e-2, 0.5
 _FIRST_STEPS, _MOST_STEPS = 48, (30_000, 400_000)
 _MOST_FORCED_CYCLES = 64
 _MOST_CROSSINGS = 64
+# A longer loop is costly to solve from, and is tried only once it has settled.
+_FEW_LAPS = 8
 # Where two histories are compared, as shares of their length.
 _LOOKS = (np.arange(32) * (5**0.5 - 1) / 2) % 1
 # A given period may be off by this factor.
@@ -38,10 +40,12 @@ class Loop(NamedTuple):
     start: float
     period: float
     gap: float
+    laps: int = 1
 
     @property
     def has_settled(self) -> bool:
-        return self.gap < _SETTLED
+        # Motion on a torus comes back ever closer, after ever more laps.
+        return self.gap < _SETTLED * min(1, _FEW_LAPS / self.laps)
 
     def profile(self, turns: np.ndarray) -> Profile:
         """`turns` are the periods of the angles."""
@@ -140,6 +144,7 @@ class _Watch:
                 ends[k],
                 ends[k + laps] - ends[k],
                 gaps[k, k + laps] if k == last else max(gaps[k, k + laps], _SETTLED),
+                laps,
             )
             for laps, last, best in picks
             for k in {last, int(best)}
@@ -155,7 +160,7 @@ class _Watch:
 
     def is_wanted(self, loop: Loop) -> bool:
         if self.period is None:
-            return loop.gap < _NEAR
+            return loop.has_settled or (loop.gap < _NEAR and loop.laps <= _FEW_LAPS)
         return not self.field.is_autonomous or (
             loop.gap < _FAR and 1 / _OFF < loop.period / self.period < _OFF
         )

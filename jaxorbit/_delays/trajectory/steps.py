@@ -29,6 +29,7 @@ from jaxorbit._delays.mesh import (
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._delays.trajectory.motion import Constant, Motion, Rate, Varied
 from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._linalg.decompositions import eigenpairs, inverse
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.generic import generic_direction
 
@@ -46,9 +47,9 @@ _FADING, _MOST_STRAIN = 0.99, 20
 
 def _splitting() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`INTEGRAL` by its eigenvalues, of which one stands for each pair."""
-    values, right = np.linalg.eig(INTEGRAL)
+    values, right = eigenpairs(INTEGRAL)
     kept = values.imag > 0
-    return values[kept], 2 * right[:, kept], np.linalg.inv(right)[kept]
+    return values[kept], 2 * right[:, kept], inverse(right)[kept]
 
 
 _VALUES, _RIGHT, _LEFT = _splitting()
