@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxorbit._backend.blocks import take
 from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._problems.orbit.guess import with_spares
 from jaxorbit._problems.orbit.sets.columns import Columns
 
 
@@ -24,6 +25,10 @@ class Results:
         for name, values in columns.items():
             if name not in self.columns:
                 self.columns[name] = np.zeros((len(self.is_found), *values.shape[1:]), values.dtype)
+            if name.startswith("node") and values.shape[1] != self.columns[name].shape[1]:
+                # Those with fewer nodes get spare ones.
+                both = with_spares([v.swapaxes(0, 1) for v in (self.columns[name], values)])
+                self.columns[name], values = (v.swapaxes(0, 1) for v in both)
             self.columns[name][indices] = values
         self._report(int(np.sum(~self.is_stored[indices])))
         self.is_stored[indices] = True

@@ -16,6 +16,7 @@ from jaxorbit._backend.host import Static
 from jaxorbit._backend.platforms import on_cpu
 from jaxorbit._backend.tiers import tiered, to_device
 from jaxorbit._backend.values import is_traced, namespace
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._linalg.eigenvalues.rightmost import LEADING
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
@@ -84,9 +85,14 @@ def _unchecked(orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
     if not isinstance(orbit, OrbitSet):
         require_orbit(orbit, "floquet")
     field = (orbit._orbits if isinstance(orbit, OrbitSet) else orbit)._curve.field
-    size = field.size
     count = None if count is None else positive_count("count", count)
     check_count(count, field)
+    return floquet_of_any(field, orbit, count)
+
+
+@by_kind()
+def floquet_of_any(field: Dynamics, orbit: Orbit | OrbitSet, count: int | None) -> Floquet:
+    size = field.size
     if not isinstance(orbit, OrbitSet):
         with single_solve():
             return to_device(floquet_of(orbit, count))

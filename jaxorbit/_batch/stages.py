@@ -31,6 +31,7 @@ from jaxorbit._backend.precision import integer
 from jaxorbit._backend.primitives import equations
 from jaxorbit._backend.tiers import in_working_precision
 from jaxorbit._batch.methods import Solved, apart, setting_aside
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.guess import BareState
 from jaxorbit._problems.orbit.run import COMPILED_STEPS, solve_task
@@ -69,6 +70,7 @@ def _solve_lane(arguments: tuple[OrbitTask, tuple]) -> Columns:
     return _solve_entry(arguments)
 
 
+@by_kind("field")
 def solve_on_host(task: OrbitTask) -> Columns:
     """As a batch of one."""
     with on_host():

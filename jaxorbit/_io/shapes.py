@@ -16,6 +16,7 @@ from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.equilibrium.branch.branch import EquilibriumBranch
 from jaxorbit._problems.orbit.branch.branch import Branch
 from jaxorbit._problems.orbit.sets.columns import Columns
+from jaxorbit._propagation.curve import node_count
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -77,7 +78,7 @@ def _of_bifurcation(point: Bifurcation) -> Shapes:
     if point.orbit._design is None and point._direction is not None:
         # Whole nodes, the period unless it is the forcing's, and the parameter.
         scalars = 1 + point.orbit._curve.field.is_autonomous
-        shapes["direction"] = (point.orbit._curve.nodes.size + scalars,)
+        shapes["direction"] = (node_count(point.orbit._curve) * size + scalars,)
     return shapes
 
 

@@ -14,7 +14,7 @@ from jaxorbit._backend.deadline import OutOfTime, time_limit
 from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.tiers import fresh_accounts
 from jaxorbit._backend.values import require_concrete
-from jaxorbit._dynamics.dynamics import by_kind
+from jaxorbit._dynamics.dynamics import by_kind, require_point_states
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.common.structure import UserStructure
@@ -101,6 +101,7 @@ def search_orbits(
         system, layout, source, None, solver=solver, tol=tol, max_iterations=_MAX_ITERATIONS
     )
     require_concrete((task, max_period), "search_orbits")
+    require_point_states(task.field, "search_orbits")
     if not 0 < max_period < math.inf or not (max_seconds is None or max_seconds > 0):
         raise ValueError(
             "`max_period` must be positive and finite, and `max_seconds` positive or None."

@@ -10,6 +10,7 @@ from jaxorbit._backend.arrays import on_host, tracing
 from jaxorbit._backend.precision import by_precision, default_tolerance, real
 from jaxorbit._backend.tiers import to_host
 from jaxorbit._continuation.corrector import PARAMETER_UNIT
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._linalg.decompositions import two_sided_eigen
 from jaxorbit._linalg.scaled import solve_scaled
@@ -17,6 +18,7 @@ from jaxorbit._problems.bifurcation.curve import BifurcationCurve, SpecialPoint,
 from jaxorbit._problems.bifurcation.hopf import Oscillation
 from jaxorbit._problems.bifurcation.orbit_curves import OrbitCurve
 from jaxorbit._problems.bifurcation.orbit_switching import step_off
+from jaxorbit._problems.bifurcation.posing import field_of
 from jaxorbit._problems.bifurcation.small_orbits import small_orbit
 from jaxorbit._problems.bifurcation.takens import pair_equations, units_of, with_pair
 from jaxorbit._problems.common.bifurcation import Bifurcation
@@ -228,6 +230,7 @@ def born_at(point: SpecialPoint, kind: str | None) -> Bifurcation:
     if not isinstance(kind, str) or kind not in STARTS[point.kind]:
         choices = " or ".join(map(repr, STARTS[point.kind]))
         raise ValueError(f"At a {point.kind}, `kind` must be {choices}, not {kind!r}.")
+    require_point_states(field_of(point._curve._source), "switch_branch(point, kind)")
     origin = Origin.on(point._curve, point.values)
     with on_host():
         found = STARTS[point.kind][kind](origin)

@@ -18,7 +18,7 @@ from jaxorbit._backend.precision import (
 )
 from jaxorbit._backend.tiers import to_device, to_host
 from jaxorbit._backend.values import require_concrete
-from jaxorbit._dynamics.dynamics import Dynamics, by_kind
+from jaxorbit._dynamics.dynamics import Dynamics, by_kind, require_point_states
 from jaxorbit._dynamics.laws import law_count, laws_of
 from jaxorbit._dynamics.pointwise import image_change, linearised
 from jaxorbit._dynamics.results import RESULTS, OrbitError
@@ -310,6 +310,7 @@ def manifold(
         )
     solution, sign, count = to_host(solution), _SIGNS[which], positive_count("count", count)
     field = solution._curve.field if isinstance(solution, Orbit) else solution._field
+    require_point_states(field, "manifold")
     if field.size > DENSE_LIMIT:
         raise ValueError(
             f"`manifold` needs all the eigenvalues, and so at most {DENSE_LIMIT} components; the "

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_that, for_rows
 from jaxorbit._backend.precision import by_precision, epsilon, real
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.program import is_analytic
 from jaxorbit._linalg.dense import matmul
 from jaxorbit._linalg.eigenvalues.large_matrix import LargeMatrix
@@ -51,6 +52,7 @@ def _iterated(matrix: Array, shift: Array, units: Array, start: Array) -> Array:
     return vector
 
 
+@by_kind("field")
 def lyapunov_coefficient(
     steady: Steady, vector: Array, jacobian: Array | LargeMatrix, frequency: Array, units: Array
 ) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from jaxorbit._backend.tiers import (
     without_derivatives,
 )
 from jaxorbit._backend.values import is_traced
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.common.structure import UserStructure
 from jaxorbit._problems.orbit.orbit import Orbit
@@ -112,6 +113,7 @@ def _fields(task: OrbitTask) -> tuple:
     return _traced_orbit_fields(task, solution._replace(unknowns=unknowns))
 
 
+@by_kind("field")
 def run(task: OrbitTask, structure: UserStructure) -> Orbit:
     x0, residual, error, iterations, result, curve = _fields(task)
     return Orbit(x0, residual, error, iterations, result, curve, task.design(), structure)

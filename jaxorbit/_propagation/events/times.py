@@ -14,6 +14,7 @@ from jaxorbit._backend.host import Kernel, Static, padded
 from jaxorbit._backend.lanes import in_groups
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.tiers import tiered
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._propagation.curve import Curve
 from jaxorbit._propagation.events.modes import margin
 from jaxorbit._propagation.runge_kutta.flow import EventLog, with_reversible_loops
@@ -52,6 +53,7 @@ def _times_and_count(capacity: int, curve: Curve, bounded: bool) -> tuple[Array,
     return log.times, log.filled.astype(curve.nodes.dtype)
 
 
+@by_kind("field")
 @tiered()
 def event_times(curve: Curve, capacity: Static) -> tuple[Array, Array]:
     """The times in [0, period) in order, padded with NaN; and their count, which may be larger."""

@@ -23,6 +23,7 @@ from jaxorbit._continuation.scan import Course
 from jaxorbit._continuation.step import STEP_ASIDE
 from jaxorbit._continuation.test_functions import Event
 from jaxorbit._dynamics.display import Table, Tabulated, describe_system
+from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import OrbitError
 from jaxorbit._problems.common.bifurcation import Bifurcation
 from jaxorbit._problems.common.branches import branch_rows, passages
@@ -42,6 +43,7 @@ from jaxorbit._problems.equilibrium.branch.large import LargeEquilibriumCorrecto
 from jaxorbit._problems.equilibrium.equilibrium import Equilibrium
 from jaxorbit._problems.equilibrium.forced import as_equilibrium, as_orbit, steady_field
 from jaxorbit._problems.equilibrium.large_steady import LargeSteady
+from jaxorbit._problems.equilibrium.steady import Steady
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -191,6 +193,11 @@ class EquilibriumBranch(Tabulated, WithTable, WithZeros[Bifurcation]):
         )
 
 
+@by_kind("field")
+def corrector_type(steady: Steady) -> type[EquilibriumCorrector]:
+    return LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
+
+
 def corrector_of(
     equilibrium: Equilibrium, parameter: str, span: float, tol: float | None
 ) -> tuple[EquilibriumCorrector, np.ndarray]:
@@ -202,8 +209,7 @@ def corrector_of(
     )
     with on_host():
         vector = np.asarray(steady.vector_of(x), float)
-    kind = LargeEquilibriumCorrector if isinstance(steady, LargeSteady) else EquilibriumCorrector
-    return kind(steady, structure, vector, span, float(tolerance(tol))), vector
+    return corrector_type(steady)(steady, structure, vector, span, float(tolerance(tol))), vector
 
 
 def _bifurcation(corrector: EquilibriumCorrector, parameter: str, event: Event) -> Bifurcation:

@@ -16,6 +16,7 @@ from jaxorbit._backend.precision import by_precision, real
 from jaxorbit._backend.tangents import hold_unless
 from jaxorbit._backend.tiers import tiered, to_device
 from jaxorbit._backend.values import is_traced
+from jaxorbit._dynamics.dynamics import require_point_states
 from jaxorbit._dynamics.pointwise import rates
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import Trajectory
@@ -52,8 +53,8 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
 
     Raises:
         TypeError: If `orbit` is not an `Orbit`.
-        ValueError: If it was not found, belongs to a forced system or a `Map`, or has over 512
-            components; if `n` is not a positive integer, or too large for the state; or if a second
+        ValueError: If it was not found, belongs to a forced system, a `Map` or a `DelaySystem`,
+            or has over 512 components; if `n` is not a positive integer, or too large for the state; or if a second
             multiplier is 1. In a batch or under `jit`, that last gives NaN.
 
     Example:
@@ -64,6 +65,7 @@ def phase_response(orbit: Orbit, n: int) -> Trajectory:
         [1. 1. 1. 1.]
     """
     require_orbit(orbit, "phase_response")
+    require_point_states(orbit._curve.field, "phase_response")
     count, size = positive_count("n", n), orbit._structure.layout.size
     if not orbit._curve.field.is_autonomous:
         raise ValueError(
