@@ -72,7 +72,7 @@ PATHS: dict[str, tuple[Callable, tuple]] = {
     "one segment": (lambda: rossler(200_000), (stages, "_forms", lambda tasks: [tasks])),
     "elements": (rings, (bundle, "by_elements", lambda function: function)),
     "queue": (wild, (stages, "_can_queue", lambda tasks: False)),
-    "pieces": (multipliers, (stability, "_ENTRIES_FOR_LANES", math.inf)),
+    "pieces": (multipliers, (stability, "_FEWEST", (math.inf, math.inf))),
     "split solve": (jitted, (solve, "is_small", lambda tree: False)),
     "product": (lambda: branches(1), (point, "has_plain_product", lambda problem: False)),
     "compiled corrector": (

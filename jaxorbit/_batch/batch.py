@@ -17,7 +17,7 @@ from jaxorbit._backend.platforms import beside
 from jaxorbit._backend.precision import real
 from jaxorbit._backend.progress import progress_bar
 from jaxorbit._backend.values import is_traced
-from jaxorbit._batch.batch_input import make_tasks, swept_values
+from jaxorbit._batch.batch_input import make_tasks, sweep_table
 from jaxorbit._batch.checkpoint import Checkpoint, open_checkpoint
 from jaxorbit._batch.methods import Implicit, Solved, apart, needs_host, one_by_one, suitably
 from jaxorbit._batch.neighbours import Neighbours, has_neighbours
@@ -111,9 +111,10 @@ def find_orbits(
         open_checkpoint(checkpoint or "", tasks) if is_logged else contextlib.nullcontext() as log,
         progress_bar(progress, len(tasks.tol), "guesses") as bar,
     ):
-        swept = list(swept_values(sweep).values())
+        may_share = not simulates and has_neighbours(tasks)
+        table = sweep_table(system, sweep, tasks) if sweep and may_share else None
         return solve_all(
-            tasks, structure, bar.update, log, simulates=simulates, implicit=implicit, swept=swept
+            tasks, structure, bar.update, log, simulates=simulates, implicit=implicit, sweep=table
         )
 
 
@@ -127,12 +128,13 @@ def solve_all(
     simulates: bool = False,
     for_search: bool = False,
     implicit: Implicit | None = None,
-    swept: Sequence[np.ndarray] = (),
+    sweep: np.ndarray | None = None,
 ) -> OrbitSet:
     """Solve every entry, a chunk at a time, and `report` how many more are done.
 
     With `for_search`, this is one of a large search's many small batches.
-    With `implicit`, stiff entries go to the implicit scheme. `swept` are the values of a sweep.
+    With `implicit`, stiff entries go to the implicit scheme. With a `sweep_table`, they may
+    start from their neighbours.
     """
     count, done = len(tasks.tol), 0
     results, one_at_a_time = (
@@ -156,9 +158,7 @@ def solve_all(
             together = functools.partial(apart, together)
         return suitably(together, own, structure, chosen, stiff)
 
-    neighbours = None
-    if swept and not simulates and has_neighbours(tasks):
-        neighbours = Neighbours(tasks, swept, solve, results)
+    neighbours = None if sweep is None else Neighbours(tasks, sweep, solve, results)
     for chunk in log.resume() if log else ():
         results.store(np.arange(done, done := done + len(chunk["result"])), chunk)
     if log and jax.process_count() > 1:

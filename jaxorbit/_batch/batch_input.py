@@ -20,6 +20,7 @@ from jaxorbit._problems.orbit.options import as_tuple
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._problems.orbit.sets.orbit_set import OrbitSet
 from jaxorbit._problems.orbit.task import OrbitTask, first_states, keeps_totals, make_task
+from jaxorbit._propagation.curve import Curve
 
 _TRAJECTORY_SAMPLES = 64
 
@@ -89,12 +90,27 @@ def spread_over(tree: PyTree, count: int, *, has_axis: bool) -> PyTree:
     return jax.tree.map(column, tree)
 
 
-def swept_values(sweep: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
+def _swept_values(sweep: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
     if sweep is not None and not isinstance(sweep, Mapping):
         raise TypeError('`sweep` maps parameter names to their values, as in `{"c": values}`.')
     # Copies, since the result keeps them and the caller may write to theirs.
     values = {k: namespace(v).array(v, real_dtype()) for k, v in (sweep or {}).items()}
     return {name: v[None] if v.ndim == 0 else v for name, v in values.items()}
+
+
+def sweep_table(system: Callable, sweep: Mapping[str, ArrayLike], tasks: OrbitTask) -> np.ndarray:
+    """The swept numbers of each entry as a row. A last row has those that the first guess is for:
+    an orbit's own, or else the system's."""
+    swept, count = _swept_values(sweep), len(tasks.tol)
+    _, leaves, picked = _parameters.select(system, list(swept))
+    if isinstance(source := take(tasks.source, 0), Curve):
+        is_alike = list(map(np.shape, source.field.leaves)) == list(map(np.shape, leaves))
+        leaves = source.field.leaves if is_alike else leaves
+    own = [
+        np.ravel(leaves[s.leaf])[slice(None) if s.element is None else s.element] for (s,) in picked
+    ]
+    rows = [spread_over(v, count, has_axis=True).reshape(count, -1) for v in swept.values()]
+    return np.vstack([np.hstack(rows), np.hstack(own)])
 
 
 def make_tasks(
@@ -105,7 +121,7 @@ def make_tasks(
     options: dict,
 ) -> tuple[OrbitTask, UserStructure]:
     """A task each of whose leaves has a leading axis of entries."""
-    swept = swept_values(sweep)
+    swept = _swept_values(sweep)
     lengths = {f"values of {name!r}": len(values) for name, values in swept.items()}
     if periods is not None:
         periods = namespace(periods).array(periods, real_dtype())

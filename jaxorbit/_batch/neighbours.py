@@ -7,7 +7,7 @@ first the rest of the skeleton, and then ever finer samples between them.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol
 
 import jax
@@ -23,6 +23,7 @@ from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.guess import BareState
 from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, curve_from
 from jaxorbit._problems.orbit.task import OrbitTask, first_states
+from jaxorbit._propagation.curve import Curve
 
 _SKELETON, _REFINEMENT = 16, 4
 # A guess is near if it converges in so many iterations. From a close neighbour one or two do, which
@@ -51,23 +52,24 @@ def has_neighbours(tasks: OrbitTask) -> bool:
 
 
 class Neighbours:
-    """`values` are those of each swept parameter."""
+    """`table` is the `sweep_table`."""
 
-    def __init__(
-        self, tasks: OrbitTask, values: Sequence[np.ndarray], solve: Solve, results: Results
-    ) -> None:
-        self.tasks, self.values, self.solve, self.results = tasks, values, solve, results
+    def __init__(self, tasks: OrbitTask, table: np.ndarray, solve: Solve, results: Results) -> None:
+        self.tasks, self.table, self.solve, self.results = tasks, table, solve, results
         self.count = len(tasks.tol)
         # The entries below any share are spread evenly, also over a grid.
         self.shares = np.arange(self.count) * _GOLDEN % 1
         last = min(_SKELETON, self.count) - 1
-        self.skeleton = np.sort(np.argpartition(self.shares, last)[: last + 1])
+        finite = np.where(np.isfinite(table), table, 0)
+        spread = np.ptp(finite, axis=0) + np.finfo(table.dtype).tiny
+        # The entry whose parameters are most like those of the guess.
+        self.home = np.argmin(np.sum(abs(finite[:-1] - finite[-1]) / spread, 1))
+        self.skeleton = np.union1d(np.argpartition(self.shares, last)[: last + 1], self.home)
 
     @functools.cached_property
     def places(self) -> np.ndarray:
         """By rank, which suits any units and any spacing."""
-        table = np.hstack([v.reshape(len(v), -1) * np.ones((self.count, 1)) for v in self.values])
-        ranks = np.column_stack([np.unique(v, return_inverse=True)[1] for v in table.T])
+        ranks = np.column_stack([np.unique(v, return_inverse=True)[1] for v in self.table[:-1].T])
         return ranks / np.maximum(ranks.max(0), 1)
 
     @functools.cached_property
@@ -79,7 +81,7 @@ class Neighbours:
 
     @functools.cached_property
     def is_near(self) -> np.ndarray:
-        """For each entry of the skeleton. Those that are, are solved."""
+        """For each entry of the skeleton, which this also solves as far as it can."""
         tasks, everywhere = self.tasks, np.ones(len(self.skeleton), bool)
         if isinstance(tasks.source, BareState) and not tasks.field.is_autonomous:
             # Such a guess, often rest, is near no orbit: it picks the one that the motion leads to.
@@ -90,26 +92,49 @@ class Neighbours:
             return dataclasses.replace(tasks, max_iterations=repeat(integer(quick), self.count))
 
         tried = list(self.solve(self.skeleton, limited, are_few=True))
-        if is_slow := not any(_are_found(columns).any() for _, columns in tried):
+        is_quick = np.isfinite(self._periods(tried))
+        if self._trusts_home() and not is_quick[self.skeleton == self.home]:
+            tried += self.solve(self.home[None], are_few=True)
+        if np.isnan(self._periods(tried)).all():
             tried = list(self.solve(self.skeleton, are_few=True))
-        iterations = np.full(len(self.skeleton), np.inf)
-        for indices, columns in tried:
-            counts = np.where(_are_found(columns), columns["iterations"], np.inf)
-            iterations[np.searchsorted(self.skeleton, indices)] = counts
-        is_near, best = np.isfinite(iterations), np.argmin(iterations)
-        if not is_near.any():
-            is_near = everywhere
-        elif is_slow or not is_near.all():
-            # Beyond slow entries, a quick one has met another orbit, or this one traversed twice.
-            groups = connected_components(self.links * np.outer(is_near, is_near) * (not is_slow))[
-                1
-            ]
-            is_near = groups == groups[best]
+        periods = self._periods(tried)
+        is_near = everywhere if np.isnan(periods).all() else self._joined(periods, is_quick)
+        if is_near.all() and self.count >= _LARGE:
+            # Solved again with the others, they fill their lanes as in any batch.
+            return is_near
         for indices, columns in tried:
             kept = np.flatnonzero(np.isin(indices, self.skeleton[is_near]))
             self.results.store(*take((indices, columns), kept))
         self._spread(self.skeleton, self.skeleton, are_few=True)
         return is_near
+
+    def _periods(self, tried: list[tuple[np.ndarray, Columns]]) -> np.ndarray:
+        """Those of the skeleton, or NaN."""
+        periods = np.full(len(self.skeleton), np.nan)
+        for indices, columns in tried:
+            found = np.where(_are_found(columns), columns["period"], np.nan)
+            periods[np.searchsorted(self.skeleton, indices)] = found
+        return periods
+
+    def _trusts_home(self) -> bool:
+        """Whether the guess is meant for `home`. A system's own values may be mere defaults."""
+        own, others = self.table[-1], self.table[:-1]
+        is_within = (others <= own).any(0) & (others >= own).any(0)
+        return isinstance(self.tasks.source, Curve) or bool(is_within.all())
+
+    def _joined(self, periods: np.ndarray, is_quick: np.ndarray) -> np.ndarray:
+        """The solved entry that is nearest the guess, and those that quick solves join to it.
+
+        Beyond a slow one or a jump of the period, the guess has met another orbit, or gone round twice.
+        """
+        are_alike = (
+            (abs(np.log2(periods[:, None] / periods)) < 1 / 2) & is_quick & is_quick[:, None]
+        )
+        if are_alike.all():
+            return are_alike[0]
+        distances = np.linalg.norm(self.places[self.skeleton] - self.places[self.home], axis=1)
+        groups = connected_components(self.links * are_alike)[1]
+        return groups == groups[np.argmin(np.where(np.isnan(periods), np.inf, distances))]
 
     def solve_chunk(self, pending: np.ndarray) -> None:
         results, far = self.results, pending[:0]

@@ -61,7 +61,7 @@ def test_monodromy_and_vectors(table1):
 
 @pytest.mark.slow
 def test_a_large_set_in_lanes(monkeypatch):
-    monkeypatch.setattr(stability, "_ENTRIES_FOR_LANES", 4)
+    monkeypatch.setattr(stability, "_FEWEST", (4, 4))
     monkeypatch.setattr(stability, "_PRICE", stability._PRICE.at_once())
     again, in_turn = [], stability._in_turn
     monkeypatch.setattr(stability, "_in_turn", lambda e: again.append(len(e[1])) or in_turn(e))
