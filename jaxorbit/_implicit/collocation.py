@@ -106,12 +106,13 @@ def _solve_stages(blocks: Blocks, right: Array) -> Array:
 
 
 def _estimate(
-    field: ImplicitDynamics, blocks: Blocks, by_time: Array, defects: Array, stages: Array, x: Array
+    step: _Step, blocks: Blocks, by_time: Array, defects: Array, stages: Array, scale: Array
 ) -> Array:
     """The error, from the `defects` of the equations at the start, whose first column is the value's.
 
-    NaN if the step has passed a singular point. `stages` and the start `x` are in units of the scale.
+    NaN if the step has passed a singular point. It and the `stages` are in units of the `scale`.
     """
+    field, x = step.field, step.x / scale
     is_algebraic = field.splitting.is_algebraic[:, None]
     masses = jnp.stack(
         [blocks[0, :, -1] / float(ALL_SLOPES[0, -1]), blocks[-1, :, 0] / float(ALL_SLOPES[-1, 0])]
@@ -119,6 +120,13 @@ def _estimate(
     masses = jnp.where(is_algebraic[None], 0, masses[::-1] if field.has_charge else masses)
     ends = jnp.where(is_algebraic[None], jnp.stack([blocks[0, :, 0], blocks[-1, :, -1]]), masses)
     signs = jnp.linalg.slogdet(ends / row_sizes(ends)[..., None])[0]
+
+    if field.has_charge:
+        # The rounding of the charges does not fall with the step, as that of `drift` below.
+        sizes = abs(field.sides(step.t, step.x)[1]["charge"]) + matmul(abs(masses[0]), abs(x))
+        is_charge = ~is_algebraic & (np.arange(defects.shape[1]) == 0)
+        noise = jnp.where(is_charge, _ROUNDING * epsilon() * sizes[:, None], 0)
+        defects -= lax.stop_gradient(jnp.clip(defects, -noise, noise))
 
     matrix = blocks[0, :, 0] + float(REAL_SHIFT - ALL_SLOPES[0, 0]) * masses[0]
     sizes = row_sizes(matrix)
@@ -207,9 +215,8 @@ def _step_of_bundle(
         after = jnp.concatenate([after, moved[-size:] * scale[:, None]], 1)
         moved_defects = pushed[:size] + matmul(blocks[0, :, 1:].reshape(size, -1), moved)
         defects = jnp.concatenate([defects, moved_defects], 1)
-    error = (
-        _estimate(field, blocks, by_inputs[0, :, 0], defects, stages, x / scale) * scale[:, None]
-    )
+    unvaried = varied(jnp.zeros(1 + len(moving), x.dtype))
+    error = _estimate(unvaried, blocks, by_inputs[0, :, 0], defects, stages, scale) * scale[:, None]
     return jnp.where(jnp.isnan(error[:, :1]), np.nan, after), error
 
 
@@ -233,5 +240,5 @@ def _step(field: ImplicitDynamics, scheme: Scheme, *step: Array) -> tuple[Array,
     found, (_, blocks, by_time) = _solved(linearised, x)
     stages = lax.custom_root(lambda z: at(z)[1:], found, lambda _, z: z, tangent_solve)
     defects = at(stages)[0][:, None]
-    error = _estimate(field, blocks, by_time[0, :, 0], defects, found, x / scale)[:, 0] * scale
+    error = _estimate(still, blocks, by_time[0, :, 0], defects, found, scale)[:, 0] * scale
     return x + stages[-1] * scale + jnp.where(jnp.isnan(error), np.nan, 0).astype(x.dtype), error

@@ -204,6 +204,13 @@ class ImplicitDynamics(ODE):
         lengths = lax.scan(power_step, first, length=_POWER_STEPS)[1]
         fastest = jnp.sqrt(jnp.prod(lengths[-2:]))
         fastest = jnp.fmax(fastest, jnp.fmin(lengths[0], room * fastest))
+        if self.dimension == 1 and room > 1:
+            # At a fold its only rate is zero, so the size of the terms has to stand in.
+            frozen = lambda x: self.split(sides, borders, t, x).drive
+            along = lambda x: jax.jvp(frozen, (x,), (first,))[1]
+            bend = lax.stop_gradient(jax.jvp(along, (lax.stop_gradient(x),), (first,))[1])
+            bend = jnp.max(abs(factors.solve(jnp.where(is_algebraic, 0, bend))))
+            fastest = jnp.fmax(lengths[0], bend)
         pull = jnp.where((fastest > 0) & (fastest < np.inf), 2 * fastest, 1)
         right = jnp.where(is_algebraic, -slope(zero + 1, jnp.zeros_like(x)) - pull * drive, drive)
         return Reduction(functools.partial(times, weigh, slope), right, factors, pull)

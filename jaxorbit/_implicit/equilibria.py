@@ -113,14 +113,19 @@ def _from_consistent(field: ImplicitDynamics, guess: Array) -> Array:
     return xp.where(xp.all(xp.isfinite(start)), start, guess)
 
 
-@tiered(price=1.0)
-def _solved(field: ImplicitDynamics, guess: Array, tol: Array) -> tuple:
+def operating_point(field: ImplicitDynamics, guess: Array, tol: Array) -> tuple[Array, Array, Laws]:
+    """A zero of f at the time 0 with the totals of the `guess`; a member of `RESULTS`; and the laws."""
     laws = laws_of([plain := field.right_side()], guess)
     laws = laws._replace(rate=laws.rate / _largest_mass(field, guess))
     no_laws = laws._replace(projector=0 * laws.projector)
     has_laws = not xp.on_host or laws.projector.any()
     equations = _balance(field, laws, laws.projector) if has_laws else plain
-    x, result = solve(equations, no_laws, _from_consistent(field, guess), tol)
+    return *solve(equations, no_laws, _from_consistent(field, guess), tol), laws
+
+
+@tiered(price=1.0)
+def _solved(field: ImplicitDynamics, guess: Array, tol: Array) -> tuple:
+    (x, result, laws), plain = operating_point(field, guess, tol), field.right_side()
     values, stable = stability_at(field, None, x)
     result = first_of(
         (result == np.int32(RESULTS.invalid_guess), RESULTS.invalid_guess),

@@ -1,4 +1,4 @@
-"""The first state of a solve or a simulation, made consistent."""
+"""The first state of a solve or a simulation, made consistent; and another if that fails."""
 
 import diffrax
 import jax.numpy as jnp
@@ -9,14 +9,20 @@ from jaxtyping import Array
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import always_jit, stop_gradient
 from jaxorbit._backend.precision import real, usual_promotion
-from jaxorbit._backend.tiers import tiered, without_derivatives
+from jaxorbit._backend.tiers import Account, tiered, to_host, without_derivatives
 from jaxorbit._backend.values import is_traced
 from jaxorbit._dynamics.ode import ODE
 from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._implicit.consistent import Transition, consistent_state, with_derivatives
 from jaxorbit._implicit.dynamics import ImplicitDynamics
+from jaxorbit._implicit.equilibria import operating_point
+from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit.guess import BareState
+from jaxorbit._problems.orbit.orbit import Orbit
+from jaxorbit._problems.orbit.run import run
 from jaxorbit._problems.orbit.shooting.problem import Problem
-from jaxorbit._problems.orbit.task import admissible_start
+from jaxorbit._problems.orbit.task import OrbitTask, admissible_start
 from jaxorbit._problems.trajectory.failures import failure
 from jaxorbit._problems.trajectory.simulate import raising, states_at_times
 
@@ -32,6 +38,34 @@ def _admissible_start(problem: Problem, x: Array) -> Array:
         return x
     change = consistent_at(*stop_gradient((problem.field, real(0), x))) - stop_gradient(x)
     return x + xp.where(xp.isfinite(change) & ~problem.is_fixed, change, 0)
+
+
+@run.register(ImplicitDynamics)
+def _run(task: OrbitTask, structure: UserStructure) -> Orbit:
+    """A forced guess that fails is tried again from the operating point, where SPICE starts.
+
+    A bias may take thousands of periods to build up, and a transistor that is still cut off gives
+    no derivative that leads there.
+    """
+    orbit, still = run.of_kind(ODE)(task, structure), without_derivatives(task)
+    result = without_derivatives(orbit._result)
+    if is_traced((still, result)) or np.asarray(result) == RESULTS.successful.value:
+        return orbit
+    if (
+        not isinstance(task.source, BareState)
+        or task.field.is_autonomous
+        or task.formulation.fixed
+        or task.field.size > DENSE_LIMIT
+    ):
+        return orbit
+    with Account().charged():
+        problem = to_host(still).pose()[0]
+        start, result, _ = operating_point(problem.field, problem.start, problem.tol)
+    if result != RESULTS.successful or np.array_equal(start, problem.start):
+        return orbit
+    again = run.of_kind(ODE)(task.started_at(real(start)), structure)
+    result = np.asarray(without_derivatives(again._result))
+    return again if result == RESULTS.successful.value else orbit
 
 
 @always_jit
