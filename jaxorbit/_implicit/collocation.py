@@ -27,6 +27,7 @@ from jaxorbit._propagation.runge_kutta.radau import (
     FIRST_SLOPE,
     NODES,
     REAL_SHIFT,
+    SLOPE_ROUNDING,
     STAGES,
     iterated,
     slope_matrix,
@@ -35,9 +36,6 @@ from jaxorbit._propagation.runge_kutta.scheme import Scheme, stepped
 
 # The start and the stages; and from values there to slopes there.
 POINTS, ALL_SLOPES = np.append(0, NODES), slope_matrix()
-
-# In rounding errors of a value: those of the slope at the start.
-_ROUNDING = 4 * float(abs(FIRST_SLOPE).sum())
 
 Blocks: TypeAlias = Float[Array, "points rows points state"]
 
@@ -125,7 +123,7 @@ def _estimate(
         # The rounding of the charges does not fall with the step, as that of `drift` below.
         sizes = abs(field.sides(step.t, step.x)[1]["charge"]) + matmul(abs(masses[0]), abs(x))
         is_charge = ~is_algebraic & (np.arange(defects.shape[1]) == 0)
-        noise = jnp.where(is_charge, _ROUNDING * epsilon() * sizes[:, None], 0)
+        noise = jnp.where(is_charge, SLOPE_ROUNDING * epsilon() * sizes[:, None], 0)
         defects -= lax.stop_gradient(jnp.clip(defects, -noise, noise))
 
     matrix = blocks[0, :, 0] + float(REAL_SHIFT - ALL_SLOPES[0, 0]) * masses[0]
@@ -139,7 +137,7 @@ def _estimate(
         slope = matmul(FIRST_SLOPE.astype(stages.dtype)[None], stages)[0]
         drift = matmul(blocks[0, :, 0], slope) + by_time + float(FIRST_SLOPE.sum()) * defects[:, 0]
         # Its rounding does not fall with the step, and would pass for a jump in a very short one.
-        noise = _ROUNDING * epsilon() * matmul(abs(blocks[0, :, 0]), 1 + abs(x))
+        noise = SLOPE_ROUNDING * epsilon() * matmul(abs(blocks[0, :, 0]), 1 + abs(x))
         drift -= jnp.clip(drift, -noise, noise)
         is_value = is_algebraic & (np.arange(defects.shape[1]) == 0)
         right += jnp.where(is_value, lax.stop_gradient(drift)[:, None] / REAL_SHIFT, 0)

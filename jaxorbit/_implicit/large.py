@@ -135,6 +135,9 @@ def _drift(field: ImplicitDynamics, t: Array, x: Array, slope: Array, excess: Ar
     return jnp.where(field.splitting.is_algebraic, change + excess * value, 0)
 
 
+_charge = Kernel(lambda field, t, x: field.sides(t, x)[1]["charge"])
+
+
 class _MassStep(ImplicitStep):
     stepper: "_MassStepper"
 
@@ -187,10 +190,19 @@ class _MassStep(ImplicitStep):
             stepper.products.rate(t, self.start)
             - stepper.left(self.time, self.h, self.start, stages)[0]
         )
-        if not stepper.matrices.field.splitting.algebraic:
+        field, pencil = stepper.matrices.field, cast(Pencil, self.own_sweeper().jacobian)
+        sizes = abs(pencil.mass) @ abs(self.start)
+        if field.has_charge and stepper.constant is None:
+            sizes = sizes + abs(_charge(field, real(t), self.start))
+        defect = defect - self.rounding_in(defect, sizes)
+        if not field.splitting.algebraic:
             return self._filtered(defect)
         slope, excess = FIRST_SLOPE @ stages / self.span, FIRST_SLOPE.sum() / self.span
-        return self._filtered(defect, stepper.drift(real(t), self.start, slope, real(excess)))
+        drift = stepper.drift(real(t), self.start, slope, real(excess))
+        sizes = abs(pencil.jacobian) @ (abs(self.start) + stepper.scale)
+        if (mixing := field.splitting.fixed_mixing) is not None:
+            sizes = abs(mixing) @ sizes
+        return self._filtered(defect, drift - self.rounding_in(drift, sizes))
 
     def probe(self, row: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         stages, t = self.pushed_stages(row[None], None, scale), self.stepper.period * self.time
@@ -227,6 +239,10 @@ class _MassStepper(ImplicitStepper):
 
     def slopes(self, time: float, h: float, x: np.ndarray, stages: np.ndarray) -> np.ndarray:
         return self.left(time, h, x, stages)[1:]
+
+    def step(self, time: float, h: float, x: np.ndarray, scale: np.ndarray) -> ImplicitStep:
+        self.scale = scale
+        return super().step(time, h, x, scale)
 
     def sweeper_at(self, time: float, h: float, middle: np.ndarray) -> Sweeper:
         """Its solves are NaN beyond a singular point."""

@@ -48,15 +48,11 @@ def _run(task: OrbitTask, structure: UserStructure) -> Orbit:
     no derivative that leads there.
     """
     orbit, still = run.of_kind(ODE)(task, structure), without_derivatives(task)
-    result = without_derivatives(orbit._result)
-    if is_traced((still, result)) or np.asarray(result) == RESULTS.successful.value:
+    error = without_derivatives(orbit.error)
+    if is_traced((still, error)) or np.isfinite(error):
         return orbit
-    if (
-        not isinstance(task.source, BareState)
-        or task.field.is_autonomous
-        or task.formulation.fixed
-        or task.field.size > DENSE_LIMIT
-    ):
+    may_move = isinstance(task.source, BareState) and not task.field.is_autonomous
+    if not may_move or task.field.size > DENSE_LIMIT:
         return orbit
     with Account().charged():
         problem = to_host(still).pose()[0]
@@ -64,8 +60,7 @@ def _run(task: OrbitTask, structure: UserStructure) -> Orbit:
     if result != RESULTS.successful or np.array_equal(start, problem.start):
         return orbit
     again = run.of_kind(ODE)(task.started_at(real(start)), structure)
-    result = np.asarray(without_derivatives(again._result))
-    return again if result == RESULTS.successful.value else orbit
+    return again if np.isfinite(without_derivatives(again.error)) else orbit
 
 
 @always_jit

@@ -25,6 +25,7 @@ from jaxorbit._propagation.runge_kutta.radau import (
     FIRST_SLOPE,
     NODES,
     REAL_SHIFT,
+    SLOPE_ROUNDING,
     SLOPES,
     STAGES,
     allowed_estimate,
@@ -132,7 +133,17 @@ class ImplicitStep:
 
     def error(self) -> np.ndarray:
         rate = self.stepper.products.rate(self.stepper.period * self.time, self.start)
-        return self.own_sweeper().error(rate, (self.states - self.start)[None], self.span)[0]
+        stages = self.states - self.start
+        rate = rate - self.rounding_in(rate - FIRST_SLOPE @ stages / self.span, abs(self.start))
+        return self.own_sweeper().error(rate, stages[None], self.span)[0]
+
+    def rounding_in(self, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """As much of these `slopes` as the rounding of values of these `sizes` explains.
+
+        It does not fall with the step, and would pass for a jump in a very short one.
+        """
+        noise = SLOPE_ROUNDING * epsilon() * sizes / abs(self.span)
+        return np.clip(slopes, -noise, noise)
 
     def slopes(self, stages: np.ndarray, transposed: bool) -> np.ndarray:
         """The derivative of `ImplicitStepper.slopes`, by the stages while the start stays."""

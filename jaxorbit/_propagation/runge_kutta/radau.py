@@ -36,6 +36,8 @@ def slope_matrix() -> np.ndarray:
 # These take the stages' changes from the start to the slope at the start, and at each stage.
 FIRST_SLOPE, SLOPES = slope_matrix()[0, 1:], slope_matrix()[1:, 1:]
 REAL_SHIFT = float(min(np.linalg.eigvals(SLOPES), key=lambda value: abs(value.imag)).real)
+# In rounding errors of a value: those of the slope at the start.
+SLOPE_ROUNDING = 4 * float(abs(FIRST_SLOPE).sum())
 
 
 def allowed_estimate(tolerance: ArrayLike) -> ArrayLike:

@@ -22,6 +22,7 @@ from jaxorbit._problems.orbit.shooting.model import Model, make_model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
 from jaxorbit._problems.orbit.shooting.residual import linearise
 from jaxorbit._problems.orbit.shooting.solve_state import NO_STEP_LIMIT, Stage, State
+from jaxorbit._problems.orbit.shooting.verdict import LARGEST_NOISE
 from jaxorbit._propagation.runge_kutta.bundle import WithParameters
 from jaxorbit._propagation.runge_kutta.dense import shoot_by
 from jaxorbit._propagation.runge_kutta.integrator import Integrand
@@ -38,8 +39,6 @@ _UNFELT = 1e-3
 # With a gap this small, the Jacobian of a single segment is close to the monodromy matrix.
 _CLOSED = 0.1
 _USUAL_SIZES = 100
-# In 64 and 32 bits. More noise would leave too few digits to call a path an orbit.
-_LARGEST_NOISE = 1e-4, 1e-2
 
 
 class Trial(NamedTuple):
@@ -157,7 +156,7 @@ def measure(problem: Problem, state: State, unknowns: Unknowns, shot: Shot) -> M
     most_noise = real(0)
     if problem.formulation.propagator.is_implicit:
         summed = epsilon() * abs(period) * near.reach(xp.maximum(shot.high, -shot.low)) / scale
-        most_noise = xp.minimum(xp.max(summed), by_precision(*_LARGEST_NOISE))
+        most_noise = xp.minimum(xp.max(summed), by_precision(*LARGEST_NOISE))
     return Measures(scale, at_rest, keeps_volume, most_noise, rounding)
 
 

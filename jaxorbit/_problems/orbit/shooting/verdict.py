@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import first_of
-from jaxorbit._backend.precision import epsilon
+from jaxorbit._backend.precision import by_precision, epsilon
 from jaxorbit._dynamics.results import RESULTS
 
 # Each check tightens the mesh at least five times, so these reach the limit of rounding. After the
@@ -34,6 +34,8 @@ _AIM, _TIGHTEST, _LOOSEST = 1 / 8, 0.01, 0.2
 _NOISE_SCATTER = 4
 # Rounding parts two meshes by one to three of its errors, and by more only over thousands of steps.
 _FEW_ROUNDINGS = 10
+# In 64 and 32 bits. More noise would leave too few digits to call a path an orbit.
+LARGEST_NOISE = 1e-4, 1e-2
 # Enough to change the size of every step.
 _RELAXED = 2
 # Then no step is longer than 1e-4 of the period.
@@ -107,6 +109,12 @@ def is_field_noise(check: Check, error_before: Array) -> Array:
     """
     is_small = noisy_error(check, error_before) < check.most_noise
     return is_small & (check.error > error_before / _NOISE_SCATTER)
+
+
+def is_magnified_rounding(check: Check, error_before: Array) -> Array:
+    """Whether the orbit closes to rounding, and the error is what a slow mode makes of that."""
+    is_small = noisy_error(check, error_before) < by_precision(*LARGEST_NOISE)
+    return is_small & is_noisy(check) & (check.residual < _FIELD_ROUNDING * epsilon())
 
 
 def noisy_error(check: Check, error_before: Array) -> Array:

@@ -195,6 +195,11 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     checks_again &= verdict.is_worth_another_check(
         verifications, check, solution.error, in_rounding
     )
+    if problem.formulation.propagator.is_implicit and problem.formulation.yields_to_rounding:
+        is_slow = verifies & ~is_final & ~checks_again & is_fitted
+        is_slow &= verdict.is_magnified_rounding(check, solution.error)
+        error = select(is_slow, verdict.noisy_error(check, solution.error), error)
+        is_excused |= is_slow
     blames_mesh = verifies & verdict.blames_mesh(check)
     serves = verdict.old_jacobian_serves(check, state.last_step, verifications * blames_mesh)
     takes_step, exhausted = trusted & serves, solution.iterations >= problem.max_iterations
