@@ -94,7 +94,7 @@ class Neighbours:
         tried = list(self.solve(self.skeleton, limited, are_few=True))
         is_quick = np.isfinite(self._periods(tried))
         if self._trusts_home() and not is_quick[self.skeleton == self.home]:
-            tried += self.solve(self.home[None], are_few=True)
+            tried += self.solve(np.array([self.home]), are_few=True)
         if np.isnan(self._periods(tried)).all():
             tried = list(self.solve(self.skeleton, are_few=True))
         periods = self._periods(tried)

@@ -148,7 +148,7 @@ def test_files_and_pickles(tmp_path):
     with np.load(tmp_path / "result.npz") as archive:
         arrays, header = dict(archive), json.loads(str(archive["header"]))
     assert header["version"] == 2
-    np.savez(tmp_path / "result.npz", **arrays | {"header": json.dumps(header | {"version": 3})})
+    np.savez(tmp_path / "result.npz", **arrays | {"header": json.dumps(header | {"version": 4})})
     with pytest.raises(ValueError, match="newer"):
         jo.load(tmp_path / "result.npz")
 
@@ -166,7 +166,7 @@ def test_stored_files_of_format_2_still_open():
     assert curve.at(12.0)[0].value == pytest.approx(12 * 53 / 25, rel=1e-12)
 
 
-def test_rest_under_forcing_is_refused_with_a_way_to_follow_it():
+def test_rest_under_forcing_doubles_where_a_shifted_copy_of_it_does():
     def swing(t, x, drive, wave=0.0):
         angle, rate = x[0] - wave * jnp.sin(2 * t), x[1]
         push = -0.2 * rate - (1 + drive * jnp.cos(2 * t)) * jnp.sin(angle)
@@ -175,8 +175,8 @@ def test_rest_under_forcing_is_refused_with_a_way_to_follow_it():
     draw = lambda f: jo.bifurcation_diagram(
         jo.VectorField(f, 0.1, np.pi), [0.1, 0], "args", (0, 0.5), depth=0
     )
-    with pytest.raises(jo.OrbitError, match=r"x \+ sin"):
-        draw(swing)
+    (at_rest,) = draw(swing).bifurcations
     (threshold,) = draw(lambda t, x, drive: swing(t, x, drive, 1.0)).bifurcations
     # To first order, the drive must be twice the damping.
     assert threshold.kind == "period_doubling" and threshold.value == pytest.approx(0.4, rel=0.01)
+    assert at_rest.kind == threshold.kind and at_rest.value == pytest.approx(threshold.value)
