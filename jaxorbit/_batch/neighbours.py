@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from jaxorbit._backend.blocks import is_repeated, repeat, take
 from jaxorbit._backend.precision import integer
+from jaxorbit._batch.laps import with_single_laps
 from jaxorbit._batch.methods import Solved
 from jaxorbit._batch.results import Results
 from jaxorbit._dynamics.results import RESULTS
@@ -57,6 +58,8 @@ class Neighbours:
     def __init__(self, tasks: OrbitTask, table: np.ndarray, solve: Solve, results: Results) -> None:
         self.tasks, self.table, self.solve, self.results = tasks, table, solve, results
         self.count = len(tasks.tol)
+        # Whether to look for orbits that go round several times, and whether any has.
+        self.counts_laps = self.has_lapped = False
         # The entries below any share are spread evenly, also over a grid.
         self.shares = np.arange(self.count) * _GOLDEN % 1
         last = min(_SKELETON, self.count) - 1
@@ -102,11 +105,34 @@ class Neighbours:
         if is_near.all() and self.count >= _LARGE:
             # Solved again with the others, they fill their lanes as in any batch.
             return is_near
+        self.counts_laps = not np.isnan(periods).all() and self._goes_round_once(tried)
         for indices, columns in tried:
             kept = np.flatnonzero(np.isin(indices, self.skeleton[is_near]))
-            self.results.store(*take((indices, columns), kept))
+            self._store(*take((indices, columns), kept))
         self._spread(self.skeleton, self.skeleton, are_few=True)
+        # That costs a shot for each entry, so it goes on only where the skeleton needed it.
+        self.counts_laps = self.has_lapped
         return is_near
+
+    def _goes_round_once(self, tried: list[tuple[np.ndarray, Columns]]) -> bool:
+        """Whether the guess does, at the solved entry that is nearest to its own."""
+        anchor = self.skeleton[self._anchor(self._periods(tried))]
+        given = (take(part, np.flatnonzero(part[0] == anchor)) for part in tried)
+        return all(
+            np.array_equal(with_single_laps(self.tasks, *one)["period"], one[1]["period"], True)
+            for one in given
+        )
+
+    def _anchor(self, periods: np.ndarray) -> np.intp:
+        distances = np.linalg.norm(self.places[self.skeleton] - self.places[self.home], axis=1)
+        return np.argmin(np.where(np.isnan(periods), np.inf, distances))
+
+    def _store(self, indices: np.ndarray, columns: Columns) -> None:
+        """Where the period is half that of its start, a solve goes round twice and sees no change."""
+        if self.counts_laps:
+            periods, columns = columns["period"], with_single_laps(self.tasks, indices, columns)
+            self.has_lapped |= bool(np.any(columns["period"] < periods))
+        self.results.store(indices, columns)
 
     def _periods(self, tried: list[tuple[np.ndarray, Columns]]) -> np.ndarray:
         """Those of the skeleton, or NaN."""
@@ -132,9 +158,8 @@ class Neighbours:
         )
         if are_alike.all():
             return are_alike[0]
-        distances = np.linalg.norm(self.places[self.skeleton] - self.places[self.home], axis=1)
         groups = connected_components(self.links * are_alike)[1]
-        return groups == groups[np.argmin(np.where(np.isnan(periods), np.inf, distances))]
+        return groups == groups[self._anchor(periods)]
 
     def solve_chunk(self, pending: np.ndarray) -> None:
         results, far = self.results, pending[:0]
@@ -153,7 +178,7 @@ class Neighbours:
     def _from_guess(self, chosen: np.ndarray) -> None:
         if len(chosen := chosen[~self.results.is_stored[chosen]]):
             for solved in self.solve(chosen):
-                self.results.store(*solved)
+                self._store(*solved)
 
     def _spread(self, chosen: np.ndarray, pool: np.ndarray, *, are_few: bool = False) -> None:
         """Solve those that the solved entries of `pool` can reach, in links like the skeleton's."""
@@ -179,7 +204,7 @@ class Neighbours:
                 # A neighbour's are those of the guess only if the laws are the same for both.
                 guess = first_states(take(self.tasks.source, 0))
                 is_kept &= totals.have_stayed(guess, columns["nodes"][:, 0]).all(-1)
-            self.results.store(*take((indices, columns), np.flatnonzero(is_kept)))
+            self._store(*take((indices, columns), np.flatnonzero(is_kept)))
 
 
 def _are_found(columns: Columns) -> np.ndarray:

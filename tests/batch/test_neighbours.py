@@ -44,3 +44,10 @@ def test_two_parameters_up_to_where_the_orbit_ends(tmp_path):
 def test_near_entries_are_those_of_a_single_solve():
     orbits = jo.find_orbits(Circle(), GUESS, PERIOD, sweep={"speed": [1.0, 1.02]})
     assert_allclose(orbits.x0[1], jo.find_orbit(Circle(1.02), GUESS, PERIOD).x0, atol=1e-12)
+
+
+def test_entries_with_half_the_period_of_their_start_go_round_once():
+    speeds = np.array([1.0, 2, 3, 4])
+    orbits = jo.find_orbits(Circle(), GUESS, PERIOD, sweep={"speed": speeds})
+    assert_allclose(orbits.period, PERIOD / speeds, rtol=1e-9)
+    assert_allclose(orbits[2].evaluate(np.pi / 3)[:2], -orbits.x0[2, :2], atol=1e-8)

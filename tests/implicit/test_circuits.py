@@ -7,6 +7,7 @@ import pytest
 from implicit_models import AMPLIFIER_X0, Amplifier, Chopper, Colpitts, DoublePendulum, Rectifier
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import jaxorbit as jo
 
@@ -165,3 +166,65 @@ def test_the_charge_of_the_guess_is_conserved():
     rate = lambda t, q: np.cos(t) + np.arcsinh(total - q) - np.arcsinh(q)
     settled = solve_ivp(rate, (0, 12 * np.pi), [1.0], "DOP853", rtol=1e-12, atol=1e-12).y[0, -1]
     assert_allclose(np.sinh(orbit.x0[0]), settled, rtol=1e-9)
+
+
+class Stage(jo.ImplicitSystem):
+    """A common-emitter stage with an Ebers-Moll transistor, two coupling capacitors and a bypass."""
+
+    frequency: float = 1e3
+    drive: float = 1e-5
+
+    @property
+    def forcing_period(self):
+        return 1 / self.frequency
+
+    def __call__(self, t, x):
+        source = self.drive * jnp.sin(2 * np.pi * self.frequency * t)
+        inlet, base, collector, emitter, outlet = x
+        current = 1e-14 * jnp.expm1((base - emitter) / 0.02585)
+        return [
+            (source - inlet) / 600,
+            (12 - base) / 47e3 - base / 1e4 - current / 200,
+            (12 - collector) / 4700 - current,
+            current * 201 / 200 - emitter / 1e3,
+            -outlet / 1e4,
+        ]
+
+    def charge(self, t, x):
+        before, after = 1e-5 * (x[0] - x[1]), 1e-5 * (x[2] - x[4])
+        return [before, -before, after, 1e-4 * x[3], -after]
+
+
+@pytest.mark.slow
+def test_a_bias_that_takes_thousands_of_periods_from_zeros():
+    """The drive is so small that the mean is the operating point, and the swing is linear."""
+    system, divider = Stage(1e5), 1 / (1 / 47e3 + 1 / 1e4)
+    base = lambda current: divider * (12 / 47e3 - current / 200)
+    current = brentq(lambda i: base(i) - 1005 * i - 0.02585 * np.log1p(i / 1e-14), 0, 1, xtol=1e-16)
+    bias = jnp.array([0, base(current), 12 - 4700 * current, 1005 * current, 0])
+    slope, mass = np.array(jax.jacfwd(lambda x: [system(0, x), system.charge(0, x)])(bias))
+    swing = np.linalg.solve(2e5j * np.pi * mass - slope, np.eye(5)[0])
+    lowest, highest = jo.find_orbit(system, np.zeros(5), max_iterations=30).extrema()
+    assert_allclose((highest + lowest) / 2, bias, atol=1e-6)
+    assert_allclose((highest - lowest)[4] / 2, abs(swing[4]) * 1e-5 / 600, rtol=1e-5)
+
+
+class Cusp(jo.ImplicitSystem):
+    a: float = 0.0
+    b: float = 1.0
+
+    def __call__(self, t, x):
+        return [self.a + self.b * x[0] - x[1], x[1] - x[0] ** 3]
+
+    def mass(self, t, x):
+        return [2, 0]
+
+
+@pytest.mark.slow
+def test_a_curve_of_folds_whose_only_eigenvalue_is_zero():
+    branch = jo.continue_equilibrium(jo.find_equilibrium(Cusp(), [1, 1]), "a", (-2, 2))
+    curve = jo.continue_bifurcation(branch.bifurcations[0], "b", (-1, 2))
+    a, b = curve.values.T
+    assert_allclose(27 * a**2, 4 * b**3, atol=1e-9)
+    assert tuple(curve.stop_reasons) == ("bound", "bound")
+    assert [point.kind for point in curve.points] == ["cusp"]

@@ -48,7 +48,9 @@ def test_a_large_system_with_algebraic_ends():
     stiffness = 0.1 * (size - 1) ** 2 * inner_rows([1.0, -2.0, 1.0], size) - ends
     matrix = 2j * np.pi * Rod().mass(0, np.zeros(size)) - stiffness
     orbit = jo.find_orbit(Rod(), np.zeros(size))
-    assert_allclose(orbit.x0, spsolve(matrix.tocsc(), np.eye(size)[0]).real, atol=1e-9)
+    amplitudes = spsolve(matrix.tocsc(), np.eye(size)[0])
+    assert_allclose(orbit.x0, amplitudes.real, atol=1e-9)
+    assert_allclose(orbit.harmonics(1)[1], amplitudes / 2, atol=1e-9)
     cosines = np.cos(np.pi * np.array([1, 2]) / (size - 1))
     rates = 0.6 * (size - 1) ** 2 * (1 - cosines) / (2 + cosines)
     assert_allclose(jo.floquet(orbit, count=2).multipliers, np.exp(-rates), rtol=1e-7)

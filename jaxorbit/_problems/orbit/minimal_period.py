@@ -46,11 +46,11 @@ def minimal_period(orbit: Orbit) -> Orbit:
 
 
 def traversed_once(orbit: Orbit) -> Orbit:
-    return dataclasses.replace(orbit, _curve=_once(orbit._curve, orbit.success, orbit.error))
+    return dataclasses.replace(orbit, _curve=first_lap(orbit._curve, orbit.success, orbit.error))
 
 
 @tiered()
-def _once(curve: Curve, found: Array, error: Array) -> Curve:
+def first_lap(curve: Curve, found: Array, error: Array) -> Curve:
     repeats = xp.where(found, count_repeats(*stop_gradient((curve, found, error))), 1)
     return shortened(curve, repeats)
 

@@ -112,9 +112,9 @@ def is_field_noise(check: Check, error_before: Array) -> Array:
 
 
 def is_magnified_rounding(check: Check, error_before: Array) -> Array:
-    """Whether the orbit closes to rounding, and the error is what a slow mode makes of that."""
+    """Whether two meshes agree to rounding, so that the error is what a slow mode makes of that."""
     is_small = noisy_error(check, error_before) < by_precision(*LARGEST_NOISE)
-    return is_small & is_noisy(check) & (check.residual < _FIELD_ROUNDING * epsilon())
+    return is_small & is_noisy(check)
 
 
 def noisy_error(check: Check, error_before: Array) -> Array:

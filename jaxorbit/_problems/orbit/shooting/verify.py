@@ -196,7 +196,7 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
         verifications, check, solution.error, in_rounding
     )
     if problem.formulation.propagator.is_implicit and problem.formulation.yields_to_rounding:
-        is_slow = verifies & ~is_final & ~checks_again & is_fitted
+        is_slow = verifies & ~is_final & ~checks_again & closes & is_fitted
         is_slow &= verdict.is_magnified_rounding(check, solution.error)
         error = select(is_slow, verdict.noisy_error(check, solution.error), error)
         is_excused |= is_slow
