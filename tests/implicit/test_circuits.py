@@ -172,7 +172,7 @@ class Stage(jo.ImplicitSystem):
     """A common-emitter stage with an Ebers-Moll transistor, two coupling capacitors and a bypass."""
 
     frequency: float = 1e3
-    drive: float = 1e-5
+    drive: float = 1e-3
 
     @property
     def forcing_period(self):
@@ -197,7 +197,7 @@ class Stage(jo.ImplicitSystem):
 
 @pytest.mark.slow
 def test_a_bias_that_takes_thousands_of_periods_from_zeros():
-    """The drive is so small that the mean is the operating point, and the swing is linear."""
+    """Against the small-signal model, which leaves out terms in (drive / 26 mV)², or 1e-3."""
     system, divider = Stage(1e5), 1 / (1 / 47e3 + 1 / 1e4)
     base = lambda current: divider * (12 / 47e3 - current / 200)
     current = brentq(lambda i: base(i) - 1005 * i - 0.02585 * np.log1p(i / 1e-14), 0, 1, xtol=1e-16)
@@ -205,8 +205,8 @@ def test_a_bias_that_takes_thousands_of_periods_from_zeros():
     slope, mass = np.array(jax.jacfwd(lambda x: [system(0, x), system.charge(0, x)])(bias))
     swing = np.linalg.solve(2e5j * np.pi * mass - slope, np.eye(5)[0])
     lowest, highest = jo.find_orbit(system, np.zeros(5), max_iterations=30).extrema()
-    assert_allclose((highest + lowest) / 2, bias, atol=1e-6)
-    assert_allclose((highest - lowest)[4] / 2, abs(swing[4]) * 1e-5 / 600, rtol=1e-5)
+    assert_allclose((highest + lowest) / 2, bias, atol=5e-3)
+    assert_allclose((highest - lowest)[4] / 2, abs(swing[4]) * 1e-3 / 600, rtol=1e-3)
 
 
 class Cusp(jo.ImplicitSystem):

@@ -114,7 +114,7 @@ def is_field_noise(check: Check, error_before: Array) -> Array:
 def is_magnified_rounding(check: Check, error_before: Array) -> Array:
     """Whether two meshes agree to rounding, so that the error is what a slow mode makes of that."""
     is_small = noisy_error(check, error_before) < by_precision(*LARGEST_NOISE)
-    return is_small & is_noisy(check)
+    return is_small & (check.gap_in_roundings < _PERIOD_ROUNDING)
 
 
 def noisy_error(check: Check, error_before: Array) -> Array:
