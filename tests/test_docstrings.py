@@ -3,7 +3,9 @@
 import dataclasses
 import doctest
 import inspect
+import math
 import re
+from pathlib import Path
 
 import pytest
 
@@ -60,3 +62,25 @@ def test_the_fields_are_described(name):
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     assert entries(cls, "Attributes")
     assert entries(cls, "Attributes") >= {f.name for f in fields if not f.name.startswith("_")}
+
+
+REFERENCE = (Path(__file__).parents[1] / "docs/reference.md").read_text()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_reference_has_it_with_the_same_arguments(name):
+    short = name.rpartition(".")[2]
+    assert re.search(rf"[`.> ]{short}[`(.]", REFERENCE)
+    if name in CLASSES:
+        return
+    listed = re.search(rf"`(?:plot\.)?{short}\((.*?)\)(?:`| ->)", REFERENCE)[1]
+    defaults = {k: p.default for k, p in inspect.signature(PUBLIC[name]).parameters.items()}
+    keywords = dict(re.findall(r"(\w+)=([^,]+)", listed))
+    if "..." in listed:
+        table = REFERENCE[REFERENCE.index(f"`{short}({listed}") :].split("\n\n")[1]
+        rows = re.findall(r"^\| (`.*?`) \| `(.*?)` \|", table, re.M)
+        keywords |= {key: value for keys, value in rows for key in re.findall(r"\w+", keys)}
+    optional = {k: v for k, v in defaults.items() if v is not inspect.Parameter.empty}
+    # A plot's `ax` is described once for all of them.
+    optional.pop("ax", None)
+    assert {k: eval(v, {"inf": math.inf}) for k, v in keywords.items()} == optional
