@@ -3,6 +3,7 @@
 ngspice is Debian's package of that name. `python benchmarks/circuits.py [amplifier] [elements]`.
 """
 
+import functools
 import json
 import re
 import subprocess
@@ -20,8 +21,8 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from implicit_models import AMPLIFIER_X0, Amplifier, Brusselator  # noqa: E402
 
 BIAS, NODES = [0, 3, 3, 6, 3, 3, 6, 0], 1000
-# ngspice's steps are of second order, so it is asked for less than our default gives.
-ACCURACY = 1e-5
+# In volts. ngspice's steps are of second order, so it is asked for less than our default gives.
+ACCURACIES = 1e-5, 1e-8
 STAGE = """
 R{b}a vcc {b} 9k
 R{b}b {b} 0 9k
@@ -40,7 +41,7 @@ Cin 1 2 1u
 Rload 8 0 9k
 {STAGE.format(b=2, e=3, c=4, out=5, emitter=2, coupling=3)}
 {STAGE.format(b=5, e=6, c=7, out=8, emitter=4, coupling=5)}
-.options reltol=1e-6
+.options reltol=1e-9 vntol=1e-12
 .control
 set numdgt=12
 tran STEP END LAST STEP
@@ -89,18 +90,19 @@ JOBS = {
 def amplifier() -> None:
     (unit, *_), (first, error, _) = map(in_new_process, ("unit", "first amplifier"))
     print(f"amplifier, first call: {first:.1f} s, {first / unit:.1f} units, error {error:.0e}")
-    steps = next(n for n in 250 * 2 ** np.arange(8) if spice_error(150, n) < ACCURACY)
-    periods = next(n for n in range(70, 151, 20) if spice_error(n, steps) < ACCURACY)
-    amplifier_error()
-    runs = {
-        "ngspice": lambda: spice_error(periods, steps),
-        "orbit": lambda: jo.find_orbit(Amplifier(), BIAS),
-        "orbit and multipliers": amplifier_error,
-    }
-    print(f"ngspice needs {periods} periods of {steps} steps for {ACCURACY:.0e}")
-    for name, seconds in (times := best_times(runs, 2)).items():
+    runs = {"orbit": lambda: jo.find_orbit(Amplifier(), BIAS), "with multipliers": amplifier_error}
+    ours = best_times(runs, 5)
+    print(", ".join(f"{name} {seconds:.2f} s" for name, seconds in ours.items()))
+    for accuracy in ACCURACIES:
+        # The slowest multiplier is 0.895, and the error of a period falls with the step's square.
+        periods = round(np.log(accuracy / 0.1) / np.log(0.895))
+        for steps in (500 * (1e-5 / accuracy) ** 0.5 * 2 ** (np.arange(-2, 4) / 2)).astype(int):
+            seconds, error = timed(functools.partial(spice_error, periods, steps))
+            if error < accuracy:
+                break
         print(
-            f"  {name:22}{seconds:8.3f} s  ngspice takes {times['ngspice'] / seconds:.0f} times that"
+            f"ngspice: error {error:.0e} after {periods} periods of {steps} steps in {seconds:.2f} s, "
+            f"{seconds / ours['orbit']:.1f} times the orbit's"
         )
 
 
