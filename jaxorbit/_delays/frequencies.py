@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from jaxorbit._linalg.decompositions import eigenvalues
+from jaxorbit._linalg.decompositions import eigenpairs, eigenvalues, inverse
 
 _SAMPLES = 24
 # The samples do not reach the very edge of the set.
@@ -34,3 +34,24 @@ def highest_frequency(matrices: Float[np.ndarray, "... 1+delays state state"]) -
     chords = radii**2 - np.minimum(centres.real, 0) ** 2
     reach = abs(centres.imag) + np.sqrt(abs(chords))
     return np.where(chords < 0, 0, reach).max((-2, -1))
+
+
+def frequency_ranges(
+    matrices: Float[np.ndarray, "1+delays state state"],
+) -> Float[np.ndarray, "ranges 2"]:
+    """Disjoint and rising, they hold the frequency of every root with Re λ ≥ 0.
+
+    They are cut from Gershgorin's discs in the eigenvectors of A₀, so they are wide if those are
+    nearly parallel.
+    """
+    centres, right = eigenpairs(matrices[0])
+    left = inverse(right)
+    rounding = np.finfo(float).eps * (abs(left) @ abs(matrices[0]) @ abs(right)).sum(1)
+    radii = abs(left @ matrices[1:] @ right).sum((0, 2)) + 4 * len(right) * rounding
+    chords = np.where(np.isnan(radii), np.inf, radii**2 - np.minimum(centres.real, 0) ** 2)
+    middles, halves = abs(centres.imag)[chords >= 0], np.sqrt(chords[chords >= 0])
+    lows, highs = np.sort(np.maximum(middles - halves, 0)), np.sort(middles + halves)
+    gaps = np.flatnonzero(lows[1:] > highs[:-1])
+    return np.column_stack(
+        [np.append(lows[:1], lows[gaps + 1]), np.append(highs[gaps], highs[-1:])]
+    )

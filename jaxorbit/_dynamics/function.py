@@ -256,9 +256,12 @@ def on_flat_state(
         hints = ("unpack", "out of bounds", "shapes", "positional argument", "0-dimensional")
         if isinstance(error, jax.errors.JAXTypeError) or not any(h in str(error) for h in hints):
             raise
+        reads_past = signature == "f(t, x)" and "argument: 'past'" in str(error)
         raise ValueError(
             f"The {role} failed on a state of {layout.describe()}: {error}. Check that the guess "
             f"has the size that it expects, and that it can be called as `{signature}`."
+            + " A delay equation is a subclass of `jaxorbit.DelaySystem`."
+            * reads_past
         ) from error
     return layout.flatten_output(output, role)
 

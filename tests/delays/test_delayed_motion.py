@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from delay_models import Linear, Relay, Wobbling
 from sbml_files import read
-from scipy.special import lambertw
+from scipy.special import lambertw, wrightomega
 
 import jaxorbit as jo
 
@@ -32,12 +32,40 @@ def test_the_rightmost_roots_are_lamberts(system):
     assert rest.stable == (true[0].real < 0)
 
 
-def test_a_negative_delay_fails_by_name():
-    assert (
-        jo.find_equilibrium(Linear(tau=-1.0), 0.1, throw=False).result is jo.RESULTS.negative_delay
+def test_a_fast_oscillation_is_among_the_rightmost_roots():
+    class Ringing(jo.DelaySystem):
+        def __call__(self, t, x, past):
+            return [-x[0] - past(1.0)[0] / 2, -0.01 * x[1] - 1e4 * x[2], 1e4 * x[1] - 0.01 * x[2]]
+
+    true = [-0.01 + 1e4j, -0.01 - 1e4j, *roots(Linear(b=-0.5))[:6]]
+    np.testing.assert_allclose(
+        jo.find_equilibrium(Ringing(), [0, 0, 0]).eigenvalues, true, atol=1e-9
     )
-    with pytest.raises(jo.OrbitError, match="negative_delay"):
+
+
+def test_the_roots_of_a_stiff_equation_are_right_or_refused():
+    rest = jo.find_equilibrium(Linear(-1e6, -9e5), 0.1)
+    true = (
+        wrightomega(np.log(9e5) + 1e6 + 1j * np.pi * np.array([1, -1, 3, -3, 5, -5, 7, -7])) - 1e6
+    )
+    np.testing.assert_allclose(rest.eigenvalues, true, atol=1e-8)
+    assert rest.stable
+    with pytest.raises(jo.OrbitError, match="inaccurate.*characteristic roots"):
+        jo.find_equilibrium(Linear(-1e6, -2e6), 0.1)
+
+
+def test_a_negative_delay_fails_by_name():
+    with pytest.raises(jo.OrbitError, match="negative_delay.*read the future"):
+        jo.find_equilibrium(Linear(tau=-1.0), 0.1)
+    with pytest.raises(jo.OrbitError, match=r"t = 0 \(negative_delay"):
         jo.simulate(Linear(tau=-1.0), 1.0, [0, 1])
+
+
+def test_a_function_is_neither_a_history_nor_a_delay_system():
+    with pytest.raises(TypeError, match="Trajectory"):
+        jo.simulate(Linear(), lambda t: t, [0, 1])
+    with pytest.raises(ValueError, match="subclass of `jaxorbit.DelaySystem`"):
+        jo.simulate(lambda t, x, past: -past(1.0), 1.0, [0, 1])
 
 
 def test_a_simulation_agrees_with_the_method_of_steps():

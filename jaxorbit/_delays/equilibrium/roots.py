@@ -15,7 +15,7 @@ from scipy.linalg import matrix_balance
 
 from jaxorbit._backend.precision import epsilon
 from jaxorbit._backend.progress import heartbeat
-from jaxorbit._delays.frequencies import highest_frequency
+from jaxorbit._delays.frequencies import frequency_ranges, highest_frequency
 from jaxorbit._linalg.decompositions import eigenvalues, inverse, singular_triplets
 from jaxorbit._linalg.eigenvalues.rightmost import CONDITION
 from jaxorbit._linalg.eigenvalues.spectrum import Spectrum
@@ -102,9 +102,18 @@ class _Search:
         _, values, right = singular_triplets(np.vstack(problem.matrices[1:]), False)
         self.signals = right[values > 4 * _ROUNDING * values[0]]
 
-    def frequency(self, level: float) -> float:
-        """In radians over the longest delay, of the roots to the right of this real part."""
-        return float(highest_frequency(self.problem.shifted(level).matrices)) * self.longest
+    def ranges(self, level: float) -> np.ndarray:
+        """Of the frequencies of the roots to the right of this real part, in radians over the longest delay."""
+        matrices = self.problem.shifted(level).matrices
+        highest = float(highest_frequency(matrices)) * self.longest
+        if not _BAND < highest < np.inf:
+            return np.array([[0, highest]])
+        ranges = frequency_ranges(matrices) * self.longest
+        return np.minimum(ranges[ranges[:, 0] <= highest], highest)
+
+    def work(self, level: float) -> float:
+        """The radians that `right_of` has to search."""
+        return float(np.diff(self.ranges(level)).sum())
 
     def _band(self, centre: complex, reach: float) -> Spectrum:
         heartbeat()
@@ -123,11 +132,12 @@ class _Search:
         return Spectrum(found.values[is_root], found.margins[is_root])
 
     def right_of(self, level: float) -> tuple[Spectrum, float]:
-        """All those roots, and some others; and up to which frequency it has looked."""
-        wanted = self.frequency(level)
+        """All those roots, and some others; and up to which frequency it has looked without a gap."""
+        ranges = self.ranges(level)
+        wanted = ranges.max(initial=0)
         # Where that costs little, it looks far enough to see the next few roots too.
         reach = min(max(wanted, 2 * _BAND / len(self.signals), 3), _BAND)
-        parts, low, centre = [], -np.inf, 0.0
+        parts, low, centre, seen = [], -np.inf, 0.0, np.inf
         while low < wanted:
             found = self._band(level + 1j * centre / self.longest if centre else level, reach)
             heights, high = found.values.imag * self.longest, centre + reach
@@ -138,12 +148,16 @@ class _Search:
                 )
                 high = np.mean(cuts[np.argmax(np.diff(cuts)) :][:2])
             parts.append([part[(heights > low) & (heights <= high)] for part in found])
-            low, centre = high, high + 0.9 * reach
+            low, ahead = high, ranges[ranges[:, 1] > high, 0]
+            # A fast oscillation lies far above the other roots, with none between.
+            if len(ahead) and (start := ahead[0] - reach / 4) > low:
+                low, seen = start, min(seen, low)
+            centre = low + 0.9 * reach
         values, margins = map(np.concatenate, zip(*parts))
         is_pair = values.imag != 0
         return _sorted(
             np.append(values, values[is_pair].conj()), np.append(margins, margins[is_pair])
-        ), low
+        ), min(seen, low)
 
 
 def _sorted(values: np.ndarray, margins: np.ndarray) -> Spectrum:
@@ -155,10 +169,13 @@ def _first(found: Spectrum, count: int) -> Spectrum:
     return Spectrum(found.values[:count], found.margins[:count])
 
 
-def rightmost(matrices: np.ndarray, delays: np.ndarray, count: int, spare: int) -> Spectrum:
+def rightmost(
+    matrices: np.ndarray, delays: np.ndarray, count: int, spare: int, *, confirms: bool = False
+) -> Spectrum:
     """`count` of them, if there are so many; and more, until the last `spare` ones are stable.
 
-    It is one NaN if they cannot be had.
+    It is one NaN if they cannot be had. Where stable ones are costly it gives fewer, and unless it
+    `confirms` them, others that are stable too may lie to the right of the first two.
     """
     unknown = Spectrum(np.array([np.nan + 0j]), np.zeros(1))
     if not (np.isfinite(matrices).all() and np.all(delays >= 0) and np.all(delays < np.inf)):
@@ -169,7 +186,7 @@ def rightmost(matrices: np.ndarray, delays: np.ndarray, count: int, spare: int) 
     if problem.delays[-1] * abs(problem.matrices).max() < _ROUNDING**0.5:
         return _first(found := undelayed(problem.matrices.sum(0)), wanted(found))
     search, level, stride = _Search(problem, count), 0.0, 2.0
-    most = search.frequency(level)
+    most = search.work(level)
     if not most < _MOST_BANDS * _BAND:
         return unknown
     most = 4 * most + _SPARE_BANDS * _BAND * 8 / max(len(search.signals), 8)
@@ -178,16 +195,22 @@ def rightmost(matrices: np.ndarray, delays: np.ndarray, count: int, spare: int) 
         if has_enough := len(found.values) >= wanted(found):
             lower = found.values[wanted(found) - 1].real
             is_near = (level - lower) * search.longest < min(seen, _LEFTWARD) / 1.5
-            if lower >= level or (is_near and search.frequency(lower) <= seen):
+            if lower >= level or (is_near and search.ranges(lower).max(initial=0) <= seen):
                 return _first(found, wanted(found))
         lower = lower - 1e-3 / search.longest if has_enough else level - stride / search.longest
         deepest, stride = (
             _DEEPEST if len(found.values) else _DEEPEST_FIRST,
             min(2 * stride, 4 * _LEFTWARD),
         )
-        if -lower * search.longest > deepest or not search.frequency(lower) < most:
+        if -lower * search.longest > deepest or not search.work(lower) < most:
             break
         level = lower
     if not len(found.values):
         return _first(undelayed(problem.matrices[0]), count)
-    return _first(found, min(max(int(np.sum(found.values.real >= level)), 2), wanted(found)))
+    if confirms and found.values[0].real < level:
+        level = found.values[0].real - 1e-3 / search.longest
+        if not search.work(level) < _MOST_BANDS * _BAND:
+            return unknown
+        found = search.right_of(level)[0]
+    known = max(int(np.sum(found.values.real >= level)), 1 if confirms else 2)
+    return _first(found, min(known, wanted(found))) if len(found.values) else unknown

@@ -88,7 +88,7 @@ def linear_at(field: DelayDynamics, x: Array) -> Linear:
 
 
 def _stability(linear: Linear) -> tuple[np.ndarray, np.ndarray]:
-    found = rightmost(*linear, LEADING, _STABLE_ONES)
+    found = rightmost(*linear, LEADING, _STABLE_ONES, confirms=True)
     values = found.values
     if np.isnan(values).any():
         values = np.full(LEADING, np.nan + 0j)
@@ -172,8 +172,9 @@ def _equilibrium_of(
                     eigenvalues=in_working_precision(_stability_at(*to_host((still, None, x)))[0]),
                 )
     least = _least_delay(still, x)
-    where = namespace((least, rest._result)).where
-    return dataclasses.replace(
-        rest,
-        _result=where(rest.success & (least < 0), np.int32(RESULTS.negative_delay), rest._result),
-    )
+    first = without_derivatives(rest.eigenvalues)[0]
+    arrays = namespace((least, first, rest._result))
+    # Without its roots, it would pass for unstable.
+    result = arrays.where(arrays.isnan(first), np.int32(RESULTS.inaccurate), rest._result)
+    result = arrays.where(least < 0, np.int32(RESULTS.negative_delay), result)
+    return dataclasses.replace(rest, _result=arrays.where(rest.success, result, rest._result))

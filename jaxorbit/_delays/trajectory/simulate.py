@@ -1,5 +1,6 @@
 """`simulate` for a delay system."""
 
+import inspect
 from typing import NoReturn
 
 import jax
@@ -49,6 +50,11 @@ _NO_ROOM = (
 def _read_history(system: DelaySystem, x0: PyTree) -> tuple[Layout, History]:
     if isinstance(x0, Orbit):
         require_orbit(x0, "simulate")
+    if inspect.isroutine(x0):
+        raise TypeError(
+            "A history cannot be a function. Pass its samples, as "
+            "`jaxorbit.Trajectory(times, states)`, from the longest delay before `ts[0]` up to `ts[0]`."
+        )
     layout, source = read_guess(x0)
     check_values(source, None)
     if isinstance(source, BareState):
@@ -83,7 +89,9 @@ def _on_host(motion: Motion, ts: np.ndarray, tol: np.ndarray) -> np.ndarray:
         if run.result == RESULTS.invalid_guess:
             raise ValueError(_TOO_SHORT)
         if run.result:
-            raise failure(RESULTS(int(run.result)), float(motion.origin + run.t))
+            # The first step is only an instant.
+            elapsed = run.t if run.t > epsilon() ** 2 else 0
+            raise failure(RESULTS(int(run.result)), float(motion.origin + elapsed))
         within = slice(*np.searchsorted(ts, steps.edges[[0, -1]], "right"))
         states[within] = steps.at(ts[within])
     return states

@@ -26,6 +26,12 @@ _REMEDIES = {
         "would mean nothing. Give the system the period of its forcing."
     ),
     RESULTS.singular: RESULTS.singular.message,
+    RESULTS.negative_delay: RESULTS.negative_delay.message,
+    RESULTS.inaccurate: (
+        "The field vanishes there, but the rightmost characteristic roots cannot be had: a delay "
+        "is not finite, or is so long beside the fastest rate that too many crowd the axis. "
+        "Shorten the delay, or slow that rate; `throw=False` gives the state."
+    ),
 }
 _STALLED = (
     "The solve stalled before the field vanished. Pass a state at which it nearly does, and check "
