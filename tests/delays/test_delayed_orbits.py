@@ -17,6 +17,7 @@ from delay_models import (
     circle,
     sine,
 )
+from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 import jaxorbit as jo
@@ -66,6 +67,40 @@ def test_a_deep_trough_keeps_its_digits():
     found = jo.find_orbit(Hutchinson(3.0), 0.5)
     np.testing.assert_allclose(found.extrema(), [1.72993339e-6, 7.58176864544], rtol=1e-8)
     assert jo.floquet(found).max_multiplier < 1e-12
+
+
+@pytest.mark.slow
+def test_a_trough_of_sixty_decades():
+    """By the method of steps for log x, which forgets its history in one such trough."""
+    log, value, rises = (lambda t: np.log([0.5])), np.log([0.5]), []
+    ts, logs = np.arange(100.0), []
+    for t in ts:
+        logs.append(value[0])
+        rate = lambda t, y, log=log: 5 * (1 - np.exp(log(t - 1)))
+        options = {"rtol": 1e-13, "atol": 1e-13, "max_step": 0.05, "dense_output": True}
+        step = solve_ivp(rate, (t, t + 1), value, "DOP853", events=lambda t, y: y[0], **options)
+        log, value = step.sol, step.y[:, -1]
+        rises += [*step.t_events[0]]
+    system, period = Hutchinson(5.0), rises[-1] - rises[-3]
+    np.testing.assert_allclose(np.log(jo.simulate(system, 0.5, ts).xs), logs, atol=1e-7)
+    found = jo.find_orbit(system, 0.5)
+    assert found.period == pytest.approx(period, rel=1e-10)
+    assert jo.find_orbit(system, found.sample(2000)).period == pytest.approx(period, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_a_delay_of_many_periods_from_a_constant_history():
+    class Latched(jo.DelaySystem):
+        """A circle turns at 2 + x[2]. A delay after it has grown, that flips x[2] from -1 to 1."""
+
+        def __call__(self, t, x, past):
+            growth, rate = 1 - x[0] ** 2 - x[1] ** 2, 2 + x[2]
+            square = jnp.sum(past(600.0)[:2] ** 2)
+            latch = x[2] - x[2] ** 3 + 8 * square * (1 - square)
+            return [growth * x[0] - rate * x[1], growth * x[1] + rate * x[0], latch]
+
+    found = jo.find_orbit(Latched(), [0.01, 0, -1])
+    assert found.period == pytest.approx(2 * np.pi / 3, rel=1e-10)
 
 
 @pytest.mark.slow

@@ -96,6 +96,7 @@ def _from_history(problem: Problem, knows_period: bool) -> _Solved:
     field, x = problem.field, problem.start
     assert isinstance(field, DelayDynamics)
     tried: list[_Solved] = []
+    passed: list[tuple[float, _Solved]] = []
     is_found = lambda solved: solved[1].result == RESULTS.successful
     ending = RESULTS.stalled
     for loop in loops_from(field, x, float(problem.period) if knows_period else None):
@@ -109,8 +110,12 @@ def _from_history(problem: Problem, knows_period: bool) -> _Solved:
         is_meant = loop.has_settled or (knows_period and field.is_autonomous)
         if solved[1].result in (RESULTS.inaccurate, RESULTS.not_periodic) and loop.has_settled:
             return solved
-        if is_found(solved) and (is_meant or _attracts(tried[-1])):
+        if is_found(solved) and not is_meant and loop.has_long_delay:
+            passed.append((loop.gap, tried[-1]))
+        elif is_found(solved) and (is_meant or _attracts(tried[-1])):
             return tried[-1]
+    if passed:
+        return min(passed, key=lambda pair: pair[0])[1]
     if found := [*filter(is_found, tried)]:
         return min(found, key=lambda solved: solved[0].resolve(solved[1].scalars)[1])
     if not tried or not field.is_autonomous:

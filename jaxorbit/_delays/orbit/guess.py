@@ -9,6 +9,7 @@ from jaxorbit._backend.arrays import xp
 from jaxorbit._backend.control import for_rows
 from jaxorbit._backend.precision import real
 from jaxorbit._delays.mesh import DEGREE, SERIES, Profile, equal_edges
+from jaxorbit._delays.orbit.collocation import local_sizes
 from jaxorbit._delays.orbit.curves import curve_of, profile_of
 from jaxorbit._delays.orbit.solve import WIDEST, remeshed
 from jaxorbit._delays.orbit.switches import find_breaks
@@ -37,10 +38,12 @@ def _fitted(function: Callable[[Array], Array], lift: Array, near: float, most: 
     edges = equal_edges(_FIRST_INTERVALS)
     for _ in range(_MOST_HALVINGS):
         profile = Profile.of(function, edges, lift)
-        is_rough = (
-            abs(SERIES[-2:] @ profile.pieces)
-            > near * np.ptp(profile.nodes, axis=0) + 1e-6 * near * abs(profile.nodes[0])
-        ).any((1, 2))
+        # In a deep trough, a fit to the whole swing would swing through zero.
+        sizes = local_sizes(
+            profile.nodes, np.ptp(profile.nodes, axis=0) + 1e-6 * abs(profile.nodes[0])
+        )
+        allowed = near * profile._replace(nodes=sizes).pieces.min(1, keepdims=True)
+        is_rough = (abs(SERIES[-2:] @ profile.pieces) > allowed).any((1, 2))
         if not is_rough.any() or len(edges) + is_rough.sum() > most:
             break
         edges = np.union1d(edges, ((edges[:-1] + edges[1:]) / 2)[is_rough])

@@ -9,6 +9,7 @@ from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._delays.equilibrium.roots import rightmost
 from jaxorbit._delays.equilibrium.stability import linear_at
 from jaxorbit._delays.mesh import DEGREE, Profile, points_of
+from jaxorbit._delays.orbit.collocation import keeps_sign
 from jaxorbit._delays.system import DelayDynamics
 from jaxorbit._delays.trajectory.motion import Constant, Motion
 from jaxorbit._delays.trajectory.steps import Steps, stretches
@@ -41,11 +42,23 @@ class Loop(NamedTuple):
     period: float
     gap: float
     laps: int = 1
+    # The longest delay so far.
+    reach: float = 0.0
+
+    @property
+    def has_long_delay(self) -> bool:
+        """Its multipliers then crowd the unit circle, and cost far more than simulating on."""
+        return self.reach > _FEW_LAPS * self.period
+
+    @property
+    def reads_itself(self) -> bool:
+        """Until a delay has passed, the motion is an ODE's, which may repeat with another period."""
+        return self.start >= self.reach
 
     @property
     def has_settled(self) -> bool:
         # Motion on a torus comes back ever closer, after ever more laps.
-        return self.gap < _SETTLED * min(1, _FEW_LAPS / self.laps)
+        return self.reads_itself and self.gap < _SETTLED * min(1, _FEW_LAPS / self.laps)
 
     def profile(self, turns: np.ndarray) -> Profile:
         """`turns` are the periods of the angles."""
@@ -96,12 +109,20 @@ class _Watch:
         noise = by_precision(1e-7, 1e-4) * self.extent + epsilon() ** 0.6 * abs(xs).max(0)
         return ts, xs, np.ptp(xs, axis=0) > noise
 
+    def _is_stable(self, steps: Steps) -> bool:
+        linear = linear_at(self.field, real(steps.nodes[-1]))
+        return bool(rightmost(linear.matrices, linear.delays, 2, 2).is_stable)
+
+    def _may_recover(self, steps: Steps, xs: np.ndarray) -> bool:
+        """Whether what looks like rest is a deep trough, beside an unstable equilibrium."""
+        is_changing = keeps_sign(xs) & (np.ptp(xs, axis=0) > abs(xs).min(0))
+        return bool(is_changing.any()) and not self._is_stable(steps)
+
     def _has_sunk(self, steps: Steps, swings: np.ndarray) -> bool:
         """Whether no more than the simulation's own errors keep it from a stable equilibrium."""
         if np.any(swings > _NOISE * by_precision(*_TOLERANCE) * self.extent):
             return False
-        linear = linear_at(self.field, real(steps.nodes[-1]))
-        return bool(rightmost(linear.matrices, linear.delays, 2, 2).is_stable)
+        return self._is_stable(steps)
 
     def loops(self, steps: Steps, reach: float) -> list[Loop] | None:
         """By rising period. None if it has come to rest."""
@@ -113,11 +134,9 @@ class _Watch:
         ):
             return None
         if not is_moving.any():
-            return (
-                None
-                if ts[-1] - ts[0] > reach and self.field.is_autonomous
-                else self._cycles(steps, reach, self.extent + 1)
-            )
+            if not self.field.is_autonomous:
+                return self._cycles(steps, reach, self.extent + 1)
+            return None if ts[-1] - ts[0] > reach and not self._may_recover(steps, xs) else []
         # What is dying away need not repeat.
         scale = np.where(
             is_moving,
@@ -145,6 +164,7 @@ class _Watch:
                 ends[k + laps] - ends[k],
                 gaps[k, k + laps] if k == last else max(gaps[k, k + laps], _SETTLED),
                 laps,
+                reach,
             )
             for laps, last, best in picks
             for k in {last, int(best)}
@@ -156,11 +176,12 @@ class _Watch:
             return []
         ends = self.period * np.array([cycles - 1.0, cycles])
         gap = _gaps(steps, ends, max(reach, self.period), self.turns, scale)[0, 1]
-        return [Loop(steps, ends[0], self.period, gap)]
+        return [Loop(steps, ends[0], self.period, gap, reach=reach)]
 
     def is_wanted(self, loop: Loop) -> bool:
         if self.period is None:
-            return loop.has_settled or (loop.gap < _NEAR and loop.laps <= _FEW_LAPS)
+            is_near = loop.reads_itself and loop.gap < _NEAR and loop.laps <= _FEW_LAPS
+            return loop.has_settled or is_near
         return not self.field.is_autonomous or (
             loop.gap < _FAR and 1 / _OFF < loop.period / self.period < _OFF
         )

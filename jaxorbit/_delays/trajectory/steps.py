@@ -176,10 +176,14 @@ def _allowed(run: Run, states: Array, tol: Array, noise: Array) -> Array:
     level = jnp.maximum(jnp.max(abs(states), 0), abs(run.x))
     low, high = jnp.minimum(run.low, jnp.min(states, 0)), jnp.maximum(run.high, jnp.max(states, 0))
     sizes = jnp.minimum(level, jnp.maximum(high - low, 1e-3 * level))
-    sizes = jnp.where((low > 0) | (high < 0), sizes, jnp.maximum(sizes, 1e-2 * (high - low)))
+    # Before this step, or one that wrongly crosses zero would excuse its own error.
+    has_kept_sign = (run.low > 0) | (run.high < 0)
+    sizes = jnp.where(has_kept_sign, sizes, jnp.maximum(sizes, 1e-2 * (high - low)))
     peaks, size = jnp.maximum(abs(low), abs(high)), len(noise)
-    floor = epsilon() ** 2 * jnp.max(peaks[:size]) + np.finfo(level.dtype).tiny / epsilon()
-    allowed = (tol * sizes + 16 * epsilon() * level)[:size] + 16 * epsilon() * noise + floor
+    least = np.finfo(level.dtype).tiny / epsilon()
+    floor = epsilon() ** 2 * jnp.max(peaks[:size]) + least
+    allowed = (tol * sizes + 16 * epsilon() * level)[:size] + 16 * epsilon() * noise
+    allowed += jnp.where(has_kept_sign[:size], least, floor)
     if len(sizes) == size:
         return allowed
     # A change is measured against the largest, each relative to its own component.
