@@ -173,6 +173,15 @@ def test_a_file_knows_its_delayed_terms(orbit, tmp_path):
         jo.load(path, Undelayed())
 
 
+@pytest.mark.slow
+def test_a_fall_onto_a_saddle_is_no_trough():
+    class Extinct(jo.DelaySystem):
+        def __call__(self, t, x, past):
+            return [past(1.0)[0] / 10 - x[0], x[1] * (1 - past(1.0)[1])]
+
+    assert jo.find_orbit(Extinct(), [1, 0], throw=False).result is jo.RESULTS.equilibrium
+
+
 def test_a_sweep_names_each_failure():
     found = jo.find_orbits(MackeyGlass(), 0.5, sweep={"tau": np.array([0.3, 0.47, 1, -1])})
     names = [jo.RESULTS(code).name for code in found.result]

@@ -226,4 +226,5 @@ def loops_from(
         if is_over:
             break
     yield from sorted(wanted, key=lambda loop: loop.gap * loop.period**3)[:4]
-    yield trouble or RESULTS.stalled
+    # Only at rest do the steps grow enough to reach the end.
+    yield trouble or (RESULTS.equilibrium if run.t >= end else RESULTS.stalled)

@@ -160,18 +160,21 @@ def _rates(motion: Motion | Varied, run: Run, step: Array, changes: Array) -> Ra
     return jax.vmap(lambda t, x: motion.rate(t, x, past))(run.t + step * real(POINTS[1:]), own[1:])
 
 
-def _stiffness(motion: Motion, run: Run) -> tuple[Array, Array]:
-    """The Jacobian by the present state, and the size of the terms that each rate is the sum of."""
+def _stiffness(motion: Motion, run: Run) -> tuple[Array, Array, Array]:
+    """The Jacobian by the present state, the size of the terms that each rate is the sum of, and
+    whether each rate is mostly a multiple of its own component."""
     field, z = motion.field, run.arguments
     directions = jnp.concatenate(
         [jnp.eye(field.size, len(z), dtype=z.dtype), (z * real(generic_direction(len(z))))[None]]
     )
     slope = lambda change: jax.jvp(lambda z: field(motion.origin + run.t, z), (z,), (change,))[1]
     slopes = jnp.nan_to_num(jax.vmap(slope)(directions), posinf=0, neginf=0)
-    return slopes[:-1].T, abs(slopes[-1]) + matmul(abs(slopes[:-1].T), abs(z[: field.size]))
+    terms = abs(slopes[-1]) + matmul(abs(slopes[:-1].T), abs(z[: field.size]))
+    own = slopes[:-1].diagonal() * z[: field.size]
+    return slopes[:-1].T, terms, abs(field(motion.origin + run.t, z) - own) <= abs(own) / 2
 
 
-def _allowed(run: Run, states: Array, tol: Array, noise: Array) -> Array:
+def _allowed(run: Run, states: Array, tol: Array, noise: Array, is_unfed: Array) -> Array:
     """The error of each component. One that has kept its sign is measured against itself."""
     level = jnp.maximum(jnp.max(abs(states), 0), abs(run.x))
     low, high = jnp.minimum(run.low, jnp.min(states, 0)), jnp.maximum(run.high, jnp.max(states, 0))
@@ -183,7 +186,8 @@ def _allowed(run: Run, states: Array, tol: Array, noise: Array) -> Array:
     least = np.finfo(level.dtype).tiny / epsilon()
     floor = epsilon() ** 2 * jnp.max(peaks[:size]) + least
     allowed = (tol * sizes + 16 * epsilon() * level)[:size] + 16 * epsilon() * noise
-    allowed += jnp.where(has_kept_sign[:size], least, floor)
+    # A population recovers from any trough, but what others feed takes on their rounding.
+    allowed += jnp.where(has_kept_sign[:size] & is_unfed, least, floor)
     if len(sizes) == size:
         return allowed
     # A change is measured against the largest, each relative to its own component.
@@ -203,7 +207,7 @@ def _collocated(
     motion: Motion | Varied, run: Run, step: Array, tol: Array
 ) -> tuple[Array, Rate, Array, Array]:
     """The changes at Radau's points, the rates there, the allowed error, and the iterations it took."""
-    (jacobian, terms), size = _stiffness(motion.own, run), motion.own.field.size
+    (jacobian, terms, is_unfed), size = _stiffness(motion.own, run), motion.own.field.size
     noise = step * terms / (1 + step * abs(jacobian.diagonal()))
     values, right, left = (jnp.asarray(v) for v in (_VALUES, _RIGHT, _LEFT))
     matrices = jnp.eye(size, dtype=step.dtype) - step * values[:, None, None] * jacobian
@@ -215,7 +219,7 @@ def _collocated(
         misses = matmul(left, step * matmul(real(INTEGRAL), rates.value) - changes)
         solved = matmul(misses.reshape(len(values), -1, size), inverses.mT)
         correction = matmul(right, solved.reshape(len(values), -1)).real
-        allowed = _allowed(run, run.x + changes + correction, tol, noise)
+        allowed = _allowed(run, run.x + changes + correction, tol, noise, is_unfed)
         now = jnp.max(abs(correction) / allowed)
         now = jnp.where((count > 2) & (now > jnp.maximum(excess, 1)), np.nan, now)
         return changes + correction, rates, allowed, now, count + 1
@@ -264,8 +268,11 @@ def _attempted(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle:
             (times := run.t + step * real(POINTS[1:, None]) - rates.delays) < run.edges[0], times, 0
         )
     )
+    has_blown_up = ~is_finite & (is_first | (step <= 2 * least))
     result = first_of(
-        (~is_finite & (is_first | (step <= 2 * least)), RESULTS.nonfinite),
+        # A step that has been forgotten reads as an extrapolation, which may overflow.
+        (has_blown_up & (latest > 0), RESULTS.max_steps_reached),
+        (has_blown_up, RESULTS.nonfinite),
         (
             accepts & (jnp.min(rates.delays) < -jnp.maximum(least, tol * reach)),
             RESULTS.negative_delay,
