@@ -239,14 +239,9 @@ def _raise_if_failed(equilibrium: Equilibrium, system: Callable) -> Equilibrium:
     result = equilibrium.result
     if result is RESULTS.successful:
         return equilibrium
-    if result is RESULTS.stalled and equilibrium._field.is_forced:
-        raise _NeverAtRest(
-            "No equilibrium was found (stalled). Near the guess, there is no state at which the "
-            "forced field vanishes at all times. For its periodic response, use `find_orbit`.",
-            equilibrium,
-        )
     if isinstance(result, RESULTS):
-        raise OrbitError(f"{headline(result)} {advice_on(system)}".rstrip(), equilibrium)
+        error = _NeverAtRest if equilibrium._field.is_forced else OrbitError
+        raise error(f"{headline(result)} {advice_on(system)}".rstrip(), equilibrium)
     messages = [f"{headline(one)} Pass `throw=False` to get this as `result`." for one in RESULTS]
     x, values, stable, code = branched_error_if(
         (equilibrium.x, equilibrium.eigenvalues, equilibrium.stable, equilibrium._result),
