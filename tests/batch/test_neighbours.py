@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxorbit as jo
+from jaxorbit._batch import stability
 
 
 class Circle(jo.System):
@@ -51,3 +52,25 @@ def test_entries_with_half_the_period_of_their_start_go_round_once():
     orbits = jo.find_orbits(Circle(), GUESS, PERIOD, sweep={"speed": speeds})
     assert_allclose(orbits.period, PERIOD / speeds, rtol=1e-9)
     assert_allclose(orbits[2].evaluate(np.pi / 3)[:2], -orbits.x0[2, :2], atol=1e-8)
+
+
+class Chain(Circle):
+    """The circle drives further components, which decay at known rates."""
+
+    fastest: float = 2.0
+
+    def __call__(self, t, state):
+        x, y = state[:2]
+        pull, rates = self.growth - x**2 - y**2, jnp.linspace(0.5, self.fastest, len(state) - 2)
+        return jnp.append(jnp.array([pull * x - y, pull * y + x]), x - rates * state[2:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("fastest", "solver"), [(2.0, None), (1e5, jo.Radau9())])
+def test_the_multipliers_of_a_sweep_of_nine_components(monkeypatch, fastest, solver):
+    monkeypatch.setattr(stability, "_FEWEST_IF_DEAR", (3, np.inf))
+    monkeypatch.delattr(stability, "_in_turn")
+    growth, system = np.array([0.1, 0.11, 0.12]), Chain(growth=0.1, fastest=fastest)
+    start = jo.find_orbit(system, 0.3 * np.eye(9)[0], PERIOD, solver=solver)
+    result = jo.floquet(jo.find_orbits(system, start, sweep={"growth": growth}, solver=solver))
+    assert_allclose(result.exponents[:, 1:3].real, [[-2 * g, -0.5] for g in growth], rtol=1e-8)

@@ -24,7 +24,7 @@ from jaxorbit._problems.equilibrium.find import equilibrium_of, require_steady
 from jaxorbit._problems.equilibrium.forced import steady_field
 from jaxorbit._search.equilibria.box import Box, read_box
 from jaxorbit._search.equilibria.descent import Descent
-from jaxorbit._search.equilibria.roots import Roots
+from jaxorbit._search.equilibria.roots import Roots, blur
 
 # A round scatters so many starts, or as many as have Jacobians of so many entries, but these at least.
 _STARTS, _ENTRIES, _FEWEST_STARTS = 2048, 2**21, 32
@@ -59,6 +59,9 @@ def _finished(field: Dynamics, structure: UserStructure, roots: Roots) -> Iterat
     states = np.where(abs(states) < 10 * default_tolerance() * box.floor, 0, states)
     for x in states[np.lexsort(np.round(states / box.widths, 8).T[::-1])]:
         rest = in_working_precision(equilibrium_of(field, structure, real(x), None))
+        if not rest.success and roots.is_at_rounding(x):
+            # Rounding blurs a multiple root, so that the solve meets its `tol` only by chance.
+            rest = in_working_precision(equilibrium_of(field, structure, real(x), blur()))
         x = np.asarray(rest._state, float)
         if (
             rest.success

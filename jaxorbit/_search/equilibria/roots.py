@@ -21,6 +21,11 @@ def _resolution() -> float:
     return 10 * default_tolerance()
 
 
+def blur() -> float:
+    """How far rounding leaves a root of multiplicity 4 in doubt, relative to its size."""
+    return epsilon() ** 0.25
+
+
 class Roots:
     def __init__(self, descent: Descent) -> None:
         self.descent, self.box = descent, descent.box
@@ -42,7 +47,7 @@ class Roots:
         offsets -= whole_turns(offsets, self.turns)
         sizes = np.where(self.turns > 0, self.turns, self.box.sizes(root))
         flags = abs(offsets / sizes).max(1) < _resolution()
-        is_near = abs(offsets / self.box.widths).max(1) < max(_NEAR, epsilon() ** 0.25)
+        is_near = abs(offsets / self.box.widths).max(1) < max(_NEAR, blur())
         if len(near := np.flatnonzero(is_near & ~flags)):
             between = xs[near] + _SHARES[:, None, None] * offsets[near]
             values = self.descent.linearised(between.reshape(-1, len(root)))[0]
@@ -51,6 +56,10 @@ class Roots:
             has_bulge = (bulges > 100 * noise) & (4 * bulges > abs(values).max(0))
             flags[near] = self.descent.may_be_rounding(values, between).all(0) & ~has_bulge.any(1)
         return flags
+
+    def is_at_rounding(self, x: np.ndarray) -> bool:
+        values = self.descent.linearised(x[None])[0]
+        return bool(self.descent.may_be_rounding(values, x[None]).all())
 
     def _on_families(self, xs: np.ndarray) -> np.ndarray:
         """Whether another root lies some way along a null vector of each."""
