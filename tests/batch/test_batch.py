@@ -141,8 +141,10 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
         lambda tasks, pending, *rest: solved.extend(pending) or solve(tasks, pending, *rest),
     )
     np.testing.assert_array_equal(sweep(count, checkpoint=path).period, expected.period)
-    assert solved[0] > 0
-    assert solved == list(range(solved[0], count))
+    # A sweep first tries its guess on a few entries, as a batch of their own.
+    rest = [index for index in solved if index > 16]
+    assert rest[0] > 17 and len(solved) - len(rest) <= 17
+    assert rest == list(range(rest[0], count))
     solved.clear()
     np.testing.assert_array_equal(sweep(count, checkpoint=path).x0, expected.x0)
     assert not solved

@@ -38,7 +38,7 @@ def test_lorenz_from_the_origin_to_its_unstable_orbits():
     assert left.orbits.x0[-1, 0] * right.orbits.x0[-1, 0] < 0
     assert len(lorenz(depth=1).branches) == 2 and "4 branches" in repr(diagram)
     ax = jo.plot.branch(diagram, labels="xyz")
-    assert sorted(text.get_text() for text in ax.texts) == ["BP", "H", "H"]
+    assert sorted(text.get_text() for text in ax.texts) == ["BP", "H", "H", "HOM", "HOM"]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("rho", "max x")
     plt.close(ax.figure)
 
