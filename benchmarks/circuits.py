@@ -41,7 +41,7 @@ Cin 1 2 1u
 Rload 8 0 9k
 {STAGE.format(b=2, e=3, c=4, out=5, emitter=2, coupling=3)}
 {STAGE.format(b=5, e=6, c=7, out=8, emitter=4, coupling=5)}
-.options reltol=1e-9 vntol=1e-12
+.options reltol=1e-6
 .control
 set numdgt=12
 tran STEP END LAST STEP
@@ -116,5 +116,6 @@ if sys.argv[1:] and sys.argv[1] in JOBS:
     print(json.dumps([*timed(JOBS[sys.argv[1]]), peak_megabytes()]))
 else:
     print_machine()
-    for name in sys.argv[1:] or ["amplifier", "elements"]:
+    # A new process inherits the peak memory of this one, so that is measured first.
+    for name in sys.argv[1:] or ["elements", "amplifier"]:
         {"amplifier": amplifier, "elements": elements}[name]()

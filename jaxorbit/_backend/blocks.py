@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxorbit._backend import hints
+from jaxorbit._backend.blas import one_blas_thread
 from jaxorbit._backend.deadline import result_in_time
 from jaxorbit._backend.garbage import without_collections
 from jaxorbit._backend.host import compile_aside
@@ -204,7 +205,7 @@ def on_all_cores(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[
     pool, x64 = ThreadPoolExecutor(workers()), real_dtype() == np.float64
 
     def work(item: _T) -> _R:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), one_blas_thread():
             return function(item)
 
     try:

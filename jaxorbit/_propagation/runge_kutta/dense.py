@@ -3,6 +3,7 @@
 Nothing here can be differentiated; `flow` is the general, slower counterpart.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.blas import one_blas_thread
 from jaxorbit._backend.effort import Loop
 from jaxorbit._backend.host import Static, count_operations, padded, steps_between_pauses
 from jaxorbit._backend.lanes import lanes_last
@@ -61,7 +63,8 @@ def shoot_by(
     integrand: Integrand, shared: PyTree, path: Path, plan: Plan, halved: Array | None = None
 ) -> Shot:
     if xp.on_host:
-        return with_halves(_shoot_in_pieces(integrand, shared, path, plan, halved), halved)
+        with one_blas_thread() if integrand.scheme.is_implicit else contextlib.nullcontext():
+            return with_halves(_shoot_in_pieces(integrand, shared, path, plan, halved), halved)
 
     def run(
         lane_axes: "tuple | None", shared: PyTree, arrays: tuple[Path, Plan, Array | None]

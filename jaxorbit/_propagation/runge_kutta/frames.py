@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxorbit._backend.arrays import xp
+from jaxorbit._backend.blas import one_blas_thread
 from jaxorbit._backend.control import at, row_at, select, stop_gradient
 from jaxorbit._backend.effort import Loop, is_long
 from jaxorbit._backend.host import Static, count_operations, padded, steps_between_pauses
@@ -229,6 +230,7 @@ def _carry_frame_compiled(leaves_events: Static, *arguments: PyTree) -> _Progres
     return fused(functools.partial(_carry_frame, leaves_events=leaves_events.value))(*arguments)
 
 
+@one_blas_thread()
 def _carry_frame_on_host(curve: Curve, tolerance: Array, now: _Progress) -> _Progress:
     # Only a few counts of nodes, so that orbits share the kernel.
     count = int(_FEWEST_NODES ** np.ceil(np.log(max(len(curve.nodes), 2)) / np.log(_FEWEST_NODES)))
