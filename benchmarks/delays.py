@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import json
 import sys
 import tempfile
 import warnings
@@ -12,7 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
-from timing import best_times, in_new_process, one_simulation, peak_megabytes, print_machine, timed
+from timing import (
+    best_times,
+    first_calls,
+    peak_megabytes,
+)
 
 import jaxorbit as jo
 
@@ -97,18 +100,7 @@ def warm() -> None:
         print(f"{name:25}{1e3 * seconds:7.1f} ms {seconds / times['JiTCDDE']:6.2f} of JiTCDDE's")
 
 
-JOBS = {job.__name__: job for job in (orbit, cascade, ring)}
-
-if sys.argv[1:] == ["unit"]:
-    print(json.dumps(timed(one_simulation)[0]))
-elif sys.argv[1:] == ["warm"]:
-    warm()
-elif sys.argv[1:]:
-    print(json.dumps(timed(JOBS[sys.argv[1]])))
-else:
-    print_machine()
-    unit = in_new_process("unit")
-    for name in JOBS:
-        seconds, result = in_new_process(name)
-        print(f"{name:10}{seconds:6.1f} s {seconds / unit:5.1f} units  {result}", flush=True)
+if sys.argv[1:] != ["warm"]:
+    first_calls(orbit, cascade, ring)
+if sys.argv[1:] in ([], ["warm"]):
     warm()

@@ -1,12 +1,9 @@
 """Maps, each in a new process with compilation."""
 
-import json
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import in_new_process, one_simulation, print_machine, timed
+from timing import first_calls
 
 import jaxorbit as jo
 
@@ -43,15 +40,4 @@ def lattice() -> str:
     return f"largest multiplier {float(jo.floquet(cycle).max_multiplier):.10f}, true 0.16"
 
 
-JOBS = {job.__name__: job for job in (search, cascade, lattice)}
-
-if sys.argv[1:] == ["unit"]:
-    print(json.dumps(timed(one_simulation)[0]))
-elif sys.argv[1:]:
-    print(json.dumps(timed(JOBS[sys.argv[1]])))
-else:
-    print_machine()
-    unit = in_new_process("unit")
-    for name in JOBS:
-        seconds, result = in_new_process(name)
-        print(f"{name:10}{seconds:6.1f} s {seconds / unit:5.1f} units  {result}", flush=True)
+first_calls(search, cascade, lattice)

@@ -57,3 +57,19 @@ def one_simulation() -> jax.Array:
     return diffrax.diffeqsolve(
         term, diffrax.Dopri8(), 0, 50, None, start, stepsize_controller=control
     ).ys
+
+
+def first_calls(*jobs: Callable[[], object]) -> None:
+    """Time each in a new process, which runs this script with the job's name."""
+    named = {job.__name__: job for job in (*jobs, one_simulation)}
+    if sys.argv[1:]:
+        seconds, result = timed(named[sys.argv[1]])
+        print(json.dumps([seconds, str(result)]))
+        return
+    print_machine()
+    unit = in_new_process("one_simulation")[0]
+    for job in jobs:
+        seconds, result = in_new_process(job.__name__)
+        print(
+            f"{job.__name__:10}{seconds:6.1f} s {seconds / unit:5.1f} units  {result}", flush=True
+        )

@@ -174,11 +174,11 @@ def padded(array: Array, length: int, value: ArrayLike = 0) -> np.ndarray:
     return result
 
 
-def in_pieces(function: Callable, *arrays: Array) -> np.ndarray:
-    """`function`, which maps rows to rows, called on `PIECE_ROWS` of them at a time."""
+def in_pieces(function: Callable, *arrays: Array, rows: int = PIECE_ROWS) -> np.ndarray:
+    """`function`, which maps rows to rows, called on so many of them at a time."""
     count = len(arrays[0])
     pieces = (
-        [padded(v[start : start + PIECE_ROWS], PIECE_ROWS, v[start]) for v in arrays]
-        for start in range(0, count, PIECE_ROWS)
+        [padded(v[start : start + rows], rows, v[start]) for v in arrays]
+        for start in range(0, count, rows)
     )
     return np.concatenate([function(*piece) for piece in pieces])[:count]

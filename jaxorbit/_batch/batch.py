@@ -111,8 +111,9 @@ def find_orbits(
         open_checkpoint(checkpoint or "", tasks) if is_logged else contextlib.nullcontext() as log,
         progress_bar(progress, len(tasks.tol), "guesses") as bar,
     ):
-        may_share = not simulates and has_neighbours(tasks)
-        table = sweep_table(system, sweep, tasks) if sweep and may_share else None
+        table = None
+        if sweep and not simulates and has_neighbours(tasks):
+            table = sweep_table(system, sweep, tasks)
         return solve_all(
             tasks, structure, bar.update, log, simulates=simulates, implicit=implicit, sweep=table
         )

@@ -131,9 +131,9 @@ def _in_turn(entries: tuple) -> Floquet:
 
 def _by_pieces(curves: Curve, found: np.ndarray, errors: np.ndarray) -> Floquet | None:
     """For many orbits on a CPU; else None. The longest shows how many pieces they need."""
-    index = np.argmax(np.where(found, curves.period, 0)) if found.any() else None
-    if not on_cpu() or index is None:
+    if not (on_cpu() and found.any()):
         return None
+    index = np.argmax(np.where(found, curves.period, 0))
     longest, propagator = take((curves, found, errors), index), curves.propagator
     field = longest[0].field
     is_dear = is_long(field.program.scalar_length) or field.size > SMALL_STATE

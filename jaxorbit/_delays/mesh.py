@@ -15,6 +15,7 @@ from jaxorbit._backend.control import stop_gradient
 from jaxorbit._backend.precision import real
 from jaxorbit._linalg.decompositions import inverse
 from jaxorbit._linalg.dense import matmul
+from jaxorbit._propagation.runge_kutta.radau import slope_matrix
 
 DEGREE = 8
 
@@ -25,9 +26,7 @@ def _radau() -> tuple[np.ndarray, np.ndarray]:
     roots = polynomial.roots().real
     roots -= polynomial(roots) / polynomial.deriv()(roots)
     points = np.concatenate([[0], (roots[:-1] + 1) / 2, [1]])
-    gaps = points[:, None] - points + np.eye(DEGREE + 1)
-    matrix = gaps.prod(1)[:, None] / gaps.prod(1) / gaps
-    return points, matrix - np.diag(matrix.sum(1))
+    return points, slope_matrix(points[1:])
 
 
 POINTS, DERIVATIVE = _radau()

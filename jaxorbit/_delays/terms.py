@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.host import Kernel, Static, padded
+from jaxorbit._backend.host import Kernel, Static, in_pieces
 from jaxorbit._backend.precision import epsilon, real
 from jaxorbit._backend.progress import heartbeat
 from jaxorbit._delays.mesh import Profile, Stencil
@@ -82,12 +82,7 @@ def _at_each(kernel: Callable, rows: int, *arrays: Array) -> Array:
     if not xp.on_host:
         return kernel(*arrays)
     heartbeat()
-    count = len(arrays[0])
-    pieces = (
-        [padded(real(v[start : start + rows]), rows, v[start]) for v in arrays]
-        for start in range(0, count, rows)
-    )
-    return np.concatenate([kernel(*piece) for piece in pieces])[:count]
+    return in_pieces(kernel, *map(real, arrays), rows=rows)
 
 
 def _for_kernels(field: DelayDynamics) -> DelayDynamics:

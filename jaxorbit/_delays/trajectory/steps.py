@@ -262,12 +262,8 @@ def _attempted(motion: Motion | Varied, run: Run, end: Array, tol: Array, cycle:
     reach = jnp.maximum(run.reach, jnp.max(rates.delays))
     opening = 1e-2 * jnp.where(reach > 0, jnp.minimum(reach, end), jnp.minimum(end, 1))
     strain = _FADING * run.strain + (is_forced & ~is_first).astype(step.dtype)
-    earliest = jnp.min(run.t + step * real(POINTS[1:, None]) - rates.delays)
-    latest = jnp.max(
-        jnp.where(
-            (times := run.t + step * real(POINTS[1:, None]) - rates.delays) < run.edges[0], times, 0
-        )
-    )
+    times = run.t + step * real(POINTS[1:, None]) - rates.delays
+    earliest, latest = jnp.min(times), jnp.max(jnp.where(times < run.edges[0], times, 0))
     has_blown_up = ~is_finite & (is_first | (step <= 2 * least))
     result = first_of(
         # A step that has been forgotten reads as an extrapolation, which may overflow.

@@ -25,10 +25,10 @@ NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1] + 1
 _NEWTON_STEPS = 12
 
 
-def slope_matrix() -> np.ndarray:
+def slope_matrix(nodes: np.ndarray = NODES) -> np.ndarray:
     """From a polynomial's values at 0 and at the nodes, to its slopes there."""
-    points = np.append(0, NODES)
-    gaps = points[:, None] - points + np.eye(STAGES + 1)
+    points = np.append(0, nodes)
+    gaps = points[:, None] - points + np.eye(len(points))
     matrix = gaps.prod(1)[:, None] / gaps.prod(1) / gaps
     return matrix - np.diag(matrix.sum(1))
 
