@@ -36,6 +36,8 @@ class Plan(NamedTuple):
     goal: Array | None = None
     # For a first segment that is chained: the mode in which an earlier shot ended.
     mode: "Mode | None" = None
+    # The change of each segment's start whose image the steps must resolve; if None, a generic one.
+    probe: Array | None = None
 
 
 class Aim(NamedTuple):

@@ -215,17 +215,17 @@ def _collocation(field: Callable, seeds: np.ndarray, *step: Array) -> tuple[Arra
     basis = np.eye(size + len(inputs), dtype=bundle.dtype)[:, [*range(size), *(size + moving)]]
     basis = np.pad(basis, ((0, 0), (1, 0)))
 
+    def rate(u: Array, change: Array, z: Array = inputs) -> Array:
+        x = bundle[:, 0] + change * scale
+        return h * z[0] * field(z[0] * (time + u * h), x, z[1:]) / scale
+
     def linearised(u: Array, change: Array) -> Array:
-        def rate(w: Array, z: Array) -> Array:
-            x = bundle[:, 0] + w * scale
-            return h * z[0] * field(z[0] * (time + u * h), x, z[1:]) / scale
-
         start = jnp.concatenate([change[:, None], basis[:size, 1:]], 1)
-        return with_tangents(rate, start, inputs, basis[size:])
+        return with_tangents(functools.partial(rate, u), start, inputs, basis[size:])
 
-    at_stages = jax.vmap(linearised)
+    at_stages = jax.vmap(rate), fused(jax.vmap(linearised))
     tangents = jnp.concatenate([bundle[:, 1:] / units, seeds[moving, 1:columns].astype(h.dtype)])
-    change, error = collocation_of_bundle(fused(at_stages), size, tangents)
+    change, error = collocation_of_bundle(*at_stages, bundle[:, 0] / scale, tangents)
     return bundle + change * units, error * units
 
 

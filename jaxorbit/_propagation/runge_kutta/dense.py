@@ -35,6 +35,7 @@ from jaxorbit._propagation.runge_kutta.integrator import (
     Integrator,
     Progress,
     first_progress,
+    probe_of,
     shot_from,
 )
 from jaxorbit._propagation.runge_kutta.scheme import Scheme
@@ -124,13 +125,14 @@ def _piece_arguments(
     )
     nodes, chained = (padded(v[k : k + count], count) for v in (path.nodes, plan.chained))
     plan = Plan(
-        padded(plan.times[k : k + count + 1], count + 1, 1),
+        padded(plan.times[k : k + count + 1], count + 1, plan.times[-1]),
         chained,
         plan.accuracy,
         np.int32(plan.step_limit),
         plan.active,
         real(plan.turns),
         goal,
+        probe=probe_of(plan) if integrand.has_tangents else None,
     )
     pause = now.steps + steps_between_pauses(step_cost(shared, integrand.scheme, size, columns))
     return (
@@ -157,7 +159,7 @@ def _shoot_in_pieces(
     work = (integrand, program), program.scalar_length
     cost = step_cost(shared, integrand.scheme, *now.bundle.shape)
     loss = _IMPLICIT_LOSS if integrand.scheme.is_implicit else 1
-    while now.alive and plan.times[k] < 1 and k < len(starts):
+    while now.alive and k < len(starts) and plan.times[k] < 1:
         if (
             is_begun
             and now.monitor
@@ -173,7 +175,7 @@ def _shoot_in_pieces(
         steps = int(now.steps)
         done, is_begun, now, begun, ended = _piece.kernel(*work)(*_piece_arguments(*given))
         _piece.charge(*work, (int(now.steps) - steps) * cost * loss)
-        count = int(done) + int(is_begun)
+        count = min(int(done) + int(is_begun), len(starts) - k)
         starts[k + kept : k + count], bundles[k : k + count] = begun[kept:count], ended[:count]
         k += int(done)
         heartbeat()

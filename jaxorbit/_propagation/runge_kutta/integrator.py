@@ -109,18 +109,21 @@ def shot_from(last: Progress, starts: Array, bundles: Array) -> Shot:
     )
 
 
+def probe_of(plan: Plan) -> Array:
+    if plan.probe is not None:
+        return plan.probe
+    scale = plan.accuracy.scale
+    direction = generic_direction(len(scale)).astype(scale.dtype)
+    return direction.reshape(-1, *[1] * (scale.ndim - 1)) * scale
+
+
 def _step_with_tangents(
     stepper: BundleStepper, path: Path, plan: Plan, integrand: Integrand
 ) -> Callable:
-    (_, size, *lanes), dtype, inputs = (
-        path.nodes.shape,
-        path.nodes.dtype,
-        integrand.input_columns(path),
-    )
+    size, dtype, inputs = path.nodes.shape[1], path.nodes.dtype, integrand.input_columns(path)
     seeds = np.eye(len(path.inputs), 1 + size + inputs, size + integrand.by_period, dtype)
     seeds[0] *= integrand.by_period
-    direction = generic_direction(size).astype(dtype).reshape(-1, *[1] * len(lanes))
-    mix = direction * plan.accuracy.scale
+    mix = probe_of(plan)
 
     def step(time: Array, h: Array, bundle: PyTree, scale: Array) -> tuple:
         after, error = stepper.step(time, h, bundle, path.inputs, seeds, scale)

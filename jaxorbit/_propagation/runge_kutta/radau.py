@@ -5,6 +5,7 @@ section IV.8. Diffrax's own implicit schemes have stages of order 2, and so need
 many steps for ten digits.
 """
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -19,10 +20,13 @@ from numpy.polynomial import legendre
 from jaxorbit._backend.control import when
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._linalg.dense import matmul, solve_by_factors
+from jaxorbit._propagation.runge_kutta.simplified_newton import simplified_newton
 
 STAGES = 5
 NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1] + 1) / 2, 1)
 _NEWTON_STEPS = 12
+# Up to this size, what simplified Newton saves would seldom repay compiling it.
+_FEW_COMPONENTS = 8
 
 
 def slope_matrix(nodes: np.ndarray = NODES) -> np.ndarray:
@@ -46,19 +50,31 @@ def allowed_estimate(tolerance: ArrayLike) -> ArrayLike:
 
 
 def iterated(
-    linearise: Callable, solve: Callable, z: Array, *, at_root: bool = False
+    linearise: Callable,
+    solve: Callable,
+    z: Array,
+    *,
+    at_root: bool = False,
+    approach: Callable[[PyTree], tuple[Array, Array]] | None = None,
 ) -> tuple[Array, PyTree]:
     """The root by Newton's changes `solve(linearise(z))`, or NaN; and the last linearisation, which
-    takes one more round if it must be `at_root`."""
+    takes one more round if it must be `at_root`.
+
+    From the first linearisation, a cheaper `approach` gives a better z, and whether it is the root.
+    """
 
     def improve(carry: tuple) -> tuple:
         z, _, last, count, settled = carry
         notes = linearise(z)
-        change = when(settled == 0, lambda: solve(notes), 0 * z) if at_root else solve(notes)
+        is_due = (settled == 0) & (count >= (approach is not None))
+        change = when(is_due, lambda: solve(notes), 0 * z) if at_root or approach else solve(notes)
         size = jnp.max(abs(change))
         # Convergence is quadratic, so a loose stop is enough; or the field's rounding ends it.
         is_noise = (size > last / 4) & (size < by_precision(1e-6, 1e-3))
         has_settled = (size <= by_precision(1e-9, 1e-4)) | is_noise
+        if approach is not None:
+            z, has_settled = when(count == 0, lambda: approach(notes), (z, has_settled))
+            size = jnp.where(count == 0, last, size)
         return z - change, notes, size, count + 1, settled + has_settled.astype(np.int32)
 
     def goes_on(carry: tuple) -> Array:
@@ -121,13 +137,15 @@ def collocation_step(rate: Callable, origin: Array) -> tuple[Array, Array]:
     return stages[-1], error[:, 0]
 
 
-def collocation_of_bundle(linearised: Callable, size: int, tangents: Array) -> tuple[Array, Array]:
-    """The same with the field compiled once, as columns: the values, and then their derivatives.
+def collocation_of_bundle(
+    rates: Callable, linearised: Callable, start: Array, tangents: Array
+) -> tuple[Array, Array]:
+    """The same from `start`, as columns: the values, and then their derivatives.
 
-    `linearised(times, states)` gives for each the rate, and beside it the Jacobian by the state and
-    by further inputs, of which `tangents` are changes. It cannot be differentiated.
+    `linearised(times, changes)` gives the `rates` of those, and beside each the Jacobian by the state
+    and by further inputs, of which `tangents` are changes. It cannot be differentiated.
     """
-    dtype, count = tangents.dtype, tangents.shape[1]
+    size, dtype, count = len(start), tangents.dtype, tangents.shape[1]
 
     @jax.jit
     def linearise(stages: Array) -> tuple[Array, Array]:
@@ -139,9 +157,19 @@ def collocation_of_bundle(linearised: Callable, size: int, tangents: Array) -> t
         matrix = _stage_matrix(found[1:, :, 1 : 1 + size])
         return solve_by_factors(matrix, right.reshape(len(matrix), -1)).reshape(right.shape)
 
-    # The tangents need the Jacobians at the root itself.
+    def approach(notes: tuple) -> tuple[Array, Array]:
+        midway = notes[0][STAGES // 2 + 1, :, 1 : 1 + size]
+        return simplified_newton(
+            SLOPES, functools.partial(rates, NODES.astype(dtype)), midway, start
+        )
+
     stages, (found, _) = iterated(
-        linearise, lambda notes: solve(*notes), jnp.zeros((STAGES, size), dtype), at_root=count > 0
+        linearise,
+        lambda notes: solve(*notes),
+        jnp.zeros((STAGES, size), dtype),
+        # The tangents need the Jacobians at the root itself.
+        at_root=count > 0,
+        approach=approach if size > _FEW_COMPONENTS else None,
     )
     stages, rate = stages[..., None], found[0, :, :1]
     if count:

@@ -5,6 +5,7 @@ and is integrated only a few times, however many laps its frame takes to settle.
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from jaxorbit._backend.precision import real
 from jaxorbit._dynamics.pointwise import rates
 from jaxorbit._linalg.dense import orthonormalise
 from jaxorbit._linalg.eigenvalues.periodic_qr import Lap
+from jaxorbit._linalg.generic import generic_direction
 from jaxorbit._problems.orbit.stability.pieces import Pieces, widest_range
 from jaxorbit._propagation.curve import Curve, first_rate, plain_shot, through
 from jaxorbit._propagation.runge_kutta.frames import absorb_along, for_frames, without_noise
-from jaxorbit._propagation.shot import Path
+from jaxorbit._propagation.shot import Path, Plan, Shot
 
-# Implicit steps are dear, and each piece begins with dozens, in which the fast directions decay.
+# Implicit steps are dear, and those of the first piece resolve every direction.
 _FIRST_COUNT, _FIRST_IMPLICIT_COUNT, _MOST_NUMBERS = 32, 12, 2**23
 # A piece that is still too wide after so many rounds of cutting holds a jump, or a flat direction.
 _ROUNDS = 4
@@ -37,25 +39,59 @@ class FittedPieces(NamedTuple):
     frame: np.ndarray
 
 
+def _log_growths(frame: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """Of each column, where `frame` is the straightened `image`."""
+    return np.log(abs(np.sum(frame * image, 0)) + np.finfo(frame.dtype).tiny)
+
+
+def _at_once(curve: Curve, starts: np.ndarray, plan: Plan, lap: Lap) -> Iterator[Shot]:
+    if np.isfinite(lap.least_log):
+        most = _STIFF_GROWTH * plain_shot(curve).steps + _STEPS_OF_TRANSIENT * len(starts)
+        plan = plan._replace(step_limit=np.int32(most))
+    shot = curve.propagator.linearise(curve.field, (), Path(starts, curve.period[None]), plan)
+    in_use = np.diff(plan.times) > 0
+    yield shot._replace(ends=shot.ends[in_use], extra=shot.extra[in_use])
+
+
+def _in_turn(curve: Curve, starts: np.ndarray, plan: Plan, lap: Lap) -> Iterator[Shot]:
+    """Implicit steps need resolve only the directions that the earlier pieces have left. Otherwise
+    each piece would begin with dozens, in which the fast ones decay again."""
+    scale, x, frame = plan.accuracy.scale, starts[0], lap.last
+    logs, weights = np.zeros(len(x)), generic_direction(len(x))
+    for k in np.flatnonzero(np.diff(plan.times) > 0):
+        are_left = np.maximum.accumulate(logs[::-1])[::-1] > lap.least_log
+        own = plan._replace(
+            times=plan.times[k : k + 2],
+            chained=np.zeros(1, bool),
+            probe=real(scale * (frame @ (weights * are_left))),
+        )
+        path = Path((x if plan.chained[k] else starts[k])[None], curve.period[None])
+        yield (shot := curve.propagator.linearise(curve.field, (), path, own))
+        if not shot.finished:
+            return
+        x, image = shot.ends[0], shot.extra[0, :, : len(x)] * scale / scale[:, None] @ frame
+        frame = orthonormalise(image)
+        logs += _log_growths(frame, image)
+
+
 def cut_at(
     curve: Curve, tolerance: np.ndarray, fractions: np.ndarray, lap: Lap
 ) -> tuple[Pieces, np.ndarray]:
     """The pieces in use, and the times at which they begin."""
     accuracy = for_frames(curve.accuracy, tolerance)
     starts, plan, _ = through(dataclasses.replace(curve, accuracy=accuracy), fractions)
-    if np.isfinite(lap.least_log) and not curve.propagator.is_implicit:
-        most = _STIFF_GROWTH * plain_shot(curve).steps + _STEPS_OF_TRANSIENT * len(starts)
-        plan = plan._replace(step_limit=np.int32(most))
-    shot = curve.propagator.linearise(curve.field, (), Path(starts, curve.period[None]), plan)
     in_use, scale = np.diff(plan.times) > 0, accuracy.scale
-    jacobians, ends = shot.extra[in_use, :, : len(scale)], shot.ends[in_use]
-    alongs = rates(curve.field, 0.0, ends)
-    if shot.finished and curve.field.is_autonomous and np.isfinite(lap.least_log):
+    shots = list((_in_turn if curve.propagator.is_implicit else _at_once)(curve, starts, plan, lap))
+    jacobians, ends = map(
+        np.concatenate, zip(*((s.extra[..., : len(scale)], s.ends) for s in shots))
+    )
+    alongs, finished = rates(curve.field, 0.0, ends), shots[-1].finished
+    if finished and curve.field.is_autonomous and np.isfinite(lap.least_log):
         along = first_rate(curve)
         for k, (jacobian, end) in enumerate(zip(jacobians, ends)):
             along = alongs[k] = without_noise(curve, lap, end, 0, alongs[k], jacobian @ along)
-    jacobians = np.where(shot.finished, jacobians * scale / scale[:, None], np.nan)
-    return Pieces(jacobians, alongs, in_use[in_use]), plan.times[:-1][in_use]
+    jacobians = np.where(finished, jacobians * scale / scale[:, None], np.nan)
+    return Pieces(jacobians, alongs, np.ones(len(ends), bool)), plan.times[:-1][in_use]
 
 
 def carried(curve: Curve, pieces: Pieces, lap: Lap) -> Lap:
@@ -72,7 +108,7 @@ def _growths(curve: Curve, pieces: Pieces, frame: np.ndarray) -> tuple[np.ndarra
         image = jacobian @ frame
         first = along if curve.field.is_autonomous else image[:, 0]
         frame = orthonormalise(np.column_stack([first, image[:, 1:]]))
-        logs.append(np.log(abs(np.sum(frame * image, 0)) + np.finfo(frame.dtype).tiny))
+        logs.append(_log_growths(frame, image))
     return np.array(logs), frame
 
 
