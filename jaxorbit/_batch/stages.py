@@ -252,7 +252,8 @@ def in_stages(tasks: OrbitTask, pending: np.ndarray, for_search: bool = False) -
         return
     account = batch_account(_solve_lane, tasks)
     account.entries += len(pending)
-    if len(tasks.tol) >= _PRICE.entries:
+    # Beside a queue, as the first samples of a sweep leave one, lanes gain too little to come at once.
+    if len(pending) >= _PRICE.entries and not _can_queue(tasks):
         account.entries += _PRICE.entries_for_lanes
     if block_for(tasks) > 1 and account.entries >= _PRICE.entries_for_lanes:
         left = yield from _in_lanes(tasks, by_period)

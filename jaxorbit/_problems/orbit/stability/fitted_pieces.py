@@ -35,8 +35,8 @@ class FittedPieces(NamedTuple):
     # Where they are cut, besides at the nodes.
     fractions: np.ndarray
     pieces: Pieces
-    # Nearly sorted by growth.
-    frame: np.ndarray
+    # Its last frame is nearly sorted by growth, and the columns that do not count have vanished.
+    seed: Lap
 
 
 def _log_growths(frame: np.ndarray, image: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ def _in_turn(curve: Curve, starts: np.ndarray, plan: Plan, lap: Lap) -> Iterator
     """Implicit steps need resolve only the directions that the earlier pieces have left. Otherwise
     each piece would begin with dozens, in which the fast ones decay again."""
     scale, x, frame = plan.accuracy.scale, starts[0], lap.last
-    logs, weights = np.zeros(len(x)), generic_direction(len(x))
+    logs, weights = np.array(lap.diagonal_logs), generic_direction(len(x))
     for k in np.flatnonzero(np.diff(plan.times) > 0):
         are_left = np.maximum.accumulate(logs[::-1])[::-1] > lap.least_log
         own = plan._replace(
@@ -122,10 +122,12 @@ def fitted_pieces(curve: Curve, seed: Lap) -> FittedPieces | None:
             return None
         for _ in range(_SORTING_LAPS):
             logs, frame = _growths(curve, pieces, frame)
-        least = np.min(logs, 1, where=logs.sum(0) > seed.least_log, initial=np.inf)
+        counts = logs.sum(0) > seed.least_log
+        least = np.min(logs, 1, where=counts, initial=np.inf)
         widths = (np.log(abs(pieces.jacobians).max((1, 2))) - least) / widest_range()
         if not np.any(widths > 1):
-            return FittedPieces(fractions, pieces, frame)
+            seed = seed._replace(last=frame, diagonal_logs=np.where(counts, 0, -np.inf))
+            return FittedPieces(fractions, pieces, seed)
         # A width is uneven in time, and too small once it nears the tolerance.
         parts = np.where(widths > 1, np.ceil(1 + widths**2), 1).astype(int)
         if parts.sum() * frame.size > _MOST_NUMBERS:

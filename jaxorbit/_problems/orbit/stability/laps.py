@@ -188,8 +188,8 @@ def _laps(
         shot = lambda curve: dataclasses.replace(curve, propagator=shooter)
         if fitted := fitted_pieces(shot(curve), seed):
             twin, loose = posed(np.False_)
-            both = fitted.pieces, cut_at(shot(twin), loose, fitted.fractions, seed)[0]
-            seed = absorb_along(curve, seed, along, fitted.frame)
+            both = fitted.pieces, cut_at(shot(twin), loose, fitted.fractions, fitted.seed)[0]
+            seed = absorb_along(curve, seed, along, fitted.seed.last)
 
     def again(carry: tuple) -> tuple:
         settled, _, sorting, pending, count, was_sorted = carry
