@@ -1,4 +1,4 @@
-"""Periodic orbits of ODEs, maps and delay equations, in JAX: verified, differentiable and batched.
+"""Periodic orbits of ODEs, DAEs, maps and delay equations: verified, differentiable and batched.
 
 Importing this package turns on `jax_enable_x64`, unless `JAX_ENABLE_X64` is set.
 """

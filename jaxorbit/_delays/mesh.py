@@ -134,6 +134,10 @@ class Profile(NamedTuple):
         rises = matmul(real(DERIVATIVE[None, 1:]), pieces - pieces[:, :1])
         return rises.reshape(-1, self.nodes.shape[1])
 
+    @property
+    def point_slopes(self) -> Array:
+        return self.rises / self.widths[:, None]
+
     def stencil(self, times: Array, bias: float = 0.0) -> Stencil:
         laps = stop_gradient(xp.floor(times - self.edges[0] - bias))
         return stencil_on(self.edges, times - laps, bias)._replace(laps=laps)

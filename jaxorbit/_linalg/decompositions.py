@@ -36,6 +36,12 @@ def two_sided_eigen(matrix: ArrayLike) -> tuple[np.ndarray, ...]:
     return _or_nan(lambda matrix: linalg.eig(matrix, left=True), matrix)
 
 
+def sorted_schur(matrix: ArrayLike, is_first: Callable[[complex], bool]) -> tuple[np.ndarray, ...]:
+    """The real Schur form and its basis, which begin with the eigenvalues that are to be first."""
+    sort = lambda real, imaginary: is_first(complex(real, imaginary))
+    return _or_nan(lambda matrix: linalg.schur(matrix, sort=sort)[:2], matrix)
+
+
 def singular_values(matrix: ArrayLike) -> np.ndarray:
     return _or_nan(lambda matrix: [np.linalg.svdvals(matrix)], matrix)[0]
 

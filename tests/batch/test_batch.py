@@ -134,20 +134,20 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
     assert process.returncode == -signal.SIGKILL
     with open(path, "ab") as file:
         file.write(b"\xff\x00 a torn record")
-    solved, solve = [], _batch._in_stages
-    monkeypatch.setattr(
-        _batch,
-        "_in_stages",
-        lambda tasks, pending, *rest: solved.extend(pending) or solve(tasks, pending, *rest),
-    )
+    solved, trials, solve = [], [], _batch._in_stages
+
+    def noted(tasks, pending, *rest):
+        # A sweep first tries its guess on a few entries, as a batch of their own.
+        (solved if len(tasks.tol) == count else trials).extend(pending)
+        return solve(tasks, pending, *rest)
+
+    monkeypatch.setattr(_batch, "_in_stages", noted)
     np.testing.assert_array_equal(sweep(count, checkpoint=path).period, expected.period)
-    # A sweep first tries its guess on a few entries, as a batch of their own.
-    rest = [index for index in solved if index > 16]
-    assert rest[0] > 17 and len(solved) - len(rest) <= 17
-    assert rest == list(range(rest[0], count))
-    solved.clear()
+    assert solved[0] > 0 and solved == list(range(solved[0], count))
+    assert len(trials) <= 17
+    solved.clear(), trials.clear()
     np.testing.assert_array_equal(sweep(count, checkpoint=path).x0, expected.x0)
-    assert not solved
+    assert not solved and not trials
 
 
 def test_another_problems_checkpoint_is_refused(tmp_path):

@@ -14,16 +14,34 @@ RAISING = re.compile(
     r"\bnp\.(roots|linalg\.(eig\w*|svd\w*|inv|pinv|solve|lstsq|cholesky|matrix_rank|cond))\("
     r"|(?<![\w.])linalg\.(eig\w*|svd\w*|inv|pinv|solve\w*|lstsq|schur|lu\w*)\("
 )
-# These catch the error, call JAX's routines, or decompose constants or what is known to be finite.
-EXEMPT = """_linalg/decompositions.py _linalg/dense.py _propagation/runge_kutta/radau.py
-_propagation/matrix_free/steps.py _dynamics/totals.py _dynamics/law_search.py _linalg/chebyshev.py
-_problems/orbit/shooting/conservation.py _problems/bifurcation/takens.py _problems/connection/manifold.py
-_implicit/factors.py _implicit/analysis.py _search/equilibria/descent.py _search/equilibria/roots.py""".split()  # noqa: SIM905
+# These calls catch the error, are JAX's, or decompose constants or what is known to be finite.
+EXEMPT = {
+    "_dynamics/law_search.py": 2,
+    "_dynamics/totals.py": 1,
+    "_implicit/analysis.py": 1,
+    "_implicit/factors.py": 3,
+    "_linalg/chebyshev.py": 1,
+    "_linalg/dense.py": 1,
+    "_problems/connection/manifold.py": 2,
+    "_problems/orbit/shooting/conservation.py": 1,
+    "_propagation/matrix_free/steps.py": 1,
+    "_propagation/runge_kutta/radau.py": 2,
+    "_search/equilibria/descent.py": 2,
+    "_search/equilibria/roots.py": 2,
+}
 
 
-def test_no_other_module_calls_a_routine_that_raises():
-    files = (path for path in PACKAGE.glob("**/*.py") if RAISING.search(path.read_text()))
-    assert {path.relative_to(PACKAGE).as_posix() for path in files} <= set(EXEMPT)
+def test_no_other_call_is_of_a_routine_that_raises():
+    files = set(PACKAGE.glob("**/*.py")) - {Path(decompositions.__file__)}
+    calls = {f.relative_to(PACKAGE).as_posix(): len(RAISING.findall(f.read_text())) for f in files}
+    assert {name: count for name, count in calls.items() if count} == EXEMPT
+
+
+def test_a_sorted_schur_form_begins_with_the_chosen_eigenvalues():
+    matrix = np.triu(np.ones((3, 3))) + np.diag([2.0, 1, 0])
+    form, basis = decompositions.sorted_schur(matrix, lambda value: abs(value) < 1.5)
+    np.testing.assert_allclose([form[0, 0], *(matrix @ basis[:, 0])], [1, *basis[:, 0]])
+    assert np.isnan(decompositions.sorted_schur(np.nan * matrix, bool)).all()
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

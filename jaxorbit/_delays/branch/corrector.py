@@ -25,7 +25,7 @@ from jaxorbit._problems.orbit.sets.columns import varying
 from jaxorbit._propagation.curve import Curve, node_count
 
 # In arclength: how far beyond a dead end a negative delay is looked for.
-_PAST_END = 1e-3
+PAST_END = 1e-3
 
 
 def multipliers_of(member: Member) -> Multipliers:
@@ -178,7 +178,7 @@ class DelayOrbitCorrector(OrbitCorrector):
         if reason != "step_too_small":
             return reason
         normal = self.weights(position.vector, position.scale) * position.direction
-        beyond = self.correct(position.vector + _PAST_END * position.direction, normal, position)
+        beyond = self.correct(position.vector + PAST_END * position.direction, normal, position)
         return (
             beyond.result.name
             if beyond.result in (RESULTS.negative_delay, RESULTS.grazing)

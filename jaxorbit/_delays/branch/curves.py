@@ -9,7 +9,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._continuation.corrector import PARAMETER_UNIT, BranchSettings, Position
 from jaxorbit._continuation.equation_corrector import Zero
-from jaxorbit._delays.branch.corrector import multipliers_of
+from jaxorbit._delays.branch.corrector import PAST_END, multipliers_of
 from jaxorbit._delays.branch.critical import Located, Locus, problem_for, product
 from jaxorbit._delays.branch.family import Member, generic_normal
 from jaxorbit._delays.equilibrium.branches import DelayEquilibriumCurve
@@ -29,9 +29,6 @@ from jaxorbit._problems.common.user_tests import USER_KINDS
 from jaxorbit._problems.orbit.branch.halving import step_short_of_halving
 from jaxorbit._problems.orbit.orbit import Orbit
 from jaxorbit._propagation.curve import node_count
-
-# In arclength: how far beyond a dead end a negative delay is looked for.
-_PAST_END = 1e-3
 
 
 class DelayOrbitCurve(CurveCorrector):
@@ -171,7 +168,7 @@ class DelayOrbitCurve(CurveCorrector):
         if ending := vanishing(self.locus.problem, points, self._of_orbit(position), is_stuck=True):
             return ending
         beyond = self._member(
-            position.vector + _PAST_END * position.direction, position.direction, position.scale
+            position.vector + PAST_END * position.direction, position.direction, position.scale
         )
         return (
             "negative_delay"

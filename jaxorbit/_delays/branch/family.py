@@ -74,8 +74,9 @@ class Member(NamedTuple):
         """That of the vector, and that of the states at the fixed times of the check's points."""
         profile, scalars = check.equations.unpacked(check.vector)
         table = change[: len(change) - len(scalars)].reshape(len(profile.points), -1)
-        if check.equations.modes.are_held:
-            table = table[:, :-1] - table[:, -1:] * profile.rises / profile.widths[:, None]
+        table = self.setup.collocation(profile, scalars, check.equations.modes).at_fixed_times(
+            table
+        )
         own = change[len(change) - len(scalars) + self.setup.holds_period :]
         return np.append(smoothed(profile, table, len(self.samples)), own), table
 

@@ -179,11 +179,17 @@ class Collocation(NamedTuple):
         sizes = local_sizes(self.profile.nodes[1:], scale)
         return xp.concatenate([sizes, 1 + 0 * sizes[:, :1]], 1) if self.modes.are_held else sizes
 
-    def at_fixed_times(self, rows: Array) -> Array:
-        """From weights on the changes of the states at fixed times, those on the unknowns."""
+    def at_fixed_times(self, changes: Array, points: slice = slice(None)) -> Array:
+        """From changes of the unknowns at these `points`, which may move, those of the states there."""
+        if not self.modes.are_held:
+            return changes
+        return changes[:, :-1] - changes[:, -1:] * self.profile.point_slopes[points].astype(
+            changes.dtype
+        )
+
+    def on_unknowns(self, rows: Array) -> Array:
+        """The transpose: from weights on the changes at fixed times, those on the unknowns."""
         if not self.modes.are_held:
             return rows
-        slopes = (self.profile.rises / self.profile.widths[:, None]).reshape(
-            *[1] * (rows.ndim - 2), *rows.shape[-2:]
-        )
+        slopes = self.profile.point_slopes.reshape(*[1] * (rows.ndim - 2), *rows.shape[-2:])
         return xp.concatenate([rows, -xp.sum(rows * slopes, -1)[..., None]], -1)

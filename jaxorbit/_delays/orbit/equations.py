@@ -207,18 +207,16 @@ class OnMesh(NamedTuple):
         misses, freedoms = [real(0)] * count, np.ones(count)
         if formulation.period == "free":
             # No step has a part along the motion.
-            slopes = profile.rises / profile.widths[:, None] / scale[None]
+            slopes = profile.point_slopes / scale[None]
             along = quadrature * slopes / scale[None] / xp.sum(quadrature * slopes**2)
-            rows[0] = xp.append(here.at_fixed_times(along), 0 * scalars)
+            rows[0] = xp.append(here.on_unknowns(along), 0 * scalars)
             freedoms[0] = 1 if formulation.fixed else by_precision(*_RELUCTANCE)
         if planes is not None:
             samples = (len(planes.origin) - count) // len(scale)
             offset = xp.append(samples_of(profile, samples), scalars) - planes.origin
             for k, normal in enumerate(planes.normals):
                 weights = interpolated(normal[:-count].reshape(samples, -1), profile.points)
-                row = xp.append(
-                    here.at_fixed_times(samples * quadrature * weights), normal[-count:]
-                )
+                row = xp.append(here.on_unknowns(samples * quadrature * weights), normal[-count:])
                 rows[k], misses[k] = (
                     xp.where(xp.any(normal != 0), row, rows[k]),
                     xp.sum(normal * offset),

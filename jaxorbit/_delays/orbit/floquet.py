@@ -123,7 +123,7 @@ def moving_logarithms(curve: Curve, logs: Array, pieces: int) -> tuple[Array, Ar
         return jnp.where(is_known, moved, log), mode_at(blocks, moved)[0][-1]
 
     logs, ends = jax.vmap(moving)(logs)
-    return logs, variations.at_start(ends)
+    return logs, variations.here.at_fixed_times(ends, slice(-1, None))
 
 
 def _described(

@@ -34,8 +34,7 @@ def _sampled(curve: Curve, known: Floquet, count: Static) -> Array:
         log = jnp.where(is_known, log, HARMLESS)
         mode, miss = mode_at(blocks, log)
         slope = jax.jvp(lambda log: mode_at(blocks, log)[1], (log,), (jnp.ones_like(log),))[1]
-        if variations.here.modes.are_held:
-            mode = mode[:, :-1] - mode[:, -1:] * profile.rises / profile.widths[:, None]
+        mode = variations.here.at_fixed_times(mode)
         nodes = jnp.concatenate([mode[-1:] * jnp.exp(-log), mode])
         # Its own ends differ, which is no turn of an angle.
         vectors = lax.complex(

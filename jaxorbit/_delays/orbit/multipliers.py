@@ -93,7 +93,7 @@ class Variations(NamedTuple):
         here = self.here
         if not here.field.is_autonomous:
             return None
-        slopes = here.profile.rises / here.profile.widths[:, None]
+        slopes = here.profile.point_slopes
         if not here.modes.are_held:
             return slopes
         is_break = (here.modes.leaders >= 0).astype(slopes.dtype)
@@ -114,15 +114,6 @@ class Variations(NamedTuple):
             tolerance=tolerance,
         )
         return hosted(largest, like, self.blocks, self._trivial())
-
-    def at_start(self, ends: Array) -> Array:
-        """The changes of the state at a fixed time, from those of the last point's unknowns."""
-        profile = self.here.profile
-        if not self.here.modes.are_held:
-            return ends
-        return ends[:, :-1] - ends[:, -1:] * (profile.rises[-1:] / profile.widths[-1]).astype(
-            ends.dtype
-        )
 
     def pieces(self) -> Array:
         """Into how many each interval must be cut. The orbit's own mesh need not resolve a mode that it
@@ -157,7 +148,7 @@ def _compared(variations: Variations, fine: Pairs, rough: Pairs) -> Multipliers:
         xp.where(is_zero, 0, fine.values)[order],
         (xp.where(is_zero, xp.maximum(errors, moduli), errors) / xp.maximum(moduli, 1))[order],
         xp.where(variations.breaks_stay_together(), fine.trivial_error, np.inf),
-        variations.at_start(fine.ends)[order],
+        variations.here.at_fixed_times(fine.ends, slice(-1, None))[order],
         np.int32(variations.here.profile.count),
     )
 

@@ -6,10 +6,9 @@ Those two numbers are smooth where the eigenvalues are not, and unfold the point
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxorbit._backend.precision import default_tolerance, real
-from jaxorbit._linalg.decompositions import eigenvalues, inverse
+from jaxorbit._linalg.decompositions import eigenvalues, inverse, sorted_schur
 from jaxorbit._linalg.scaled import solve_scaled
 from jaxorbit._problems.equilibrium.steady import Steady
 from jaxorbit._solve.newton import Correction, undamped
@@ -22,10 +21,8 @@ def _plane(jacobian: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Right and left bases of the two eigenvalues nearest zero, whose product is the identity."""
     matrix = jacobian[:, : len(sizes)] * sizes / sizes[:, None]
     between = np.append(np.sort(abs(eigenvalues(matrix))), np.inf)[1:3].mean()
-    if np.isnan(between):
-        return np.full((len(sizes), 2), np.nan), np.full((2, len(sizes)), np.nan)
-    is_slow = lambda real, imaginary: np.hypot(real, imaginary) < between
-    right, left = (linalg.schur(one, sort=is_slow)[1][:, :2] for one in (matrix, matrix.T))
+    is_slow = lambda value: abs(value) < between
+    right, left = (sorted_schur(one, is_slow)[1][:, :2] for one in (matrix, matrix.T))
     return right * sizes[:, None], inverse(left.T @ right) @ left.T / sizes
 
 

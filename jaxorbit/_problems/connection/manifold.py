@@ -24,7 +24,7 @@ from jaxorbit._dynamics.pointwise import image_change, linearised
 from jaxorbit._dynamics.results import RESULTS, OrbitError
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._dynamics.state import Trajectory
-from jaxorbit._linalg.decompositions import least_squares
+from jaxorbit._linalg.decompositions import eigenpairs, eigenvalues, least_squares, sorted_schur
 from jaxorbit._linalg.dense import solve_linear
 from jaxorbit._linalg.eigenvalues.dense import spectrum
 from jaxorbit._linalg.scaled import svd
@@ -101,7 +101,7 @@ def floquet_directions(orbit: Orbit, sign: int) -> tuple[np.ndarray, np.ndarray]
 def _ring(matrix: np.ndarray, time: float, count: int) -> np.ndarray:
     """Points, as columns, on a closed curve that the linear flow of `matrix` crosses once."""
     angles = 2 * np.pi * (np.arange(count) + 0.5) / count
-    circle, (values, vectors) = np.array([np.cos(angles), np.sin(angles)]), linalg.eig(matrix)
+    circle, (values, vectors) = np.array([np.cos(angles), np.sin(angles)]), eigenpairs(matrix)
     slow, fast = values.real[order := values.real.argsort()]
     if fast - slow <= _UNEQUAL * slow:
         form = linalg.solve_continuous_lyapunov(matrix.T, np.eye(2))
@@ -124,19 +124,23 @@ def _beside_equilibrium(rest: Equilibrium, sign: int, time: float, count: int) -
     directions = int(np.sum(sign * lawful.values.real > lawful.margins) - spurious)
     require_dimension(sign, directions)
     matrix, (units, _) = linalg.matrix_balance(sign * jacobian, permute=False, separate=True)
-    true = sign * linalg.eigvals(finite_part(field, x, jacobian))
-    wanted, found = true[np.argsort(-true.real)[:directions]], linalg.eigvals(matrix)
+    true = sign * eigenvalues(np.asarray(finite_part(field, x, jacobian)))
+    wanted, found = true[np.argsort(-true.real)[:directions]], eigenvalues(matrix)
     misses = np.append(np.sort(abs(found[:, None] - wanted).min(1)), np.inf)
     between = misses[directions - 1 : directions + 1].mean()
-    is_wanted = lambda real, imaginary: abs(real + 1j * imaginary - wanted).min() < between
-    form, basis, _ = linalg.schur(matrix, sort=is_wanted)
+    form, basis = sorted_schur(matrix, lambda value: abs(value - wanted).min() < between)
+    if not np.isfinite(basis).all():
+        raise ValueError(
+            "The directions of this manifold cannot be told from the others, since their eigenvalues "
+            "lie too close together. Move a parameter away from the bifurcation."
+        )
     own = form[:directions, :directions]
     points = np.array([[1.0, -1.0]]) if directions == 1 else _ring(own, time, count)
     modes = (basis[:, :directions] @ points).T * units
     if directions == 1:
         modes *= np.sign(modes[0, abs(modes[0]).argmax()])
     widest = modes[np.linalg.norm(points, axis=0).argmax()]
-    reach = linear_reach(field, x, widest, abs(linalg.eigvals(own)).min())
+    reach = linear_reach(field, x, widest, abs(eigenvalues(own)).min())
     offsets = by_precision(*OFFSET) * reach * modes
     return _Starts(np.zeros(len(offsets)), x + offsets, extent(np.vstack([offsets, 0 * x])))
 

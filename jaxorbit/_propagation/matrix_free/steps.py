@@ -22,9 +22,12 @@ from jaxorbit._dynamics.sparse_jacobian import Linearisation
 from jaxorbit._linalg.sparse.matrices import Factors, Jacobian
 from jaxorbit._linalg.sparse.pencil import Pencil
 from jaxorbit._propagation.runge_kutta.radau import (
+    BACK,
     FIRST_SLOPE,
+    INTO,
     NODES,
     REAL_SHIFT,
+    SHIFTS,
     SLOPE_ROUNDING,
     SLOPES,
     STAGES,
@@ -74,19 +77,6 @@ def _credit(
     return jax.vjp(functools.partial(_stage_rates, slots, field, times, xs), inputs)[1](on)[0]
 
 
-def _decoupling() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The real eigenvalue of `SLOPES` and one of each pair; and real maps to and from their parts."""
-    values, vectors = np.linalg.eig(SLOPES)
-    kept = np.argsort(values.imag)[STAGES // 2 :]
-    into, back = np.linalg.inv(vectors)[kept], vectors[:, kept]
-    return (
-        values[kept],
-        np.concatenate([into.real, into[1:].imag]),
-        np.concatenate([back[:, :1].real, 2 * back[:, 1:].real, -2 * back[:, 1:].imag], 1),
-    )
-
-
-_SHIFTS, _INTO, _BACK = _decoupling()
 _PAIRS = STAGES // 2
 
 
@@ -94,11 +84,11 @@ class Sweeper:
     """Solves (SLOPES / span - J) z = r for all stages, with one Jacobian standing for theirs."""
 
     def __init__(self, jacobian: Jacobian | Pencil, span: float) -> None:
-        self.jacobian, shifts = jacobian, [REAL_SHIFT, *_SHIFTS[1:]]
+        self.jacobian, shifts = jacobian, [REAL_SHIFT, *SHIFTS[1:]]
         self.span, self.factors = span, [jacobian.shifted(shift / span) for shift in shifts]
 
     def __call__(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
-        into, back, turn = (_BACK.T, _INTO.T, -1j) if transposed else (_INTO, _BACK, 1j)
+        into, back, turn = (BACK.T, INTO.T, -1j) if transposed else (INTO, BACK, 1j)
         parts = into @ rows
         parts[:, 0] = self.factors[0].solve(parts[:, 0], transposed)
         factors: Factors

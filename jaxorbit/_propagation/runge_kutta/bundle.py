@@ -17,6 +17,7 @@ from jaxorbit._dynamics.parameters import Slot, write
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._propagation.runge_kutta.radau import Radau9, collocation_of_bundle
 from jaxorbit._propagation.runge_kutta.scheme import Scheme, switched_step, unrolled_step
+from jaxorbit._propagation.runge_kutta.simplified_newton import simplified_newton
 
 # Up to this size, lanes pay best with each component of the state in an array of its own.
 SMALL_STATE = 8
@@ -223,9 +224,12 @@ def _collocation(field: Callable, seeds: np.ndarray, *step: Array) -> tuple[Arra
         start = jnp.concatenate([change[:, None], basis[:size, 1:]], 1)
         return with_tangents(functools.partial(rate, u), start, inputs, basis[size:])
 
-    at_stages = jax.vmap(rate), fused(jax.vmap(linearised))
+    # For a small state, what it saves would seldom repay compiling it.
+    approach = None
+    if size > SMALL_STATE:
+        approach = functools.partial(simplified_newton, jax.vmap(rate), bundle[:, 0] / scale)
     tangents = jnp.concatenate([bundle[:, 1:] / units, seeds[moving, 1:columns].astype(h.dtype)])
-    change, error = collocation_of_bundle(*at_stages, bundle[:, 0] / scale, tangents)
+    change, error = collocation_of_bundle(fused(jax.vmap(linearised)), size, tangents, approach)
     return bundle + change * units, error * units
 
 

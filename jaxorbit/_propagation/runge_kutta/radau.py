@@ -5,7 +5,6 @@ section IV.8. Diffrax's own implicit schemes have stages of order 2, and so need
 many steps for ten digits.
 """
 
-import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -20,13 +19,10 @@ from numpy.polynomial import legendre
 from jaxorbit._backend.control import when
 from jaxorbit._backend.precision import by_precision
 from jaxorbit._linalg.dense import matmul, solve_by_factors
-from jaxorbit._propagation.runge_kutta.simplified_newton import simplified_newton
 
 STAGES = 5
 NODES = np.append((legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1] + 1) / 2, 1)
 _NEWTON_STEPS = 12
-# Up to this size, what simplified Newton saves would seldom repay compiling it.
-_FEW_COMPONENTS = 8
 
 
 def slope_matrix(nodes: np.ndarray = NODES) -> np.ndarray:
@@ -39,9 +35,25 @@ def slope_matrix(nodes: np.ndarray = NODES) -> np.ndarray:
 
 # These take the stages' changes from the start to the slope at the start, and at each stage.
 FIRST_SLOPE, SLOPES = slope_matrix()[0, 1:], slope_matrix()[1:, 1:]
-REAL_SHIFT = float(min(np.linalg.eigvals(SLOPES), key=lambda value: abs(value.imag)).real)
 # In rounding errors of a value: those of the slope at the start.
 SLOPE_ROUNDING = 4 * float(abs(FIRST_SLOPE).sum())
+
+
+def _decoupling() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The real eigenvalue of `SLOPES` and one of each pair; and real maps to and from their parts,
+    of which the real ones come first."""
+    values, vectors = np.linalg.eig(SLOPES)
+    kept = np.argsort(values.imag)[STAGES // 2 :]
+    into, back = np.linalg.inv(vectors)[kept], vectors[:, kept]
+    return (
+        values[kept],
+        np.concatenate([into.real, into[1:].imag]),
+        np.concatenate([back[:, :1].real, 2 * back[:, 1:].real, -2 * back[:, 1:].imag], 1),
+    )
+
+
+SHIFTS, INTO, BACK = _decoupling()
+REAL_SHIFT = float(SHIFTS[0].real)
 
 
 def allowed_estimate(tolerance: ArrayLike) -> ArrayLike:
@@ -66,7 +78,7 @@ def iterated(
     def improve(carry: tuple) -> tuple:
         z, _, last, count, settled = carry
         notes = linearise(z)
-        is_due = (settled == 0) & (count >= (approach is not None))
+        is_due = (settled == 0) & (count >= int(approach is not None))
         change = when(is_due, lambda: solve(notes), 0 * z) if at_root or approach else solve(notes)
         size = jnp.max(abs(change))
         # Convergence is quadratic, so a loose stop is enough; or the field's rounding ends it.
@@ -138,14 +150,15 @@ def collocation_step(rate: Callable, origin: Array) -> tuple[Array, Array]:
 
 
 def collocation_of_bundle(
-    rates: Callable, linearised: Callable, start: Array, tangents: Array
+    linearised: Callable, size: int, tangents: Array, approach: Callable | None = None
 ) -> tuple[Array, Array]:
-    """The same from `start`, as columns: the values, and then their derivatives.
+    """The same with the field compiled once, as columns: the values, and then their derivatives.
 
-    `linearised(times, changes)` gives the `rates` of those, and beside each the Jacobian by the state
-    and by further inputs, of which `tangents` are changes. It cannot be differentiated.
+    `linearised(times, states)` gives for each the rate, and beside it the Jacobian by the state and
+    by further inputs, of which `tangents` are changes. It cannot be differentiated. An `approach` is
+    as for `iterated`, and takes the Jacobian in the middle of the step.
     """
-    size, dtype, count = len(start), tangents.dtype, tangents.shape[1]
+    dtype, count = tangents.dtype, tangents.shape[1]
 
     @jax.jit
     def linearise(stages: Array) -> tuple[Array, Array]:
@@ -157,19 +170,14 @@ def collocation_of_bundle(
         matrix = _stage_matrix(found[1:, :, 1 : 1 + size])
         return solve_by_factors(matrix, right.reshape(len(matrix), -1)).reshape(right.shape)
 
-    def approach(notes: tuple) -> tuple[Array, Array]:
-        midway = notes[0][STAGES // 2 + 1, :, 1 : 1 + size]
-        return simplified_newton(
-            SLOPES, functools.partial(rates, NODES.astype(dtype)), midway, start
-        )
-
+    midway = lambda notes: notes[0][STAGES // 2 + 1, :, 1 : 1 + size]
     stages, (found, _) = iterated(
         linearise,
         lambda notes: solve(*notes),
         jnp.zeros((STAGES, size), dtype),
         # The tangents need the Jacobians at the root itself.
         at_root=count > 0,
-        approach=approach if size > _FEW_COMPONENTS else None,
+        approach=approach and (lambda notes: approach(midway(notes))),
     )
     stages, rate = stages[..., None], found[0, :, :1]
     if count:

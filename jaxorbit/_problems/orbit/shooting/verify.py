@@ -186,20 +186,18 @@ def conclude(problem: Problem, state: State, made: Pass) -> State:
     # After checks that rounding has spoiled, one may pass by luck, and says little of the error.
     error = select(passed & in_rounding & verdict.is_noisy(check) & is_fitted, check.tol, error)
     is_final = passed | is_excused
+    is_hopeful = verdict.is_worth_another_check(verifications, check, solution.error, in_rounding)
     if problem.formulation.propagator.is_implicit and is_fitted:
-        is_noise = verifies & ~is_final & verdict.is_field_noise(check, solution.error)
+        yields = problem.formulation.yields_to_rounding
+        is_noise = verdict.is_field_noise(check, solution.error)
+        is_noise |= (
+            yields & closes & ~is_hopeful & verdict.is_magnified_rounding(check, solution.error)
+        )
+        is_noise &= verifies & ~is_final
         error = select(is_noise, verdict.noisy_error(check, solution.error), error)
         closes, is_final = closes | is_noise, is_final | is_noise
-        is_excused |= is_noise & problem.formulation.yields_to_rounding
-    checks_again = ~is_final
-    checks_again &= verdict.is_worth_another_check(
-        verifications, check, solution.error, in_rounding
-    )
-    if problem.formulation.propagator.is_implicit and problem.formulation.yields_to_rounding:
-        is_slow = verifies & ~is_final & ~checks_again & closes & is_fitted
-        is_slow &= verdict.is_magnified_rounding(check, solution.error)
-        error = select(is_slow, verdict.noisy_error(check, solution.error), error)
-        is_excused |= is_slow
+        is_excused |= is_noise & yields
+    checks_again = ~is_final & is_hopeful
     blames_mesh = verifies & verdict.blames_mesh(check)
     serves = verdict.old_jacobian_serves(check, state.last_step, verifications * blames_mesh)
     takes_step, exhausted = trusted & serves, solution.iterations >= problem.max_iterations
