@@ -13,6 +13,7 @@ from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
 from jaxorbit._problems.common.structure import UserStructure
+from jaxorbit._problems.orbit.guess import BareState
 from jaxorbit._problems.orbit.period_guess import solve_by_simulating
 from jaxorbit._problems.orbit.run import run
 from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, columns_of, curve_from, varying
@@ -120,7 +121,9 @@ def suitably(
         return
     if not stiff_propagator(tasks.field).is_matrix_free:
         lost: list = []
-        for indices, columns in setting_aside(apart(together, implicit(), stiff), LOST, lost):
+        # Only a bare state can start again at another phase.
+        results = LOST if isinstance(tasks.source, BareState) else ()
+        for indices, columns in setting_aside(apart(together, implicit(), stiff), results, lost):
             yield indices, _marked(columns)
         stiff = np.array([index for index, _ in lost], int)
     yield from one_by_one(implicit(), structure, stiff, implicit)

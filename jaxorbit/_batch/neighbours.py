@@ -2,7 +2,7 @@
 
 A *skeleton* of entries, spread over the sweep, is tried from the guess. Where those converge
 quickly, so that the guess is near, every entry starts from it. The others are reached outwards:
-first the rest of the skeleton, and then ever finer samples between them.
+first the rest of the skeleton, then ever finer samples between them, and what is left in substeps.
 """
 
 import dataclasses
@@ -12,6 +12,7 @@ from typing import Protocol
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import KDTree
 
@@ -19,7 +20,8 @@ from jaxorbit._backend.blocks import is_repeated, repeat, take
 from jaxorbit._backend.precision import integer
 from jaxorbit._batch.laps import with_single_laps
 from jaxorbit._batch.methods import Solved
-from jaxorbit._batch.results import Results
+from jaxorbit._batch.results import Results, are_found
+from jaxorbit._batch.substeps import Steps, in_substeps
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.guess import BareState
 from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, curve_from
@@ -30,6 +32,8 @@ _SKELETON, _REFINEMENT = 16, 4
 # A guess is near if it converges in so many iterations. From a close neighbour one or two do, which
 # is worth a further pass over a large sweep.
 _QUICK, _QUICK_IF_LARGE, _LARGE = 8, 4, 1024
+# A shorter step is quicker than a solve that needs more iterations than this.
+_SUBSTEP = 2 * _QUICK
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -58,8 +62,8 @@ class Neighbours:
     def __init__(self, tasks: OrbitTask, table: np.ndarray, solve: Solve, results: Results) -> None:
         self.tasks, self.table, self.solve, self.results = tasks, table, solve, results
         self.count = len(tasks.tol)
-        # Whether to look for orbits that go round several times, and whether any has.
-        self.counts_laps = self.has_lapped = False
+        # Whether the guess goes round its orbit once, and whether any entry has gone round more often.
+        self.goes_round_once = self.has_lapped = False
         # The entries below any share are spread evenly, also over a grid.
         self.shares = np.arange(self.count) * _GOLDEN % 1
         last = min(_SKELETON, self.count) - 1
@@ -70,10 +74,13 @@ class Neighbours:
         self.skeleton = np.union1d(np.argpartition(self.shares, last)[: last + 1], self.home)
 
     @functools.cached_property
+    def ranks(self) -> np.ndarray:
+        """Of each entry's values, which suits any units and any spacing."""
+        return np.column_stack([np.unique(v, return_inverse=True)[1] for v in self.table[:-1].T])
+
+    @functools.cached_property
     def places(self) -> np.ndarray:
-        """By rank, which suits any units and any spacing."""
-        ranks = np.column_stack([np.unique(v, return_inverse=True)[1] for v in self.table[:-1].T])
-        return ranks / np.maximum(ranks.max(0), 1)
+        return self.ranks / np.maximum(self.ranks.max(0), 1)
 
     @functools.cached_property
     def links(self) -> np.ndarray:
@@ -89,11 +96,8 @@ class Neighbours:
         if isinstance(tasks.source, BareState) and not tasks.field.is_autonomous:
             # Such a guess, often rest, is near no orbit: it picks the one that the motion leads to.
             return everywhere
-        quick = min(_QUICK if self.count < _LARGE else _QUICK_IF_LARGE, tasks.max_iterations[0])
-
-        def limited(tasks: OrbitTask) -> OrbitTask:
-            return dataclasses.replace(tasks, max_iterations=repeat(integer(quick), self.count))
-
+        quick = _QUICK if self.count < _LARGE else _QUICK_IF_LARGE
+        limited = functools.partial(_limited, iterations=quick)
         tried = list(self.solve(self.skeleton, limited, are_few=True))
         is_quick = np.isfinite(self._periods(tried))
         if self._trusts_home() and not is_quick[self.skeleton == self.home]:
@@ -105,13 +109,11 @@ class Neighbours:
         if is_near.all() and self.count >= _LARGE:
             # Solved again with the others, they fill their lanes as in any batch.
             return is_near
-        self.counts_laps = not np.isnan(periods).all() and self._goes_round_once(tried)
+        self.goes_round_once = not np.isnan(periods).all() and self._goes_round_once(tried)
         for indices, columns in tried:
             kept = np.flatnonzero(np.isin(indices, self.skeleton[is_near]))
-            self._store(*take((indices, columns), kept))
+            self._store(*take((indices, columns), kept), are_few=True)
         self._spread(self.skeleton, self.skeleton, are_few=True)
-        # That costs a shot for each entry, so it goes on only where the skeleton needed it.
-        self.counts_laps = self.has_lapped
         return is_near
 
     def _goes_round_once(self, tried: list[tuple[np.ndarray, Columns]]) -> bool:
@@ -127,9 +129,10 @@ class Neighbours:
         distances = np.linalg.norm(self.places[self.skeleton] - self.places[self.home], axis=1)
         return np.argmin(np.where(np.isnan(periods), np.inf, distances))
 
-    def _store(self, indices: np.ndarray, columns: Columns) -> None:
+    def _store(self, indices: np.ndarray, columns: Columns, *, are_few: bool = False) -> None:
         """Where the period is half that of its start, a solve goes round twice and sees no change."""
-        if self.counts_laps:
+        # Looking costs a shot for each entry, so for many it is done only if a few have needed it.
+        if self.goes_round_once and (are_few or self.has_lapped):
             periods, columns = columns["period"], with_single_laps(self.tasks, indices, columns)
             self.has_lapped |= bool(np.any(columns["period"] < periods))
         self.results.store(indices, columns)
@@ -138,7 +141,7 @@ class Neighbours:
         """Those of the skeleton, or NaN."""
         periods = np.full(len(self.skeleton), np.nan)
         for indices, columns in tried:
-            found = np.where(_are_found(columns), columns["period"], np.nan)
+            found = np.where(are_found(columns), columns["period"], np.nan)
             periods[np.searchsorted(self.skeleton, indices)] = found
         return periods
 
@@ -173,6 +176,8 @@ class Neighbours:
         while (share := share * _REFINEMENT) < 1:
             self._spread(far[self.shares[far] < share], pool)
         self._spread(pending, pool)
+        for solved in in_substeps(self._taken, results, self.ranks, pending, pool):
+            self._store(*solved, are_few=True)
         self._from_guess(far)
 
     def _from_guess(self, chosen: np.ndarray) -> None:
@@ -192,46 +197,71 @@ class Neighbours:
             if not is_due.any():
                 return
             tried_at[is_due] = distances[is_due]
-            self._from(solved[nearest[is_due]], chosen[is_due], are_few=are_few)
+            self._from_solved(solved[nearest[is_due]], chosen[is_due], are_few=are_few)
 
-    def _from(self, neighbours: np.ndarray, chosen: np.ndarray, *, are_few: bool) -> None:
-        given = take(self.results.columns, neighbours)
-        changed = functools.partial(_started_from, neighbours, given, chosen)
-        are_stiff = bool(np.all(given.get(IMPLICIT, False)))
-        for indices, columns in self.solve(chosen, changed, are_few=are_few, are_stiff=are_stiff):
-            is_kept = _are_found(columns)
+    def _from_solved(self, neighbours: np.ndarray, chosen: np.ndarray, *, are_few: bool) -> None:
+        steps = Steps(chosen, neighbours, take(self.results.columns, neighbours))
+        for indices, columns in self._taken(steps, are_few=are_few):
+            kept = np.flatnonzero(are_found(columns))
+            self._store(*take((indices, columns), kept), are_few=are_few)
+
+    def _taken(self, steps: Steps, *, are_few: bool = True) -> Solved:
+        changed = functools.partial(_started_from, steps)
+        are_stiff = bool(np.all(steps.given.get(IMPLICIT, False)))
+        for indices, columns in self.solve(
+            steps.entries, changed, are_few=are_few, are_stiff=are_stiff
+        ):
             if (totals := self.tasks.formulation.totals) is not None:
                 # A neighbour's are those of the guess only if the laws are the same for both.
                 guess = first_states(take(self.tasks.source, 0))
-                is_kept &= totals.have_stayed(guess, columns["nodes"][:, 0]).all(-1)
-            self._store(*take((indices, columns), np.flatnonzero(is_kept)))
+                have_stayed = totals.have_stayed(guess, columns["nodes"][:, 0]).all(-1)
+                columns = {
+                    **columns,
+                    "result": np.where(have_stayed, columns["result"], integer(RESULTS.stalled)),
+                }
+            yield indices, columns
 
 
-def _are_found(columns: Columns) -> np.ndarray:
-    return columns["result"] == RESULTS.successful
+def _on_the_way(parts: PyTree, steps: Steps, shares: np.ndarray | float) -> PyTree:
+    """With the entries' parameters these `shares` of the way from their neighbours'."""
+
+    def between(column: np.ndarray) -> np.ndarray:
+        if is_repeated(column):
+            return column
+        column, weights = np.array(column), np.reshape(shares, (-1, *[1] * (column.ndim - 1)))
+        first, last = column[steps.neighbours], column[steps.entries]
+        column[steps.entries] = np.where(
+            first == last, last, (1 - weights) * first + weights * last
+        )
+        return column
+
+    return jax.tree.map(between, parts)
 
 
-def _started_from(
-    neighbours: np.ndarray, given: Columns, chosen: np.ndarray, tasks: OrbitTask
-) -> OrbitTask:
-    """With the orbits that are `given` for their `neighbours` as the `chosen` entries' guesses."""
+def _limited(tasks: OrbitTask, iterations: int) -> OrbitTask:
+    most = integer(min(iterations, tasks.max_iterations[0]))
+    return dataclasses.replace(tasks, max_iterations=repeat(most, len(tasks.tol)))
+
+
+def _started_from(steps: Steps, tasks: OrbitTask) -> OrbitTask:
+    """With the orbits that are given as the entries' guesses."""
 
     def placed(rows: np.ndarray) -> np.ndarray:
         column = np.zeros((len(tasks.tol), *rows.shape[1:]), rows.dtype)
-        column[chosen] = rows
+        column[steps.entries] = rows
         return column
 
-    columns = {name: placed(rows) for name, rows in given.items()}
-    period = tasks.period
+    columns = {name: placed(rows) for name, rows in steps.given.items()}
+    period, parts = tasks.period, (tasks.field, tasks.symmetry)
     if period is not None and tasks.formulation.period == "free":
         period = columns["period"]
-    is_whole = np.all(given["node_times"][:, 1] >= 1)
-    if isinstance(tasks.source, BareState) and is_whole:
+    if steps.shares is not None:
+        field, symmetry = _on_the_way(parts, steps, steps.shares[1])
+        tasks = _limited(dataclasses.replace(tasks, field=field, symmetry=symmetry), _SUBSTEP)
+    elif isinstance(tasks.source, BareState) and np.all(steps.given["node_times"][:, 1] >= 1):
         # In the form of the guess, it needs no program of its own.
         return dataclasses.replace(tasks, source=BareState(columns["nodes"][:, 0]), period=period)
-    # With the neighbours' parameters, since a forced period follows from theirs.
-    owners = np.zeros(len(tasks.tol), int)
-    owners[chosen] = neighbours
-    field, symmetry = take((tasks.field, tasks.symmetry), owners)
+    # With the parameters that they were found for, since a forced period follows from those.
+    field, symmetry = _on_the_way(parts, steps, 0.0 if steps.shares is None else steps.shares[0])
     curve = curve_from(columns, field, symmetry, tasks.formulation.propagator)
     return dataclasses.replace(tasks, source=curve, period=period)

@@ -10,6 +10,10 @@ from jaxorbit._problems.orbit.guess import with_spares
 from jaxorbit._problems.orbit.sets.columns import Columns
 
 
+def are_found(columns: Columns) -> np.ndarray:
+    return columns["result"] == RESULTS.successful
+
+
 class Results:
     """A row for each entry. It will `report` how many more have one."""
 
@@ -32,4 +36,4 @@ class Results:
             self.columns[name][indices] = values
         self._report(int(np.sum(~self.is_stored[indices])))
         self.is_stored[indices] = True
-        self.is_found[indices] = columns["result"] == RESULTS.successful
+        self.is_found[indices] = are_found(columns)

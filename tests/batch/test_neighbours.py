@@ -74,3 +74,12 @@ def test_the_multipliers_of_a_sweep_of_nine_components(monkeypatch, fastest, sol
     start = jo.find_orbit(system, 0.3 * np.eye(9)[0], PERIOD, solver=solver)
     result = jo.floquet(jo.find_orbits(system, start, sweep={"growth": growth}, solver=solver))
     assert_allclose(result.exponents[:, 1:3].real, [[-2 * g, -0.5] for g in growth], rtol=1e-8)
+
+
+def test_entries_far_apart_are_reached_in_substeps():
+    """From one speed to the next the period doubles, which no single solve follows."""
+    speeds = np.array([1, 0.5, 0.25, 0.05])
+    orbits = jo.find_orbits(Circle(), GUESS, PERIOD, sweep={"speed": speeds})
+    assert orbits.success.all()
+    assert_allclose(orbits.period, PERIOD / speeds, rtol=1e-9)
+    assert_allclose(orbits.x0[:, 2:].sum(1), 3, rtol=1e-9)

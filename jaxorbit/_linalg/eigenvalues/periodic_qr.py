@@ -41,7 +41,12 @@ def blocks(lap: Lap, has_trivial: bool) -> tuple[Array, Array]:
     coupling = xp.max(xp.where(ahead, 0, from_ahead), 1)
     weakest = xp.min(xp.where(ahead & (index >= has_trivial), lap.diagonal_logs, np.inf), 1)
     gap = weakest - xp.max(xp.where(ahead, -np.inf, lap.diagonal_logs), 1)
-    is_cut = (coupling < by_precision(100, 10) * lap.tolerance) & (gap > 3)
+    noise = by_precision(100, 10) * lap.tolerance
+    if has_trivial and len(index) > 1:
+        # A stiff flow's direction is known less well than that, and no further lap would settle the
+        # columns that are made normal to it.
+        noise = xp.maximum(noise, 10 * coupling[1])
+    is_cut = (coupling < noise) & (gap > 3)
     is_cut |= index <= has_trivial
     block = xp.sum(is_cut & (index[:, None] >= index), 1)
     # A frame that is slightly askew matters by as much as the monodromy shears its columns. This is

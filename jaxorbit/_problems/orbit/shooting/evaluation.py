@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxorbit._backend.arrays import xp
-from jaxorbit._backend.control import select, traced_once, when
+from jaxorbit._backend.control import for_rows, select, traced_once, when
 from jaxorbit._backend.precision import by_precision, epsilon, real
 from jaxorbit._dynamics.pointwise import rates, slopes
 from jaxorbit._dynamics.totals import count_of
@@ -20,7 +20,7 @@ from jaxorbit._problems.orbit.shooting.large_jacobian import is_matrix_free
 from jaxorbit._problems.orbit.shooting.large_model import build_large_model
 from jaxorbit._problems.orbit.shooting.model import Model, make_model
 from jaxorbit._problems.orbit.shooting.problem import Problem, SegmentGrid, Unknowns
-from jaxorbit._problems.orbit.shooting.residual import linearise
+from jaxorbit._problems.orbit.shooting.residual import flow_direction, linearise
 from jaxorbit._problems.orbit.shooting.solve_state import NO_STEP_LIMIT, Stage, State
 from jaxorbit._problems.orbit.shooting.verdict import LARGEST_NOISE
 from jaxorbit._propagation.runge_kutta.bundle import WithParameters
@@ -32,6 +32,8 @@ from jaxorbit._propagation.shot import Aim, Plan, Shot
 # A trial is not worth finishing if it needs this many times the steps of the point that it came
 # from, and these few more.
 _STEP_GROWTH, _SPARE_STEPS = 3, 64
+# A second attempt may take this many times that. It starts further on, where a path may have escaped.
+_RETRY_GROWTH = 128
 # Units are chosen again once those that suit the nodes differ from them by this factor.
 _UNIT_DRIFT = 30
 # A component that stays below this share of its scale is felt by nothing.
@@ -173,7 +175,11 @@ def _next_unknowns(problem: Problem, state: State) -> tuple[Array, Unknowns]:
     slides = slides and not (xp.on_host and times[1] >= 1)
     if slides and problem.formulation.propagator.steps is None:
         field, _, period = problem.resolve(proposal.scalars)
-        velocities = period * rates(field, 0, point.nodes)
+        if problem.formulation.propagator.is_implicit:
+            # Or a node that is off a slow manifold would get a delay in place of its way back.
+            velocities = period * for_rows(lambda x: flow_direction(problem, field, x), point.nodes)
+        else:
+            velocities = period * rates(field, 0, point.nodes)
         times, nodes = _segments.slide(times, point.nodes, nodes, velocities, grid.accuracy.scale)
     moved = times, proposal._replace(nodes=nodes)
     times, unknowns = select(restart := state.stage == Stage.restart, (grid.times, point), moved)
@@ -205,8 +211,9 @@ def aim_trial(problem: Problem, state: State, active: Array) -> Aim:
     limit = NO_STEP_LIMIT
     if formulation.propagator.steps is None:
         worthwhile = _STEP_GROWTH * state.steps + _SPARE_STEPS
+        anew = select(state.retries > 0, _RETRY_GROWTH * worthwhile, limit)
         limit = xp.minimum(
-            select(state.stage == Stage.restart, limit, worthwhile), problem.max_steps
+            select(state.stage == Stage.restart, anew, worthwhile), problem.max_steps
         )
     plan = Plan(
         times, state.chained, grid.accuracy, limit, active, 1, contacts.goal(problem, unknowns)

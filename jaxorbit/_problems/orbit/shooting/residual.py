@@ -17,6 +17,7 @@ from jaxorbit._backend.control import for_rows, stop_gradient
 from jaxorbit._backend.host import Kernel
 from jaxorbit._backend.precision import real
 from jaxorbit._dynamics import parameters as _parameters
+from jaxorbit._dynamics.dynamics import Dynamics
 from jaxorbit._dynamics.parameters import Slot
 from jaxorbit._dynamics.pointwise import (
     angle_periods,
@@ -204,12 +205,16 @@ def _linear_rows(problem: Problem, grid: SegmentGrid, unknowns: Unknowns) -> tup
     return tuple(map(xp.concatenate, zip(own, rows)))
 
 
+def flow_direction(problem: Problem, field: Dynamics, x: Array) -> Array:
+    """The rate at `x`, which for a stiff system is without its fast transients."""
+    propagator = problem.formulation.propagator
+    if not propagator.is_implicit or field.features.has_events or propagator.is_matrix_free:
+        return rate(field, x)
+    return slow_rate(field, x, _INSTANT * problem.period)
+
+
 def _phase_normal(problem: Problem, grid: SegmentGrid) -> Array:
-    field, start, propagator = problem.field, problem.start, problem.formulation.propagator
-    filters = propagator.is_implicit and not (
-        field.features.has_events or propagator.is_matrix_free
-    )
-    along = slow_rate(field, start, _INSTANT * problem.period) if filters else rate(field, start)
+    along = flow_direction(problem, problem.field, problem.start)
     return along * grid.phase_metric * grid.phase_metric
 
 

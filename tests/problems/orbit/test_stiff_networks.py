@@ -1,7 +1,8 @@
-"""The stiff step of more than a few components, and the multipliers that are made of it."""
+"""Stiff systems of more than a few components: their steps, orbits and multipliers."""
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxorbit as jo
@@ -56,3 +57,28 @@ def test_pieces_of_a_stiff_orbit_follow_the_fast_decays_only_at_first(monkeypatc
     assert_allclose(exponents[1:6], -np.array([0.2, *SLOW]), rtol=1e-8)
     assert np.isneginf(exponents[6:]).all()
     assert len(steps) > 12 and 3 * np.median(steps) < steps[0]
+
+
+class Mixed(jo.System):
+    """The unit circle and modes with these `rates`, in coordinates that mix them all."""
+
+    rates: jnp.ndarray
+
+    def __call__(self, t, state):
+        x = np.linalg.inv(MIXING) @ state
+        square = x[0] ** 2 + x[1] ** 2
+        own = jnp.array([(1 - square) * x[0] - x[1], (1 - square) * x[1] + x[0]])
+        return MIXING @ jnp.concatenate([own, self.rates * (x[2:] - square)])
+
+
+MIXING = np.eye(10) + 0.15 * np.random.default_rng(1).normal(size=(10, 10))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("growth", [2.0, 4.0])
+def test_an_orbit_that_is_stiff_and_very_unstable(growth):
+    system = Mixed(jnp.array([growth, -1, -3, -4, -5, -6, -7, -1e6]))
+    orbit = jo.find_orbit(system, MIXING @ np.r_[1, 0, np.ones(8)], 2 * np.pi, solver=jo.Radau9())
+    assert_allclose(orbit.period, 2 * np.pi, rtol=1e-9)
+    # The fast rate magnifies the orbit's error of 1e-10 a million times.
+    assert_allclose(jo.floquet(orbit).exponents.real[:9], [growth, *-np.arange(8)], atol=1e-4)
