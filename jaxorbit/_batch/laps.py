@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxorbit._backend.blocks import take
-from jaxorbit._dynamics.results import RESULTS
+from jaxorbit._batch.results import are_found
 from jaxorbit._problems.orbit.minimal_period import first_lap
 from jaxorbit._problems.orbit.sets.columns import IMPLICIT, Columns, curve_from
 from jaxorbit._problems.orbit.stiffness import stiff_propagator
@@ -16,7 +16,7 @@ def with_single_laps(tasks: OrbitTask, indices: np.ndarray, columns: Columns) ->
     if formulation.period != "free" or tasks.symmetry is not None or tasks.constraints is not None:
         return columns
     own = {name: np.array(columns[name]) for name in ("period", "nodes", "node_times")}
-    for row in np.flatnonzero(columns["result"] == RESULTS.successful).tolist():
+    for row in np.flatnonzero(are_found(columns)).tolist():
         one, field = take(columns, row), take(tasks.field, int(indices[row]))
         propagator = stiff_propagator(field) if one.get(IMPLICIT) else formulation.propagator
         lap = first_lap(curve_from(one, field, None, propagator), np.True_, one["error"])

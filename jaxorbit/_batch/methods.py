@@ -1,6 +1,7 @@
 """Which entries of a batch take the implicit scheme, and which cannot be compiled at all."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxorbit._backend.arrays import on_host
 from jaxorbit._backend.blocks import repeat, take
 from jaxorbit._backend.precision import integer
 from jaxorbit._backend.tiers import to_host
+from jaxorbit._batch.results import are_found
 from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._dynamics.sparse_jacobian import DENSE_LIMIT
@@ -46,8 +48,18 @@ def needs_host(tasks: OrbitTask, implicit: Implicit | None) -> bool:
     return is_stiff_at(problem.field, [problem.start], problem.period, explicit_steps(task.field))
 
 
+def limited(tasks: OrbitTask, iterations: float = math.inf, steps: float = math.inf) -> OrbitTask:
+    """With at most so many iterations, and steps in a period."""
+    column = lambda own, most: repeat(integer(min(own[0], most)), len(own))
+    return dataclasses.replace(
+        tasks,
+        max_iterations=column(tasks.max_iterations, iterations),
+        max_steps=column(tasks.max_steps, steps),
+    )
+
+
 def _marked(columns: Columns) -> Columns:
-    found = columns["result"] == RESULTS.successful
+    found = are_found(columns)
     return columns | {IMPLICIT: found} if found.any() else columns
 
 
@@ -112,9 +124,9 @@ def suitably(
         stiff = pending
     else:
         steps = int(min(explicit_steps(take(tasks.field, 0)), tasks.max_steps[0]))
-        limited = dataclasses.replace(tasks, max_steps=repeat(integer(steps), len(tasks.tol)))
+        brief = limited(tasks, steps=steps)
         long: list = []
-        yield from setting_aside(together(limited, pending), (RESULTS.max_steps_reached,), long)
+        yield from setting_aside(together(brief, pending), (RESULTS.max_steps_reached,), long)
         stiff = np.array([i for i, row in long if _is_stiff(take(tasks, i), row, steps)], int)
         yield from apart(together, tasks, np.setdiff1d([i for i, _ in long], stiff))
     if not len(stiff):

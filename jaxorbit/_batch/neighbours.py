@@ -16,10 +16,10 @@ from jaxtyping import PyTree
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import KDTree
 
-from jaxorbit._backend.blocks import is_repeated, repeat, take
+from jaxorbit._backend.blocks import is_repeated, take
 from jaxorbit._backend.precision import integer
 from jaxorbit._batch.laps import with_single_laps
-from jaxorbit._batch.methods import Solved
+from jaxorbit._batch.methods import Solved, limited
 from jaxorbit._batch.results import Results, are_found
 from jaxorbit._batch.substeps import Steps, in_substeps
 from jaxorbit._dynamics.results import RESULTS
@@ -97,8 +97,8 @@ class Neighbours:
             # Such a guess, often rest, is near no orbit: it picks the one that the motion leads to.
             return everywhere
         quick = _QUICK if self.count < _LARGE else _QUICK_IF_LARGE
-        limited = functools.partial(_limited, iterations=quick)
-        tried = list(self.solve(self.skeleton, limited, are_few=True))
+        briefly = functools.partial(limited, iterations=quick)
+        tried = list(self.solve(self.skeleton, briefly, are_few=True))
         is_quick = np.isfinite(self._periods(tried))
         if self._trusts_home() and not is_quick[self.skeleton == self.home]:
             tried += self.solve(np.array([self.home]), are_few=True)
@@ -238,11 +238,6 @@ def _on_the_way(parts: PyTree, steps: Steps, shares: np.ndarray | float) -> PyTr
     return jax.tree.map(between, parts)
 
 
-def _limited(tasks: OrbitTask, iterations: int) -> OrbitTask:
-    most = integer(min(iterations, tasks.max_iterations[0]))
-    return dataclasses.replace(tasks, max_iterations=repeat(most, len(tasks.tol)))
-
-
 def _started_from(steps: Steps, tasks: OrbitTask) -> OrbitTask:
     """With the orbits that are given as the entries' guesses."""
 
@@ -257,7 +252,7 @@ def _started_from(steps: Steps, tasks: OrbitTask) -> OrbitTask:
         period = columns["period"]
     if steps.shares is not None:
         field, symmetry = _on_the_way(parts, steps, steps.shares[1])
-        tasks = _limited(dataclasses.replace(tasks, field=field, symmetry=symmetry), _SUBSTEP)
+        tasks = limited(dataclasses.replace(tasks, field=field, symmetry=symmetry), _SUBSTEP)
     elif isinstance(tasks.source, BareState) and np.all(steps.given["node_times"][:, 1] >= 1):
         # In the form of the guess, it needs no program of its own.
         return dataclasses.replace(tasks, source=BareState(columns["nodes"][:, 0]), period=period)

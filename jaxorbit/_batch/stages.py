@@ -21,16 +21,14 @@ from jaxorbit._backend.blocks import (
     has_left_host,
     map_blocks,
     map_on_host,
-    repeat,
     take,
     without_lanes,
 )
 from jaxorbit._backend.lanes import GROUP
 from jaxorbit._backend.platforms import on_cpu
-from jaxorbit._backend.precision import integer
 from jaxorbit._backend.primitives import equations
 from jaxorbit._backend.tiers import in_working_precision
-from jaxorbit._batch.methods import Solved, apart, setting_aside
+from jaxorbit._batch.methods import Solved, apart, limited, setting_aside
 from jaxorbit._dynamics.dynamics import by_kind
 from jaxorbit._dynamics.results import RESULTS
 from jaxorbit._problems.orbit.guess import BareState
@@ -107,10 +105,7 @@ def prepare_solves(tasks: OrbitTask) -> None:
 
 def _limited(tasks: OrbitTask, iterations: float = math.inf) -> OrbitTask:
     """A CPU leaves long solves to the host, where they can be interrupted."""
-    steps = min(tasks.max_steps[0], COMPILED_STEPS if on_cpu() else math.inf)
-    iterations = min(tasks.max_iterations[0], iterations)
-    column = lambda value: repeat(integer(value), len(tasks.tol))
-    return dataclasses.replace(tasks, max_steps=column(steps), max_iterations=column(iterations))
+    return limited(tasks, iterations, COMPILED_STEPS if on_cpu() else math.inf)
 
 
 def _forms(tasks: OrbitTask) -> list[OrbitTask]:
@@ -161,14 +156,14 @@ def _spread(pending: np.ndarray, count: int) -> np.ndarray:
 
 def _sampled(tasks: OrbitTask, pending: np.ndarray) -> Iterator[Columns]:
     """A few entries after the first budget. The host does them far sooner than lanes compile."""
-    limited, sample = _limited(tasks, _BUDGETS[0]), pending[_spread(pending, _FIRST_SAMPLE)]
+    brief, sample = _limited(tasks, _BUDGETS[0]), pending[_spread(pending, _FIRST_SAMPLE)]
     if _can_queue(tasks):
-        limited, block = _for_queue(limited)
+        brief, block = _for_queue(brief)
     elif has_left_host(_solve_entry, tasks, _PRICE):
         block = without_lanes(block_for(tasks))
     else:
-        return (solve_on_host(take(limited, index)) for index in sample)
-    return (columns for _, columns in map_blocks(_solve_entry, limited, sample, block))
+        return (solve_on_host(take(brief, index)) for index in sample)
+    return (columns for _, columns in map_blocks(_solve_entry, brief, sample, block))
 
 
 def _least_room(tasks: OrbitTask, pending: np.ndarray) -> float:

@@ -63,7 +63,9 @@ def in_substeps(
 ) -> Solved:
     """The orbits that are found for `pending` entries. Once they are stored in the `results`, they
     serve as further neighbours, like the others of the `pool`."""
-    untried = _adjacent(ranks, pool, pending[~results.is_found[pending]])
+    if not len(left := pending[~results.is_found[pending]]):
+        return
+    untried = _adjacent(ranks, pool, left)
     ranges, ways = np.maximum(ranks.max(0), 1), dict[int, _Way]()
 
     while True:
